@@ -1,0 +1,211 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0-only
+/*
+ * The datapath's programs. A packet is parsed, gets its plan from the cache or
+ * from translate(), and execute() carries the plan out.
+ */
+#include "execute.h"
+#include "translate.h"
+
+char LICENSE[] SEC("license") = "Dual MIT/GPL";
+
+#define XDP(ctx) ((struct hook){.is_xdp = true, .xdp = ctx})
+#define TC(ctx) ((struct hook){.is_xdp = false, .skb = ctx})
+
+/* Metadata and tunnel id are zero on arrival, so the cache skips their words. */
+#define FIRST_CACHED_WORD 2
+#define MAX_HEADERS 160
+
+INLINE bool recall_plan(struct packet *p)
+{
+	const __u64 *have = (__u64 *)&p->arrival, *cached;
+	struct cache_entry *entry;
+	__u64 difference;
+
+	p->cache_slot = digest(0, have, FIRST_CACHED_WORD, WORDS(p->arrival)) % CACHE_SLOTS;
+	if (!(entry = element(&cache, p->cache_slot)))
+		return false;
+	cached = (__u64 *)&entry->arrival;
+	difference = entry->generation ^ p->generation;
+	UNROLLED for (int i = FIRST_CACHED_WORD; i < WORDS(p->arrival); i++)
+		difference |= have[i] ^ cached[i];
+	if (difference)
+		return false;
+	p->plan = entry->head;
+	copy_words(p->ops, entry->ops, 0, WORDS(entry->ops) / 4);
+	if (p->plan.length > CACHED_OPS / 4)
+		copy_words(p->ops, entry->ops, WORDS(entry->ops) / 4, WORDS(entry->ops));
+	return true;
+}
+
+/*
+ * A neighbour port sends LLDP to the neighbour's own address, so that no one
+ * else hears it. Controllers expect it under the group address again.
+ */
+INLINE void restore_lldp_address(struct hook h, struct packet *p, __u32 ifindex)
+{
+	struct interface *in = element(&interfaces, ifindex);
+	__u16 *dst = bytes_at(h, 0, ETH_ALEN);
+
+	if (!in || !dst || in->port != PORT_STRANGER || !same_mac(dst, in->mac))
+		return;
+	dst[0] = bpf_htons(0x0180);
+	dst[1] = bpf_htons(0xc200);
+	dst[2] = bpf_htons(0x000e);
+	copy_halves(p->arrival.key.eth_dst, dst, ETH_ALEN);
+}
+
+INLINE int enter(struct hook h, __u32 ifindex, enum origin origin, bool has_ethernet)
+{
+	struct settings *s = element(&settings, 0);
+	struct packet *p = element(&scratch, 0);
+
+	if (!s || !p)
+		return pass(h);
+	if (!parse(h, p, has_ethernet) && !h.is_xdp) {
+		bpf_skb_pull_data(h.skb, h.skb->len < MAX_HEADERS ? h.skb->len : MAX_HEADERS);
+		parse(h, p, has_ethernet);
+	}
+	if (h.is_xdp && (p->arrival.tags[0] | HANDOVER_ROUTE) == HANDOVER_TAG) /* so that no sender can pose as XDP */
+		return push_tag(h, HANDOVER_TAG) ? XDP_DROP : XDP_PASS;
+	measure(h, p);
+	if (has_ethernet && origin == FROM_WIRE && p->arrival.key.eth_type == bpf_htons(ETH_P_LLDP))
+		restore_lldp_address(h, p, ifindex);
+	p->run.no_ethernet = !has_ethernet;
+	p->arrival.ifindex = ifindex;
+	p->arrival.origin = origin;
+	p->generation = s->generation;
+	if (recall_plan(p))
+		return next_stage(h, STAGE_EXECUTE);
+	p->t.at.calls = 0;
+	return next_stage(h, STAGE_TRANSLATE);
+}
+
+/* Reports whether the packet has met the table, and clears the sign of it. */
+INLINE bool seen(struct __sk_buff *skb)
+{
+	if (skb->tc_index != SEEN)
+		return false;
+	skb->tc_index = 0;
+	return true;
+}
+
+INLINE bool is_mesh(__u32 ifindex)
+{
+	struct interface *in = element(&interfaces, ifindex);
+
+	return in && in->port == PORT_STRANGER;
+}
+
+/* Counts a frame that leaves without meeting the table here. It is not parsed, so GSO headers count once. */
+INLINE int let_out(struct hook h, struct interface *out)
+{
+	void *mac = bytes_at(h, 0, ETH_ALEN);
+	__u32 port = out->port;
+
+	if (port == PORT_STRANGER && mac)
+		port = neighbor_port(h.skb->ifindex, mac);
+	count_sent(h, port, h.skb->gso_segs ?: 1, 0);
+	return pass(h);
+}
+
+INLINE int egress(struct __sk_buff *skb, bool has_ethernet)
+{
+	struct interface *out;
+	struct packet *p;
+
+	if (seen(skb))
+		return TC_ACT_UNSPEC;
+	if (skb->mark == MARK_RECEIVE) {
+		skb->mark = 0;
+		skb->tc_index = SEEN;
+		return bpf_redirect(skb->ifindex, BPF_F_INGRESS);
+	}
+	if (!(out = element(&interfaces, skb->ifindex)) || !(p = element(&scratch, 0)))
+		return TC_ACT_UNSPEC;
+	if (skb->mark == MARK_TRANSMIT) {
+		skb->mark = 0;
+		return let_out(TC(skb), out);
+	}
+	if (out->port != PORT_STRANGER || p->copying || (skb->ingress_ifindex && is_mesh(skb->ingress_ifindex)))
+		return let_out(TC(skb), out);
+	return enter(TC(skb), skb->ifindex, skb->ingress_ifindex ? FROM_KERNEL : FROM_ROUTER, has_ethernet);
+}
+
+SEC("xdp") int xdp_ingress(struct xdp_md *ctx)
+{
+	return enter(XDP(ctx), ctx->ingress_ifindex, FROM_WIRE, true);
+}
+
+SEC("tc") int tc_ingress(struct __sk_buff *skb)
+{
+	return seen(skb) ? TC_ACT_UNSPEC : enter(TC(skb), skb->ifindex, FROM_WIRE, true);
+}
+
+/* Stands behind XDP, and takes only the packets that XDP hands over. */
+SEC("tc") int tc_handover(struct __sk_buff *skb)
+{
+	__u32 tag = bpf_ntohs(skb->vlan_proto) << 16 | skb->vlan_tci;
+
+	if (seen(skb) || !skb->vlan_present || (tag | HANDOVER_ROUTE) != HANDOVER_TAG || bpf_skb_vlan_pop(skb))
+		return TC_ACT_UNSPEC;
+	return enter(TC(skb), skb->ifindex, tag == HANDOVER_TAG ? FROM_WIRE : FROM_XDP_ROUTE, true);
+}
+
+SEC("tc") int tc_egress(struct __sk_buff *skb)
+{
+	return egress(skb, true);
+}
+
+SEC("tc") int bare_ingress(struct __sk_buff *skb)
+{
+	return enter(TC(skb), skb->ifindex, FROM_WIRE, false);
+}
+
+SEC("tc") int bare_egress(struct __sk_buff *skb)
+{
+	return egress(skb, false);
+}
+
+SEC("xdp") int xdp_translate(struct xdp_md *ctx)
+{
+	return translate(XDP(ctx));
+}
+
+SEC("tc") int tc_translate(struct __sk_buff *skb)
+{
+	return translate(TC(skb));
+}
+
+SEC("xdp") int xdp_execute(struct xdp_md *ctx)
+{
+	return execute(XDP(ctx));
+}
+
+SEC("tc") int tc_execute(struct __sk_buff *skb)
+{
+	return execute(TC(skb));
+}
+
+/* Never attached: the daemon runs it to pass a slow packet through a meter. */
+SEC("tc") int police_slow(struct __sk_buff *skb)
+{
+	__u32 request[2]; /* the meter and the packet's size */
+	struct meter *meter;
+
+	if (bpf_skb_load_bytes(skb, ETH_HLEN, request, sizeof(request)) || !(meter = element(&meters, request[0])))
+		return NO_BAND;
+	return police(meter, 1, request[1]);
+}
+
+/* Puts the enums into the object's BTF, from which the Go bindings are generated. */
+struct shared_enums {
+	enum limit limit;
+	enum op_code op_code;
+	enum op_flag op_flag;
+	enum port_flag port_flag;
+	enum origin origin;
+	enum punt_kind punt_kind;
+	enum mark mark;
+	enum event event;
+	enum stage stage;
+} *const shared_enums __attribute__((unused));

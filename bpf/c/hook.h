@@ -1,0 +1,148 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* All that differs between XDP and tc. The rest is written once, against struct hook. */
+#pragma once
+
+#include "state.h"
+
+/* Exactly one is set, and the compiler knows which. */
+struct hook {
+	bool is_xdp;
+	union {
+		struct xdp_md *xdp;
+		struct __sk_buff *skb;
+	};
+};
+
+/* In skb->tc_index: this packet has met the table. */
+#define SEEN 0x6d66
+/*
+ * XDP asks tc to take a packet over by pushing a tag with the reserved VLAN id
+ * 4095. Unlike XDP metadata, that works with every driver.
+ */
+#define HANDOVER_TAG 0x88a8efff
+#define HANDOVER_ROUTE 0x2000 /* cleared in the tag if only routing is left to do */
+/* The source of frames re-injected where generic XDP will see them again. */
+#define REINJECTED_MAC ((const __u16[3]){bpf_htons(0x026d), bpf_htons(0x6573), bpf_htons(0x6800)})
+
+INLINE int pass(struct hook h)
+{
+	return h.is_xdp ? XDP_PASS : TC_ACT_UNSPEC;
+}
+
+INLINE int drop(struct hook h)
+{
+	return h.is_xdp ? XDP_DROP : TC_ACT_SHOT;
+}
+
+/* Like drop, but a local sender is told that its packet left. tcx has no TC_ACT_STOLEN. */
+INLINE int consume(struct hook h)
+{
+	return h.is_xdp ? XDP_DROP : bpf_redirect(0, 0);
+}
+
+/* The compiler would otherwise narrow these pointers to 32 bits, or keep them across helpers. */
+#define CONTEXT_POINTER(ctx, field)                                           \
+	({                                                                    \
+		void *pointer;                                                \
+		asm volatile("%0 = *(u32 *)(%1 + %2)"                         \
+			     : "=r"(pointer)                                  \
+			     : "r"(ctx), "i"(offsetof(typeof(*ctx), field))); \
+		pointer;                                                      \
+	})
+
+INLINE void *frame_start(struct hook h)
+{
+	return h.is_xdp ? CONTEXT_POINTER(h.xdp, data) : CONTEXT_POINTER(h.skb, data);
+}
+
+INLINE void *frame_end(struct hook h)
+{
+	return h.is_xdp ? CONTEXT_POINTER(h.xdp, data_end) : CONTEXT_POINTER(h.skb, data_end);
+}
+
+INLINE __u32 frame_length(struct hook h)
+{
+	return h.is_xdp ? frame_end(h) - frame_start(h) : h.skb->len;
+}
+
+/* Counts a tag that the kernel keeps beside the frame, too. */
+INLINE __u32 wire_length(struct hook h)
+{
+	return h.is_xdp ? frame_length(h) : h.skb->len + 4 * h.skb->vlan_present;
+}
+
+/* Returns size bytes at an even offset among the headers, or NULL. */
+INLINE void *bytes_at(struct hook h, __u64 offset, int size)
+{
+	void *at;
+
+	OPAQUE(offset);
+	at = frame_start(h) + (offset & 0x1fe);
+	OPAQUE(at);
+	return at + size <= frame_end(h) ? at : NULL;
+}
+
+/* Returns only if the stage is not there: the daemon has gone, and the kernel takes over. */
+INLINE int next_stage(struct hook h, enum stage stage)
+{
+	if (h.is_xdp)
+		bpf_tail_call(h.xdp, &xdp_stages, stage);
+	else
+		bpf_tail_call(h.skb, &tc_stages, stage);
+	return pass(h);
+}
+
+INLINE long push_tag(struct hook h, __u32 tag)
+{
+	__u16 *frame;
+
+	if (!h.is_xdp)
+		return bpf_skb_vlan_push(h.skb, bpf_htons(tag >> 16), tag);
+	if (bpf_xdp_adjust_head(h.xdp, -4) || !(frame = bytes_at(h, 0, 16)))
+		return -1;
+	copy_halves(frame, frame + 2, 2 * ETH_ALEN);
+	frame[6] = bpf_htons(tag >> 16);
+	frame[7] = bpf_htons(tag);
+	return 0;
+}
+
+INLINE long pop_tag(struct hook h)
+{
+	__u16 *frame;
+
+	if (!h.is_xdp)
+		return bpf_skb_vlan_pop(h.skb);
+	if (!(frame = bytes_at(h, 0, 16)))
+		return -1;
+	UNROLLED for (int i = ETH_ALEN - 1; i >= 0; i--)
+		frame[i + 2] = frame[i];
+	return bpf_xdp_adjust_head(h.xdp, 4);
+}
+
+/* RFC 1624, for four bytes that changed. */
+INLINE __u16 adjusted_checksum(__u16 checksum, __u32 from, __u32 to)
+{
+	__u32 sum = (__u16)~checksum + (~from >> 16) + (~from & 0xffff) + (to >> 16) + (to & 0xffff);
+
+	sum = (sum & 0xffff) + (sum >> 16);
+	return ~(sum + (sum >> 16));
+}
+
+INLINE void adjust_l4_checksum(struct hook h, struct packet *p, __u32 from, __u32 to, bool pseudo_header)
+{
+	bool udp = HAS(p->arrival.layers, LAYER_UDP); /* zero there means "no checksum" */
+	__u32 offset = p->run.l4 + p->run.l4_checksum;
+	__u16 *field;
+
+	if (!h.is_xdp) { /* the helper knows whether the checksum is still left to the card */
+		bpf_l4_csum_replace(h.skb, offset, from, to,
+				    4 | (pseudo_header ? BPF_F_PSEUDO_HDR : 0) | (udp ? BPF_F_MARK_MANGLED_0 : 0));
+		return;
+	}
+	field = bytes_at(h, offset, 2);
+	if (!field || (udp && !*field))
+		return;
+	*field = adjusted_checksum(*field, from, to);
+	if (udp && !*field)
+		*field = 0xffff;
+}

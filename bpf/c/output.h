@@ -1,0 +1,190 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* Sends a packet, or a copy of it, on its way. */
+#pragma once
+
+#include "meter.h"
+#include "rewrite.h"
+
+#define AF_INET 2
+#define AF_INET6 10
+
+/* What leaving by some way does to a packet. */
+struct hop {
+	__u16 macs[ETH_ALEN]; /* destination and source, on the mesh */
+	__u32 ifindex;        /* 0 for the kernel */
+	__u32 port;
+	int ttl_change;
+};
+
+INLINE bool at_egress(struct packet *p)
+{
+	return p->arrival.origin >= FROM_KERNEL;
+}
+
+INLINE void count_sent(struct hook h, __u32 port, __u32 packets, __u32 extra_bytes)
+{
+	struct port_counter *counter = element(&port_counters, port);
+
+	if (counter)
+		add_traffic(&counter->tx, packets, wire_length(h) + extra_bytes);
+}
+
+INLINE __u32 largest_packet(struct hook h, struct packet *p)
+{
+	return p->run.segment_size ?: frame_length(h) - p->run.l3;
+}
+
+/* Plans an OP_OUTPUT or OP_NORMAL. Returns false if the kernel has had its copy already. */
+INLINE bool plan_hop(struct hook h, struct packet *p, const struct op *op, struct hop *hop)
+{
+	bool mesh = p->plan.flags & PLAN_MESH, lowered = op->flags & OUTPUT_LOWERED;
+	struct port *port = op->code == OP_OUTPUT ? element(&ports, op->value) : NULL;
+
+	if (port && (!mesh || largest_packet(h, p) <= port->mtu)) {
+		copy_halves(hop->macs, port->peer_mac, 2 * ETH_ALEN);
+		hop->ifindex = port->ifindex;
+		hop->port = op->value;
+		hop->ttl_change = -(mesh && !lowered && !at_egress(p));
+		return true;
+	}
+	/* The kernel does the whole routed hop, so take back what a flow did of it. */
+	copy_halves(hop->macs, p->arrival.key.eth_dst, 2 * ETH_ALEN);
+	hop->ifindex = hop->port = 0;
+	hop->ttl_change = mesh && lowered && !at_egress(p);
+	if (at_egress(p)) { /* it has routed the packet already */
+		hop->ifindex = p->arrival.ifindex;
+		hop->port = neighbor_port(hop->ifindex, hop->macs);
+	}
+	return !p->run.sent_to_kernel++;
+}
+
+/* Applies hop, and makes it the way back. */
+INLINE void swap_hop(struct hook h, struct packet *p, struct hop *hop)
+{
+	__u16 old[ETH_ALEN], *macs;
+
+	if (hop->ttl_change)
+		hop->ttl_change = -add_to_ttl(h, p, hop->ttl_change);
+	if (!(p->plan.flags & PLAN_MESH) || !(macs = bytes_at(h, 0, 2 * ETH_ALEN)))
+		return;
+	copy_halves(old, macs, sizeof(old));
+	copy_halves(macs, hop->macs, sizeof(old));
+	copy_halves(hop->macs, old, sizeof(old));
+}
+
+INLINE void swap_source(struct hook h, __u16 *mac)
+{
+	__u16 old[3], *at = bytes_at(h, ETH_ALEN, ETH_ALEN);
+
+	if (!at)
+		return;
+	copy_halves(old, at, ETH_ALEN);
+	copy_halves(at, mac, ETH_ALEN);
+	copy_halves(mac, old, ETH_ALEN);
+}
+
+/* Sends a copy by the pending output. Only tc can. */
+INLINE void send_copy(struct hook h, struct packet *p)
+{
+	struct hop hop;
+	__u16 source[3];
+	bool disguise;
+
+	if (!plan_hop(h, p, &p->run.pending, &hop))
+		return;
+	disguise = !hop.ifindex && p->plan.flags & PLAN_GENERIC;
+	copy_halves(source, REINJECTED_MAC, ETH_ALEN);
+	swap_hop(h, p, &hop);
+	if (disguise)
+		swap_source(h, source);
+	count_sent(h, hop.port, p->run.segments, p->run.extra_bytes);
+
+	p->copying = true;
+	h.skb->tc_index = SEEN;
+	bpf_clone_redirect(h.skb, hop.ifindex ?: p->arrival.ifindex, hop.ifindex ? 0 : BPF_F_INGRESS);
+	h.skb->tc_index = 0;
+	p->copying = false;
+
+	if (disguise)
+		swap_source(h, source);
+	swap_hop(h, p, &hop);
+}
+
+/* Asks the kernel's routes, policy rules included. Returns false if the kernel has to forward. */
+INLINE bool look_up_route(struct hook h, struct packet *p, struct bpf_fib_lookup *fib)
+{
+	__u8 *ip, *ports;
+
+	*fib = (struct bpf_fib_lookup){.ifindex = p->arrival.ifindex, .l4_protocol = p->arrival.key.ip_proto};
+	fib->tot_len = largest_packet(h, p);
+	if (p->arrival.layers & (1 << LAYER_TCP | 1 << LAYER_UDP | 1 << LAYER_SCTP) && (ports = bytes_at(h, p->run.l4, 4)))
+		copy_halves(&fib->sport, ports, 4);
+	if (HAS(p->arrival.layers, LAYER_IPV4)) {
+		if (!(ip = bytes_at(h, ETH_HLEN, 20)) || ip[8] <= 1)
+			return false;
+		fib->family = AF_INET;
+		fib->tos = ip[1];
+		copy_halves(&fib->ipv4_src, ip + 12, 4);
+		copy_halves(&fib->ipv4_dst, ip + 16, 4);
+	} else {
+		if (!HAS(p->arrival.layers, LAYER_IPV6) || !(ip = bytes_at(h, ETH_HLEN, 40)) || ip[7] <= 1)
+			return false;
+		fib->family = AF_INET6;
+		copy_halves(&fib->flowinfo, ip, 4);
+		*(__u16 *)&fib->flowinfo &= bpf_htons(0x0fff);
+		copy_halves(fib->ipv6_src, ip + 8, 32);
+	}
+	return bpf_fib_lookup(h.skb, fib, sizeof(*fib), 0) == BPF_FIB_LKUP_RET_SUCCESS;
+}
+
+/* Plans the hop of a transit packet by the kernel's routes, if that leads back into the mesh. */
+INLINE bool plan_route(struct hook h, struct packet *p, struct hop *hop)
+{
+	struct bpf_fib_lookup fib;
+	struct interface *out;
+	struct port *port;
+	__u32 flags;
+
+	if (p->run.l3 != ETH_HLEN || wire_length(h) != frame_length(h) || !look_up_route(h, p, &fib))
+		return false;
+	hop->port = neighbor_port(fib.ifindex, fib.dmac);
+	if (hop->port != PORT_STRANGER && (port = element(&ports, hop->port)))
+		flags = port->flags;
+	else if ((out = element(&interfaces, fib.ifindex)) && out->port == PORT_STRANGER && !(out->flags & PORT_BARE))
+		flags = out->flags;
+	else
+		return false;
+	if (h.is_xdp && !(flags & PORT_XDP)) {
+		push_tag(h, HANDOVER_TAG & ~HANDOVER_ROUTE); /* failing that, the kernel routes it */
+		return false;
+	}
+	copy_halves(hop->macs, fib.dmac, ETH_ALEN);
+	copy_halves(hop->macs + 3, fib.smac, ETH_ALEN);
+	hop->ifindex = fib.ifindex;
+	hop->ttl_change = -1;
+	return true;
+}
+
+/* Sends the packet itself by the pending output, and returns the hook's verdict. */
+INLINE int send_last(struct hook h, struct packet *p)
+{
+	struct op *op = &p->run.pending;
+	struct hop hop;
+
+	if (!op->code || !plan_hop(h, p, op, &hop))
+		return drop(h);
+	if (hop.ifindex || p->run.changed)
+		swap_hop(h, p, &hop);
+	if (!hop.ifindex) {
+		if (!(p->plan.flags & PLAN_MESH) || op->flags & OUTPUT_LOCAL || !plan_route(h, p, &hop))
+			return pass(h);
+		swap_hop(h, p, &hop);
+	}
+	count_sent(h, hop.port, p->run.segments, p->run.extra_bytes);
+	if (h.is_xdp)
+		return hop.ifindex == p->arrival.ifindex ? XDP_TX : bpf_redirect(hop.ifindex, 0);
+	if (at_egress(p) && hop.ifindex == p->arrival.ifindex)
+		return pass(h);
+	h.skb->tc_index = SEEN;
+	return bpf_redirect(hop.ifindex, 0);
+}

@@ -1,0 +1,206 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* The maps, and what the stages remember about the packet in hand. */
+#pragma once
+
+#include "types.h"
+
+/*
+ * A packet has 33 tail calls. Translation may spend TRANSLATE_CALLS of them and
+ * then gives up in favour of the slow path, so that any plan can be finished.
+ */
+#define TRANSLATE_CALLS 20
+#define TRANSLATE_STEPS 12 /* in each call */
+#define EXECUTE_STEPS 8
+#define PLAN_OPS 96
+#define CACHED_OPS 16
+#define MAX_DEPTH 8 /* programs in progress; this and the next two are powers of two */
+#define MAX_UNDO 32
+#define MAX_TAGS 4
+
+#define HAS(layers, layer) ((layers) & (1 << (layer)))
+#define IP_LAYERS (1 << LAYER_IPV4 | 1 << LAYER_IPV6)
+#define UNPARSED (1 << 15) /* among the layers: only the daemon can tell them all */
+
+/* All that a packet's plan depends on, and so the key of the cache. */
+struct arrival {
+	struct flow_key key; /* without metadata, tunnel id and in_port */
+	__u32 ifindex;
+	__u32 tags[2]; /* type and TCI in host order, outermost first */
+	__u16 layers;
+	__u8 num_tags;
+	__u8 origin;
+};
+
+enum plan_flag {
+	PLAN_MESH = 1 << 0,
+	PLAN_FORWARDS = 1 << 1,
+	PLAN_SLOW = 1 << 2,
+	PLAN_NEEDS_SKB = 1 << 3, /* it makes copies, or does something else that XDP cannot */
+	PLAN_GENERIC = 1 << 4,
+};
+
+/* A plan is the flat list of ops that the tables come to for one kind of packet. */
+struct plan_head {
+	__u16 in_port; /* 0 if no port receives it */
+	__u16 flags;
+	__u16 length;
+	__u16 ttl_spent;
+} __attribute__((aligned(8)));
+
+struct cache_entry {
+	__u64 generation;
+	struct arrival arrival;
+	struct plan_head head;
+	struct op ops[CACHED_OPS];
+};
+
+struct translation {
+	struct flow_key key; /* as the actions so far have left it */
+	struct flow_id probe;
+	__u64 action_slots;
+	__u32 action_set[64];
+	struct frame {
+		__u32 program;
+		__u16 pc;
+		__u8 undo_mark;
+		__u8 is_bucket;
+	} stack[MAX_DEPTH];
+	struct op undo[MAX_UNDO];
+	__u32 tags[MAX_TAGS]; /* innermost first */
+	struct rule best;
+	__u32 popped_tag;
+	__u32 cause;
+	struct {
+		__u8 calls, table, depth, buckets, num_undo, num_tags;
+		__u8 emitted; /* the plan's length leaves out changes that nothing follows */
+		__u8 lowered, ttl_set, retagging, dscp_unknown, changed_after_output, done;
+	} at __attribute__((aligned(8)));
+};
+
+struct packet {
+	struct arrival arrival;
+	struct plan_head plan;
+	struct op ops[PLAN_OPS] __attribute__((aligned(8)));
+
+	struct {
+		__u32 segments; /* packets on the wire, for a GSO super-packet */
+		__u32 bytes;
+		__u32 extra_bytes; /* the headers that segmentation will repeat */
+		__u16 l3, l4;
+		__u16 l4_checksum; /* its offset within the transport header, or 0 */
+		__u16 segment_size; /* the largest IP packet on the wire, or 0 without GSO */
+		__u8 ttl;
+		__u8 doubtful; /* only the kernel may forward it */
+		__u8 no_ethernet;
+		__u8 pc, num_kept, started, changed, forwarded, sent_to_kernel;
+		struct op op;
+		struct op pending; /* an output that waits, in case it is the last */
+	} run __attribute__((aligned(8)));
+
+	__u64 generation;
+	__u32 cache_slot;
+	__u32 copying; /* a copy is passing other hooks, which must leave this record alone */
+	__u32 kept[MAX_UNDO];
+	__u32 annotations[2][2]; /* metadata and tunnel id */
+	__u64 next_punt_ns[2];
+	struct translation t;
+};
+
+struct bounce_buffer {
+	struct punt punt;
+	__u8 frame[MAX_FRAME];
+};
+
+#define MAP(name, kind, key_type, value_type, entries, options) \
+	struct {                                                \
+		__uint(type, BPF_MAP_TYPE_##kind);              \
+		__type(key, key_type);                          \
+		__type(value, value_type);                      \
+		__uint(max_entries, entries);                   \
+		__uint(map_flags, options);                     \
+	} name SEC(".maps")
+
+#define SET_BY_LOADER 1
+
+MAP(settings, ARRAY, __u32, struct settings, 1, 0);
+MAP(tables, ARRAY, __u32, __u32, NUM_TABLES, 0); /* the id of each one's mask list */
+MAP(mask_lists, HASH, __u32, struct mask_list, 128, BPF_F_NO_PREALLOC);
+MAP(masks, ARRAY, __u32, struct flow_key, NUM_TABLES * MAX_MASKS, 0);
+MAP(flows, HASH, struct flow_id, struct versions, SET_BY_LOADER, BPF_F_NO_PREALLOC);
+MAP(groups, HASH, __u32, struct versions, 4096, BPF_F_NO_PREALLOC);
+MAP(programs, HASH, __u32, struct program, SET_BY_LOADER, BPF_F_NO_PREALLOC);
+MAP(meters, ARRAY, __u32, struct meter, MAX_METERS, 0);
+MAP(counters, PERCPU_ARRAY, __u32, struct counter, SET_BY_LOADER, 0);
+MAP(interfaces, HASH, __u32, struct interface, 1024, BPF_F_NO_PREALLOC);
+MAP(neighbors, HASH, struct neighbor_id, __u32, 2 * NUM_PORTS, BPF_F_NO_PREALLOC);
+MAP(ports, ARRAY, __u32, struct port, NUM_PORTS, 0);
+MAP(port_counters, PERCPU_ARRAY, __u32, struct port_counter, NUM_PORTS, 0);
+MAP(guards, HASH, struct guard_id, __u8, 4096, BPF_F_NO_PREALLOC);
+MAP(events, PERCPU_ARRAY, __u32, __u64, NUM_EVENTS, 0);
+
+#define CACHE_SLOTS 2048
+MAP(cache, PERCPU_ARRAY, __u32, struct cache_entry, CACHE_SLOTS, 0);
+MAP(scratch, PERCPU_ARRAY, __u32, struct packet, 1, 0);
+/* Too large for a per-CPU map, so there is one element for each CPU. */
+MAP(bounce, ARRAY, __u32, struct bounce_buffer, SET_BY_LOADER, 0);
+MAP(xdp_stages, PROG_ARRAY, __u32, __u32, NUM_STAGES, 0);
+MAP(tc_stages, PROG_ARRAY, __u32, __u32, NUM_STAGES, 0);
+
+struct {
+	__uint(type, BPF_MAP_TYPE_RINGBUF);
+	__uint(max_entries, 256 * 1024);
+} punts SEC(".maps");
+
+INLINE void *element(void *map, __u32 key)
+{
+	return bpf_map_lookup_elem(map, &key);
+}
+
+INLINE void count_event(enum event event)
+{
+	__u64 *n = element(&events, event);
+
+	if (n)
+		++*n;
+}
+
+/* The next ones are macros because the compiler unrolls their loops only then. */
+
+/* The same as flowtable.Digest, over the words from first to end. */
+#define GOLDEN 0x9e3779b97f4a7c15ULL
+#define digest(seed, record, first, end)                                            \
+	({                                                                          \
+		__u64 sum_ = seed;                                                  \
+		UNROLLED for (int i_ = first; i_ < end; i_++) {                     \
+			__u64 w_ = ((const __u64 *)(record))[i_] + GOLDEN * (i_ + 1); \
+			sum_ += (w_ >> 32) * (w_ & 0xffffffff);                     \
+		}                                                                   \
+		(__u32)((sum_ ^ sum_ >> 32) * GOLDEN >> 32);                        \
+	})
+
+#define COPY_AS(type, to, from, first, end)                           \
+	do {                                                          \
+		UNROLLED for (int i_ = first; i_ < end; i_++)         \
+			((type *)(to))[i_] = ((const type *)(from))[i_]; \
+	} while (0)
+
+/* Packets align their fields to two bytes only. */
+#define copy_halves(to, from, bytes) COPY_AS(__u16, to, from, 0, (bytes) / 2)
+#define copy_words(to, from, first, end) COPY_AS(__u64, to, from, first, end)
+
+INLINE bool same_mac(const void *a, const void *b)
+{
+	const __u16 *x = a, *y = b;
+
+	return !((x[0] ^ y[0]) | (x[1] ^ y[1]) | (x[2] ^ y[2]));
+}
+
+INLINE __u32 neighbor_port(__u32 ifindex, const void *mac)
+{
+	struct neighbor_id id = {.ifindex = ifindex};
+	__u32 *port;
+
+	copy_halves(id.mac, mac, ETH_ALEN);
+	port = bpf_map_lookup_elem(&neighbors, &id);
+	return port ? *port : PORT_STRANGER;
+}

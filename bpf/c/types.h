@@ -1,0 +1,288 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* The records that the daemon and the datapath share. None has implicit padding. */
+#pragma once
+
+#include <linux/bpf.h>
+#include <linux/if_ether.h>
+#include <linux/in.h>
+#include <linux/pkt_cls.h>
+#include <stdbool.h>
+
+#include <bpf/bpf_endian.h>
+#include <bpf/bpf_helpers.h>
+
+/* Everything is inlined: the 32-bit JITs have no BPF-to-BPF calls. */
+#define INLINE static __always_inline
+
+#define UNROLLED _Pragma("unroll")
+
+/* Hides from the compiler what it knows of x, so that a bound survives for the verifier. */
+#define OPAQUE(x) asm volatile("" : "+r"(x))
+
+enum limit {
+	NUM_TABLES = 16,
+	MAX_MASKS = 64,
+	MAX_METERS = 256,
+	MAX_BANDS = 4,
+	NUM_PORTS = 2048,
+	PORT_STRANGER = 1000,
+	PROGRAM_OPS = 10, /* in one record; JUMP chains records */
+	MAX_FRAME = 65536,
+};
+
+/* The same as flowtable.Layer. */
+enum layer {
+	LAYER_ETHERNET,
+	LAYER_VLAN,
+	LAYER_IPV4,
+	LAYER_IPV6,
+	LAYER_ARP,
+	LAYER_TCP,
+	LAYER_UDP,
+	LAYER_ICMPV4,
+	LAYER_ICMPV6,
+	LAYER_SCTP,
+	LAYER_MPLS,
+};
+
+/* The first flowtable.FastKeySize bytes of a flowtable.Key. */
+struct flow_key {
+	__u8 metadata[8];
+	__u8 tunnel_id[8];
+	__u8 in_port[4];
+	__u8 eth_dst[6];
+	__u8 eth_src[6];
+	__be16 vlan_tci;
+	__be16 eth_type;
+	__u8 ip_tos;
+	__u8 ip_proto;
+	__be16 ipv6_exthdr;
+	__be16 l4_src; /* also the ICMP type and the ARP operation */
+	__be16 l4_dst; /* also the ICMP code */
+	__be32 label;  /* the IPv6 flow label or the outer MPLS entry */
+	__u8 ip_src[16];
+	__u8 ip_dst[16];
+} __attribute__((aligned(8)));
+
+#define WORDS(x) (sizeof(x) / 8)
+
+enum op_code {
+	/* Ops that steer the translation of a packet into a plan. */
+	OP_RETURN,
+	OP_SLOW,     /* leave the packet to the daemon */
+	OP_JUMP,     /* value: program */
+	OP_BUCKET,   /* value: program, whose changes to the packet are undone afterwards */
+	OP_SELECT,   /* JUMP if half of the connection's hash is below mask */
+	OP_GROUP,    /* value: group id */
+	OP_GOTO,     /* value: table */
+	OP_KEY,      /* value under mask, into the word of the key at offset */
+	OP_WRITE,    /* value: program, into the action set's slot at offset */
+	OP_CLEAR,    /* empty the action set */
+	OP_FINISH,   /* run the action set */
+	OP_SET_VLAN, /* value under mask, into the outer tag */
+	OP_FALLBACK, /* NORMAL, for a unicast packet on the mesh */
+
+	/* Ops that also appear in plans. */
+	OP_COUNT,      /* value: counter */
+	OP_METER,      /* value: meter */
+	OP_ANNOTATE,   /* value and mask: a word of the key that a packet-in reports */
+	OP_CONTROLLER, /* value: the counter of the flow that causes it */
+	OP_OUTPUT,     /* value: port */
+	OP_NORMAL,
+
+	/* Ops that change the packet. */
+	OP_PATCH,     /* value under mask, into four bytes of a layer at offset */
+	OP_PUSH_VLAN, /* value: the tag; in a program, bits outside mask come from the outer tag */
+	OP_POP_VLAN,
+	OP_QUEUE, /* value: priority */
+};
+
+enum op_flag {
+	/* OP_PATCH */
+	PATCH_PSEUDO_HEADER = 1 << 0,
+	PATCH_TTL = 1 << 1,
+	PATCH_DECREMENT = 1 << 2, /* lower the TTL instead of writing value */
+	/* OP_PATCH and OP_QUEUE, within a bucket */
+	UNDO_KEEP = 1 << 3,    /* remember the old word */
+	UNDO_RESTORE = 1 << 4, /* write the word remembered last */
+	/* OP_OUTPUT and OP_NORMAL */
+	OUTPUT_IN_PORT = 1 << 0,
+	OUTPUT_FLOOD = 1 << 1,   /* skip an unusable port silently */
+	OUTPUT_LOCAL = 1 << 2,   /* the kernel, not the fast path, routes it */
+	OUTPUT_LOWERED = 1 << 3, /* a flow has seen to the TTL */
+	/* OP_SELECT */
+	SELECT_UPPER = 1 << 0,
+	/* OP_COUNT and rules */
+	COUNT_STAMP = 1 << 0, /* note the time, for an idle timeout */
+};
+
+struct op {
+	__u8 code;
+	__u8 layer; /* the op applies only to packets that have it */
+	__u8 offset;
+	__u8 flags;
+	__u32 value;
+	__u32 mask;
+};
+
+/* Programs never change. Id 0 is none. */
+struct program {
+	struct op ops[PROGRAM_OPS];
+};
+
+struct rule {
+	__u32 program;
+	__u32 counter;
+	__u16 priority;
+	__u16 flags;
+};
+
+/*
+ * A flow or group as of two generations, so that raising the generation makes
+ * any number of changes live at once. The kernel reuses a replaced hash element
+ * while readers still hold it; the seal, a digest of key and value, exposes that.
+ */
+struct versions {
+	__u64 since;
+	struct rule before;
+	struct rule after;
+	__u64 seal;
+};
+
+struct flow_id {
+	struct flow_key match;
+	__u32 table;
+	__u32 mask;
+};
+
+/* The masks of a table, by falling priority. Never changed, only replaced. */
+struct mask_list {
+	__u16 length;
+	__u16 matches_nd; /* neighbour discovery needs the daemon's longer key */
+	struct mask_entry {
+		__u16 index;
+		__u16 max_priority;
+	} entries[MAX_MASKS];
+};
+
+struct settings {
+	__u64 generation;
+	__u64 seed;
+};
+
+struct traffic {
+	__u64 packets;
+	__u64 bytes;
+};
+
+struct counter {
+	struct traffic traffic;
+	__u64 last_used_ns;
+};
+
+struct port_counter {
+	struct traffic rx;
+	struct traffic tx;
+};
+
+enum port_flag {
+	PORT_SENDS = 1 << 0,
+	PORT_DEAF = 1 << 1,
+	PORT_XDP = 1 << 2,     /* XDP can transmit here */
+	PORT_GENERIC = 1 << 3, /* interfaces only: generic XDP, which sees re-injected packets too */
+	PORT_BARE = 1 << 4,    /* interfaces only: it has no Ethernet headers */
+};
+
+struct port {
+	__u32 ifindex;
+	__u32 mtu;
+	__u8 peer_mac[6];
+	__u8 own_mac[6];
+	__u32 flags;
+};
+
+struct interface {
+	__u32 port; /* PORT_STRANGER for a mesh interface */
+	__u8 mac[6];
+	__u16 flags;
+};
+
+struct neighbor_id {
+	__u32 ifindex;
+	__u8 mac[6];
+	__u16 zero;
+};
+
+/* An address of this router (port 0), or a controller's endpoint. */
+struct guard_id {
+	__u8 address[16];
+	__be16 eth_type;
+	__be16 port;
+	__u32 zero;
+} __attribute__((aligned(8)));
+
+/* A band is a leaky bucket. Its unit is what a rate of 1 drains in a nanosecond. */
+struct band {
+	__u64 rate;
+	__u64 capacity;
+	__u64 drain_ns; /* after which it is empty, however full it was */
+	__u64 level;
+	struct traffic caught;
+	__u32 drops;
+	__u32 remark_levels;
+};
+
+struct meter {
+	struct bpf_spin_lock lock;
+	__u16 counts_packets;
+	__u16 remarks;
+	__u64 last_ns;
+	struct traffic in;
+	struct band bands[MAX_BANDS]; /* unused ones have no rate */
+};
+
+enum origin {
+	FROM_WIRE,
+	FROM_XDP_ROUTE, /* XDP has applied the table, but cannot reach the next hop's interface */
+	FROM_KERNEL,    /* forwarded into the mesh */
+	FROM_ROUTER,    /* made by the router itself */
+};
+
+enum punt_kind {
+	PUNT_CONTROLLER,
+	PUNT_SLOW,
+};
+
+/* What precedes a frame in the ring buffer. */
+struct punt {
+	__u8 metadata[8];
+	__u8 tunnel_id[8];
+	__u32 ifindex;
+	__u32 in_port;
+	__u32 cause;
+	__u32 outer_tag; /* if the kernel keeps it beside the frame */
+	__u16 segment_size;
+	__be16 bare_type; /* the protocol of a packet that has no Ethernet header */
+	__u16 kind;
+	__u16 origin;
+} __attribute__((aligned(8)));
+
+/* Marks on the frames that the daemon sends. */
+enum mark {
+	MARK_TRANSMIT = 0x6d660001,
+	MARK_RECEIVE = 0x6d660002, /* turn around, and enter the kernel as if received */
+};
+
+enum event {
+	EVENT_CACHE_MISS,
+	EVENT_SLOW,
+	EVENT_PUNT_REFUSED,
+	NUM_EVENTS,
+};
+
+/* The stages of a hook, which tail calls join. */
+enum stage {
+	STAGE_TRANSLATE,
+	STAGE_EXECUTE,
+	NUM_STAGES,
+};

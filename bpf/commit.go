@@ -1,0 +1,258 @@
+package bpf
+
+import (
+	"slices"
+
+	"meshflow/flowtable"
+)
+
+// slowProgram stands in for programs that the map has no room for.
+const slowProgram = 1
+
+// mirror is what the daemon knows of its maps' contents.
+type mirror struct {
+	writer
+	settings cSettings
+	lastID   uint32 // of programs and mask lists
+	records  int
+	programs map[*flowtable.Program]*compiled
+	groups   map[uint32]*compiled
+	meters   map[uint32]uint32 // slot by id
+	lists    [flowtable.NumTables]uint32
+	masks    map[uint32]*flowtable.Subtable
+	ports    []flowtable.Port
+
+	portRecords map[uint32]cPort
+	neighbors   map[cNeighborId]uint32
+	guards      map[cGuardId]uint8
+
+	// What packets in flight may still use. It goes after the next grace period.
+	staleLists []uint32
+	sweep      []func()
+}
+
+// compiled is a program in the map.
+type compiled struct {
+	entry   uint32
+	records []uint32
+	groups  []uint32
+	slow    bool
+	users   int
+}
+
+func (d *Datapath) initMirror() error {
+	d.mirror = mirror{
+		writer:   writer{maps: d.maps},
+		settings: cSettings{Seed: d.options.Seed},
+		programs: map[*flowtable.Program]*compiled{},
+		groups:   map[uint32]*compiled{},
+		meters:   map[uint32]uint32{},
+		masks:    map[uint32]*flowtable.Subtable{},
+	}
+	var slow cProgram
+	slow.Ops[0] = newOp(cOpCodeOP_SLOW, 0, 0)
+	d.put(cMapPrograms, uint32(slowProgram), &slow)
+	d.stagePorts(nil)
+	return d.publish()
+}
+
+// Commit writes the changes beside what they replace and then raises the
+// generation, which switches every packet over at once. After an error the
+// maps are in doubt, every later commit fails too, and the caller should Close.
+func (d *Datapath) Commit(c *flowtable.Changes) error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for slot, m := range c.Meters {
+		d.stageMeter(slot, m)
+	}
+	if c.Ports != nil {
+		d.stagePorts(c.Ports)
+	}
+	if c.Guard != nil {
+		d.stageGuard(c.Guard)
+	}
+	for id, g := range c.Groups {
+		if g == nil {
+			d.stageGroup(id, nil)
+		} else {
+			d.stageGroup(id, func(c *compiler) uint32 { return c.group(g) })
+		}
+	}
+	for table, subtables := range c.Tables {
+		d.stageMasks(table, subtables)
+	}
+	for _, r := range c.Rules {
+		d.stageRule(r)
+	}
+	return d.publish()
+}
+
+func (d *Datapath) publish() error {
+	d.settings.Generation++
+	d.put(cMapSettings, new(uint32(0)), &d.settings)
+	const maxStaleLists = 32
+	if d.err != nil || len(d.sweep) == 0 && len(d.staleLists) < maxStaleLists {
+		return d.err
+	}
+	d.err = d.grace.wait()
+	lists, sweep := d.staleLists, d.sweep
+	d.staleLists, d.sweep = nil, nil
+	for _, id := range lists {
+		d.delete(cMapMaskLists, id)
+	}
+	for _, free := range sweep {
+		free()
+	}
+	return d.err
+}
+
+// drain makes publish wait until no packet follows the previous generation.
+func (d *Datapath) drain() { d.sweep = append(d.sweep, func() {}) }
+
+func (d *Datapath) compile(source func(*compiler) uint32) *compiled {
+	c := compiler{lastID: &d.lastID, meters: d.meters, records: map[uint32]cProgram{}}
+	out := &compiled{entry: source(&c), groups: c.groups, slow: c.slow}
+	if d.records+len(c.records) >= int(d.maps[cMapPrograms].MaxEntries()) {
+		return &compiled{entry: slowProgram, slow: true}
+	}
+	for id, record := range c.records {
+		d.put(cMapPrograms, &id, &record)
+		out.records = append(out.records, id)
+	}
+	d.records += len(c.records)
+	return out
+}
+
+func (d *Datapath) free(c *compiled) {
+	for _, id := range c.records {
+		d.delete(cMapPrograms, &id)
+	}
+	d.records -= len(c.records)
+}
+
+// stage writes both versions of a flow or group, and sweeps the entry if it is being deleted.
+func (d *Datapath) stage(name string, key any, keyDigest uint32, before, after cRule) {
+	v := cVersions{Since: d.settings.Generation + 1, Before: before, After: after}
+	raw := bytesOf(&v)
+	v.Seal = uint64(flowtable.Digest(uint64(keyDigest), raw[:len(raw)-8]))
+	d.put(name, key, &v)
+	if after.Program == 0 {
+		d.sweep = append(d.sweep, func() { d.delete(name, key) })
+	}
+}
+
+func (d *Datapath) stageGroup(id uint32, source func(*compiler) uint32) {
+	var before, after cRule
+	old := d.groups[id]
+	if old == nil && source == nil {
+		return
+	}
+	if old != nil {
+		before.Program = old.entry
+		d.sweep = append(d.sweep, func() { d.free(old) })
+		delete(d.groups, id)
+	}
+	if source != nil {
+		d.groups[id] = d.compile(source)
+		after.Program = d.groups[id].entry
+	}
+	d.stage(cMapGroups, id, id, before, after)
+}
+
+func (d *Datapath) stageRule(r flowtable.RuleChange) {
+	f := r.New
+	if f == nil {
+		f = r.Old
+	}
+	if f.Subtable.MatchesND() { // the mask list sends such packets to the daemon
+		return
+	}
+	var before, after cRule
+	if r.New != nil {
+		program := r.New.Program
+		if d.programs[program] == nil {
+			d.programs[program] = d.compile(func(c *compiler) uint32 { return c.flow(program) })
+		}
+		d.programs[program].users++
+		after = d.rule(r.New)
+	}
+	if r.Old != nil {
+		before = d.rule(r.Old)
+		d.sweep = append(d.sweep, func() { d.releaseProgram(r.Old.Program) })
+	}
+	key, id := f.Key(), &cFlowId{Table: uint32(f.Subtable.Table), Mask: uint32(f.Subtable.Index)}
+	copy(bytesOf(&id.Match), key[:])
+	d.stage(cMapFlows, id, flowtable.Digest(0, bytesOf(id)), before, after)
+}
+
+func (d *Datapath) rule(f *flowtable.Flow) cRule {
+	r := cRule{Program: d.programs[f.Program].entry, Counter: uint32(f.Counter), Priority: f.Priority}
+	if f.IdleTimeout != 0 {
+		r.Flags = uint16(cOpFlagCOUNT_STAMP)
+	}
+	return r
+}
+
+func (d *Datapath) releaseProgram(p *flowtable.Program) {
+	c := d.programs[p]
+	if c.users--; c.users == 0 {
+		d.free(c)
+		delete(d.programs, p)
+	}
+}
+
+// stageMasks lists every mask that either generation needs, and trims the list afterwards.
+func (d *Datapath) stageMasks(table uint8, subtables []*flowtable.Subtable) {
+	var list cMaskList
+	for _, s := range subtables {
+		slot := uint32(table)*flowtable.MaxMasks + uint32(s.Index)
+		if s.MatchesND() {
+			list.MatchesNd = 1
+			continue
+		}
+		if d.masks[slot] != s {
+			d.masks[slot] = s
+			d.put(cMapMasks, slot, s.Mask[:flowtable.FastKeySize])
+		}
+		list.Entries[list.Length].Index, list.Entries[list.Length].MaxPriority = uint16(s.Index), s.MaxPriority
+		list.Length++
+	}
+	if old := d.lists[table]; old != 0 {
+		d.staleLists = append(d.staleLists, old)
+	}
+	if d.lists[table] = 0; len(subtables) > 0 {
+		d.lastID++
+		d.lists[table] = d.lastID
+		d.put(cMapMaskLists, d.lastID, &list)
+	}
+	d.put(cMapTables, uint32(table), d.lists[table])
+
+	if slices.ContainsFunc(subtables, (*flowtable.Subtable).Empty) {
+		d.sweep = append(d.sweep, func() {
+			d.stageMasks(table, slices.DeleteFunc(slices.Clone(subtables), (*flowtable.Subtable).Empty))
+			d.settings.Generation++ // cached plans may be slow only for the sake of a mask that is gone
+			d.put(cMapSettings, uint32(0), &d.settings)
+		})
+	}
+}
+
+// NeedsDaemon reports whether packets of f take the slow path.
+func (d *Datapath) NeedsDaemon(f *flowtable.Flow) bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	c := d.programs[f.Program]
+	if c == nil { // hidden by a flow of higher priority
+		dry := compiler{lastID: new(uint32), records: map[uint32]cProgram{}}
+		dry.flow(f.Program)
+		c = &compiled{groups: dry.groups, slow: dry.slow}
+	}
+	return f.Subtable.MatchesND() || d.reachesDaemon(c, map[uint32]bool{})
+}
+
+func (d *Datapath) reachesDaemon(c *compiled, seen map[uint32]bool) bool {
+	return c != nil && (c.slow || slices.ContainsFunc(c.groups, func(id uint32) bool {
+		first := !seen[id]
+		seen[id] = true
+		return first && d.reachesDaemon(d.groups[id], seen)
+	}))
+}

@@ -1,0 +1,183 @@
+// Package bpf is the fast path: a C datapath for XDP and tc, and the compiler
+// that keeps its maps equal to a flowtable.Pipeline.
+//
+// A [Datapath] is safe for concurrent use.
+package bpf
+
+//go:generate go tool bpf2go -target bpfel,bpfeb -cflags "-Wall -Werror -mcpu=v3 -fno-strict-aliasing -fdebug-compilation-dir=. -I/usr/include/$MULTIARCH" -output-stem datapath -type limit -type op_code -type op_flag -type port_flag -type origin -type punt_kind -type mark -type event -type stage -type op -type rule -type punt -type traffic c c/datapath.c
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"sync"
+
+	"github.com/cilium/ebpf"
+
+	"meshflow/flowtable"
+)
+
+// Options configure a Datapath.
+type Options struct {
+	MaxFlows int
+	Seed     uint64 // the pipeline's
+	PinDir   string // on bpffs; empty for no pins
+}
+
+// Datapath is the kernel's copy of a pipeline. It implements flowtable.Datapath.
+type Datapath struct {
+	options Options
+	maps    map[string]*ebpf.Map
+	grace   *gracePeriod
+	io      *packetIO
+
+	mu         sync.Mutex // guards the fields below
+	loaded     map[string]*ebpf.Program
+	interfaces map[int]*attachment
+	mirror
+}
+
+// unpinned are the maps that mean nothing to an operator. The stages must not
+// be pinned at all: when the daemon dies they empty, and packets pass to the kernel.
+var unpinned = []string{cMapXdpStages, cMapTcStages, cMapScratch, cMapBounce, cMapCache, cMapPunts}
+
+// Load makes the maps and loads what every hook needs.
+func Load(options Options) (_ *Datapath, err error) {
+	d := &Datapath{options: options, loaded: map[string]*ebpf.Program{}, interfaces: map[int]*attachment{}}
+	defer func() {
+		if err != nil {
+			_ = d.Close() // the first error says more
+		}
+	}()
+	if err := d.createMaps(); err != nil {
+		return nil, fmt.Errorf("create maps: %w", err)
+	}
+	if d.grace, err = newGracePeriod(); err != nil {
+		return nil, err
+	}
+	if d.io, err = newPacketIO(d.maps[cMapPunts]); err != nil {
+		return nil, err
+	}
+	if err := d.loadHook("tc", "tc_egress", "police_slow"); err != nil {
+		return nil, err
+	}
+	if err := d.initMirror(); err != nil {
+		return nil, err
+	}
+	return d, d.pin()
+}
+
+func (d *Datapath) spec() (*ebpf.CollectionSpec, error) {
+	spec, err := loadC()
+	if err != nil {
+		return nil, err
+	}
+	cpus, err := ebpf.PossibleCPU()
+	if err != nil {
+		return nil, err
+	}
+	counters := uint32(flowtable.NumCounters(d.options.MaxFlows))
+	spec.Maps[cMapCounters].MaxEntries = counters
+	spec.Maps[cMapFlows].MaxEntries = counters
+	spec.Maps[cMapPrograms].MaxEntries = 2 * counters
+	spec.Maps[cMapBounce].MaxEntries = uint32(cpus)
+	delete(spec.Maps, ".rodata") // holds only the anchor of the shared enums
+	clear(spec.Variables)
+	return spec, nil
+}
+
+func (d *Datapath) createMaps() error {
+	spec, err := d.spec()
+	if err != nil {
+		return err
+	}
+	clear(spec.Programs)
+	collection, err := ebpf.NewCollection(spec)
+	if err != nil {
+		return err
+	}
+	d.maps = collection.Maps
+	return nil
+}
+
+// loadHook loads the stages of a hook, "xdp" or "tc", and the named programs,
+// as far as they are not there yet. Verifying takes a router seconds, so
+// nothing is loaded before it is needed.
+func (d *Datapath) loadHook(hook string, names ...string) error {
+	stages := map[cStage]string{cStageSTAGE_TRANSLATE: hook + "_translate", cStageSTAGE_EXECUTE: hook + "_execute"}
+	for _, name := range stages {
+		names = append(names, name)
+	}
+	names = slices.DeleteFunc(names, func(name string) bool { return d.loaded[name] != nil })
+	if len(names) == 0 {
+		return nil
+	}
+	spec, err := d.spec()
+	if err != nil {
+		return err
+	}
+	for name, program := range spec.Programs {
+		program.Flags |= strictAlignment
+		if !slices.Contains(names, name) {
+			delete(spec.Programs, name)
+		}
+	}
+	collection, err := ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{MapReplacements: d.maps})
+	if err != nil {
+		return fmt.Errorf("load the %s programs: %w", hook, err)
+	}
+	defer collection.Close()
+	for _, name := range names {
+		d.loaded[name] = collection.DetachProgram(name)
+	}
+	for stage, name := range stages {
+		if err := d.maps[hook+"_stages"].Put(uint32(stage), d.loaded[name]); err != nil {
+			return fmt.Errorf("chain %s: %w", name, err)
+		}
+	}
+	return nil
+}
+
+// strictAlignment has every verifier apply the rules that MIPS always does.
+const strictAlignment = 1 << 0
+
+func (d *Datapath) pin() error {
+	dir := d.options.PinDir
+	if dir == "" {
+		return nil
+	}
+	if err := errors.Join(os.RemoveAll(dir), os.MkdirAll(dir, 0o700)); err != nil {
+		return fmt.Errorf("pin maps: %w", err)
+	}
+	for name, m := range d.maps {
+		if slices.Contains(unpinned, name) {
+			continue
+		}
+		if err := m.Pin(filepath.Join(dir, name)); err != nil {
+			return fmt.Errorf("pin maps: %w", err)
+		}
+	}
+	return nil
+}
+
+// Close detaches from all interfaces and frees everything. Receive must have returned.
+func (d *Datapath) Close() error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	var errs []error
+	for _, a := range d.interfaces {
+		errs = append(errs, a.detach())
+	}
+	if d.options.PinDir != "" {
+		errs = append(errs, os.RemoveAll(d.options.PinDir))
+	}
+	for _, p := range d.loaded {
+		errs = append(errs, p.Close())
+	}
+	for _, m := range d.maps {
+		errs = append(errs, m.Close())
+	}
+	return errors.Join(append(errs, d.grace.close(), d.io.close())...)
+}

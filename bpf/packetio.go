@@ -1,0 +1,155 @@
+package bpf
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/ringbuf"
+	"golang.org/x/sys/unix"
+
+	"meshflow/flowtable"
+	of "meshflow/openflow"
+)
+
+// A Receiver takes the packets that the fast path sends up.
+type Receiver interface {
+	// SlowPacket gets a packet that has yet to meet the tables.
+	SlowPacket(flowtable.Packet)
+	// PacketIn gets a packet that the flow with the given counter sent to the controller.
+	PacketIn(inPort uint32, out flowtable.Output, cause flowtable.CounterID)
+}
+
+// packetIO is the way between the daemon and the wire.
+type packetIO struct {
+	ring   *ringbuf.Reader
+	socket int
+}
+
+func newPacketIO(ring *ebpf.Map) (*packetIO, error) {
+	socket, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
+	if err != nil {
+		return nil, fmt.Errorf("open a packet socket: %w", err)
+	}
+	reader, err := ringbuf.NewReader(ring)
+	if err != nil {
+		return nil, errors.Join(err, unix.Close(socket))
+	}
+	return &packetIO{reader, socket}, nil
+}
+
+func (p *packetIO) close() error {
+	if p == nil {
+		return nil
+	}
+	return errors.Join(p.ring.Close(), unix.Close(p.socket))
+}
+
+// Receive passes packets to r until ctx ends.
+func (d *Datapath) Receive(ctx context.Context, r Receiver) error {
+	defer context.AfterFunc(ctx, func() { _ = d.io.ring.Flush() })()
+	var record ringbuf.Record
+	for ctx.Err() == nil {
+		if err := d.io.ring.ReadInto(&record); err == nil {
+			dispatch(record.RawSample, r)
+		} else if !errors.Is(err, ringbuf.ErrFlushed) {
+			return fmt.Errorf("read the ring buffer: %w", err)
+		}
+	}
+	return nil
+}
+
+func dispatch(sample []byte, r Receiver) {
+	var p cPunt
+	frame := sample[copy(bytesOf(&p), sample):]
+	switch {
+	case p.BareType != 0:
+		frame = slices.Concat(make([]byte, 12), native.AppendUint16(nil, p.BareType), frame)
+	case p.OuterTag != 0:
+		frame = slices.Concat(frame[:12], binary.BigEndian.AppendUint32(nil, p.OuterTag), frame[12:])
+	default:
+		frame = slices.Clone(frame)
+	}
+	if cOrigin(p.Origin) >= cOriginFROM_KERNEL {
+		p.InPort = of.PortLocal
+	}
+	for _, frame := range flowtable.FinishOffloads(frame, int(p.SegmentSize)) {
+		if cPuntKind(p.Kind) == cPuntKindPUNT_SLOW {
+			r.SlowPacket(flowtable.Packet{Frame: frame, InPort: p.InPort, Own: cOrigin(p.Origin) == cOriginFROM_ROUTER, Ifindex: int(p.Ifindex)})
+			continue
+		}
+		r.PacketIn(p.InPort, flowtable.Output{
+			Port: of.PortController, Frame: frame,
+			Metadata: binary.BigEndian.Uint64(p.Metadata[:]), TunnelID: binary.BigEndian.Uint64(p.TunnelId[:]),
+		}, flowtable.CounterID(p.Cause))
+	}
+}
+
+// reinjectedMAC is REINJECTED_MAC of hook.h.
+var reinjectedMAC = []byte{0x02, 0x6d, 0x65, 0x73, 0x68, 0x00}
+
+// Transmit sends what the interpreter made of a packet to a port, or to the kernel.
+func (d *Datapath) Transmit(from flowtable.Packet, out flowtable.Output) error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if out.Port != of.PortNormal {
+		return d.io.send(int(d.portRecords[out.Port].Ifindex), cMarkMARK_TRANSMIT, out)
+	}
+	a := d.origin(from)
+	switch {
+	case a == nil:
+		return sendRouted(out.Frame)
+	case from.InPort == of.PortLocal:
+		return d.io.send(a.Index, cMarkMARK_TRANSMIT, out)
+	case a.Hook == HookXDPGeneric:
+		out.Frame = slices.Concat(out.Frame[:6], reinjectedMAC, out.Frame[12:])
+	}
+	return d.io.send(a.Index, cMarkMARK_RECEIVE, out)
+}
+
+// origin returns the interface where a packet was taken, as far as a packet-out tells.
+func (d *Datapath) origin(p flowtable.Packet) *attachment {
+	if p.Ifindex != 0 {
+		return d.interfaces[p.Ifindex]
+	}
+	for _, a := range d.interfaces {
+		if p.InPort == flowtable.PortStranger && a.Port == p.InPort && a.MAC == [6]byte(p.Frame) {
+			return a
+		}
+	}
+	return d.interfaces[int(d.portRecords[p.InPort].Ifindex)]
+}
+
+func (p *packetIO) send(ifindex int, mark cMark, out flowtable.Output) error {
+	return errors.Join(
+		unix.SetsockoptInt(p.socket, unix.SOL_SOCKET, unix.SO_MARK, int(mark)),
+		unix.SetsockoptInt(p.socket, unix.SOL_SOCKET, unix.SO_PRIORITY, int(out.Priority)),
+		unix.Sendto(p.socket, out.Frame, 0, &unix.SockaddrLinklayer{Ifindex: ifindex}),
+	)
+}
+
+// sendRouted has the kernel route a controller's IP packet as if the router had made it.
+func sendRouted(frame []byte) error {
+	var family int
+	var to unix.Sockaddr
+	switch ip := frame[14:]; {
+	case binary.BigEndian.Uint16(frame[12:]) == unix.ETH_P_IP && len(ip) >= 20:
+		family, to = unix.AF_INET, &unix.SockaddrInet4{Addr: [4]byte(ip[16:])}
+	case binary.BigEndian.Uint16(frame[12:]) == unix.ETH_P_IPV6 && len(ip) >= 40:
+		family, to = unix.AF_INET6, &unix.SockaddrInet6{Addr: [16]byte(ip[24:])}
+	default:
+		return errors.New("the kernel routes only IP packets")
+	}
+	socket, err := unix.Socket(family, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.IPPROTO_RAW)
+	if err != nil {
+		return fmt.Errorf("open a raw socket: %w", err)
+	}
+	return errors.Join(
+		unix.SetsockoptInt(socket, unix.SOL_SOCKET, unix.SO_MARK, int(cMarkMARK_TRANSMIT)),
+		unix.Sendto(socket, frame[14:], 0, to),
+		unix.Close(socket),
+	)
+}

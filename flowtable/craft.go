@@ -1,0 +1,47 @@
+package flowtable
+
+import (
+	"slices"
+
+	of "meshflow/openflow"
+)
+
+// Craft builds a packet that has the fields of an exact match, and zeros elsewhere.
+func Craft(m of.Match, ttl uint8) (Packet, error) {
+	p, err := compileMatch(m)
+	if err != nil {
+		return Packet{}, err
+	}
+	k := &p.value
+	data := slices.Clone(k[keyEthDst:keyVLAN])
+	if be.Uint16(k[keyVLAN:])&of.VLANPresent != 0 {
+		data = be.AppendUint32(data, etherVLAN<<16)
+	}
+	data = append(data, k[keyEthType:keyTOS]...)
+
+	const payload = ndSize + 8 // room for any transport header, and for an option of neighbour discovery
+	transport := make([]byte, payload)
+	transport[12] = 5 << 4
+	if k[keyProto] == protoICMPv6 {
+		transport[12], transport[ndSize], transport[ndSize+1] = 0, 1+k[keyL4Src+1]-ndSolicit, 1
+	}
+	switch be.Uint16(k[keyEthType:]) {
+	case etherIPv4:
+		data = slices.Concat(data, []byte{0x45, 0, 0, ipv4Size + payload}, make([]byte, ipv4Size-4), transport)
+	case etherIPv6:
+		data = slices.Concat(data, []byte{0x60, 0, 0, 0, 0, payload, k[keyProto]}, make([]byte, ipv6Size-7), transport)
+	case etherARP:
+		data = slices.Concat(data, []byte{0, 1, 8, 0, 6, 4}, make([]byte, arpSize-6))
+	default:
+		data = slices.Concat(data, []byte{0, 0, 1, ttl}, make([]byte, payload)) // as MPLS, a stack of one
+	}
+
+	f := newFrame(data)
+	f.setTTL(ttl)
+	for field := range of.NumFields { // rising order sets each field after its prerequisite
+		if o, ok := m.Get(field); ok {
+			f.store(fields[field].places, o.Value)
+		}
+	}
+	return Packet{Frame: f.data, InPort: be.Uint32(k[keyInPort:])}, nil
+}

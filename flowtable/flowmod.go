@@ -1,0 +1,189 @@
+package flowtable
+
+import (
+	"slices"
+	"time"
+
+	of "meshflow/openflow"
+)
+
+const knownFlowFlags = of.FlagSendFlowRemoved | of.FlagCheckOverlap | of.FlagResetCounts | of.FlagNoPacketCounts | of.FlagNoByteCounts
+
+// FlowMod adds, modifies or deletes flows. A refused message changes nothing.
+func (p *Pipeline) FlowMod(m *of.FlowMod, owner Owner, now time.Time) error {
+	deleting := m.Command == of.FlowDelete || m.Command == of.FlowDeleteStrict
+	switch {
+	case m.Command > of.FlowDeleteStrict:
+		return of.Errorf(of.ErrFlowCommand, "unknown flow command %d", m.Command)
+	case m.TableID >= NumTables && (!deleting || m.TableID != of.TableAll):
+		return of.Errorf(of.ErrFlowTable, "no table %d: there are %d", m.TableID, NumTables)
+	case m.Flags&^knownFlowFlags != 0:
+		return of.Errorf(of.ErrFlowFlags, "unknown flow flags %#x", m.Flags&^knownFlowFlags)
+	}
+	match, err := compileMatch(m.Match)
+	if err != nil {
+		return err
+	}
+	if deleting {
+		for _, f := range p.addressed(m, &match) {
+			p.remove(f, of.RemovedDelete)
+		}
+		return nil
+	}
+	program, err := p.program(m)
+	if err != nil {
+		return err
+	}
+	if m.Command == of.FlowAdd {
+		return p.add(m, &match, program, owner, now)
+	}
+	return p.modify(p.addressed(m, &match), program, m.Flags&of.FlagResetCounts != 0)
+}
+
+func (p *Pipeline) add(m *of.FlowMod, match *pattern, program *Program, owner Owner, now time.Time) error {
+	t := &p.tables[m.TableID]
+	if m.Flags&of.FlagCheckOverlap != 0 && t.overlaps(match, m.Priority) {
+		return of.Errorf(of.ErrFlowOverlap, "another flow of priority %d can match the same packets", m.Priority)
+	}
+	old := t.exact(match, m.Priority)
+	if old == nil && p.flows >= p.maxFlows || p.counters.available() == 0 {
+		return p.errFull()
+	}
+	s, err := p.subtable(m.TableID, &match.mask)
+	if err != nil {
+		return err
+	}
+	var buf Key
+	f := &Flow{
+		Subtable: s, Program: program, Owner: owner,
+		Cookie: m.Cookie, Priority: m.Priority, Flags: m.Flags,
+		IdleTimeout: m.IdleTimeout, HardTimeout: m.HardTimeout,
+		match: m.Match.Pack(), packed: string(s.pack(&match.value, buf[:0])),
+		created: now.Sub(p.epoch),
+	}
+	f.deadline = f.nextDeadline(f.created)
+	if old == nil {
+		f.Counter = p.allocate()
+		p.link(f)
+	} else {
+		p.replace(old, f, m.Flags&of.FlagResetCounts != 0)
+	}
+	return nil
+}
+
+func (p *Pipeline) modify(flows []*Flow, program *Program, reset bool) error {
+	if reset && p.counters.available() < len(flows) {
+		return p.errFull()
+	}
+	for _, old := range flows {
+		f := *old
+		f.Program = program
+		p.replace(old, &f, reset)
+	}
+	return nil
+}
+
+func (p *Pipeline) replace(old, f *Flow, resetCounter bool) {
+	if f.Counter = old.Counter; resetCounter {
+		p.release(old.Counter)
+		f.Counter = p.allocate()
+	}
+	p.unlink(old)
+	p.link(f)
+}
+
+func (p *Pipeline) errFull() error {
+	return of.Errorf(of.ErrTableFull, "the limit of %d flows is reached; raise it with --max-flows", p.maxFlows)
+}
+
+// overlaps reports whether a packet could match both m and a flow of the same priority.
+func (t *table) overlaps(m *pattern, priority uint16) bool {
+	for _, s := range t.subtables {
+		var common Key
+		for i := range common {
+			common[i] = s.Mask[i] & m.mask[i]
+		}
+		if s.MaxPriority >= priority && slices.ContainsFunc(s.within(nil, &m.value, &common), func(f *Flow) bool { return f.Priority == priority }) {
+			return true
+		}
+	}
+	return false
+}
+
+// within appends the flows that agree with value under mask, which s.Mask must cover.
+func (s *Subtable) within(flows []*Flow, value, mask *Key) []*Flow {
+	chain := func(f *Flow) {
+		for ; f != nil; f = f.shadowed {
+			flows = append(flows, f)
+		}
+	}
+	if *mask == s.Mask {
+		chain(s.winner(value))
+		return flows
+	}
+	all := *mask == Key{}
+	for _, f := range s.flows {
+		if all {
+			chain(f)
+		} else if key := f.Key(); key.agrees(value, mask) {
+			chain(f)
+		}
+	}
+	return flows
+}
+
+// addressed returns the flows that a modify or delete command is about.
+func (p *Pipeline) addressed(m *of.FlowMod, match *pattern) []*Flow {
+	filter := of.FlowFilter{TableID: m.TableID, OutPort: m.OutPort, OutGroup: m.OutGroup, Cookie: m.Cookie, CookieMask: m.CookieMask}
+	if m.Command < of.FlowDelete {
+		filter.OutPort, filter.OutGroup = of.PortAny, of.GroupAny
+	}
+	if m.Command == of.FlowModify || m.Command == of.FlowDelete {
+		return p.selectFlows(filter, match)
+	}
+	var flows []*Flow
+	for id := range p.tables {
+		if f := p.tables[id].exact(match, m.Priority); f != nil && f.passes(&filter) {
+			flows = append(flows, f)
+		}
+	}
+	return flows
+}
+
+// selectFlows returns the flows that pass filter and are at least as specific as match.
+func (p *Pipeline) selectFlows(filter of.FlowFilter, match *pattern) []*Flow {
+	var flows []*Flow
+	for id := range uint8(NumTables) {
+		if filter.TableID != id && filter.TableID != of.TableAll {
+			continue
+		}
+		for _, s := range p.tables[id].subtables {
+			if s.Mask.covers(&match.mask) {
+				flows = s.within(flows, &match.value, &match.mask)
+			}
+		}
+	}
+	return slices.DeleteFunc(flows, func(f *Flow) bool { return !f.passes(&filter) })
+}
+
+func (f *Flow) passes(filter *of.FlowFilter) bool {
+	return (filter.TableID == of.TableAll || filter.TableID == f.Subtable.Table) &&
+		(f.Cookie^filter.Cookie)&filter.CookieMask == 0 &&
+		(filter.OutPort == of.PortAny || f.Program.outputsTo(filter.OutPort)) &&
+		(filter.OutGroup == of.GroupAny || f.Program.usesGroup(filter.OutGroup))
+}
+
+// removeUsers ends the flows whose program meets a condition.
+func (p *Pipeline) removeUsers(reason uint8, uses func(*Program) bool) {
+	for _, program := range p.programs {
+		if !uses(program) {
+			continue
+		}
+		for _, f := range p.selectFlows(of.AllFlows(), &pattern{}) {
+			if uses(f.Program) {
+				p.remove(f, reason)
+			}
+		}
+		return
+	}
+}

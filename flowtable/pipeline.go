@@ -1,0 +1,239 @@
+// Package flowtable is an OpenFlow 1.3 pipeline without a kernel: tables,
+// groups, meters, ports and timeouts, and the reference interpreter that says
+// what they do to a packet.
+//
+// Changes collect in a [Pipeline] until [Pipeline.Commit] hands them to its
+// [Datapath] in one piece. A Pipeline has no clock and no lock: callers pass the
+// time and take turns. Every refusal is an *openflow.Error.
+package flowtable
+
+import (
+	"time"
+
+	of "meshflow/openflow"
+)
+
+// Limits. The number of flows is a setting of each Pipeline.
+const (
+	NumTables   = 16
+	MaxMasks    = 64 // different masks in one table
+	MaxActions  = 512
+	MaxGroups   = 1024
+	MaxBuckets  = 256  // in one group
+	bucketPool  = 8192 // in all groups
+	MaxMeters   = 256
+	MaxBands    = 4
+	maxChain    = 16   // groups that one packet passes in a row
+	maxWork     = 8192 // actions and buckets that one packet can cost
+	maxFrameLen = 0xffff - 128
+)
+
+// Owner says who made a flow, group or meter, and so whether it outlives the controllers.
+type Owner uint8
+
+// Owners.
+const (
+	Operator Owner = iota
+	Controller
+)
+
+// A Datapath forwards packets as a Pipeline tells it to.
+type Datapath interface {
+	// Commit makes the changes live, all at once. When it returns, no packet
+	// follows what they replaced.
+	Commit(*Changes) error
+	// Usage reads counters.
+	Usage([]CounterID) []Usage
+	// ResetCounter zeroes a counter that is no longer in use.
+	ResetCounter(CounterID)
+	// Police passes a packet of the slow path through a meter and returns the
+	// index of the band that caught it, or -1.
+	Police(m *Meter, size int) int
+	// MeterUsage returns what entered a meter and what each band caught.
+	MeterUsage(m *Meter) (of.Counter, [MaxBands]of.Counter)
+	// PortUsage returns what a port received and sent.
+	PortUsage(port uint32) (rx, tx of.Counter)
+}
+
+// Changes is what differs from the previous commit.
+type Changes struct {
+	Rules  []RuleChange
+	Tables map[uint8][]*Subtable // in the order of lookup; empty ones are still listed
+	Groups map[uint32]*Group     // nil for a deleted group
+	Meters map[uint32]*Meter     // by slot; nil for a deleted meter
+	Ports  []Port                // all of them, or nil if none changed
+	Guard  *Guard
+}
+
+// A RuleChange says which flow now wins for one match. Old or New may be nil.
+type RuleChange struct{ Old, New *Flow }
+
+// Pipeline is the state of one switch.
+type Pipeline struct {
+	datapath Datapath
+	maxFlows int
+	seed     uint64
+	epoch    time.Time
+
+	tables   [NumTables]table
+	flows    int
+	programs map[string]*Program
+	timers   timerHeap
+	groups   map[uint32]*Group
+	buckets  int
+	meters   map[uint32]*Meter
+	ports    map[uint32]*Port
+	guard    Guard
+	counters counterPool
+
+	pending pending
+	undo    []func() // not nil during Atomically
+}
+
+// pending is the work of the next commit.
+type pending struct {
+	rules    map[ruleID]*Flow // the winner at the last commit
+	tables   uint32           // one bit for each table whose subtables changed
+	groups   map[uint32]*Group
+	meters   map[uint32]*Meter
+	ports    bool
+	guard    bool
+	removed  []removal
+	released []CounterID
+}
+
+type removal struct {
+	flow   *Flow
+	reason uint8
+}
+
+// New returns an empty pipeline. The seed makes its select groups choose
+// differently from those of other switches.
+func New(datapath Datapath, maxFlows int, seed uint64, now time.Time) *Pipeline {
+	return &Pipeline{
+		datapath: datapath, maxFlows: maxFlows, seed: seed, epoch: now,
+		programs: map[string]*Program{},
+		groups:   map[uint32]*Group{},
+		meters:   map[uint32]*Meter{},
+		ports:    map[uint32]*Port{},
+		counters: newCounterPool(NumCounters(maxFlows)),
+	}
+}
+
+// Len returns the number of flows, and its limit.
+func (p *Pipeline) Len() (flows, limit int) { return p.flows, p.maxFlows }
+
+// Atomically runs change and, if that fails, takes back all that it did.
+func (p *Pipeline) Atomically(change func() error) error {
+	p.undo = []func(){}
+	removed, released := len(p.pending.removed), len(p.pending.released)
+	err := change()
+	undo := p.undo
+	p.undo = nil
+	if err != nil {
+		for i := len(undo) - 1; i >= 0; i-- {
+			undo[i]()
+		}
+		p.pending.removed = p.pending.removed[:removed]
+		p.pending.released = p.pending.released[:released]
+	}
+	return err
+}
+
+func (p *Pipeline) onRollback(undo func()) {
+	if p.undo != nil {
+		p.undo = append(p.undo, undo)
+	}
+}
+
+// Commit makes all changes live. It returns the reports of removed flows that
+// asked for one, with their final counters. An error comes from the datapath.
+func (p *Pipeline) Commit(now time.Time) ([]*of.FlowRemoved, error) {
+	if p.pending.ports || len(p.pending.groups) > 0 {
+		p.refreshLiveness()
+	}
+	work := p.pending
+	p.pending = pending{}
+	err := p.publish(work)
+
+	var reports []*of.FlowRemoved
+	for _, r := range work.removed {
+		reports = append(reports, p.report(r, now))
+	}
+	p.recycle(work.released)
+	return reports, err
+}
+
+func (p *Pipeline) publish(work pending) error {
+	c := Changes{Groups: work.groups, Meters: work.meters, Tables: map[uint8][]*Subtable{}}
+	for id, old := range work.rules {
+		if winner := id.subtable.flows[id.packed]; winner != old {
+			c.Rules = append(c.Rules, RuleChange{old, winner})
+		}
+		if len(id.subtable.flows) == 0 {
+			work.tables |= 1 << id.subtable.Table
+		}
+	}
+	for id := range uint8(NumTables) {
+		if work.tables&(1<<id) != 0 {
+			c.Tables[id] = p.tables[id].prune()
+		}
+	}
+	if work.ports {
+		c.Ports = p.Ports()
+	}
+	if work.guard {
+		c.Guard = &p.guard
+	}
+	if len(c.Rules)+len(c.Tables)+len(c.Groups)+len(c.Meters) == 0 && !work.ports && !work.guard {
+		return nil
+	}
+	return p.datapath.Commit(&c)
+}
+
+// Forget removes what controllers made, except for groups and meters that the
+// operator's flows and groups still use.
+func (p *Pipeline) Forget() {
+	for _, f := range p.selectFlows(of.AllFlows(), &pattern{}) {
+		if f.Owner == Controller {
+			p.remove(f, of.RemovedDelete)
+		}
+	}
+	groups, meters := p.references()
+	for id, m := range p.meters {
+		if m.owner == Controller && meters[id] == 0 {
+			p.putMeter(id, nil)
+		}
+	}
+	for again := true; again; groups, _ = p.references() {
+		again = false
+		for id, g := range p.groups {
+			if g.owner == Controller && groups[id] == 0 {
+				p.putGroup(id, nil)
+				again = true
+			}
+		}
+	}
+	for _, port := range p.ports {
+		if port.configuredBy == Controller && port.Config != 0 {
+			port.Config, p.pending.ports = 0, true
+		}
+	}
+}
+
+// references counts the flows and groups that name each group and meter.
+func (p *Pipeline) references() (groups, meters map[uint32]uint32) {
+	groups, meters = map[uint32]uint32{}, map[uint32]uint32{}
+	for _, prog := range p.programs {
+		meters[prog.Meter] += prog.users
+		for id := range groupsOf(prog.Apply, prog.Write) {
+			groups[id] += prog.users
+		}
+	}
+	for _, g := range p.groups {
+		for id := range groupsOf(g.Actions...) {
+			groups[id]++
+		}
+	}
+	return groups, meters
+}

@@ -1,0 +1,62 @@
+package netns
+
+import (
+	"errors"
+	"fmt"
+	"net"
+
+	"github.com/safchain/ethtool"
+	"github.com/vishvananda/netlink"
+)
+
+// An End is one side of a veth pair.
+type End struct {
+	In    *Namespace
+	Name  string
+	MAC   net.HardwareAddr // random if nil
+	MTU   int              // 1500 if zero
+	Index int              // set by Connect
+}
+
+// Connect joins two ends and brings them up.
+func Connect(a, b *End) error {
+	attrs := netlink.NewLinkAttrs()
+	attrs.Name, attrs.HardwareAddr, attrs.MTU = a.Name, a.MAC, a.MTU
+	attrs.NumTxQueues, attrs.NumRxQueues = 1, 1
+	veth := netlink.NewVeth(attrs)
+	veth.PeerName, veth.PeerHardwareAddr, veth.PeerNamespace, veth.PeerMTU = b.Name, b.MAC, b.In.FD(), uint32(b.MTU)
+	if err := a.In.Do(func() error { return netlink.LinkAdd(veth) }); err != nil {
+		return fmt.Errorf("make veth %s: %w", a.Name, err)
+	}
+	return errors.Join(a.In.Do(a.up), b.In.Do(b.up))
+}
+
+func (e *End) up() error {
+	link, err := netlink.LinkByName(e.Name)
+	if err != nil {
+		return err
+	}
+	e.Index, e.MAC = link.Attrs().Index, link.Attrs().HardwareAddr
+	return netlink.LinkSetUp(link)
+}
+
+// SuitXDP makes the end behave as a wire does towards a peer that runs XDP: it
+// sends finished frames, and has the receive ring that redirected frames need.
+func (e *End) SuitXDP() error {
+	return e.Offloads(map[string]bool{
+		"rx-gro": true, "tx-checksum-ip-generic": false, "tx-checksum-sctp": false,
+		"tx-vlan-hw-insert": false, "tx-vlan-stag-hw-insert": false,
+	})
+}
+
+// Offloads switches features as ethtool -K does.
+func (e *End) Offloads(features map[string]bool) error {
+	return e.In.Do(func() error {
+		tool, err := ethtool.NewEthtool()
+		if err != nil {
+			return err
+		}
+		defer tool.Close()
+		return tool.Change(e.Name, features)
+	})
+}
