@@ -1,0 +1,251 @@
+package olsr
+
+import (
+	"slices"
+	"time"
+
+	"meshflow/olsr/wire"
+)
+
+// An iface is an interface with the messages that wait for it.
+type iface struct {
+	Interface
+	packetSeq  uint16
+	nextHello  instant
+	helloTimer holdDown
+	queue      []wire.Message
+	queued     int // bytes
+	flushAt    instant
+}
+
+func (r *Router) newIface(i Interface) *iface {
+	return &iface{
+		Interface: i, packetSeq: uint16(r.rand.Uint32()), nextHello: r.now + r.jitter(helloJitter), flushAt: never,
+		helloTimer: holdDown{due: never, least: 100 * time.Millisecond, most: r.config.HelloInterval},
+	}
+}
+
+// advertiser is the state of the messages that the router floods.
+type advertiser struct {
+	messageSeq uint16
+	ansn       uint16
+	tcStale    bool
+	tcRound    int
+	nextTC     instant
+	tcTimer    holdDown
+	repeats    int // of a triggered TC that are still to come
+}
+
+const helloJitter = 60 * time.Millisecond
+
+func (r *Router) startAdvertising() {
+	r.advertiser = advertiser{
+		messageSeq: uint16(r.rand.Uint32()), nextTC: r.now + r.interval(r.config.TCInterval),
+		tcTimer: holdDown{due: never, least: 400 * time.Millisecond, most: r.config.TCInterval},
+	}
+}
+
+// interval shortens d by up to a quarter, so that routers do not fall into step.
+func (r *Router) interval(d time.Duration) time.Duration { return d - r.jitter(d/4) }
+
+// greet sends HELLOs soon.
+func (r *Router) greet() {
+	for _, i := range r.interfaces {
+		i.helloTimer.trigger(r.now, r.jitter(helloJitter))
+	}
+}
+
+// announce floods the router's links, addresses and networks soon. It does so
+// more than once: the first may leave before the relays for it are chosen.
+func (r *Router) announce() {
+	r.tcTimer.trigger(r.now, helloJitter+r.jitter(helloJitter))
+	r.repeats = 2
+}
+
+func (r *Router) advertise() {
+	if r.tcTimer.fire(r.now) {
+		r.flood(255, true)
+		if r.repeats > 0 {
+			r.repeats--
+			r.tcTimer.trigger(r.now, r.jitter(helloJitter))
+		}
+	} else if r.now >= r.nextTC {
+		r.flood(r.fisheye(), false)
+	}
+	for _, i := range r.interfaces {
+		if i.helloTimer.fire(r.now) || r.now >= i.nextHello {
+			r.sayHello(i, false)
+		} else if r.now >= i.flushAt {
+			r.flush(i)
+		}
+	}
+}
+
+// fisheye returns the TTL of a periodic TC, on olsrd's schedule.
+func (r *Router) fisheye() uint8 {
+	const openingRounds = 32
+	cycle := [...]uint8{2, 8, 2, 16, 2, 8, 2, 255}
+	if r.tcRound++; r.tcRound == openingRounds+len(cycle)+1 {
+		r.tcRound -= len(cycle)
+	}
+	if !r.config.Fisheye || r.config.Metric == MetricHops || r.tcRound <= openingRounds {
+		return 255
+	}
+	return cycle[(r.tcRound-1)%len(cycle)]
+}
+
+func (r *Router) tcType() wire.Type {
+	if r.config.Metric == MetricHops {
+		return wire.TypeTC
+	}
+	return wire.TypeLQTC
+}
+
+// room returns how many bytes of messages fit in a packet.
+func (r *Router) room(i *iface) int {
+	const udp, olsrdLimit = 8, 1500
+	ip := 20
+	if r.main.Is6() {
+		ip = 40
+	}
+	return min(i.MTU, olsrdLimit) - ip - udp - wire.PacketHeaderSize
+}
+
+// parts cuts a list into pieces that fit a packet on every interface, beside overhead bytes.
+func parts[T any](r *Router, items []T, itemSize, overhead int) [][]T {
+	n := max(1, len(items))
+	for _, i := range r.interfaces {
+		n = min(n, (r.room(i)-wire.HeaderSize(r.addrSize())-overhead)/itemSize)
+	}
+	return slices.Collect(slices.Chunk(items, max(1, n)))
+}
+
+func (r *Router) newMessage(t wire.Type, validity time.Duration, ttl uint8, body []byte) wire.Message {
+	r.messageSeq++
+	return wire.Message{Type: t, Validity: wire.TimeOf(validity), Originator: r.main, TTL: ttl, Seq: r.messageSeq, Body: body}
+}
+
+func (r *Router) sayHello(out *iface, leaving bool) {
+	var listed []wire.Link
+	for _, l := range r.links {
+		entry := wire.Link{Entry: wire.Entry{Addr: l.remote, Quality: r.config.Metric.encode(l.quality)}, Type: l.state}
+		switch n := l.neighbor; {
+		case leaving:
+			entry.Type = wire.LinkLost
+		case n.isMPR:
+			entry.Neighbor = wire.NeighborMPR
+		case n.symmetric():
+			entry.Neighbor = wire.NeighborSymmetric
+		}
+		if l.iface != out {
+			entry.Type = wire.LinkUnspecified
+		}
+		listed = append(listed, entry)
+	}
+	const overhead = 4 + 4*8 // the fixed part, and a block for each link code in use
+	pieces := parts(r, listed, wire.EntrySize(r.helloType(), r.addrSize()), overhead)
+	if len(pieces) == 0 {
+		pieces = append(pieces, nil)
+	}
+	// The HELLO goes first: it may be what makes the neighbours accept the rest.
+	waiting := out.queue
+	out.queue, out.queued = nil, 0
+	for _, links := range pieces {
+		body := wire.Hello{Interval: wire.TimeOf(r.config.HelloInterval), Willingness: r.config.Willingness, Links: links}.Encode(r.helloType())
+		r.enqueue(out, r.newMessage(r.helloType(), r.config.HelloValidity, 1, body), false)
+	}
+	for _, m := range waiting {
+		r.enqueue(out, m, false)
+	}
+	r.flush(out)
+	out.nextHello = r.now + r.interval(r.config.HelloInterval)
+}
+
+// flood sends the TC, MID and HNA messages.
+func (r *Router) flood(tcTTL uint8, urgent bool) {
+	r.nextTC = r.now + r.interval(r.config.TCInterval)
+	send := func(t wire.Type, ttl uint8, body []byte) {
+		m := r.newMessage(t, r.config.TCValidity, ttl, body)
+		for _, i := range r.interfaces {
+			r.enqueue(i, m, urgent)
+		}
+	}
+	// Every usable neighbour is listed: olsrd uses an edge only if both ends advertise it.
+	var edges []wire.Entry
+	for _, n := range r.sortedNeighbors() {
+		if l := n.bestLink(); l != nil {
+			edges = append(edges, wire.Entry{Addr: n.main, Quality: r.config.Metric.encode(l.quality)})
+		}
+	}
+	if len(edges) == 0 {
+		return
+	}
+	if r.tcStale {
+		r.ansn, r.tcStale = r.ansn+1, false
+	}
+	for _, tc := range r.fragment(edges) {
+		send(r.tcType(), tcTTL, tc.Encode(r.tcType()))
+	}
+	for _, piece := range parts(r, r.ownAliases(), r.addrSize(), 0) {
+		send(wire.TypeMID, 255, wire.EncodeMID(piece))
+	}
+	for _, piece := range parts(r, r.networks, 2*r.addrSize(), 0) {
+		send(wire.TypeHNA, 255, wire.EncodeHNA(piece))
+	}
+}
+
+func (r *Router) fragment(edges []wire.Entry) (tcs []wire.TC) {
+	for i, piece := range parts(r, edges, wire.EntrySize(r.tcType(), r.addrSize()), 4) {
+		tcs = append(tcs, wire.TC{ANSN: r.ansn, Neighbors: piece})
+		if r.config.Metric == MetricHops {
+			continue
+		}
+		tcs[i].Lower, tcs[i].Upper = wire.OpenBorder, wire.OpenBorder
+		if i > 0 {
+			before := tcs[i-1].Neighbors
+			tcs[i].Lower = wire.Border(before[len(before)-1].Addr, piece[0].Addr)
+			tcs[i-1].Upper = tcs[i].Lower
+		}
+	}
+	return tcs
+}
+
+// Leave returns the last packets to send. They make the mesh forget the router at once.
+func (r *Router) Leave(now time.Time) []Packet {
+	r.setTime(now)
+	farewell := wire.TC{ANSN: r.ansn + 1}
+	if r.config.Metric != MetricHops {
+		farewell.Lower, farewell.Upper = wire.OpenBorder, wire.OpenBorder
+	}
+	m := r.newMessage(r.tcType(), r.config.TCValidity, 255, farewell.Encode(r.tcType()))
+	for _, i := range r.interfaces {
+		r.enqueue(i, m, false)
+		r.flush(i) // while the neighbours still relay for us
+		r.sayHello(i, true)
+	}
+	packets := r.outbox
+	r.outbox = nil
+	return packets
+}
+
+func (r *Router) enqueue(i *iface, m wire.Message, urgent bool) {
+	if i.queued+m.Size() > r.room(i) {
+		r.flush(i)
+	}
+	i.queue, i.queued = append(i.queue, m), i.queued+m.Size()
+	if urgent && i.flushAt == never {
+		i.flushAt = r.now + r.jitter(newsJitter)
+	}
+}
+
+func (r *Router) flush(i *iface) {
+	if i.flushAt = never; len(i.queue) == 0 {
+		return
+	}
+	i.packetSeq++
+	data := wire.Packet{Seq: i.packetSeq, Messages: i.queue}.Append(make([]byte, 0, wire.PacketHeaderSize+i.queued))
+	r.outbox = append(r.outbox, Packet{i.Name, data})
+	r.stats.PacketsSent++
+	r.stats.BytesSent += uint64(len(data))
+	i.queue, i.queued = nil, 0
+}

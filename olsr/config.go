@@ -1,0 +1,54 @@
+package olsr
+
+import "time"
+
+// Limits on what other routers can make this one remember. Past a limit,
+// newcomers are refused and counted; nothing established is evicted.
+const (
+	maxLinks             = 512  // over all interfaces
+	maxTwoHop            = 1024 // through one neighbour
+	maxRouters           = 8192
+	maxEdgesPerRouter    = 1024
+	maxAliasesPerRouter  = 64
+	maxNetworksPerRouter = 1024
+	maxFacts             = 1 << 17 // edges, aliases and networks of all routers together
+)
+
+// Metric says how links are measured. All routers of a mesh must agree on it.
+type Metric string
+
+// Metrics.
+const (
+	MetricETX      Metric = "etx_ff"    // olsrd's default
+	MetricETXEther Metric = "etx_ffeth" // the same, but a perfect cable costs a tenth
+	MetricHops     Metric = "hops"      // plain RFC 3626
+)
+
+// Willingness to relay for others.
+const (
+	WillNever   = 0
+	WillDefault = 3
+	WillAlways  = 7
+)
+
+// Config holds a router's settings. Start from DefaultConfig.
+type Config struct {
+	Metric      Metric
+	Willingness uint8
+	MPRCoverage int  // relays to choose for each two-hop neighbour, where there are that many
+	Hysteresis  bool // RFC 3626, section 14
+	Fisheye     bool // send most TCs only a few hops; never with MetricHops
+
+	HelloInterval, HelloValidity time.Duration
+	// These also serve MID and HNA.
+	TCInterval, TCValidity time.Duration
+}
+
+// DefaultConfig returns settings that work beside olsrd's defaults.
+func DefaultConfig() Config {
+	return Config{
+		Metric: MetricETX, Willingness: WillDefault, MPRCoverage: 2, Fisheye: true,
+		HelloInterval: 2 * time.Second, HelloValidity: 20 * time.Second,
+		TCInterval: 5 * time.Second, TCValidity: 288 * time.Second,
+	}
+}

@@ -1,0 +1,219 @@
+package olsr
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"net/netip"
+	"slices"
+	"time"
+
+	"meshflow/olsr/wire"
+)
+
+// database holds what flooded messages say of the other routers.
+type database struct {
+	routers   map[netip.Addr]*router
+	aliases   map[netip.Addr]*router
+	facts     int
+	nextSweep instant
+}
+
+// A router is another OLSR speaker. Its lists are sorted.
+type router struct {
+	main     netip.Addr
+	edges    []fact[netip.Addr]
+	aliases  []fact[netip.Addr]
+	networks []fact[netip.Prefix]
+
+	ansn, tcSeq uint16
+	unbroken    bool    // the latest TC continues a series of fragments with none missing
+	lastTC      instant // 0 before the first
+	lastNews    instant
+	keptUntil   instant
+	seen        duplicates
+
+	path // scratch for the route computation
+}
+
+// A fact is something that a router has said, and that holds for a while.
+type fact[T any] struct {
+	about      T
+	validUntil instant
+	quality    quality // edges only
+	ansn       uint16
+}
+
+type ordered[T any] interface{ Compare(T) int }
+
+func find[T ordered[T]](facts []fact[T], about T) (int, bool) {
+	return slices.BinarySearchFunc(facts, about, func(f fact[T], about T) int { return f.about.Compare(about) })
+}
+
+// learn stores or refreshes a fact, and returns the one that it replaces.
+func learn[T ordered[T]](r *Router, facts *[]fact[T], f fact[T], limit int, what string) (old fact[T], known bool, err error) {
+	at, known := find(*facts, f.about)
+	switch {
+	case known:
+		old, (*facts)[at] = (*facts)[at], f
+	case len(*facts) >= limit:
+		return old, false, fmt.Errorf("%w: %d %s of one router", errLimit, limit, what)
+	case r.facts >= maxFacts:
+		return old, false, fmt.Errorf("%w: %d links, addresses and networks in the mesh", errLimit, maxFacts)
+	default:
+		*facts = slices.Insert(*facts, at, f)
+		r.facts++
+	}
+	r.sweepAt(f.validUntil)
+	return old, known, nil
+}
+
+// forget reports whether it removed any fact.
+func forget[T any](r *Router, facts *[]fact[T], doomed func(fact[T]) bool) bool {
+	before := len(*facts)
+	*facts = slices.DeleteFunc(*facts, doomed)
+	r.facts -= before - len(*facts)
+	return len(*facts) < before
+}
+
+func (r *Router) forgetAliases(of *router, doomed func(fact[netip.Addr]) bool) bool {
+	return forget(r, &of.aliases, func(f fact[netip.Addr]) bool {
+		if doomed(f) && r.aliases[f.about] == of {
+			delete(r.aliases, f.about)
+			r.mprsStale = true
+		}
+		return doomed(f)
+	})
+}
+
+// news notes that something has appeared or vanished, which others should hear of soon.
+func (r *Router) news(from *router) {
+	from.lastNews = r.now
+	r.routeTimer.trigger(r.now, 0)
+}
+
+func newer(a, b uint16) bool { return int16(a-b) > 0 }
+
+// outdated tells a TC that another has overtaken from the first ones after a
+// restart, whose ANSN may be lower too but whose sequence number is far off.
+func (r *Router) outdated(from *router, seq, ansn uint16) bool {
+	const reordering, longestDelay = 1024, 15 * time.Second
+	return newer(from.ansn, ansn) && from.tcSeq-seq < reordering && r.now-from.lastTC < longestDelay
+}
+
+func (r *Router) receiveTC(from *router, m *wire.Message, tc wire.TC) (err error) {
+	if r.outdated(from, m.Seq, tc.ANSN) {
+		return nil
+	}
+	from.unbroken = tc.Lower == wire.OpenBorder || from.unbroken && m.Seq == from.tcSeq+1
+	from.ansn, from.tcSeq, from.lastTC = tc.ANSN, m.Seq, r.now
+	whole := tc.Lower == wire.OpenBorder && tc.Upper == wire.OpenBorder
+	if whole { // after a restart, the ANSN alone may not tell old edges from new
+		for i := range from.edges {
+			from.edges[i].ansn = tc.ANSN - 1
+		}
+	}
+	for _, e := range tc.Neighbors {
+		if !routable(e.Addr) || e.Addr == from.main {
+			continue
+		}
+		edge := fact[netip.Addr]{e.Addr, r.now + m.Validity.Duration(), r.config.Metric.decode(e.Quality), tc.ANSN}
+		old, known, refusal := learn(r, &from.edges, edge, maxEdgesPerRouter, "links")
+		if err = cmp.Or(err, refusal); !known && refusal == nil {
+			r.news(from)
+		} else if old.quality != edge.quality {
+			r.routeTimer.trigger(r.now, 0)
+		}
+	}
+	r.retireEdges(from, tc)
+	if whole && len(tc.Neighbors) == 0 { // a farewell
+		r.forgetAliases(from, func(fact[netip.Addr]) bool { return true })
+		forget(r, &from.networks, func(fact[netip.Prefix]) bool { return true })
+	}
+	return err
+}
+
+// retireEdges removes the edges of earlier TCs once the current one is complete.
+// The borders of olsrd's fragments cannot be trusted to say more than that.
+func (r *Router) retireEdges(from *router, tc wire.TC) {
+	stale := func(f fact[netip.Addr]) bool { return f.ansn != tc.ANSN }
+	if from.unbroken && tc.Upper == wire.OpenBorder && forget(r, &from.edges, stale) {
+		r.news(from)
+	}
+	if tc.Lower != 0 || tc.Upper != 0 {
+		return
+	}
+	// RFC 3626 does not say whether more fragments follow, so wait for them a little.
+	deadline := r.now + 2*time.Second
+	for i, f := range from.edges {
+		if stale(f) && f.validUntil > deadline {
+			from.edges[i].validUntil, from.lastNews = deadline, r.now
+			r.sweepAt(deadline)
+		}
+	}
+}
+
+func (r *Router) receiveMID(from *router, m *wire.Message, addrs []netip.Addr) (err error) {
+	for _, a := range addrs {
+		if !routable(a) || a == from.main || r.isLocal(a) {
+			continue
+		}
+		_, _, refusal := learn(r, &from.aliases, fact[netip.Addr]{about: a, validUntil: r.now + m.Validity.Duration()}, maxAliasesPerRouter, "addresses")
+		if err = cmp.Or(err, refusal); refusal == nil && r.aliases[a] != from {
+			r.aliases[a], r.mprsStale = from, true
+			r.news(from)
+		}
+	}
+	return err
+}
+
+func (r *Router) receiveHNA(from *router, m *wire.Message, networks []netip.Prefix) (err error) {
+	for _, p := range networks {
+		if a := p.Addr(); a.IsLoopback() || a.IsMulticast() || a.Is6() && a.IsLinkLocalUnicast() {
+			err = cmp.Or(err, fmt.Errorf("%v cannot be routed", p))
+			continue
+		}
+		_, known, refusal := learn(r, &from.networks, fact[netip.Prefix]{about: p, validUntil: r.now + m.Validity.Duration()}, maxNetworksPerRouter, "networks")
+		if err = cmp.Or(err, refusal); !known && refusal == nil {
+			r.news(from)
+		}
+	}
+	return err
+}
+
+// sweepAt makes sure of a sweep soon after t. Rounding keeps sweeps a second apart.
+func (r *Router) sweepAt(t instant) {
+	r.nextSweep = min(r.nextSweep, t.Truncate(time.Second)+time.Second)
+}
+
+// expired also schedules the sweep for what has not expired yet.
+func (r *Router) expired(validUntil instant) bool {
+	if validUntil > r.now {
+		r.sweepAt(validUntil)
+	}
+	return validUntil <= r.now
+}
+
+func (r *Router) sweep() {
+	r.nextSweep = never
+	for _, n := range r.neighbors {
+		before := len(n.twoHop)
+		maps.DeleteFunc(n.twoHop, func(_ netip.Addr, hop twoHop) bool { return r.expired(hop.validUntil) })
+		if len(n.twoHop) < before {
+			r.twoHopChanged()
+		}
+	}
+	address := func(f fact[netip.Addr]) bool { return r.expired(f.validUntil) }
+	for _, other := range r.routers {
+		before := r.facts
+		forget(r, &other.edges, address)
+		r.forgetAliases(other, address)
+		forget(r, &other.networks, func(f fact[netip.Prefix]) bool { return r.expired(f.validUntil) })
+		if r.facts < before {
+			r.routeTimer.trigger(r.now, 0)
+		}
+		if len(other.edges)+len(other.aliases)+len(other.networks) == 0 && r.expired(other.keptUntil) {
+			delete(r.routers, other.main)
+		}
+	}
+}

@@ -1,0 +1,110 @@
+package olsr
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"time"
+
+	"meshflow/olsr/wire"
+)
+
+// duplicates remembers a router's latest sequence numbers. It assumes no order
+// among them, so restarts, wraps and interleaved old and new numbers need no special case.
+type duplicates struct {
+	seqs    [32]uint16
+	relayed uint32 // one bit for each of seqs
+	count   uint32
+}
+
+// record returns the slot of seq, and whether it is new.
+func (d *duplicates) record(seq uint16) (bit uint32, isNew bool) {
+	size := uint32(len(d.seqs))
+	if at := slices.Index(d.seqs[:min(d.count, size)], seq); at >= 0 {
+		return 1 << at, false
+	}
+	at := d.count % size
+	if d.count++; d.count == 2*size {
+		d.count = size
+	}
+	d.seqs[at], d.relayed = seq, d.relayed&^(1<<at)
+	return 1 << at, true
+}
+
+const duplicateHold = 2 * time.Minute
+
+// receiveFlooded processes and relays any message but a HELLO: RFC 3626, section 3.4.
+func (r *Router) receiveFlooded(in *iface, sender netip.Addr, m *wire.Message) (err error) {
+	l := r.link(in, sender)
+	if l == nil || !l.neighbor.symmetric() {
+		return nil
+	}
+	from := r.routers[m.Originator]
+	if from == nil {
+		if len(r.routers) == maxRouters {
+			return fmt.Errorf("%w: %d routers", errLimit, maxRouters)
+		}
+		from = &router{main: m.Originator}
+		r.routers[from.main] = from
+	}
+	from.keptUntil = r.now + duplicateHold
+	r.sweepAt(from.keptUntil)
+
+	bit, isNew := from.seen.record(m.Seq)
+	if isNew {
+		err = r.absorb(from, m)
+	}
+	if errors.Is(err, errEncoding) {
+		from.seen.relayed |= bit
+	}
+	// Like olsrd, and unlike the RFC, relay even if a router that did not choose us was heard first.
+	if from.seen.relayed&bit == 0 && l.neighbor.selectorUntil > r.now && m.TTL > 1 && int(m.TTL)+int(m.Hops) <= 255 {
+		from.seen.relayed |= bit
+		r.relay(in, *m, r.now-from.lastNews < newsPeriod)
+	}
+	return err
+}
+
+var errEncoding = errors.New("malformed")
+
+func (r *Router) absorb(from *router, m *wire.Message) error {
+	switch m.Type {
+	case r.tcType():
+		tc, err := m.TC()
+		if err != nil {
+			return fmt.Errorf("%w: %w", errEncoding, err)
+		}
+		return r.receiveTC(from, m, tc)
+	case wire.TypeMID:
+		addrs, err := m.MID()
+		if err != nil {
+			return fmt.Errorf("%w: %w", errEncoding, err)
+		}
+		return r.receiveMID(from, m, addrs)
+	case wire.TypeHNA:
+		networks, err := m.HNA()
+		if err != nil {
+			return fmt.Errorf("%w: %w", errEncoding, err)
+		}
+		return r.receiveHNA(from, m, networks)
+	}
+	return nil
+}
+
+const (
+	// For this long after a router's topology changed, its messages are relayed
+	// at once. At other times they wait to share a packet with the next HELLO.
+	newsPeriod = 5 * time.Second
+	newsJitter = 40 * time.Millisecond
+)
+
+func (r *Router) relay(in *iface, m wire.Message, urgent bool) {
+	m.TTL, m.Hops, m.Body = m.TTL-1, m.Hops+1, slices.Clone(m.Body)
+	r.stats.Relayed++
+	for _, out := range r.interfaces {
+		if out != in || !in.Ether {
+			r.enqueue(out, m, urgent)
+		}
+	}
+}

@@ -1,0 +1,191 @@
+package olsr
+
+import (
+	"cmp"
+	"fmt"
+	"net/netip"
+	"slices"
+	"time"
+
+	"meshflow/olsr/wire"
+)
+
+// A link joins one of our interfaces to one of a neighbour's.
+type link struct {
+	iface    *iface
+	remote   netip.Addr
+	neighbor *neighbor
+
+	heardUntil, symmetricUntil, keptUntil instant
+	helloInterval                         time.Duration
+	nextMiss                              instant // when the next HELLO counts as lost
+	missed                                int     // in a row
+	penalised                             int     // losses that hysteresis has seen since the last packet
+	estimator                             estimator
+	hysteresis                            hysteresis
+
+	// As last evaluated:
+	quality quality
+	state   wire.LinkType
+	cost    Cost // Unusable unless symmetric
+}
+
+func compareLinks(l *link, name string, remote netip.Addr) int {
+	return cmp.Or(cmp.Compare(l.iface.Name, name), l.remote.Compare(remote))
+}
+
+func (r *Router) findLink(in *iface, remote netip.Addr) (int, bool) {
+	return slices.BinarySearchFunc(r.links, remote, func(l *link, remote netip.Addr) int { return compareLinks(l, in.Name, remote) })
+}
+
+func (r *Router) link(in *iface, remote netip.Addr) *link {
+	if at, ok := r.findLink(in, remote); ok {
+		return r.links[at]
+	}
+	return nil
+}
+
+func (r *Router) helloType() wire.Type {
+	if r.config.Metric == MetricHops {
+		return wire.TypeHello
+	}
+	return wire.TypeLQHello
+}
+
+// receiveHello is the link sensing of RFC 3626, section 7.1.1.
+func (r *Router) receiveHello(in *iface, from netip.Addr, m *wire.Message) error {
+	hello, err := m.Hello()
+	if err != nil {
+		return err
+	}
+	l, err := r.linkFor(in, from, m.Originator)
+	if err != nil {
+		return err
+	}
+	validUntil := r.now + m.Validity.Duration()
+	l.heardUntil, l.keptUntil = validUntil, max(l.keptUntil, validUntil)
+	l.helloInterval, l.missed = hello.Interval.Duration(), 0
+	l.nextMiss = r.now + l.helloInterval*3/2
+	// A long HELLO comes in parts, so only what it says of us counts, not what it leaves out.
+	for _, listed := range hello.Links {
+		if listed.Addr != in.Addr || listed.Type == wire.LinkUnspecified {
+			continue
+		}
+		l.quality.out = r.config.Metric.decode(listed.Quality).in
+		if l.symmetricUntil = 0; listed.Type != wire.LinkLost {
+			l.symmetricUntil, l.keptUntil = validUntil, validUntil+r.config.HelloValidity
+		}
+	}
+	r.evaluate(l)
+	return r.updateNeighbor(l.neighbor, hello, validUntil)
+}
+
+// linkFor finds or makes a link.
+func (r *Router) linkFor(in *iface, remote, main netip.Addr) (*link, error) {
+	if l := r.link(in, remote); l != nil && l.neighbor.main == main {
+		return l, nil
+	} else if l != nil { // another router has taken the address
+		r.dropLinks(func(other *link) bool { return other == l })
+	}
+	if len(r.links) == maxLinks {
+		return nil, fmt.Errorf("%w: %d links", errLimit, maxLinks)
+	}
+	if r.neighbors[main] == nil {
+		r.neighbors[main] = &neighbor{main: main, twoHop: map[netip.Addr]twoHop{}}
+	}
+	l := &link{iface: in, remote: remote, neighbor: r.neighbors[main], cost: Unusable}
+	at, _ := r.findLink(in, remote)
+	r.links = slices.Insert(r.links, at, l)
+	l.neighbor.links = append(l.neighbor.links, l)
+	return l, nil
+}
+
+func (r *Router) packetHeard(l *link, seq uint16) {
+	for range min(l.estimator.hear(seq, r.now)-l.penalised, 8) {
+		l.hysteresis.observe(false)
+	}
+	l.penalised = 0
+	l.hysteresis.observe(true)
+	r.evaluate(l)
+}
+
+func (l *link) nextEvent(now instant) instant {
+	next := min(l.nextMiss, l.keptUntil)
+	for _, t := range []instant{l.symmetricUntil, l.heardUntil} {
+		if t > now {
+			next = min(next, t)
+		}
+	}
+	return next
+}
+
+func (r *Router) ageLinks() {
+	r.dropLinks(func(l *link) bool { return l.keptUntil <= r.now })
+	for _, l := range r.links {
+		missedNow := l.nextMiss <= r.now
+		if missedNow {
+			l.nextMiss = r.now + l.helloInterval
+			l.missed++
+			l.penalised++
+			l.hysteresis.observe(false)
+		}
+		if missedNow || l.state != r.linkState(l) {
+			r.evaluate(l)
+		}
+	}
+}
+
+func (r *Router) linkState(l *link) wire.LinkType {
+	switch {
+	case r.config.Hysteresis && !l.hysteresis.established:
+		return wire.LinkLost
+	case l.symmetricUntil > r.now:
+		return wire.LinkSymmetric
+	case l.heardUntil > r.now:
+		return wire.LinkAsymmetric
+	}
+	return wire.LinkLost
+}
+
+// evaluate brings a link's state and cost up to date, and starts what follows from a change.
+func (r *Router) evaluate(l *link) {
+	var silence time.Duration
+	if l.missed > 1 {
+		silence = time.Duration(l.missed) * l.helloInterval
+	}
+	measured, best := l.estimator.ratio(r.now, silence), uint8(perfect)
+	if r.config.Metric == MetricETXEther && measured > 0 && (!l.iface.Ether || measured < perfect) {
+		measured--
+	}
+	if r.config.Metric == MetricETXEther && !l.iface.Ether {
+		best--
+	}
+	l.quality.in = settle(l.quality.in, measured, best)
+
+	state, cost := r.linkState(l), Unusable
+	if state == wire.LinkSymmetric {
+		cost = r.config.Metric.cost(l.quality)
+	}
+	if state == l.state && cost == l.cost {
+		return
+	}
+	if state != l.state || (cost == Unusable) != (l.cost == Unusable) {
+		r.greet()
+	}
+	l.state, l.cost = state, cost
+	r.neighborChanged(l.neighbor)
+}
+
+func (r *Router) dropLinks(doomed func(*link) bool) {
+	r.links = slices.DeleteFunc(r.links, func(l *link) bool {
+		if !doomed(l) {
+			return false
+		}
+		n := l.neighbor
+		if n.links = slices.DeleteFunc(n.links, func(other *link) bool { return other == l }); len(n.links) == 0 {
+			delete(r.neighbors, n.main)
+		}
+		r.neighborChanged(n)
+		return true
+	})
+}

@@ -1,0 +1,98 @@
+package olsr
+
+import (
+	"cmp"
+	"net/netip"
+	"slices"
+)
+
+// A target is a router two hops away, with the neighbours that would serve as its relay.
+type target struct {
+	relays []*neighbor
+	wanted int // how many of them are still to be chosen
+}
+
+// targets lists what the MPR set must cover. With link qualities, that includes
+// neighbours to which a relay is better than the direct link, and only the
+// cheapest relays count.
+func (r *Router) targets() []*target {
+	type offer struct {
+		relay *neighbor
+		cost  Cost
+	}
+	offers := map[netip.Addr][]offer{}
+	for _, n := range r.neighbors {
+		if n.cost() == Unusable || n.willingness == WillNever {
+			continue
+		}
+		for addr, cost := range r.reach(n) {
+			if direct := r.neighbors[addr]; direct == nil || direct.cost() > n.cost()+cost {
+				offers[addr] = append(offers[addr], offer{n, n.cost() + cost})
+			}
+		}
+	}
+	var targets []*target
+	for _, list := range offers {
+		slices.SortFunc(list, func(a, b offer) int { return cmp.Compare(a.cost, b.cost) })
+		t := &target{wanted: min(r.config.MPRCoverage, len(list))}
+		// Relays within a tenth of each other are as good, which lets one serve several targets.
+		limit := list[t.wanted-1].cost + list[t.wanted-1].cost/10
+		for _, o := range list {
+			if o.cost <= limit {
+				t.relays = append(t.relays, o.relay)
+			}
+		}
+		targets = append(targets, t)
+	}
+	return targets
+}
+
+// selectMPRs is the heuristic of RFC 3626, section 8.3.1, with the coverage of section 16.
+func (r *Router) selectMPRs() {
+	r.mprsStale = false
+	targets, chosen := r.targets(), map[*neighbor]bool{}
+	for _, n := range r.neighbors {
+		chosen[n] = n.willingness == WillAlways && n.symmetric()
+	}
+	for _, t := range targets {
+		for _, n := range t.relays {
+			chosen[n] = chosen[n] || len(t.relays) == t.wanted
+		}
+	}
+	for n := bestRelay(targets, chosen); n != nil; n = bestRelay(targets, chosen) {
+		chosen[n] = true
+	}
+	for _, n := range r.neighbors {
+		if chosen[n] && !n.isMPR { // a relay that is no longer needed can wait for the next HELLO
+			r.greet()
+		}
+		n.isMPR = chosen[n]
+	}
+}
+
+// bestRelay returns the neighbour to choose next, or nil if all targets are covered.
+func bestRelay(targets []*target, chosen map[*neighbor]bool) (best *neighbor) {
+	gain := map[*neighbor]int{}
+	for _, t := range targets {
+		missing := t.wanted
+		for _, n := range t.relays {
+			if chosen[n] {
+				missing--
+			}
+		}
+		for _, n := range t.relays {
+			if missing > 0 && !chosen[n] {
+				gain[n]++
+			}
+		}
+	}
+	for n := range gain {
+		if best == nil || cmp.Or(
+			cmp.Compare(n.willingness, best.willingness), cmp.Compare(gain[n], gain[best]),
+			cmp.Compare(len(n.twoHop), len(best.twoHop)), best.main.Compare(n.main),
+		) > 0 {
+			best = n
+		}
+	}
+	return best
+}

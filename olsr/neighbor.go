@@ -1,0 +1,129 @@
+package olsr
+
+import (
+	"fmt"
+	"maps"
+	"net/netip"
+	"slices"
+
+	"meshflow/olsr/wire"
+)
+
+// A neighbor is a router that we hear on at least one link.
+type neighbor struct {
+	main          netip.Addr
+	links         []*link
+	willingness   uint8
+	twoHop        map[netip.Addr]twoHop // by the address that its HELLOs list
+	selectorUntil instant               // it has chosen us as a relay
+	isMPR         bool                  // we have chosen it
+	advertised    bool                  // our TCs list it
+}
+
+type twoHop struct {
+	cost       Cost
+	validUntil instant
+}
+
+func (n *neighbor) symmetric() bool {
+	return slices.ContainsFunc(n.links, func(l *link) bool { return l.state == wire.LinkSymmetric })
+}
+
+// bestLink returns the cheapest usable link, or nil.
+func (n *neighbor) bestLink() (best *link) {
+	for _, l := range n.links {
+		if l.cost != Unusable && (best == nil || l.cost < best.cost) {
+			best = l
+		}
+	}
+	return best
+}
+
+func (n *neighbor) cost() Cost {
+	if l := n.bestLink(); l != nil {
+		return l.cost
+	}
+	return Unusable
+}
+
+func (r *Router) sortedNeighbors() []*neighbor {
+	return slices.SortedFunc(maps.Values(r.neighbors), func(a, b *neighbor) int { return a.main.Compare(b.main) })
+}
+
+// neighborChanged follows up a change to the state or cost of one of n's links.
+func (r *Router) neighborChanged(n *neighbor) {
+	if !n.symmetric() {
+		clear(n.twoHop)
+		n.selectorUntil = 0
+	}
+	if usable := n.bestLink() != nil; usable != n.advertised {
+		n.advertised = usable
+		r.announce()
+	}
+	r.mprsStale, r.changed, r.tcStale = true, true, true
+	r.routeTimer.trigger(r.now, 0)
+}
+
+// updateNeighbor keeps the two-hop and selector sets: RFC 3626, sections 8.2 and 8.4.
+func (r *Router) updateNeighbor(n *neighbor, hello wire.Hello, validUntil instant) (err error) {
+	changed := n.willingness != min(hello.Willingness, WillAlways)
+	n.willingness = min(hello.Willingness, WillAlways)
+	if !n.symmetric() {
+		return nil
+	}
+	for _, listed := range hello.Links {
+		old, known := n.twoHop[listed.Addr]
+		switch {
+		case r.isLocal(listed.Addr):
+			if n.selectorUntil = 0; listed.Neighbor == wire.NeighborMPR {
+				n.selectorUntil = validUntil
+			}
+		case listed.Neighbor == wire.NeighborNone || !routable(listed.Addr):
+			delete(n.twoHop, listed.Addr)
+			changed = changed || known
+		case !known && len(n.twoHop) == maxTwoHop:
+			err = fmt.Errorf("%w: %d neighbours of one neighbour", errLimit, maxTwoHop)
+		default:
+			cost := r.config.Metric.cost(r.config.Metric.decode(listed.Quality))
+			n.twoHop[listed.Addr] = twoHop{cost, validUntil}
+			changed = changed || old.cost != cost
+		}
+	}
+	r.sweepAt(validUntil)
+	if changed {
+		r.twoHopChanged()
+	}
+	return err
+}
+
+func (r *Router) twoHopChanged() {
+	r.mprsStale = true
+	if r.config.Metric == MetricHops {
+		r.routeTimer.trigger(r.now, 0)
+	}
+}
+
+// reach returns the routers that n has a usable link to, by main address.
+func (r *Router) reach(n *neighbor) map[netip.Addr]Cost {
+	costs := make(map[netip.Addr]Cost, len(n.twoHop))
+	for addr, hop := range n.twoHop {
+		main := r.mainOf(addr)
+		if old, ok := costs[main]; hop.cost != Unusable && main != n.main && (!ok || hop.cost < old) {
+			costs[main] = hop.cost
+		}
+	}
+	return costs
+}
+
+// mainOf returns the main address of the router that has addr.
+func (r *Router) mainOf(addr netip.Addr) netip.Addr {
+	if owner := r.aliases[addr]; owner != nil {
+		return owner.main
+	}
+	for _, l := range r.links {
+		if l.remote == addr {
+			return l.neighbor.main
+		}
+	}
+	return addr
+}

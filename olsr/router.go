@@ -1,0 +1,255 @@
+// Package olsr is the OLSR routing protocol as a state machine: RFC 3626, and
+// the link-quality mode of olsrd. It does no I/O and reads no clock.
+//
+// A [Router] serves one address family. Its owner passes every datagram to
+// [Router.Receive], and calls [Router.Tick] whenever [Router.Next] is due.
+// Tick returns the packets to send and says whether [Router.Routes] or
+// [Router.Links] changed. A Router is not safe for concurrent use.
+package olsr
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"time"
+
+	"meshflow/olsr/wire"
+)
+
+// An instant is a time since the router started. Zero is long past.
+type instant = time.Duration
+
+const never instant = math.MaxInt64
+
+// Interface is a network interface that OLSR runs on.
+type Interface struct {
+	Name  string
+	Addr  netip.Addr
+	MTU   int
+	Ether bool // a cable or switch, where all neighbours hear each other
+}
+
+// A Packet is a datagram to broadcast on an interface.
+type Packet struct {
+	Interface string
+	Data      []byte
+}
+
+// Stats counts a router's work.
+type Stats struct {
+	PacketsReceived uint64 `json:"packets_received"`
+	PacketsSent     uint64 `json:"packets_sent"`
+	BytesSent       uint64 `json:"bytes_sent"`
+	Relayed         uint64 `json:"messages_relayed"`
+	Malformed       uint64 `json:"malformed"`
+	OverLimit       uint64 `json:"over_limit"`
+}
+
+// Router is one OLSR speaker.
+type Router struct {
+	config Config
+	main   netip.Addr
+	rand   *rand.Rand
+	epoch  time.Time
+	now    instant
+	stats  Stats
+
+	interfaces []*iface
+	networks   []netip.Prefix
+	links      []*link // by interface, then address
+	neighbors  map[netip.Addr]*neighbor
+	database
+	advertiser
+	outbox []Packet
+
+	routes     []Route
+	mprsStale  bool
+	routeTimer holdDown
+	changed    bool // routes or links, since the last Tick
+}
+
+// New returns a router with no interfaces. Its main address fixes its address
+// family. The seed decides its jitter and first sequence numbers.
+func New(config Config, main netip.Addr, seed uint64, now time.Time) *Router {
+	r := &Router{
+		config: config, main: main, rand: rand.New(rand.NewPCG(seed, 0)), epoch: now.Add(-time.Hour),
+		neighbors:  map[netip.Addr]*neighbor{},
+		database:   database{routers: map[netip.Addr]*router{}, aliases: map[netip.Addr]*router{}, nextSweep: never},
+		routeTimer: holdDown{due: never, least: 50 * time.Millisecond, most: 500 * time.Millisecond},
+	}
+	r.setTime(now)
+	r.startAdvertising()
+	return r
+}
+
+func (r *Router) setTime(now time.Time) { r.now = max(r.now, now.Sub(r.epoch)) }
+func (r *Router) addrSize() int         { return r.main.BitLen() / 8 }
+
+// Main returns the address that identifies the router.
+func (r *Router) Main() netip.Addr { return r.main }
+
+// Stats returns the counts since New.
+func (r *Router) Stats() Stats { return r.stats }
+
+func (r *Router) isLocal(a netip.Addr) bool {
+	return a == r.main || slices.ContainsFunc(r.interfaces, func(i *iface) bool { return i.Addr == a })
+}
+
+// routable reports whether a can be the address of a router.
+func routable(a netip.Addr) bool {
+	return !a.Is4In6() && (a.IsGlobalUnicast() || a.IsLinkLocalUnicast())
+}
+
+// SetInterfaces replaces the set of interfaces. Links survive on those that keep their name and address.
+func (r *Router) SetInterfaces(interfaces []Interface, now time.Time) {
+	r.setTime(now)
+	old := r.interfaces
+	r.interfaces = nil
+	for _, want := range interfaces {
+		at := slices.IndexFunc(old, func(i *iface) bool { return i.Name == want.Name && i.Addr == want.Addr })
+		if at < 0 {
+			r.interfaces = append(r.interfaces, r.newIface(want))
+		} else {
+			old[at].Interface = want
+			r.interfaces = append(r.interfaces, old[at])
+		}
+	}
+	if !slices.Equal(old, r.interfaces) {
+		r.dropLinks(func(l *link) bool { return !slices.Contains(r.interfaces, l.iface) })
+		r.announce()
+	}
+}
+
+// SetNetworks replaces the networks that the router announces. It ignores those of the other family.
+func (r *Router) SetNetworks(networks []netip.Prefix, now time.Time) {
+	r.setTime(now)
+	networks = slices.DeleteFunc(slices.Clone(networks), func(p netip.Prefix) bool { return p.Addr().Is4() != r.main.Is4() })
+	if !slices.Equal(networks, r.networks) {
+		r.networks = networks
+		r.announce()
+		r.routeTimer.trigger(r.now, 0)
+	}
+}
+
+// Receive processes a datagram. An error names what was wrong with it; whatever
+// else the datagram held has been used.
+func (r *Router) Receive(ifaceName string, from netip.Addr, data []byte, now time.Time) error {
+	r.setTime(now)
+	at := slices.IndexFunc(r.interfaces, func(i *iface) bool { return i.Name == ifaceName })
+	if at < 0 || r.isLocal(from) || from.BitLen() != r.main.BitLen() || !routable(from) {
+		return nil
+	}
+	r.stats.PacketsReceived++
+	in := r.interfaces[at]
+	packet, err := wire.Parse(data, r.addrSize())
+	if err != nil {
+		r.stats.Malformed++
+	}
+	for i := range packet.Messages {
+		m := &packet.Messages[i]
+		if bad := r.process(in, from, m); bad != nil {
+			r.countRefusal(bad)
+			err = fmt.Errorf("message of type %d from %v: %w", m.Type, m.Originator, bad)
+		}
+	}
+	if l := r.link(in, from); l != nil && len(packet.Messages) > 0 {
+		r.packetHeard(l, packet.Seq)
+	}
+	return err
+}
+
+var (
+	errLimit  = errors.New("limit reached")
+	errMetric = errors.New("it uses another OLSR metric")
+)
+
+func (r *Router) countRefusal(err error) {
+	if errors.Is(err, errLimit) {
+		r.stats.OverLimit++
+	} else if !errors.Is(err, errMetric) {
+		r.stats.Malformed++
+	}
+}
+
+func (r *Router) process(in *iface, from netip.Addr, m *wire.Message) error {
+	switch {
+	case m.TTL == 0 || r.isLocal(m.Originator):
+		return nil
+	case !routable(m.Originator):
+		return errors.New("no router can have that address")
+	case m.Type == r.helloType():
+		return r.receiveHello(in, from, m)
+	case m.Type == wire.TypeHello || m.Type == wire.TypeLQHello:
+		return errMetric
+	}
+	return r.receiveFlooded(in, from, m)
+}
+
+// Next returns when Tick has work to do.
+func (r *Router) Next() time.Time {
+	if r.changed || r.mprsStale || len(r.outbox) > 0 {
+		return r.epoch.Add(r.now)
+	}
+	next := min(r.nextSweep, r.routeTimer.due, r.tcTimer.due, r.nextTC)
+	for _, i := range r.interfaces {
+		next = min(next, i.nextHello, i.helloTimer.due, i.flushAt)
+	}
+	for _, l := range r.links {
+		next = min(next, l.nextEvent(r.now))
+	}
+	return r.epoch.Add(next)
+}
+
+// Tick does what is due. It returns the packets to send, and whether routes or links changed.
+func (r *Router) Tick(now time.Time) (packets []Packet, changed bool) {
+	r.setTime(now)
+	r.ageLinks()
+	if r.now >= r.nextSweep {
+		r.sweep()
+	}
+	if r.mprsStale {
+		r.selectMPRs()
+	}
+	r.advertise()
+	if r.routeTimer.fire(r.now) {
+		routes := r.computeRoutes()
+		r.changed = r.changed || !slices.Equal(routes, r.routes)
+		r.routes = routes
+	}
+	packets, changed = r.outbox, r.changed
+	r.outbox, r.changed = nil, false
+	return packets, changed
+}
+
+func (r *Router) jitter(most time.Duration) time.Duration {
+	return time.Duration(r.rand.Int64N(int64(most) + 1))
+}
+
+// A holdDown is a timer for triggered work. It answers the first event at once
+// and backs off while events keep coming.
+type holdDown struct {
+	due, last   instant
+	gap         time.Duration
+	least, most time.Duration
+}
+
+func (h *holdDown) trigger(now instant, delay time.Duration) {
+	if h.due != never {
+		return
+	}
+	if h.gap = min(2*h.gap, h.most); now-h.last > h.gap {
+		h.gap = h.least
+	}
+	h.due = max(now, h.last+h.gap) + delay
+}
+
+func (h *holdDown) fire(now instant) bool {
+	if now < h.due {
+		return false
+	}
+	h.due, h.last = never, now
+	return true
+}
