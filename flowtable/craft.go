@@ -45,3 +45,20 @@ func Craft(m of.Match, ttl uint8) (Packet, error) {
 	}
 	return Packet{Frame: f.data, InPort: be.Uint32(k[keyInPort:])}, nil
 }
+
+// Dissect is the inverse of Craft. The TTL is 0 unless the frame is IP.
+func Dissect(data []byte) (m of.Match, ttl uint8) {
+	f := frame{data, parse(data)}
+	for field, info := range fields {
+		if field != int(of.FieldVLANID) && !slices.ContainsFunc(info.places, func(p Place) bool { return f.has(p.Layer) }) {
+			continue
+		}
+		o := of.OXM{Field: of.Field(field), Value: f.key[info.key.Offset:][:info.key.Size]}
+		if info.key.Bits != 8*len(o.Value) {
+			o = of.Uint(o.Field, o.Uint()>>info.key.Shift&(1<<info.key.Bits-1))
+		}
+		m = append(m, o)
+	}
+	ttl, _ = f.ttl()
+	return m, ttl
+}

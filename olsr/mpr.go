@@ -2,6 +2,7 @@ package olsr
 
 import (
 	"cmp"
+	"maps"
 	"net/netip"
 	"slices"
 )
@@ -12,9 +13,21 @@ type target struct {
 	wanted int // how many of them are still to be chosen
 }
 
-// targets lists what the MPR set must cover. With link qualities, that includes
-// neighbours to which a relay is better than the direct link, and only the
-// cheapest relays count.
+// covered returns the routers that n could relay to, with its cost to each.
+// With link qualities, they include neighbours whose direct link is worse.
+func (r *Router) covered(n *neighbor) map[netip.Addr]Cost {
+	if n.cost() == Unusable || n.willingness == WillNever {
+		return nil
+	}
+	costs := r.reach(n)
+	maps.DeleteFunc(costs, func(addr netip.Addr, cost Cost) bool {
+		direct := r.neighbors[addr]
+		return direct != nil && direct.cost() <= n.cost()+cost
+	})
+	return costs
+}
+
+// targets lists what the MPR set must cover. Only the cheapest relays count.
 func (r *Router) targets() []*target {
 	type offer struct {
 		relay *neighbor
@@ -22,13 +35,8 @@ func (r *Router) targets() []*target {
 	}
 	offers := map[netip.Addr][]offer{}
 	for _, n := range r.neighbors {
-		if n.cost() == Unusable || n.willingness == WillNever {
-			continue
-		}
-		for addr, cost := range r.reach(n) {
-			if direct := r.neighbors[addr]; direct == nil || direct.cost() > n.cost()+cost {
-				offers[addr] = append(offers[addr], offer{n, n.cost() + cost})
-			}
+		for addr, cost := range r.covered(n) {
+			offers[addr] = append(offers[addr], offer{n, n.cost() + cost})
 		}
 	}
 	var targets []*target

@@ -35,13 +35,15 @@ type Neighbor struct {
 	MPR         bool         // it relays for this router
 	Selector    bool         // this router relays for it
 	TwoHop      []netip.Addr // its own neighbours, apart from this router
+	Covers      []netip.Addr // those of them to which it is a better way than any direct link
 }
 
 // Neighbors returns the neighbour set, by address.
 func (r *Router) Neighbors() (all []Neighbor) {
 	for _, n := range r.sortedNeighbors() {
 		twoHop := slices.SortedFunc(maps.Keys(r.reach(n)), netip.Addr.Compare)
-		all = append(all, Neighbor{n.main, n.symmetric(), n.willingness, n.isMPR, n.selectorUntil > r.now, twoHop})
+		covers := slices.SortedFunc(maps.Keys(r.covered(n)), netip.Addr.Compare)
+		all = append(all, Neighbor{n.main, n.symmetric(), n.willingness, n.isMPR, n.selectorUntil > r.now, twoHop, covers})
 	}
 	return all
 }

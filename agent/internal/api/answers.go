@@ -1,0 +1,240 @@
+package api
+
+import (
+	"net/netip"
+
+	"meshflow/agent/internal/kernel"
+	"meshflow/bpf"
+	"meshflow/ctrlclient"
+	"meshflow/olsr"
+)
+
+// Status is the daemon at a glance.
+type Status struct {
+	Instance      string            `json:"instance"`
+	Version       string            `json:"version"`
+	UptimeSeconds int64             `json:"uptime_seconds"`
+	Interfaces    []Interface       `json:"interfaces"`
+	OLSR          []Speaker         `json:"olsr"`
+	Datapath      Datapath          `json:"datapath"`
+	OpenFlow      ctrlclient.Status `json:"openflow"`
+}
+
+// Interface is a mesh interface or a switch port.
+type Interface struct {
+	Name      string       `json:"name"`
+	Role      string       `json:"role"`
+	State     string       `json:"state"`
+	Addresses []netip.Addr `json:"addresses"`
+	Hook      string       `json:"hook"`
+	Reason    string       `json:"reason"`
+}
+
+// Speaker is OLSR for one address family.
+type Speaker struct {
+	Family      string     `json:"family"`
+	MainAddress netip.Addr `json:"main_address"`
+	Neighbors   int        `json:"neighbors"`
+	Routes      int        `json:"routes"`
+	olsr.Stats
+}
+
+// Datapath is the state of the fast path.
+type Datapath struct {
+	ID       string `json:"id"`
+	Running  bool   `json:"running"`
+	Reason   string `json:"reason,omitempty"` // why it is not
+	FailMode string `json:"fail_mode"`
+	Flows    int    `json:"flows"`
+	MaxFlows int    `json:"max_flows"`
+	bpf.Events
+}
+
+// Neighbors lists OLSR's links.
+type Neighbors struct {
+	Neighbors []Neighbor `json:"neighbors"`
+}
+
+// Neighbor is one link to a neighbour.
+type Neighbor struct {
+	Address     netip.Addr    `json:"address"` // its main address
+	LinkAddress netip.Addr    `json:"link_address"`
+	Interface   string        `json:"interface"`
+	State       string        `json:"state"`
+	LQ          float64       `json:"lq"`
+	NLQ         float64       `json:"nlq"`
+	ETX         *float64      `json:"etx"` // null for an unusable link
+	Willingness uint8         `json:"willingness"`
+	MPR         bool          `json:"mpr"`
+	Selector    bool          `json:"selector"`
+	Port        uint32        `json:"port,omitempty"`
+	Radio       *kernel.Radio `json:"radio,omitempty"`
+}
+
+// MPRs lists who relays for this router, and for whom it relays.
+type MPRs struct {
+	MPRs      []MPR      `json:"mprs"`
+	Selectors []Selector `json:"selectors"`
+}
+
+// MPR is a relay, with the two-hop neighbours that it reaches.
+type MPR struct {
+	Address     netip.Addr   `json:"address"`
+	Willingness uint8        `json:"willingness"`
+	Covers      []netip.Addr `json:"covers"`
+}
+
+// Selector is a neighbour that has chosen this router as a relay.
+type Selector struct {
+	Address netip.Addr `json:"address"`
+}
+
+// Topology is a NetJSON NetworkGraph.
+type Topology struct {
+	Type     string     `json:"type"`
+	Protocol string     `json:"protocol"`
+	Version  string     `json:"version"`
+	Metric   string     `json:"metric"`
+	RouterID netip.Addr `json:"router_id,omitzero"`
+	Nodes    []Node     `json:"nodes"`
+	Links    []Link     `json:"links"`
+}
+
+// Node is a router.
+type Node struct {
+	ID             netip.Addr   `json:"id"`
+	LocalAddresses []netip.Addr `json:"local_addresses,omitempty"`
+	Properties     struct {
+		Networks []netip.Prefix `json:"networks,omitempty"`
+	} `json:"properties,omitzero"`
+}
+
+// Link is one direction of a usable link, as its source advertises it.
+type Link struct {
+	Source netip.Addr `json:"source"`
+	Target netip.Addr `json:"target"`
+	Cost   float64    `json:"cost"`
+}
+
+// Routes lists OLSR's routes.
+type Routes struct {
+	Routes []Route `json:"routes"`
+}
+
+// Route is one of them.
+type Route struct {
+	Destination netip.Prefix `json:"destination"`
+	Gateway     netip.Addr   `json:"gateway"`
+	Interface   string       `json:"interface"`
+	Hops        int          `json:"hops"`
+	ETX         float64      `json:"etx"`
+	Originator  netip.Addr   `json:"originator"`
+}
+
+// Ports lists the OpenFlow ports.
+type Ports struct {
+	Ports []Port `json:"ports"`
+}
+
+// Port is a switch port or a neighbour port.
+type Port struct {
+	Number    uint32       `json:"number"`
+	Kind      string       `json:"kind"`
+	Interface string       `json:"interface"`
+	Neighbor  netip.Addr   `json:"neighbor,omitzero"`   // its main address; IPv4 if it has one
+	Addresses []netip.Addr `json:"addresses,omitempty"` // on the link
+	MAC       string       `json:"mac,omitempty"`
+	Up        bool         `json:"up"`
+	RxPackets uint64       `json:"rx_packets"`
+	RxBytes   uint64       `json:"rx_bytes"`
+	TxPackets uint64       `json:"tx_packets"`
+	TxBytes   uint64       `json:"tx_bytes"`
+}
+
+// Traffic is a counter.
+type Traffic struct {
+	Packets uint64 `json:"packets"`
+	Bytes   uint64 `json:"bytes"`
+}
+
+// Flows lists the flows by table and falling priority.
+type Flows struct {
+	Flows []Flow `json:"flows"`
+}
+
+// Flow is one of them. Match, Actions and Text are in ovs-ofctl's syntax.
+type Flow struct {
+	Table    uint8  `json:"table"`
+	Priority uint16 `json:"priority"`
+	Cookie   string `json:"cookie"`
+	Match    string `json:"match"`
+	Actions  string `json:"actions"`
+	Traffic
+	DurationSeconds float64 `json:"duration_seconds"`
+	IdleTimeout     uint16  `json:"idle_timeout"`
+	HardTimeout     uint16  `json:"hard_timeout"`
+	Owner           string  `json:"owner"`
+	SlowPath        bool    `json:"slow_path"`
+	Text            string  `json:"text"`
+}
+
+// Groups lists the groups.
+type Groups struct {
+	Groups []Group `json:"groups"`
+}
+
+// Group is one of them.
+type Group struct {
+	ID   uint32 `json:"id"`
+	Type string `json:"type"`
+	Traffic
+	Buckets []Bucket `json:"buckets"`
+}
+
+// Bucket is a choice of a group.
+type Bucket struct {
+	Text string `json:"text"`
+	Live bool   `json:"live"`
+	Traffic
+}
+
+// Meters lists the meters.
+type Meters struct {
+	Meters []Meter `json:"meters"`
+}
+
+// Meter is one of them. Its traffic is what entered it.
+type Meter struct {
+	ID    uint32 `json:"id"`
+	Unit  string `json:"unit"`
+	Flows uint32 `json:"flows"`
+	Traffic
+	Bands []Band `json:"bands"`
+}
+
+// Band is a rate limit. Its traffic is what exceeded it.
+type Band struct {
+	Type  string `json:"type"`
+	Rate  uint32 `json:"rate"`
+	Burst uint32 `json:"burst"`
+	Traffic
+}
+
+// Trace explains the way of a packet.
+type Trace struct {
+	Steps   []TraceStep   `json:"steps"`
+	Outputs []TraceOutput `json:"outputs"` // none for a drop
+}
+
+// TraceStep is a flow that matched, or a remark.
+type TraceStep struct {
+	Flow *Flow  `json:"flow,omitempty"`
+	Note string `json:"note,omitempty"`
+}
+
+// TraceOutput is a place where the packet leaves.
+type TraceOutput struct {
+	Port    string `json:"port"`
+	Where   string `json:"where"`
+	Changes string `json:"changes,omitempty"` // the fields that differ from the packet described
+}

@@ -1,0 +1,142 @@
+// Package api is how the command line asks a running daemon: one JSON request
+// and one JSON answer on a Unix socket. The answers are also what --json prints.
+package api
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// RunDir holds each instance's socket, lock and state.
+const RunDir = "/run/meshflow"
+
+const (
+	patience       = 30 * time.Second
+	maxClients     = 8
+	maxRequestSize = 16 << 10
+)
+
+// Path returns the file of an instance with an extension such as ".sock".
+func Path(instance, extension string) string { return filepath.Join(RunDir, instance+extension) }
+
+// Request names a command of the CLI.
+type Request struct {
+	Command  string `json:"command"`
+	Argument string `json:"argument,omitempty"`
+}
+
+type response[T any] struct {
+	Result T      `json:"result"`
+	Error  string `json:"error,omitempty"`
+}
+
+// Ask sends a request to an instance.
+func Ask[T any](instance string, request Request) (result T, err error) {
+	conn, err := net.Dial("unix", Path(instance, ".sock"))
+	if err != nil {
+		return result, explain(instance, err)
+	}
+	defer conn.Close()
+	var answer response[T]
+	if err := errors.Join(conn.SetDeadline(time.Now().Add(patience)), json.NewEncoder(conn).Encode(request), json.NewDecoder(conn).Decode(&answer)); err != nil {
+		return result, fmt.Errorf("the daemon did not answer: %w", err)
+	}
+	if answer.Error != "" {
+		return result, errors.New(answer.Error)
+	}
+	return answer.Result, nil
+}
+
+func explain(instance string, err error) error {
+	if errors.Is(err, os.ErrPermission) {
+		return errors.New("only root may ask the daemon: try sudo")
+	}
+	if !errors.Is(err, os.ErrNotExist) && !errors.Is(err, unix.ECONNREFUSED) {
+		return err
+	}
+	advice := "start it with `meshflow run --mesh IF`"
+	if sockets, _ := filepath.Glob(Path("*", ".sock")); len(sockets) > 0 && sockets[0] != Path(instance, ".sock") {
+		advice += ", or ask another with --instance " + strings.TrimSuffix(filepath.Base(sockets[0]), ".sock")
+	}
+	return fmt.Errorf("no daemon is running as instance %q: %s", instance, advice)
+}
+
+// A Server holds an instance's name for as long as it is open.
+type Server struct {
+	lock     *os.File
+	listener net.Listener
+}
+
+// Listen claims an instance.
+func Listen(instance string) (*Server, error) {
+	if err := os.MkdirAll(RunDir, 0o755); err != nil {
+		return nil, err
+	}
+	lock, err := os.OpenFile(Path(instance, ".lock"), os.O_CREATE|os.O_RDWR, 0o600)
+	if err != nil {
+		return nil, err
+	}
+	if unix.Flock(int(lock.Fd()), unix.LOCK_EX|unix.LOCK_NB) != nil {
+		return nil, errors.Join(fmt.Errorf("instance %q is running already: stop it, or choose another with --instance", instance), lock.Close())
+	}
+	path := Path(instance, ".sock")
+	_ = os.Remove(path) // left by a crash, if it is there
+	mask := unix.Umask(0o177)
+	listener, err := net.Listen("unix", path)
+	unix.Umask(mask)
+	if err != nil {
+		return nil, errors.Join(err, lock.Close())
+	}
+	return &Server{lock, listener}, nil
+}
+
+// Close gives the instance up.
+func (s *Server) Close() error {
+	_ = s.listener.Close() // Serve may have done so
+	return s.lock.Close()
+}
+
+// Serve answers requests until ctx ends.
+func (s *Server) Serve(ctx context.Context, answer func(context.Context, Request) (any, error)) {
+	defer context.AfterFunc(ctx, func() { _ = s.listener.Close() })()
+	var workers sync.WaitGroup
+	for range maxClients {
+		workers.Go(func() {
+			for ctx.Err() == nil {
+				if conn, err := s.listener.Accept(); err == nil {
+					serveOne(ctx, conn, answer)
+				} else if ctx.Err() == nil { // out of file descriptors, most likely
+					time.Sleep(100 * time.Millisecond)
+				}
+			}
+		})
+	}
+	workers.Wait()
+}
+
+func serveOne(ctx context.Context, conn net.Conn, answer func(context.Context, Request) (any, error)) {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	context.AfterFunc(ctx, func() { _ = conn.Close() })
+	defer cancel()
+	var request Request
+	var reply response[any]
+	err := json.NewDecoder(io.LimitReader(conn, maxRequestSize)).Decode(&request)
+	if err == nil {
+		reply.Result, err = answer(ctx, request)
+	}
+	if err != nil {
+		reply = response[any]{Error: err.Error()}
+	}
+	_ = json.NewEncoder(conn).Encode(reply) // a client that has left needs no answer
+}

@@ -1,0 +1,144 @@
+// Package cli is the meshflow command.
+package cli
+
+import (
+	"encoding/json"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"strings"
+	"syscall"
+	"text/tabwriter"
+
+	"github.com/spf13/cobra"
+
+	"meshflow/agent/internal/api"
+	"meshflow/agent/internal/config"
+	"meshflow/agent/internal/daemon"
+)
+
+// Command returns the root command.
+func Command(version string) *cobra.Command {
+	cobra.EnableCommandSorting = false
+	root := &cobra.Command{
+		Use:           "meshflow",
+		Short:         "A mesh router: OLSR, with an OpenFlow table in eBPF in front of it",
+		Example:       "  meshflow run --mesh wlan0\n  meshflow neighbors",
+		Version:       version,
+		SilenceUsage:  true,
+		SilenceErrors: true,
+	}
+	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
+		return fmt.Errorf("%w (see `%s --help`)", err, cmd.CommandPath())
+	})
+	root.AddCommand(
+		runCommand(version),
+		query("status", "Show interfaces, hooks, OLSR and controllers at a glance", printStatus),
+		query("neighbors", "List the links to neighbours, with their quality", printNeighbors),
+		query("mpr", "List this router's relays, whom each covers, and who has chosen it", printMPRs),
+		query("topology", "List the links of the whole mesh (--json: NetJSON)", printTopology),
+		query("routes", "List OLSR's routes", printRoutes),
+		query("ports", "List the OpenFlow ports, with their counters", printPorts),
+		query("flows", "List the flows in ovs-ofctl's syntax, with their counters", printFlows),
+		query("groups", "List the groups, with their live buckets", printGroups),
+		query("meters", "List the meters, with what each band caught", printMeters),
+		traceCommand(),
+		configCommand(),
+		&cobra.Command{
+			Use: "version", Short: "Print the version", Args: cobra.NoArgs,
+			Run: func(cmd *cobra.Command, _ []string) { fmt.Fprintln(cmd.OutOrStdout(), "meshflow", version) },
+		},
+	)
+	return root
+}
+
+func runCommand(version string) *cobra.Command {
+	settings, flags := config.New()
+	var path string
+	cmd := &cobra.Command{
+		Use:   "run",
+		Short: "Run the router in the foreground",
+		Long: "Run the router in the foreground, until SIGTERM or Ctrl-C.\n\n" +
+			"Every flag is also a key of the config file. A flag replaces what the file says.",
+		Example: "  meshflow run --mesh wlan0\n  meshflow run --mesh wlan0 --announce 192.168.5.0/24 --controller tcp:10.0.0.1:6653",
+		Args:    cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if path != "" {
+				if err := config.Load(flags, path); err != nil {
+					return err
+				}
+			}
+			if err := settings.Check(); err != nil {
+				return err
+			}
+			// A closed terminal or log pipe must not take a router off the air.
+			signal.Ignore(syscall.SIGHUP, syscall.SIGPIPE)
+			ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGTERM, os.Interrupt)
+			defer stop()
+			return daemon.Run(ctx, settings, version)
+		},
+	}
+	cmd.Flags().SortFlags = false
+	cmd.Flags().StringVar(&path, "config", "", "read settings from the TOML `FILE`")
+	cmd.Flags().AddFlagSet(flags)
+	return cmd
+}
+
+func configCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "config FILE",
+		Short: "Check a config file and print all the settings that it means",
+		Args:  cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			settings, flags := config.New()
+			if err := config.Load(flags, args[0]); err != nil {
+				return err
+			}
+			if err := settings.Check(); err != nil {
+				return fmt.Errorf("%s: %w", args[0], err)
+			}
+			_, err := io.WriteString(cmd.OutOrStdout(), config.Format(flags))
+			return err
+		},
+	}
+}
+
+func traceCommand() *cobra.Command {
+	cmd := query("trace", "Explain what the flows would do to a packet", printTrace)
+	cmd.Use, cmd.Args = "trace PACKET", cobra.MinimumNArgs(1)
+	cmd.Long = cmd.Short + ".\n\nDescribe the packet as an ovs-ofctl match. Fields left out are zero, nw_ttl is 64,\n" +
+		"and without in_port the packet is on its way from this router into the mesh."
+	cmd.Example = "  meshflow trace in_port=1001,tcp,nw_dst=10.0.0.9,tp_dst=80"
+	return cmd
+}
+
+// query returns a command that asks the daemon, and prints its answer as a table or as JSON.
+func query[T any](name, short string, print func(table, T)) *cobra.Command {
+	var instance string
+	var asJSON bool
+	cmd := &cobra.Command{
+		Use: name, Short: short, Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if _, err := config.ParseInstance(instance); err != nil {
+				return err
+			}
+			answer, err := api.Ask[T](instance, api.Request{Command: name, Argument: strings.Join(args, ",")})
+			if err != nil {
+				return err
+			}
+			if asJSON {
+				encoder := json.NewEncoder(cmd.OutOrStdout())
+				encoder.SetIndent("", "  ")
+				encoder.SetEscapeHTML(false)
+				return encoder.Encode(answer)
+			}
+			w := tabwriter.NewWriter(cmd.OutOrStdout(), 0, 0, 2, ' ', 0)
+			print(table{w}, answer)
+			return w.Flush()
+		},
+	}
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON object")
+	cmd.Flags().StringVar(&instance, "instance", config.DefaultInstance(), "ask the daemon with this `NAME`")
+	return cmd
+}

@@ -1,0 +1,165 @@
+package cli
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"net/netip"
+	"strconv"
+	"strings"
+	"time"
+
+	"meshflow/agent/internal/api"
+)
+
+// A table aligns its rows. An empty line starts the columns afresh.
+type table struct{ io.Writer }
+
+func (t table) row(cells ...any) {
+	texts := make([]string, len(cells))
+	for i, cell := range cells {
+		texts[i] = cmp.Or(fmt.Sprint(cell), "-")
+		if strings.ContainsFunc(texts[i], func(r rune) bool { return !strconv.IsPrint(r) }) {
+			texts[i] = strconv.Quote(texts[i])
+		}
+	}
+	fmt.Fprintln(t, strings.Join(texts, "\t"))
+}
+
+func (t table) heading(names string) { fmt.Fprintln(t, strings.ReplaceAll(names, " ", "\t")) }
+
+func joined[T any](items []T) string { return strings.Trim(fmt.Sprint(items), "[]") }
+
+func either(condition bool, yes, no string) string {
+	if condition {
+		return yes
+	}
+	return no
+}
+
+func printStatus(t table, s api.Status) {
+	d, f := s.Datapath, s.OpenFlow
+	t.row("meshflow", fmt.Sprintf("%s, instance %s, up %v", s.Version, s.Instance, time.Duration(s.UptimeSeconds)*time.Second))
+	t.row("datapath", fmt.Sprintf("%s, id %s, %d of %d flows, fail mode %s", either(d.Running, "running", "off"), d.ID, d.Flows, d.MaxFlows, d.FailMode))
+	if d.Running {
+		t.row(" ", fmt.Sprintf("%d cache misses, %d packets on the slow path, %d refused to it", d.CacheMisses, d.SlowPackets, d.Refused))
+	} else {
+		t.row(" ", "the kernel alone routes, and flows have no effect: "+d.Reason)
+	}
+	t.row("openflow", fmt.Sprintf("%d connections, %d malformed messages, %d refusals, %d packet-ins dropped", f.Connections, f.Malformed, f.Refused, f.DroppedPacketIns))
+	t.row()
+	t.heading("INTERFACE ROLE STATE ADDRESSES HOOK REASON")
+	for _, i := range s.Interfaces {
+		t.row(i.Name, i.Role, i.State, joined(i.Addresses), i.Hook, i.Reason)
+	}
+	if len(s.OLSR) > 0 {
+		t.row()
+		t.heading("OLSR MAIN NEIGHBORS ROUTES RECEIVED SENT MALFORMED OVER-LIMIT")
+	}
+	for _, o := range s.OLSR {
+		t.row(o.Family, o.MainAddress, o.Neighbors, o.Routes, o.PacketsReceived, o.PacketsSent, o.Malformed, o.OverLimit)
+	}
+	if len(f.Controllers) > 0 {
+		t.row()
+		t.heading("CONTROLLER STATE")
+	}
+	for _, c := range f.Controllers {
+		t.row(c.Target, either(c.Connected, "connected as "+c.Role, "not connected: "+cmp.Or(c.LastError, "dialling")))
+	}
+}
+
+func printNeighbors(t table, list api.Neighbors) {
+	t.heading("NEIGHBOR LINK INTERFACE STATE LQ NLQ ETX MPR SELECTOR PORT RADIO")
+	for _, n := range list.Neighbors {
+		var etx, radio string
+		if n.ETX != nil {
+			etx = fmt.Sprintf("%.2f", *n.ETX)
+		}
+		if r := n.Radio; r != nil {
+			radio = fmt.Sprintf("%d dBm, %g Mbit/s, %d retries, %d failed", r.SignalDBm, r.TxMbps, r.TxRetries, r.TxFailed)
+		}
+		t.row(n.Address, n.LinkAddress, n.Interface, n.State, fmt.Sprintf("%.2f", n.LQ), fmt.Sprintf("%.2f", n.NLQ), etx,
+			either(n.MPR, "yes", "no"), either(n.Selector, "yes", "no"), either(n.Port != 0, fmt.Sprint(n.Port), ""), radio)
+	}
+}
+
+func printMPRs(t table, m api.MPRs) {
+	t.heading("MPR WILLINGNESS COVERS")
+	for _, relay := range m.MPRs {
+		t.row(relay.Address, relay.Willingness, joined(relay.Covers))
+	}
+	t.row()
+	t.heading("SELECTOR")
+	for _, s := range m.Selectors {
+		t.row(s.Address)
+	}
+}
+
+func printTopology(t table, graph api.Topology) {
+	links := map[netip.Addr][]string{}
+	for _, l := range graph.Links {
+		links[l.Source] = append(links[l.Source], fmt.Sprintf("%v(%.2f)", l.Target, l.Cost))
+	}
+	t.heading("ROUTER ALIASES NETWORKS LINKS(ETX)")
+	for _, n := range graph.Nodes {
+		t.row(n.ID, joined(n.LocalAddresses), joined(n.Properties.Networks), joined(links[n.ID]))
+	}
+}
+
+func printRoutes(t table, list api.Routes) {
+	t.heading("DESTINATION GATEWAY INTERFACE HOPS ETX ORIGINATOR")
+	for _, r := range list.Routes {
+		t.row(r.Destination, r.Gateway, r.Interface, r.Hops, fmt.Sprintf("%.2f", r.ETX), r.Originator)
+	}
+}
+
+func printPorts(t table, list api.Ports) {
+	t.heading("PORT INTERFACE NEIGHBOR MAC STATE RX-PACKETS RX-BYTES TX-PACKETS TX-BYTES")
+	for _, p := range list.Ports {
+		t.row(p.Number, p.Interface, either(p.Neighbor.IsValid(), p.Neighbor.String(), ""), p.MAC, either(p.Up, "up", "down"), p.RxPackets, p.RxBytes, p.TxPackets, p.TxBytes)
+	}
+}
+
+func slowMark(f api.Flow) string { return either(f.SlowPath, " # slow path", "") }
+
+func printFlows(t table, list api.Flows) {
+	for _, f := range list.Flows {
+		t.row(f.Text + slowMark(f))
+	}
+}
+
+func printGroups(t table, list api.Groups) {
+	t.heading("GROUP TYPE PACKETS BYTES STATE BUCKET")
+	for _, g := range list.Groups {
+		t.row(g.ID, g.Type, g.Packets, g.Bytes, "", "")
+		for _, b := range g.Buckets {
+			t.row(" ", " ", b.Packets, b.Bytes, either(b.Live, "live", "dead"), b.Text)
+		}
+	}
+}
+
+func printMeters(t table, list api.Meters) {
+	t.heading("METER FLOWS PACKETS BYTES BAND")
+	for _, m := range list.Meters {
+		t.row(m.ID, m.Flows, m.Packets, m.Bytes, "")
+		for _, b := range m.Bands {
+			t.row(" ", " ", b.Packets, b.Bytes, fmt.Sprintf("%s above %d %s", b.Type, b.Rate, m.Unit)+either(b.Burst != 0, fmt.Sprint(", burst ", b.Burst), ""))
+		}
+	}
+}
+
+func printTrace(t table, trace api.Trace) {
+	for _, s := range trace.Steps {
+		if f := s.Flow; f != nil {
+			t.row(fmt.Sprintf("table %d: priority=%d%s actions=%s%s", f.Table, f.Priority, either(f.Match != "", ","+f.Match, ""), f.Actions, slowMark(*f)))
+		} else {
+			t.row(s.Note)
+		}
+	}
+	if len(trace.Outputs) == 0 {
+		t.row("=> dropped: nothing sends it anywhere")
+	}
+	for _, o := range trace.Outputs {
+		t.row(fmt.Sprintf("=> %s: %s", o.Port, o.Where) + either(o.Changes != "", ", with "+o.Changes, ""))
+	}
+}

@@ -1,0 +1,133 @@
+// Package config holds the daemon's settings. Each is defined once, as a flag;
+// the config file sets the same flags by name.
+package config
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/netip"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/spf13/pflag"
+
+	"meshflow/ctrlclient"
+	"meshflow/flowtable"
+	"meshflow/olsr"
+)
+
+// Limits of the settings.
+const (
+	maxMeshInterfaces = 256
+	maxAnnounced      = 1024
+	maxTargets        = 16
+	maxFlows          = 1 << 20
+)
+
+// Config is all that the daemon can be told.
+type Config struct {
+	Instance          string
+	Mesh              []string
+	Announce          []netip.Prefix
+	SwitchPorts       []string
+	Controllers       []ctrlclient.Target
+	Listeners         []ctrlclient.Target
+	DatapathID        uint64 // 0 to derive one
+	Hook              string
+	FailMode          string
+	MaxFlows          int
+	ControllerTimeout time.Duration
+	TLS               ctrlclient.Credentials
+
+	OLSR          olsr.Config
+	Families      []string
+	MainAddresses []netip.Addr
+	Ether         []string
+
+	RouteTable, RouteProtocol, RouteMetric int
+
+	LogLevel  slog.Level
+	LogFormat string
+}
+
+// DefaultInstance is the instance that commands mean unless told otherwise.
+func DefaultInstance() string { return cmp.Or(os.Getenv("MESHFLOW_INSTANCE"), "default") }
+
+// New returns the default settings, and the flags that change them.
+func New() (*Config, *pflag.FlagSet) {
+	c := &Config{
+		Instance: DefaultInstance(), Hook: "auto", FailMode: "olsr", MaxFlows: 8192, ControllerTimeout: 3 * time.Second,
+		OLSR: olsr.DefaultConfig(), Families: []string{"ipv4", "ipv6"},
+		// A metric just below olsrd's lets our routes win over any that it left behind.
+		RouteTable: 254, RouteProtocol: 77, RouteMetric: 1, LogFormat: "text",
+	}
+	const shortest, longest = 100 * time.Millisecond, time.Hour
+	f := pflag.NewFlagSet("run", pflag.ContinueOnError)
+	f.SortFlags = false
+	f.Var(one(&c.Instance, ParseInstance), "instance", "`NAME` of this daemon, if a machine runs several")
+	f.Var(many(&c.Mesh, interfaceName, maxMeshInterfaces), "mesh", "run OLSR and the datapath on `IF` (repeatable)")
+	f.Var(many(&c.Announce, network, maxAnnounced), "announce", "announce the network `CIDR` to the mesh (repeatable)")
+	f.Var(many(&c.SwitchPorts, interfaceName, flowtable.MaxSwitchPorts), "switch-port", "make `IF` a layer-2 OpenFlow port, numbered from 1 (repeatable)")
+	f.Var(many(&c.Controllers, target(false), maxTargets), "controller", "dial the controller at `tcp|ssl:HOST:PORT` (repeatable)")
+	f.Var(many(&c.Listeners, target(true), maxTargets), "listen", "take OpenFlow connections on `ptcp|pssl:PORT[:IP]`; loopback without an IP (repeatable)")
+	f.Var(datapathID(&c.DatapathID), "datapath-id", "OpenFlow datapath id in `HEX`; 0 takes the first interface's MAC address")
+	f.Var(one(&c.Hook, choice("auto", "xdp", "xdp-generic", "tc", "off")), "hook", "where the datapath runs: `auto|xdp|xdp-generic|tc|off`")
+	f.Var(one(&c.FailMode, choice("olsr", "secure")), "fail-mode", "whether a lost controller's flows go or stay: `olsr|secure`")
+	f.Var(one(&c.MaxFlows, between(1, maxFlows)), "max-flows", "hold at most `N` flows")
+	f.Var(one(&c.ControllerTimeout, duration(shortest, longest)), "controller-timeout", "a controller that is silent for `TIME` is lost")
+
+	f.Var(one(&c.TLS.Certificate, text), "tls-cert", "this router's certificate `FILE`")
+	f.Var(one(&c.TLS.Key, text), "tls-key", "this router's private key `FILE`")
+	f.Var(one(&c.TLS.CA, text), "tls-ca", "trust peers signed by the authority in `FILE`")
+	f.Var(many(&c.TLS.Pins, text, 64), "tls-pin", "trust the peer with the public key `sha256:HEX`, whatever the date (repeatable)")
+
+	f.Var(one(&c.OLSR.Metric, choice(olsr.MetricETX, olsr.MetricETXEther, olsr.MetricHops)), "olsr-metric", "as the rest of the mesh: `etx_ff|etx_ffeth|hops`")
+	f.Var(many(&c.Families, choice("ipv4", "ipv6"), 2), "olsr-family", "run OLSR for `ipv4|ipv6`, where an interface has such an address (repeatable)")
+	f.Var(many(&c.MainAddresses, address, 2), "olsr-main-address", "identify the router by `IP`; the first mesh address otherwise (once for each family)")
+	f.Var(many(&c.Ether, interfaceName, maxMeshInterfaces), "olsr-ether", "the mesh interface `IF` is a cable or switch, olsrd's Mode \"ether\" (repeatable)")
+	f.Var(one(&c.OLSR.Willingness, between[uint8](olsr.WillNever, olsr.WillAlways)), "olsr-willingness", "willingness `N` to relay floods, from 0 (never) to 7 (always)")
+	f.Var(one(&c.OLSR.MPRCoverage, between(1, 20)), "olsr-mpr-coverage", "choose `N` relays for each two-hop neighbour")
+	f.BoolVar(&c.OLSR.Hysteresis, "olsr-hysteresis", c.OLSR.Hysteresis, "admit and drop links by RFC 3626 hysteresis")
+	f.BoolVar(&c.OLSR.Fisheye, "olsr-fisheye", c.OLSR.Fisheye, "send most TCs only a few hops")
+	f.Var(one(&c.OLSR.HelloInterval, duration(shortest, longest)), "olsr-hello-interval", "`TIME` between HELLOs")
+	f.Var(one(&c.OLSR.HelloValidity, duration(shortest, longest)), "olsr-hello-validity", "`TIME` for which a HELLO holds")
+	f.Var(one(&c.OLSR.TCInterval, duration(shortest, longest)), "olsr-tc-interval", "`TIME` between TC, MID and HNA messages")
+	f.Var(one(&c.OLSR.TCValidity, duration(shortest, longest)), "olsr-tc-validity", "`TIME` for which they hold")
+
+	f.Var(one(&c.RouteTable, between(1, 1<<31-1)), "route-table", "put routes into table `N`; 254 is main")
+	f.Var(one(&c.RouteProtocol, between(5, 255)), "route-protocol", "mark routes with protocol `N`; all such routes in the table are meshflow's")
+	f.Var(one(&c.RouteMetric, between(1, 1<<31-1)), "route-metric", "give routes the metric `N`")
+
+	f.Var(one(&c.LogLevel, logLevel), "log-level", "log from this level up: `debug|info|warn|error`")
+	f.Var(one(&c.LogFormat, choice("text", "json")), "log-format", "log as `text|json`")
+	return c, f
+}
+
+// Check finds settings that contradict each other.
+func (c *Config) Check() error {
+	var errs []error
+	for _, name := range c.SwitchPorts {
+		if slices.Contains(c.Mesh, name) {
+			errs = append(errs, fmt.Errorf("%s cannot be both a mesh interface and a switch port", name))
+		}
+	}
+	if len(c.MainAddresses) == 2 && c.MainAddresses[0].Is4() == c.MainAddresses[1].Is4() {
+		errs = append(errs, errors.New("olsr-main-address names two addresses of one family"))
+	}
+	if c.OLSR.HelloValidity <= c.OLSR.HelloInterval {
+		errs = append(errs, errors.New("olsr-hello-validity must be longer than olsr-hello-interval"))
+	}
+	// With fisheye, distant routers hear every eighth TC.
+	if fisheye := c.OLSR.Fisheye && c.OLSR.Metric != olsr.MetricHops; c.OLSR.TCValidity <= c.OLSR.TCInterval || fisheye && c.OLSR.TCValidity <= 8*c.OLSR.TCInterval {
+		errs = append(errs, errors.New("olsr-tc-validity must be longer than olsr-tc-interval, and more than 8 times as long with olsr-fisheye"))
+	}
+	return errors.Join(errs...)
+}
+
+// NeedsTLS reports whether any controller or listener uses TLS.
+func (c *Config) NeedsTLS() bool {
+	return slices.ContainsFunc(slices.Concat(c.Controllers, c.Listeners), func(t ctrlclient.Target) bool { return t.TLS })
+}

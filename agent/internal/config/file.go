@@ -1,0 +1,172 @@
+package config
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"slices"
+	"strings"
+	"unicode/utf16"
+
+	"github.com/pelletier/go-toml/v2"
+	"github.com/pelletier/go-toml/v2/unstable"
+	"github.com/spf13/pflag"
+)
+
+// formatVersion is the newest version of the file format. A file that names none is version 1.
+const formatVersion = 1
+
+const maxFileSize = 1 << 20
+
+// sections are the flag prefixes that the file groups under a heading.
+var sections = []string{"tls", "olsr", "route", "log"}
+
+// Load sets flags from a TOML file, except those that the command line has set.
+func Load(flags *pflag.FlagSet, path string) error {
+	text, err := readText(path)
+	if err != nil {
+		return err
+	}
+	r := reader{flags: flags, lines: map[string]int{}}
+	r.parser.Reset(text)
+	var errs []error
+	for r.parser.NextExpression() && len(errs) < 10 {
+		if err := r.expression(r.parser.Expression()); err != nil {
+			errs = append(errs, fmt.Errorf("%s:%d: %w", path, r.line, err))
+		}
+	}
+	if syntax, ok := errors.AsType[*unstable.ParserError](r.parser.Error()); ok {
+		line := r.parser.Shape(r.parser.Range(syntax.Highlight)).Start.Line
+		errs = append(errs, fmt.Errorf(`%s:%d: %s (the format is TOML: key = "value")`, path, line, syntax.Message))
+	}
+	return errors.Join(errs...)
+}
+
+// readText returns a file as UTF-8 with Unix line ends, however an editor saved it.
+func readText(path string) ([]byte, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	text, err := io.ReadAll(io.LimitReader(file, maxFileSize+1))
+	if err == nil && len(text) > maxFileSize {
+		err = fmt.Errorf("%s is larger than the limit of %d bytes", path, maxFileSize)
+	}
+	for _, order := range []binary.ByteOrder{binary.LittleEndian, binary.BigEndian} {
+		if len(text) >= 2 && order.Uint16(text) == 0xfeff {
+			units := make([]uint16, len(text)/2)
+			for i := range units {
+				units[i] = order.Uint16(text[2*i:])
+			}
+			text = []byte(string(utf16.Decode(units)))
+		}
+	}
+	tidy := strings.NewReplacer("\ufeff", "", "\r\n", "\n", "\r", "\n", "\u00a0", " ")
+	return []byte(tidy.Replace(string(bytes.ToValidUTF8(text, []byte("\ufffd"))))), err
+}
+
+type reader struct {
+	flags   *pflag.FlagSet
+	parser  unstable.Parser
+	section string
+	line    int
+	lines   map[string]int // where each key was set
+}
+
+// key returns a node's key as a flag would spell it.
+func (r *reader) key(node *unstable.Node) string {
+	var parts []string
+	for it := node.Key(); it.Next(); {
+		r.line = r.parser.Shape(it.Node().Raw).Start.Line
+		parts = append(parts, strings.TrimSpace(string(it.Node().Data)))
+	}
+	return strings.ReplaceAll(strings.ToLower(strings.Join(parts, "-")), "_", "-")
+}
+
+func (r *reader) expression(node *unstable.Node) error {
+	if node.Kind == unstable.KeyValue {
+		return r.set(r.section+r.key(node), node.Value())
+	}
+	name := r.key(node)
+	if r.section = name + "-"; !slices.Contains(sections, name) {
+		return fmt.Errorf("unknown section %q; there are %v", name, sections)
+	}
+	return nil
+}
+
+func (r *reader) set(name string, value *unstable.Node) error {
+	if first, again := r.lines[name]; again {
+		return fmt.Errorf("%s is set on line %d already", name, first)
+	}
+	r.lines[name] = r.line
+	if name == "version" {
+		if string(value.Data) != fmt.Sprint(formatVersion) {
+			return fmt.Errorf("version %q is unknown: this meshflow reads version %d", value.Data, formatVersion)
+		}
+		return nil
+	}
+	flag := r.flags.Lookup(name)
+	if flag == nil {
+		return fmt.Errorf("unknown key %q; %s", name, r.hint(name))
+	}
+	if flag.Changed {
+		return nil
+	}
+	values := []*unstable.Node{value}
+	if l, ok := flag.Value.(lister); ok && value.Kind == unstable.Array {
+		l.clear()
+		values = nil
+		for it := value.Children(); it.Next(); {
+			values = append(values, it.Node())
+		}
+	}
+	for _, v := range values {
+		if v.Kind == unstable.Array || v.Kind == unstable.InlineTable {
+			return fmt.Errorf("%s takes a plain value here", name)
+		}
+		if err := flag.Value.Set(string(v.Data)); err != nil {
+			return fmt.Errorf("%s: %w", name, err)
+		}
+	}
+	return nil
+}
+
+func (r *reader) hint(name string) string {
+	if bare := strings.TrimPrefix(name, r.section); r.flags.Lookup(bare) != nil {
+		return fmt.Sprintf("move %q above the first [section]", bare)
+	}
+	if singular := strings.TrimSuffix(name, "s"); r.flags.Lookup(singular) != nil {
+		return fmt.Sprintf("write %q", singular)
+	}
+	return "the keys are the flags of `meshflow run --help`"
+}
+
+// Format returns all settings as a file that Load reads back.
+func Format(flags *pflag.FlagSet) string {
+	var b strings.Builder
+	fmt.Fprintf(&b, "version = %d\n", formatVersion)
+	current := ""
+	flags.VisitAll(func(flag *pflag.Flag) {
+		key := flag.Name
+		if section, rest, _ := strings.Cut(key, "-"); slices.Contains(sections, section) {
+			if key = rest; section != current {
+				fmt.Fprintf(&b, "\n[%s]\n", section)
+			}
+			current = section
+		}
+		var value any = flag.Value.String()
+		if l, ok := flag.Value.(lister); ok {
+			value = l.items()
+		} else if slices.Contains([]string{"bool", "int", "uint8"}, flag.Value.Type()) {
+			fmt.Fprintf(&b, "%s = %s\n", key, value)
+			return
+		}
+		line, _ := toml.Marshal(map[string]any{key: value}) // strings always encode
+		b.Write(line)
+	})
+	return b.String()
+}

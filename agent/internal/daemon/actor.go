@@ -1,0 +1,36 @@
+package daemon
+
+import "context"
+
+// A mailbox holds the latest value posted to it. Posting never waits.
+type mailbox[T any] chan T
+
+func newMailbox[T any]() mailbox[T] { return make(mailbox[T], 1) }
+
+func (m mailbox[T]) post(v T) {
+	for {
+		select {
+		case m <- v:
+			return
+		default:
+		}
+		select {
+		case <-m:
+		default:
+		}
+	}
+}
+
+// calls lets other goroutines run a function on the goroutine that owns some state.
+type calls chan func()
+
+func (c calls) call(ctx context.Context, f func()) error {
+	done := make(chan struct{})
+	select {
+	case c <- func() { f(); close(done) }:
+		<-done
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}

@@ -1,0 +1,99 @@
+package daemon
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"time"
+
+	"meshflow/agent/internal/api"
+	"meshflow/flowtable"
+)
+
+// answer serves the command line.
+func (d *daemon) answer(ctx context.Context, r api.Request) (result any, err error) {
+	fromMesh := func(f func() any) (any, error) {
+		err := d.mesh.call(ctx, func() { result = f() })
+		return result, err
+	}
+	switch r.Command {
+	case "status":
+		return d.status(ctx)
+	case "neighbors":
+		return d.neighbors(ctx)
+	case "mpr":
+		return fromMesh(d.mesh.mprs)
+	case "topology":
+		return fromMesh(func() any { return d.mesh.topology(d.version) })
+	case "routes":
+		return fromMesh(d.mesh.routeList)
+	case "ports":
+		return d.ports(ctx)
+	case "flows":
+		return d.flows()
+	case "groups":
+		return d.groups(), nil
+	case "meters":
+		return d.meters(), nil
+	case "trace":
+		return d.trace(ctx, r.Argument)
+	}
+	return nil, fmt.Errorf("this daemon, version %s, does not know the command %q", d.version, r.Command)
+}
+
+func (d *daemon) status(ctx context.Context) (api.Status, error) {
+	s := api.Status{
+		Instance: d.config.Instance, Version: d.version, UptimeSeconds: int64(time.Since(d.started).Seconds()),
+		OLSR: []api.Speaker{}, OpenFlow: d.channel.Status(),
+		Datapath: api.Datapath{ID: fmt.Sprintf("%016x", d.id), FailMode: d.config.FailMode},
+	}
+	d.channel.Inspect(func(p *flowtable.Pipeline) { s.Datapath.Flows, s.Datapath.MaxFlows = p.Len() })
+	if d.datapath != nil {
+		s.Datapath.Events = d.datapath.Events()
+	}
+	err := errors.Join(d.mesh.call(ctx, func() {
+		for _, name := range slices.Concat(d.config.Mesh, d.config.SwitchPorts) {
+			s.Interfaces = append(s.Interfaces, d.mesh.describe(name))
+		}
+		for _, sp := range d.mesh.running() {
+			s.OLSR = append(s.OLSR, api.Speaker{
+				Family: sp.family, MainAddress: sp.router.Main(), Stats: sp.router.Stats(),
+				Neighbors: len(sp.router.Neighbors()), Routes: len(sp.router.Routes()),
+			})
+		}
+	}), d.plane.call(ctx, func() {
+		s.Datapath.Running, s.Datapath.Reason = d.plane.off == "", d.plane.off
+		for at := range s.Interfaces {
+			i := &s.Interfaces[at]
+			i.Hook, i.Reason = "off", cmp.Or(d.plane.off, "waiting for the interface")
+			if h := d.plane.hooks[i.Name]; h != nil {
+				i.Hook, i.Reason = cmp.Or(string(h.kind), "off"), h.reason
+			}
+		}
+	}))
+	return s, err
+}
+
+func (m *mesh) describe(name string) api.Interface {
+	i, exists := m.interfaces[name]
+	out := api.Interface{Name: name, Role: "switch", State: "up", Addresses: []netip.Addr{}}
+	if slices.Contains(m.config.Mesh, name) {
+		out.Role, out.State = "mesh", "no address"
+	}
+	for _, s := range m.speakers {
+		if open := s.sockets[name]; open != nil {
+			out.State, out.Addresses = "up", append(out.Addresses, open.address.Addr)
+		} else if _, usable := s.address(i); usable && out.State == "no address" {
+			out.State = "no socket"
+		}
+	}
+	if !exists {
+		out.State = "missing"
+	} else if !i.Up {
+		out.State = "down"
+	}
+	return out
+}

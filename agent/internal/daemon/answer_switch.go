@@ -1,0 +1,102 @@
+package daemon
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"meshflow/agent/internal/api"
+	"meshflow/flowtable"
+	"meshflow/internal/ofsyntax"
+	of "meshflow/openflow"
+)
+
+func (d *daemon) ports(ctx context.Context) (api.Ports, error) {
+	var neighbors []neighborPort
+	err := d.plane.call(ctx, func() { neighbors = d.plane.neighbors.snapshot() })
+	out := api.Ports{Ports: []api.Port{}}
+	d.channel.Inspect(func(p *flowtable.Pipeline) {
+		for _, s := range p.PortStats(of.PortAny, time.Now()) {
+			port, _ := p.Port(s.PortNo)
+			one := api.Port{
+				Number: s.PortNo, Kind: "switch", Interface: port.Name, Up: port.Describe().State == of.PortStateLive,
+				RxPackets: s.RxPackets, RxBytes: s.RxBytes, TxPackets: s.TxPackets, TxBytes: s.TxBytes,
+			}
+			if at := slices.IndexFunc(neighbors, func(n neighborPort) bool { return n.Number == s.PortNo }); at >= 0 {
+				n := neighbors[at]
+				one.Kind, one.Interface, one.Neighbor, one.Addresses, one.MAC = "neighbor", n.Interface, n.neighbor, n.Addresses, n.MAC.String()
+			} else if flowtable.IsNeighbor(s.PortNo) { // newer than the snapshot
+				continue
+			}
+			out.Ports = append(out.Ports, one)
+		}
+	})
+	return out, err
+}
+
+func (d *daemon) flows() (api.Flows, error) {
+	var flows []flowtable.FlowInfo
+	var err error
+	d.channel.Inspect(func(p *flowtable.Pipeline) { flows, err = p.Flows(of.AllFlows(), time.Now()) })
+	out := api.Flows{Flows: make([]api.Flow, len(flows))}
+	for i, f := range flows {
+		out.Flows[i] = d.describeFlow(f)
+	}
+	slices.SortFunc(out.Flows, func(a, b api.Flow) int {
+		return cmp.Or(cmp.Compare(a.Table, b.Table), cmp.Compare(b.Priority, a.Priority), cmp.Compare(a.Match, b.Match))
+	})
+	return out, err
+}
+
+func (d *daemon) describeFlow(f flowtable.FlowInfo) api.Flow {
+	s := f.Stats()
+	flow := api.Flow{
+		Table: s.TableID, Priority: s.Priority, Cookie: fmt.Sprintf("%#x", s.Cookie),
+		Match: ofsyntax.Match(s.Match), Actions: ofsyntax.Instructions(s.Instructions), Text: ofsyntax.Flow(s),
+		Traffic: api.Traffic(s.Counter), DurationSeconds: rounded(f.Age.Seconds()), IdleTimeout: s.IdleTimeout, HardTimeout: s.HardTimeout,
+		Owner: "operator", SlowPath: d.datapath != nil && d.datapath.NeedsDaemon(f.Flow),
+	}
+	if f.Flow.Owner == flowtable.Controller {
+		flow.Owner = "controller"
+	}
+	return flow
+}
+
+func (d *daemon) groups() api.Groups {
+	out := api.Groups{Groups: []api.Group{}}
+	d.channel.Inspect(func(p *flowtable.Pipeline) {
+		groups, stats := p.Groups(of.GroupAll, time.Now())
+		for i, g := range groups {
+			group := api.Group{ID: g.GroupID, Type: ofsyntax.GroupType(g.Type), Traffic: api.Traffic(stats[i].Counter), Buckets: []api.Bucket{}}
+			for j, b := range g.Buckets {
+				group.Buckets = append(group.Buckets, api.Bucket{Text: ofsyntax.Bucket(g.Type, b), Live: g.Live[j], Traffic: api.Traffic(stats[i].Buckets[j])})
+			}
+			out.Groups = append(out.Groups, group)
+		}
+	})
+	return out
+}
+
+func (d *daemon) meters() api.Meters {
+	out := api.Meters{Meters: []api.Meter{}}
+	d.channel.Inspect(func(p *flowtable.Pipeline) {
+		meters, stats := p.Meters(of.MeterAll, time.Now())
+		for i, m := range meters {
+			meter := api.Meter{ID: m.MeterID, Unit: "kbps", Flows: stats[i].FlowCount, Traffic: api.Traffic(stats[i].Counter), Bands: []api.Band{}}
+			if m.Flags&of.MeterPktps != 0 {
+				meter.Unit = "pktps"
+			}
+			for j, b := range m.Bands {
+				band := api.Band{Type: "drop", Rate: b.Rate, Burst: b.BurstSize, Traffic: api.Traffic(stats[i].Bands[j])}
+				if b.Type == of.BandDSCPRemark {
+					band.Type = "dscp_remark"
+				}
+				meter.Bands = append(meter.Bands, band)
+			}
+			out.Meters = append(out.Meters, meter)
+		}
+	})
+	return out
+}

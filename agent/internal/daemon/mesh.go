@@ -1,0 +1,159 @@
+package daemon
+
+import (
+	"context"
+	"log/slog"
+	"maps"
+	"net/netip"
+	"slices"
+	"sync"
+	"time"
+
+	"meshflow/agent/internal/config"
+	"meshflow/agent/internal/kernel"
+	"meshflow/olsr"
+)
+
+// rescanInterval is how often what failed is tried again, should no event come.
+const rescanInterval = 10 * time.Second
+
+// mesh runs OLSR. Its goroutine never waits for the datapath or a controller.
+type mesh struct {
+	calls
+	config *config.Config
+	log    *slog.Logger
+	routes *routeWriter
+	plane  *plane
+	rescan mailbox[struct{}]
+
+	inbox   chan datagram
+	readers sync.WaitGroup
+
+	speakers   []*speaker
+	interfaces map[string]kernel.Interface
+	missing    map[string]bool
+	sysctls    kernel.Sysctls
+	incomplete bool // the last scan left something to try again
+}
+
+type datagram struct {
+	to    *speaker
+	iface string
+	from  netip.Addr
+	data  []byte
+}
+
+func newMesh(c *config.Config, log *slog.Logger, routes *routeWriter, p *plane) *mesh {
+	m := &mesh{
+		calls: make(calls), config: c, log: log, routes: routes, plane: p,
+		rescan: newMailbox[struct{}](), inbox: make(chan datagram, 64), missing: map[string]bool{},
+	}
+	for _, family := range slices.Sorted(slices.Values(c.Families)) {
+		m.speakers = append(m.speakers, &speaker{mesh: m, family: family, sockets: map[string]*socket{}})
+	}
+	return m
+}
+
+func (m *mesh) run(ctx context.Context) {
+	defer m.leave()
+	m.scan(ctx)
+	timer := time.NewTimer(0)
+	var retry <-chan time.Time
+	for {
+		if m.incomplete && retry == nil {
+			retry = time.After(rescanInterval)
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case d := <-m.inbox:
+			d.to.receive(d)
+		case <-timer.C:
+			m.tick()
+		case <-m.rescan:
+			m.scan(ctx)
+		case <-retry:
+			retry = nil
+			m.scan(ctx)
+		case f := <-m.calls:
+			f()
+		}
+		next := time.Now().Add(time.Hour)
+		for _, s := range m.running() {
+			if due := s.router.Next(); due.Before(next) {
+				next = due
+			}
+		}
+		timer.Reset(time.Until(next))
+	}
+}
+
+// running returns the speakers that have found an address.
+func (m *mesh) running() []*speaker {
+	return slices.DeleteFunc(slices.Clone(m.speakers), func(s *speaker) bool { return s.router == nil })
+}
+
+func (m *mesh) tick() {
+	news := false
+	for _, s := range m.running() {
+		packets, changed := s.router.Tick(time.Now())
+		s.send(packets)
+		news = news || changed
+	}
+	if news {
+		m.publish()
+	}
+}
+
+func (m *mesh) publish() {
+	var routes [][]olsr.Route
+	var links []olsr.Link
+	for _, s := range m.running() {
+		routes, links = append(routes, s.router.Routes()), append(links, s.router.Links()...)
+	}
+	m.routes.wanted.post(routeSet{m.interfaces, routes})
+	m.plane.views.post(view{m.interfaces, links})
+}
+
+// scan fits OLSR to the interfaces as they are now.
+func (m *mesh) scan(ctx context.Context) {
+	interfaces, err := kernel.Interfaces()
+	if m.incomplete = err != nil; m.incomplete {
+		m.log.Error("cannot read the interfaces; trying on", "error", err)
+		return
+	}
+	m.interfaces = interfaces
+	for _, name := range slices.Concat(m.config.Mesh, m.config.SwitchPorts) {
+		_, exists := interfaces[name]
+		if !exists && !m.missing[name] {
+			m.log.Error("no such interface: waiting for it to appear; check its name with `ip link`", "interface", name, "present", slices.Sorted(maps.Keys(interfaces)))
+		}
+		m.missing[name] = !exists
+	}
+	for _, s := range m.speakers {
+		s.fit(ctx)
+	}
+	m.publish()
+}
+
+func (m *mesh) leave() {
+	for _, s := range m.running() {
+		s.send(s.router.Leave(time.Now()))
+	}
+	for _, s := range m.speakers {
+		for name := range s.sockets {
+			s.close(name)
+		}
+	}
+	m.readers.Wait()
+	// Neighbours need a moment to route around us. Until then we still forward.
+	if slices.ContainsFunc(m.running(), func(s *speaker) bool { return len(s.router.Links()) > 0 }) {
+		time.Sleep(farewellPeriod)
+	}
+	if err := m.sysctls.Restore(); err != nil {
+		m.log.Error("cannot restore the sysctls", "error", err)
+	}
+	close(m.routes.wanted)
+}
+
+const farewellPeriod = 700 * time.Millisecond

@@ -1,0 +1,165 @@
+package daemon
+
+import (
+	"context"
+	"log/slog"
+	"slices"
+	"time"
+
+	"meshflow/agent/internal/api"
+	"meshflow/agent/internal/config"
+	"meshflow/agent/internal/kernel"
+	"meshflow/bpf"
+	"meshflow/ctrlclient"
+	"meshflow/flowtable"
+	"meshflow/olsr"
+	"meshflow/olsr/wire"
+)
+
+// A view is what the mesh sees. Nothing in it changes once posted.
+type view struct {
+	interfaces map[string]kernel.Interface
+	links      []olsr.Link
+}
+
+// plane keeps the datapath on its interfaces, and the switch's ports equal to OLSR's links.
+type plane struct {
+	calls
+	config   *config.Config
+	log      *slog.Logger
+	datapath *bpf.Datapath
+	channel  *ctrlclient.Switch
+	views    mailbox[view]
+	recheck  mailbox[struct{}]
+	failure  mailbox[error]
+
+	view
+	off       string // why there is no datapath, or ""
+	hooks     map[string]*hook
+	macs      map[kernel.Peer][6]byte // outlasts the kernel's entries, which lapse when idle
+	neighbors *neighborPorts
+	sent      map[uint32]uint64 // by each port, at the last review
+}
+
+func newPlane(c *config.Config, log *slog.Logger) *plane {
+	return &plane{
+		calls: make(calls), config: c, log: log,
+		views: newMailbox[view](), recheck: newMailbox[struct{}](), failure: newMailbox[error](),
+		hooks: map[string]*hook{}, sent: map[uint32]uint64{}, neighbors: loadNeighborPorts(api.Path(c.Instance, ".state"), log),
+	}
+}
+
+func (p *plane) run(ctx context.Context) {
+	defer func() {
+		for name := range p.hooks {
+			p.unhook(name)
+		}
+	}()
+	review := time.NewTicker(30 * time.Second)
+	defer review.Stop()
+	var callers calls // none before the first view
+	var retry <-chan time.Time
+	for {
+		askKernel := true
+		select {
+		case <-ctx.Done():
+			return
+		case f := <-callers:
+			f()
+			continue
+		case p.view = <-p.views:
+			callers, askKernel = p.calls, false
+			p.fitHooks()
+			p.channel.SetLocal(localAddresses(p.interfaces))
+		case err := <-p.failure:
+			p.log.Error("the datapath failed: the kernel alone routes, and flows have no effect", "error", err)
+			p.off = "the datapath failed: " + err.Error()
+			p.fitHooks()
+		case <-review.C:
+			p.confirmBusyNeighbors()
+		case <-p.recheck:
+		case <-retry:
+		}
+		if retry = nil; !p.fitPorts(askKernel) {
+			retry = time.After(time.Second)
+		}
+	}
+}
+
+func (p *plane) peer(l olsr.Link) kernel.Peer {
+	return kernel.Peer{Ifindex: p.interfaces[l.Interface].Index, Addr: l.Remote}
+}
+
+// fitPorts reports whether every symmetric link has its port.
+func (p *plane) fitPorts(askKernel bool) (complete bool) {
+	links := slices.DeleteFunc(slices.Clone(p.links), func(l olsr.Link) bool {
+		return l.State != wire.LinkSymmetric || !p.interfaces[l.Interface].Ethernet
+	})
+	var known map[kernel.Peer]kernel.Neighbor
+	if askKernel || slices.ContainsFunc(links, func(l olsr.Link) bool { return p.macs[p.peer(l)] == [6]byte{} }) {
+		var err error
+		if known, err = kernel.Neighbors(); err != nil {
+			p.log.Warn("cannot read the neighbour table", "error", err)
+		}
+	}
+	macs := map[kernel.Peer][6]byte{}
+	var sightings []sighting
+	for _, l := range links {
+		peer := p.peer(l)
+		mac, ok := p.macs[peer]
+		if n, fresh := known[peer]; fresh {
+			mac, ok = n.MAC, true
+		}
+		if !ok {
+			p.resolve(peer)
+			continue
+		}
+		macs[peer], sightings = mac, append(sightings, sighting{l, mac})
+	}
+	p.macs = macs
+	p.neighbors.update(sightings, time.Now())
+	p.channel.SetPorts(p.ports())
+	return len(sightings) == len(links)
+}
+
+func (p *plane) resolve(peer kernel.Peer) {
+	if err := peer.Resolve(); err != nil {
+		p.log.Warn("cannot resolve a neighbour", "address", peer.Addr, "error", err)
+	}
+}
+
+func (p *plane) ports() (ports []flowtable.Port) {
+	on := func(name string, port flowtable.Port) flowtable.Port {
+		i := p.interfaces[name]
+		port.Ifindex, port.MAC, port.MTU, port.Up = i.Index, i.MAC, i.MTU, port.Up && i.Up
+		return port
+	}
+	for at, name := range p.config.SwitchPorts {
+		ports = append(ports, on(name, flowtable.Port{Number: uint32(at + 1), Name: name, Up: true}))
+	}
+	for _, n := range p.neighbors.listed() {
+		ports = append(ports, on(n.Interface, flowtable.Port{Number: n.Number, Name: n.name(), PeerMAC: n.MAC, Up: n.up}))
+	}
+	return ports
+}
+
+// confirmBusyNeighbors does for the fast path what the kernel does for its own
+// packets: it checks an old link-layer address once that is in use again.
+func (p *plane) confirmBusyNeighbors() {
+	if p.datapath == nil {
+		return
+	}
+	known, _ := kernel.Neighbors() // fitPorts reports a failure
+	for _, n := range p.neighbors.listed() {
+		const checksThemselves = 8
+		_, tx := p.datapath.PortUsage(n.Number)
+		busy := tx.Packets > p.sent[n.Number]+checksThemselves
+		p.sent[n.Number] = tx.Packets
+		for _, addr := range n.Addresses {
+			peer := kernel.Peer{Ifindex: p.interfaces[n.Interface].Index, Addr: addr}
+			if entry, ok := known[peer]; busy && (!ok || entry.Stale) {
+				p.resolve(peer)
+			}
+		}
+	}
+}

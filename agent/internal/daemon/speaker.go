@@ -1,0 +1,171 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"math/rand/v2"
+	"net"
+	"net/netip"
+	"slices"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"meshflow/agent/internal/kernel"
+	"meshflow/olsr"
+	"meshflow/olsr/wire"
+)
+
+// allRouters is where OLSR sends over IPv6 (RFC 5498).
+var allRouters = netip.MustParseAddr("ff02::6d")
+
+// A speaker is OLSR for one address family.
+type speaker struct {
+	*mesh
+	family  string
+	router  *olsr.Router // nil until an interface has an address
+	sockets map[string]*socket
+}
+
+type socket struct {
+	*kernel.LinkSocket
+	index   int
+	address kernel.Address
+}
+
+func (s *speaker) serves(a netip.Addr) bool { return a.Is4() == (s.family == "ipv4") }
+
+// address picks the address to speak from. It keeps the one in use if it can.
+func (s *speaker) address(i kernel.Interface) (kernel.Address, bool) {
+	fit := slices.DeleteFunc(slices.Clone(i.Addresses), func(a kernel.Address) bool { return !a.Stable || !s.serves(a.Addr) })
+	if !i.Up || len(fit) == 0 {
+		return kernel.Address{}, false
+	}
+	if open := s.sockets[i.Name]; open != nil && slices.Contains(fit, open.address) {
+		return open.address, true
+	}
+	return fit[max(0, slices.IndexFunc(fit, func(a kernel.Address) bool { return slices.Contains(s.config.MainAddresses, a.Addr) }))], true
+}
+
+func (s *speaker) fit(ctx context.Context) {
+	var active []olsr.Interface
+	for _, name := range s.config.Mesh {
+		i := s.interfaces[name]
+		address, usable := s.address(i)
+		if open := s.sockets[name]; open != nil && (open.index != i.Index || open.address != address) {
+			s.log.Info("OLSR stops on an interface", "interface", name, "address", open.address.Addr)
+			s.close(name)
+		}
+		if usable && (s.sockets[name] != nil || s.open(ctx, i, address)) {
+			active = append(active, olsr.Interface{Name: name, Addr: address.Addr, MTU: i.MTU, Ether: slices.Contains(s.config.Ether, name)})
+		}
+	}
+	if len(active) > 0 {
+		s.identify(active[0].Addr)
+	}
+	if s.router != nil {
+		s.router.SetInterfaces(active, time.Now())
+	}
+}
+
+// identify starts the router, or starts it afresh if its main address has left the machine.
+func (s *speaker) identify(main netip.Addr) {
+	if at := slices.IndexFunc(s.config.MainAddresses, s.serves); at >= 0 {
+		main = s.config.MainAddresses[at]
+	}
+	if s.router != nil {
+		if s.router.Main() == main || slices.Contains(localAddresses(s.interfaces), s.router.Main()) {
+			return
+		}
+		s.send(s.router.Leave(time.Now()))
+	}
+	s.log.Info("OLSR starts", "main_address", main)
+	s.router = olsr.New(s.config.OLSR, main, rand.Uint64(), time.Now())
+	s.router.SetNetworks(s.config.Announce, time.Now())
+}
+
+func localAddresses(interfaces map[string]kernel.Interface) (all []netip.Addr) {
+	for _, i := range interfaces {
+		for _, a := range i.Addresses {
+			if all = append(all, a.Addr); a.Broadcast.IsValid() {
+				all = append(all, a.Broadcast)
+			}
+		}
+	}
+	slices.SortFunc(all, netip.Addr.Compare)
+	return all
+}
+
+func (s *speaker) open(ctx context.Context, i kernel.Interface, address kernel.Address) bool {
+	link, err := kernel.OpenLinkSocket(i, address, wire.Port, allRouters)
+	if errors.Is(err, unix.EADDRINUSE) {
+		err = errors.New("UDP port 698 is taken: stop olsrd first")
+	}
+	if err != nil {
+		s.log.Error("OLSR cannot start on an interface; trying on", "interface", i.Name, "address", address.Addr, "error", err)
+		s.incomplete = true
+		return false
+	}
+	s.allowForwarding(i.Name)
+	s.sockets[i.Name] = &socket{link, i.Index, address}
+	s.readers.Go(func() { s.read(ctx, i.Name, link) })
+	s.log.Info("OLSR runs on an interface", "interface", i.Name, "address", address.Addr)
+	return true
+}
+
+// allowForwarding also keeps the kernel from treating a radio as a cable: there,
+// sending back out is no detour, and a sender's route need not be its way in.
+func (s *speaker) allowForwarding(name string) {
+	settings := [][2]string{{"ipv6/conf/all/forwarding", "1"}}
+	if s.family == "ipv4" {
+		settings = [][2]string{{"ipv4/ip_forward", "1"}}
+		for _, scope := range []string{"all", name} {
+			settings = append(settings, [2]string{"ipv4/conf/" + scope + "/send_redirects", "0"}, [2]string{"ipv4/conf/" + scope + "/rp_filter", "0"})
+		}
+	}
+	for _, setting := range settings {
+		if err := s.sysctls.Set(setting[0], setting[1]); err != nil {
+			s.log.Error("cannot set a sysctl; forwarding may fail", "error", err)
+		}
+	}
+}
+
+func (s *speaker) close(name string) {
+	_ = s.sockets[name].Close() // datagrams have nothing to flush
+	delete(s.sockets, name)
+}
+
+// read runs on its own goroutine until the socket closes.
+func (s *speaker) read(ctx context.Context, name string, link *kernel.LinkSocket) {
+	const largest = 9000 // six times what olsrd sends; longer ones are cut, and so refused
+	buf := make([]byte, largest)
+	for {
+		n, from, err := link.ReadFromUDPAddrPort(buf)
+		if errors.Is(err, net.ErrClosed) {
+			return
+		} else if err != nil { // an ICMP error for an earlier datagram
+			continue
+		}
+		select {
+		case s.inbox <- datagram{s, name, from.Addr().Unmap().WithZone(""), slices.Clone(buf[:n])}:
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+func (s *speaker) receive(d datagram) {
+	if err := s.router.Receive(d.iface, d.from, d.data, time.Now()); err != nil {
+		s.log.Warn("refused OLSR input", "interface", d.iface, "from", d.from, "error", err)
+	}
+}
+
+func (s *speaker) send(packets []olsr.Packet) {
+	for _, p := range packets {
+		if open := s.sockets[p.Interface]; open == nil {
+			continue
+		} else if err := open.Broadcast(p.Data); err != nil {
+			s.log.Warn("cannot send OLSR", "interface", p.Interface, "error", err)
+		}
+	}
+}

@@ -1,0 +1,63 @@
+package kernel
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+
+	"golang.org/x/sys/unix"
+)
+
+// Sysctls changes settings below /proc/sys/net and remembers what they were. The zero value is ready.
+type Sysctls struct{ originals [][2]string }
+
+// Set changes one setting.
+func (s *Sysctls) Set(name, value string) error {
+	path := "/proc/sys/net/" + name
+	old, err := os.ReadFile(path)
+	if err != nil || strings.TrimSpace(string(old)) == value {
+		return err
+	}
+	if !slices.ContainsFunc(s.originals, func(o [2]string) bool { return o[0] == path }) {
+		s.originals = append(s.originals, [2]string{path, string(old)})
+	}
+	return os.WriteFile(path, []byte(value), 0)
+}
+
+// Restore takes all changes back.
+func (s *Sysctls) Restore() (err error) {
+	for _, o := range slices.Backward(s.originals) {
+		err = errors.Join(err, unlessGone(os.WriteFile(o[0], []byte(o[1]), 0)))
+	}
+	return err
+}
+
+// BPFFS is where pins live.
+const BPFFS = "/sys/fs/bpf"
+
+// MountBPFFS mounts the BPF file system unless it is there. Daemons that start
+// together take turns by locking lockDir, or each would hide the pins of the last.
+func MountBPFFS(lockDir string) error {
+	lock, err := os.Open(lockDir)
+	if err != nil {
+		return err
+	}
+	defer lock.Close()
+	var fs unix.Statfs_t
+	if err := errors.Join(unix.Flock(int(lock.Fd()), unix.LOCK_EX), unix.Statfs(BPFFS, &fs)); err != nil || uint32(fs.Type) == unix.BPF_FS_MAGIC {
+		return err
+	}
+	if err := unix.Mount("bpf", BPFFS, "bpf", unix.MS_NOSUID|unix.MS_NODEV|unix.MS_NOEXEC, "mode=0700"); err != nil {
+		return fmt.Errorf("mount %s: %w", BPFFS, err)
+	}
+	return nil
+}
+
+// MayAdministerNetwork reports whether the process has CAP_NET_ADMIN.
+func MayAdministerNetwork() bool {
+	var data [2]unix.CapUserData
+	err := unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &data[0])
+	return err == nil && data[0].Effective&(1<<unix.CAP_NET_ADMIN) != 0
+}

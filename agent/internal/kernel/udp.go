@@ -1,0 +1,71 @@
+package kernel
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+)
+
+// A LinkSocket exchanges datagrams with every neighbour on one interface, in one address family.
+type LinkSocket struct {
+	*net.UDPConn
+	to     netip.AddrPort
+	source []byte // the control message that fixes the sender's address
+}
+
+// Network control, as olsrd marks its packets.
+const trafficClass = 0xc0
+
+// OpenLinkSocket binds a port on i. IPv6 sends to group; IPv4 broadcasts.
+func OpenLinkSocket(i Interface, from Address, port uint16, group netip.Addr) (*LinkSocket, error) {
+	network, s := "udp4", &LinkSocket{to: netip.AddrPortFrom(cmp.Or(from.Broadcast, netip.AddrFrom4([4]byte{255, 255, 255, 255})), port)}
+	if from.Is4() {
+		s.source = unix.PktInfo4(&unix.Inet4Pktinfo{Ifindex: int32(i.Index), Spec_dst: from.As4()})
+	} else {
+		network, s.to = "udp6", netip.AddrPortFrom(group, port)
+		s.source = unix.PktInfo6(&unix.Inet6Pktinfo{Ifindex: uint32(i.Index), Addr: from.As16()})
+	}
+	setUp := func(fd int) error {
+		// A burst of floods must not overflow the socket; the plain limit serves where this is denied.
+		_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 512<<10)
+		bound := unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_BINDTOIFINDEX, i.Index)
+		if from.Is4() {
+			return errors.Join(bound, unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_TOS, trafficClass))
+		}
+		return errors.Join(bound,
+			unix.SetsockoptInt(fd, unix.IPPROTO_IPV6, unix.IPV6_TCLASS, trafficClass),
+			unix.SetsockoptInt(fd, unix.IPPROTO_IPV6, unix.IPV6_MULTICAST_LOOP, 0),
+			unix.SetsockoptIPv6Mreq(fd, unix.IPPROTO_IPV6, unix.IPV6_JOIN_GROUP, &unix.IPv6Mreq{Multiaddr: group.As16(), Interface: uint32(i.Index)}),
+		)
+	}
+	config := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) (err error) {
+		closed := raw.Control(func(fd uintptr) { err = setUp(int(fd)) })
+		return errors.Join(closed, err)
+	}}
+	conn, err := config.ListenPacket(context.Background(), network, fmt.Sprint(":", port))
+	if err != nil {
+		return nil, err
+	}
+	s.UDPConn = conn.(*net.UDPConn)
+	return s, nil
+}
+
+// Broadcast sends a datagram, or fails at once: a stuck interface must not hold up the others.
+func (s *LinkSocket) Broadcast(data []byte) error {
+	var to unix.Sockaddr = &unix.SockaddrInet6{Addr: s.to.Addr().As16(), Port: int(s.to.Port())}
+	if s.to.Addr().Is4() {
+		to = &unix.SockaddrInet4{Addr: s.to.Addr().As4(), Port: int(s.to.Port())}
+	}
+	raw, err := s.SyscallConn()
+	if err != nil {
+		return err
+	}
+	closed := raw.Control(func(fd uintptr) { err = unix.Sendmsg(int(fd), data, s.source, to, 0) })
+	return errors.Join(closed, err)
+}

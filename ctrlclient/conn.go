@@ -1,0 +1,226 @@
+package ctrlclient
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"meshflow/flowtable"
+	of "meshflow/openflow"
+)
+
+const (
+	// operatorTimeout is generous because tools such as ovs-ofctl pause while their output is read.
+	operatorTimeout = time.Minute
+	writeChunk      = 64 << 10
+	// Packet-ins are dropped while this many bytes wait for a peer.
+	packetInBacklog = 512 << 10
+)
+
+// A conn is one OpenFlow connection. Its reader also writes the replies, so a
+// peer that does not read stops only its own requests. A second goroutine
+// writes events and probes.
+type conn struct {
+	*Switch
+	socket  net.Conn
+	owner   flowtable.Owner
+	timeout time.Duration
+	heard   atomic.Bool // since the last probe interval began
+	wake    chan struct{}
+	close   context.CancelCauseFunc
+
+	// Guarded by the switch's lock.
+	role     of.Role
+	async    of.AsyncConfig
+	settings of.SwitchConfig
+
+	// The reader's alone.
+	bundles   map[uint32]*bundle
+	multipart partialRequest
+
+	writeMu sync.Mutex // held while writing, to keep the order
+	queueMu sync.Mutex
+	queue   []byte
+}
+
+// serve speaks OpenFlow on a socket until it fails or ctx ends, and returns why.
+// It calls established, under the lock, after the handshake.
+func (s *Switch) serve(ctx context.Context, socket net.Conn, owner flowtable.Owner, established func(*conn)) error {
+	ctx, cancel := context.WithCancelCause(ctx)
+	c := s.newConn(socket, owner)
+	c.close = cancel
+	var helpers sync.WaitGroup
+	helpers.Go(func() {
+		<-ctx.Done()
+		_ = socket.SetDeadline(time.Now()) // closing TLS writes, and must not wait for the peer
+		_ = socket.Close()
+	})
+	in := bufio.NewReaderSize(socket, 16<<10)
+	err := c.handshake(in)
+	if err == nil {
+		s.Inspect(func(*flowtable.Pipeline) {
+			s.conns = append(s.conns, c)
+			established(c)
+		})
+		helpers.Go(func() { cancel(c.writeEvents(ctx)) })
+		err = c.read(in)
+		s.Inspect(func(*flowtable.Pipeline) {
+			s.conns = slices.DeleteFunc(s.conns, func(other *conn) bool { return other == c })
+		})
+	}
+	cancel(err)
+	helpers.Wait()
+	return context.Cause(ctx)
+}
+
+func (s *Switch) newConn(socket net.Conn, owner flowtable.Owner) *conn {
+	c := &conn{
+		Switch: s, socket: socket, owner: owner, timeout: operatorTimeout, wake: make(chan struct{}, 1),
+		role: of.RoleEqual, settings: of.SwitchConfig{MissSendLen: 128}, bundles: map[uint32]*bundle{},
+		async: of.AsyncConfig{
+			PacketInMask:    [2]uint32{1<<of.ReasonNoMatch | 1<<of.ReasonAction, 0},
+			PortStatusMask:  [2]uint32{0b111, 0b111},
+			FlowRemovedMask: [2]uint32{0b1111, 0},
+		},
+	}
+	if owner == flowtable.Controller {
+		c.timeout = s.config.Timeout - s.config.Timeout/10 // leaves time to act within the promise
+	}
+	return c
+}
+
+func (c *conn) handshake(in *bufio.Reader) error {
+	const patience = 10 * time.Second
+	if err := c.socket.SetDeadline(time.Now().Add(patience)); err != nil {
+		return err
+	}
+	if err := errors.Join(c.reply(0, of.NewHello()), c.flush()); err != nil {
+		return err
+	}
+	frame, err := of.ReadFrame(in, nil)
+	if err != nil {
+		return c.readError(err)
+	}
+	h, m, _ := of.Decode(frame) // anything but a hello gets the same answer
+	if hello, ok := m.(*of.Hello); ok && hello.Agrees(h.Version) {
+		return nil
+	}
+	c.malformed.Add(1)
+	const advice = "only OpenFlow 1.3 is spoken here (ovs-ofctl: add -O OpenFlow13)"
+	return errors.Join(errors.New(advice), c.reply(h.XID, &of.ErrorMessage{Code: of.ErrIncompatible, Data: []byte(advice)}), c.flush())
+}
+
+func (c *conn) read(in *bufio.Reader) error {
+	var frame []byte
+	for {
+		if !hasFrame(in) {
+			// Changes that arrive together are committed together.
+			c.Inspect(func(*flowtable.Pipeline) {})
+			if err := errors.Join(c.flush(), c.socket.SetReadDeadline(time.Now().Add(c.timeout))); err != nil {
+				return err
+			}
+		}
+		var err error
+		if frame, err = of.ReadFrame(in, frame); err != nil {
+			return c.readError(err)
+		}
+		c.heard.Store(true)
+		if err := c.receive(frame); err != nil {
+			return err
+		}
+	}
+}
+
+func hasFrame(in *bufio.Reader) bool {
+	b, _ := in.Peek(min(in.Buffered(), of.HeaderSize))
+	return len(b) == of.HeaderSize && int(b[2])<<8|int(b[3]) <= in.Buffered()
+}
+
+func (c *conn) readError(err error) error {
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		return errors.New("the peer has gone silent")
+	}
+	if _, broken := errors.AsType[*of.Error](err); broken || errors.Is(err, io.ErrUnexpectedEOF) {
+		c.malformed.Add(1)
+	}
+	return err
+}
+
+func (c *conn) writeEvents(ctx context.Context) error {
+	// Two probes fit into the timeout even if the peer was last heard just after a tick.
+	probes := time.NewTicker(c.timeout / 4)
+	defer probes.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-c.wake:
+		case <-probes.C:
+			if !c.heard.Swap(false) {
+				c.notify(&of.EchoRequest{})
+			}
+		}
+		if err := c.flush(); err != nil {
+			return err
+		}
+	}
+}
+
+func (c *conn) enqueue(xid uint32, m of.Message) (queued int, err error) {
+	c.queueMu.Lock()
+	defer c.queueMu.Unlock()
+	c.queue, err = of.Append(c.queue, xid, m)
+	return len(c.queue), err
+}
+
+// reply queues a message, and waits for the peer if much is queued. Only the
+// reader calls it, and never under the switch's lock.
+func (c *conn) reply(xid uint32, m of.Message) error {
+	queued, err := c.enqueue(xid, m)
+	if err != nil || queued < writeChunk {
+		return err
+	}
+	return c.flush()
+}
+
+// notify queues an event without waiting. A peer too far behind loses
+// packet-ins first, and then its connection, since its view would be wrong.
+func (c *conn) notify(m of.Message) {
+	const flowRemovedSize = 128
+	c.queueMu.Lock()
+	queued := len(c.queue)
+	c.queueMu.Unlock()
+	if _, optional := m.(*of.PacketIn); optional && queued > packetInBacklog {
+		c.droppedEvents.Add(1)
+	} else if limit := 2*packetInBacklog + flowRemovedSize*c.config.MaxFlows; queued > limit {
+		c.close(fmt.Errorf("the peer is more than %d bytes behind", limit))
+	} else if _, err := c.enqueue(0, m); err == nil {
+		poke(c.wake)
+	}
+}
+
+func (c *conn) flush() error {
+	c.writeMu.Lock()
+	defer c.writeMu.Unlock()
+	c.queueMu.Lock()
+	data := c.queue
+	c.queue = nil
+	c.queueMu.Unlock()
+	for chunk := range slices.Chunk(data, writeChunk) {
+		if err := c.socket.SetWriteDeadline(time.Now().Add(c.timeout)); err != nil {
+			return err
+		}
+		if _, err := c.socket.Write(chunk); err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,153 @@
+package ctrlclient
+
+import (
+	"errors"
+	"time"
+
+	"meshflow/flowtable"
+	of "meshflow/openflow"
+)
+
+// maxRequestParts bounds a multipart request. Only table features can need more than one.
+const maxRequestParts = 256
+
+// partialRequest is a multipart request whose last part has yet to come.
+type partialRequest struct {
+	xid    uint32
+	parts  int
+	tables int // table features in those parts
+}
+
+func (c *conn) handleMultipart(xid uint32, m *of.MultipartRequest) error {
+	earlier := c.multipart
+	if c.multipart = (partialRequest{}); earlier.xid != xid {
+		earlier = partialRequest{}
+	}
+	whole := partialRequest{xid, earlier.parts + 1, earlier.tables + len(m.TableFeatures)}
+	switch {
+	case whole.parts > maxRequestParts:
+		return of.Errorf(of.ErrMultipartOverflow, "a request may have %d parts at most", maxRequestParts)
+	case m.Flags&of.MultipartMore != 0:
+		c.multipart = whole
+		return nil
+	case whole.tables > 0:
+		return of.Errorf(of.ErrTableFeaturesDenied, "the tables cannot be reconfigured")
+	}
+	var a answer
+	var err error
+	c.Inspect(func(p *flowtable.Pipeline) { a, err = c.gather(p, m) })
+	if err != nil {
+		return err
+	}
+	return c.replyInParts(xid, m.Type, a)
+}
+
+// An answer is a snapshot of some items, to be sent once the lock is released.
+type answer struct {
+	items int
+	part  func(from, to int) of.MultipartReply
+}
+
+func single(reply of.MultipartReply) answer {
+	return answer{1, func(int, int) of.MultipartReply { return reply }}
+}
+
+func listOf[T any](items []T, wrap func([]T) of.MultipartReply) answer {
+	return answer{len(items), func(from, to int) of.MultipartReply { return wrap(items[from:to]) }}
+}
+
+func (c *conn) gather(p *flowtable.Pipeline, m *of.MultipartRequest) (answer, error) {
+	type reply = of.MultipartReply
+	now := time.Now()
+	switch m.Type {
+	case of.MultipartDesc:
+		return single(reply{Desc: c.config.Desc}), nil
+	case of.MultipartFlow:
+		flows, err := p.Flows(m.FlowFilter, now)
+		return listOf(flows, flowStats), err
+	case of.MultipartAggregate:
+		flows, err := p.Flows(m.FlowFilter, now)
+		total := of.AggregateStats{FlowCount: uint32(len(flows))}
+		for _, f := range flows {
+			total.Add(f.Counter)
+		}
+		return single(reply{Aggregate: total}), err
+	case of.MultipartTable:
+		return single(reply{Tables: p.TableStats()}), nil
+	case of.MultipartTableFeatures:
+		return listOf(p.TableFeatures(), func(part []of.TableFeatures) reply { return reply{TableFeatures: part} }), nil
+	case of.MultipartPortDesc:
+		return listOf(p.Ports(), portDescriptions), nil
+	case of.MultipartPortStats:
+		if !c.hasPort(m.PortNo) {
+			return answer{}, of.Errorf(of.ErrBadPort, "no port %d", m.PortNo)
+		}
+		return listOf(p.PortStats(m.PortNo, now), func(part []of.PortStats) reply { return reply{PortStats: part} }), nil
+	case of.MultipartQueue:
+		if !c.hasPort(m.PortNo) {
+			return answer{}, of.Errorf(of.ErrQueuePort, "no port %d", m.PortNo)
+		}
+		if m.QueueID != of.QueueAll {
+			return answer{}, of.Errorf(of.ErrQueueUnknown, "queues belong to the interface's qdisc; see tc -s class")
+		}
+		return single(reply{}), nil
+	case of.MultipartGroup:
+		_, stats := p.Groups(m.GroupID, now)
+		return listOf(stats, func(part []of.GroupStats) reply { return reply{GroupStats: part} }), nil
+	case of.MultipartGroupDesc:
+		groups, _ := p.Groups(of.GroupAll, now)
+		return listOf(groups, groupDescriptions), nil
+	case of.MultipartGroupFeatures:
+		return single(reply{GroupFeatures: flowtable.GroupFeatures()}), nil
+	case of.MultipartMeter:
+		_, stats := p.Meters(m.MeterID, now)
+		return listOf(stats, func(part []of.MeterStats) reply { return reply{MeterStats: part} }), nil
+	case of.MultipartMeterConfig:
+		meters, _ := p.Meters(m.MeterID, now)
+		return listOf(meters, func(part []of.Meter) reply { return reply{Meters: part} }), nil
+	case of.MultipartMeterFeatures:
+		return single(reply{MeterFeatures: flowtable.MeterFeatures()}), nil
+	}
+	return answer{}, errVendor(m.Vendor.Experimenter)
+}
+
+func flowStats(flows []flowtable.FlowInfo) (reply of.MultipartReply) {
+	reply.Flows = make([]of.FlowStats, len(flows))
+	for i, f := range flows {
+		reply.Flows[i] = f.Stats()
+	}
+	return reply
+}
+
+func portDescriptions(ports []flowtable.Port) (reply of.MultipartReply) {
+	for _, port := range ports {
+		reply.Ports = append(reply.Ports, port.Describe())
+	}
+	return reply
+}
+
+func groupDescriptions(groups []flowtable.Group) (reply of.MultipartReply) {
+	for _, g := range groups {
+		reply.Groups = append(reply.Groups, g.Group)
+	}
+	return reply
+}
+
+// replyInParts halves the number of items in a part whenever one turns out too long.
+func (c *conn) replyInParts(xid uint32, t of.MultipartType, a answer) error {
+	for from, perPart := 0, 400; ; {
+		to := min(from+perPart, a.items)
+		part := a.part(from, to)
+		if part.Type = t; to < a.items {
+			part.Flags = of.MultipartMore
+		}
+		err := c.reply(xid, &part)
+		if _, tooLong := errors.AsType[*of.Error](err); tooLong && to-from > 1 {
+			perPart = (to - from) / 2
+			continue
+		}
+		if from = to; err != nil || from == a.items {
+			return err
+		}
+	}
+}

@@ -1,0 +1,84 @@
+package ctrlclient
+
+import (
+	"time"
+
+	"meshflow/flowtable"
+	of "meshflow/openflow"
+)
+
+// Packet-ins are limited to 5,000 a second, in bursts of 1,000.
+const (
+	packetInInterval = 200 * time.Microsecond
+	packetInBurst    = 1000
+)
+
+// SlowPacket runs a packet that the datapath could not handle through the interpreter.
+func (s *Switch) SlowPacket(packet flowtable.Packet) {
+	s.Inspect(func(p *flowtable.Pipeline) { s.deliver(packet, p.Process(packet, time.Now())) })
+}
+
+// PacketIn passes on a packet that the datapath sends to the controllers.
+func (s *Switch) PacketIn(inPort uint32, out flowtable.Output, cause flowtable.CounterID) {
+	s.Inspect(func(p *flowtable.Pipeline) {
+		p.Cause(&out, cause)
+		s.packetIn(inPort, out)
+	})
+}
+
+func (c *conn) packetOut(m *of.PacketOut) (err error) {
+	if m.BufferID != of.NoBuffer {
+		return errNoBuffers(m.BufferID)
+	}
+	c.Inspect(func(p *flowtable.Pipeline) {
+		if err = c.mayWrite(); err != nil {
+			return
+		}
+		var outputs []flowtable.Output
+		outputs, err = p.PacketOut(m, time.Now())
+		c.deliver(flowtable.Packet{Frame: m.Data, InPort: m.InPort}, outputs)
+	})
+	return err
+}
+
+func errNoBuffers(id uint32) error {
+	return of.Errorf(of.ErrBufferUnknown, "no buffer %d: this switch sends whole packets and keeps none", id)
+}
+
+func (s *Switch) deliver(from flowtable.Packet, outputs []flowtable.Output) {
+	for _, out := range outputs {
+		if out.Port == of.PortController {
+			s.packetIn(from.InPort, out)
+		} else if err := s.datapath.Transmit(from, out); err != nil {
+			s.config.Log.Debug("cannot send a packet", "port", out.Port, "error", err)
+		}
+	}
+}
+
+func (s *Switch) packetIn(inPort uint32, out flowtable.Output) {
+	if port, _ := s.pipeline.Port(inPort); port.Config&of.PortConfigNoPacketIn != 0 {
+		return
+	}
+	now := time.Now()
+	if s.nextPacketIn.Before(now) {
+		s.nextPacketIn = now
+	}
+	if s.nextPacketIn.Sub(now) > packetInBurst*packetInInterval {
+		s.droppedEvents.Add(1)
+		return
+	}
+	s.nextPacketIn = s.nextPacketIn.Add(packetInInterval)
+
+	const largestData = of.MaxSize - 128
+	m := &of.PacketIn{
+		BufferID: of.NoBuffer, TotalLen: uint16(min(len(out.Frame), of.MaxSize)), Reason: out.Reason, TableID: out.Table, Cookie: out.Cookie,
+		Match: of.Match{of.Uint(of.FieldInPort, uint64(inPort))}, Data: out.Frame[:min(len(out.Frame), largestData)],
+	}
+	if out.Metadata != 0 {
+		m.Match = append(m.Match, of.Uint(of.FieldMetadata, out.Metadata))
+	}
+	if out.TunnelID != 0 {
+		m.Match = append(m.Match, of.Uint(of.FieldTunnelID, out.TunnelID))
+	}
+	s.broadcast(m, func(a *of.AsyncConfig) [2]uint32 { return a.PacketInMask }, m.Reason)
+}

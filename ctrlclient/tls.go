@@ -1,0 +1,101 @@
+package ctrlclient
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+)
+
+// Credentials say who the switch is and whom it trusts. The files are PEM.
+type Credentials struct {
+	Certificate, Key string
+	CA               string   // trust what this authority has signed, while it is valid
+	Pins             []string // trust these keys, whatever the date: "sha256:" and the digest of the public key
+}
+
+// TLS returns settings for both dialling and listening. Either side must prove its key.
+func (c Credentials) TLS() (*tls.Config, error) {
+	if c.Certificate == "" || c.Key == "" || c.CA == "" && len(c.Pins) == 0 {
+		return nil, errors.New("TLS needs --tls-cert, --tls-key, and --tls-ca or --tls-pin")
+	}
+	certificate, err1 := readPEM(c.Certificate)
+	key, err2 := readPEM(c.Key)
+	if err := errors.Join(err1, err2); err != nil {
+		return nil, err
+	}
+	identity, err := tls.X509KeyPair(certificate, key)
+	if err != nil {
+		return nil, fmt.Errorf("%s and %s: %w", c.Certificate, c.Key, err)
+	}
+	t, err := c.trust()
+	if err != nil {
+		return nil, err
+	}
+	return &tls.Config{
+		MinVersion:           tls.VersionTLS12,
+		Certificates:         []tls.Certificate{identity},
+		GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return &identity, nil },
+		// The stock checks want host names and a right clock; verify takes their place.
+		InsecureSkipVerify: true,
+		ClientAuth:         tls.RequireAnyClientCert,
+		VerifyConnection:   t.verify,
+	}, nil
+}
+
+func readPEM(path string) ([]byte, error) {
+	text, err := os.ReadFile(path)
+	return bytes.TrimPrefix(text, []byte("\ufeff")), err
+}
+
+type trust struct {
+	pins  [][sha256.Size]byte
+	roots *x509.CertPool // nil without a CA
+}
+
+func (c Credentials) trust() (t trust, err error) {
+	for _, pin := range c.Pins {
+		digits, _ := strings.CutPrefix(strings.ToLower(strings.TrimSpace(pin)), "sha256:")
+		digest, err := hex.DecodeString(strings.ReplaceAll(digits, ":", ""))
+		if err != nil || len(digest) != sha256.Size {
+			return t, fmt.Errorf("pin %q is not sha256: and 64 hexadecimal digits", pin)
+		}
+		t.pins = append(t.pins, [sha256.Size]byte(digest))
+	}
+	if c.CA == "" {
+		return t, nil
+	}
+	text, err := readPEM(c.CA)
+	if t.roots = x509.NewCertPool(); err == nil && !t.roots.AppendCertsFromPEM(text) {
+		err = fmt.Errorf("%s holds no PEM certificate", c.CA)
+	}
+	return t, err
+}
+
+func (t trust) verify(state tls.ConnectionState) error {
+	if len(state.PeerCertificates) == 0 {
+		return errors.New("the peer showed no certificate")
+	}
+	leaf := state.PeerCertificates[0]
+	pin := sha256.Sum256(leaf.RawSubjectPublicKeyInfo)
+	if slices.Contains(t.pins, pin) {
+		return nil
+	}
+	if t.roots == nil {
+		return fmt.Errorf("the peer's key sha256:%x is not pinned", pin)
+	}
+	options := x509.VerifyOptions{Roots: t.roots, Intermediates: x509.NewCertPool(), KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageAny}}
+	for _, c := range state.PeerCertificates[1:] {
+		options.Intermediates.AddCert(c)
+	}
+	if _, err := leaf.Verify(options); err != nil {
+		return fmt.Errorf("the peer's key sha256:%x is not pinned, and its certificate is refused: %w", pin, err)
+	}
+	return nil
+}
