@@ -1,16 +1,16 @@
 package ctrlclient
 
 import (
-	"bytes"
 	"crypto/sha256"
 	"crypto/tls"
 	"crypto/x509"
 	"encoding/hex"
 	"errors"
 	"fmt"
-	"os"
 	"slices"
 	"strings"
+
+	"meshflow/internal/textfile"
 )
 
 // Credentials say who the switch is and whom it trusts. The files are PEM.
@@ -49,10 +49,7 @@ func (c Credentials) TLS() (*tls.Config, error) {
 	}, nil
 }
 
-func readPEM(path string) ([]byte, error) {
-	text, err := os.ReadFile(path)
-	return bytes.TrimPrefix(text, []byte("\ufeff")), err
-}
+func readPEM(path string) ([]byte, error) { return textfile.Read(path, 1<<20) }
 
 type trust struct {
 	pins  [][sha256.Size]byte

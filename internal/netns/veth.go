@@ -4,9 +4,11 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/netip"
 
 	"github.com/safchain/ethtool"
 	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
 )
 
 // An End is one side of a veth pair.
@@ -58,5 +60,19 @@ func (e *End) Offloads(features map[string]bool) error {
 		}
 		defer tool.Close()
 		return tool.Change(e.Name, features)
+	})
+}
+
+// AddAddresses gives the end addresses that are usable at once.
+func (e *End) AddAddresses(prefixes ...netip.Prefix) error {
+	return e.In.Do(func() (err error) {
+		for _, p := range prefixes {
+			address := &netlink.Addr{IPNet: &net.IPNet{IP: p.Addr().AsSlice(), Mask: net.CIDRMask(p.Bits(), p.Addr().BitLen())}}
+			if p.Addr().Is6() {
+				address.Flags = unix.IFA_F_NODAD
+			}
+			err = errors.Join(err, netlink.AddrAdd(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: e.Index, Name: e.Name}}, address))
+		}
+		return err
 	})
 }

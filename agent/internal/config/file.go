@@ -1,19 +1,16 @@
 package config
 
 import (
-	"bytes"
-	"encoding/binary"
 	"errors"
 	"fmt"
-	"io"
-	"os"
 	"slices"
 	"strings"
-	"unicode/utf16"
 
 	"github.com/pelletier/go-toml/v2"
 	"github.com/pelletier/go-toml/v2/unstable"
 	"github.com/spf13/pflag"
+
+	"meshflow/internal/textfile"
 )
 
 // formatVersion is the newest version of the file format. A file that names none is version 1.
@@ -26,7 +23,7 @@ var sections = []string{"tls", "olsr", "route", "log"}
 
 // Load sets flags from a TOML file, except those that the command line has set.
 func Load(flags *pflag.FlagSet, path string) error {
-	text, err := readText(path)
+	text, err := textfile.Read(path, maxFileSize)
 	if err != nil {
 		return err
 	}
@@ -43,30 +40,6 @@ func Load(flags *pflag.FlagSet, path string) error {
 		errs = append(errs, fmt.Errorf(`%s:%d: %s (the format is TOML: key = "value")`, path, line, syntax.Message))
 	}
 	return errors.Join(errs...)
-}
-
-// readText returns a file as UTF-8 with Unix line ends, however an editor saved it.
-func readText(path string) ([]byte, error) {
-	file, err := os.Open(path)
-	if err != nil {
-		return nil, err
-	}
-	defer file.Close()
-	text, err := io.ReadAll(io.LimitReader(file, maxFileSize+1))
-	if err == nil && len(text) > maxFileSize {
-		err = fmt.Errorf("%s is larger than the limit of %d bytes", path, maxFileSize)
-	}
-	for _, order := range []binary.ByteOrder{binary.LittleEndian, binary.BigEndian} {
-		if len(text) >= 2 && order.Uint16(text) == 0xfeff {
-			units := make([]uint16, len(text)/2)
-			for i := range units {
-				units[i] = order.Uint16(text[2*i:])
-			}
-			text = []byte(string(utf16.Decode(units)))
-		}
-	}
-	tidy := strings.NewReplacer("\ufeff", "", "\r\n", "\n", "\r", "\n", "\u00a0", " ")
-	return []byte(tidy.Replace(string(bytes.ToValidUTF8(text, []byte("\ufffd"))))), err
 }
 
 type reader struct {

@@ -1,0 +1,47 @@
+VERSION := $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
+SUDO := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env=CI env "PATH=$$PATH:/usr/sbin")
+GOLANGCI_LINT := v2.15.0
+export CGO_ENABLED := 0
+
+.PHONY: build demo test test-tools lint generate check-generated fuzz clean
+
+build:
+	go build -trimpath -ldflags '-s -w -X main.version=$(VERSION)' -o bin/ ./tools/...
+
+demo: build
+	$(SUDO) bin/meshflow-lab run demo
+
+test: test-tools
+	go test -exec '$(SUDO) env' -count=1 -timeout 15m $(TESTFLAGS) ./...
+
+# The independent judges that the tests call.
+test-tools:
+	$(SUDO) tools/apt-install babeld bpftool iproute2 iputils-ping nftables openvswitch-switch \
+		openvswitch-testcontroller python3-os-ken traceroute tshark
+
+lint: .tools/$(GOLANGCI_LINT)/golangci-lint
+	go vet ./...
+	$< run ./...
+
+.tools/%/golangci-lint:
+	GOBIN=$(abspath $(@D)) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$*
+
+# The objects are committed, and are those that clang 14 makes.
+generate:
+	$(SUDO) tools/apt-install clang-14 llvm-14 libbpf-dev
+	BPF2GO_CC=clang-14 BPF2GO_STRIP=llvm-strip-14 MULTIARCH=$$(uname -m)-linux-gnu go generate ./...
+
+GENERATED = find . -name '*_bpfe[bl].*' | sort | xargs sha256sum
+
+check-generated:
+	@before=$$($(GENERATED)) && $(MAKE) generate && test "$$before" = "$$($(GENERATED))" || \
+		{ echo 'The BPF objects did not match their C: commit the result of `make generate`.'; exit 1; }
+
+FUZZTIME ?= 1m
+fuzz:
+	go test -run '^$$' -fuzz FuzzDecode -fuzztime $(FUZZTIME) ./openflow
+	go test -run '^$$' -fuzz FuzzMessages -fuzztime $(FUZZTIME) ./ctrlclient
+	go test -run '^$$' -fuzz FuzzReceive -fuzztime $(FUZZTIME) ./olsr
+
+clean:
+	rm -rf bin .tools

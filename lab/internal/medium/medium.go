@@ -1,0 +1,147 @@
+// Package medium is a shared radio channel made of veth pairs, with reach and
+// loss for each pair of stations. A frame costs as much as its sender has
+// neighbours, however large the mesh.
+package medium
+
+//go:generate go tool bpf2go -target bpfel,bpfeb -cflags "-Wall -Werror -fno-strict-aliasing -fdebug-compilation-dir=. -I/usr/include/$MULTIARCH" -output-stem medium c medium.c
+
+import (
+	"errors"
+	"fmt"
+	"math"
+
+	"github.com/cilium/ebpf"
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"meshflow/internal/netns"
+)
+
+// attempts is how often 802.11 sends a unicast frame before it gives up. Broadcasts go once.
+const attempts = 7
+
+// Medium joins stations.
+type Medium struct {
+	*netns.Namespace
+	Switchboard
+	program *ebpf.Program
+}
+
+// A Station is an interface on the medium.
+type Station struct {
+	Port int // the index of its far end
+	MAC  [6]byte
+}
+
+// New makes a medium for some number of stations.
+func New(stations int) (*Medium, error) {
+	ns, err := netns.New()
+	if err != nil {
+		return nil, err
+	}
+	var objects cObjects
+	spec, err := loadC()
+	if err == nil {
+		spec.Maps[cMapStations].MaxEntries = uint32(2*stations + 16) // the kernel numbers some interfaces of its own
+		err = errors.Join(spec.LoadAndAssign(&objects, nil), ns.Sysctl("ipv6/conf/default/disable_ipv6", "1"))
+	}
+	if err != nil {
+		return nil, errors.Join(fmt.Errorf("make the medium: %w", err), objects.Close(), ns.Close())
+	}
+	return &Medium{ns, Switchboard{objects.Stations}, objects.Carry}, nil
+}
+
+// Close ends the medium, and with it all its stations' interfaces.
+func (m *Medium) Close() error {
+	return errors.Join(m.Namespace.Close(), m.Switchboard.Close(), m.program.Close())
+}
+
+// Add makes an interface on the medium. It hears nobody yet.
+func (m *Medium) Add(end *netns.End, suitXDP bool) (Station, error) {
+	port := &netns.End{In: m.Namespace, Name: fmt.Sprintf("p%x", []byte(end.MAC)), MTU: end.MTU}
+	err := netns.Connect(port, end)
+	if err == nil && suitXDP {
+		err = errors.Join(port.SuitXDP(), end.SuitXDP())
+	}
+	if err != nil {
+		return Station{}, err
+	}
+	return Station{port.Index, [6]byte(end.MAC)}, m.Do(func() error {
+		return errors.Join(
+			netlink.QdiscAdd(&netlink.Clsact{QdiscAttrs: netlink.QdiscAttrs{LinkIndex: port.Index, Parent: netlink.HANDLE_CLSACT}}),
+			netlink.FilterAdd(&netlink.BpfFilter{
+				FilterAttrs: netlink.FilterAttrs{LinkIndex: port.Index, Parent: netlink.HANDLE_MIN_INGRESS, Protocol: unix.ETH_P_ALL},
+				Fd:          m.program.FD(), Name: "medium", DirectAction: true,
+			}),
+		)
+	})
+}
+
+// A Switchboard decides who hears whom.
+type Switchboard struct{ stations *ebpf.Map }
+
+// ID lets another process open the switchboard.
+func (s Switchboard) ID() (uint32, error) {
+	info, err := s.stations.Info()
+	if err != nil {
+		return 0, err
+	}
+	id, _ := info.ID()
+	return uint32(id), nil
+}
+
+// OpenSwitchboard opens a running medium's switchboard.
+func OpenSwitchboard(id uint32) (Switchboard, error) {
+	stations, err := ebpf.NewMapFromID(ebpf.MapID(id))
+	return Switchboard{stations}, err
+}
+
+// Close gives up the handle.
+func (s Switchboard) Close() error { return s.stations.Close() }
+
+func (s Switchboard) edit(station Station, change func(*cStation) error) error {
+	var record cStation
+	if err := s.stations.Lookup(uint32(station.Port), &record); err != nil {
+		return err
+	}
+	if err := change(&record); err != nil {
+		return err
+	}
+	return s.stations.Put(uint32(station.Port), &record)
+}
+
+// Reach lets a share of one station's frames reach another.
+func (s Switchboard) Reach(from, to Station, delivery float64) error {
+	return s.edit(from, func(record *cStation) error {
+		if int(record.NumPeers) == len(record.Peers) {
+			return fmt.Errorf("a node can have %d neighbours at most", len(record.Peers))
+		}
+		peer := &record.Peers[record.NumPeers]
+		record.NumPeers++
+		peer.Ifindex, peer.Mac = uint32(to.Port), to.MAC
+		peer.BroadcastLoss = uint32((1 - delivery) * math.MaxUint32)
+		peer.UnicastLoss = uint32(math.Pow(1-delivery, attempts) * math.MaxUint32)
+		return nil
+	})
+}
+
+// SetCut silences or mends the link between two stations. Neither loses its carrier.
+func (s Switchboard) SetCut(a, b Station, cut bool) error {
+	oneWay := func(from, to Station) error {
+		return s.edit(from, func(record *cStation) error {
+			for i := range record.NumPeers {
+				if peer := &record.Peers[i]; int(peer.Ifindex) == to.Port {
+					if peer.Cut = 0; cut {
+						peer.Cut = 1
+					}
+					return nil
+				}
+			}
+			return errors.New("no link joins these nodes")
+		})
+	}
+	if err := oneWay(a, b); err != nil {
+		return err
+	}
+	return oneWay(b, a)
+}

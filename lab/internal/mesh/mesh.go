@@ -1,0 +1,164 @@
+// Package mesh builds a mesh of network namespaces and runs real routing daemons in it.
+package mesh
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	"meshflow/internal/netns"
+	"meshflow/lab/internal/medium"
+	"meshflow/lab/internal/topology"
+)
+
+// Interface is the name of every node's mesh interface.
+const Interface = "mesh0"
+
+const maxNodes = 1000
+
+// Mesh is a running lab. Close it to leave nothing behind.
+type Mesh struct {
+	Graph  *topology.Graph
+	Nodes  []*Node
+	Medium *medium.Medium
+	Dir    string // holds the logs
+
+	hook    string
+	restore map[string][]byte // the machine's sysctls that we raised
+}
+
+// New makes the nodes and the medium, suited to one value of --hook. No daemon runs yet.
+func New(ctx context.Context, g *topology.Graph, hook string) (_ *Mesh, err error) {
+	if len(g.Names) > maxNodes {
+		return nil, fmt.Errorf("%d nodes exceed the lab's limit of %d", len(g.Names), maxNodes)
+	}
+	m := &Mesh{Graph: g, hook: hook, restore: map[string][]byte{}}
+	if m.Medium, err = medium.New(len(g.Names)); err != nil {
+		return nil, err
+	}
+	defer func() {
+		if err != nil {
+			err = errors.Join(err, m.Close())
+		}
+	}()
+	if m.Dir, err = os.MkdirTemp("", "meshflow-lab-"); err != nil {
+		return nil, err
+	}
+	m.growNeighborTables()
+	for i, name := range g.Names {
+		if err := errors.Join(ctx.Err(), m.addNode(i, name)); err != nil {
+			return nil, err
+		}
+	}
+	for _, l := range g.Links {
+		a, b := m.Nodes[l.A].Station, m.Nodes[l.B].Station
+		if err := errors.Join(m.Medium.Reach(a, b, l.AtoB), m.Medium.Reach(b, a, l.BtoA)); err != nil {
+			return nil, err
+		}
+	}
+	return m, nil
+}
+
+// growNeighborTables makes room: all namespaces share one table, whose default size suits some thirty.
+func (m *Mesh) growNeighborTables() {
+	need := 16*len(m.Graph.Names) + 6*len(m.Graph.Links)
+	paths, _ := filepath.Glob("/proc/sys/net/ipv[46]/neigh/default/gc_thresh[23]")
+	for _, path := range paths {
+		old, _ := os.ReadFile(path)
+		if have, err := strconv.Atoi(strings.TrimSpace(string(old))); err == nil && have < need && os.WriteFile(path, []byte(fmt.Sprint(need)), 0) == nil {
+			m.restore[path] = old
+		}
+	}
+}
+
+func (m *Mesh) addNode(index int, name string) error {
+	ns, err := netns.New()
+	if err != nil {
+		return err
+	}
+	number := index + 1
+	high, low := byte(number>>8), byte(number)
+	n := &Node{
+		Namespace: ns, mesh: m, Name: name, Instance: fmt.Sprintf("lab%s-%d", strings.TrimPrefix(filepath.Base(m.Dir), "meshflow-lab-"), number),
+		IPv4: netip.AddrFrom4([4]byte{10, 0, high, low}), IPv6: netip.MustParseAddr(fmt.Sprint("2001:db8::", number)),
+	}
+	m.Nodes = append(m.Nodes, n)
+	if err := ns.Sysctl("ipv6/conf/default/accept_dad", "0", "ipv6/conf/default/router_solicitations", "0", "ipv4/ip_forward", "0"); err != nil {
+		return err
+	}
+	end := &netns.End{In: ns, Name: Interface, MAC: []byte{2, 0, 10, 0, high, low}}
+	if n.Station, err = m.Medium.Add(end, strings.HasPrefix(m.hook, "xdp")); err != nil {
+		return err
+	}
+	return end.AddAddresses(netip.PrefixFrom(n.IPv4, 16), netip.PrefixFrom(n.IPv6, 64))
+}
+
+// Close stops all processes that the nodes started, and removes the mesh.
+func (m *Mesh) Close() error {
+	var stopping sync.WaitGroup
+	for _, n := range m.Nodes {
+		stopping.Go(n.Stop)
+	}
+	stopping.Wait()
+	errs := []error{m.Medium.Close(), os.RemoveAll(m.Dir)}
+	for _, n := range m.Nodes {
+		errs = append(errs, n.Namespace.Close(), RemoveInstance(n.Instance))
+	}
+	for path, old := range m.restore {
+		errs = append(errs, os.WriteFile(path, old, 0))
+	}
+	return errors.Join(errs...)
+}
+
+// RemoveInstance removes what a daemon that has ended keeps for its successor.
+func RemoveInstance(instance string) (err error) {
+	files, _ := filepath.Glob("/run/meshflow/" + instance + ".*")
+	for _, path := range append(files, "/sys/fs/bpf/meshflow/"+instance) {
+		err = errors.Join(err, os.RemoveAll(path))
+	}
+	return err
+}
+
+// SetCut silences or mends a link.
+func (m *Mesh) SetCut(a, b *Node, cut bool) error { return m.Medium.SetCut(a.Station, b.Station, cut) }
+
+// Await polls until check succeeds. It gives up after patience, or if a daemon ends by itself.
+func (m *Mesh) Await(ctx context.Context, patience time.Duration, check func() error) error {
+	deadline := time.Now().Add(patience)
+	for {
+		began := time.Now()
+		err := check()
+		if err == nil {
+			return nil
+		}
+		for _, n := range m.Nodes {
+			if died := n.died(); died != nil {
+				return died
+			}
+		}
+		if time.Now().After(deadline) {
+			return fmt.Errorf("after %v: %w", patience, err)
+		}
+		// A costly check must leave the daemons most of the CPU.
+		if err := Pause(ctx, max(20*time.Millisecond, min(4*time.Since(began), 2*time.Second))); err != nil {
+			return err
+		}
+	}
+}
+
+// Pause sleeps unless ctx ends.
+func Pause(ctx context.Context, d time.Duration) error {
+	select {
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	case <-time.After(d):
+		return nil
+	}
+}

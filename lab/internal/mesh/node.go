@@ -1,0 +1,199 @@
+package mesh
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"syscall"
+	"time"
+
+	"meshflow/internal/netns"
+	"meshflow/internal/ofclient"
+	"meshflow/lab/internal/medium"
+)
+
+// OpenFlowPort is where every meshflow node listens on its loopback.
+const OpenFlowPort = 6654
+
+// A Node is a router of the lab.
+type Node struct {
+	*netns.Namespace
+	Name       string
+	Instance   string
+	IPv4, IPv6 netip.Addr
+	Station    medium.Station
+
+	mesh      *Mesh
+	processes []*Process
+}
+
+// Addresses returns the node's address in each family.
+func (n *Node) Addresses() []netip.Addr { return []netip.Addr{n.IPv4, n.IPv6} }
+
+// A Process runs in a node.
+type Process struct {
+	*os.Process
+	name     string
+	done     chan struct{}
+	expected bool // we are the reason if it ends
+	exit     error
+}
+
+// Spawn starts a process that writes to the node's log, and ends with the node at the latest.
+func (n *Node) Spawn(program string, args ...string) (*Process, error) {
+	log, err := os.OpenFile(n.LogPath(), os.O_CREATE|os.O_APPEND|os.O_WRONLY, 0o644)
+	if err != nil {
+		return nil, err
+	}
+	defer log.Close()
+	cmd := exec.Command(program, args...)
+	cmd.Stdout, cmd.Stderr = log, log
+	if err := n.Start(cmd); err != nil {
+		return nil, err
+	}
+	p := &Process{Process: cmd.Process, name: filepath.Base(program), done: make(chan struct{})}
+	go func() {
+		p.exit = cmd.Wait()
+		close(p.done)
+	}()
+	n.processes = append(n.processes, p)
+	return p, nil
+}
+
+// End sends a signal, waits for the process to end, and returns how it did. It kills one that takes too long.
+func (p *Process) End(signal syscall.Signal) error {
+	p.expected = true
+	_, _ = p.Signal(signal), p.Signal(syscall.SIGCONT) // it may have ended already
+	defer time.AfterFunc(30*time.Second, func() { _ = p.Kill() }).Stop()
+	<-p.done
+	return p.exit
+}
+
+// Stop ends all of the node's processes.
+func (n *Node) Stop() {
+	for _, p := range slices.Backward(n.processes) {
+		_ = p.End(syscall.SIGTERM) // most programs report the signal as a failure
+	}
+	n.processes = nil
+}
+
+// LogPath names the file that the node's processes write to.
+func (n *Node) LogPath() string { return n.File(".log") }
+
+// File names a file of the node's in the lab's folder.
+func (n *Node) File(extension string) string {
+	return filepath.Join(n.mesh.Dir, n.IPv4.String()+extension)
+}
+
+// Log returns the end of the node's log.
+func (n *Node) Log() string {
+	text, _ := os.ReadFile(n.LogPath()) // there is none before the first process
+	return string(text[max(0, len(text)-4000):])
+}
+
+func (n *Node) died() error {
+	for _, p := range n.processes {
+		select {
+		case <-p.done:
+			if !p.expected {
+				return fmt.Errorf("%s ended on node %s (%v):\n%s", p.name, n.Name, p.exit, n.Log())
+			}
+		default:
+		}
+	}
+	return nil
+}
+
+// Meshflow returns the path of the router binary: the one beside this program, or else on PATH.
+func Meshflow() (string, error) {
+	self, _ := os.Executable() // PATH remains
+	for _, name := range []string{filepath.Join(filepath.Dir(self), "meshflow"), "meshflow"} {
+		if path, err := exec.LookPath(name); err == nil {
+			return path, nil
+		}
+	}
+	return "", errors.New("meshflow is neither beside this program nor on PATH: run `make build`")
+}
+
+// StartMeshflow runs the router on the mesh interface, with further flags.
+func (n *Node) StartMeshflow(flags ...string) (*Process, error) {
+	return n.StartMeshflowBare(append([]string{"--mesh", Interface}, flags...)...)
+}
+
+// StartMeshflowBare leaves it to the flags to name interfaces.
+func (n *Node) StartMeshflowBare(flags ...string) (*Process, error) {
+	program, err := Meshflow()
+	if err != nil {
+		return nil, err
+	}
+	return n.Spawn(program, append([]string{"run", "--instance", n.Instance, "--hook", n.mesh.hook, "--listen", fmt.Sprint("ptcp:", OpenFlowPort)}, flags...)...)
+}
+
+// Show returns what a command of the meshflow CLI prints for the node.
+func (n *Node) Show(args ...string) (string, error) {
+	program, err := Meshflow()
+	if err != nil {
+		return "", err
+	}
+	return n.Run(program, append(args, "--instance", n.Instance)...)
+}
+
+// Query decodes what a command of the meshflow CLI prints with --json.
+func (n *Node) Query(answer any, args ...string) error {
+	text, err := n.Show(append(args, "--json")...)
+	if err != nil {
+		return err
+	}
+	return json.Unmarshal([]byte(text), answer)
+}
+
+// OpenFlow connects to the node's switch as an operator.
+func (n *Node) OpenFlow() (*ofclient.Client, error) {
+	var conn net.Conn
+	err := n.Do(func() (err error) {
+		conn, err = net.Dial("tcp", fmt.Sprint("127.0.0.1:", OpenFlowPort))
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	return ofclient.New(conn)
+}
+
+// A Port is a row of `meshflow ports`.
+type Port struct {
+	Number    uint32
+	Neighbor  netip.Addr
+	Up        bool
+	RxPackets uint64 `json:"rx_packets"`
+	TxPackets uint64 `json:"tx_packets"`
+}
+
+// PortTo returns the node's live port to a neighbour.
+func (n *Node) PortTo(neighbor *Node) (Port, error) {
+	var answer struct{ Ports []Port }
+	if err := n.Query(&answer, "ports"); err != nil {
+		return Port{}, err
+	}
+	for _, p := range answer.Ports {
+		if p.Neighbor == neighbor.IPv4 && p.Up {
+			return p, nil
+		}
+	}
+	return Port{}, fmt.Errorf("%s has no live port to %s", n.Name, neighbor.Name)
+}
+
+// Hook returns where the datapath runs on the node's first interface.
+func (n *Node) Hook() (string, error) {
+	var status struct{ Interfaces []struct{ Hook string } }
+	if err := n.Query(&status, "status"); err != nil {
+		return "", err
+	}
+	return status.Interfaces[0].Hook, nil
+}

@@ -1,0 +1,96 @@
+package mesh
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net/netip"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// Routing is the host routes in every node's kernel: for each node, the next hop to each address.
+type Routing struct {
+	mesh *Mesh
+	next map[*Node]map[netip.Addr]*Node
+}
+
+// Routing reads the kernels' tables.
+func (m *Mesh) Routing() (Routing, error) {
+	owners := map[netip.Addr]*Node{}
+	for _, n := range m.Nodes {
+		mac := n.Station.MAC
+		linkLocal := netip.AddrFrom16([16]byte{0xfe, 0x80, 8: mac[0] ^ 2, mac[1], mac[2], 0xff, 0xfe, mac[3], mac[4], mac[5]})
+		owners[n.IPv4], owners[n.IPv6], owners[linkLocal] = n, n, n
+	}
+	r := Routing{m, map[*Node]map[netip.Addr]*Node{}}
+	for _, n := range m.Nodes {
+		r.next[n] = map[netip.Addr]*Node{}
+		if err := n.Do(func() error {
+			return netlink.RouteListFilteredIter(netlink.FAMILY_ALL, &netlink.Route{Type: unix.RTN_UNICAST}, netlink.RT_FILTER_TYPE, func(route netlink.Route) bool {
+				if ones, bits := route.Dst.Mask.Size(); ones == bits {
+					to, _ := netip.AddrFromSlice(route.Dst.IP)
+					via, _ := netip.AddrFromSlice(route.Gw)
+					r.next[n][to.Unmap()] = owners[cmp.Or(via, to).Unmap()]
+				}
+				return true
+			})
+		}); err != nil && !errors.Is(err, netlink.ErrDumpInterrupted) {
+			return r, err
+		}
+	}
+	return r, nil
+}
+
+// Path follows the routes from a node to an address. It returns the nodes after the first.
+func (r Routing) Path(from *Node, to netip.Addr) (path []*Node, err error) {
+	for at := from; at.IPv4 != to && at.IPv6 != to; path = append(path, at) {
+		next := r.next[at][to]
+		if next == nil {
+			return nil, fmt.Errorf("%s has no route to %v", at.Name, to)
+		}
+		if at = next; len(path) > len(r.mesh.Nodes) {
+			return nil, fmt.Errorf("the way from %s to %v loops at %s", from.Name, to, at.Name)
+		}
+	}
+	return path, nil
+}
+
+// A Pair is two nodes that usable links join.
+type Pair struct {
+	From, To *Node
+	Hops     int
+}
+
+// Pairs returns all of them, in both orders.
+func (m *Mesh) Pairs() (pairs []Pair) {
+	for i, from := range m.Nodes {
+		for j, hops := range m.Graph.Hops(i) {
+			if hops > 0 {
+				pairs = append(pairs, Pair{from, m.Nodes[j], hops})
+			}
+		}
+	}
+	return pairs
+}
+
+// Converged fails unless every pair has a loop-free route in both families.
+func (m *Mesh) Converged() error {
+	routing, err := m.Routing()
+	if err != nil {
+		return err
+	}
+	var faults int
+	for _, p := range m.Pairs() {
+		for _, to := range p.To.Addresses() {
+			if _, fault := routing.Path(p.From, to); fault != nil {
+				faults, err = faults+1, fault
+			}
+		}
+	}
+	if err != nil {
+		return fmt.Errorf("%d routes are missing or loop: %w", faults, err)
+	}
+	return nil
+}

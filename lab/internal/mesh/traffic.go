@@ -1,0 +1,169 @@
+package mesh
+
+import (
+	"bytes"
+	"context"
+	"crypto/rand"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/net/icmp"
+	"golang.org/x/net/ipv4"
+	"golang.org/x/net/ipv6"
+	"golang.org/x/sync/errgroup"
+)
+
+// Ping sends up to three echo requests, and succeeds at the first answer.
+func (n *Node) Ping(to netip.Addr) error {
+	network, request := "ip4:icmp", icmp.Type(ipv4.ICMPTypeEcho)
+	if to.Is6() {
+		network, request = "ip6:ipv6-icmp", ipv6.ICMPTypeEchoRequest
+	}
+	var conn net.PacketConn
+	if err := n.Do(func() (err error) { conn, err = net.ListenPacket(network, ""); return err }); err != nil {
+		return err
+	}
+	defer conn.Close()
+	token := []byte(rand.Text())
+	packet, err := (&icmp.Message{Type: request, Body: &icmp.Echo{Data: token}}).Marshal(nil)
+	for range 3 {
+		_, err = conn.WriteTo(packet, &net.IPAddr{IP: to.AsSlice()})
+		for err = errors.Join(err, conn.SetReadDeadline(time.Now().Add(time.Second))); err == nil; {
+			var buf [256]byte
+			var size int
+			size, _, err = conn.ReadFrom(buf[:])
+			// An ICMP error quotes the token too, but is longer.
+			if size == len(packet) && bytes.HasSuffix(buf[:size], token) {
+				return nil
+			}
+		}
+	}
+	return fmt.Errorf("%v does not answer pings from %s: %w", to, n.Name, err)
+}
+
+// Transfer sends size bytes by TCP to an address of another node, and checks what arrives.
+func (n *Node) Transfer(peer *Node, to netip.Addr, size int) error {
+	const patience = 2 * time.Minute
+	var listener *net.TCPListener
+	var sender net.Conn
+	if err := peer.Do(func() (err error) { listener, err = net.ListenTCP("tcp", &net.TCPAddr{IP: to.AsSlice()}); return err }); err != nil {
+		return err
+	}
+	defer listener.Close()
+	if err := n.Do(func() (err error) {
+		sender, err = net.DialTimeout("tcp", listener.Addr().String(), patience/4)
+		return err
+	}); err != nil {
+		return err
+	}
+	defer sender.Close()
+	deadline := time.Now().Add(patience)
+	if err := errors.Join(sender.SetDeadline(deadline), listener.SetDeadline(deadline)); err != nil {
+		return err
+	}
+	block := make([]byte, min(size, 256<<10))
+	_, _ = rand.Read(block) // never fails
+	var both errgroup.Group
+	both.Go(func() (err error) {
+		for left := size; left > 0 && err == nil; left -= len(block) {
+			_, err = sender.Write(block[:min(left, len(block))])
+		}
+		return err
+	})
+	both.Go(func() error { return receive(listener, block, size, deadline) })
+	return both.Wait()
+}
+
+func receive(listener net.Listener, block []byte, size int, deadline time.Time) error {
+	conn, err := listener.Accept()
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	got := make([]byte, len(block))
+	for err = conn.SetDeadline(deadline); size > 0 && err == nil; size -= len(block) {
+		n := min(size, len(block))
+		if _, err = io.ReadFull(conn, got[:n]); err == nil && !bytes.Equal(got[:n], block[:n]) {
+			err = errors.New("the transfer arrived changed")
+		}
+	}
+	return err
+}
+
+// StreamPort is the UDP port that streams go to.
+const StreamPort = 5001
+
+// A Stream is numbered UDP packets at a steady rate.
+type Stream struct {
+	sender, receiver *net.UDPConn
+	stop             context.CancelFunc
+	sending, reading sync.WaitGroup
+	sent, received   atomic.Uint64
+	tally            Tally // the reader's
+}
+
+// Tally is what became of a stream.
+type Tally struct {
+	Sent, Lost, Duplicated uint64
+	LongestGap             time.Duration // between two arrivals
+}
+
+// Stream starts to send a packet every interval to an address of another node.
+func (n *Node) Stream(peer *Node, to netip.Addr, interval time.Duration) (*Stream, error) {
+	s, target := new(Stream), net.UDPAddrFromAddrPort(netip.AddrPortFrom(to, StreamPort))
+	if err := peer.Do(func() (err error) { s.receiver, err = net.ListenUDP("udp", target); return err }); err != nil {
+		return nil, err
+	}
+	if err := n.Do(func() (err error) { s.sender, err = net.DialUDP("udp", nil, target); return err }); err != nil {
+		return nil, errors.Join(err, s.receiver.Close())
+	}
+	_ = s.receiver.SetReadBuffer(1 << 20) // the default may do
+	var ctx context.Context
+	ctx, s.stop = context.WithCancel(context.Background())
+	s.reading.Go(s.read)
+	s.sending.Go(func() {
+		for ticks := time.Tick(interval); ctx.Err() == nil; <-ticks {
+			_, _ = s.sender.Write(binary.BigEndian.AppendUint64(make([]byte, 56), s.sent.Add(1))) // counts as lost
+		}
+	})
+	return s, nil
+}
+
+func (s *Stream) read() {
+	seen := map[[64]byte]bool{}
+	for last := time.Now(); ; last = time.Now() {
+		var packet [64]byte
+		if _, err := s.receiver.Read(packet[:]); err != nil {
+			return
+		}
+		if s.tally.LongestGap = max(s.tally.LongestGap, time.Since(last)); seen[packet] {
+			s.tally.Duplicated++
+		} else {
+			seen[packet] = true
+			s.received.Add(1)
+		}
+	}
+}
+
+// Received returns how many different packets have arrived so far.
+func (s *Stream) Received() uint64 { return s.received.Load() }
+
+// Stop ends the stream, and gives the last packets up to a second to arrive. It can be called again.
+func (s *Stream) Stop() Tally {
+	s.stop()
+	s.sending.Wait()
+	for deadline := time.Now().Add(time.Second); s.Received() < s.sent.Load() && time.Now().Before(deadline); {
+		time.Sleep(10 * time.Millisecond)
+	}
+	_, _ = s.sender.Close(), s.receiver.Close() // an earlier call may have
+	s.reading.Wait()
+	s.tally.Sent, s.tally.Lost = s.sent.Load(), s.sent.Load()-s.Received()
+	return s.tally
+}

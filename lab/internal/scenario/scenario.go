@@ -1,0 +1,119 @@
+// Package scenario holds the lab's experiments. Each prints its figures and fails when it misses a limit.
+package scenario
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"math"
+	"strings"
+	"time"
+
+	"meshflow/lab/internal/mesh"
+	"meshflow/lab/internal/topology"
+)
+
+// Options are what the command line can choose.
+type Options struct {
+	Topology string
+	Hook     string
+	Seed     uint64
+	JSON     bool
+}
+
+// A Scenario is an experiment.
+type Scenario struct {
+	Name, About string
+	run         func(context.Context, *Run) error
+}
+
+// All lists the scenarios.
+var All = []Scenario{
+	{"demo", "a narrated tour: routes form, a controller steers, the controller dies", demo},
+	{"reach", "every pair of --topology gets a loop-free route, and traffic crosses it", reach},
+	{"fallback", "killing or freezing the controller under steered traffic loses no packet", fallback},
+}
+
+// A Run is a scenario in progress.
+type Run struct {
+	Options
+	out     io.Writer
+	figures map[string]any
+	misses  []string
+	summary string
+}
+
+// ErrFailed says that a scenario has failed, and has printed why.
+var ErrFailed = errors.New("the scenario failed")
+
+// Run prints figures to out as they come, and the summary last. With
+// Options.JSON, those go to progress, and out gets one object at the end.
+func (s Scenario) Run(ctx context.Context, options Options, out, progress io.Writer) error {
+	r := &Run{Options: options, out: out, figures: map[string]any{}, misses: []string{}}
+	if options.JSON {
+		r.out = progress
+	}
+	if err := s.run(ctx, r); ctx.Err() != nil {
+		r.misses = append(r.misses, "interrupted")
+	} else if err != nil {
+		r.misses = append(r.misses, err.Error())
+	}
+	passed := len(r.misses) == 0
+	if passed {
+		r.say("PASS %s: %s", s.Name, r.summary)
+	} else {
+		r.summary = strings.Join(r.misses, "; ")
+		r.say("FAIL %s: %s", s.Name, r.summary)
+	}
+	if options.JSON {
+		if err := json.NewEncoder(out).Encode(map[string]any{"scenario": s.Name, "passed": passed, "figures": r.figures, "misses": r.misses, "summary": r.summary}); err != nil {
+			return err
+		}
+	}
+	if !passed {
+		return ErrFailed
+	}
+	return nil
+}
+
+func (r *Run) say(format string, args ...any) { fmt.Fprintf(r.out, format+"\n", args...) }
+
+func (r *Run) figure(name string, value any) {
+	if d, ok := value.(time.Duration); ok {
+		name, value = name+"_s", d.Seconds()
+	}
+	if f, ok := value.(float64); ok {
+		value = math.Round(100*f) / 100
+	}
+	r.figures[name] = value
+	r.say("%-40s %v", name, value)
+}
+
+func (r *Run) require(holds bool, format string, args ...any) {
+	if !holds {
+		r.misses = append(r.misses, fmt.Sprintf(format, args...))
+	}
+}
+
+// withMesh runs f on a mesh that exists only for that long.
+func withMesh(ctx context.Context, g *topology.Graph, hook string, f func(*mesh.Mesh) error) error {
+	m, err := mesh.New(ctx, g, hook)
+	if err != nil {
+		return err
+	}
+	return errors.Join(f(m), m.Close())
+}
+
+// checkHooks makes sure that the scenario tests the hook that it claims to.
+func checkHooks(m *mesh.Mesh, want string) error {
+	for _, n := range m.Nodes {
+		if hook, err := n.Hook(); err != nil {
+			return err
+		} else if hook != want && want != "auto" {
+			return fmt.Errorf("node %s runs on hook %s, not %s:\n%s", n.Name, hook, want, n.Log())
+		}
+	}
+	return nil
+}

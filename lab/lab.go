@@ -1,0 +1,72 @@
+// Package lab is the meshflow-lab command: meshes of network namespaces on one
+// machine, to try things in by hand or to run scenarios on.
+package lab
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"slices"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"meshflow/lab/internal/scenario"
+)
+
+// Main runs the command with the process's arguments, and returns its exit status.
+func Main() int {
+	cobra.EnableCommandSorting = false
+	root := &cobra.Command{
+		Use: "meshflow-lab", Short: "Run meshes of real routers in network namespaces",
+		SilenceUsage: true, SilenceErrors: true,
+	}
+	root.AddCommand(runCommand())
+	root.AddCommand(handCommands()...)
+	root.AddCommand(&cobra.Command{
+		Use: "steer FLOW...", Short: "Be the scenarios' controller", Hidden: true,
+		RunE: func(cmd *cobra.Command, flows []string) error { return scenario.Steer(cmd.Context(), flows) },
+	})
+	// Even a closed terminal or pipe must leave time to clean up.
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
+	defer stop()
+	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
+	err := root.ExecuteContext(ctx)
+	if err == nil {
+		return 0
+	}
+	if !errors.Is(err, scenario.ErrFailed) {
+		fmt.Fprintln(os.Stderr, "meshflow-lab:", err)
+	}
+	return 1
+}
+
+const (
+	topologyHelp = "a NetJSON file, line:N, grid:WxH or random:N[:SEED]"
+	hookHelp     = "the routers' hook: auto, xdp, xdp-generic, tc or off"
+)
+
+func runCommand() *cobra.Command {
+	var options scenario.Options
+	var names []string
+	long := "Run a scenario. It prints its figures, the summary last, and fails if it misses a limit.\n"
+	for _, s := range scenario.All {
+		names, long = append(names, s.Name), long+fmt.Sprintf("\n  %-10s %s", s.Name, s.About)
+	}
+	cmd := &cobra.Command{
+		Use: "run SCENARIO", Short: "Run a scenario", Long: long, ValidArgs: names,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if len(args) != 1 || !slices.Contains(names, args[0]) {
+				return fmt.Errorf("name one scenario of %v", names)
+			}
+			return scenario.All[slices.Index(names, args[0])].Run(cmd.Context(), options, cmd.OutOrStdout(), cmd.ErrOrStderr())
+		},
+	}
+	cmd.Flags().StringVar(&options.Topology, "topology", "grid:3x3", "for reach: "+topologyHelp)
+	cmd.Flags().StringVar(&options.Hook, "hook", "xdp", hookHelp)
+	cmd.Flags().Uint64Var(&options.Seed, "seed", 1, "decides what is sampled")
+	cmd.Flags().BoolVar(&options.JSON, "json", false, "print one JSON object, and progress on stderr")
+	return cmd
+}

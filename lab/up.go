@@ -1,0 +1,164 @@
+package lab
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"text/tabwriter"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"meshflow/lab/internal/medium"
+	"meshflow/lab/internal/mesh"
+	"meshflow/lab/internal/topology"
+)
+
+// A record tells other processes about a lab that is up. It holds for as long as its file is locked.
+type record struct {
+	PID         int
+	Switchboard uint32
+	Nodes       []nodeRecord
+}
+
+type nodeRecord struct {
+	Name, Daemon, IPv4, IPv6, Instance, Namespace, Log string
+	Station                                            medium.Station
+}
+
+func recordPath(name string) (string, error) {
+	if name == "" || strings.ContainsAny(name, "/\x00") {
+		return "", fmt.Errorf("%q cannot be the name of a lab", name)
+	}
+	return "/run/meshflow-lab." + name, nil
+}
+
+type upOptions struct {
+	name, topology, hook string
+	olsrd, babeld, flags []string
+}
+
+func up(ctx context.Context, o upOptions, out io.Writer) (err error) {
+	g, err := topology.Parse(o.topology)
+	if err != nil {
+		return err
+	}
+	for _, name := range slices.Concat(o.olsrd, o.babeld) {
+		if name != "all" && !slices.Contains(g.Names, name) {
+			return fmt.Errorf("the topology has no node %q", name)
+		}
+	}
+	file, err := claim(o.name)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, os.Remove(file.Name()), file.Close()) }()
+	m, err := mesh.New(ctx, g, o.hook)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, m.Close()) }()
+	r, err := populate(m, o)
+	if err != nil {
+		return err
+	}
+	if err := errors.Join(json.NewEncoder(file).Encode(r), r.print(out)); err != nil {
+		return err
+	}
+	fmt.Fprintf(out, "\nThe lab is up until Ctrl-C. In another terminal, try:\n  %s exec %s meshflow neighbors\n", filepath.Base(os.Args[0]), g.Names[0])
+	if err := m.Await(ctx, 2*time.Minute, m.Converged); err == nil {
+		fmt.Fprintln(out, "All routes have formed.")
+	} else if ctx.Err() == nil {
+		fmt.Fprintln(out, "Not all routes have formed:", err)
+	}
+	<-ctx.Done()
+	return nil
+}
+
+func claim(name string) (*os.File, error) {
+	path, err := recordPath(name)
+	if err != nil {
+		return nil, err
+	}
+	file, err := os.OpenFile(path, os.O_CREATE|os.O_RDWR, 0o600)
+	if err != nil {
+		return nil, needRoot(err)
+	}
+	if unix.Flock(int(file.Fd()), unix.LOCK_EX|unix.LOCK_NB) != nil {
+		return nil, errors.Join(fmt.Errorf("the lab %q is up already: take it down, or choose another --name", name), file.Close())
+	}
+	return file, file.Truncate(0)
+}
+
+func needRoot(err error) error {
+	if errors.Is(err, os.ErrPermission) {
+		return errors.New("the lab needs root: try sudo")
+	}
+	return err
+}
+
+func populate(m *mesh.Mesh, o upOptions) (r record, err error) {
+	for _, n := range m.Nodes {
+		among := func(names []string) bool { return slices.Contains(names, n.Name) || slices.Contains(names, "all") }
+		daemon := "meshflow"
+		if among(o.olsrd) {
+			daemon = "olsrd"
+		} else if among(o.babeld) {
+			daemon = "babeld"
+		}
+		if err := n.StartDaemon(daemon, o.flags...); err != nil {
+			return r, err
+		}
+		r.Nodes = append(r.Nodes, nodeRecord{n.Name, daemon, n.IPv4.String(), n.IPv6.String(), n.Instance, n.Path(), n.LogPath(), n.Station})
+	}
+	r.PID = os.Getpid()
+	r.Switchboard, err = m.Medium.ID()
+	return r, err
+}
+
+func (r record) print(out io.Writer) error {
+	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
+	fmt.Fprintln(w, "NODE\tDAEMON\tIPV4\tIPV6\tLOG")
+	for _, n := range r.Nodes {
+		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\n", strings.Trim(fmt.Sprintf("%q", n.Name), `"`), n.Daemon, n.IPv4, n.IPv6, n.Log)
+	}
+	return w.Flush()
+}
+
+var errNotUp = errors.New("is not up: start it with `meshflow-lab up`")
+
+func readRecord(name string) (r record, err error) {
+	path, err := recordPath(name)
+	if err != nil {
+		return r, err
+	}
+	file, err := os.Open(path)
+	if errors.Is(err, os.ErrNotExist) {
+		return r, fmt.Errorf("the lab %q %w", name, errNotUp)
+	} else if err != nil {
+		return r, needRoot(err)
+	}
+	defer file.Close()
+	if unix.Flock(int(file.Fd()), unix.LOCK_SH|unix.LOCK_NB) == nil {
+		return r, fmt.Errorf("the lab %q %w", name, errNotUp)
+	}
+	if json.NewDecoder(file).Decode(&r) != nil {
+		return r, fmt.Errorf("the lab %q is still starting", name)
+	}
+	return r, nil
+}
+
+func (r record) node(name string) (nodeRecord, error) {
+	for _, n := range r.Nodes {
+		if n.Name == name || n.IPv4 == name {
+			return n, nil
+		}
+	}
+	return nodeRecord{}, fmt.Errorf("no node %q: see `meshflow-lab nodes`", name)
+}
