@@ -3,7 +3,7 @@ SUDO := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env=CI env "PATH=$$PATH
 GOLANGCI_LINT := v2.15.0
 export CGO_ENABLED := 0
 
-.PHONY: build demo test test-tools lint generate check-generated fuzz clean
+.PHONY: build demo test conformance test-tools lint generate check-generated check-routers fuzz clean
 
 build:
 	go build -trimpath -ldflags '-s -w -X main.version=$(VERSION)' -o bin/ ./tools/...
@@ -14,9 +14,12 @@ demo: build
 test: test-tools
 	go test -exec '$(SUDO) env' -count=1 -timeout 15m $(TESTFLAGS) ./...
 
+conformance: build test-tools
+	$(SUDO) bin/meshflow-lab run conformance
+
 # The independent judges that the tests call.
 test-tools:
-	$(SUDO) tools/apt-install babeld bpftool iproute2 iputils-ping nftables openvswitch-switch \
+	$(SUDO) tools/apt-install babeld bpftool iproute2 iputils-ping nftables procps openvswitch-switch \
 		openvswitch-testcontroller python3-os-ken traceroute tshark
 
 lint: .tools/$(GOLANGCI_LINT)/golangci-lint
@@ -36,6 +39,10 @@ GENERATED = find . -name '*_bpfe[bl].*' | sort | xargs sha256sum
 check-generated:
 	@before=$$($(GENERATED)) && $(MAKE) generate && test "$$before" = "$$($(GENERATED))" || \
 		{ echo 'The BPF objects did not match their C: commit the result of `make generate`.'; exit 1; }
+
+# Most mesh routers are 32 bits wide, and many big-endian.
+check-routers:
+	GOARCH=mips GOMIPS=softfloat go vet ./tools/meshflow ./agent/... ./bpf ./ctrlclient ./flowtable ./olsr/... ./openflow
 
 FUZZTIME ?= 1m
 fuzz:

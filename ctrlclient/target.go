@@ -36,7 +36,7 @@ func ParseTarget(text string) (Target, error) {
 			t.Host = rest
 		}
 	default:
-		return t, fmt.Errorf("%q must begin with tcp:, ssl:, ptcp: or pssl:", text)
+		return t, fmt.Errorf("%q must begin with tcp, ssl, ptcp or pssl and a colon", text)
 	}
 	t.Host = strings.Trim(t.Host, "[]")
 	if _, err := netip.ParseAddr(t.Host); err != nil && (t.Passive || t.Host == "" || strings.Contains(t.Host, ":")) {

@@ -37,6 +37,9 @@ func Craft(m of.Match, ttl uint8) (Packet, error) {
 	}
 
 	f := newFrame(data)
+	if ip := f.data[f.offset[LayerIPv4]:]; f.has(LayerIPv4) {
+		be.PutUint16(ip[10:], ^sum(ip[:ipv4Size]))
+	}
 	f.setTTL(ttl)
 	for field := range of.NumFields { // rising order sets each field after its prerequisite
 		if o, ok := m.Get(field); ok {

@@ -21,6 +21,9 @@ func newFrame(data []byte) frame { return frame{slices.Clone(data), parse(data)}
 func (f *frame) rewrite(a of.Action) (alive bool) {
 	switch a.Type {
 	case of.ActionSetField:
+		if a.Field.Field == of.FieldIPProto { // it is part of the pseudo-header
+			f.adjustTransport(true, uint16(f.key[keyProto]), uint16(a.Field.Uint()))
+		}
 		f.store(Places(a), a.Field.Value)
 	case of.ActionSetTTL:
 		f.setTTL(a.TTL)

@@ -53,7 +53,7 @@ func runCommand() *cobra.Command {
 	var names []string
 	long := "Run a scenario. It prints its figures, the summary last, and fails if it misses a limit.\n"
 	for _, s := range scenario.All {
-		names, long = append(names, s.Name), long+fmt.Sprintf("\n  %-10s %s", s.Name, s.About)
+		names, long = append(names, s.Name), long+fmt.Sprintf("\n  %-12s %s", s.Name, s.About)
 	}
 	cmd := &cobra.Command{
 		Use: "run SCENARIO", Short: "Run a scenario", Long: long, ValidArgs: names,
@@ -67,6 +67,9 @@ func runCommand() *cobra.Command {
 	cmd.Flags().StringVar(&options.Topology, "topology", "grid:3x3", "for reach: "+topologyHelp)
 	cmd.Flags().StringVar(&options.Hook, "hook", "xdp", hookHelp)
 	cmd.Flags().Uint64Var(&options.Seed, "seed", 1, "decides what is sampled")
+	cmd.Flags().StringVar(&options.Cases, "cases", "../shared/openflow", "for conformance: the `DIR` that holds switch-test/")
+	cmd.Flags().StringSliceVar(&options.Parts, "parts", []string{"action", "match", "group", "meter"}, "for conformance: folders or files of switch-test/")
+	cmd.Flags().StringSliceVar(&options.Switches, "switches", []string{"meshflow", "ovs"}, "for conformance: whom to test")
 	cmd.Flags().BoolVar(&options.JSON, "json", false, "print one JSON object, and progress on stderr")
 	return cmd
 }

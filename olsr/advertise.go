@@ -7,24 +7,6 @@ import (
 	"meshflow/olsr/wire"
 )
 
-// An iface is an interface with the messages that wait for it.
-type iface struct {
-	Interface
-	packetSeq  uint16
-	nextHello  instant
-	helloTimer holdDown
-	queue      []wire.Message
-	queued     int // bytes
-	flushAt    instant
-}
-
-func (r *Router) newIface(i Interface) *iface {
-	return &iface{
-		Interface: i, packetSeq: uint16(r.rand.Uint32()), nextHello: r.now + r.jitter(helloJitter), flushAt: never,
-		helloTimer: holdDown{due: never, least: 100 * time.Millisecond, most: r.config.HelloInterval},
-	}
-}
-
 // advertiser is the state of the messages that the router floods.
 type advertiser struct {
 	messageSeq uint16
@@ -74,9 +56,10 @@ func (r *Router) advertise() {
 	}
 	for _, i := range r.interfaces {
 		if i.helloTimer.fire(r.now) || r.now >= i.nextHello {
-			r.sayHello(i, false)
+			r.sendQueue(i, r.hellos(i, false)...)
+			i.nextHello = r.now + r.interval(r.config.HelloInterval)/time.Duration(i.copies(helloDelivery))
 		} else if r.now >= i.flushAt {
-			r.flush(i)
+			r.sendQueue(i)
 		}
 	}
 }
@@ -101,16 +84,6 @@ func (r *Router) tcType() wire.Type {
 	return wire.TypeLQTC
 }
 
-// room returns how many bytes of messages fit in a packet.
-func (r *Router) room(i *iface) int {
-	const udp, olsrdLimit = 8, 1500
-	ip := 20
-	if r.main.Is6() {
-		ip = 40
-	}
-	return min(i.MTU, olsrdLimit) - ip - udp - wire.PacketHeaderSize
-}
-
 // parts cuts a list into pieces that fit a packet on every interface, beside overhead bytes.
 func parts[T any](r *Router, items []T, itemSize, overhead int) [][]T {
 	n := max(1, len(items))
@@ -125,7 +98,7 @@ func (r *Router) newMessage(t wire.Type, validity time.Duration, ttl uint8, body
 	return wire.Message{Type: t, Validity: wire.TimeOf(validity), Originator: r.main, TTL: ttl, Seq: r.messageSeq, Body: body}
 }
 
-func (r *Router) sayHello(out *iface, leaving bool) {
+func (r *Router) hellos(out *iface, leaving bool) (messages []wire.Message) {
 	var listed []wire.Link
 	for _, l := range r.links {
 		entry := wire.Link{Entry: wire.Entry{Addr: l.remote, Quality: r.config.Metric.encode(l.quality)}, Type: l.state}
@@ -147,18 +120,11 @@ func (r *Router) sayHello(out *iface, leaving bool) {
 	if len(pieces) == 0 {
 		pieces = append(pieces, nil)
 	}
-	// The HELLO goes first: it may be what makes the neighbours accept the rest.
-	waiting := out.queue
-	out.queue, out.queued = nil, 0
 	for _, links := range pieces {
 		body := wire.Hello{Interval: wire.TimeOf(r.config.HelloInterval), Willingness: r.config.Willingness, Links: links}.Encode(r.helloType())
-		r.enqueue(out, r.newMessage(r.helloType(), r.config.HelloValidity, 1, body), false)
+		messages = append(messages, r.newMessage(r.helloType(), r.config.HelloValidity, 1, body))
 	}
-	for _, m := range waiting {
-		r.enqueue(out, m, false)
-	}
-	r.flush(out)
-	out.nextHello = r.now + r.interval(r.config.HelloInterval)
+	return messages
 }
 
 // flood sends the TC, MID and HNA messages.
@@ -219,33 +185,10 @@ func (r *Router) Leave(now time.Time) []Packet {
 	}
 	m := r.newMessage(r.tcType(), r.config.TCValidity, 255, farewell.Encode(r.tcType()))
 	for _, i := range r.interfaces {
-		r.enqueue(i, m, false)
-		r.flush(i) // while the neighbours still relay for us
-		r.sayHello(i, true)
+		// The TC goes first, while the neighbours still relay for us.
+		r.send(i, append([]wire.Message{m}, r.hellos(i, true)...))
 	}
 	packets := r.outbox
 	r.outbox = nil
 	return packets
-}
-
-func (r *Router) enqueue(i *iface, m wire.Message, urgent bool) {
-	if i.queued+m.Size() > r.room(i) {
-		r.flush(i)
-	}
-	i.queue, i.queued = append(i.queue, m), i.queued+m.Size()
-	if urgent && i.flushAt == never {
-		i.flushAt = r.now + r.jitter(newsJitter)
-	}
-}
-
-func (r *Router) flush(i *iface) {
-	if i.flushAt = never; len(i.queue) == 0 {
-		return
-	}
-	i.packetSeq++
-	data := wire.Packet{Seq: i.packetSeq, Messages: i.queue}.Append(make([]byte, 0, wire.PacketHeaderSize+i.queued))
-	r.outbox = append(r.outbox, Packet{i.Name, data})
-	r.stats.PacketsSent++
-	r.stats.BytesSent += uint64(len(data))
-	i.queue, i.queued = nil, 0
 }

@@ -76,8 +76,8 @@ func forget[T any](r *Router, facts *[]fact[T], doomed func(fact[T]) bool) bool 
 	return len(*facts) < before
 }
 
-func (r *Router) forgetAliases(of *router, doomed func(fact[netip.Addr]) bool) bool {
-	return forget(r, &of.aliases, func(f fact[netip.Addr]) bool {
+func (r *Router) forgetAliases(of *router, doomed func(fact[netip.Addr]) bool) {
+	forget(r, &of.aliases, func(f fact[netip.Addr]) bool {
 		if doomed(f) && r.aliases[f.about] == of {
 			delete(r.aliases, f.about)
 			r.mprsStale = true

@@ -19,8 +19,7 @@ type link struct {
 	heardUntil, symmetricUntil, keptUntil instant
 	helloInterval                         time.Duration
 	nextMiss                              instant // when the next HELLO counts as lost
-	missed                                int     // in a row
-	penalised                             int     // losses that hysteresis has seen since the last packet
+	missed                                int     // since the last packet
 	estimator                             estimator
 	hysteresis                            hysteresis
 
@@ -64,7 +63,7 @@ func (r *Router) receiveHello(in *iface, from netip.Addr, m *wire.Message) error
 	}
 	validUntil := r.now + m.Validity.Duration()
 	l.heardUntil, l.keptUntil = validUntil, max(l.keptUntil, validUntil)
-	l.helloInterval, l.missed = hello.Interval.Duration(), 0
+	l.helloInterval = hello.Interval.Duration()
 	l.nextMiss = r.now + l.helloInterval*3/2
 	// A long HELLO comes in parts, so only what it says of us counts, not what it leaves out.
 	for _, listed := range hello.Links {
@@ -101,10 +100,10 @@ func (r *Router) linkFor(in *iface, remote, main netip.Addr) (*link, error) {
 }
 
 func (r *Router) packetHeard(l *link, seq uint16) {
-	for range min(l.estimator.hear(seq, r.now)-l.penalised, 8) {
+	for range min(l.estimator.hear(seq, r.now)-l.missed, 8) { // the missed HELLOs have been counted
 		l.hysteresis.observe(false)
 	}
-	l.penalised = 0
+	l.missed = 0
 	l.hysteresis.observe(true)
 	r.evaluate(l)
 }
@@ -126,7 +125,6 @@ func (r *Router) ageLinks() {
 		if missedNow {
 			l.nextMiss = r.now + l.helloInterval
 			l.missed++
-			l.penalised++
 			l.hysteresis.observe(false)
 		}
 		if missedNow || l.state != r.linkState(l) {

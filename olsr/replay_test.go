@@ -39,21 +39,21 @@ func readCapture(t testing.TB, name string) (all []datagram) {
 }
 
 // replay plays a capture to a router in the recorder's place. It calls observe
-// after each datagram, and returns what the router sent.
-func replay(t *testing.T, name string, metric Metric, main netip.Addr, observe func(*Router)) (*Router, []wire.Message) {
+// after each datagram.
+func replay(t *testing.T, name string, metric Metric, main netip.Addr, observe func(*Router)) *Router {
 	capture, config := readCapture(t, name), DefaultConfig()
 	config.Metric = metric
 	r := New(config, main, 1, capture[0].at)
 	r.SetInterfaces([]Interface{{Name: "w0", Addr: main, MTU: 1500}}, capture[0].at)
-	var sent []wire.Message
 	for _, d := range capture {
-		sent = append(sent, runUntil(t, r, d.at)...)
+		runUntil(t, r, d.at)
 		testenv.Check(t, r.Receive("w0", d.from, d.data, d.at))
 		if observe != nil {
 			observe(r)
 		}
 	}
-	return r, append(sent, runUntil(t, r, capture[len(capture)-1].at.Add(time.Second))...)
+	runUntil(t, r, capture[len(capture)-1].at.Add(time.Second))
+	return r
 }
 
 func runUntil(t testing.TB, r *Router, end time.Time) (sent []wire.Message) {
@@ -98,7 +98,7 @@ func TestReplayGivesOlsrdsTables(t *testing.T) {
 			if dir == "lq-ipv6" {
 				main = netip.MustParseAddr("2001:db8::1")
 			}
-			r, _ := replay(t, dir+"/n1.pcap", metric, main, nil)
+			r := replay(t, dir+"/n1.pcap", metric, main, nil)
 			// Our own links are 30 s old where olsrd's were 90, and olsrd's costs mean nothing in RFC mode.
 			edge := func(from, to string, cost float64) string {
 				if from == main.String() || metric == MetricHops {
@@ -167,7 +167,7 @@ func routeTo(r *Router, addr string) (Route, bool) {
 
 func TestReplayOfAColdStartAndAFarewell(t *testing.T) {
 	var history []bool
-	r, _ := replay(t, "lifecycle.pcap", MetricETX, netip.MustParseAddr("10.0.0.1"), func(r *Router) {
+	r := replay(t, "lifecycle.pcap", MetricETX, netip.MustParseAddr("10.0.0.1"), func(r *Router) {
 		_, ok := routeTo(r, "10.0.0.3")
 		history = append(history, ok)
 	})
@@ -193,7 +193,7 @@ func TestReplayOfFragmentedTCsKeepsEveryEdge(t *testing.T) {
 }
 
 func TestReplayWithAPluginsMessages(t *testing.T) {
-	r, _ := replay(t, "nameservice.pcap", MetricETX, netip.MustParseAddr("10.0.0.1"), nil)
+	r := replay(t, "nameservice.pcap", MetricETX, netip.MustParseAddr("10.0.0.1"), nil)
 	if route, _ := routeTo(r, "10.0.0.3"); route.Hops != 2 || r.Stats().Malformed != 0 {
 		t.Errorf("route %+v, stats %+v", route, r.Stats())
 	}

@@ -135,7 +135,13 @@ func (r *Router) shortestPaths() []*router {
 
 func (r *Router) computeRoutes() []Route {
 	routes := make([]Route, 0, len(r.routes)+8)
+	for _, i := range r.interfaces {
+		i.weakest = 1
+	}
 	for _, to := range r.shortestPaths() {
+		if l := to.first; to.hops == 1 {
+			l.iface.weakest = min(l.iface.weakest, float64(l.quality.out)/perfect)
+		}
 		route := Route{Interface: to.first.iface.Name, Gateway: to.first.remote, Originator: to.main, Cost: to.cost, Hops: int(to.hops)}
 		add := func(prefix netip.Prefix) {
 			if route.Prefix = prefix; !slices.Contains(r.networks, prefix) && (!prefix.IsSingleIP() || !r.isLocal(prefix.Addr())) {

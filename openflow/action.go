@@ -24,7 +24,7 @@ const (
 	ActionExperimenter ActionType = 0xffff
 )
 
-// WholePacket, as Action.MaxLen, asks for a packet-in with all of the frame.
+// WholePacket is the Action.MaxLen that asks for a packet-in with all of the frame.
 const WholePacket = 0xffff
 
 // Action is one step taken on a packet. Type says which other fields count.

@@ -7,96 +7,96 @@ type ErrorCode uint32
 
 // The errors of section 7.4.4 that meshflow reports, grouped by type.
 const (
-	ErrIncompatible ErrorCode = 0<<16 | 0
+	ErrIncompatible ErrorCode = 0x0000_0000
 
-	ErrBadVersion        ErrorCode = 1<<16 | 0
-	ErrBadType           ErrorCode = 1<<16 | 1
-	ErrBadMultipart      ErrorCode = 1<<16 | 2
-	ErrBadExperimenter   ErrorCode = 1<<16 | 3
-	ErrBadExpType        ErrorCode = 1<<16 | 4
-	ErrBadLength         ErrorCode = 1<<16 | 6
-	ErrBufferUnknown     ErrorCode = 1<<16 | 8
-	ErrRequestTable      ErrorCode = 1<<16 | 9
-	ErrIsSlave           ErrorCode = 1<<16 | 10
-	ErrBadPort           ErrorCode = 1<<16 | 11
-	ErrBadPacket         ErrorCode = 1<<16 | 12
-	ErrMultipartOverflow ErrorCode = 1<<16 | 13
+	ErrBadVersion        ErrorCode = 0x0001_0000
+	ErrBadType           ErrorCode = 0x0001_0001
+	ErrBadMultipart      ErrorCode = 0x0001_0002
+	ErrBadExperimenter   ErrorCode = 0x0001_0003
+	ErrBadExpType        ErrorCode = 0x0001_0004
+	ErrBadLength         ErrorCode = 0x0001_0006
+	ErrBufferUnknown     ErrorCode = 0x0001_0008
+	ErrRequestTable      ErrorCode = 0x0001_0009
+	ErrIsSlave           ErrorCode = 0x0001_000a
+	ErrBadPort           ErrorCode = 0x0001_000b
+	ErrBadPacket         ErrorCode = 0x0001_000c
+	ErrMultipartOverflow ErrorCode = 0x0001_000d
 
-	ErrActionType         ErrorCode = 2<<16 | 0
-	ErrActionLength       ErrorCode = 2<<16 | 1
-	ErrActionExperimenter ErrorCode = 2<<16 | 2
-	ErrActionPort         ErrorCode = 2<<16 | 4
-	ErrActionArgument     ErrorCode = 2<<16 | 5
-	ErrTooManyActions     ErrorCode = 2<<16 | 7
-	ErrActionQueue        ErrorCode = 2<<16 | 8
-	ErrActionGroup        ErrorCode = 2<<16 | 9
-	ErrActionInconsistent ErrorCode = 2<<16 | 10
-	ErrSetType            ErrorCode = 2<<16 | 13
-	ErrSetLength          ErrorCode = 2<<16 | 14
-	ErrSetArgument        ErrorCode = 2<<16 | 15
+	ErrActionType         ErrorCode = 0x0002_0000
+	ErrActionLength       ErrorCode = 0x0002_0001
+	ErrActionExperimenter ErrorCode = 0x0002_0002
+	ErrActionPort         ErrorCode = 0x0002_0004
+	ErrActionArgument     ErrorCode = 0x0002_0005
+	ErrTooManyActions     ErrorCode = 0x0002_0007
+	ErrActionQueue        ErrorCode = 0x0002_0008
+	ErrActionGroup        ErrorCode = 0x0002_0009
+	ErrActionInconsistent ErrorCode = 0x0002_000a
+	ErrSetType            ErrorCode = 0x0002_000d
+	ErrSetLength          ErrorCode = 0x0002_000e
+	ErrSetArgument        ErrorCode = 0x0002_000f
 
-	ErrUnknownInstruction      ErrorCode = 3<<16 | 0
-	ErrUnsupportedInstruction  ErrorCode = 3<<16 | 1
-	ErrGotoTable               ErrorCode = 3<<16 | 2
-	ErrInstructionExperimenter ErrorCode = 3<<16 | 5
-	ErrInstructionLength       ErrorCode = 3<<16 | 7
+	ErrUnknownInstruction      ErrorCode = 0x0003_0000
+	ErrUnsupportedInstruction  ErrorCode = 0x0003_0001
+	ErrGotoTable               ErrorCode = 0x0003_0002
+	ErrInstructionExperimenter ErrorCode = 0x0003_0005
+	ErrInstructionLength       ErrorCode = 0x0003_0007
 
-	ErrMatchType      ErrorCode = 4<<16 | 0
-	ErrMatchLength    ErrorCode = 4<<16 | 1
-	ErrMatchWildcards ErrorCode = 4<<16 | 5
-	ErrMatchField     ErrorCode = 4<<16 | 6
-	ErrMatchValue     ErrorCode = 4<<16 | 7
-	ErrMatchMask      ErrorCode = 4<<16 | 8
-	ErrMatchPrereq    ErrorCode = 4<<16 | 9
-	ErrMatchDuplicate ErrorCode = 4<<16 | 10
+	ErrMatchType      ErrorCode = 0x0004_0000
+	ErrMatchLength    ErrorCode = 0x0004_0001
+	ErrMatchWildcards ErrorCode = 0x0004_0005
+	ErrMatchField     ErrorCode = 0x0004_0006
+	ErrMatchValue     ErrorCode = 0x0004_0007
+	ErrMatchMask      ErrorCode = 0x0004_0008
+	ErrMatchPrereq    ErrorCode = 0x0004_0009
+	ErrMatchDuplicate ErrorCode = 0x0004_000a
 
-	ErrTableFull   ErrorCode = 5<<16 | 1
-	ErrFlowTable   ErrorCode = 5<<16 | 2
-	ErrFlowOverlap ErrorCode = 5<<16 | 3
-	ErrFlowCommand ErrorCode = 5<<16 | 6
-	ErrFlowFlags   ErrorCode = 5<<16 | 7
+	ErrTableFull   ErrorCode = 0x0005_0001
+	ErrFlowTable   ErrorCode = 0x0005_0002
+	ErrFlowOverlap ErrorCode = 0x0005_0003
+	ErrFlowCommand ErrorCode = 0x0005_0006
+	ErrFlowFlags   ErrorCode = 0x0005_0007
 
-	ErrGroupExists  ErrorCode = 6<<16 | 0
-	ErrGroupInvalid ErrorCode = 6<<16 | 1
-	ErrOutOfGroups  ErrorCode = 6<<16 | 3
-	ErrOutOfBuckets ErrorCode = 6<<16 | 4
-	ErrGroupChain   ErrorCode = 6<<16 | 5
-	ErrGroupLoop    ErrorCode = 6<<16 | 7
-	ErrGroupUnknown ErrorCode = 6<<16 | 8
-	ErrGroupChained ErrorCode = 6<<16 | 9
-	ErrGroupType    ErrorCode = 6<<16 | 10
-	ErrGroupCommand ErrorCode = 6<<16 | 11
-	ErrGroupBucket  ErrorCode = 6<<16 | 12
-	ErrGroupWatch   ErrorCode = 6<<16 | 13
+	ErrGroupExists  ErrorCode = 0x0006_0000
+	ErrGroupInvalid ErrorCode = 0x0006_0001
+	ErrOutOfGroups  ErrorCode = 0x0006_0003
+	ErrOutOfBuckets ErrorCode = 0x0006_0004
+	ErrGroupChain   ErrorCode = 0x0006_0005
+	ErrGroupLoop    ErrorCode = 0x0006_0007
+	ErrGroupUnknown ErrorCode = 0x0006_0008
+	ErrGroupChained ErrorCode = 0x0006_0009
+	ErrGroupType    ErrorCode = 0x0006_000a
+	ErrGroupCommand ErrorCode = 0x0006_000b
+	ErrGroupBucket  ErrorCode = 0x0006_000c
+	ErrGroupWatch   ErrorCode = 0x0006_000d
 
-	ErrPortModPort      ErrorCode = 7<<16 | 0
-	ErrPortModAddress   ErrorCode = 7<<16 | 1
-	ErrPortModConfig    ErrorCode = 7<<16 | 2
-	ErrPortModAdvertise ErrorCode = 7<<16 | 3
+	ErrPortModPort      ErrorCode = 0x0007_0000
+	ErrPortModAddress   ErrorCode = 0x0007_0001
+	ErrPortModConfig    ErrorCode = 0x0007_0002
+	ErrPortModAdvertise ErrorCode = 0x0007_0003
 
-	ErrTableModTable  ErrorCode = 8<<16 | 0
-	ErrTableModConfig ErrorCode = 8<<16 | 1
+	ErrTableModTable  ErrorCode = 0x0008_0000
+	ErrTableModConfig ErrorCode = 0x0008_0001
 
-	ErrQueuePort    ErrorCode = 9<<16 | 0
-	ErrQueueUnknown ErrorCode = 9<<16 | 1
+	ErrQueuePort    ErrorCode = 0x0009_0000
+	ErrQueueUnknown ErrorCode = 0x0009_0001
 
-	ErrConfigFlags ErrorCode = 10<<16 | 0
+	ErrConfigFlags ErrorCode = 0x000a_0000
 
-	ErrRoleStale   ErrorCode = 11<<16 | 0
-	ErrRoleUnknown ErrorCode = 11<<16 | 2
+	ErrRoleStale   ErrorCode = 0x000b_0000
+	ErrRoleUnknown ErrorCode = 0x000b_0002
 
-	ErrMeterExists    ErrorCode = 12<<16 | 1
-	ErrMeterInvalid   ErrorCode = 12<<16 | 2
-	ErrMeterUnknown   ErrorCode = 12<<16 | 3
-	ErrMeterCommand   ErrorCode = 12<<16 | 4
-	ErrMeterFlags     ErrorCode = 12<<16 | 5
-	ErrMeterRate      ErrorCode = 12<<16 | 6
-	ErrMeterBand      ErrorCode = 12<<16 | 8
-	ErrMeterBandValue ErrorCode = 12<<16 | 9
-	ErrOutOfMeters    ErrorCode = 12<<16 | 10
-	ErrOutOfBands     ErrorCode = 12<<16 | 11
+	ErrMeterExists    ErrorCode = 0x000c_0001
+	ErrMeterInvalid   ErrorCode = 0x000c_0002
+	ErrMeterUnknown   ErrorCode = 0x000c_0003
+	ErrMeterCommand   ErrorCode = 0x000c_0004
+	ErrMeterFlags     ErrorCode = 0x000c_0005
+	ErrMeterRate      ErrorCode = 0x000c_0006
+	ErrMeterBand      ErrorCode = 0x000c_0008
+	ErrMeterBandValue ErrorCode = 0x000c_0009
+	ErrOutOfMeters    ErrorCode = 0x000c_000a
+	ErrOutOfBands     ErrorCode = 0x000c_000b
 
-	ErrTableFeaturesDenied ErrorCode = 13<<16 | 5
+	ErrTableFeaturesDenied ErrorCode = 0x000d_0005
 )
 
 const errorTypeExperimenter = 0xffff

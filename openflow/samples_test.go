@@ -106,7 +106,7 @@ func compare(t *testing.T, path string, got reflect.Value, want any) {
 			compare(t, fmt.Sprintf("%s[%d]", path, i), got.Index(i), want[i])
 		}
 	default:
-		var text any = got.Interface()
+		text := got.Interface()
 		switch v := text.(type) {
 		case []byte:
 			text = base64.StdEncoding.EncodeToString(v)

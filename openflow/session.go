@@ -67,14 +67,20 @@ type bodiless struct{}
 
 func (bodiless) code(*coder) {}
 
-// Requests and replies that have no body.
-type (
-	FeaturesRequest  struct{ bodiless }
-	GetConfigRequest struct{ bodiless }
-	BarrierRequest   struct{ bodiless }
-	BarrierReply     struct{ bodiless }
-	GetAsyncRequest  struct{ bodiless }
-)
+// FeaturesRequest asks a switch who it is.
+type FeaturesRequest struct{ bodiless }
+
+// GetConfigRequest asks for the SwitchConfig.
+type GetConfigRequest struct{ bodiless }
+
+// GetAsyncRequest asks for the AsyncConfig.
+type GetAsyncRequest struct{ bodiless }
+
+// BarrierRequest asks to be told when all earlier messages have taken effect.
+type BarrierRequest struct{ bodiless }
+
+// BarrierReply answers a BarrierRequest.
+type BarrierReply struct{ bodiless }
 
 // FeaturesReply identifies a switch.
 type FeaturesReply struct {
@@ -152,15 +158,23 @@ func (m *AsyncConfig) code(c *coder) {
 	}
 }
 
-// Messages that share a body.
-type (
-	GetConfigReply struct{ SwitchConfig }
-	SetConfig      struct{ SwitchConfig }
-	RoleRequest    struct{ RoleClaim }
-	RoleReply      struct{ RoleClaim }
-	GetAsyncReply  struct{ AsyncConfig }
-	SetAsync       struct{ AsyncConfig }
-)
+// GetConfigReply reports the SwitchConfig.
+type GetConfigReply struct{ SwitchConfig }
+
+// SetConfig changes the SwitchConfig.
+type SetConfig struct{ SwitchConfig }
+
+// RoleRequest claims a role.
+type RoleRequest struct{ RoleClaim }
+
+// RoleReply reports a connection's role.
+type RoleReply struct{ RoleClaim }
+
+// GetAsyncReply reports the AsyncConfig.
+type GetAsyncReply struct{ AsyncConfig }
+
+// SetAsync changes the AsyncConfig.
+type SetAsync struct{ AsyncConfig }
 
 func (*Hello) messageType() Type            { return TypeHello }
 func (*EchoRequest) messageType() Type      { return TypeEchoRequest }

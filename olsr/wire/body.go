@@ -125,7 +125,7 @@ func (h Hello) Encode(t Type) []byte {
 	return b
 }
 
-// OpenBorder, as a border of a TC, says that no fragment lies on that side.
+// OpenBorder is the border of a TC that has no fragment on that side.
 const OpenBorder = 0xff
 
 // TC is the body of a topology control message.

@@ -114,7 +114,7 @@ func traceCommand() *cobra.Command {
 }
 
 // query returns a command that asks the daemon, and prints its answer as a table or as JSON.
-func query[T any](name, short string, print func(table, T)) *cobra.Command {
+func query[T any](name, short string, show func(table, T)) *cobra.Command {
 	var instance string
 	var asJSON bool
 	cmd := &cobra.Command{
@@ -134,7 +134,7 @@ func query[T any](name, short string, print func(table, T)) *cobra.Command {
 				return encoder.Encode(answer)
 			}
 			w := tabwriter.NewWriter(cmd.OutOrStdout(), 0, 0, 2, ' ', 0)
-			print(table{w}, answer)
+			show(table{w}, answer)
 			return w.Flush()
 		},
 	}

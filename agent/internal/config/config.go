@@ -64,7 +64,6 @@ func New() (*Config, *pflag.FlagSet) {
 		// A metric just below olsrd's lets our routes win over any that it left behind.
 		RouteTable: 254, RouteProtocol: 77, RouteMetric: 1, LogFormat: "text",
 	}
-	const shortest, longest = 100 * time.Millisecond, time.Hour
 	f := pflag.NewFlagSet("run", pflag.ContinueOnError)
 	f.SortFlags = false
 	f.Var(one(&c.Instance, ParseInstance), "instance", "`NAME` of this daemon, if a machine runs several")
@@ -77,7 +76,7 @@ func New() (*Config, *pflag.FlagSet) {
 	f.Var(one(&c.Hook, choice("auto", "xdp", "xdp-generic", "tc", "off")), "hook", "where the datapath runs: `auto|xdp|xdp-generic|tc|off`")
 	f.Var(one(&c.FailMode, choice("olsr", "secure")), "fail-mode", "whether a lost controller's flows go or stay: `olsr|secure`")
 	f.Var(one(&c.MaxFlows, between(1, maxFlows)), "max-flows", "hold at most `N` flows")
-	f.Var(one(&c.ControllerTimeout, duration(shortest, longest)), "controller-timeout", "a controller that is silent for `TIME` is lost")
+	f.Var(one(&c.ControllerTimeout, duration), "controller-timeout", "a controller that is silent for `TIME` is lost")
 
 	f.Var(one(&c.TLS.Certificate, text), "tls-cert", "this router's certificate `FILE`")
 	f.Var(one(&c.TLS.Key, text), "tls-key", "this router's private key `FILE`")
@@ -92,10 +91,10 @@ func New() (*Config, *pflag.FlagSet) {
 	f.Var(one(&c.OLSR.MPRCoverage, between(1, 20)), "olsr-mpr-coverage", "choose `N` relays for each two-hop neighbour")
 	f.BoolVar(&c.OLSR.Hysteresis, "olsr-hysteresis", c.OLSR.Hysteresis, "admit and drop links by RFC 3626 hysteresis")
 	f.BoolVar(&c.OLSR.Fisheye, "olsr-fisheye", c.OLSR.Fisheye, "send most TCs only a few hops")
-	f.Var(one(&c.OLSR.HelloInterval, duration(shortest, longest)), "olsr-hello-interval", "`TIME` between HELLOs")
-	f.Var(one(&c.OLSR.HelloValidity, duration(shortest, longest)), "olsr-hello-validity", "`TIME` for which a HELLO holds")
-	f.Var(one(&c.OLSR.TCInterval, duration(shortest, longest)), "olsr-tc-interval", "`TIME` between TC, MID and HNA messages")
-	f.Var(one(&c.OLSR.TCValidity, duration(shortest, longest)), "olsr-tc-validity", "`TIME` for which they hold")
+	f.Var(one(&c.OLSR.HelloInterval, duration), "olsr-hello-interval", "`TIME` between HELLOs")
+	f.Var(one(&c.OLSR.HelloValidity, duration), "olsr-hello-validity", "`TIME` for which a HELLO holds")
+	f.Var(one(&c.OLSR.TCInterval, duration), "olsr-tc-interval", "`TIME` between TC, MID and HNA messages")
+	f.Var(one(&c.OLSR.TCValidity, duration), "olsr-tc-validity", "`TIME` for which they hold")
 
 	f.Var(one(&c.RouteTable, between(1, 1<<31-1)), "route-table", "put routes into table `N`; 254 is main")
 	f.Var(one(&c.RouteProtocol, between(5, 255)), "route-protocol", "mark routes with protocol `N`; all such routes in the table are meshflow's")

@@ -100,18 +100,17 @@ func between[T int | uint8](least, most T) func(string) (T, error) {
 }
 
 // duration takes a bare number as seconds, as olsrd does.
-func duration(least, most time.Duration) func(string) (time.Duration, error) {
-	return func(s string) (time.Duration, error) {
-		compact := strings.ToLower(strings.ReplaceAll(s, " ", ""))
-		d, err := time.ParseDuration(compact)
-		if err != nil {
-			d, err = time.ParseDuration(compact + "s")
-		}
-		if err != nil || d < least || d > most {
-			return 0, fmt.Errorf("%q is not a time from %v to %v, such as 2s or 500ms", s, least, most)
-		}
-		return d, nil
+func duration(s string) (time.Duration, error) {
+	const least, most = 100 * time.Millisecond, time.Hour
+	compact := strings.ToLower(strings.ReplaceAll(s, " ", ""))
+	d, err := time.ParseDuration(compact)
+	if err != nil {
+		d, err = time.ParseDuration(compact + "s")
 	}
+	if err != nil || d < least || d > most {
+		return 0, fmt.Errorf("%q is not a time from %v to %v, such as 2s or 500ms", s, least, most)
+	}
+	return d, nil
 }
 
 var instancePattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_-]{0,47}$`)
@@ -154,7 +153,7 @@ func target(passive bool) func(string) (ctrlclient.Target, error) {
 	return func(s string) (ctrlclient.Target, error) {
 		t, err := ctrlclient.ParseTarget(s)
 		if err == nil && t.Passive != passive {
-			err = fmt.Errorf("%q does not fit: controller takes tcp: and ssl:, listen takes ptcp: and pssl:", s)
+			err = fmt.Errorf("%q does not fit: controller takes tcp and ssl, listen takes ptcp and pssl", s)
 		}
 		return t, err
 	}

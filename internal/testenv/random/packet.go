@@ -1,6 +1,7 @@
 package random
 
 import (
+	"bytes"
 	"net"
 	"strconv"
 
@@ -30,7 +31,7 @@ func (s *Source) Packet(dst, src net.HardwareAddr) []byte {
 	}
 	stack = append(stack, s.network(etherType)...)
 	buf := gopacket.NewSerializeBuffer()
-	stack = append(stack, gopacket.Payload(make([]byte, pick(s, 40, 41, 40, 1300))))
+	stack = append(stack, gopacket.Payload(bytes.Repeat([]byte{0x5a}, pick(s, 40, 41, 40, 1300))))
 	if err := gopacket.SerializeLayers(buf, gopacket.SerializeOptions{FixLengths: true, ComputeChecksums: true}, stack...); err != nil {
 		panic(err)
 	}

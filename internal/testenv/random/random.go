@@ -19,6 +19,7 @@ type Source struct {
 	Portable bool
 
 	priority int
+	mayPush  bool
 }
 
 func pick[T any](s *Source, choices ...T) T { return choices[s.IntN(len(choices))] }
@@ -103,6 +104,7 @@ func (s *Source) Flow() string {
 }
 
 func (s *Source) instructions(table int, fields []field, tagged bool) string {
+	s.mayPush = table == 0 // Open vSwitch loses a third tag
 	var list []string
 	for range s.IntN(4) {
 		list = append(list, s.change(fields, &tagged)...)
@@ -135,9 +137,13 @@ func (s *Source) instructions(table int, fields []field, tagged bool) string {
 func (s *Source) change(fields []field, tagged *bool) []string {
 	isIP := len(fields) > len(ethernet) && !strings.HasPrefix(fields[len(ethernet)].name, "arp")
 	switch n := s.IntN(24); {
-	case n < 2 && (!s.Portable || !*tagged):
-		*tagged = true
-		return []string{"push_vlan:" + pick(s, "0x8100", "0x88a8"), "set_field:" + pick(s, vlans...) + "->vlan_vid"}[:max(s.IntN(3), 1)]
+	case n < 2 && (s.mayPush || !s.Portable):
+		*tagged, s.mayPush = true, false
+		push := []string{"push_vlan:" + pick(s, "0x8100", "0x88a8"), "set_field:" + pick(s, vlans...) + "->vlan_vid", "set_field:2->vlan_pcp"}
+		if s.Portable { // Open vSwitch does not copy the outer tag into a new one
+			return push
+		}
+		return push[:1+s.IntN(3)]
 	case n < 8 && *tagged:
 		if *tagged = s.oneIn(2); *tagged {
 			return []string{pick(s, "set_field:"+pick(s, vlans...)+"->vlan_vid", "set_field:5->vlan_pcp")}
@@ -181,9 +187,12 @@ func (s *Source) bucketActions(groups int) string {
 // Group returns a group in ovs-ofctl's syntax. It leads only to groups with lower ids.
 func (s *Source) Group(id int) string {
 	kind := pick(s, "all", "all", "indirect", "ff", "select")
+	if kind == "select" && s.Portable {
+		kind = "ff"
+	}
 	text := fmt.Sprintf("group_id=%d,type=%s", id, kind)
 	buckets := 1 + s.IntN(3)
-	if kind == "indirect" || kind == "select" && s.Portable {
+	if kind == "indirect" {
 		buckets = 1
 	}
 	for range buckets {

@@ -9,6 +9,9 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"net"
+	"slices"
+	"strings"
 
 	"github.com/cilium/ebpf"
 	"github.com/vishvananda/netlink"
@@ -42,7 +45,7 @@ func New(stations int) (*Medium, error) {
 	var objects cObjects
 	spec, err := loadC()
 	if err == nil {
-		spec.Maps[cMapStations].MaxEntries = uint32(2*stations + 16) // the kernel numbers some interfaces of its own
+		spec.Maps[cMapStations].MaxEntries = uint32(4*stations + 16) // not every interface is a port
 		err = errors.Join(spec.LoadAndAssign(&objects, nil), ns.Sysctl("ipv6/conf/default/disable_ipv6", "1"))
 	}
 	if err != nil {
@@ -56,14 +59,32 @@ func (m *Medium) Close() error {
 	return errors.Join(m.Namespace.Close(), m.Switchboard.Close(), m.program.Close())
 }
 
-// Add makes an interface on the medium. It hears nobody yet.
-func (m *Medium) Add(end *netns.End, suitXDP bool) (Station, error) {
-	port := &netns.End{In: m.Namespace, Name: fmt.Sprintf("p%x", []byte(end.MAC)), MTU: end.MTU}
-	err := netns.Connect(port, end)
-	if err == nil && suitXDP {
-		err = errors.Join(port.SuitXDP(), end.SuitXDP())
+// connect joins a port to a station's interface in the way that a hook needs.
+func (m *Medium) connect(port, end *netns.End, hook string) error {
+	ends := []*netns.End{port, end}
+	if hook == "xdp-generic" { // it skips frames that tc has redirected, until they have crossed a bridge
+		ends = []*netns.End{port, {In: m.Namespace, Name: "a" + port.Name}, {In: m.Namespace, Name: "b" + port.Name}, end}
 	}
-	if err != nil {
+	for pair := range slices.Chunk(ends, 2) {
+		err := netns.Connect(pair[0], pair[1])
+		if err == nil && strings.HasPrefix(hook, "xdp") {
+			err = errors.Join(pair[0].SuitXDP(), pair[1].SuitXDP())
+		}
+		if err != nil || len(ends) == 2 {
+			return err
+		}
+	}
+	return m.Do(func() error {
+		bridge := &netlink.Bridge{LinkAttrs: netlink.LinkAttrs{Name: "c" + port.Name, Flags: net.FlagUp}, MulticastSnooping: new(false)}
+		device := func(e *netns.End) netlink.Link { return &netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: e.Index}} }
+		return errors.Join(netlink.LinkAdd(bridge), netlink.LinkSetMaster(device(ends[1]), bridge), netlink.LinkSetMaster(device(ends[2]), bridge))
+	})
+}
+
+// Add makes an interface on the medium, suited to a value of --hook. It hears nobody yet.
+func (m *Medium) Add(end *netns.End, hook string) (Station, error) {
+	port := &netns.End{In: m.Namespace, Name: fmt.Sprintf("p%x", []byte(end.MAC))}
+	if err := m.connect(port, end, hook); err != nil {
 		return Station{}, err
 	}
 	return Station{port.Index, [6]byte(end.MAC)}, m.Do(func() error {

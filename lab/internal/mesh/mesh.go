@@ -94,7 +94,7 @@ func (m *Mesh) addNode(index int, name string) error {
 		return err
 	}
 	end := &netns.End{In: ns, Name: Interface, MAC: []byte{2, 0, 10, 0, high, low}}
-	if n.Station, err = m.Medium.Add(end, strings.HasPrefix(m.hook, "xdp")); err != nil {
+	if n.Station, err = m.Medium.Add(end, m.hook); err != nil {
 		return err
 	}
 	return end.AddAddresses(netip.PrefixFrom(n.IPv4, 16), netip.PrefixFrom(n.IPv6, 64))
@@ -109,7 +109,7 @@ func (m *Mesh) Close() error {
 	stopping.Wait()
 	errs := []error{m.Medium.Close(), os.RemoveAll(m.Dir)}
 	for _, n := range m.Nodes {
-		errs = append(errs, n.Namespace.Close(), RemoveInstance(n.Instance))
+		errs = append(errs, n.Close(), RemoveInstance(n.Instance))
 	}
 	for path, old := range m.restore {
 		errs = append(errs, os.WriteFile(path, old, 0))

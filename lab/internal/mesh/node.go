@@ -1,6 +1,7 @@
 package mesh
 
 import (
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -43,6 +44,7 @@ type Process struct {
 	done     chan struct{}
 	expected bool // we are the reason if it ends
 	exit     error
+	state    *os.ProcessState
 }
 
 // Spawn starts a process that writes to the node's log, and ends with the node at the latest.
@@ -60,6 +62,7 @@ func (n *Node) Spawn(program string, args ...string) (*Process, error) {
 	p := &Process{Process: cmd.Process, name: filepath.Base(program), done: make(chan struct{})}
 	go func() {
 		p.exit = cmd.Wait()
+		p.state = cmd.ProcessState
 		close(p.done)
 	}()
 	n.processes = append(n.processes, p)
@@ -73,6 +76,19 @@ func (p *Process) End(signal syscall.Signal) error {
 	defer time.AfterFunc(30*time.Second, func() { _ = p.Kill() }).Stop()
 	<-p.done
 	return p.exit
+}
+
+// Wait waits for a process that is meant to end by itself.
+func (p *Process) Wait(ctx context.Context, patience time.Duration) error {
+	p.expected = true
+	select {
+	case <-p.done:
+		return nil
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	case <-time.After(patience):
+		return fmt.Errorf("%s still runs after %v", p.name, patience)
+	}
 }
 
 // Stop ends all of the node's processes.
@@ -102,7 +118,7 @@ func (n *Node) died() error {
 		select {
 		case <-p.done:
 			if !p.expected {
-				return fmt.Errorf("%s ended on node %s (%v):\n%s", p.name, n.Name, p.exit, n.Log())
+				return fmt.Errorf("%s ended on node %s (%s):\n%s", p.name, n.Name, p.state, n.Log())
 			}
 		default:
 		}
@@ -196,4 +212,31 @@ func (n *Node) Hook() (string, error) {
 		return "", err
 	}
 	return status.Interfaces[0].Hook, nil
+}
+
+// Cables makes veth pairs within the node, named by two prefixes and a number
+// from 1. The kernel sends nothing on them. It returns the far ends, and the names of the near ones.
+func (n *Node) Cables(near, far string, count int) (ends []*netns.End, names []string, err error) {
+	if err := n.Sysctl("ipv6/conf/default/disable_ipv6", "1"); err != nil {
+		return nil, nil, err
+	}
+	for i := range count {
+		a, b := &netns.End{In: n.Namespace, Name: fmt.Sprint(near, i+1)}, &netns.End{In: n.Namespace, Name: fmt.Sprint(far, i+1)}
+		if err := netns.Connect(a, b); err != nil {
+			return nil, nil, err
+		}
+		if err := errors.Join(a.SuitXDP(), b.SuitXDP()); err != nil {
+			return nil, nil, err
+		}
+		ends, names = append(ends, b), append(names, a.Name)
+	}
+	return ends, names, nil
+}
+
+// Each repeats a flag for each value.
+func Each(flag string, values []string) (flags []string) {
+	for _, v := range values {
+		flags = append(flags, flag, v)
+	}
+	return flags
 }

@@ -21,6 +21,10 @@ type Options struct {
 	Hook     string
 	Seed     uint64
 	JSON     bool
+
+	// For conformance:
+	Cases           string
+	Parts, Switches []string
 }
 
 // A Scenario is an experiment.
@@ -34,6 +38,7 @@ var All = []Scenario{
 	{"demo", "a narrated tour: routes form, a controller steers, the controller dies", demo},
 	{"reach", "every pair of --topology gets a loop-free route, and traffic crosses it", reach},
 	{"fallback", "killing or freezing the controller under steered traffic loses no packet", fallback},
+	{"conformance", "os-ken's OpenFlow 1.3 switch test, on meshflow and on Open vSwitch", conformance},
 }
 
 // A Run is a scenario in progress.

@@ -1,0 +1,175 @@
+// Package sim runs the real OLSR state machine for a whole mesh in simulated
+// time. The same graph and seed always give the same run.
+package sim
+
+import (
+	"container/heap"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"time"
+
+	"meshflow/lab/internal/topology"
+	"meshflow/olsr"
+)
+
+const radio = "radio0"
+
+// Sim is a mesh of routers with one interface each.
+type Sim struct {
+	Graph   *topology.Graph // links may be changed between runs
+	Routers []*olsr.Router  // nil for one that is off
+	// Errors collects what routers refused of each other's packets.
+	Errors error
+
+	config olsr.Config
+	rand   *rand.Rand
+	now    time.Time
+	timers timers
+	due    []time.Time
+}
+
+// Address returns the address of a node.
+func Address(node int) netip.Addr {
+	return netip.AddrFrom4([4]byte{10, 1, byte(node >> 8), byte(node)})
+}
+
+func nodeOf(a netip.Addr) int { return int(a.As4()[2])<<8 | int(a.As4()[3]) }
+
+// New starts all routers at once.
+func New(g *topology.Graph, config olsr.Config, seed uint64) *Sim {
+	s := &Sim{
+		Graph: g, Routers: make([]*olsr.Router, len(g.Names)), due: make([]time.Time, len(g.Names)),
+		config: config, rand: rand.New(rand.NewPCG(seed, 0)), now: time.Unix(0, 0),
+	}
+	for node := range s.Routers {
+		s.Start(node)
+	}
+	return s
+}
+
+// Start starts a router, or restarts it without a word to its neighbours.
+func (s *Sim) Start(node int) {
+	s.Routers[node] = olsr.New(s.config, Address(node), s.rand.Uint64(), s.now)
+	s.Routers[node].SetInterfaces([]olsr.Interface{{Name: radio, Addr: Address(node), MTU: 1500}}, s.now)
+	s.due[node] = time.Time{}
+	s.schedule(node)
+}
+
+// Stop has a router leave cleanly.
+func (s *Sim) Stop(node int) {
+	s.broadcast(node, s.Routers[node].Leave(s.now), s.hearers())
+	s.Routers[node] = nil
+}
+
+type hearer struct {
+	node     int
+	delivery float64
+}
+
+func (s *Sim) hearers() [][]hearer {
+	all := make([][]hearer, len(s.Routers))
+	for _, l := range s.Graph.Links {
+		all[l.A], all[l.B] = append(all[l.A], hearer{l.B, l.AtoB}), append(all[l.B], hearer{l.A, l.BtoA})
+	}
+	return all
+}
+
+// Run lets time pass.
+func (s *Sim) Run(d time.Duration) {
+	end, hearers := s.now.Add(d), s.hearers()
+	for len(s.timers) > 0 && !s.timers[0].at.After(end) {
+		t := heap.Pop(&s.timers).(timer)
+		if s.Routers[t.node] == nil || !t.at.Equal(s.due[t.node]) {
+			continue
+		}
+		s.now, s.due[t.node] = t.at, time.Time{}
+		packets, _ := s.Routers[t.node].Tick(s.now)
+		s.broadcast(t.node, packets, hearers)
+		s.schedule(t.node)
+	}
+	s.now = end
+}
+
+func (s *Sim) broadcast(from int, packets []olsr.Packet, hearers [][]hearer) {
+	for _, p := range packets {
+		for _, h := range hearers[from] {
+			if s.Routers[h.node] != nil && s.rand.Float64() < h.delivery {
+				s.Errors = errors.Join(s.Errors, s.Routers[h.node].Receive(radio, Address(from), p.Data, s.now))
+				s.schedule(h.node)
+			}
+		}
+	}
+}
+
+func (s *Sim) schedule(node int) {
+	next := s.Routers[node].Next()
+	if next.Before(s.now) {
+		next = s.now
+	}
+	if s.due[node].IsZero() || next.Before(s.due[node]) {
+		s.due[node] = next
+		heap.Push(&s.timers, timer{next, node})
+	}
+}
+
+// Route returns one router's route to another.
+func (s *Sim) Route(from, to int) (olsr.Route, bool) {
+	if s.Routers[from] == nil {
+		return olsr.Route{}, false
+	}
+	routes := s.Routers[from].Routes()
+	at, ok := slices.BinarySearchFunc(routes, Address(to), func(r olsr.Route, a netip.Addr) int { return r.Prefix.Addr().Compare(a) })
+	if !ok {
+		return olsr.Route{}, false
+	}
+	return routes[at], true
+}
+
+// Walk follows the routes from one node to another, and counts the hops.
+func (s *Sim) Walk(from, to int) (hops int, err error) {
+	for at := from; at != to; hops++ {
+		route, ok := s.Route(at, to)
+		if !ok {
+			return hops, fmt.Errorf("%s has no route to %s", s.Graph.Names[at], s.Graph.Names[to])
+		}
+		if at = nodeOf(route.Gateway); hops > len(s.Routers) {
+			return hops, fmt.Errorf("the way from %s to %s loops", s.Graph.Names[from], s.Graph.Names[to])
+		}
+	}
+	return hops, nil
+}
+
+// Converged fails unless all nodes that usable links join have loop-free routes to each other.
+func (s *Sim) Converged() error {
+	for from := range s.Routers {
+		for to, hops := range s.Graph.Hops(from) {
+			if hops > 0 {
+				if _, err := s.Walk(from, to); err != nil {
+					return err
+				}
+			}
+		}
+	}
+	return s.Errors
+}
+
+type timer struct {
+	at   time.Time
+	node int
+}
+
+type timers []timer
+
+func (t timers) Len() int           { return len(t) }
+func (t timers) Less(i, j int) bool { return t[i].at.Before(t[j].at) }
+func (t timers) Swap(i, j int)      { t[i], t[j] = t[j], t[i] }
+func (t *timers) Push(x any)        { *t = append(*t, x.(timer)) }
+
+func (t *timers) Pop() any {
+	last := (*t)[len(*t)-1]
+	*t = (*t)[:len(*t)-1]
+	return last
+}

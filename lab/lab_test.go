@@ -1,0 +1,111 @@
+package lab_test
+
+import (
+	"encoding/json"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"syscall"
+	"testing"
+
+	"meshflow/internal/testenv"
+)
+
+type result struct {
+	Figures map[string]any
+	Misses  []string
+}
+
+// scenario runs one through the real command, with the machine to itself.
+func scenario(t *testing.T, args ...string) (r result) {
+	testenv.Root(t)
+	var progress strings.Builder
+	cmd := exec.Command("meshflow-lab", append([]string{"run", "--json"}, args...)...)
+	cmd.Stderr = &progress
+	out, err := cmd.Output()
+	t.Log("\n" + progress.String())
+	if testenv.Check(t, json.Unmarshal(out, &r)); (err == nil) != (len(r.Misses) == 0) {
+		t.Errorf("exit status %v with the misses %q", err, r.Misses)
+	}
+	return r
+}
+
+func wantPass(t *testing.T, r result) {
+	if len(r.Misses) > 0 {
+		t.Error(r.Misses)
+	}
+}
+
+func TestDemo(t *testing.T) { wantPass(t, scenario(t, "demo")) }
+
+func TestFallbackLosesNoPacket(t *testing.T) {
+	// How soon the loss is noticed is the scenario's to judge, on a machine that is not busy testing.
+	if r := scenario(t, "fallback"); r.Figures["packets_lost"] != 0.0 {
+		t.Error(r.Misses)
+	}
+}
+
+func TestReachOnARealTopology(t *testing.T) {
+	wantPass(t, scenario(t, "reach", "--topology", testenv.Shared(t, "topologies/ninux-roma.json")))
+}
+
+func TestConformanceOfActions(t *testing.T) {
+	testenv.Tools(t, "osken-manager", "ovs-vswitchd")
+	r := scenario(t, "conformance", "--cases", testenv.Shared(t, "openflow"), "--parts", "action", "--switches", "meshflow")
+	if r.Figures["meshflow_action_passed"] != "43/43" || r.Figures["meshflow_set_field_passed"] != "132/132" {
+		t.Error(r.Figures, r.Misses)
+	}
+}
+
+func TestALabByHandLeavesNothingAfterCtrlC(t *testing.T) {
+	testenv.Root(t)
+	testenv.Tools(t, "babeld", "ping", "pgrep")
+	t.Parallel()
+	name, tmp := fmt.Sprint("test", os.Getpid()), t.TempDir()
+	lab := func(command string, args ...string) (string, error) {
+		out, err := exec.Command("meshflow-lab", append([]string{command, "--name", name}, args...)...).CombinedOutput()
+		if err != nil {
+			err = fmt.Errorf("%s %v: %w: %s", command, args, err, out)
+		}
+		return string(out), err
+	}
+	ping := func(from, to string) error {
+		_, err := lab("exec", from, "ping", "-c", "1", "-W", "1", to)
+		return err
+	}
+	up := exec.Command("meshflow-lab", "up", "--name", name, "--topology", "line:6", "--babeld", "n4,n5,n6")
+	up.Env, up.SysProcAttr = append(os.Environ(), "TMPDIR="+tmp), &syscall.SysProcAttr{Pdeathsig: syscall.SIGTERM}
+	testenv.Check(t, up.Start())
+	defer func() { _ = up.Process.Signal(syscall.SIGTERM) }()
+
+	testenv.Eventually(t, func() error { return ping("n1", "10.0.0.3") })
+	testenv.Eventually(t, func() error { return ping("n4", "10.0.0.6") })
+	if _, err := lab("cut", "n2", "n3"); err != nil || ping("n1", "10.0.0.3") == nil {
+		t.Errorf("the cut did nothing: %v", err)
+	}
+	_, err := lab("mend", "n3", "n2")
+	testenv.Check(t, err)
+	testenv.Eventually(t, func() error { return ping("n1", "10.0.0.3") })
+	out, err := lab("exec", "n1", "meshflow", "status", "--json")
+	var status struct{ Instance string }
+	if json.Unmarshal([]byte(out), &status) != nil {
+		t.Fatal(out, err)
+	}
+	children, _ := exec.Command("pgrep", "-P", strconv.Itoa(up.Process.Pid)).Output()
+
+	testenv.Check(t, up.Process.Signal(os.Interrupt))
+	testenv.Check(t, up.Wait())
+	prefix := strings.TrimSuffix(status.Instance, "1")
+	patterns := []string{tmp + "/*", "/run/meshflow/" + prefix + "*", "/sys/fs/bpf/meshflow/" + prefix + "*", "/run/meshflow-lab." + name}
+	for pid := range strings.FieldsSeq(string(children)) {
+		patterns = append(patterns, "/proc/"+pid)
+	}
+	for _, pattern := range patterns {
+		if left, _ := filepath.Glob(pattern); len(left) > 0 || len(patterns) != 4+6 {
+			t.Errorf("left behind: %v, of %v", left, patterns)
+		}
+	}
+}

@@ -1,0 +1,110 @@
+package olsr
+
+import (
+	"math"
+	"time"
+
+	"meshflow/olsr/wire"
+)
+
+// An iface is an interface with the messages that wait for it.
+type iface struct {
+	Interface
+	packetSeq  uint16
+	nextHello  instant
+	helloTimer holdDown
+	queue      []waiting
+	queued     int // bytes
+	flushAt    instant
+	// weakest is the share of our packets that reach the worst neighbour that routes depend on.
+	weakest float64
+}
+
+func (r *Router) newIface(i Interface) *iface {
+	return &iface{
+		Interface: i, packetSeq: uint16(r.rand.Uint32()), nextHello: r.now + r.jitter(helloJitter), flushAt: never, weakest: 1,
+		helloTimer: holdDown{due: never, least: 100 * time.Millisecond, most: r.config.HelloInterval},
+	}
+}
+
+type waiting struct {
+	wire.Message
+	copies int // still to send
+	urgent bool
+}
+
+// Broadcasts are not acknowledged, so over a chain of lossy links few floods
+// would arrive. Messages are therefore repeated until they reach the weakest
+// neighbour this likely. A lossless mesh repeats nothing.
+const (
+	newsDelivery     = 0.97
+	meshWideDelivery = 0.85
+	helloDelivery    = 0.4 // in each interval
+	maxCopies        = 5
+	maxQueued        = 32 << 10 // bytes, beyond which nothing is repeated
+)
+
+func (i *iface) copies(delivery float64) int {
+	if i.weakest >= delivery {
+		return 1
+	}
+	return int(min(math.Ceil(math.Log1p(-delivery)/math.Log1p(-i.weakest)), maxCopies))
+}
+
+// enqueue has a message leave with the next HELLO, or sooner if it is urgent or a packet is full.
+func (r *Router) enqueue(i *iface, m wire.Message, urgent bool) {
+	w := waiting{m, 1, urgent}
+	if urgent {
+		w.copies = i.copies(newsDelivery)
+	} else if int(m.TTL)+int(m.Hops) == 255 {
+		w.copies = i.copies(meshWideDelivery)
+	}
+	i.queue, i.queued = append(i.queue, w), i.queued+m.Size()
+	if urgent || i.queued > r.room(i)*3/4 {
+		i.flushAt = min(i.flushAt, r.now+newsJitter/2+r.jitter(newsJitter/2))
+	}
+}
+
+// sendQueue sends what waits. HELLOs go first: they may be what makes the neighbours accept the rest.
+func (r *Router) sendQueue(i *iface, messages ...wire.Message) {
+	queue, crowded := i.queue, i.queued > maxQueued
+	i.queue, i.queued, i.flushAt = nil, 0, never
+	for _, w := range queue {
+		messages = append(messages, w.Message)
+		if w.copies--; w.copies == 0 || crowded {
+			continue
+		}
+		i.queue, i.queued = append(i.queue, w), i.queued+w.Size()
+		if w.urgent && i.flushAt == never {
+			i.flushAt = r.now + r.interval(repeatInterval)
+		}
+	}
+	r.send(i, messages)
+}
+
+// repeatInterval outlasts a burst of interference.
+const repeatInterval = 150 * time.Millisecond
+
+// room returns how many bytes of messages fit in a packet.
+func (r *Router) room(i *iface) int {
+	const udp, olsrdLimit = 8, 1500
+	ip := 20
+	if r.main.Is6() {
+		ip = 40
+	}
+	return min(i.MTU, olsrdLimit) - ip - udp - wire.PacketHeaderSize
+}
+
+func (r *Router) send(i *iface, messages []wire.Message) {
+	for len(messages) > 0 {
+		n, size := 1, messages[0].Size()
+		for ; n < len(messages) && size+messages[n].Size() <= r.room(i); n++ {
+			size += messages[n].Size()
+		}
+		i.packetSeq++
+		data := wire.Packet{Seq: i.packetSeq, Messages: messages[:n]}.Append(make([]byte, 0, wire.PacketHeaderSize+size))
+		r.outbox, messages = append(r.outbox, Packet{i.Name, data}), messages[n:]
+		r.stats.PacketsSent++
+		r.stats.BytesSent += uint64(len(data))
+	}
+}
