@@ -3,7 +3,7 @@ SUDO := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env=CI env "PATH=$$PATH
 GOLANGCI_LINT := v2.15.0
 export CGO_ENABLED := 0
 
-.PHONY: build demo test conformance test-tools lint generate check-generated check-routers fuzz clean
+.PHONY: build demo test test-vm conformance bench test-tools lint generate check-generated check-routers fuzz clean
 
 build:
 	go build -trimpath -ldflags '-s -w -X main.version=$(VERSION)' -o bin/ ./tools/...
@@ -14,8 +14,16 @@ demo: build
 test: test-tools
 	go test -exec '$(SUDO) env' -count=1 -timeout 15m $(TESTFLAGS) ./...
 
+test-vm:
+	$(SUDO) tools/apt-install busybox-static cpio iw kmod qemu-system-x86 xz-utils
+	lab/vm/run
+
 conformance: build test-tools
 	$(SUDO) bin/meshflow-lab run conformance
+
+bench: build test-tools
+	@status=0; for scenario in 'speed --plot bin/speed.svg' tables churn; do \
+		$(SUDO) bin/meshflow-lab run $$scenario || status=1; done; exit $$status
 
 # The independent judges that the tests call.
 test-tools:

@@ -132,7 +132,7 @@ func (d *Datapath) free(c *compiled) {
 
 // stage writes both versions of a flow or group, and sweeps the entry if it is being deleted.
 func (d *Datapath) stage(name string, key any, keyDigest uint32, before, after cRule) {
-	v := cVersions{Since: d.settings.Generation + 1, Before: before, After: after}
+	v := cVersions{Since: d.settings.Generation + 1, Rules: [2]cRule{after, before}}
 	raw := bytesOf(&v)
 	v.Seal = uint64(flowtable.Digest(uint64(keyDigest), raw[:len(raw)-8]))
 	d.put(name, key, &v)
@@ -186,9 +186,9 @@ func (d *Datapath) stageRule(r flowtable.RuleChange) {
 }
 
 func (d *Datapath) rule(f *flowtable.Flow) cRule {
-	r := cRule{Program: d.programs[f.Program].entry, Counter: uint32(f.Counter), Priority: f.Priority}
+	r := cRule{Program: d.programs[f.Program].entry, Counter: uint32(f.Counter), Priority: f.Priority, Present: 1}
 	if f.IdleTimeout != 0 {
-		r.Flags = uint16(cOpFlagCOUNT_STAMP)
+		r.Flags = uint8(cOpFlagCOUNT_STAMP)
 	}
 	return r
 }

@@ -282,6 +282,7 @@ type cPacket struct {
 		}
 		Undo      [32]cOp
 		Tags      [4]uint32
+		Entry     cVersions
 		Best      cRule
 		PoppedTag uint32
 		Cause     uint32
@@ -362,7 +363,8 @@ type cRule struct {
 	Program  uint32
 	Counter  uint32
 	Priority uint16
-	Flags    uint16
+	Present  uint8
+	Flags    uint8
 }
 
 type cSettings struct {
@@ -386,11 +388,10 @@ type cTraffic struct {
 }
 
 type cVersions struct {
-	_      structs.HostLayout
-	Since  uint64
-	Before cRule
-	After  cRule
-	Seal   uint64
+	_     structs.HostLayout
+	Since uint64
+	Rules [2]cRule
+	Seal  uint64
 }
 
 // Names of all BPF objects in the ELF.

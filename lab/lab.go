@@ -70,6 +70,7 @@ func runCommand() *cobra.Command {
 	cmd.Flags().StringVar(&options.Cases, "cases", "../shared/openflow", "for conformance: the `DIR` that holds switch-test/")
 	cmd.Flags().StringSliceVar(&options.Parts, "parts", []string{"action", "match", "group", "meter"}, "for conformance: folders or files of switch-test/")
 	cmd.Flags().StringSliceVar(&options.Switches, "switches", []string{"meshflow", "ovs"}, "for conformance: whom to test")
+	cmd.Flags().StringVar(&options.Plot, "plot", "", "for speed: draw the costs into this SVG `FILE`")
 	cmd.Flags().BoolVar(&options.JSON, "json", false, "print one JSON object, and progress on stderr")
 	return cmd
 }

@@ -48,6 +48,15 @@ func TestFallbackLosesNoPacket(t *testing.T) {
 	}
 }
 
+func TestFlowChangesUnderTrafficHarmNoPacket(t *testing.T) {
+	r := scenario(t, "churn")
+	for _, name := range []string{"packets_lost_or_misrouted", "packets_by_a_removed_rule", "counter_error"} {
+		if r.Figures[name] != 0.0 {
+			t.Error(name, r.Figures[name], r.Misses)
+		}
+	}
+}
+
 func TestReachOnARealTopology(t *testing.T) {
 	wantPass(t, scenario(t, "reach", "--topology", testenv.Shared(t, "topologies/ninux-roma.json")))
 }

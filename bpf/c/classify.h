@@ -10,17 +10,27 @@ enum search {
 	SEARCH_SLOW,
 };
 
-/* Copies out the rule that holds for the packet's generation, unless the entry is not whole. */
-INLINE bool unseal(struct rule *rule, const struct versions *live, __u32 key_digest, __u64 generation)
+/*
+ * Returns the rule that holds for the packet's generation, or NULL if the entry is not whole.
+ * This and rank() avoid branches, which older verifiers follow anew in each round of the search.
+ */
+INLINE struct rule *unseal(struct packet *p, const struct versions *live, __u32 key_digest)
 {
-	struct versions copy;
+	struct versions *copy = &p->t.entry;
+	__u64 age;
 
-	copy_words(&copy, live, 0, WORDS(copy));
-	asm volatile("" ::"r"(&copy) : "memory"); /* from here on, read the copy alone */
-	*rule = copy.after;
-	if (generation < copy.since)
-		*rule = copy.before;
-	return copy.seal == digest(key_digest, &copy, 0, WORDS(copy) - 1);
+	copy_words(copy, live, 0, WORDS(*copy));
+	asm volatile("" ::: "memory"); /* from here on, read the copy alone */
+	if (copy->seal != digest(key_digest, copy, 0, WORDS(*copy) - 1))
+		return NULL;
+	age = p->generation - copy->since;
+	OPAQUE(age);
+	return &copy->rules[age >> 63];
+}
+
+INLINE __u32 rank(const struct rule *rule)
+{
+	return rule->priority + rule->present;
 }
 
 INLINE bool is_neighbor_discovery(struct packet *p)
@@ -46,9 +56,9 @@ INLINE enum search classify(struct packet *p)
 	for (int i = 0; i < MAX_MASKS && i < list->length; i++) {
 		struct versions *entry;
 		struct flow_key *mask;
-		struct rule rule;
+		struct rule *rule;
 
-		if (t->best.program && t->best.priority >= list->entries[i].max_priority)
+		if (rank(&t->best) > list->entries[i].max_priority)
 			break;
 		t->probe.mask = list->entries[i].index;
 		if (!(mask = element(&masks, t->probe.table * MAX_MASKS + t->probe.mask)))
@@ -59,10 +69,10 @@ INLINE enum search classify(struct packet *p)
 			((__u64 *)&t->probe.match)[w] = ((__u64 *)&t->key)[w] & ((__u64 *)mask)[w];
 		if (!(entry = bpf_map_lookup_elem(&flows, &t->probe)))
 			continue;
-		if (!unseal(&rule, entry, digest(0, &t->probe, 0, WORDS(t->probe)), p->generation))
+		if (!(rule = unseal(p, entry, digest(0, &t->probe, 0, WORDS(t->probe)))))
 			return SEARCH_AGAIN;
-		if (rule.program && (!t->best.program || rule.priority > t->best.priority))
-			t->best = rule;
+		if (rank(rule) > rank(&t->best))
+			t->best = *rule;
 	}
 	return SEARCH_DONE;
 }

@@ -72,15 +72,14 @@ INLINE int add_to_ttl(struct hook h, struct packet *p, int delta)
 {
 	bool v4 = HAS(p->arrival.layers, LAYER_IPV4);
 	__u16 *at = bytes_at(h, p->run.l3 + (v4 ? 8 : 6), 4), from;
-	__u8 *ttl;
+	int shift = v4 ? 8 : 0;
 
 	if (!at || !(p->arrival.layers & IP_LAYERS))
 		return 0;
 	from = at[0];
-	ttl = v4 ? (__u8 *)at : (__u8 *)at + 1;
-	if (*ttl + delta > 255)
+	if ((bpf_ntohs(from) >> shift & 0xff) + delta > 255)
 		return 0;
-	*ttl += delta;
+	at[0] = bpf_htons(bpf_ntohs(from) + delta * (1 << shift));
 	if (v4)
 		at[1] = adjusted_checksum(at[1], from, at[0]);
 	else

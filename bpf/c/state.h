@@ -67,6 +67,7 @@ struct translation {
 	} stack[MAX_DEPTH];
 	struct op undo[MAX_UNDO];
 	__u32 tags[MAX_TAGS]; /* innermost first */
+	struct versions entry; /* a copy, which holds still */
 	struct rule best;
 	__u32 popped_tag;
 	__u32 cause;

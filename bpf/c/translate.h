@@ -159,12 +159,12 @@ INLINE void call(struct packet *p, __u32 program, bool is_bucket)
 INLINE void call_group(struct packet *p, __u32 id, struct frame *frame)
 {
 	struct versions *entry = element(&groups, id);
-	struct rule rule;
+	struct rule *rule;
 
 	if (!entry)
 		return give_up(p);
-	if (unseal(&rule, entry, id, p->generation))
-		call(p, rule.program, true); /* so that it can jump into its one bucket */
+	if ((rule = unseal(p, entry, id)))
+		call(p, rule->program, true); /* so that it can jump into its one bucket */
 	else
 		frame->pc--;
 }
@@ -374,11 +374,11 @@ INLINE int translate(struct hook h)
 		return pass(h);
 	if (!p->t.at.calls)
 		begin_translation(p);
-	if (!p->t.at.done && !p->t.at.depth)
-		enter_table(p);
 #pragma nounroll
 	for (int i = 0; i < TRANSLATE_STEPS && !p->t.at.done && p->t.at.depth; i++)
 		step(p);
+	if (!p->t.at.done && !p->t.at.depth) /* last, so that the verifier walks little after the search */
+		enter_table(p);
 
 	if (!p->t.at.done) {
 		if (++p->t.at.calls < TRANSLATE_CALLS)

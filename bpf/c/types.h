@@ -134,7 +134,8 @@ struct rule {
 	__u32 program;
 	__u32 counter;
 	__u16 priority;
-	__u16 flags;
+	__u8 present;
+	__u8 flags;
 };
 
 /*
@@ -144,8 +145,7 @@ struct rule {
  */
 struct versions {
 	__u64 since;
-	struct rule before;
-	struct rule after;
+	struct rule rules[2]; /* from that generation on, and before it */
 	__u64 seal;
 };
 

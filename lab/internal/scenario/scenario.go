@@ -21,6 +21,7 @@ type Options struct {
 	Hook     string
 	Seed     uint64
 	JSON     bool
+	Plot     string
 
 	// For conformance:
 	Cases           string
@@ -39,6 +40,9 @@ var All = []Scenario{
 	{"reach", "every pair of --topology gets a loop-free route, and traffic crosses it", reach},
 	{"fallback", "killing or freezing the controller under steered traffic loses no packet", fallback},
 	{"conformance", "os-ken's OpenFlow 1.3 switch test, on meshflow and on Open vSwitch", conformance},
+	{"speed", "the CPU time of a forwarded packet, beside the kernel and Open vSwitch", speed},
+	{"tables", "the time and memory that 100,000 flows take, beside Open vSwitch", tables},
+	{"churn", "1,000 flow changes a second lose, misroute and miscount no packet", churn},
 }
 
 // A Run is a scenario in progress.
@@ -93,7 +97,7 @@ func (r *Run) figure(name string, value any) {
 		value = math.Round(100*f) / 100
 	}
 	r.figures[name] = value
-	r.say("%-40s %v", name, value)
+	r.say("%-44s %v", name, value)
 }
 
 func (r *Run) require(holds bool, format string, args ...any) {

@@ -1,0 +1,159 @@
+package bench
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/vishvananda/netlink"
+
+	"meshflow/internal/ofclient"
+	"meshflow/lab/internal/mesh"
+	"meshflow/lab/internal/ovs"
+)
+
+// A Contender makes a rig's router forward.
+type Contender func(context.Context, *Rig) error
+
+// Routes is the size of the kernel's table.
+const Routes = 1000
+
+// Hop is the actions that do what a router does.
+var Hop = fmt.Sprintf("set_field:%v->dl_src,set_field:%v->dl_dst,dec_ttl,output:2", mac(3), mac(4))
+
+// Flows returns n flows, each for one destination. They take turns at up to
+// eight masks, and at the priorities, so that no search ends early by luck.
+func Flows(n, masks int, prefix, actions string) (flows []string) {
+	for i := range n {
+		match := fmt.Sprintf("%spriority=%d,udp,nw_dst=%v", prefix, 10+i%masks, Destination(i))
+		for bit, field := range []string{",in_port=1", ",udp_dst=9", ",nw_src=" + Source.String()} {
+			if i%masks&(1<<bit) != 0 {
+				match += field
+			}
+		}
+		flows = append(flows, match+" actions="+actions)
+	}
+	return flows
+}
+
+// Kernel forwards by the kernel's routes.
+func Kernel(_ context.Context, r *Rig) error {
+	gateway := net.IPv4(10, 2, 0, 4)
+	err := errors.Join(r.In.AddAddresses(netip.MustParsePrefix("10.1.0.2/24")), r.Out.AddAddresses(netip.MustParsePrefix("10.2.0.3/24")), r.Router.Sysctl("ipv4/ip_forward", "1"))
+	return errors.Join(err, r.Router.Do(func() error {
+		err := netlink.NeighAdd(&netlink.Neigh{LinkIndex: r.Out.Index, IP: gateway, HardwareAddr: mac(4), State: netlink.NUD_PERMANENT})
+		for i := 0; i < Routes && err == nil; i++ {
+			err = netlink.RouteAdd(&netlink.Route{Dst: netlink.NewIPNet(Destination(i).AsSlice()), Gw: gateway})
+		}
+		return err
+	}))
+}
+
+// firewall has the shape of OpenWrt's: zones, connection tracking, and NAT towards an uplink.
+const firewall = `table inet fw {
+	chain forward {
+		type filter hook forward priority filter; policy drop;
+		ct state vmap { established : accept, related : accept }
+		iifname "lan" jump from_lan
+		iifname "wan" jump from_wan
+		iifname "i*" jump from_mesh
+		reject
+	}
+	chain from_lan { accept; }
+	chain from_wan { icmp type echo-request limit rate 1000/second accept; reject; }
+	chain from_mesh { oifname "wan" counter accept; oifname "out" counter accept; }
+	chain clamp { type filter hook forward priority mangle; oifname "wan" tcp flags syn tcp option maxseg size set rt mtu; }
+	chain prerouting { type filter hook prerouting priority filter; iifname "lan" accept; }
+	chain dstnat { type nat hook prerouting priority dstnat; }
+	chain srcnat { type nat hook postrouting priority srcnat; oifname "wan" masquerade; }
+}`
+
+// Firewall is Kernel behind a firewall.
+func Firewall(ctx context.Context, r *Rig) error {
+	_, err := r.Router.Run("nft", firewall)
+	return errors.Join(err, Kernel(ctx, r))
+}
+
+// BareXDP only redirects: the least that any XDP program can cost.
+func BareXDP(_ context.Context, r *Rig) error {
+	r.bare = true
+	return r.redirect(r.In, r.Out)
+}
+
+// WriteFlows saves flows for ovs-ofctl add-flows.
+func (r *Rig) WriteFlows(flows []string) (path string, err error) {
+	path = r.Router.File(".flows")
+	return path, os.WriteFile(path, []byte(strings.Join(flows, "\n")), 0o600)
+}
+
+// OpenVSwitch forwards by flows, with settings for its two interfaces. It listens where meshflow does.
+func OpenVSwitch(settings string, flows []string) Contender {
+	return func(_ context.Context, r *Rig) error {
+		s, err := ovs.Start(r.Router)
+		if err != nil {
+			return err
+		}
+		r.charged = append(r.charged, s.Pid)
+		err = s.AddBridge("br0", 1, fmt.Sprintf("ptcp:%d:127.0.0.1", mesh.OpenFlowPort), r.In.Name+" "+settings, r.Out.Name+" "+settings)
+		if err != nil || len(flows) == 0 {
+			return err
+		}
+		path, err := r.WriteFlows(flows)
+		if err == nil {
+			_, err = s.Tool("ovs-ofctl", "-O", "OpenFlow13", "--bundle", "add-flows", "br0", path)
+		}
+		return err
+	}
+}
+
+// Switch is meshflow forwarding by flows.
+func Switch(hook string, flows []string, flags ...string) Contender {
+	return func(ctx context.Context, r *Rig) error {
+		if len(flows) > 0 {
+			flags = append(flags, "--max-flows", fmt.Sprint(len(flows)+10))
+		}
+		return r.startMeshflow(ctx, hook, flows, append(mesh.Each("--switch-port", []string{r.In.Name, r.Out.Name}), flags...))
+	}
+}
+
+// Transit is meshflow with no flows, forwarding by the kernel's routes. The kernel's own forwarding is blocked.
+func Transit(hook string) Contender {
+	return func(ctx context.Context, r *Rig) error {
+		_, err := r.Router.Run("nft", "table ip wall { chain forward { type filter hook forward priority 0; policy drop; }; }")
+		return errors.Join(err, Kernel(ctx, r), r.startMeshflow(ctx, hook, nil, mesh.Each("--mesh", []string{r.In.Name, r.Out.Name})))
+	}
+}
+
+func (r *Rig) startMeshflow(ctx context.Context, hook string, flows, flags []string) error {
+	daemon, err := r.Router.StartMeshflowBare(append(flags, "--hook", hook)...)
+	if err != nil {
+		return err
+	}
+	r.charged = append(r.charged, daemon.Pid)
+	client, err := r.Client(ctx)
+	if err != nil {
+		return err
+	}
+	defer client.Close()
+	if got, err := r.Router.Hook(); got != hook {
+		return errors.Join(err, fmt.Errorf("the router runs on %q, not on %s:\n%s", got, hook, r.Router.Log()))
+	}
+	return client.AddFlows(flows...)
+}
+
+// Client connects to the router's switch.
+func (r *Rig) Client(ctx context.Context) (client *ofclient.Client, err error) {
+	err = r.Await(ctx, time.Minute, func() (err error) {
+		client, err = r.Router.OpenFlow()
+		return err
+	})
+	return client, err
+}
+
+// Daemon returns the process id of meshflow or ovs-vswitchd.
+func (r *Rig) Daemon() int { return r.charged[0] }

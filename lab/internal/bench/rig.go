@@ -1,0 +1,145 @@
+// Package bench measures what a forwarded packet costs a router's CPU.
+//
+// A generator, the router and a sink stand in three namespaces. The router's
+// input is polled by a kernel thread of its own, so that thread's CPU time is
+// the cost of forwarding and nothing else.
+package bench
+
+//go:generate go tool bpf2go -target bpfel,bpfeb -cflags "-Wall -Werror -fno-strict-aliasing -fdebug-compilation-dir=. -I/usr/include/$MULTIARCH" -output-stem bench c bench.c
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"net"
+	"slices"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/link"
+
+	"meshflow/internal/netns"
+	"meshflow/lab/internal/mesh"
+	"meshflow/lab/internal/topology"
+)
+
+// Feed is the form in which packets reach the router.
+type Feed string
+
+// Feeds.
+const (
+	RawFrames     Feed = "raw" // as from a network card
+	SocketBuffers Feed = "skb" // as from a Wi-Fi driver
+)
+
+// A Rig is a wire through one router.
+type Rig struct {
+	*mesh.Mesh
+	Router  *mesh.Node
+	In, Out *netns.End // the router's interfaces
+
+	source, sink *netns.End
+	tallies      *ebpf.Map
+	charged      []int // the processes whose CPU time is the router's
+	bare         bool  // it does not rewrite
+	closers      []io.Closer
+}
+
+func mac(position byte) net.HardwareAddr { return net.HardwareAddr{2, 0, 0, 0, 0xbe, position} }
+
+// NewRig builds the wire, and has a contender set the router up.
+func NewRig(ctx context.Context, feed Feed, contender Contender) (*Rig, error) {
+	m, err := mesh.New(ctx, topology.New(3), "auto")
+	if err != nil {
+		return nil, err
+	}
+	// The polling threads are found by name, and so need names of their own.
+	unique := func(prefix string) string { return fmt.Sprintf("%s%06x", prefix, rand.N(1<<24)) }
+	generator, router, sink := m.Nodes[0].Namespace, m.Nodes[1].Namespace, m.Nodes[2].Namespace
+	r := &Rig{
+		Mesh: m, Router: m.Nodes[1],
+		source: &netns.End{In: generator, Name: "source", MAC: mac(1)}, In: &netns.End{In: router, Name: unique("i"), MAC: mac(2)},
+		Out: &netns.End{In: router, Name: "out", MAC: mac(3)}, sink: &netns.End{In: sink, Name: unique("s"), MAC: mac(4)},
+	}
+	for _, step := range []func() error{r.connect, r.attachSink, func() error { return r.feed(feed) }, func() error { return contender(ctx, r) }, r.thread} {
+		if err := step(); err != nil {
+			return nil, errors.Join(err, r.Close())
+		}
+	}
+	return r, nil
+}
+
+// Close removes the rig.
+func (r *Rig) Close() error {
+	errs := []error{r.Mesh.Close()}
+	for _, c := range slices.Backward(r.closers) {
+		errs = append(errs, c.Close())
+	}
+	return errors.Join(errs...)
+}
+
+func (r *Rig) connect() (err error) {
+	for _, n := range r.Nodes {
+		err = errors.Join(err, n.Sysctl("ipv6/conf/default/disable_ipv6", "1"))
+	}
+	if err := errors.Join(err, netns.Connect(r.source, r.In), netns.Connect(r.Out, r.sink)); err != nil {
+		return err
+	}
+	return errors.Join(r.source.SuitXDP(), r.In.SuitXDP(), r.Out.SuitXDP(), r.sink.SuitXDP())
+}
+
+// attach runs a program on an end. The redirect program sends to the interface next.
+func (r *Rig) attach(end *netns.End, program func(*cObjects) *ebpf.Program, next int) (*cObjects, error) {
+	spec, err := loadC()
+	if err != nil {
+		return nil, err
+	}
+	objects := new(cObjects)
+	if err := errors.Join(spec.Variables["next_ifindex"].Set(uint32(next)), spec.LoadAndAssign(objects, nil)); err != nil {
+		return nil, err
+	}
+	r.closers = append(r.closers, objects)
+	return objects, end.In.Do(func() error {
+		l, err := link.AttachXDP(link.XDPOptions{Program: program(objects), Interface: end.Index, Flags: link.XDPDriverMode})
+		if err == nil {
+			r.closers = append(r.closers, l)
+		}
+		return err
+	})
+}
+
+func (r *Rig) attachSink() error {
+	objects, err := r.attach(r.sink, func(o *cObjects) *ebpf.Program { return o.Sink }, 0)
+	if err == nil {
+		r.tallies = objects.Tallies
+	}
+	return err
+}
+
+func (r *Rig) redirect(from, to *netns.End) error {
+	_, err := r.attach(from, func(o *cObjects) *ebpf.Program { return o.Redirect }, to.Index)
+	return err
+}
+
+// feed puts an XDP redirect in front of the wire if the router is to get raw frames.
+func (r *Rig) feed(feed Feed) error {
+	if feed == SocketBuffers {
+		return nil
+	}
+	wire, relay := r.source, &netns.End{In: r.source.In, Name: "relay"}
+	r.source = &netns.End{In: wire.In, Name: "front"}
+	if err := netns.Connect(r.source, relay); err != nil {
+		return err
+	}
+	return r.redirect(relay, wire)
+}
+
+func (r *Rig) thread() error {
+	poller, err := ownThread(r.In)
+	if err == nil {
+		r.charged = append(r.charged, poller)
+		_, err = ownThread(r.sink)
+	}
+	return err
+}

@@ -1,0 +1,39 @@
+package scenario
+
+import (
+	"slices"
+)
+
+// samples are one quantity, measured once in each round.
+type samples []float64
+
+func (s samples) median() float64 { return slices.Sorted(slices.Values(s))[len(s)/2] }
+
+// over divides round by round, so that the machine's moods cancel.
+func (s samples) over(other samples) (ratios samples) {
+	for i := range s {
+		ratios = append(ratios, s[i]/other[i])
+	}
+	return ratios
+}
+
+// spread prints the median with the range.
+func (r *Run) spread(name string, s samples) {
+	low, high := slices.Min(s), slices.Max(s)
+	r.figures[name] = map[string]float64{"median": s.median(), "min": low, "max": high}
+	format := "%-44s %7.2f  (%.2f to %.2f)"
+	if high >= 100 {
+		format = "%-44s %7.0f  (%.0f to %.0f)"
+	}
+	r.say(format, name, s.median(), low, high)
+}
+
+func (r *Run) atLeast(name string, s samples, limit float64) {
+	r.spread(name, s)
+	r.require(s.median() >= limit, "%s is %.2f, below %v", name, s.median(), limit)
+}
+
+func (r *Run) atMost(name string, s samples, limit float64) {
+	r.spread(name, s)
+	r.require(s.median() <= limit, "%s is %.2f, above %v", name, s.median(), limit)
+}

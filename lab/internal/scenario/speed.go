@@ -1,0 +1,135 @@
+package scenario
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"meshflow/lab/internal/bench"
+	"meshflow/lab/internal/mesh"
+	"meshflow/lab/internal/topology"
+)
+
+const (
+	speedRounds     = 11
+	packetsPerRound = 200 * bench.Burst
+)
+
+type entrant struct {
+	name, label string // those with a label are plotted
+	feed        bench.Feed
+	traffic     bench.Traffic
+	contender   bench.Contender
+}
+
+func entrants() []entrant {
+	const raw, skb = bench.RawFrames, bench.SocketBuffers
+	steady, few := bench.Traffic{Active: 128}, bench.Traffic{Active: 100}
+	flows := bench.Flows(10000, 8, "", bench.Hop)
+	chain := bench.Flows(2500, 8, "table=3,", bench.Hop)
+	for table := range 3 {
+		chain = append(chain, bench.Flows(2500, 8, fmt.Sprintf("table=%d,", table), fmt.Sprint("goto_table:", table+1))...)
+	}
+	return []entrant{
+		{"ovs_userspace", "Open vSwitch, userspace", raw, steady, bench.OpenVSwitch("", flows)},
+		{"ovs_afxdp", "Open vSwitch, AF_XDP", raw, steady, bench.OpenVSwitch("type=afxdp-nonpmd options:xdp-mode=native", flows)},
+		{"firewall_raw", "Kernel with firewall", raw, steady, bench.Firewall},
+		{"kernel_raw", "Kernel", raw, steady, bench.Kernel},
+		{"xdp_new_connections", "meshflow XDP, every packet new", raw, bench.Traffic{Active: 128, Fresh: true}, bench.Switch("xdp", bench.Flows(10000, 4, "", bench.Hop))},
+		{"xdp_transit", "meshflow XDP, 1,000 routes", raw, steady, bench.Transit("xdp")},
+		{"xdp_flows", "meshflow XDP, 10,000 flows", raw, steady, bench.Switch("xdp", flows)},
+		{"xdp_four_tables", "", raw, steady, bench.Switch("xdp", chain)},
+		{"xdp_100_flows", "", raw, few, bench.Switch("xdp", flows[:100])},
+		{"xdp_100k_flows", "", raw, few, bench.Switch("xdp", bench.Flows(100000, 8, "", bench.Hop))},
+		{"xdp_bare", "Bare XDP redirect (the limit)", raw, steady, bench.BareXDP},
+		{"firewall_skb", "Kernel with firewall", skb, steady, bench.Firewall},
+		{"kernel_skb", "Kernel", skb, steady, bench.Kernel},
+		{"generic_flows", "meshflow generic XDP, 10,000 flows", skb, steady, bench.Switch("xdp-generic", flows)},
+		{"tc_transit", "meshflow tc, 1,000 routes", skb, steady, bench.Transit("tc")},
+		{"tc_flows", "meshflow tc, 10,000 flows", skb, steady, bench.Switch("tc", flows)},
+	}
+}
+
+func speed(ctx context.Context, r *Run) error {
+	field := entrants()
+	cost, err := race(ctx, field)
+	if err != nil {
+		return err
+	}
+	for _, e := range field {
+		r.spread(e.name+"_ns", cost[e.name])
+	}
+	for _, c := range []struct {
+		ours, peer string
+		times      float64
+	}{
+		{"xdp_bare", "kernel_raw", 0}, {"xdp_flows", "kernel_raw", 3}, {"xdp_flows", "ovs_userspace", 10}, {"xdp_flows", "ovs_afxdp", 0},
+		{"xdp_transit", "kernel_raw", 2.5}, {"xdp_new_connections", "kernel_raw", 1.5},
+		{"tc_flows", "kernel_skb", 1.1}, {"tc_flows", "firewall_skb", 2}, {"tc_transit", "kernel_skb", 1.1}, {"tc_transit", "firewall_skb", 2},
+	} {
+		r.atLeast(c.ours+"_times_"+c.peer, cost[c.peer].over(cost[c.ours]), c.times)
+	}
+	r.atMost("cost_of_100k_flows_against_100", cost["xdp_100k_flows"].over(cost["xdp_100_flows"]), 1.3)
+	r.atMost("cost_of_four_tables_against_one", cost["xdp_four_tables"].over(cost["xdp_flows"]), 1.3)
+	r.summary = fmt.Sprintf("flows run at %.1f times the kernel's speed in XDP, and %.2f times in tc",
+		cost["kernel_raw"].over(cost["xdp_flows"]).median(), cost["kernel_skb"].over(cost["tc_flows"]).median())
+	return errors.Join(plot(r.Plot, field, cost), bulkTCP(ctx, r))
+}
+
+// race measures every entrant once in each round.
+func race(ctx context.Context, field []entrant) (cost map[string]samples, err error) {
+	var rigs []*bench.Rig
+	defer func() {
+		for _, rig := range rigs {
+			err = errors.Join(err, rig.Close())
+		}
+	}()
+	for _, e := range field {
+		rig, err := bench.NewRig(ctx, e.feed, e.contender)
+		if err != nil {
+			return nil, fmt.Errorf("%s: %w", e.name, err)
+		}
+		rigs = append(rigs, rig)
+	}
+	cost = map[string]samples{}
+	for range speedRounds {
+		for i, e := range field {
+			ns, err := rigs[i].Cost(e.traffic, packetsPerRound)
+			if err = errors.Join(err, ctx.Err()); err != nil {
+				return nil, fmt.Errorf("%s: %w", e.name, err)
+			}
+			cost[e.name] = append(cost[e.name], ns)
+		}
+	}
+	return cost, nil
+}
+
+// bulkTCP sends through two relays in turn, of which one runs the datapath.
+func bulkTCP(ctx context.Context, r *Run) error {
+	const size = 400 << 20
+	hooks := []string{"off", "off", "off", "off", "auto", "off"}
+	return withMesh(ctx, topology.New(6, [2]int{1, 2}, [2]int{2, 3}, [2]int{4, 5}, [2]int{5, 6}), "auto", func(m *mesh.Mesh) error {
+		for i, n := range m.Nodes {
+			if _, err := n.StartMeshflow("--hook", hooks[i]); err != nil {
+				return err
+			}
+		}
+		if err := m.Await(ctx, time.Minute, m.Converged); err != nil {
+			return err
+		}
+		seconds := map[*mesh.Node]samples{}
+		for range speedRounds {
+			for line := range slices.Chunk(m.Nodes, 3) {
+				began := time.Now()
+				if err := errors.Join(ctx.Err(), line[0].Transfer(line[2], line[2].IPv4, size)); err != nil {
+					return err
+				}
+				seconds[line[1]] = append(seconds[line[1]], time.Since(began).Seconds())
+			}
+		}
+		r.atLeast("bulk_tcp_times_kernel", seconds[m.Nodes[1]].over(seconds[m.Nodes[4]]), 0.9)
+		return nil
+	})
+}
