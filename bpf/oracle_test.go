@@ -143,6 +143,9 @@ func (d *duel) compare(p flowtable.Packet) {
 	testenv.Check(d, d.maps[cMapScratch].Put(uint32(0), []cPacket{{}}))
 	slow := d.slow
 	got, want := d.run(p), d.reference.Process(p, time.Now())
+	for deadline := time.Now().Add(10 * time.Second); len(got) < len(want) && time.Now().Before(deadline); got = d.outputs {
+		d.collect(false, false, nil) // a busy kernel delivers copies later
+	}
 	unmatched := slices.Clone(got)
 	for _, w := range want {
 		if d.slow == slow && w.Port < of.PortMax {

@@ -43,13 +43,6 @@ func newCounterPool(limit int) counterPool {
 
 func (c *counterPool) available() int { return len(c.free) + c.limit - len(c.users) }
 
-// Crowded reports whether removed flows and groups hold so many counters that
-// the next change may be refused unless a commit frees them first.
-func (p *Pipeline) Crowded() bool {
-	return len(p.pending.released) > 0 && p.counters.available() <= MaxBuckets ||
-		p.pending.tables != 0 && p.tooManyMasks() || len(p.pending.rules) >= 4096
-}
-
 // allocate needs counters.available() to be positive.
 func (p *Pipeline) allocate() CounterID {
 	c := &p.counters

@@ -146,6 +146,14 @@ func (p *Pipeline) onRollback(undo func()) {
 	}
 }
 
+// Crowded reports whether it is time to commit: much has piled up, or what was
+// removed still holds counters or masks that the next change may need.
+func (p *Pipeline) Crowded() bool {
+	const batch = 4096
+	removed := len(p.pending.released) > 0
+	return len(p.pending.rules) >= batch || removed && (p.counters.available() <= MaxBuckets || p.tooManyMasks())
+}
+
 // Commit makes all changes live. It returns the reports of removed flows that
 // asked for one, with their final counters. An error comes from the datapath.
 func (p *Pipeline) Commit(now time.Time) ([]*of.FlowRemoved, error) {

@@ -65,6 +65,21 @@ func TestPortsKeepTheirNumbersAcrossFlapsAndRestarts(t *testing.T) {
 	}
 }
 
+func TestARelayThatCrashesAndReturnsKeepsItsRoutes(t *testing.T) {
+	r := newRig(t, topology.Grid(4, 1), "xdp", "ip")
+	relay, far := r.Nodes[1], r.Nodes[3]
+	daemon := r.start(relay)
+	for _, n := range []*mesh.Node{r.Nodes[0], r.Nodes[2], far} {
+		r.start(n)
+	}
+	r.await(r.Converged)
+	_ = daemon.End(syscall.SIGKILL)
+	r.check(r.Nodes[0].Ping(far.IPv4), r.SetCut(relay, r.Nodes[2], true))
+	r.start(relay)
+	r.awaitShown(relay, "routes", "10.0.0.1/32")
+	r.check(contains(r.sh(relay, "ip route"), "10.0.0.4 via 10.0.0.3"))
+}
+
 func TestInterfacesAndRoutesMayComeAndGo(t *testing.T) {
 	r := newRig(t, topology.New(2), "auto", "ip", "tc")
 	a, b := r.Nodes[0], r.Nodes[1]

@@ -42,10 +42,16 @@ func (w *routeWriter) run(context.Context) {
 	defer w.table.Close()
 	const settle, audit = 200 * time.Millisecond, time.Minute
 	var set routeSet
+	relearned := time.After(time.Minute) // with fisheye, distant routers are heard every 40 s
 	reload, doubt := time.NewTimer(audit), w.doubt
 	for open := true; open; {
 		select {
 		case set, open = <-w.wanted:
+			if !open {
+				w.table.Sweep()
+			}
+		case <-relearned:
+			w.table.Sweep()
 		case <-doubt:
 			doubt = nil // one reload serves all that follows until then
 			reload.Reset(settle)

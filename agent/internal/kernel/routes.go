@@ -3,6 +3,7 @@ package kernel
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"net"
 	"net/netip"
 
@@ -17,6 +18,7 @@ type Routes struct {
 	template  netlink.Route
 	installed map[netip.Prefix]Peer
 	refused   map[netip.Prefix]Peer // not tried again before Reload
+	inherited map[netip.Prefix]Peer // from a daemon that crashed; Sync spares them until Sweep
 }
 
 // OpenRoutes takes over the routes that have the protocol number already.
@@ -26,8 +28,13 @@ func OpenRoutes(table, protocol, metric int) (*Routes, error) {
 		return nil, fmt.Errorf("open netlink: %w", err)
 	}
 	r := &Routes{handle: handle, template: netlink.Route{Table: table, Protocol: netlink.RouteProtocol(protocol), Priority: metric}}
-	return r, r.Reload()
+	err = r.Reload()
+	r.inherited = maps.Clone(r.installed)
+	return r, err
 }
+
+// Sweep lets the next Sync remove inherited routes too.
+func (r *Routes) Sweep() { clear(r.inherited) }
 
 // Reload learns what is really in the table, for others may have changed it.
 func (r *Routes) Reload() error {
@@ -81,6 +88,9 @@ func (r *Routes) Sync(want map[netip.Prefix]Peer, refused func(netip.Prefix, err
 	}
 	for prefix := range r.installed {
 		if _, keep := want[prefix]; keep {
+			delete(r.inherited, prefix)
+			continue
+		} else if _, spare := r.inherited[prefix]; spare {
 			continue
 		}
 		route := r.route(prefix)

@@ -30,7 +30,7 @@ func (v verdict) pbb() bool {
 
 func conformance(ctx context.Context, r *Run) error {
 	const allowedPerThousand = 11 // 8 of the 733 cases that need no timing
-	var passed, cases int
+	var ours []verdict
 	for _, part := range r.Parts {
 		for _, target := range r.Switches {
 			verdicts, err := switchTest(ctx, r, target, part)
@@ -38,16 +38,25 @@ func conformance(ctx context.Context, r *Run) error {
 				return fmt.Errorf("%s on %s: %w", part, target, err)
 			}
 			verdicts = slices.DeleteFunc(verdicts, verdict.pbb)
-			tally(r, target, verdicts)
-			if target == "meshflow" && !strings.HasPrefix(part, "group") && !strings.HasPrefix(part, "meter") {
-				cases += len(verdicts)
-				passed += len(slices.DeleteFunc(verdicts, func(v verdict) bool { return !v.passed }))
+			if tally(r, target, verdicts); target == "meshflow" {
+				ours = append(ours, verdicts...)
 			}
 		}
 	}
-	r.require(1000*(cases-passed) <= allowedPerThousand*cases, "only %d of %d action and match cases pass", passed, cases)
-	r.summary = fmt.Sprintf("meshflow passes %d of the %d action, set-field and match cases run, PBB aside", passed, cases)
+	r.summary = fmt.Sprintf("meshflow passes %d of the %d cases run, PBB aside", len(ours)-failures(ours), len(ours))
+	// Group and meter cases measure rates that the runner reaches only on an idle machine.
+	exact := slices.DeleteFunc(ours, func(v verdict) bool { return v.part == "group" || v.part == "meter" })
+	r.require(1000*failures(exact) <= allowedPerThousand*len(exact), "%d of %d action and match cases fail", failures(exact), len(exact))
 	return nil
+}
+
+func failures(verdicts []verdict) (n int) {
+	for _, v := range verdicts {
+		if !v.passed {
+			n++
+		}
+	}
+	return n
 }
 
 func tally(r *Run, target string, verdicts []verdict) {
