@@ -78,10 +78,12 @@ func (d *Datapath) spec() (*ebpf.CollectionSpec, error) {
 	if err != nil {
 		return nil, err
 	}
+	// Every entry of flows has a counter, also while it awaits its sweep. Most flows share a program.
+	const programsOfGroups = 24 << 10
 	counters := uint32(flowtable.NumCounters(d.options.MaxFlows))
 	spec.Maps[cMapCounters].MaxEntries = counters
 	spec.Maps[cMapFlows].MaxEntries = counters
-	spec.Maps[cMapPrograms].MaxEntries = 2 * counters
+	spec.Maps[cMapPrograms].MaxEntries = uint32(d.options.MaxFlows) + programsOfGroups
 	spec.Maps[cMapBounce].MaxEntries = uint32(cpus)
 	delete(spec.Maps, ".rodata") // holds only the anchor of the shared enums
 	clear(spec.Variables)

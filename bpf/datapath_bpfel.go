@@ -22,6 +22,7 @@ type cBounceBuffer struct {
 type cCacheEntry struct {
 	_          structs.HostLayout
 	Generation uint64
+	Digest     uint64
 	Arrival    struct {
 		_       structs.HostLayout
 		Key     cFlowKey
@@ -258,19 +259,30 @@ type cPacket struct {
 		Forwarded    uint8
 		SentToKernel uint8
 		_            [3]byte
-		Op           cOp
 		Pending      cOp
 	}
+	_           [4]byte
 	Generation  uint64
+	Digest      uint32
 	CacheSlot   uint32
+	Evictions   uint32
 	Copying     uint32
 	Kept        [32]uint32
 	Annotations [2][2]uint32
 	NextPuntNs  [2]uint64
-	T           struct {
+	NextHops    [16]struct {
+		_          structs.HostLayout
+		Generation uint64
+		Id         cNeighborId
+		Port       uint16
+		Flags      uint16
+	}
+	T struct {
 		_           structs.HostLayout
 		Key         cFlowKey
 		Probe       cFlowId
+		Program     cProgram
+		ProgramId   uint64
 		ActionSlots uint64
 		ActionSet   [64]uint32
 		Stack       [8]struct {

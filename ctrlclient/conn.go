@@ -45,6 +45,7 @@ type conn struct {
 	// The reader's alone.
 	bundles   map[uint32]*bundle
 	multipart partialRequest
+	streaming bool // the last message was a barrier
 
 	writeMu sync.Mutex // held while writing, to keep the order
 	queueMu sync.Mutex
@@ -126,6 +127,9 @@ func (c *conn) read(in *bufio.Reader) error {
 			c.Inspect(func(*flowtable.Pipeline) {})
 			if err := errors.Join(c.flush(), c.socket.SetReadDeadline(time.Now().Add(c.timeout))); err != nil {
 				return err
+			}
+			if c.streaming {
+				c.awaitBriefly()
 			}
 		}
 		var err error

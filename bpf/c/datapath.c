@@ -15,25 +15,37 @@ char LICENSE[] SEC("license") = "Dual MIT/GPL";
 #define FIRST_CACHED_WORD 2
 #define MAX_HEADERS 160
 
+/* A plan lies in one of two neighbouring slots, so that two busy connections seldom evict each other. */
+INLINE struct cache_entry *cache_candidate(struct packet *p)
+{
+	struct cache_entry *first, *second;
+
+	p->digest = digest(p->generation, &p->arrival, FIRST_CACHED_WORD, WORDS(p->arrival));
+	p->cache_slot = p->digest % CACHE_SLOTS;
+	first = element(&cache, p->cache_slot);
+	if (!first || first->digest == p->digest)
+		return first;
+	second = element(&cache, p->cache_slot ^ 1);
+	if (!second || second->digest == p->digest)
+		return second;
+	p->cache_slot ^= first->generation == p->generation && (second->generation != p->generation || p->evictions++ & 1);
+	return NULL;
+}
+
 INLINE bool recall_plan(struct packet *p)
 {
-	const __u64 *have = (__u64 *)&p->arrival, *cached;
-	struct cache_entry *entry;
+	struct cache_entry *entry = cache_candidate(p);
 	__u64 difference;
 
-	p->cache_slot = digest(0, have, FIRST_CACHED_WORD, WORDS(p->arrival)) % CACHE_SLOTS;
-	if (!(entry = element(&cache, p->cache_slot)))
+	if (!entry)
 		return false;
-	cached = (__u64 *)&entry->arrival;
 	difference = entry->generation ^ p->generation;
 	UNROLLED for (int i = FIRST_CACHED_WORD; i < WORDS(p->arrival); i++)
-		difference |= have[i] ^ cached[i];
+		difference |= ((__u64 *)&p->arrival)[i] ^ ((__u64 *)&entry->arrival)[i];
 	if (difference)
 		return false;
 	p->plan = entry->head;
-	copy_words(p->ops, entry->ops, 0, WORDS(entry->ops) / 4);
-	if (p->plan.length > CACHED_OPS / 4)
-		copy_words(p->ops, entry->ops, WORDS(entry->ops) / 4, WORDS(entry->ops));
+	copy_plan(p->ops, entry->ops, p->plan.length);
 	return true;
 }
 

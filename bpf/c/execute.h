@@ -128,13 +128,14 @@ INLINE int execute(struct hook h)
 #pragma nounroll
 	for (int i = 0; i < EXECUTE_STEPS; i++) {
 		__u64 pc = p->run.pc;
+		struct op op;
 
 		OPAQUE(pc);
 		if (pc >= p->plan.length || pc >= PLAN_OPS)
 			break;
 		p->run.pc = pc + 1;
-		p->run.op = p->ops[pc];
-		perform(h, p, &p->run.op);
+		op = p->ops[pc];
+		perform(h, p, &op);
 	}
 	if (p->run.pc < p->plan.length)
 		return next_stage(h, STAGE_EXECUTE);

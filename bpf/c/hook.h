@@ -82,15 +82,18 @@ INLINE void *bytes_at(struct hook h, __u64 offset, int size)
 	return at + size <= frame_end(h) ? at : NULL;
 }
 
-/* Returns only if the stage is not there: the daemon has gone, and the kernel takes over. */
-INLINE int next_stage(struct hook h, enum stage stage)
-{
-	if (h.is_xdp)
-		bpf_tail_call(h.xdp, &xdp_stages, stage);
-	else
-		bpf_tail_call(h.skb, &tc_stages, stage);
-	return pass(h);
-}
+/*
+ * Returns only if the stage is not there: the daemon has gone, and the kernel takes over.
+ * In assembly, so that the compiler cannot merge two calls into one that needs a retpoline.
+ */
+#define next_stage(h, stage)                                                                            \
+	({                                                                                              \
+		asm volatile("r1 = %0\nr2 = %1\nr3 = %2\ncall 12" /* bpf_tail_call */                                       \
+			     :                                                                          \
+			     : "r"(h.skb), "r"(h.is_xdp ? (void *)&xdp_stages : (void *)&tc_stages), "i"(stage) \
+			     : "r0", "r1", "r2", "r3", "r4", "r5", "memory");                           \
+		pass(h);                                                                                \
+	})
 
 INLINE long push_tag(struct hook h, __u32 tag)
 {

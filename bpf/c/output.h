@@ -124,37 +124,48 @@ INLINE bool look_up_route(struct hook h, struct packet *p, struct bpf_fib_lookup
 			return false;
 		fib->family = AF_INET;
 		fib->tos = ip[1];
-		copy_halves(&fib->ipv4_src, ip + 12, 4);
-		copy_halves(&fib->ipv4_dst, ip + 16, 4);
+		fib->ipv4_src = ((__be32 *)ip)[3];
+		fib->ipv4_dst = ((__be32 *)ip)[4];
 	} else {
 		if (!HAS(p->arrival.layers, LAYER_IPV6) || !(ip = bytes_at(h, ETH_HLEN, 40)) || ip[7] <= 1)
 			return false;
 		fib->family = AF_INET6;
-		copy_halves(&fib->flowinfo, ip, 4);
-		*(__u16 *)&fib->flowinfo &= bpf_htons(0x0fff);
-		copy_halves(fib->ipv6_src, ip + 8, 32);
+		fib->flowinfo = *(__be32 *)ip & bpf_htonl(0x0fffffff);
+		COPY_AS(__be32, fib->ipv6_src, ip + 8, 0, 8); /* and the destination */
 	}
 	return bpf_fib_lookup(h.skb, fib, sizeof(*fib), 0) == BPF_FIB_LKUP_RET_SUCCESS;
+}
+
+/* Returns the port of a route's next hop, or none if that is outside the mesh, with its interface's flags. */
+INLINE struct next_hop *identify(struct packet *p, const struct bpf_fib_lookup *fib)
+{
+	struct next_hop *next = &p->next_hops[fib->dmac[5] % NEXT_HOPS];
+	struct interface *out;
+
+	if (next->generation == p->generation && next->id.ifindex == fib->ifindex && same_mac(next->id.mac, fib->dmac))
+		return next;
+	*next = (struct next_hop){.generation = p->generation, .id.ifindex = fib->ifindex};
+	copy_halves(next->id.mac, fib->dmac, ETH_ALEN);
+	out = element(&interfaces, fib->ifindex);
+	if (out && out->port == PORT_STRANGER && !(out->flags & PORT_BARE)) {
+		next->port = neighbor_port(fib->ifindex, fib->dmac);
+		next->flags = out->flags;
+	}
+	return next;
 }
 
 /* Plans the hop of a transit packet by the kernel's routes, if that leads back into the mesh. */
 INLINE bool plan_route(struct hook h, struct packet *p, struct hop *hop)
 {
 	struct bpf_fib_lookup fib;
-	struct interface *out;
-	struct port *port;
-	__u32 flags;
+	struct next_hop *next;
 
 	if (p->run.l3 != ETH_HLEN || wire_length(h) != frame_length(h) || !look_up_route(h, p, &fib))
 		return false;
-	hop->port = neighbor_port(fib.ifindex, fib.dmac);
-	if (hop->port != PORT_STRANGER && (port = element(&ports, hop->port)))
-		flags = port->flags;
-	else if ((out = element(&interfaces, fib.ifindex)) && out->port == PORT_STRANGER && !(out->flags & PORT_BARE))
-		flags = out->flags;
-	else
+	next = identify(p, &fib);
+	if (!(hop->port = next->port))
 		return false;
-	if (h.is_xdp && !(flags & PORT_XDP)) {
+	if (h.is_xdp && !(next->flags & PORT_XDP)) {
 		push_tag(h, HANDOVER_TAG & ~HANDOVER_ROUTE); /* failing that, the kernel routes it */
 		return false;
 	}
@@ -171,10 +182,12 @@ INLINE int send_last(struct hook h, struct packet *p)
 	struct op *op = &p->run.pending;
 	struct hop hop;
 
-	if (!op->code || !plan_hop(h, p, op, &hop))
-		return drop(h);
-	if (hop.ifindex || p->run.changed)
+	if (op->code == OP_NORMAL && !(p->run.changed | p->run.sent_to_kernel) && !at_egress(p))
+		hop.ifindex = 0; /* plain transit: there is nothing to take back */
+	else if (op->code && plan_hop(h, p, op, &hop))
 		swap_hop(h, p, &hop);
+	else
+		return drop(h);
 	if (!hop.ifindex) {
 		if (!(p->plan.flags & PLAN_MESH) || op->flags & OUTPUT_LOCAL || !plan_route(h, p, &hop))
 			return pass(h);

@@ -15,6 +15,12 @@ enum { EXT_NO_NEXT = 1, EXT_ESP = 2, EXT_AUTH = 4, EXT_DEST = 8, EXT_FRAGMENT = 
 #define PROTO_NONE 59
 #define PROTO_DEST 60
 
+/* The cache reads the key in whole words, which stalls a CPU that has just written them in pieces. */
+INLINE __u64 word_of(__u64 a, __u64 b, __u64 c, __u64 d)
+{
+	return bpf_htons(1) == 1 ? a << 48 | b << 32 | c << 16 | d : d << 48 | c << 32 | b << 16 | a;
+}
+
 /* Each parser returns false if a header lies outside the part of an skb that it can read. */
 
 INLINE bool parse_transport(struct hook h, struct packet *p, __u32 l4, __u32 end, enum layer icmp)
@@ -65,8 +71,8 @@ INLINE bool parse_ipv4(struct hook h, struct packet *p, __u32 l3, __u32 length)
 	p->run.ttl = ip[8];
 	key->ip_tos = ip[1];
 	key->ip_proto = ip[9];
-	copy_halves(key->ip_src, ip + 12, 4);
-	copy_halves(key->ip_dst, ip + 16, 4);
+	*(__u64 *)key->ip_src = word_of(((__u16 *)ip)[6], ((__u16 *)ip)[7], 0, 0);
+	*(__u64 *)key->ip_dst = word_of(((__u16 *)ip)[8], ((__u16 *)ip)[9], 0, 0);
 	if (((__u16 *)ip)[3] & bpf_htons(0x1fff)) /* a later fragment */
 		return true;
 	return parse_transport(h, p, l3 + size, l3 + total, LAYER_ICMPV4);
@@ -176,7 +182,8 @@ INLINE void parse_ethernet(struct hook h, struct packet *p)
 
 	if (!at)
 		return;
-	copy_halves(a->key.eth_dst, at, 2 * ETH_ALEN);
+	((__u64 *)a)[2] = word_of(0, 0, at[0], at[1]); /* in_port and both addresses */
+	((__u64 *)a)[3] = word_of(at[2], at[3], at[4], at[5]);
 	a->key.eth_type = at[6];
 	p->run.l3 = ETH_HLEN;
 	if (!h.is_xdp && h.skb->vlan_present) {

@@ -13,9 +13,10 @@
 #define EXECUTE_STEPS 8
 #define PLAN_OPS 96
 #define CACHED_OPS 16
-#define MAX_DEPTH 8 /* programs in progress; this and the next two are powers of two */
+#define MAX_DEPTH 8 /* programs in progress; this and the next three are powers of two */
 #define MAX_UNDO 32
 #define MAX_TAGS 4
+#define NEXT_HOPS 16
 
 #define HAS(layers, layer) ((layers) & (1 << (layer)))
 #define IP_LAYERS (1 << LAYER_IPV4 | 1 << LAYER_IPV6)
@@ -49,6 +50,7 @@ struct plan_head {
 
 struct cache_entry {
 	__u64 generation;
+	__u64 digest;
 	struct arrival arrival;
 	struct plan_head head;
 	struct op ops[CACHED_OPS];
@@ -57,6 +59,8 @@ struct cache_entry {
 struct translation {
 	struct flow_key key; /* as the actions so far have left it */
 	struct flow_id probe;
+	struct program program;
+	__u64 program_id;
 	__u64 action_slots;
 	__u32 action_set[64];
 	struct frame {
@@ -94,16 +98,21 @@ struct packet {
 		__u8 doubtful; /* only the kernel may forward it */
 		__u8 no_ethernet;
 		__u8 pc, num_kept, started, changed, forwarded, sent_to_kernel;
-		struct op op;
 		struct op pending; /* an output that waits, in case it is the last */
 	} run __attribute__((aligned(8)));
 
 	__u64 generation;
-	__u32 cache_slot;
+	__u32 digest, cache_slot, evictions;
 	__u32 copying; /* a copy is passing other hooks, which must leave this record alone */
 	__u32 kept[MAX_UNDO];
 	__u32 annotations[2][2]; /* metadata and tunnel id */
 	__u64 next_punt_ns[2];
+	struct next_hop { /* what the maps said of the next hops that routes gave lately */
+		__u64 generation;
+		struct neighbor_id id;
+		__u16 port;
+		__u16 flags;
+	} next_hops[NEXT_HOPS];
 	struct translation t;
 };
 
@@ -188,6 +197,19 @@ INLINE void count_event(enum event event)
 /* Packets align their fields to two bytes only. */
 #define copy_halves(to, from, bytes) COPY_AS(__u16, to, from, 0, (bytes) / 2)
 #define copy_words(to, from, first, end) COPY_AS(__u64, to, from, first, end)
+
+/* Copies at least length ops, and at most CACHED_OPS. Most plans are short. */
+INLINE void copy_plan(struct op *to, const struct op *from, __u32 length)
+{
+#define OP_WORDS(ops) ((ops) * sizeof(struct op) / 8)
+	copy_words(to, from, 0, OP_WORDS(2));
+	if (length > 2)
+		copy_words(to, from, OP_WORDS(2), OP_WORDS(6));
+	if (length > 6)
+		copy_words(to, from, OP_WORDS(6), OP_WORDS(10));
+	if (length > 10)
+		copy_words(to, from, OP_WORDS(10), OP_WORDS(CACHED_OPS));
+}
 
 INLINE bool same_mac(const void *a, const void *b)
 {

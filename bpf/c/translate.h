@@ -273,20 +273,33 @@ INLINE void steer(struct packet *p, struct op *op, struct frame *frame)
 	}
 }
 
+/* Programs never change and their ids are never reused, so the last one fetched stays good. */
+INLINE bool fetch(struct translation *t, __u32 id)
+{
+	struct program *program;
+
+	if (id == t->program_id)
+		return id;
+	if (!(program = element(&programs, id)))
+		return false;
+	copy_words(&t->program, program, 0, WORDS(*program));
+	t->program_id = id;
+	return true;
+}
+
 /* Takes one op of the innermost program. */
 INLINE void step(struct packet *p)
 {
 	struct translation *t = &p->t;
 	struct frame *frame = &t->stack[(t->at.depth - 1) & (MAX_DEPTH - 1)];
-	struct program *program = element(&programs, frame->program);
 	__u64 pc = frame->pc;
 	bool undoing;
 	struct op op;
 
 	OPAQUE(pc);
-	if (!program || pc >= PROGRAM_OPS)
+	if (!fetch(t, frame->program) || pc >= PROGRAM_OPS)
 		return give_up(p);
-	op = program->ops[pc];
+	op = t->program.ops[pc];
 	undoing = op.code == OP_RETURN;
 	if (undoing) {
 		if (!frame->is_bucket || t->at.num_undo == frame->undo_mark) {
@@ -361,9 +374,10 @@ INLINE void remember_plan(struct packet *p)
 	if (!entry || p->plan.length > CACHED_OPS)
 		return;
 	entry->generation = p->generation;
+	entry->digest = p->digest;
 	entry->arrival = p->arrival;
 	entry->head = p->plan;
-	copy_words(entry->ops, p->ops, 0, WORDS(entry->ops));
+	copy_plan(entry->ops, p->ops, p->plan.length);
 }
 
 INLINE int translate(struct hook h)

@@ -7,6 +7,7 @@ import (
 	"io"
 	"os"
 	"os/signal"
+	"runtime/debug"
 	"strings"
 	"syscall"
 	"text/tabwriter"
@@ -71,6 +72,9 @@ func runCommand(version string) *cobra.Command {
 			}
 			if err := settings.Check(); err != nil {
 				return err
+			}
+			if os.Getenv("GOGC") == "" { // routers have more CPU time to spare than memory
+				debug.SetGCPercent(30)
 			}
 			// A closed terminal or log pipe must not take a router off the air.
 			signal.Ignore(syscall.SIGHUP, syscall.SIGPIPE)

@@ -13,8 +13,8 @@ import (
 )
 
 const (
-	speedRounds     = 11
-	packetsPerRound = 200 * bench.Burst
+	speedRounds     = 41
+	packetsPerRound = 60 * bench.Burst
 )
 
 type entrant struct {
@@ -108,7 +108,7 @@ func race(ctx context.Context, field []entrant) (cost map[string]samples, err er
 
 // bulkTCP sends through two relays in turn, of which one runs the datapath.
 func bulkTCP(ctx context.Context, r *Run) error {
-	const size = 400 << 20
+	const size = 128 << 20
 	hooks := []string{"off", "off", "off", "off", "auto", "off"}
 	return withMesh(ctx, topology.New(6, [2]int{1, 2}, [2]int{2, 3}, [2]int{4, 5}, [2]int{5, 6}), "auto", func(m *mesh.Mesh) error {
 		for i, n := range m.Nodes {

@@ -57,6 +57,7 @@ func tables(ctx context.Context, r *Run) error {
 		r.spread("ovs_"+c.name, theirs)
 		r.atMost(c.name+"_against_ovs", ours.over(theirs), c.limit)
 	}
+	r.require(measured["meshflow_full_mib"].median() < 93, "a full table takes 93 MiB or more")
 	r.atMost("idle_mib", measured["idle_mib"], 20)
 	// Ten times the flows would cost each ten times as much if anything were quadratic.
 	for _, step := range []string{"install", "dump", "expire"} {
