@@ -39,7 +39,16 @@ type cCacheEntry struct {
 		Length   uint16
 		TtlSpent uint16
 	}
-	Ops [16]cOp
+	Route struct {
+		_            structs.HostLayout
+		ValidUntilNs uint64
+		Macs         [6]uint16
+		Ifindex      uint32
+		Port         uint16
+		Flags        uint16
+		Size         uint32
+	}
+	Ops [14]cOp
 }
 
 type cCounter struct {
@@ -252,13 +261,14 @@ type cPacket struct {
 		Ttl          uint8
 		Doubtful     uint8
 		NoEthernet   uint8
+		Cached       uint8
 		Pc           uint8
 		NumKept      uint8
 		Started      uint8
 		Changed      uint8
 		Forwarded    uint8
 		SentToKernel uint8
-		_            [3]byte
+		_            [2]byte
 		Pending      cOp
 	}
 	_           [4]byte
@@ -270,12 +280,14 @@ type cPacket struct {
 	Kept        [32]uint32
 	Annotations [2][2]uint32
 	NextPuntNs  [2]uint64
-	NextHops    [16]struct {
-		_          structs.HostLayout
-		Generation uint64
-		Id         cNeighborId
-		Port       uint16
-		Flags      uint16
+	Route       struct {
+		_            structs.HostLayout
+		ValidUntilNs uint64
+		Macs         [6]uint16
+		Ifindex      uint32
+		Port         uint16
+		Flags        uint16
+		Size         uint32
 	}
 	T struct {
 		_           structs.HostLayout

@@ -1,6 +1,7 @@
 package lab_test
 
 import (
+	"errors"
 	"fmt"
 	"net/netip"
 	"strings"
@@ -28,15 +29,41 @@ func TestTransitNeedsNoKernelForwarding(t *testing.T) {
 
 		// A flow needs not even the kernel's routes.
 		r.check(relay.Sysctl("ipv4/ip_forward", "0"))
-		if a.Ping(b.IPv4) == nil {
-			t.Fatal("the ping crosses with forwarding off")
-		}
+		r.awaitUnreachable(a, b)
 		r.check(r.client(relay).AddFlows(
 			fmt.Sprintf("ip,nw_dst=%v actions=output:%d", b.IPv4, r.port(relay, b).Number),
 			fmt.Sprintf("ip,nw_dst=%v actions=output:%d", a.IPv4, r.port(relay, a).Number),
 		), a.Ping(b.IPv4))
 		r.check(contains(r.show(relay, "flows"), "n_packets=1, n_bytes=68, priority=32768,ip,nw_dst=10.0.0.3"))
 		r.check(contains(r.sh(relay, "bpftool map dump pinned /sys/fs/bpf/meshflow/%s/flows", relay.Instance), `"ip_dst": [10,0,0,3,`, `"priority": 32768`))
+	})
+}
+
+func TestXDPReachesAnInterfaceOnTcAndFollowsRouteChanges(t *testing.T) {
+	r := newRig(t, topology.Grid(3, 1), "xdp", "nft", "ip")
+	a, relay, b := r.Nodes[0], r.Nodes[1], r.Nodes[2]
+	// A bridge has no native XDP.
+	r.check(r.SetCut(relay, b, true), netns.Connect(&netns.End{In: relay.Namespace, Name: "cable"}, &netns.End{In: b.Namespace, Name: "cable"}))
+	r.sh(relay, "ip link add br0 up type bridge; ip link set cable master br0; ip address add 10.1.0.2/24 dev br0")
+	r.sh(b, "ip address add 10.1.0.3/24 dev cable")
+	r.blockForwarding(relay)
+	r.start(a)
+	r.start(relay, "--mesh", "br0")
+	r.start(b, "--mesh", "cable", "--hook", "off")
+	r.awaitShown(relay, "status", "br0 mesh up 10.1.0.2 tc no xdp here", "xdp --hook xdp")
+	r.await(func() error { return a.Ping(b.IPv4) })
+
+	r.sh(relay, "ip rule add to %v ipproto icmp blackhole", b.IPv4)
+	r.awaitUnreachable(a, b)
+}
+
+func (r rig) awaitUnreachable(from, to *mesh.Node) {
+	r.Helper()
+	r.await(func() error {
+		if from.Ping(to.IPv4) == nil {
+			return errors.New("pings still cross")
+		}
+		return nil
 	})
 }
 

@@ -25,10 +25,12 @@ INLINE struct cache_entry *cache_candidate(struct packet *p)
 	first = element(&cache, p->cache_slot);
 	if (!first || first->digest == p->digest)
 		return first;
-	second = element(&cache, p->cache_slot ^ 1);
+	p->cache_slot ^= 1;
+	second = element(&cache, p->cache_slot);
 	if (!second || second->digest == p->digest)
 		return second;
-	p->cache_slot ^= first->generation == p->generation && (second->generation != p->generation || p->evictions++ & 1);
+	/* Replace an outdated plan if there is one, and otherwise take turns. */
+	p->cache_slot ^= first->generation != p->generation || (second->generation == p->generation && p->evictions++ & 1);
 	return NULL;
 }
 
@@ -44,6 +46,7 @@ INLINE bool recall_plan(struct packet *p)
 		difference |= ((__u64 *)&p->arrival)[i] ^ ((__u64 *)&entry->arrival)[i];
 	if (difference)
 		return false;
+	p->run.cached = true;
 	p->plan = entry->head;
 	copy_plan(p->ops, entry->ops, p->plan.length);
 	return true;

@@ -126,7 +126,7 @@ INLINE int execute(struct hook h)
 	if (!p->run.started && (verdict = start(h, p)) != CONTINUE)
 		return verdict;
 #pragma nounroll
-	for (int i = 0; i < EXECUTE_STEPS; i++) {
+	for (int i = 0; i < EXECUTE_STEPS(h); i++) {
 		__u64 pc = p->run.pc;
 		struct op op;
 

@@ -136,42 +136,50 @@ INLINE bool look_up_route(struct hook h, struct packet *p, struct bpf_fib_lookup
 	return bpf_fib_lookup(h.skb, fib, sizeof(*fib), 0) == BPF_FIB_LKUP_RET_SUCCESS;
 }
 
-/* Returns the port of a route's next hop, or none if that is outside the mesh, with its interface's flags. */
-INLINE struct next_hop *identify(struct packet *p, const struct bpf_fib_lookup *fib)
+INLINE void find_route(struct hook h, struct packet *p, struct route *route)
 {
-	struct next_hop *next = &p->next_hops[fib->dmac[5] % NEXT_HOPS];
+	struct bpf_fib_lookup fib;
 	struct interface *out;
 
-	if (next->generation == p->generation && next->id.ifindex == fib->ifindex && same_mac(next->id.mac, fib->dmac))
-		return next;
-	*next = (struct next_hop){.generation = p->generation, .id.ifindex = fib->ifindex};
-	copy_halves(next->id.mac, fib->dmac, ETH_ALEN);
-	out = element(&interfaces, fib->ifindex);
-	if (out && out->port == PORT_STRANGER && !(out->flags & PORT_BARE)) {
-		next->port = neighbor_port(fib->ifindex, fib->dmac);
-		next->flags = out->flags;
-	}
-	return next;
+	*route = (struct route){};
+	if (!look_up_route(h, p, &fib))
+		return;
+	out = element(&interfaces, fib.ifindex);
+	if (!out || out->port != PORT_STRANGER || out->flags & PORT_BARE)
+		return;
+	copy_halves(route->macs, fib.dmac, ETH_ALEN);
+	copy_halves(route->macs + 3, fib.smac, ETH_ALEN);
+	route->ifindex = fib.ifindex;
+	route->port = neighbor_port(fib.ifindex, fib.dmac);
+	route->flags = out->flags;
+	route->size = largest_packet(h, p);
 }
+
+/* The kernel does not tell us when routes change, so an answer serves its connection only this long. */
+#define ROUTE_LIFETIME_NS 10000000
 
 /* Plans the hop of a transit packet by the kernel's routes, if that leads back into the mesh. */
 INLINE bool plan_route(struct hook h, struct packet *p, struct hop *hop)
 {
-	struct bpf_fib_lookup fib;
-	struct next_hop *next;
+	struct cache_entry *entry = p->run.cached && !p->run.changed ? element(&cache, p->cache_slot) : NULL;
+	struct route *route = entry ? &entry->route : &p->route;
+	__u64 now = bpf_ktime_get_coarse_ns();
 
-	if (p->run.l3 != ETH_HLEN || wire_length(h) != frame_length(h) || !look_up_route(h, p, &fib))
+	if (p->run.l3 != ETH_HLEN || wire_length(h) != frame_length(h))
 		return false;
-	next = identify(p, &fib);
-	if (!(hop->port = next->port))
+	if (!entry || now >= route->valid_until_ns || largest_packet(h, p) > route->size) {
+		find_route(h, p, route);
+		route->valid_until_ns = now + ROUTE_LIFETIME_NS;
+	}
+	if (!route->port)
 		return false;
-	if (h.is_xdp && !(next->flags & PORT_XDP)) {
+	if (h.is_xdp && !(route->flags & PORT_XDP)) {
 		push_tag(h, HANDOVER_TAG & ~HANDOVER_ROUTE); /* failing that, the kernel routes it */
 		return false;
 	}
-	copy_halves(hop->macs, fib.dmac, ETH_ALEN);
-	copy_halves(hop->macs + 3, fib.smac, ETH_ALEN);
-	hop->ifindex = fib.ifindex;
+	copy_halves(hop->macs, route->macs, 2 * ETH_ALEN);
+	hop->ifindex = route->ifindex;
+	hop->port = route->port;
 	hop->ttl_change = -1;
 	return true;
 }

@@ -10,13 +10,12 @@
  */
 #define TRANSLATE_CALLS 20
 #define TRANSLATE_STEPS 12 /* in each call */
-#define EXECUTE_STEPS 8
+#define EXECUTE_STEPS(h) ((h).is_xdp ? 12 : 8) /* each of tc's is much more to verify */
 #define PLAN_OPS 96
-#define CACHED_OPS 16
-#define MAX_DEPTH 8 /* programs in progress; this and the next three are powers of two */
+#define CACHED_OPS 14
+#define MAX_DEPTH 8 /* programs in progress; this and the next two are powers of two */
 #define MAX_UNDO 32
 #define MAX_TAGS 4
-#define NEXT_HOPS 16
 
 #define HAS(layers, layer) ((layers) & (1 << (layer)))
 #define IP_LAYERS (1 << LAYER_IPV4 | 1 << LAYER_IPV6)
@@ -48,11 +47,22 @@ struct plan_head {
 	__u16 ttl_spent;
 } __attribute__((aligned(8)));
 
+/* What the kernel's routes said of a connection a moment ago. */
+struct route {
+	__u64 valid_until_ns;
+	__u16 macs[ETH_ALEN];
+	__u32 ifindex;
+	__u16 port; /* 0 if the kernel has to forward */
+	__u16 flags; /* of the interface */
+	__u32 size; /* packets this large fit */
+};
+
 struct cache_entry {
 	__u64 generation;
 	__u64 digest;
 	struct arrival arrival;
 	struct plan_head head;
+	struct route route;
 	struct op ops[CACHED_OPS];
 };
 
@@ -97,6 +107,7 @@ struct packet {
 		__u8 ttl;
 		__u8 doubtful; /* only the kernel may forward it */
 		__u8 no_ethernet;
+		__u8 cached; /* the plan is in cache_slot */
 		__u8 pc, num_kept, started, changed, forwarded, sent_to_kernel;
 		struct op pending; /* an output that waits, in case it is the last */
 	} run __attribute__((aligned(8)));
@@ -107,12 +118,7 @@ struct packet {
 	__u32 kept[MAX_UNDO];
 	__u32 annotations[2][2]; /* metadata and tunnel id */
 	__u64 next_punt_ns[2];
-	struct next_hop { /* what the maps said of the next hops that routes gave lately */
-		__u64 generation;
-		struct neighbor_id id;
-		__u16 port;
-		__u16 flags;
-	} next_hops[NEXT_HOPS];
+	struct route route; /* for a packet without a cache entry to keep it in */
 	struct translation t;
 };
 

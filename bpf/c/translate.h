@@ -377,6 +377,8 @@ INLINE void remember_plan(struct packet *p)
 	entry->digest = p->digest;
 	entry->arrival = p->arrival;
 	entry->head = p->plan;
+	entry->route.valid_until_ns = 0;
+	p->run.cached = true;
 	copy_plan(entry->ops, p->ops, p->plan.length);
 }
 
