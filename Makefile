@@ -1,5 +1,5 @@
 VERSION := $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
-SUDO := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env=CI env "PATH=$$PATH:/usr/sbin")
+SUDO := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env=CI env "PATH=$(PATH):/usr/sbin")
 GOLANGCI_LINT := v2.15.0
 export CGO_ENABLED := 0
 
@@ -12,7 +12,7 @@ demo: build
 	$(SUDO) bin/meshflow-lab run demo
 
 test: test-tools
-	go test -exec '$(SUDO) env' -count=1 -timeout 15m $(TESTFLAGS) ./...
+	go test -exec '$(SUDO) env' -p 1 -count=1 -timeout 15m $(TESTFLAGS) ./...
 
 test-vm:
 	$(SUDO) tools/apt-install busybox-static cpio iw kmod qemu-system-x86 xz-utils
@@ -53,10 +53,11 @@ check-routers:
 	GOARCH=mips GOMIPS=softfloat go vet ./tools/meshflow ./agent/... ./bpf ./ctrlclient ./flowtable ./olsr/... ./openflow
 
 FUZZTIME ?= 1m
+FUZZ = go test -run '^$$' -fuzztime $(FUZZTIME) -fuzzminimizetime 20x -fuzz
 fuzz:
-	go test -run '^$$' -fuzz FuzzDecode -fuzztime $(FUZZTIME) ./openflow
-	go test -run '^$$' -fuzz FuzzMessages -fuzztime $(FUZZTIME) ./ctrlclient
-	go test -run '^$$' -fuzz FuzzReceive -fuzztime $(FUZZTIME) ./olsr
+	$(FUZZ) FuzzDecode ./openflow
+	$(FUZZ) FuzzMessages ./ctrlclient
+	$(FUZZ) FuzzReceive ./olsr
 
 clean:
 	rm -rf bin .tools

@@ -233,10 +233,17 @@ func (r *run) police(m *Meter) bool {
 	return true
 }
 
+// spend reports whether the packet may take one more step. Jumbo frames pay
+// more, so that the copies of one packet come to 16 MiB at most.
+func (r *run) spend() bool {
+	r.work += 1 + len(r.data)/2048
+	return r.work <= maxWork
+}
+
 // apply reports whether the packet is still there after the actions.
 func (r *run) apply(actions []of.Action, depth int) bool {
 	for _, a := range actions {
-		if r.work++; r.work > maxWork || len(r.data) > maxFrameLen {
+		if !r.spend() || len(r.data) > maxFrameLen {
 			r.note("dropped: more than %d actions, or too many tags", maxWork)
 			return false
 		}
@@ -275,7 +282,7 @@ func (r *run) group(g *Group, depth int) {
 		r.fallBack("group %d has no live bucket", g.GroupID)
 	}
 	for _, i := range buckets {
-		if r.work++; r.work > maxWork {
+		if !r.spend() {
 			return
 		}
 		r.note("group %d: bucket %d", g.GroupID, i)

@@ -151,4 +151,7 @@ func TestAnExplosionOfGroupsIsCutShort(t *testing.T) {
 	if n := len(b.Process(b.packet("in_port=1,ip"), b.now)); n == 0 || n > maxWork {
 		t.Errorf("%d copies", n)
 	}
+	if n := len(b.Process(Packet{Frame: make([]byte, 60000), InPort: 1}, b.now)); n == 0 || n*60000 > 16<<20 {
+		t.Errorf("%d copies of a huge frame", n)
+	}
 }

@@ -19,8 +19,7 @@ func (r *run) output(port uint32) {
 		r.outputs, r.work = append(r.outputs, inner.outputs...), inner.work
 	case of.PortFlood, of.PortAll:
 		for _, to := range r.Ports() {
-			if to.Number != r.InPort && to.Sends() && r.reaches(to.Number) {
-				r.work++
+			if to.Number != r.InPort && to.Sends() && r.reaches(to.Number) && r.spend() {
 				r.transmit(&to)
 			}
 		}

@@ -24,7 +24,8 @@ func TestSIGTERMLeavesTheMeshAndRestoresTheMachine(t *testing.T) {
 	r.sh(leaver, "ip route add 172.16.0.0/12 via 10.0.0.2 metric 1")
 	state := func() string {
 		return r.sh(leaver, `cd /proc/sys/net; grep -r . ipv4/ip_forward ipv4/conf/*/send_redirects ipv4/conf/*/rp_filter ipv6/conf/all/forwarding
-			ip route; ip -6 route; ip -d link | grep -o -E 'promiscuity [0-9]+|xdp'; bpftool net; ls /sys/fs/bpf/meshflow/%s /run/meshflow/%[1]s.sock 2>/dev/null || true`, leaver.Instance)
+			ip route show proto 77; ip -6 route show proto 77; ip route show 172.16.0.0/12 | cut -d ' ' -f 1-3
+			ip -d link | grep -o -E 'promiscuity [0-9]+|xdp'; bpftool net; ls /sys/fs/bpf/meshflow/%s /run/meshflow/%[1]s.sock 2>/dev/null || true`, leaver.Instance)
 	}
 	before := state()
 	r.start(a, "--announce", "172.16.0.0/12") // which clashes with the route above

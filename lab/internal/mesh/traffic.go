@@ -18,6 +18,7 @@ import (
 	"golang.org/x/net/ipv4"
 	"golang.org/x/net/ipv6"
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/sys/unix"
 )
 
 // Ping sends up to three echo requests, and succeeds at the first answer.
@@ -124,7 +125,9 @@ func (n *Node) Stream(peer *Node, to netip.Addr, interval time.Duration) (*Strea
 	if err := n.Do(func() (err error) { s.sender, err = net.DialUDP("udp", nil, target); return err }); err != nil {
 		return nil, errors.Join(err, s.receiver.Close())
 	}
-	_ = s.receiver.SetReadBuffer(1 << 20) // the default may do
+	if raw, err := s.receiver.SyscallConn(); err == nil { // so that a busy machine's pauses lose nothing
+		_ = raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 16<<20) })
+	}
 	var ctx context.Context
 	ctx, s.stop = context.WithCancel(context.Background())
 	s.reading.Go(s.read)
