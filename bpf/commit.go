@@ -1,6 +1,7 @@
 package bpf
 
 import (
+	"maps"
 	"slices"
 
 	"meshflow/flowtable"
@@ -229,6 +230,7 @@ func (d *Datapath) stageMasks(table uint8, subtables []*flowtable.Subtable) {
 
 	if slices.ContainsFunc(subtables, (*flowtable.Subtable).Empty) {
 		d.sweep = append(d.sweep, func() {
+			maps.DeleteFunc(d.masks, func(_ uint32, s *flowtable.Subtable) bool { return s.Empty() })
 			d.stageMasks(table, slices.DeleteFunc(slices.Clone(subtables), (*flowtable.Subtable).Empty))
 			d.settings.Generation++ // cached plans may be slow only for the sake of a mask that is gone
 			d.put(cMapSettings, uint32(0), &d.settings)

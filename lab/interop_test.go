@@ -16,6 +16,7 @@ import (
 	"github.com/gopacket/gopacket/layers"
 	"github.com/gopacket/gopacket/pcapgo"
 
+	"meshflow/flowtable"
 	"meshflow/internal/netns"
 	"meshflow/internal/testenv"
 	"meshflow/lab/internal/mesh"
@@ -129,6 +130,24 @@ func TestOvsOfctlWorksAndTsharkFindsNothingMalformed(t *testing.T) {
 		r.check(contains(fmt.Sprint(r.dissect(frames, filter, "olsr.message_type")), want))
 	}
 	r.check(contains(fmt.Sprint(r.dissect(frames, "tcp.srcport == 6654", "openflow_v4.type")), "[0 1 10 11 12 19 21 25 4 6 8]"))
+}
+
+func TestAFullTableRefusesNewFlowsAndKeepsForwarding(t *testing.T) {
+	r := newRig(t, topology.New(1), "xdp", "ovs-ofctl")
+	n := r.Nodes[0]
+	taps, ports := r.tappedCables(n, "port")
+	_, err := n.StartMeshflowBare(append(mesh.Each("--switch-port", ports), "--max-flows", "100")...)
+	r.check(err)
+	client := r.client(n)
+	for limit, format := range map[int]string{100: "ipv6,ipv6_dst=fd00::%x", 64: "ipv6,ipv6_dst=fd00::/%d"} {
+		r.ofctl(n, "del-flows", "")
+		for i := range limit {
+			r.check(client.AddFlows(fmt.Sprintf(format+" actions=output:2", i+16)))
+		}
+		out, _ := n.Run("ovs-ofctl", "-O", "OpenFlow13", "add-flow", "tcp:127.0.0.1:6654", "arp,actions=drop")
+		frame := r.craft("udp6,ipv6_dst=fd00::10")
+		r.check(contains(out, "OFPFMFC_TABLE_FULL"), exchange(taps, flowtable.Packet{Frame: frame, InPort: 1}, []flowtable.Output{{Port: 2, Frame: frame}}))
+	}
 }
 
 func TestOvsTestcontrollerMakesALearningSwitch(t *testing.T) {
