@@ -49,7 +49,8 @@ func portsFrom(t *testing.T, state string) *neighborPorts {
 }
 
 func sight(address string, mac byte) sighting {
-	return sighting{olsr.Link{Interface: "wlan0", Remote: netip.MustParseAddr(address)}, macAddress{2, 5: mac}}
+	a := netip.MustParseAddr(address)
+	return sighting{olsr.Link{Interface: "wlan0", Remote: a, Neighbor: a}, macAddress{2, 5: mac}}
 }
 
 func listing(ps *neighborPorts) (text string) {
@@ -70,6 +71,15 @@ func TestAPortOutlivesAChangeOfEitherAddress(t *testing.T) {
 	ps.update([]sighting{sight("10.0.0.1", 9)}, now.Add(time.Minute))
 	if got, want := listing(ps), "1001 [10.0.0.1] true\n1003 [10.0.0.7] false\n"; got != want {
 		t.Errorf("after a restart, got\n%swant\n%s", got, want)
+	}
+}
+
+func TestAPortKeepsItsNameWhenIPv4DiesFirst(t *testing.T) {
+	ps := portsFrom(t, version1State)
+	ps.update([]sighting{sight("10.0.0.2", 2), sight("2001:db8::2", 2)}, time.Now())
+	ps.update([]sighting{sight("2001:db8::2", 2)}, time.Now())
+	if port := ps.listed()[0]; port.name() != "10.0.0.2" || port.neighbor.String() != "10.0.0.2" || !port.up {
+		t.Errorf("the port is %+v", port)
 	}
 }
 

@@ -60,6 +60,16 @@ func (n *neighborPort) name() string {
 	return fmt.Sprint("mesh", n.Number)
 }
 
+// renew starts the port's description afresh. It stays known by its IPv4
+// address while only IPv6 is heard, as when a link dies in one family first.
+func (n *neighborPort) renew(s sighting, now time.Time) {
+	old := *n
+	*n = neighborPort{Number: n.Number, Interface: s.Interface, MAC: s.mac, neighbor: s.Neighbor, lastSeen: now}
+	if s.Remote.Is6() && old.MAC == s.mac && old.neighbor.Is4() {
+		n.neighbor, n.Addresses = old.neighbor, []netip.Addr{old.Addresses[0]}
+	}
+}
+
 // A sighting is a symmetric link whose link-layer address is known.
 type sighting struct {
 	olsr.Link
@@ -120,7 +130,7 @@ func (ps *neighborPorts) update(sightings []sighting, now time.Time) {
 				n = ps.adopt(s, seen)
 			}
 			if !seen[n] {
-				*n = neighborPort{Number: n.Number, Interface: s.Interface, MAC: s.mac, neighbor: s.Neighbor, lastSeen: now}
+				n.renew(s, now)
 			}
 			if seen[n], n.up = true, n.up || s.Cost != olsr.Unusable; !slices.Contains(n.Addresses, s.Remote) {
 				n.Addresses = append(n.Addresses, s.Remote)
