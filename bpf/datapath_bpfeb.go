@@ -289,7 +289,17 @@ type cPacket struct {
 		Flags        uint16
 		Size         uint32
 	}
-	T struct {
+	Op      cOp
+	CopyHop struct {
+		_         structs.HostLayout
+		Macs      [6]uint16
+		Ifindex   uint32
+		Port      uint32
+		TtlChange int32
+	}
+	CopySource [3]uint16
+	_          [6]byte
+	T          struct {
 		_           structs.HostLayout
 		Key         cFlowKey
 		Probe       cFlowId

@@ -20,7 +20,7 @@ INLINE struct rule *unseal(struct packet *p, const struct versions *live, __u32 
 	__u64 age;
 
 	copy_words(copy, live, 0, WORDS(*copy));
-	asm volatile("" ::: "memory"); /* from here on, read the copy alone */
+	FORGET_MEMORY(); /* from here on, read the copy alone */
 	if (copy->seal != digest(key_digest, copy, 0, WORDS(*copy) - 1))
 		return NULL;
 	age = p->generation - copy->since;

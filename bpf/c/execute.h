@@ -79,30 +79,38 @@ INLINE bool apply_meter(struct hook h, struct packet *p, struct op *op)
 	return false;
 }
 
-INLINE void perform(struct hook h, struct packet *p, struct op *op)
+/* Returns true if op has yet to be applied to the packet. */
+INLINE bool observe(struct hook h, struct packet *p, struct op *op)
 {
 	switch (op->code) {
 	case OP_COUNT:
-		return count_match(p, op);
+		count_match(p, op);
+		return false;
 	case OP_ANNOTATE:
 		p->annotations[op->offset & 1][0] = op->value;
 		p->annotations[op->offset & 1][1] = op->mask;
-		return;
+		return false;
 	case OP_CONTROLLER:
 		punt(h, p, PUNT_CONTROLLER, op->value);
-		return;
+		return false;
 	case OP_METER:
 		if (!apply_meter(h, p, op))
-			return;
+			return false;
 	}
-
 	p->run.forwarded |= op->code < OP_PATCH;
-	if (p->run.doubtful)
+	return !p->run.doubtful;
+}
+
+INLINE void perform(struct hook h, struct packet *p, struct op *op)
+{
+	if (!observe(h, p, op))
 		return;
+	FORGET_MEMORY();
 	if (!h.is_xdp && p->run.pending.code) {
 		send_copy(h, p);
 		p->run.pending.code = 0;
 	}
+	FORGET_MEMORY();
 	if (op->code < OP_PATCH) {
 		p->run.pending = *op;
 		return;
@@ -128,14 +136,15 @@ INLINE int execute(struct hook h)
 #pragma nounroll
 	for (int i = 0; i < EXECUTE_STEPS(h); i++) {
 		__u64 pc = p->run.pc;
-		struct op op;
 
 		OPAQUE(pc);
 		if (pc >= p->plan.length || pc >= PLAN_OPS)
 			break;
 		p->run.pc = pc + 1;
-		op = p->ops[pc];
-		perform(h, p, &op);
+		p->op = p->ops[pc];
+		FORGET_MEMORY();
+		perform(h, p, &p->op);
+		FORGET_MEMORY();
 	}
 	if (p->run.pc < p->plan.length)
 		return next_stage(h, STAGE_EXECUTE);

@@ -8,14 +8,6 @@
 #define AF_INET 2
 #define AF_INET6 10
 
-/* What leaving by some way does to a packet. */
-struct hop {
-	__u16 macs[ETH_ALEN]; /* destination and source, on the mesh */
-	__u32 ifindex;        /* 0 for the kernel */
-	__u32 port;
-	int ttl_change;
-};
-
 INLINE bool at_egress(struct packet *p)
 {
 	return p->arrival.origin >= FROM_KERNEL;
@@ -86,28 +78,32 @@ INLINE void swap_source(struct hook h, __u16 *mac)
 /* Sends a copy by the pending output. Only tc can. */
 INLINE void send_copy(struct hook h, struct packet *p)
 {
-	struct hop hop;
-	__u16 source[3];
+	struct hop *hop = &p->copy_hop;
 	bool disguise;
 
-	if (!plan_hop(h, p, &p->run.pending, &hop))
+	if (!plan_hop(h, p, &p->run.pending, hop))
 		return;
-	disguise = !hop.ifindex && p->plan.flags & PLAN_GENERIC;
-	copy_halves(source, REINJECTED_MAC, ETH_ALEN);
-	swap_hop(h, p, &hop);
+	disguise = !hop->ifindex && p->plan.flags & PLAN_GENERIC;
+	copy_halves(p->copy_source, REINJECTED_MAC, ETH_ALEN);
+	FORGET_MEMORY();
+	swap_hop(h, p, hop);
+	FORGET_MEMORY();
 	if (disguise)
-		swap_source(h, source);
-	count_sent(h, hop.port, p->run.segments, p->run.extra_bytes);
+		swap_source(h, p->copy_source);
+	FORGET_MEMORY();
+	count_sent(h, hop->port, p->run.segments, p->run.extra_bytes);
+	FORGET_MEMORY();
 
 	p->copying = true;
 	h.skb->tc_index = SEEN;
-	bpf_clone_redirect(h.skb, hop.ifindex ?: p->arrival.ifindex, hop.ifindex ? 0 : BPF_F_INGRESS);
+	bpf_clone_redirect(h.skb, hop->ifindex ?: p->arrival.ifindex, hop->ifindex ? 0 : BPF_F_INGRESS);
 	h.skb->tc_index = 0;
 	p->copying = false;
 
 	if (disguise)
-		swap_source(h, source);
-	swap_hop(h, p, &hop);
+		swap_source(h, p->copy_source);
+	FORGET_MEMORY();
+	swap_hop(h, p, hop);
 }
 
 /* Asks the kernel's routes, policy rules included. Returns false if the kernel has to forward. */

@@ -92,6 +92,14 @@ struct translation {
 	} at __attribute__((aligned(8)));
 };
 
+/* What leaving by some way does to a packet. */
+struct hop {
+	__u16 macs[ETH_ALEN]; /* destination and source, on the mesh */
+	__u32 ifindex;        /* 0 for the kernel */
+	__u32 port;
+	int ttl_change;
+};
+
 struct packet {
 	struct arrival arrival;
 	struct plan_head plan;
@@ -119,6 +127,10 @@ struct packet {
 	__u32 annotations[2][2]; /* metadata and tunnel id */
 	__u64 next_punt_ns[2];
 	struct route route; /* for a packet without a cache entry to keep it in */
+	/* On the stack, these would make the verifier of Linux 6.1 tell every path apart, and give up. */
+	struct op op;
+	struct hop copy_hop;
+	__u16 copy_source[3];
 	struct translation t;
 };
 

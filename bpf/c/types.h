@@ -19,6 +19,9 @@
 /* Hides from the compiler what it knows of x, so that a bound survives for the verifier. */
 #define OPAQUE(x) asm volatile("" : "+r"(x))
 
+/* Keeps the compiler from carrying values across, so that an old verifier sees the paths join. */
+#define FORGET_MEMORY() asm volatile("" ::: "memory")
+
 enum limit {
 	NUM_TABLES = 16,
 	MAX_MASKS = 64,
