@@ -88,9 +88,13 @@ func (d *Datapath) Commit(c *flowtable.Changes) error {
 	return d.publish()
 }
 
-func (d *Datapath) publish() error {
+func (d *Datapath) raiseGeneration() {
 	d.settings.Generation++
 	d.put(cMapSettings, new(uint32(0)), &d.settings)
+}
+
+func (d *Datapath) publish() error {
+	d.raiseGeneration()
 	const maxStaleLists = 32
 	if d.err != nil || len(d.sweep) == 0 && len(d.staleLists) < maxStaleLists {
 		return d.err
@@ -232,8 +236,7 @@ func (d *Datapath) stageMasks(table uint8, subtables []*flowtable.Subtable) {
 		d.sweep = append(d.sweep, func() {
 			maps.DeleteFunc(d.masks, func(_ uint32, s *flowtable.Subtable) bool { return s.Empty() })
 			d.stageMasks(table, slices.DeleteFunc(slices.Clone(subtables), (*flowtable.Subtable).Empty))
-			d.settings.Generation++ // cached plans may be slow only for the sake of a mask that is gone
-			d.put(cMapSettings, uint32(0), &d.settings)
+			d.raiseGeneration() // cached plans may be slow only for the sake of a mask that is gone
 		})
 	}
 }

@@ -7,10 +7,7 @@ import (
 	"os/exec"
 )
 
-// Daemons are the routing daemons that a node can run.
-var Daemons = []string{"meshflow", "olsrd", "babeld"}
-
-// StartDaemon runs one of Daemons with its default settings, for IPv4 and IPv6. Only meshflow takes flags.
+// StartDaemon runs meshflow, olsrd or babeld with its default settings, for IPv4 and IPv6. Only meshflow takes flags.
 func (n *Node) StartDaemon(daemon string, flags ...string) error {
 	if daemon == "meshflow" {
 		_, err := n.StartMeshflow(flags...)
