@@ -1,6 +1,9 @@
 package daemon
 
-import "context"
+import (
+	"context"
+	"errors"
+)
 
 // A mailbox holds the latest value posted to it. Posting never waits.
 type mailbox[T any] chan T
@@ -34,3 +37,9 @@ func (c calls) call(ctx context.Context, f func()) error {
 		return ctx.Err()
 	}
 }
+
+// errHandOver ends the daemon's context when a successor will follow. Routes,
+// hooks, flows and sysctls then stay as they are, and the mesh is not told.
+var errHandOver = errors.New("handing over")
+
+func handingOver(ctx context.Context) bool { return errors.Is(context.Cause(ctx), errHandOver) }
