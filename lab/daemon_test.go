@@ -155,6 +155,20 @@ func TestCommandLineShowsTheRouter(t *testing.T) {
 	)
 }
 
+func TestARefusedConfigurationChangesNothing(t *testing.T) {
+	r := newRig(t, topology.New(1), "off")
+	n := r.Nodes[0]
+	for flags, want := range map[string]string{
+		"--listen ptcp:7000 --listen ptcp:7000:0.0.0.0":                "address already in use",
+		"--listen pssl:7000 --tls-cert /no --tls-key /no --tls-ca /no": "no such file",
+	} {
+		out, err := n.Run("sh", "-c", "meshflow run --mesh mesh0 --instance "+n.Instance+" "+flags)
+		if err == nil || contains(out, want) != nil || strings.Contains(out, "OLSR") {
+			t.Errorf("%s: %v\n%s", flags, err, out)
+		}
+	}
+}
+
 func TestErrorsSayWhatToDo(t *testing.T) {
 	r := newRig(t, topology.New(1), "off", "setpriv")
 	n := r.Nodes[0]
