@@ -2,6 +2,7 @@ package bpf
 
 import (
 	"maps"
+	"math"
 	"slices"
 
 	"meshflow/flowtable"
@@ -44,7 +45,7 @@ type compiled struct {
 func (d *Datapath) initMirror() error {
 	d.mirror = mirror{
 		writer:   writer{maps: d.maps},
-		settings: cSettings{Seed: d.options.Seed},
+		settings: cSettings{Seed: d.options.Seed, LeaseEnd: math.MaxUint32},
 		programs: map[*flowtable.Program]*compiled{},
 		groups:   map[uint32]*compiled{},
 		meters:   map[uint32]uint32{},

@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"github.com/cilium/ebpf"
-	"golang.org/x/sys/unix"
 
 	"meshflow/flowtable"
 	of "meshflow/openflow"
@@ -31,9 +30,7 @@ func (d *Datapath) Usage(ids []flowtable.CounterID) []flowtable.Usage {
 			read = func(id flowtable.CounterID) []cCounter { return all[int(id)*cpus:][:cpus] }
 		}
 	}
-	var uptime unix.Timespec
-	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &uptime) // every kernel has this clock
-	boot := time.Now().Add(-time.Duration(uptime.Nano()))
+	boot := time.Now().Add(-uptime())
 
 	usage := make([]flowtable.Usage, len(ids))
 	for i, id := range ids {

@@ -118,6 +118,7 @@ const (
 	cLimitPORT_STRANGER cLimit = 1000
 	cLimitPROGRAM_OPS   cLimit = 10
 	cLimitMAX_FRAME     cLimit = 65536
+	cLimitLEASE_SHIFT   cLimit = 28
 )
 
 type cMark uint32
@@ -405,6 +406,8 @@ type cSettings struct {
 	_          structs.HostLayout
 	Generation uint64
 	Seed       uint64
+	LeaseEnd   uint32
+	Zero       uint32
 }
 
 type cStage uint32

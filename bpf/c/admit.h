@@ -38,6 +38,27 @@ INLINE bool multicast(const struct arrival *a)
 	       (HAS(a->layers, LAYER_IPV6) && a->key.ip_dst[0] == 0xff);
 }
 
+INLINE bool is_probe(const struct arrival *a)
+{
+	return HAS(a->layers, LAYER_UDP) && a->key.l4_dst == bpf_htons(UDP_ECHO);
+}
+
+/* The same for a frame that has not been parsed. */
+INLINE bool frame_is_probe(struct hook h)
+{
+	__u8 *frame = bytes_at(h, 0, ETH_HLEN + 20), *ip;
+	__be16 *ports = NULL;
+
+	if (!frame)
+		return false;
+	ip = frame + ETH_HLEN;
+	if (((__be16 *)frame)[6] == bpf_htons(ETH_P_IP) && ip[9] == IPPROTO_UDP && !(((__be16 *)ip)[3] & bpf_htons(0x1fff)))
+		ports = bytes_at(h, ETH_HLEN + 4 * (ip[0] & 0xf), 4);
+	else if (((__be16 *)frame)[6] == bpf_htons(ETH_P_IPV6) && ip[6] == IPPROTO_UDP)
+		ports = bytes_at(h, ETH_HLEN + 40, 4);
+	return ports && ports[1] == bpf_htons(UDP_ECHO);
+}
+
 INLINE enum admission admit_to_mesh(const struct arrival *a, const struct interface *in)
 {
 	const struct flow_key *key = &a->key;
@@ -55,7 +76,7 @@ INLINE enum admission admit_to_mesh(const struct arrival *a, const struct interf
 		return TO_TABLES;
 	if (link_scoped(a) || guarded(key, key->ip_dst, 0))
 		return TO_KERNEL;
-	if (HAS(a->layers, LAYER_UDP) && (key->l4_dst == bpf_htons(UDP_OLSR) || key->l4_dst == bpf_htons(UDP_ECHO)))
+	if (is_probe(a) || (HAS(a->layers, LAYER_UDP) && key->l4_dst == bpf_htons(UDP_OLSR)))
 		return TO_ROUTES;
 	if (HAS(a->layers, LAYER_ICMPV6) && bpf_ntohs(key->l4_src) >= 133 && bpf_ntohs(key->l4_src) <= 137)
 		return TO_KERNEL;
@@ -81,7 +102,7 @@ INLINE enum admission admit(struct packet *p)
 		p->plan.flags |= PLAN_GENERIC;
 	}
 	if (in->port == PORT_STRANGER) {
-		p->plan.flags |= PLAN_MESH;
+		p->plan.flags |= is_probe(a) ? PLAN_MESH | PLAN_PROBE : PLAN_MESH;
 		if (a->origin == FROM_XDP_ROUTE)
 			return TO_ROUTES;
 		if (a->origin == FROM_WIRE)

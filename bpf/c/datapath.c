@@ -82,6 +82,8 @@ INLINE int enter(struct hook h, __u32 ifindex, enum origin origin, bool has_ethe
 	}
 	if (h.is_xdp && (p->arrival.tags[0] | HANDOVER_ROUTE) == HANDOVER_TAG) /* so that no sender can pose as XDP */
 		return push_tag(h, HANDOVER_TAG) ? XDP_DROP : XDP_PASS;
+	if (bpf_ktime_get_coarse_ns() >> LEASE_SHIFT >= s->lease_end)
+		return pass(h);
 	measure(h, p);
 	if (has_ethernet && origin == FROM_WIRE && p->arrival.key.eth_type == bpf_htons(ETH_P_LLDP))
 		restore_lldp_address(h, p, ifindex);
@@ -114,10 +116,12 @@ INLINE bool is_mesh(__u32 ifindex)
 /* Counts a frame that leaves without meeting the table here. It is not parsed, so GSO headers count once. */
 INLINE int let_out(struct hook h, struct interface *out)
 {
-	void *mac = bytes_at(h, 0, ETH_ALEN);
 	__u32 port = out->port;
+	void *mac;
 
-	if (port == PORT_STRANGER && mac)
+	if (port == PORT_STRANGER && frame_is_probe(h))
+		return pass(h);
+	if (port == PORT_STRANGER && (mac = bytes_at(h, 0, ETH_ALEN)))
 		port = neighbor_port(h.skb->ifindex, mac);
 	count_sent(h, port, h.skb->gso_segs ?: 1, 0);
 	return pass(h);

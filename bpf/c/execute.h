@@ -11,7 +11,7 @@ INLINE void count_received(struct packet *p)
 {
 	struct port_counter *counter;
 
-	if (p->plan.in_port && (counter = element(&port_counters, p->plan.in_port)))
+	if (p->plan.in_port && !(p->plan.flags & PLAN_PROBE) && (counter = element(&port_counters, p->plan.in_port)))
 		add_traffic(&counter->rx, p->run.segments, p->run.bytes);
 }
 
@@ -29,7 +29,7 @@ INLINE void count_match(struct packet *p, const struct op *op)
 /* Lets the kernel have the packet as it came. */
 INLINE int pass_unchanged(struct hook h, struct packet *p)
 {
-	if (at_egress(p))
+	if (at_egress(p) && !(p->plan.flags & PLAN_PROBE))
 		count_sent(h, neighbor_port(p->arrival.ifindex, p->arrival.key.eth_dst), p->run.segments, p->run.extra_bytes);
 	return pass(h);
 }

@@ -197,7 +197,8 @@ INLINE int send_last(struct hook h, struct packet *p)
 			return pass(h);
 		swap_hop(h, p, &hop);
 	}
-	count_sent(h, hop.port, p->run.segments, p->run.extra_bytes);
+	if (!(p->plan.flags & PLAN_PROBE))
+		count_sent(h, hop.port, p->run.segments, p->run.extra_bytes);
 	if (h.is_xdp)
 		return hop.ifindex == p->arrival.ifindex ? XDP_TX : bpf_redirect(hop.ifindex, 0);
 	if (at_egress(p) && hop.ifindex == p->arrival.ifindex)

@@ -37,6 +37,7 @@ enum plan_flag {
 	PLAN_SLOW = 1 << 2,
 	PLAN_NEEDS_SKB = 1 << 3, /* it makes copies, or does something else that XDP cannot */
 	PLAN_GENERIC = 1 << 4,
+	PLAN_PROBE = 1 << 5, /* a link probe, which no port counts */
 };
 
 /* A plan is the flat list of ops that the tables come to for one kind of packet. */

@@ -31,6 +31,7 @@ enum limit {
 	PORT_STRANGER = 1000,
 	PROGRAM_OPS = 10, /* in one record; JUMP chains records */
 	MAX_FRAME = 65536,
+	LEASE_SHIFT = 28, /* a lease counts quarter seconds since boot, so that a 32-bit CPU reads it in one piece */
 };
 
 /* The same as flowtable.Layer. */
@@ -171,8 +172,11 @@ struct mask_list {
 struct settings {
 	__u64 generation;
 	__u64 seed;
+	__u32 lease_end; /* from then on the kernel gets every packet */
+	__u32 zero;
 };
 
+/* A successor shares the maps of counters if their sizes fit. Rename the map when a field changes its meaning. */
 struct traffic {
 	__u64 packets;
 	__u64 bytes;

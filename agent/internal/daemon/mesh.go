@@ -60,6 +60,7 @@ func (m *mesh) run(ctx context.Context) {
 	timer := time.NewTimer(0)
 	var retry <-chan time.Time
 	for {
+		m.plane.heartbeat()
 		if m.incomplete && retry == nil {
 			retry = time.After(rescanInterval)
 		}

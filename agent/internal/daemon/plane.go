@@ -32,6 +32,8 @@ type plane struct {
 	views    mailbox[view]
 	recheck  mailbox[struct{}]
 	failure  mailbox[error]
+	beats    mailbox[struct{}]
+	lastBeat time.Time // the mesh's alone
 
 	view
 	off       string // why there is no datapath, or ""
@@ -44,7 +46,7 @@ type plane struct {
 func newPlane(c *config.Config, log *slog.Logger) *plane {
 	return &plane{
 		calls: make(calls), config: c, log: log,
-		views: newMailbox[view](), recheck: newMailbox[struct{}](), failure: newMailbox[error](),
+		views: newMailbox[view](), recheck: newMailbox[struct{}](), failure: newMailbox[error](), beats: newMailbox[struct{}](),
 		hooks: map[string]*hook{}, sent: map[uint32]uint64{}, neighbors: loadNeighborPorts(api.Path(c.Instance, ".state"), log),
 	}
 }
