@@ -1,6 +1,7 @@
 package olsr
 
 import (
+	"net/netip"
 	"slices"
 	"time"
 
@@ -15,14 +16,18 @@ type advertiser struct {
 	tcRound    int
 	nextTC     instant
 	tcTimer    holdDown
-	repeats    int // of a triggered TC that are still to come
+	repeats    int  // of a triggered TC that are still to come
+	alarmed    bool // the next one reports a lost link
+
+	withdrawn      []netip.Prefix
+	withdrawnUntil instant
 }
 
 const helloJitter = 60 * time.Millisecond
 
 func (r *Router) startAdvertising() {
 	r.advertiser = advertiser{
-		messageSeq: uint16(r.rand.Uint32()), nextTC: r.now + r.interval(r.config.TCInterval),
+		messageSeq: uint16(r.rand.Uint32()), ansn: uint16(r.rand.Uint32()), nextTC: r.now + r.interval(r.config.TCInterval),
 		tcTimer: holdDown{due: never, least: 400 * time.Millisecond, most: r.config.TCInterval},
 	}
 }
@@ -47,6 +52,12 @@ func (r *Router) announce() {
 func (r *Router) advertise() {
 	if r.tcTimer.fire(r.now) {
 		r.flood(255, true)
+		for _, i := range r.interfaces {
+			if r.alarmed {
+				i.flushAt = r.now
+			}
+		}
+		r.alarmed = false
 		if r.repeats > 0 {
 			r.repeats--
 			r.tcTimer.trigger(r.now, r.jitter(helloJitter))
@@ -130,8 +141,9 @@ func (r *Router) hellos(out *iface, leaving bool) (messages []wire.Message) {
 // flood sends the TC, MID and HNA messages.
 func (r *Router) flood(tcTTL uint8, urgent bool) {
 	r.nextTC = r.now + r.interval(r.config.TCInterval)
+	validity := r.config.TCValidity
 	send := func(t wire.Type, ttl uint8, body []byte) {
-		m := r.newMessage(t, r.config.TCValidity, ttl, body)
+		m := r.newMessage(t, validity, ttl, body)
 		for _, i := range r.interfaces {
 			r.enqueue(i, m, urgent)
 		}
@@ -149,7 +161,7 @@ func (r *Router) flood(tcTTL uint8, urgent bool) {
 	if r.tcStale {
 		r.ansn, r.tcStale = r.ansn+1, false
 	}
-	for _, tc := range r.fragment(edges) {
+	for _, tc := range r.fragment(r.ansn, edges, 0) {
 		send(r.tcType(), tcTTL, tc.Encode(r.tcType()))
 	}
 	for _, piece := range parts(r, r.ownAliases(), r.addrSize(), 0) {
@@ -158,11 +170,28 @@ func (r *Router) flood(tcTTL uint8, urgent bool) {
 	for _, piece := range parts(r, r.networks, 2*r.addrSize(), 0) {
 		send(wire.TypeHNA, 255, wire.EncodeHNA(piece))
 	}
+	if r.now > r.withdrawnUntil {
+		r.withdrawn = nil
+	}
+	validity = withdrawing / 2
+	for _, piece := range parts(r, r.withdrawn, 2*r.addrSize(), 0) {
+		send(wire.TypeHNA, 255, wire.EncodeHNA(piece))
+	}
 }
 
-func (r *Router) fragment(edges []wire.Entry) (tcs []wire.TC) {
-	for i, piece := range parts(r, edges, wire.EntrySize(r.tcType(), r.addrSize()), 4) {
-		tcs = append(tcs, wire.TC{ANSN: r.ansn, Neighbors: piece})
+// OLSR cannot take a network back, but it can announce it once more, valid for less than this.
+const withdrawing = 200 * time.Millisecond
+
+// withdraw has the next floods take back the networks that are not kept.
+func (r *Router) withdraw(kept []netip.Prefix) {
+	const repeating = time.Minute
+	gone := slices.DeleteFunc(slices.Concat(r.networks, r.withdrawn), func(p netip.Prefix) bool { return slices.Contains(kept, p) })
+	r.withdrawn, r.withdrawnUntil = gone[:min(len(gone), maxNetworksPerRouter)], r.now+repeating
+}
+
+func (r *Router) fragment(ansn uint16, edges []wire.Entry, overhead int) (tcs []wire.TC) {
+	for i, piece := range parts(r, edges, wire.EntrySize(r.tcType(), r.addrSize()), 4+overhead) {
+		tcs = append(tcs, wire.TC{ANSN: ansn, Neighbors: piece})
 		if r.config.Metric == MetricHops {
 			continue
 		}

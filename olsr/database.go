@@ -16,7 +16,25 @@ type database struct {
 	routers   map[netip.Addr]*router
 	aliases   map[netip.Addr]*router
 	facts     int
+	newsCount uint64
 	nextSweep instant
+}
+
+func newDatabase() database {
+	return database{routers: map[netip.Addr]*router{}, aliases: map[netip.Addr]*router{}, nextSweep: never}
+}
+
+// routerFor finds or makes a router.
+func (r *Router) routerFor(main netip.Addr) (*router, error) {
+	if known := r.routers[main]; known != nil {
+		return known, nil
+	}
+	if len(r.routers) == maxRouters {
+		return nil, fmt.Errorf("%w: %d routers", errLimit, maxRouters)
+	}
+	r.routers[main] = &router{main: main}
+	r.sweepAt(r.now + duplicateHold)
+	return r.routers[main], nil
 }
 
 // A router is another OLSR speaker. Its lists are sorted.
@@ -33,7 +51,7 @@ type router struct {
 	keptUntil   instant
 	seen        duplicates
 
-	path // scratch for the route computation
+	paths // scratch for the route computation
 }
 
 // A fact is something that a router has said, and that holds for a while.
@@ -89,6 +107,7 @@ func (r *Router) forgetAliases(of *router, doomed func(fact[netip.Addr]) bool) {
 // news notes that something has appeared or vanished, which others should hear of soon.
 func (r *Router) news(from *router) {
 	from.lastNews = r.now
+	r.newsCount++
 	r.routeTimer.trigger(r.now, 0)
 }
 
@@ -97,8 +116,8 @@ func newer(a, b uint16) bool { return int16(a-b) > 0 }
 // outdated tells a TC that another has overtaken from the first ones after a
 // restart, whose ANSN may be lower too but whose sequence number is far off.
 func (r *Router) outdated(from *router, seq, ansn uint16) bool {
-	const reordering, longestDelay = 1024, 15 * time.Second
-	return newer(from.ansn, ansn) && from.tcSeq-seq < reordering && r.now-from.lastTC < longestDelay
+	const changes, reordering, longestDelay = 256, 1024, 15 * time.Second
+	return newer(from.ansn, ansn) && from.ansn-ansn < changes && from.tcSeq-seq < reordering && r.now-from.lastTC < longestDelay
 }
 
 func (r *Router) receiveTC(from *router, m *wire.Message, tc wire.TC) (err error) {
@@ -173,9 +192,17 @@ func (r *Router) receiveHNA(from *router, m *wire.Message, networks []netip.Pref
 			err = cmp.Or(err, fmt.Errorf("%v cannot be routed", p))
 			continue
 		}
+		if m.Validity.Duration() < withdrawing {
+			if forget(r, &from.networks, func(f fact[netip.Prefix]) bool { return f.about == p }) {
+				r.news(from)
+			}
+			continue
+		}
 		_, known, refusal := learn(r, &from.networks, fact[netip.Prefix]{about: p, validUntil: r.now + m.Validity.Duration()}, maxNetworksPerRouter, "networks")
 		if err = cmp.Or(err, refusal); !known && refusal == nil {
-			r.news(from)
+			if r.news(from); r.policy.denies(p, from.main) {
+				err = cmp.Or(err, fmt.Errorf("%w %v", errFiltered, p))
+			}
 		}
 	}
 	return err

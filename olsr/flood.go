@@ -3,7 +3,6 @@ package olsr
 import (
 	"errors"
 	"fmt"
-	"net/netip"
 	"slices"
 	"time"
 
@@ -35,22 +34,12 @@ func (d *duplicates) record(seq uint16) (bit uint32, isNew bool) {
 const duplicateHold = 2 * time.Minute
 
 // receiveFlooded processes and relays any message but a HELLO: RFC 3626, section 3.4.
-func (r *Router) receiveFlooded(in *iface, sender netip.Addr, m *wire.Message) (err error) {
-	l := r.link(in, sender)
-	if l == nil || !l.neighbor.symmetric() {
-		return nil
-	}
-	from := r.routers[m.Originator]
-	if from == nil {
-		if len(r.routers) == maxRouters {
-			return fmt.Errorf("%w: %d routers", errLimit, maxRouters)
-		}
-		from = &router{main: m.Originator}
-		r.routers[from.main] = from
+func (r *Router) receiveFlooded(l *link, m *wire.Message) error {
+	from, err := r.routerFor(m.Originator)
+	if err != nil {
+		return err
 	}
 	from.keptUntil = r.now + duplicateHold
-	r.sweepAt(from.keptUntil)
-
 	bit, isNew := from.seen.record(m.Seq)
 	if isNew {
 		err = r.absorb(from, m)
@@ -61,7 +50,7 @@ func (r *Router) receiveFlooded(in *iface, sender netip.Addr, m *wire.Message) (
 	// Like olsrd, and unlike the RFC, relay even if a router that did not choose us was heard first.
 	if from.seen.relayed&bit == 0 && l.neighbor.selectorUntil > r.now && m.TTL > 1 && int(m.TTL)+int(m.Hops) <= 255 {
 		from.seen.relayed |= bit
-		r.relay(in, *m, r.now-from.lastNews < newsPeriod)
+		r.relay(l.iface, *m, r.now-from.lastNews < newsPeriod)
 	}
 	return err
 }

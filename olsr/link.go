@@ -22,23 +22,25 @@ type link struct {
 	missed                                int     // since the last packet
 	estimator                             estimator
 	hysteresis                            hysteresis
+	health
 
 	// As last evaluated:
-	quality quality
-	state   wire.LinkType
-	cost    Cost // Unusable unless symmetric
+	measured quality
+	quality  quality // what the mesh is told: measured, but for policy and health
+	state    wire.LinkType
+	cost     Cost // Unusable unless symmetric
 }
 
 func compareLinks(l *link, name string, remote netip.Addr) int {
 	return cmp.Or(cmp.Compare(l.iface.Name, name), l.remote.Compare(remote))
 }
 
-func (r *Router) findLink(in *iface, remote netip.Addr) (int, bool) {
-	return slices.BinarySearchFunc(r.links, remote, func(l *link, remote netip.Addr) int { return compareLinks(l, in.Name, remote) })
+func (r *Router) findLink(ifaceName string, remote netip.Addr) (int, bool) {
+	return slices.BinarySearchFunc(r.links, remote, func(l *link, remote netip.Addr) int { return compareLinks(l, ifaceName, remote) })
 }
 
 func (r *Router) link(in *iface, remote netip.Addr) *link {
-	if at, ok := r.findLink(in, remote); ok {
+	if at, ok := r.findLink(in.Name, remote); ok {
 		return r.links[at]
 	}
 	return nil
@@ -63,14 +65,14 @@ func (r *Router) receiveHello(in *iface, from netip.Addr, m *wire.Message) error
 	}
 	validUntil := r.now + m.Validity.Duration()
 	l.heardUntil, l.keptUntil = validUntil, max(l.keptUntil, validUntil)
-	l.helloInterval = hello.Interval.Duration()
+	l.helloInterval, l.silent = hello.Interval.Duration(), false
 	l.nextMiss = r.now + l.helloInterval*3/2
 	// A long HELLO comes in parts, so only what it says of us counts, not what it leaves out.
 	for _, listed := range hello.Links {
 		if listed.Addr != in.Addr || listed.Type == wire.LinkUnspecified {
 			continue
 		}
-		l.quality.out = r.config.Metric.decode(listed.Quality).in
+		l.measured.out = r.config.Metric.decode(listed.Quality).in
 		if l.symmetricUntil = 0; listed.Type != wire.LinkLost {
 			l.symmetricUntil, l.keptUntil = validUntil, validUntil+r.config.HelloValidity
 		}
@@ -93,7 +95,7 @@ func (r *Router) linkFor(in *iface, remote, main netip.Addr) (*link, error) {
 		r.neighbors[main] = &neighbor{main: main, twoHop: map[netip.Addr]twoHop{}}
 	}
 	l := &link{iface: in, remote: remote, neighbor: r.neighbors[main], cost: Unusable}
-	at, _ := r.findLink(in, remote)
+	at, _ := r.findLink(in.Name, remote)
 	r.links = slices.Insert(r.links, at, l)
 	l.neighbor.links = append(l.neighbor.links, l)
 	return l, nil
@@ -135,7 +137,7 @@ func (r *Router) ageLinks() {
 
 func (r *Router) linkState(l *link) wire.LinkType {
 	switch {
-	case r.config.Hysteresis && !l.hysteresis.established:
+	case l.silent, r.config.Hysteresis && !l.hysteresis.established:
 		return wire.LinkLost
 	case l.symmetricUntil > r.now:
 		return wire.LinkSymmetric
@@ -158,7 +160,11 @@ func (r *Router) evaluate(l *link) {
 	if r.config.Metric == MetricETXEther && !l.iface.Ether {
 		best--
 	}
-	l.quality.in = settle(l.quality.in, measured, best)
+	l.measured.in = settle(l.measured.in, measured, best)
+	l.quality = r.policy.costRule(l).apply(l.measured)
+	if l.quality.usable() && (l.failed || r.now < l.dampedUntil) {
+		l.quality = lastResort
+	}
 
 	state, cost := r.linkState(l), Unusable
 	if state == wire.LinkSymmetric {
@@ -167,8 +173,18 @@ func (r *Router) evaluate(l *link) {
 	if state == l.state && cost == l.cost {
 		return
 	}
-	if state != l.state || (cost == Unusable) != (l.cost == Unusable) {
+	// Routers that disagree much on a cost make loops, so such a change is news too.
+	if drastic := cost/4 > l.cost || l.cost/4 > cost; state != l.state || drastic {
 		r.greet()
+		if drastic && len(l.neighbor.links) > 1 || max(cost, l.cost) != Unusable {
+			r.announce()
+		}
+	}
+	if l.state == wire.LinkSymmetric && state != l.state && l.symmetricUntil != 0 { // else the neighbour ended it, and counts that itself
+		l.flap(r.now)
+	}
+	if cost == Unusable && l.cost != Unusable {
+		r.abandon(l)
 	}
 	l.state, l.cost = state, cost
 	r.neighborChanged(l.neighbor)
@@ -180,6 +196,7 @@ func (r *Router) dropLinks(doomed func(*link) bool) {
 			return false
 		}
 		n := l.neighbor
+		r.abandon(l)
 		if n.links = slices.DeleteFunc(n.links, func(other *link) bool { return other == l }); len(n.links) == 0 {
 			delete(r.neighbors, n.main)
 		}

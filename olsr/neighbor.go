@@ -18,10 +18,12 @@ type neighbor struct {
 	selectorUntil instant               // it has chosen us as a relay
 	isMPR         bool                  // we have chosen it
 	advertised    bool                  // our TCs list it
+	stranger      bool                  // it is still to be asked for a summary
+	lastSummary   instant
 }
 
 type twoHop struct {
-	cost       Cost
+	quality    quality
 	validUntil instant
 }
 
@@ -57,7 +59,9 @@ func (r *Router) neighborChanged(n *neighbor) {
 		n.selectorUntil = 0
 	}
 	if usable := n.bestLink() != nil; usable != n.advertised {
-		n.advertised = usable
+		if n.advertised = usable; usable {
+			r.meet(n)
+		}
 		r.announce()
 	}
 	r.mprsStale, r.changed, r.tcStale = true, true, true
@@ -84,9 +88,9 @@ func (r *Router) updateNeighbor(n *neighbor, hello wire.Hello, validUntil instan
 		case !known && len(n.twoHop) == maxTwoHop:
 			err = fmt.Errorf("%w: %d neighbours of one neighbour", errLimit, maxTwoHop)
 		default:
-			cost := r.config.Metric.cost(r.config.Metric.decode(listed.Quality))
-			n.twoHop[listed.Addr] = twoHop{cost, validUntil}
-			changed = changed || old.cost != cost
+			quality := r.config.Metric.decode(listed.Quality)
+			n.twoHop[listed.Addr] = twoHop{quality, validUntil}
+			changed = changed || old.quality != quality
 		}
 	}
 	r.sweepAt(validUntil)
@@ -107,9 +111,9 @@ func (r *Router) twoHopChanged() {
 func (r *Router) reach(n *neighbor) map[netip.Addr]Cost {
 	costs := make(map[netip.Addr]Cost, len(n.twoHop))
 	for addr, hop := range n.twoHop {
-		main := r.mainOf(addr)
-		if old, ok := costs[main]; hop.cost != Unusable && main != n.main && (!ok || hop.cost < old) {
-			costs[main] = hop.cost
+		main, cost := r.mainOf(addr), r.config.Metric.cost(hop.quality)
+		if old, ok := costs[main]; cost != Unusable && main != n.main && (!ok || cost < old) {
+			costs[main] = cost
 		}
 	}
 	return costs

@@ -29,6 +29,8 @@ const (
 	qualityWindow = 32 // seconds
 )
 
+func (q quality) usable() bool { return min(q.in, q.out) >= leastUseful }
+
 func (m Metric) decode(q wire.Quality) quality {
 	switch m {
 	case MetricHops:
@@ -51,7 +53,7 @@ func (m Metric) cost(q quality) Cost {
 	switch {
 	case m == MetricHops:
 		return perfectCost
-	case in < leastUseful || out < leastUseful:
+	case !q.usable():
 		return Unusable
 	case m == MetricETXEther && in == perfect && out == perfect:
 		return perfectCost / 10
@@ -68,7 +70,10 @@ type estimator struct {
 	second  int64 // of the newest slot
 	lastSeq uint16
 	started bool
+	resumed bool // lastSeq is unknown
 }
+
+const slotLimit = 1 << 15
 
 func (e *estimator) advance(now instant) {
 	second := int64(now / time.Second)
@@ -80,33 +85,43 @@ func (e *estimator) advance(now instant) {
 
 // hear records a packet and returns how many were lost before it.
 func (e *estimator) hear(seq uint16, now instant) (lost int) {
-	const restartGap, slotLimit = 256, 1 << 15
+	const restartGap = 256
 	e.advance(now)
 	gap := seq - e.lastSeq
 	switch {
 	case !e.started:
 		gap = 2 // one imagined loss, so that a single packet does not make a perfect link
+	case e.resumed || gap > restartGap:
+		gap = 1
 	case gap == 0:
 		return 0
-	case gap > restartGap:
-		gap, lost = 1, 0
 	default:
 		lost = int(gap) - 1
 	}
-	e.lastSeq, e.started = seq, true
+	e.lastSeq, e.started, e.resumed = seq, true, false
 	if slot := &e.slots[e.second%qualityWindow]; slot.sent < slotLimit {
 		slot.heard, slot.sent = slot.heard+1, slot.sent+gap
 	}
 	return lost
 }
 
-// ratio returns the share that arrived, less the part of the window that was silent.
-func (e *estimator) ratio(now instant, silence time.Duration) uint8 {
+func (e *estimator) resume(heard, sent uint16, now instant) {
 	e.advance(now)
-	var heard, sent int64
+	slot := &e.slots[e.second%qualityWindow]
+	slot.heard, slot.sent, e.started, e.resumed = heard, sent, true, true
+}
+
+func (e *estimator) totals(now instant) (heard, sent int64) {
+	e.advance(now)
 	for _, s := range e.slots {
 		heard, sent = heard+int64(s.heard), sent+int64(s.sent)
 	}
+	return heard, sent
+}
+
+// ratio returns the share that arrived, less the part of the window that was silent.
+func (e *estimator) ratio(now instant, silence time.Duration) uint8 {
+	heard, sent := e.totals(now)
 	const window = qualityWindow * 1000
 	return uint8(perfect * heard * max(0, window-silence.Milliseconds()) / (max(sent, 1) * window))
 }

@@ -1,6 +1,7 @@
 package olsr
 
 import (
+	"iter"
 	"math"
 	"time"
 
@@ -95,16 +96,31 @@ func (r *Router) room(i *iface) int {
 	return min(i.MTU, olsrdLimit) - ip - udp - wire.PacketHeaderSize
 }
 
+// fill yields the messages in runs of at most room bytes, or of a single one that is larger.
+func fill(messages []wire.Message, room int) iter.Seq[[]wire.Message] {
+	return func(yield func([]wire.Message) bool) {
+		for len(messages) > 0 {
+			n, size := 1, messages[0].Size()
+			for ; n < len(messages) && size+messages[n].Size() <= room; n++ {
+				size += messages[n].Size()
+			}
+			if !yield(messages[:n]) {
+				return
+			}
+			messages = messages[n:]
+		}
+	}
+}
+
 func (r *Router) send(i *iface, messages []wire.Message) {
-	for len(messages) > 0 {
-		n, size := 1, messages[0].Size()
-		for ; n < len(messages) && size+messages[n].Size() <= r.room(i); n++ {
-			size += messages[n].Size()
+	for piece := range fill(messages, r.room(i)) {
+		size := wire.PacketHeaderSize
+		for _, m := range piece {
+			size += m.Size()
 		}
 		i.packetSeq++
-		data := wire.Packet{Seq: i.packetSeq, Messages: messages[:n]}.Append(make([]byte, 0, wire.PacketHeaderSize+size))
-		r.outbox, messages = append(r.outbox, Packet{i.Name, data}), messages[n:]
+		r.outbox = append(r.outbox, Packet{i.Name, wire.Packet{Seq: i.packetSeq, Messages: piece}.Append(make([]byte, 0, size))})
 		r.stats.PacketsSent++
-		r.stats.BytesSent += uint64(len(data))
+		r.stats.BytesSent += uint64(size)
 	}
 }

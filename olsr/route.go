@@ -2,7 +2,6 @@ package olsr
 
 import (
 	"cmp"
-	"container/heap"
 	"net/netip"
 	"slices"
 )
@@ -15,162 +14,114 @@ type Route struct {
 	Originator netip.Addr // the router that has or announces the prefix
 	Cost       Cost
 	Hops       int
+	// Alternate takes over when the link fails: a neighbour that will not send
+	// the packets back, even before it knows (RFC 5286). It is zero if there is none.
+	Alternate Hop
 }
+
+// A Hop is a neighbour's address on one of the router's interfaces.
+type Hop struct {
+	Interface string
+	Gateway   netip.Addr
+}
+
+func (r *Route) hop() Hop { return Hop{r.Interface, r.Gateway} }
 
 // Routes returns the routing table, sorted by prefix. The caller must not change it.
 func (r *Router) Routes() []Route { return r.routes }
 
-// A path is the best way to a router found so far.
-type path struct {
-	first *link // nil if there is none
-	cost  Cost
-	hops  int32
-}
-
-func (p path) better(than path) bool {
-	return than.first == nil || cmp.Or(
-		cmp.Compare(p.cost, than.cost), cmp.Compare(p.hops, than.hops), p.first.remote.Compare(than.first.remote),
-	) < 0
-}
-
-type candidate struct {
-	to *router
-	path
-}
-
-type frontier []candidate
-
-func (f frontier) Len() int           { return len(f) }
-func (f frontier) Less(i, j int) bool { return f[i].cost < f[j].cost }
-func (f frontier) Swap(i, j int)      { f[i], f[j] = f[j], f[i] }
-func (f *frontier) Push(x any)        { *f = append(*f, x.(candidate)) }
-
-func (f *frontier) Pop() any {
-	last := (*f)[len(*f)-1]
-	*f = (*f)[:len(*f)-1]
-	return last
-}
-
-// A search is one run of Dijkstra's algorithm.
-type search struct {
-	*Router
-	frontier frontier
-	silent   map[netip.Addr]*router // reachable, but no flooded message of theirs has come
-}
-
-func (s *search) node(addr netip.Addr) *router {
-	if known := cmp.Or(s.routers[addr], s.silent[addr]); known != nil {
-		return known
+func (r *Router) routeFor(prefix netip.Prefix) *Route {
+	at, ok := slices.BinarySearchFunc(r.routes, prefix, func(route Route, p netip.Prefix) int { return route.Prefix.Compare(p) })
+	if !ok {
+		return nil
 	}
-	s.silent[addr] = &router{main: addr}
-	return s.silent[addr]
+	return &r.routes[at]
 }
 
-func (s *search) offer(to *router, p path) {
-	if p.better(to.path) {
-		to.path = p
-		heap.Push(&s.frontier, candidate{to, p})
-	}
+// A claim is a reachable router's word that a prefix is its own.
+type claim struct {
+	prefix netip.Prefix
+	by     *router
 }
 
-func (s *search) extend(from, to *router, cost Cost) {
-	if cost < Unusable-from.cost {
-		s.offer(to, path{from.first, from.cost + cost, from.hops + 1})
+// compareClaims orders by prefix, and then as olsrd ranks competing announcements.
+func compareClaims(a, b claim) int {
+	if order := a.prefix.Compare(b.prefix); order != 0 {
+		return order
 	}
+	return cmp.Or(cmp.Compare(a.by.best.cost, b.by.best.cost), cmp.Compare(a.by.best.hops, b.by.best.hops), a.by.main.Compare(b.by.main))
 }
 
-// expand follows a router's edges. With link qualities, both ends must
-// advertise an edge: olsrd insists on that, and differing views make loops.
-func (s *search) expand(from *router) {
-	if s.config.Metric == MetricHops {
-		s.expandRFC(from)
-		return
-	}
-	for _, e := range from.edges {
-		if to := s.routers[e.about]; to != nil {
-			if back, ok := find(to.edges, from.main); ok && s.config.Metric.cost(to.edges[back].quality) != Unusable {
-				s.extend(from, to, s.config.Metric.cost(e.quality))
+func (r *Router) claims(reached []*router) []claim {
+	claims := make([]claim, 0, len(r.routes)+8)
+	for _, to := range reached {
+		add := func(prefix netip.Prefix, filtered bool) {
+			own := slices.Contains(r.networks, prefix) || prefix.IsSingleIP() && r.isLocal(prefix.Addr())
+			if !own && (!filtered || !r.policy.denies(prefix, to.main)) {
+				claims = append(claims, claim{prefix, to})
 			}
 		}
-	}
-}
-
-// expandRFC follows section 10, where routers need only advertise those that chose them as relay.
-func (s *search) expandRFC(from *router) {
-	if n := s.neighbors[from.main]; n != nil && from.hops == 1 {
-		if n.willingness == WillNever {
-			return
-		}
-		for addr := range s.reach(n) {
-			s.extend(from, s.node(addr), perfectCost)
-		}
-	}
-	for _, e := range from.edges {
-		if !s.isLocal(e.about) {
-			s.extend(from, s.node(e.about), perfectCost)
-		}
-	}
-}
-
-// shortestPaths returns the reachable routers, each with its path set.
-func (r *Router) shortestPaths() []*router {
-	for _, other := range r.routers {
-		other.path = path{}
-	}
-	s := search{Router: r, silent: map[netip.Addr]*router{}}
-	for _, n := range r.neighbors {
-		if l := n.bestLink(); l != nil {
-			s.offer(s.node(n.main), path{l, l.cost, 1})
-		}
-	}
-	reached := make([]*router, 0, len(r.routers))
-	for len(s.frontier) > 0 {
-		if c := heap.Pop(&s.frontier).(candidate); c.path == c.to.path {
-			reached = append(reached, c.to)
-			s.expand(c.to)
-		}
-	}
-	return reached
-}
-
-func (r *Router) computeRoutes() []Route {
-	routes := make([]Route, 0, len(r.routes)+8)
-	for _, i := range r.interfaces {
-		i.weakest = 1
-	}
-	for _, to := range r.shortestPaths() {
-		if l := to.first; to.hops == 1 {
-			l.iface.weakest = min(l.iface.weakest, float64(l.quality.out)/perfect)
-		}
-		route := Route{Interface: to.first.iface.Name, Gateway: to.first.remote, Originator: to.main, Cost: to.cost, Hops: int(to.hops)}
-		add := func(prefix netip.Prefix) {
-			if route.Prefix = prefix; !slices.Contains(r.networks, prefix) && (!prefix.IsSingleIP() || !r.isLocal(prefix.Addr())) {
-				routes = append(routes, route)
-			}
-		}
-		add(host(to.main))
+		add(host(to.main), false)
 		for _, f := range to.aliases {
-			add(host(f.about))
+			add(host(f.about), true)
+		}
+		for _, f := range to.networks {
+			add(f.about, true)
 		}
 		if n := r.neighbors[to.main]; n != nil {
 			for _, l := range n.links {
-				add(host(l.remote))
+				add(host(l.remote), false)
 			}
 		}
-		for _, f := range to.networks {
-			add(f.about)
-		}
 	}
-	slices.SortFunc(routes, compareRoutes)
-	return slices.CompactFunc(routes, func(a, b Route) bool { return a.Prefix == b.Prefix })
+	slices.SortFunc(claims, compareClaims)
+	return claims
 }
 
-// compareRoutes orders by prefix, and then as olsrd ranks competing announcements.
-func compareRoutes(a, b Route) int {
-	if order := a.Prefix.Compare(b.Prefix); order != 0 {
-		return order
+const longestDefault = 3 // bits: olsrd announces IPv6 as 2000::/3
+
+// keeps reports whether a default route should stay with a gateway that is not
+// the nearest, since a change breaks every connection through NAT. The detour
+// must cost less than its own first link: the next hop is then nearer to some
+// gateway than we are to any, so routers that disagree cannot form a loop.
+func (r *Router) keeps(c claim, nearest *router) bool {
+	if c.prefix.Bits() > longestDefault {
+		return false
 	}
-	return cmp.Or(cmp.Compare(a.Cost, b.Cost), cmp.Compare(a.Hops, b.Hops), a.Originator.Compare(b.Originator))
+	current, excess := r.routeFor(c.prefix), c.by.best.cost-nearest.best.cost
+	return current != nil && current.Originator == c.by.main && excess < c.by.best.first.cost && excess <= c.by.best.cost/3
+}
+
+func (r *Router) computeRoutes() []Route {
+	s := r.search()
+	for _, i := range r.interfaces {
+		i.weakest = 1
+	}
+	for _, to := range s.reached {
+		if l := to.best.first; to.best.hops == 1 {
+			l.iface.weakest = min(l.iface.weakest, float64(l.measured.out)/perfect)
+		}
+	}
+	claims := r.claims(s.reached)
+	routes := make([]Route, 0, len(claims))
+	var nearest claim
+	for _, c := range claims {
+		if c.prefix != nearest.prefix {
+			nearest, routes = c, append(routes, s.route(c))
+		} else if r.keeps(c, nearest.by) {
+			routes[len(routes)-1] = s.route(c)
+		}
+	}
+	return routes
+}
+
+func (s *search) route(c claim) Route {
+	best := c.by.best
+	route := Route{Prefix: c.prefix, Interface: best.first.iface.Name, Gateway: best.first.remote, Originator: c.by.main, Cost: best.cost, Hops: int(best.hops)}
+	if l := s.alternate(c.by); l != nil {
+		route.Alternate = Hop{l.iface.Name, l.remote}
+	}
+	return route
 }
 
 func host(a netip.Addr) netip.Prefix { return netip.PrefixFrom(a, a.BitLen()) }

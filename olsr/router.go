@@ -51,6 +51,7 @@ type Stats struct {
 // Router is one OLSR speaker.
 type Router struct {
 	config Config
+	policy Policy
 	main   netip.Addr
 	rand   *rand.Rand
 	epoch  time.Time
@@ -63,6 +64,7 @@ type Router struct {
 	neighbors  map[netip.Addr]*neighbor
 	database
 	advertiser
+	exchange
 	outbox []Packet
 
 	routes     []Route
@@ -77,8 +79,9 @@ func New(config Config, main netip.Addr, seed uint64, now time.Time) *Router {
 	r := &Router{
 		config: config, main: main, rand: rand.New(rand.NewPCG(seed, 0)), epoch: now.Add(-time.Hour),
 		neighbors:  map[netip.Addr]*neighbor{},
-		database:   database{routers: map[netip.Addr]*router{}, aliases: map[netip.Addr]*router{}, nextSweep: never},
+		database:   newDatabase(),
 		routeTimer: holdDown{due: never, least: 50 * time.Millisecond, most: 500 * time.Millisecond},
+		exchange:   newExchange(),
 	}
 	r.setTime(now)
 	r.startAdvertising()
@@ -98,9 +101,35 @@ func (r *Router) isLocal(a netip.Addr) bool {
 	return a == r.main || slices.ContainsFunc(r.interfaces, func(i *iface) bool { return i.Addr == a })
 }
 
+func (r *Router) iface(name string) *iface {
+	if at := slices.IndexFunc(r.interfaces, func(i *iface) bool { return i.Name == name }); at >= 0 {
+		return r.interfaces[at]
+	}
+	return nil
+}
+
 // routable reports whether a can be the address of a router.
 func routable(a netip.Addr) bool {
 	return !a.Is4In6() && (a.IsGlobalUnicast() || a.IsLinkLocalUnicast())
+}
+
+// Configure replaces the settings and the policy. Another metric makes all that was learned void.
+func (r *Router) Configure(config Config, policy Policy, now time.Time) {
+	r.setTime(now)
+	if config.Metric != r.config.Metric {
+		r.dropLinks(func(*link) bool { return true })
+		r.database = newDatabase()
+	}
+	if config != r.config {
+		r.config, r.mprsStale = config, true
+		r.greet()
+		r.announce()
+	}
+	r.policy = Policy{slices.Clone(policy.Filters), slices.Clone(policy.Costs)}
+	for _, l := range r.links {
+		r.evaluate(l)
+	}
+	r.routeTimer.trigger(r.now, 0)
 }
 
 // SetInterfaces replaces the set of interfaces. Links survive on those that keep their name and address.
@@ -128,6 +157,7 @@ func (r *Router) SetNetworks(networks []netip.Prefix, now time.Time) {
 	r.setTime(now)
 	networks = slices.DeleteFunc(slices.Clone(networks), func(p netip.Prefix) bool { return p.Addr().Is4() != r.main.Is4() })
 	if !slices.Equal(networks, r.networks) {
+		r.withdraw(networks)
 		r.networks = networks
 		r.announce()
 		r.routeTimer.trigger(r.now, 0)
@@ -138,12 +168,11 @@ func (r *Router) SetNetworks(networks []netip.Prefix, now time.Time) {
 // else the datagram held has been used.
 func (r *Router) Receive(ifaceName string, from netip.Addr, data []byte, now time.Time) error {
 	r.setTime(now)
-	at := slices.IndexFunc(r.interfaces, func(i *iface) bool { return i.Name == ifaceName })
-	if at < 0 || r.isLocal(from) || from.BitLen() != r.main.BitLen() || !routable(from) {
+	in := r.iface(ifaceName)
+	if in == nil || r.isLocal(from) || from.BitLen() != r.main.BitLen() || !routable(from) {
 		return nil
 	}
 	r.stats.PacketsReceived++
-	in := r.interfaces[at]
 	packet, err := wire.Parse(data, r.addrSize())
 	if err != nil {
 		r.stats.Malformed++
@@ -162,14 +191,15 @@ func (r *Router) Receive(ifaceName string, from netip.Addr, data []byte, now tim
 }
 
 var (
-	errLimit  = errors.New("limit reached")
-	errMetric = errors.New("it uses another OLSR metric")
+	errLimit    = errors.New("limit reached")
+	errMetric   = errors.New("it uses another OLSR metric")
+	errFiltered = errors.New("a filter denies")
 )
 
 func (r *Router) countRefusal(err error) {
 	if errors.Is(err, errLimit) {
 		r.stats.OverLimit++
-	} else if !errors.Is(err, errMetric) {
+	} else if !errors.Is(err, errMetric) && !errors.Is(err, errFiltered) {
 		r.stats.Malformed++
 	}
 }
@@ -185,7 +215,17 @@ func (r *Router) process(in *iface, from netip.Addr, m *wire.Message) error {
 	case m.Type == wire.TypeHello || m.Type == wire.TypeLQHello:
 		return errMetric
 	}
-	return r.receiveFlooded(in, from, m)
+	l := r.link(in, from)
+	switch {
+	case l == nil || !l.neighbor.symmetric():
+		return nil
+	case m.Type == typeRequest && m.TTL == 1:
+		r.receiveRequest(in, m)
+		return nil
+	case m.Type == typeSummary && m.TTL == 1:
+		return r.receiveSummary(l.neighbor, m)
+	}
+	return r.receiveFlooded(l, m)
 }
 
 // Next returns when Tick has work to do.
@@ -193,7 +233,7 @@ func (r *Router) Next() time.Time {
 	if r.changed || r.mprsStale || len(r.outbox) > 0 {
 		return r.epoch.Add(r.now)
 	}
-	next := min(r.nextSweep, r.routeTimer.due, r.tcTimer.due, r.nextTC)
+	next := min(r.nextSweep, r.routeTimer.due, r.tcTimer.due, r.nextTC, r.askTimer.due, r.tellTimer.due)
 	for _, i := range r.interfaces {
 		next = min(next, i.nextHello, i.helloTimer.due, i.flushAt)
 	}
@@ -213,6 +253,7 @@ func (r *Router) Tick(now time.Time) (packets []Packet, changed bool) {
 	if r.mprsStale {
 		r.selectMPRs()
 	}
+	r.exchangeSummaries()
 	r.advertise()
 	if r.routeTimer.fire(r.now) {
 		routes := r.computeRoutes()
@@ -226,30 +267,4 @@ func (r *Router) Tick(now time.Time) (packets []Packet, changed bool) {
 
 func (r *Router) jitter(most time.Duration) time.Duration {
 	return time.Duration(r.rand.Int64N(int64(most) + 1))
-}
-
-// A holdDown is a timer for triggered work. It answers the first event at once
-// and backs off while events keep coming.
-type holdDown struct {
-	due, last   instant
-	gap         time.Duration
-	least, most time.Duration
-}
-
-func (h *holdDown) trigger(now instant, delay time.Duration) {
-	if h.due != never {
-		return
-	}
-	if h.gap = min(2*h.gap, h.most); now-h.last > h.gap {
-		h.gap = h.least
-	}
-	h.due = max(now, h.last+h.gap) + delay
-}
-
-func (h *holdDown) fire(now instant) bool {
-	if now < h.due {
-		return false
-	}
-	h.due, h.last = never, now
-	return true
 }

@@ -16,13 +16,18 @@ type Link struct {
 	State     wire.LinkType
 	LQ, NLQ   float64 // the shares of packets that arrive here, and there
 	Cost      Cost
+	Local     netip.Addr // the router's own address on the interface
+	Damped    bool       // it has flapped, and is the last resort for a while
 }
 
 // Links returns the link set, by interface and address.
 func (r *Router) Links() []Link {
 	links := make([]Link, len(r.links))
 	for i, l := range r.links {
-		links[i] = Link{l.iface.Name, l.remote, l.neighbor.main, l.state, float64(l.quality.in) / perfect, float64(l.quality.out) / perfect, l.cost}
+		links[i] = Link{
+			Interface: l.iface.Name, Local: l.iface.Addr, Remote: l.remote, Neighbor: l.neighbor.main, State: l.state,
+			LQ: float64(l.measured.in) / perfect, NLQ: float64(l.measured.out) / perfect, Cost: l.cost, Damped: r.now < l.dampedUntil,
+		}
 	}
 	return links
 }

@@ -1,0 +1,163 @@
+package olsr
+
+import (
+	"fmt"
+	"math"
+	"net/netip"
+	"strconv"
+	"strings"
+)
+
+// Policy is what an operator decides against the protocol's own judgement.
+type Policy struct {
+	Filters []Filter   // the first that matches decides; without one, an announcement is used
+	Costs   []CostRule // one that names a neighbour beats one that does not; otherwise the last counts
+}
+
+// A Filter keeps announced networks and further addresses out of the routing
+// table, or lets them in. It affects neither main addresses nor what is relayed.
+type Filter struct {
+	Deny    bool
+	Within  netip.Prefix // zero for any
+	Exactly bool         // not the longer prefixes within it
+	From    netip.Prefix // the originator's main address; zero for any
+}
+
+// ParseFilter reads "allow|deny [exactly] PREFIX|any [from PREFIX]".
+func ParseFilter(text string) (f Filter, err error) {
+	words := strings.Fields(strings.ToLower(text))
+	take := func(word string) bool {
+		found := len(words) > 0 && words[0] == word
+		if found {
+			words = words[1:]
+		}
+		return found
+	}
+	prefix := func(p *netip.Prefix) bool {
+		if len(words) == 0 {
+			return false
+		}
+		if a, err := netip.ParseAddr(words[0]); err == nil {
+			*p = host(a)
+		} else if parsed, err := netip.ParsePrefix(words[0]); err == nil {
+			*p = parsed.Masked()
+		}
+		words = words[1:]
+		return p.IsValid()
+	}
+	f.Deny = take("deny")
+	sound := f.Deny || take("allow")
+	f.Exactly = take("exactly")
+	sound = sound && (!f.Exactly && take("any") || prefix(&f.Within))
+	if !sound || take("from") && !prefix(&f.From) || len(words) > 0 {
+		return Filter{}, fmt.Errorf("%q is not `allow|deny [exactly] PREFIX|any [from PREFIX]`, such as `deny exactly 0.0.0.0/0 from 10.0.0.7`", text)
+	}
+	return f, nil
+}
+
+func (f Filter) String() string {
+	text := "allow "
+	if f.Deny {
+		text = "deny "
+	}
+	if f.Exactly {
+		text += "exactly "
+	}
+	if f.Within.IsValid() {
+		text += f.Within.String()
+	} else {
+		text += "any"
+	}
+	if f.From.IsValid() {
+		text += " from " + f.From.String()
+	}
+	return text
+}
+
+func (f Filter) matches(p netip.Prefix, originator netip.Addr) bool {
+	inside := !f.Exactly && (!f.Within.IsValid() || f.Within.Contains(p.Addr()) && p.Bits() >= f.Within.Bits())
+	return (inside || p == f.Within) && (!f.From.IsValid() || f.From.Contains(originator))
+}
+
+func (p *Policy) denies(prefix netip.Prefix, originator netip.Addr) bool {
+	for _, f := range p.Filters {
+		if f.matches(prefix, originator) {
+			return f.Deny
+		}
+	}
+	return false
+}
+
+// A CostRule overrides the measured cost of links. It has no effect with MetricHops.
+type CostRule struct {
+	Interface string     // "" for any
+	Neighbor  netip.Addr // its main address or that on the link; zero for any
+	Value     float64
+	Factor    bool // Value multiplies the measured cost, and does not replace it
+}
+
+const maxFixedCost = 100
+
+// ParseCostRule reads "INTERFACE|any [NEIGHBOR] ETX|xFACTOR".
+func ParseCostRule(text string) (rule CostRule, err error) {
+	bad := fmt.Errorf("%q is not `INTERFACE|any [NEIGHBOR] ETX|xFACTOR` with a number from 1 to %d, such as `wlan0 10.0.0.7 x2`", text, maxFixedCost)
+	words := strings.Fields(text)
+	if len(words) < 2 || len(words) > 3 {
+		return rule, bad
+	}
+	if !strings.EqualFold(words[0], "any") {
+		rule.Interface = words[0]
+	}
+	if len(words) == 3 {
+		if rule.Neighbor, err = netip.ParseAddr(words[1]); err != nil {
+			return CostRule{}, bad
+		}
+	}
+	var number string
+	number, rule.Factor = strings.CutPrefix(strings.ToLower(words[len(words)-1]), "x")
+	if rule.Value, err = strconv.ParseFloat(number, 64); err != nil || !(rule.Value >= 1 && rule.Value <= maxFixedCost) {
+		return CostRule{}, bad
+	}
+	return rule, nil
+}
+
+func (c CostRule) String() string {
+	words := []string{"any"}
+	if c.Interface != "" {
+		words[0] = c.Interface
+	}
+	if c.Neighbor.IsValid() {
+		words = append(words, c.Neighbor.String())
+	}
+	value := strconv.FormatFloat(c.Value, 'g', -1, 64)
+	if c.Factor {
+		value = "x" + value
+	}
+	return strings.Join(append(words, value), " ")
+}
+
+func (p *Policy) costRule(l *link) (found CostRule) {
+	for _, c := range p.Costs {
+		named := c.Neighbor == l.remote || c.Neighbor == l.neighbor.main
+		if (c.Interface == "" || c.Interface == l.iface.Name) && (named || !c.Neighbor.IsValid() && !found.Neighbor.IsValid()) {
+			found = c
+		}
+	}
+	return found
+}
+
+// apply returns the quality that stands for the rule's cost. Most of the change
+// goes into the share that HELLOs carry, so that the neighbour's cost follows.
+func (c CostRule) apply(measured quality) quality {
+	switch {
+	case c.Value < 1 || !measured.usable():
+		return measured
+	case c.Factor:
+		return quality{uint8(float64(measured.in) / c.Value), measured.out}
+	}
+	in := max(leastUseful, math.Round(perfect/c.Value))
+	if in > leastUseful {
+		return quality{uint8(in), perfect}
+	}
+	return quality{leastUseful, uint8(min(max(math.Round(perfect*perfect/(in*c.Value)), leastUseful), perfect))}
+}

@@ -1,0 +1,176 @@
+package olsr
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"net/netip"
+	"slices"
+	"time"
+
+	"meshflow/olsr/wire"
+)
+
+// With fisheye, a newcomer would wait 40 s to hear of distant routers. So it
+// asks a neighbour for a summary: that neighbour's database, written out as the
+// messages that would make it. Both types go one hop, and olsrd ignores them.
+const (
+	typeRequest wire.Type = 221 // the body is the main address of the router that is asked
+	typeSummary wire.Type = 222 // the body is a packet of TC, MID and HNA messages
+)
+
+// exchange is the state of asking for summaries and giving them.
+type exchange struct {
+	askTimer, tellTimer holdDown
+	askedOn             []*iface
+}
+
+func newExchange() exchange {
+	return exchange{
+		askTimer:  holdDown{due: never, least: 500 * time.Millisecond, most: 4 * time.Second},
+		tellTimer: holdDown{due: never, least: 500 * time.Millisecond, most: 8 * time.Second},
+	}
+}
+
+// meet notes a new neighbour. One that was out of reach before may know of others that were.
+func (r *Router) meet(n *neighbor) {
+	if n.stranger = r.routeFor(host(n.main)) == nil; n.stranger {
+		r.askTimer.trigger(r.now, 3*helloJitter) // by then it takes the link for symmetric too
+	}
+}
+
+// complete reports whether the database has n, and all that n has links to.
+func (r *Router) complete(n *neighbor) bool {
+	known := func(a netip.Addr) bool { return r.isLocal(a) || r.routers[a] != nil && r.routers[a].lastTC != 0 }
+	return known(n.main) && !slices.ContainsFunc(r.routers[n.main].edges, func(e fact[netip.Addr]) bool { return !known(e.about) })
+}
+
+func (r *Router) exchangeSummaries() {
+	if r.askTimer.fire(r.now) {
+		r.ask()
+	}
+	if r.tellTimer.fire(r.now) {
+		summary := r.summary()
+		for _, i := range r.interfaces {
+			if slices.Contains(r.askedOn, i) {
+				r.tell(i, summary)
+			}
+		}
+		r.askedOn = nil
+	}
+}
+
+// ask turns to one stranger at a time, since the first answer usually serves for all.
+func (r *Router) ask() {
+	strangers := slices.DeleteFunc(r.sortedNeighbors(), func(n *neighbor) bool {
+		n.stranger = n.stranger && n.bestLink() != nil && (r.now-n.lastSummary > summaryEcho || !r.complete(n))
+		return !n.stranger
+	})
+	if len(strangers) == 0 {
+		return
+	}
+	n := slices.MinFunc(strangers, func(a, b *neighbor) int { return cmp.Compare(a.cost(), b.cost()) })
+	n.stranger = false
+	r.enqueue(n.bestLink().iface, r.newMessage(typeRequest, time.Second, 1, n.main.AsSlice()), true)
+	r.askTimer.trigger(r.now, 0)
+}
+
+// summaryEcho is how long a summary from one neighbour stands for the others' too.
+const summaryEcho = 10 * time.Second
+
+func (r *Router) receiveRequest(in *iface, m *wire.Message) {
+	if asked, _ := netip.AddrFromSlice(m.Body); asked == r.main && !slices.Contains(r.askedOn, in) {
+		r.askedOn = append(r.askedOn, in)
+		r.tellTimer.trigger(r.now, r.jitter(helloJitter))
+	}
+}
+
+const summaryOverhead = wire.PacketHeaderSize + 8 + 16
+
+func (r *Router) tell(out *iface, messages []wire.Message) {
+	for piece := range fill(messages, r.room(out)-summaryOverhead) {
+		r.enqueue(out, r.newMessage(typeSummary, time.Second, 1, wire.Packet{Messages: piece}.Append(nil)), true)
+	}
+}
+
+// receiveSummary passes on what was news, if a neighbour of ours is out of the sender's reach.
+func (r *Router) receiveSummary(sender *neighbor, m *wire.Message) error {
+	packet, err := wire.Parse(m.Body, r.addrSize())
+	if err != nil {
+		return fmt.Errorf("%w: %w", errEncoding, err)
+	}
+	for _, n := range r.neighbors {
+		n.lastSummary = r.now
+	}
+	var news []wire.Message
+	for _, inner := range packet.Messages {
+		isNews, refusal := r.absorbHearsay(&inner)
+		if err = cmp.Or(err, refusal); isNews {
+			news = append(news, inner)
+		}
+	}
+	heard := r.reach(sender)
+	for _, out := range r.interfaces {
+		if slices.ContainsFunc(r.links, func(l *link) bool {
+			_, near := heard[l.neighbor.main]
+			return l.iface == out && l.cost != Unusable && l.neighbor != sender && !near
+		}) {
+			r.tell(out, news)
+		}
+	}
+	return err
+}
+
+// absorbHearsay uses a message of a summary unless we may know better. There,
+// MID and HNA messages bear the sequence number of their originator's TC.
+func (r *Router) absorbHearsay(m *wire.Message) (isNews bool, err error) {
+	if r.isLocal(m.Originator) || !routable(m.Originator) {
+		return false, nil
+	}
+	from, err := r.routerFor(m.Originator)
+	if err != nil {
+		return false, err
+	}
+	const plausibleLead = 8192
+	if lead := m.Seq - from.tcSeq; m.Type == r.tcType() && from.lastTC != 0 && (lead == 0 || lead > plausibleLead) || m.Type != r.tcType() && lead != 0 {
+		return false, nil
+	}
+	before := r.newsCount
+	err = r.absorb(from, m)
+	return r.newsCount != before, err
+}
+
+// summary leaves out this router, whose own floods follow every change.
+func (r *Router) summary() (messages []wire.Message) {
+	for _, main := range slices.SortedFunc(maps.Keys(r.routers), netip.Addr.Compare) {
+		from := r.routers[main]
+		if len(from.edges) == 0 {
+			continue
+		}
+		add := func(t wire.Type, seq uint16, until instant, body []byte) {
+			messages = append(messages, wire.Message{Type: t, Validity: timeBelow(until - r.now), Originator: main, Seq: seq, Body: body})
+		}
+		edges := make([]wire.Entry, len(from.edges))
+		for i, e := range from.edges {
+			edges[i] = wire.Entry{Addr: e.about, Quality: r.config.Metric.encode(e.quality)}
+		}
+		tcs := r.fragment(from.ansn, edges, summaryOverhead)
+		for i, tc := range tcs {
+			add(r.tcType(), from.tcSeq-uint16(len(tcs)-1-i), soonest(from.edges), tc.Encode(r.tcType()))
+		}
+		for _, piece := range parts(r, subjects(from.aliases), r.addrSize(), summaryOverhead) {
+			add(wire.TypeMID, from.tcSeq, soonest(from.aliases), wire.EncodeMID(piece))
+		}
+		for _, piece := range parts(r, subjects(from.networks), 2*r.addrSize(), summaryOverhead) {
+			add(wire.TypeHNA, from.tcSeq, soonest(from.networks), wire.EncodeHNA(piece))
+		}
+	}
+	return messages
+}
+
+func soonest[T any](facts []fact[T]) instant {
+	return slices.MinFunc(facts, func(a, b fact[T]) int { return cmp.Compare(a.validUntil, b.validUntil) }).validUntil
+}
+
+// timeBelow rounds down, or being retold would keep a fact alive for ever.
+func timeBelow(d time.Duration) wire.Time { return wire.TimeOf(d * 15 / 16) }
