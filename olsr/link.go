@@ -174,11 +174,12 @@ func (r *Router) evaluate(l *link) {
 		return
 	}
 	// Routers that disagree much on a cost make loops, so such a change is news too.
-	if drastic := cost/4 > l.cost || l.cost/4 > cost; state != l.state || drastic {
+	drastic := cost/4 > l.cost || l.cost/4 > cost
+	if drastic {
+		r.announce()
+	}
+	if drastic || state != l.state {
 		r.greet()
-		if drastic && len(l.neighbor.links) > 1 || max(cost, l.cost) != Unusable {
-			r.announce()
-		}
 	}
 	if l.state == wire.LinkSymmetric && state != l.state && l.symmetricUntil != 0 { // else the neighbour ended it, and counts that itself
 		l.flap(r.now)

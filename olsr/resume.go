@@ -56,7 +56,7 @@ func (r *Router) Save(now time.Time) []byte {
 		}
 	}
 	for _, route := range r.routes {
-		if route.Prefix.Bits() <= longestDefault {
+		if IsDefault(route.Prefix) {
 			s.Gateways = append(s.Gateways, savedGateway{route.Prefix, route.Originator})
 		}
 	}

@@ -78,14 +78,15 @@ func (r *Router) claims(reached []*router) []claim {
 	return claims
 }
 
-const longestDefault = 3 // bits: olsrd announces IPv6 as 2000::/3
+// IsDefault reports whether announcing p makes a router a gateway. That includes 2000::/3.
+func IsDefault(p netip.Prefix) bool { return p.Bits() <= 3 }
 
 // keeps reports whether a default route should stay with a gateway that is not
 // the nearest, since a change breaks every connection through NAT. The detour
 // must cost less than its own first link: the next hop is then nearer to some
 // gateway than we are to any, so routers that disagree cannot form a loop.
 func (r *Router) keeps(c claim, nearest *router) bool {
-	if c.prefix.Bits() > longestDefault {
+	if !IsDefault(c.prefix) {
 		return false
 	}
 	current, excess := r.routeFor(c.prefix), c.by.best.cost-nearest.best.cost

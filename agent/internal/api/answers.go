@@ -68,6 +68,10 @@ type Neighbor struct {
 	MPR         bool          `json:"mpr"`
 	Selector    bool          `json:"selector"`
 	Port        uint32        `json:"port,omitempty"`
+	Probes      string        `json:"probes,omitempty"`   // unproven, working or failed
+	DelayMs     *float64      `json:"delay_ms,omitempty"` // the round trip
+	JitterMs    *float64      `json:"jitter_ms,omitempty"`
+	Damped      bool          `json:"damped"`
 	Radio       *kernel.Radio `json:"radio,omitempty"`
 }
 
@@ -129,6 +133,9 @@ type Route struct {
 	Hops        int          `json:"hops"`
 	ETX         float64      `json:"etx"`
 	Originator  netip.Addr   `json:"originator"`
+	// Alternate takes over at once if the link to Gateway fails.
+	Alternate          netip.Addr `json:"alternate,omitzero"`
+	AlternateInterface string     `json:"alternate_interface,omitempty"`
 }
 
 // Ports lists the OpenFlow ports.

@@ -69,17 +69,20 @@ func printStatus(t table, s api.Status) {
 }
 
 func printNeighbors(t table, list api.Neighbors) {
-	t.heading("NEIGHBOR LINK INTERFACE STATE LQ NLQ ETX MPR SELECTOR PORT RADIO")
+	t.heading("NEIGHBOR LINK INTERFACE STATE LQ NLQ ETX MPR SELECTOR PORT PROBES DELAY JITTER RADIO")
 	for _, n := range list.Neighbors {
-		var etx, radio string
+		var etx, delay, jitter, radio string
+		if n.DelayMs != nil && n.JitterMs != nil {
+			delay, jitter = fmt.Sprintf("%.2fms", *n.DelayMs), fmt.Sprintf("%.2fms", *n.JitterMs)
+		}
 		if n.ETX != nil {
 			etx = fmt.Sprintf("%.2f", *n.ETX)
 		}
 		if r := n.Radio; r != nil {
 			radio = fmt.Sprintf("%d dBm, %g Mbit/s, %d retries, %d failed", r.SignalDBm, r.TxMbps, r.TxRetries, r.TxFailed)
 		}
-		t.row(n.Address, n.LinkAddress, n.Interface, n.State, fmt.Sprintf("%.2f", n.LQ), fmt.Sprintf("%.2f", n.NLQ), etx,
-			either(n.MPR, "yes", "no"), either(n.Selector, "yes", "no"), either(n.Port != 0, fmt.Sprint(n.Port), ""), radio)
+		t.row(n.Address, n.LinkAddress, n.Interface, n.State+either(n.Damped, ",damped", ""), fmt.Sprintf("%.2f", n.LQ), fmt.Sprintf("%.2f", n.NLQ), etx,
+			either(n.MPR, "yes", "no"), either(n.Selector, "yes", "no"), either(n.Port != 0, fmt.Sprint(n.Port), ""), n.Probes, delay, jitter, radio)
 	}
 }
 
@@ -107,9 +110,9 @@ func printTopology(t table, graph api.Topology) {
 }
 
 func printRoutes(t table, list api.Routes) {
-	t.heading("DESTINATION GATEWAY INTERFACE HOPS ETX ORIGINATOR")
+	t.heading("DESTINATION GATEWAY INTERFACE HOPS ETX ORIGINATOR ALTERNATE")
 	for _, r := range list.Routes {
-		t.row(r.Destination, r.Gateway, r.Interface, r.Hops, fmt.Sprintf("%.2f", r.ETX), r.Originator)
+		t.row(r.Destination, r.Gateway, r.Interface, r.Hops, fmt.Sprintf("%.2f", r.ETX), r.Originator, either(r.Alternate.IsValid(), r.Alternate.String(), ""))
 	}
 }
 

@@ -23,6 +23,7 @@ import (
 const (
 	maxMeshInterfaces = 256
 	maxAnnounced      = 1024
+	maxRules          = 1024
 	maxTargets        = 16
 	maxFlows          = 1 << 20
 )
@@ -42,7 +43,9 @@ type Config struct {
 	ControllerTimeout time.Duration
 	TLS               ctrlclient.Credentials
 
+	Probes        bool
 	OLSR          olsr.Config
+	Policy        olsr.Policy
 	Families      []string
 	MainAddresses []netip.Addr
 	Ether         []string
@@ -60,7 +63,7 @@ func DefaultInstance() string { return cmp.Or(os.Getenv("MESHFLOW_INSTANCE"), "d
 func New() (*Config, *pflag.FlagSet) {
 	c := &Config{
 		Instance: DefaultInstance(), Hook: "auto", FailMode: "olsr", MaxFlows: 8192, ControllerTimeout: 3 * time.Second,
-		OLSR: olsr.DefaultConfig(), Families: []string{"ipv4", "ipv6"},
+		Probes: true, OLSR: olsr.DefaultConfig(), Families: []string{"ipv4", "ipv6"},
 		// A metric just below olsrd's lets our routes win over any that it left behind.
 		RouteTable: 254, RouteProtocol: 77, RouteMetric: 1, LogFormat: "text",
 	}
@@ -77,6 +80,7 @@ func New() (*Config, *pflag.FlagSet) {
 	f.Var(one(&c.FailMode, choice("olsr", "secure")), "fail-mode", "whether a lost controller's flows go or stay: `olsr|secure`")
 	f.Var(one(&c.MaxFlows, between(1, maxFlows)), "max-flows", "hold at most `N` flows")
 	f.Var(one(&c.ControllerTimeout, duration), "controller-timeout", "a controller that is silent for `TIME` is lost")
+	f.BoolVar(&c.Probes, "link-probes", c.Probes, "test links that carry traffic with echoes, to route around a fault in 0.3 s")
 
 	f.Var(one(&c.TLS.Certificate, text), "tls-cert", "this router's certificate `FILE`")
 	f.Var(one(&c.TLS.Key, text), "tls-key", "this router's private key `FILE`")
@@ -95,6 +99,8 @@ func New() (*Config, *pflag.FlagSet) {
 	f.Var(one(&c.OLSR.HelloValidity, duration), "olsr-hello-validity", "`TIME` for which a HELLO holds")
 	f.Var(one(&c.OLSR.TCInterval, duration), "olsr-tc-interval", "`TIME` between TC, MID and HNA messages")
 	f.Var(one(&c.OLSR.TCValidity, duration), "olsr-tc-validity", "`TIME` for which they hold")
+	f.Var(many(&c.Policy.Filters, olsr.ParseFilter, maxRules), "olsr-filter", "use or ignore announcements by the `RULE` \"allow|deny [exactly] PREFIX|any [from PREFIX]\" (repeatable)")
+	f.Var(many(&c.Policy.Costs, olsr.ParseCostRule, maxRules), "olsr-link-cost", "override link costs by the `RULE` \"INTERFACE|any [NEIGHBOR] ETX|xFACTOR\" (repeatable)")
 
 	f.Var(one(&c.RouteTable, between(1, 1<<31-1)), "route-table", "put routes into table `N`; 254 is main")
 	f.Var(one(&c.RouteProtocol, between(5, 255)), "route-protocol", "mark routes with protocol `N`; all such routes in the table are meshflow's")

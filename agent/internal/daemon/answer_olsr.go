@@ -6,6 +6,7 @@ import (
 	"math"
 	"net/netip"
 	"slices"
+	"time"
 
 	"meshflow/agent/internal/api"
 	"meshflow/agent/internal/kernel"
@@ -21,9 +22,11 @@ func (d *daemon) neighbors(ctx context.Context) (api.Neighbors, error) {
 	list := []api.Neighbor{}
 	var interfaces map[string]kernel.Interface
 	var ports []neighborPort
+	var probes map[uint32]probeResult
 	err := errors.Join(
 		d.mesh.call(ctx, func() { list, interfaces = d.mesh.neighborList(), d.mesh.interfaces }),
 		d.plane.call(ctx, func() { ports = d.plane.neighbors.snapshot() }),
+		d.mesh.prober.call(ctx, func() { probes = d.mesh.prober.results() }),
 	)
 	stations := map[string]map[[6]byte]*kernel.Radio{}
 	for _, port := range ports {
@@ -33,10 +36,18 @@ func (d *daemon) neighbors(ctx context.Context) (api.Neighbors, error) {
 		for i, n := range list {
 			if n.Interface == port.Interface && slices.Contains(port.Addresses, n.LinkAddress) {
 				list[i].Port, list[i].Radio = port.Number, stations[port.Interface][port.MAC]
+				probes[port.Number].show(&list[i])
 			}
 		}
 	}
 	return api.Neighbors{Neighbors: list}, err
+}
+
+func (r probeResult) show(n *api.Neighbor) {
+	milliseconds := func(d time.Duration) *float64 { return new(rounded(1000 * d.Seconds())) }
+	if n.Probes = r.state; r.delay > 0 {
+		n.DelayMs, n.JitterMs = milliseconds(r.delay), milliseconds(r.jitter)
+	}
 }
 
 func (m *mesh) neighborList() []api.Neighbor {
@@ -50,7 +61,7 @@ func (m *mesh) neighborList() []api.Neighbor {
 				}
 				list = append(list, api.Neighbor{
 					Address: n.Addr, LinkAddress: l.Remote, Interface: l.Interface, State: linkStates[l.State],
-					LQ: rounded(l.LQ), NLQ: rounded(l.NLQ), Willingness: n.Willingness, MPR: n.MPR, Selector: n.Selector,
+					LQ: rounded(l.LQ), NLQ: rounded(l.NLQ), Willingness: n.Willingness, MPR: n.MPR, Selector: n.Selector, Damped: l.Damped,
 				})
 				if l.Cost != olsr.Unusable {
 					list[len(list)-1].ETX = new(rounded(l.Cost.ETX()))
@@ -108,6 +119,7 @@ func (m *mesh) routeList() any {
 		for _, r := range s.router.Routes() {
 			out.Routes = append(out.Routes, api.Route{
 				Destination: r.Prefix, Gateway: r.Gateway, Interface: r.Interface, Hops: r.Hops, ETX: rounded(r.Cost.ETX()), Originator: r.Originator,
+				Alternate: r.Alternate.Gateway, AlternateInterface: r.Alternate.Interface,
 			})
 		}
 	}

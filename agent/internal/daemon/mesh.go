@@ -5,10 +5,12 @@ import (
 	"log/slog"
 	"maps"
 	"net/netip"
+	"os"
 	"slices"
 	"sync"
 	"time"
 
+	"meshflow/agent/internal/api"
 	"meshflow/agent/internal/config"
 	"meshflow/agent/internal/kernel"
 	"meshflow/olsr"
@@ -20,21 +22,31 @@ const rescanInterval = 10 * time.Second
 // mesh runs OLSR. Its goroutine never waits for the datapath or a controller.
 type mesh struct {
 	calls
-	config *config.Config
-	log    *slog.Logger
-	routes *routeWriter
-	plane  *plane
-	rescan mailbox[struct{}]
+	config  *config.Config
+	log     *slog.Logger
+	routes  *routeWriter
+	plane   *plane
+	prober  *prober
+	rescan  mailbox[struct{}]
+	uplinks mailbox[uplinks]
 
 	inbox   chan datagram
-	readers sync.WaitGroup
+	helpers sync.WaitGroup // the prober, and the sockets' readers
 
 	speakers   []*speaker
 	interfaces map[string]kernel.Interface
 	missing    map[string]bool
 	sysctls    kernel.Sysctls
 	incomplete bool // the last scan left something to try again
+	uplinksNow uplinks
+
+	savedPath string
+	inherited savedOLSR
+	nextSave  time.Time
 }
+
+// uplinks says in which families the router must not offer itself as a gateway.
+type uplinks struct{ down4, down6 bool }
 
 type datagram struct {
 	to    *speaker
@@ -47,7 +59,9 @@ func newMesh(c *config.Config, log *slog.Logger, routes *routeWriter, p *plane) 
 	m := &mesh{
 		calls: make(calls), config: c, log: log, routes: routes, plane: p,
 		rescan: newMailbox[struct{}](), inbox: make(chan datagram, 64), missing: map[string]bool{},
+		prober: newProber(log), uplinks: newMailbox[uplinks](), savedPath: api.Path(c.Instance, ".olsr"),
 	}
+	p.subjects = m.prober.subjects
 	for _, family := range slices.Sorted(slices.Values(c.Families)) {
 		m.speakers = append(m.speakers, &speaker{mesh: m, family: family, sockets: map[string]*socket{}})
 	}
@@ -55,8 +69,8 @@ func newMesh(c *config.Config, log *slog.Logger, routes *routeWriter, p *plane) 
 }
 
 func (m *mesh) run(ctx context.Context) {
-	defer m.leave()
-	m.scan(ctx)
+	defer m.stop(ctx)
+	m.start(ctx)
 	timer := time.NewTimer(0)
 	var retry <-chan time.Time
 	for {
@@ -71,6 +85,10 @@ func (m *mesh) run(ctx context.Context) {
 			d.to.receive(d)
 		case <-timer.C:
 			m.tick()
+		case v := <-m.prober.verdicts:
+			m.judge(v)
+		case m.uplinksNow = <-m.uplinks:
+			m.configure()
 		case <-m.rescan:
 			m.scan(ctx)
 		case <-retry:
@@ -79,13 +97,61 @@ func (m *mesh) run(ctx context.Context) {
 		case f := <-m.calls:
 			f()
 		}
-		next := time.Now().Add(time.Hour)
+		next := time.Now().Add(heartbeatInterval)
 		for _, s := range m.running() {
 			if due := s.router.Next(); due.Before(next) {
 				next = due
 			}
 		}
 		timer.Reset(time.Until(next))
+	}
+}
+
+const heartbeatInterval = 2 * time.Second
+
+func (m *mesh) start(ctx context.Context) {
+	m.helpers.Go(func() { m.prober.run(ctx) })
+	select {
+	case m.uplinksNow = <-m.uplinks:
+	default:
+	}
+	var err error
+	if m.inherited, err = readSavedOLSR(m.savedPath); err != nil {
+		m.log.Warn("cannot use OLSR's saved state; learning the mesh afresh", "error", err)
+	}
+	m.configure()
+	m.scan(ctx)
+}
+
+// reconfigure applies the settings that need no other sockets or hooks.
+func (m *mesh) reconfigure(ctx context.Context, c *config.Config) error {
+	return m.call(ctx, func() {
+		m.config = c
+		m.configure()
+		m.rescan.post(struct{}{})
+	})
+}
+
+func (m *mesh) configure() {
+	m.prober.enabled.post(m.config.Probes)
+	for _, s := range m.running() {
+		s.configure()
+	}
+}
+
+// suspect passes on a sign that a neighbour has gone. It is for any goroutine, and never waits.
+func (m *mesh) suspect(ifindex int, mac [6]byte) {
+	select {
+	case m.prober.hints <- station{ifindex, mac}:
+	default:
+	}
+}
+
+func (m *mesh) judge(v verdict) {
+	for _, s := range m.running() {
+		for _, l := range v.links {
+			s.router.SetFailed(l.Interface, l.Remote, v.failed, time.Now())
+		}
 	}
 }
 
@@ -103,6 +169,12 @@ func (m *mesh) tick() {
 	}
 	if news {
 		m.publish()
+	}
+	if soon := time.Now().Add(saveDelay); news && soon.Before(m.nextSave) {
+		m.nextSave = soon
+	}
+	if time.Now().After(m.nextSave) {
+		m.save()
 	}
 }
 
@@ -137,16 +209,26 @@ func (m *mesh) scan(ctx context.Context) {
 	m.publish()
 }
 
-func (m *mesh) leave() {
-	for _, s := range m.running() {
-		s.send(s.router.Leave(time.Now()))
+func (m *mesh) stop(ctx context.Context) {
+	if handingOver(ctx) {
+		m.save()
+	} else {
+		m.leave()
 	}
 	for _, s := range m.speakers {
 		for name := range s.sockets {
 			s.close(name)
 		}
 	}
-	m.readers.Wait()
+	m.helpers.Wait()
+	close(m.routes.wanted)
+}
+
+func (m *mesh) leave() {
+	for _, s := range m.running() {
+		s.send(s.router.Leave(time.Now()))
+	}
+	_ = os.Remove(m.savedPath) // if one was written
 	// Neighbours need a moment to route around us. Until then we still forward.
 	if slices.ContainsFunc(m.running(), func(s *speaker) bool { return len(s.router.Links()) > 0 }) {
 		time.Sleep(farewellPeriod)
@@ -154,7 +236,6 @@ func (m *mesh) leave() {
 	if err := m.sysctls.Restore(); err != nil {
 		m.log.Error("cannot restore the sysctls", "error", err)
 	}
-	close(m.routes.wanted)
 }
 
 const farewellPeriod = 700 * time.Millisecond

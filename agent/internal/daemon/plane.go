@@ -32,6 +32,7 @@ type plane struct {
 	views    mailbox[view]
 	recheck  mailbox[struct{}]
 	failure  mailbox[error]
+	subjects mailbox[subjects] // the prober's
 	beats    mailbox[struct{}]
 	lastBeat time.Time // the mesh's alone
 
@@ -121,7 +122,19 @@ func (p *plane) fitPorts(askKernel bool) (complete bool) {
 	p.macs = macs
 	p.neighbors.update(sightings, time.Now())
 	p.channel.SetPorts(p.ports())
+	p.subjects.post(subjects{p.view, p.neighbors.snapshot(), p.sentCounter()})
 	return len(sightings) == len(links)
+}
+
+func (p *plane) sentCounter() func(port uint32) uint64 {
+	datapath := p.datapath
+	if p.off != "" {
+		return nil
+	}
+	return func(port uint32) uint64 {
+		_, tx := datapath.PortUsage(port)
+		return tx.Packets
+	}
 }
 
 func (p *plane) resolve(peer kernel.Peer) {

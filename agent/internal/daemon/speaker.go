@@ -65,7 +65,27 @@ func (s *speaker) fit(ctx context.Context) {
 	}
 	if s.router != nil {
 		s.router.SetInterfaces(active, time.Now())
+		s.resume()
 	}
+}
+
+func (s *speaker) resume() {
+	state := s.inherited.Families[s.family]
+	if delete(s.inherited.Families, s.family); state == nil {
+		return
+	}
+	if err := s.router.Resume(state, s.inherited.age(), time.Now()); err != nil {
+		s.log.Warn("cannot use all of OLSR's saved state", "family", s.family, "error", err)
+	}
+}
+
+func (s *speaker) configure() {
+	down := s.uplinksNow.down6
+	if s.family == "ipv4" {
+		down = s.uplinksNow.down4
+	}
+	s.router.Configure(s.config.OLSR, s.config.Policy, time.Now())
+	s.router.SetNetworks(slices.DeleteFunc(slices.Clone(s.config.Announce), func(p netip.Prefix) bool { return down && olsr.IsDefault(p) }), time.Now())
 }
 
 // identify starts the router, or starts it afresh if its main address has left the machine.
@@ -81,7 +101,7 @@ func (s *speaker) identify(main netip.Addr) {
 	}
 	s.log.Info("OLSR starts", "main_address", main)
 	s.router = olsr.New(s.config.OLSR, main, rand.Uint64(), time.Now())
-	s.router.SetNetworks(s.config.Announce, time.Now())
+	s.configure()
 }
 
 func localAddresses(interfaces map[string]kernel.Interface) (all []netip.Addr) {
@@ -108,7 +128,7 @@ func (s *speaker) open(ctx context.Context, i kernel.Interface, address kernel.A
 	}
 	s.allowForwarding(i.Name)
 	s.sockets[i.Name] = &socket{link, i.Index, address}
-	s.readers.Go(func() { s.read(ctx, i.Name, link) })
+	s.helpers.Go(func() { s.read(ctx, i.Name, link) })
 	s.log.Info("OLSR runs on an interface", "interface", i.Name, "address", address.Addr)
 	return true
 }

@@ -1,0 +1,85 @@
+package kernel
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"os"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/net/bpf"
+	"golang.org/x/sys/unix"
+)
+
+// An EchoSocket sends IP packets to link-layer addresses, and receives the UDP
+// packets that arrive for one port. It works below IP, because the kernel drops
+// what arrives from its own address, and so that no firewall needs to be opened.
+type EchoSocket struct {
+	file     *os.File
+	ifindex  int
+	protocol uint16
+}
+
+// OpenEchoSocket opens a socket for one interface and IP version.
+func OpenEchoSocket(ifindex int, ipv6 bool, port uint16) (*EchoSocket, error) {
+	etherType, protocolAt, header := uint16(unix.ETH_P_IP), uint32(9), uint32(20)
+	if ipv6 {
+		etherType, protocolAt, header = unix.ETH_P_IPV6, 6, 40
+	}
+	const snapshot = 128
+	program, err := bpf.Assemble([]bpf.Instruction{
+		bpf.LoadAbsolute{Off: header + 2, Size: 2},
+		bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: uint32(port), SkipTrue: 3},
+		bpf.LoadAbsolute{Off: protocolAt, Size: 1},
+		bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: unix.IPPROTO_UDP, SkipTrue: 1},
+		bpf.RetConstant{Val: snapshot},
+		bpf.RetConstant{Val: 0},
+	})
+	if err != nil {
+		return nil, err
+	}
+	var filter []unix.SockFilter
+	for _, i := range program {
+		filter = append(filter, unix.SockFilter{Code: i.Op, Jt: i.Jt, Jf: i.Jf, K: i.K})
+	}
+	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
+	if err != nil {
+		return nil, fmt.Errorf("open a packet socket: %w", err)
+	}
+	s := &EchoSocket{os.NewFile(uintptr(fd), "echo"), ifindex, binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, etherType))}
+	if err := errors.Join(
+		unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: uint16(len(filter)), Filter: &filter[0]}),
+		unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_QDISC_BYPASS, 1), // a full queue is no dead link
+		unix.Bind(fd, &unix.SockaddrLinklayer{Ifindex: ifindex, Protocol: s.protocol}),
+	); err != nil {
+		return nil, errors.Join(err, s.Close())
+	}
+	return s, nil
+}
+
+// Send never waits.
+func (s *EchoSocket) Send(to [6]byte, packet []byte) error {
+	raw, err := s.file.SyscallConn()
+	if err != nil {
+		return err
+	}
+	address := &unix.SockaddrLinklayer{Ifindex: s.ifindex, Protocol: s.protocol, Halen: 6}
+	copy(address.Addr[:], to[:])
+	closed := raw.Control(func(fd uintptr) { err = unix.Sendto(int(fd), packet, 0, address) })
+	return errors.Join(closed, err)
+}
+
+// Read waits for a packet, and returns its start.
+func (s *EchoSocket) Read(buf []byte) (int, error) { return s.file.Read(buf) }
+
+// Close also ends a Read, with os.ErrClosed.
+func (s *EchoSocket) Close() error { return s.file.Close() }
+
+// BytesSent returns an interface's count, or zero if it has gone.
+func BytesSent(ifindex int) uint64 {
+	link, err := netlink.LinkByIndex(ifindex)
+	if err != nil || link.Attrs().Statistics == nil {
+		return 0
+	}
+	return link.Attrs().Statistics.TxBytes
+}
