@@ -67,13 +67,13 @@ func (s *Switch) serve(ctx context.Context, socket net.Conn, owner flowtable.Own
 	in := bufio.NewReaderSize(socket, 16<<10)
 	err := c.handshake(in)
 	if err == nil {
-		s.Inspect(func(*flowtable.Pipeline) {
+		s.locked(func(*flowtable.Pipeline) {
 			s.conns = append(s.conns, c)
 			established(c)
 		})
 		helpers.Go(func() { cancel(c.writeEvents(ctx)) })
 		err = c.read(in)
-		s.Inspect(func(*flowtable.Pipeline) {
+		s.locked(func(*flowtable.Pipeline) {
 			s.conns = slices.DeleteFunc(s.conns, func(other *conn) bool { return other == c })
 		})
 	}
@@ -124,7 +124,7 @@ func (c *conn) read(in *bufio.Reader) error {
 	for {
 		if !hasFrame(in) {
 			// Changes that arrive together are committed together.
-			c.Inspect(func(*flowtable.Pipeline) {})
+			c.locked(func(*flowtable.Pipeline) {})
 			if err := errors.Join(c.flush(), c.socket.SetReadDeadline(time.Now().Add(c.timeout))); err != nil {
 				return err
 			}

@@ -6,7 +6,6 @@ import (
 	"math/rand/v2"
 	"net"
 	"net/netip"
-	"slices"
 	"time"
 
 	"meshflow/flowtable"
@@ -29,7 +28,7 @@ type controller struct {
 // Connect keeps a connection to a controller until ctx ends.
 func (s *Switch) Connect(ctx context.Context, target Target) {
 	c := &controller{target: target}
-	s.Inspect(func(*flowtable.Pipeline) { s.controllers = append(s.controllers, c) })
+	s.locked(func(*flowtable.Pipeline) { s.controllers = append(s.controllers, c) })
 	for retry := firstRetry; ; retry = min(2*retry, lastRetry) {
 		began := time.Now()
 		err := s.session(ctx, c)
@@ -82,7 +81,7 @@ func (s *Switch) dial(ctx context.Context, c *controller) (socket net.Conn, err 
 
 // lose notes the end of an attempt, and reports whether it had connected.
 func (s *Switch) lose(c *controller, why error) (hadConnected bool) {
-	s.change(func(p *flowtable.Pipeline) {
+	s.change(func(*flowtable.Pipeline) {
 		hadConnected = c.conn != nil
 		if hadConnected {
 			s.config.Log.Warn("controller lost", "controller", c.target, "error", why)
@@ -90,10 +89,8 @@ func (s *Switch) lose(c *controller, why error) (hadConnected bool) {
 			s.config.Log.Warn("cannot reach the controller; trying on", "controller", c.target, "error", why)
 		}
 		c.conn, c.lastError = nil, why.Error()
-		if hadConnected && !s.config.FailSecure && !slices.ContainsFunc(s.controllers, func(other *controller) bool { return other.conn != nil }) {
+		if hadConnected && s.applyFailMode() {
 			s.config.Log.Info("no controller is left: its flows go, and OLSR carries on")
-			p.Forget()
-			s.portsDirty = true
 		}
 	})
 	return hadConnected

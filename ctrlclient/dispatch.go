@@ -61,7 +61,7 @@ func (c *conn) handle(xid uint32, m of.Message) error {
 	}
 	var answer of.Message
 	var err error
-	c.Inspect(func(*flowtable.Pipeline) { answer, err = c.answer(m) })
+	c.locked(func(*flowtable.Pipeline) { answer, err = c.answer(m) })
 	if answer == nil {
 		return err
 	}

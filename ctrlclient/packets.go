@@ -15,12 +15,12 @@ const (
 
 // SlowPacket runs a packet that the datapath could not handle through the interpreter.
 func (s *Switch) SlowPacket(packet flowtable.Packet) {
-	s.Inspect(func(p *flowtable.Pipeline) { s.deliver(packet, p.Process(packet, time.Now())) })
+	s.locked(func(p *flowtable.Pipeline) { s.deliver(packet, p.Process(packet, time.Now())) })
 }
 
 // PacketIn passes on a packet that the datapath sends to the controllers.
 func (s *Switch) PacketIn(inPort uint32, out flowtable.Output, cause flowtable.CounterID) {
-	s.Inspect(func(p *flowtable.Pipeline) {
+	s.locked(func(p *flowtable.Pipeline) {
 		p.Cause(&out, cause)
 		s.packetIn(inPort, out)
 	})
@@ -30,7 +30,7 @@ func (c *conn) packetOut(m *of.PacketOut) (err error) {
 	if m.BufferID != of.NoBuffer {
 		return errNoBuffers(m.BufferID)
 	}
-	c.Inspect(func(p *flowtable.Pipeline) {
+	c.locked(func(p *flowtable.Pipeline) {
 		if err = c.mayWrite(); err != nil {
 			return
 		}

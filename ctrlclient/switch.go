@@ -96,7 +96,10 @@ func (s *Switch) Run(ctx context.Context) {
 }
 
 // Inspect lets f read the pipeline, with every change so far committed.
-func (s *Switch) Inspect(f func(*flowtable.Pipeline)) {
+func (s *Switch) Inspect(f func(*flowtable.Pipeline)) { s.locked(f) }
+
+// locked commits what is pending, and runs f under the lock.
+func (s *Switch) locked(f func(*flowtable.Pipeline)) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.commit()
@@ -105,7 +108,7 @@ func (s *Switch) Inspect(f func(*flowtable.Pipeline)) {
 
 // change makes what f does live at once, and apart from all other changes.
 func (s *Switch) change(f func(*flowtable.Pipeline)) {
-	s.Inspect(func(p *flowtable.Pipeline) {
+	s.locked(func(p *flowtable.Pipeline) {
 		f(p)
 		s.dirty = true
 		s.commit()

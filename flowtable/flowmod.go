@@ -11,6 +11,10 @@ const knownFlowFlags = of.FlagSendFlowRemoved | of.FlagCheckOverlap | of.FlagRes
 
 // FlowMod adds, modifies or deletes flows. A refused message changes nothing.
 func (p *Pipeline) FlowMod(m *of.FlowMod, owner Owner, now time.Time) error {
+	return p.flowMod(m, owner, now, m.Flags&of.FlagCheckOverlap != 0)
+}
+
+func (p *Pipeline) flowMod(m *of.FlowMod, owner Owner, now time.Time, checkOverlap bool) error {
 	deleting := m.Command == of.FlowDelete || m.Command == of.FlowDeleteStrict
 	switch {
 	case m.Command > of.FlowDeleteStrict:
@@ -34,18 +38,17 @@ func (p *Pipeline) FlowMod(m *of.FlowMod, owner Owner, now time.Time) error {
 	if err != nil {
 		return err
 	}
-	if m.Command == of.FlowAdd {
-		return p.add(m, &match, program, owner, now)
+	if m.Command != of.FlowAdd {
+		return p.modify(p.addressed(m, &match), program, m.Flags&of.FlagResetCounts != 0)
 	}
-	return p.modify(p.addressed(m, &match), program, m.Flags&of.FlagResetCounts != 0)
+	if checkOverlap && p.tables[m.TableID].overlaps(&match, m.Priority) {
+		return of.Errorf(of.ErrFlowOverlap, "another flow of priority %d can match the same packets", m.Priority)
+	}
+	return p.add(m, &match, program, owner, now)
 }
 
 func (p *Pipeline) add(m *of.FlowMod, match *pattern, program *Program, owner Owner, now time.Time) error {
-	t := &p.tables[m.TableID]
-	if m.Flags&of.FlagCheckOverlap != 0 && t.overlaps(match, m.Priority) {
-		return of.Errorf(of.ErrFlowOverlap, "another flow of priority %d can match the same packets", m.Priority)
-	}
-	old := t.exact(match, m.Priority)
+	old := p.tables[m.TableID].exact(match, m.Priority)
 	if old == nil && p.flows >= p.maxFlows || p.counters.available() == 0 {
 		return p.errFull()
 	}

@@ -20,6 +20,8 @@ type Group struct {
 	created time.Time
 }
 
+func (g *Group) counters() []CounterID { return append([]CounterID{g.Counter}, g.BucketCounters...) }
+
 // GroupMod adds, modifies or deletes groups. A refused message changes nothing.
 func (p *Pipeline) GroupMod(m *of.GroupMod, owner Owner, now time.Time) error {
 	old := p.groups[m.GroupID]
@@ -124,8 +126,7 @@ func (p *Pipeline) putGroup(id uint32, g *Group) {
 	old := p.groups[id]
 	if old != nil {
 		p.buckets -= len(old.Buckets)
-		p.release(old.Counter)
-		p.release(old.BucketCounters...)
+		p.release(old.counters()...)
 		delete(p.groups, id)
 	}
 	if g != nil {

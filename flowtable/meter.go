@@ -94,8 +94,9 @@ func (p *Pipeline) deleteMeter(id uint32) {
 
 func (p *Pipeline) putMeter(id uint32, m *Meter) {
 	if p.pending.meters == nil {
-		p.pending.meters = map[uint32]*Meter{}
+		p.pending.meters, p.pending.meterIDs = map[uint32]*Meter{}, map[uint32]bool{}
 	}
+	p.pending.meterIDs[id] = true
 	old := p.meters[id]
 	if m == nil {
 		p.pending.meters[old.Slot] = nil

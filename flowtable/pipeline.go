@@ -86,6 +86,10 @@ type Pipeline struct {
 	guard    Guard
 	counters counterPool
 
+	journal      *journal               // nil if none is kept
+	flowBytes    int                    // what the flows take in it
+	awaitedPorts map[uint32]portSetting // restored for ports that have yet to appear
+
 	pending pending
 	undo    []func() // not nil during Atomically
 }
@@ -96,6 +100,8 @@ type pending struct {
 	tables   uint32           // one bit for each table whose subtables changed
 	groups   map[uint32]*Group
 	meters   map[uint32]*Meter
+	flows    map[CounterID]*Flow // for the journal; nil for a removed flow
+	meterIDs map[uint32]bool
 	ports    bool
 	guard    bool
 	removed  []removal
@@ -117,6 +123,8 @@ func New(datapath Datapath, maxFlows int, seed uint64, now time.Time) *Pipeline 
 		meters:   map[uint32]*Meter{},
 		ports:    map[uint32]*Port{},
 		counters: newCounterPool(NumCounters(maxFlows)),
+
+		awaitedPorts: map[uint32]portSetting{},
 	}
 }
 
@@ -157,6 +165,7 @@ func (p *Pipeline) Crowded() bool {
 // Commit makes all changes live. It returns the reports of removed flows that
 // asked for one, with their final counters. An error comes from the datapath.
 func (p *Pipeline) Commit(now time.Time) ([]*of.FlowRemoved, error) {
+	p.writeJournal(p.pending, now)
 	if p.pending.ports || len(p.pending.groups) > 0 {
 		p.refreshLiveness()
 	}
@@ -225,6 +234,12 @@ func (p *Pipeline) Forget() {
 	for _, port := range p.ports {
 		if port.configuredBy == Controller && port.Config != 0 {
 			port.Config, p.pending.ports = 0, true
+		}
+	}
+	for number, s := range p.awaitedPorts {
+		if s.owner == Controller {
+			delete(p.awaitedPorts, number)
+			p.pending.ports = true
 		}
 	}
 }

@@ -2,6 +2,7 @@ package flowtable
 
 import (
 	"cmp"
+	"maps"
 	"slices"
 	"time"
 
@@ -87,11 +88,30 @@ func (p *Pipeline) SetPorts(ports []Port, now time.Time) {
 		was := old[port.Number]
 		if was != nil {
 			port.Config, port.configuredBy, port.created = was.Config, was.configuredBy, was.created
+		} else if s, ok := p.awaitedPorts[port.Number]; ok {
+			port.Config, port.configuredBy = s.config, s.owner
+			delete(p.awaitedPorts, port.Number)
 		}
 		p.ports[port.Number] = &port
 		p.pending.ports = p.pending.ports || was == nil || *was != port
 	}
 	p.pending.ports = p.pending.ports || len(old) != len(ports)
+}
+
+// A portSetting is what PortMod has made of a port.
+type portSetting struct {
+	config uint32
+	owner  Owner
+}
+
+func (p *Pipeline) portSettings() map[uint32]portSetting {
+	settings := maps.Clone(p.awaitedPorts)
+	for number, port := range p.ports {
+		if port.Config != 0 {
+			settings[number] = portSetting{port.Config, port.configuredBy}
+		}
+	}
+	return settings
 }
 
 // PortMod changes the configuration of a port. It governs flows only: the

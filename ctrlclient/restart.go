@@ -1,0 +1,56 @@
+package ctrlclient
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"meshflow/flowtable"
+)
+
+// OpenJournal restores the flows, groups, meters and port settings in the file
+// at path, and keeps the file up to date. It comes before all other calls. Failures are logged.
+func (s *Switch) OpenJournal(path string) {
+	var uptime unix.Timespec
+	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &uptime) // every kernel has this clock
+	now := time.Now()
+	s.change(func(p *flowtable.Pipeline) {
+		p.OpenJournal(path, now.Add(-time.Duration(uptime.Nano())), now, func(err error) {
+			s.config.Log.Warn("trouble with the flow journal", "path", path, "error", err)
+		})
+	})
+}
+
+// CloseJournal leaves the file for a successor.
+func (s *Switch) CloseJournal() (err error) {
+	s.locked(func(p *flowtable.Pipeline) { err = p.CloseJournal() })
+	return err
+}
+
+// AwaitControllers gives the controllers a grace in which to return to what the
+// journal has restored. If none is connected when it ends, they count as lost.
+func (s *Switch) AwaitControllers(ctx context.Context, grace time.Duration) {
+	select {
+	case <-ctx.Done():
+	case <-time.After(grace):
+		s.change(func(p *flowtable.Pipeline) {
+			before, _ := p.Len()
+			s.applyFailMode()
+			if after, _ := p.Len(); after < before {
+				s.config.Log.Info("no controller has returned: its flows go, and OLSR carries on", "flows", before-after)
+			}
+		})
+	}
+}
+
+// applyFailMode reports whether it removed what the controllers made. It needs the lock.
+func (s *Switch) applyFailMode() bool {
+	if s.config.FailSecure || slices.ContainsFunc(s.controllers, func(c *controller) bool { return c.conn != nil }) {
+		return false
+	}
+	s.pipeline.Forget()
+	s.portsDirty = true
+	return true
+}

@@ -1,0 +1,209 @@
+package flowtable
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"time"
+
+	of "meshflow/openflow"
+)
+
+const (
+	// A journal may hold journalBase bytes, and journalPerFlow for each flow that the pipeline has room for.
+	journalBase    = 16 << 20
+	journalPerFlow = 512
+	// It is written anew when it is twice as large as its entries need, and this much more.
+	journalSlack = 64 << 10
+	journalRetry = 10 * time.Second
+)
+
+// A journal is a file that follows every commit, so that a successor can restore the pipeline.
+type journal struct {
+	path string
+	boot time.Time
+	warn func(error)
+
+	file    *os.File // nil before the first change, and after a failure
+	size    int
+	others  int // the bytes of all but flows, when the file was last written anew
+	ports   map[uint32]portSetting
+	retryAt time.Time // not zero while the file is missing for a failure
+}
+
+// OpenJournal fills an empty pipeline from the file at path, if there is one,
+// and from then on notes every commit there. Ages count from boot, which must be
+// the same moment for all who use the file. No failure stops the pipeline: each goes to warn.
+func (p *Pipeline) OpenJournal(path string, boot, now time.Time, warn func(error)) {
+	records, err := p.readJournal(path)
+	if err != nil && !errors.Is(err, os.ErrNotExist) {
+		aside := path + ".unread"
+		warn(errors.Join(fmt.Errorf("the saved flows are unreadable, and set aside as %s: %w", aside, err), os.Rename(path, aside)))
+	}
+	if err := p.restore(records, boot, now); err != nil {
+		warn(err)
+	}
+	p.journal = &journal{path: path, boot: boot, warn: warn}
+	if err == nil {
+		p.journal.settle(p.rewriteJournal(), now)
+	}
+}
+
+// CloseJournal leaves the file as of the last commit.
+func (p *Pipeline) CloseJournal() (err error) {
+	if p.journal != nil {
+		err = p.journal.close()
+	}
+	p.journal = nil
+	return err
+}
+
+func (j *journal) close() (err error) {
+	if j.file != nil {
+		err = j.file.Close()
+	}
+	j.file, j.size = nil, 0
+	return err
+}
+
+func (p *Pipeline) journalLimit() int64 { return journalBase + journalPerFlow*int64(p.maxFlows) }
+
+func (p *Pipeline) readJournal(path string) (map[recordID]record, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	info, err := file.Stat()
+	if err != nil {
+		return nil, err
+	}
+	if info.Size() > p.journalLimit() {
+		return nil, p.errJournalFull()
+	}
+	return readRecords(file, info.Size())
+}
+
+func (p *Pipeline) errJournalFull() error {
+	return fmt.Errorf("the limit is %d bytes; raise it with --max-flows", p.journalLimit())
+}
+
+// recordSize is what f takes in the journal, but for padding.
+func (f *Flow) recordSize() int {
+	const flowModSize = 52
+	return recordHeaderSize + flowModSize + len(f.match) + len(f.Program.packed)
+}
+
+// noteFlow says which flow, if any, now has a counter.
+func (p *Pipeline) noteFlow(id CounterID, f *Flow) {
+	if p.journal == nil {
+		return
+	}
+	if p.pending.flows == nil {
+		p.pending.flows = map[CounterID]*Flow{}
+	}
+	p.pending.flows[id] = f
+}
+
+func (p *Pipeline) writeJournal(work pending, now time.Time) {
+	j := p.journal
+	if j == nil || now.Before(j.retryAt) {
+		return
+	}
+	changes := p.changedRecords(work)
+	size := j.size + len(changes)
+	switch {
+	case len(changes) == 0 && j.retryAt.IsZero():
+	case j.file == nil || size > 2*(p.flowBytes+j.others)+journalSlack || int64(size) > p.journalLimit():
+		j.settle(p.rewriteJournal(), now)
+	default:
+		j.settle(j.write(changes.seal()), now)
+	}
+}
+
+func (p *Pipeline) changedRecords(work pending) (b batch) {
+	for id, f := range work.flows {
+		b.add(p.flowRecord(id, f))
+	}
+	for id := range work.groups {
+		b.add(p.groupRecord(id))
+	}
+	for id := range work.meterIDs {
+		b.add(p.meterRecord(id))
+	}
+	if !work.ports {
+		return b
+	}
+	before, after := p.journal.ports, p.portSettings()
+	for number := range before {
+		if _, stays := after[number]; !stays {
+			b.add(portRecord(number, portSetting{}))
+		}
+	}
+	for number, s := range after {
+		if s != before[number] {
+			b.add(portRecord(number, s))
+		}
+	}
+	p.journal.ports = after
+	return b
+}
+
+func (j *journal) write(data []byte) error {
+	n, err := j.file.Write(data)
+	j.size += n
+	return err
+}
+
+// rewriteJournal replaces the file, in one step, by one with just the present entries.
+func (p *Pipeline) rewriteJournal() (err error) {
+	j := p.journal
+	if err = j.close(); err != nil {
+		return err
+	}
+	if j.file, err = os.OpenFile(j.path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600); err != nil {
+		return err
+	}
+	err = j.write([]byte(journalHeader))
+	var b batch
+	flush := func() {
+		if data := b.seal(); err == nil && int64(j.size+len(data)) > p.journalLimit() {
+			err = p.errJournalFull()
+		} else if err == nil {
+			err = j.write(data)
+		}
+	}
+	add := func(r record) {
+		if b.add(r); len(b) >= journalSlack {
+			flush()
+		}
+	}
+	j.ports = p.portSettings()
+	for number, s := range j.ports {
+		add(portRecord(number, s))
+	}
+	for id := range p.meters {
+		add(p.meterRecord(id))
+	}
+	for id := range p.groups {
+		add(p.groupRecord(id))
+	}
+	j.others = j.size + len(b)
+	for _, f := range p.selectFlows(of.AllFlows(), &pattern{}) {
+		add(p.flowRecord(f.Counter, f))
+	}
+	if flush(); err != nil {
+		return err
+	}
+	return os.Rename(j.path+".new", j.path)
+}
+
+// settle takes the outcome of a write. No file is better than one that would bring back old flows.
+func (j *journal) settle(err error, now time.Time) {
+	if j.retryAt = (time.Time{}); err == nil {
+		return
+	}
+	_, _, _ = j.close(), os.Remove(j.path), os.Remove(j.path+".new") // err says more
+	j.retryAt = now.Add(journalRetry)
+	j.warn(fmt.Errorf("cannot save the flows, so they will not survive a restart: %w", err))
+}
