@@ -2,12 +2,8 @@ package bpf
 
 import (
 	"errors"
-	"fmt"
 	"slices"
 
-	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/link"
-	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 )
 
@@ -32,7 +28,9 @@ type Interface struct {
 
 type attachment struct {
 	Interface
-	undo []func() error
+	holds *holds // nil while no program is attached
+	// adopted means that the programs are still a predecessor's.
+	adopted bool
 }
 
 func (i Interface) flags() cPortFlag {
@@ -47,15 +45,49 @@ func (i Interface) flags() cPortFlag {
 	return 0
 }
 
-// Attach starts to serve an interface that is not served yet. On failure the interface is left as it was.
-func (d *Datapath) Attach(i Interface) error {
+// Adopt reports whether a predecessor's programs run on an interface. They go on
+// until Attach replaces them. Adopting all interfaces before attaching any
+// keeps packets that cross from one to another from meeting the tables twice.
+func (d *Datapath) Adopt(i Interface) (bool, error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	a := &attachment{Interface: i}
-	if err := d.hookUp(a); err != nil {
+	if a := d.interfaces[i.Index]; a != nil {
+		return a.adopted, nil
+	}
+	h := holdsOf(d.options.PinDir, i.Index)
+	if !slices.ContainsFunc(sites, h.attached) {
+		return false, h.releaseAll()
+	}
+	switch i.Hook = HookTC; {
+	case h.attached(siteXDP):
+		i.Hook = HookXDP
+	case h.attached(siteXDPGeneric):
+		i.Hook = HookXDPGeneric
+	}
+	return true, d.serve(&attachment{Interface: i, holds: h, adopted: true})
+}
+
+// Attach starts to serve an interface, or replaces the programs on one that is
+// served or adopted. On failure an interface that was neither is left as it was.
+func (d *Datapath) Attach(i Interface) error {
+	if _, err := d.Adopt(i); err != nil {
+		return err
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	a, old := &attachment{Interface: i}, d.interfaces[i.Index]
+	if old != nil {
+		a.holds = old.holds
+	} else {
+		a.holds = holdsOf(d.options.PinDir, i.Index)
+	}
+	err := d.hookUp(a)
+	if err == nil {
+		return d.serve(a)
+	} else if old == nil {
 		return errors.Join(err, a.detach())
 	}
-	return d.serve(a)
+	return err
 }
 
 // serve tells the programs about an interface. Until then they pass its packets.
@@ -80,79 +112,82 @@ func (d *Datapath) Detach(index int) error {
 	return errors.Join(d.publish(), a.detach())
 }
 
+func (a *attachment) detach() error {
+	if a.holds == nil {
+		return nil
+	}
+	return a.holds.releaseAll()
+}
+
+// programs names the program for each site that the interface needs.
+func (i Interface) programs() map[site]string {
+	switch {
+	case i.Bare:
+		return map[site]string{siteIngress: "bare_ingress", siteEgress: "bare_egress"}
+	case i.Hook == HookTC:
+		return map[site]string{siteIngress: "tc_ingress", siteEgress: "tc_egress"}
+	case i.Hook == HookXDPGeneric:
+		return map[site]string{siteXDPGeneric: "xdp_ingress", siteIngress: "tc_handover", siteEgress: "tc_egress"}
+	}
+	return map[site]string{siteXDP: "xdp_ingress", siteIngress: "tc_handover", siteEgress: "tc_egress"}
+}
+
+// hookUp loads first and releases last, so that no packet finds the interface without a program.
 func (d *Datapath) hookUp(a *attachment) error {
-	ingress, egress := "tc_ingress", "tc_egress"
-	if a.Bare {
-		ingress, egress = "bare_ingress", "bare_egress"
-	} else if a.Hook != HookTC {
-		ingress = "tc_handover"
-		if err := d.attachXDP(a); err != nil {
+	programs := a.programs()
+	if err := d.loadHook("tc", programs[siteIngress], programs[siteEgress]); err != nil {
+		return err
+	}
+	for wanted, other := range map[site]site{siteXDP: siteXDPGeneric, siteXDPGeneric: siteXDP} {
+		if programs[wanted] == "" {
+			continue
+		}
+		if err := d.loadHook("xdp", programs[wanted]); err != nil {
+			return err
+		}
+		if err := a.holds.release(other); err != nil { // the kernel allows only one mode at a time
 			return err
 		}
 	}
-	if err := d.loadHook("tc", ingress, egress); err != nil {
-		return err
-	}
-	if err := a.attachTC(d.loaded[ingress], ebpf.AttachTCXIngress, netlink.HANDLE_MIN_INGRESS); err != nil {
-		return err
-	}
-	return a.attachTC(d.loaded[egress], ebpf.AttachTCXEgress, netlink.HANDLE_MIN_EGRESS)
-}
-
-func (d *Datapath) attachXDP(a *attachment) error {
-	if err := d.loadHook("xdp", "xdp_ingress"); err != nil {
-		return err
-	}
-	mode := link.XDPDriverMode
-	if a.Hook == HookXDPGeneric {
-		mode = link.XDPGenericMode
-	}
-	l, err := link.AttachXDP(link.XDPOptions{Program: d.loaded["xdp_ingress"], Interface: a.Index, Flags: mode})
-	if err != nil {
-		return fmt.Errorf("attach XDP: %w", err)
-	}
-	a.undo = append(a.undo, l.Close)
-	return nil
-}
-
-func (a *attachment) attachTC(program *ebpf.Program, direction ebpf.AttachType, parent uint32) error {
-	l, err := link.AttachTCX(link.TCXOptions{Program: program, Interface: a.Index, Attach: direction})
-	if errors.Is(err, ebpf.ErrNotSupported) { // before Linux 6.6
-		return a.attachClsact(program, parent)
-	}
-	if err != nil {
-		return fmt.Errorf("attach tcx: %w", err)
-	}
-	a.undo = append(a.undo, l.Close)
-	return nil
-}
-
-func (a *attachment) attachClsact(program *ebpf.Program, parent uint32) error {
-	qdisc := &netlink.Clsact{QdiscAttrs: netlink.QdiscAttrs{LinkIndex: a.Index, Handle: netlink.MakeHandle(0xffff, 0), Parent: netlink.HANDLE_CLSACT}}
-	if err := netlink.QdiscAdd(qdisc); err == nil {
-		a.undo = append(a.undo, func() error { return netlink.QdiscDel(qdisc) })
-	} else if !errors.Is(err, unix.EEXIST) {
-		return fmt.Errorf("add the clsact qdisc (OpenWrt: install kmod-sched-core): %w", err)
-	}
-	// A fixed priority replaces the filter of a daemon that crashed.
-	const priority = 0x6d66
-	filter := &netlink.BpfFilter{
-		FilterAttrs: netlink.FilterAttrs{LinkIndex: a.Index, Parent: parent, Handle: 1, Priority: priority, Protocol: unix.ETH_P_ALL},
-		Fd:          program.FD(), Name: "meshflow", DirectAction: true,
-	}
-	if err := netlink.FilterReplace(filter); err != nil {
-		return fmt.Errorf("add a tc filter (OpenWrt: install kmod-sched-bpf): %w", err)
-	}
-	a.undo = append(a.undo, func() error { return netlink.FilterDel(filter) })
-	return nil
-}
-
-func (a *attachment) detach() error {
-	var errs []error
-	for _, undo := range slices.Backward(a.undo) {
-		if err := undo(); !errors.Is(err, unix.ENODEV) {
-			errs = append(errs, err)
+	defer func() { _ = a.holds.pin() }() // they forward without; Mend tries again, and reports it
+	for _, s := range sites {
+		if programs[s] == "" {
+			continue
+		}
+		if err := a.holds.place(s, d.loaded[programs[s]]); err != nil {
+			return err
 		}
 	}
-	return errors.Join(errs...)
+	var err error
+	for _, s := range sites {
+		if programs[s] == "" {
+			err = errors.Join(err, a.holds.release(s))
+		}
+	}
+	return err
+}
+
+// Mend puts back the hooks and pins that someone else has removed. It returns
+// the indexes of the interfaces that had lost a hook.
+func (d *Datapath) Mend() (mended []int, err error) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	err = d.pin()
+	for index, a := range d.interfaces {
+		if a.holds == nil || a.adopted {
+			continue
+		}
+		intact := true
+		for s := range a.programs() {
+			intact = intact && a.holds.attached(s)
+		}
+		if intact {
+			err = errors.Join(err, a.holds.pin())
+		} else if e := d.hookUp(a); e == nil {
+			mended = append(mended, index)
+		} else if !errors.Is(e, unix.ENODEV) {
+			err = errors.Join(err, e)
+		}
+	}
+	return mended, err
 }

@@ -9,8 +9,7 @@ package bpf
 import (
 	"errors"
 	"fmt"
-	"os"
-	"path/filepath"
+	"maps"
 	"slices"
 	"sync"
 
@@ -23,13 +22,14 @@ import (
 type Options struct {
 	MaxFlows int
 	Seed     uint64 // the pipeline's
-	PinDir   string // on bpffs; empty for no pins
+	PinDir   string // on bpffs; if empty, nothing is pinned or outlasts the process
 }
 
 // Datapath is the kernel's copy of a pipeline. It implements flowtable.Datapath.
 type Datapath struct {
 	options Options
 	maps    map[string]*ebpf.Map
+	pins    map[string]*ebpf.Map // by path
 	grace   *gracePeriod
 	io      *packetIO
 
@@ -39,16 +39,13 @@ type Datapath struct {
 	mirror
 }
 
-// unpinned are the maps that mean nothing to an operator. The stages must not
-// be pinned at all: when the daemon dies they empty, and packets pass to the kernel.
-var unpinned = []string{cMapXdpStages, cMapTcStages, cMapScratch, cMapBounce, cMapCache, cMapPunts}
-
-// Load makes the maps and loads what every hook needs.
+// Load makes the maps and loads what every hook needs. A predecessor with the
+// same PinDir goes on forwarding, and the counters go on from where it has them.
 func Load(options Options) (_ *Datapath, err error) {
 	d := &Datapath{options: options, loaded: map[string]*ebpf.Program{}, interfaces: map[int]*attachment{}}
 	defer func() {
 		if err != nil {
-			_ = d.Close() // the first error says more
+			_ = d.closeDescriptors() // the first error says more
 		}
 	}()
 	if err := d.createMaps(); err != nil {
@@ -65,6 +62,9 @@ func Load(options Options) (_ *Datapath, err error) {
 	}
 	if err := d.initMirror(); err != nil {
 		return nil, err
+	}
+	if err := errors.Join(d.unpinStale(), d.planPins()); err != nil {
+		return nil, fmt.Errorf("pin maps: %w", err)
 	}
 	return d, d.pin()
 }
@@ -96,11 +96,15 @@ func (d *Datapath) createMaps() error {
 		return err
 	}
 	clear(spec.Programs)
+	d.maps = d.inheritMaps(spec)
+	for name := range d.maps {
+		delete(spec.Maps, name)
+	}
 	collection, err := ebpf.NewCollection(spec)
 	if err != nil {
 		return err
 	}
-	d.maps = collection.Maps
+	maps.Copy(d.maps, collection.Maps)
 	return nil
 }
 
@@ -145,41 +149,39 @@ func (d *Datapath) loadHook(hook string, names ...string) error {
 // strictAlignment has every verifier apply the rules that MIPS always does.
 const strictAlignment = 1 << 0
 
-func (d *Datapath) pin() error {
-	dir := d.options.PinDir
-	if dir == "" {
-		return nil
-	}
-	if err := errors.Join(os.RemoveAll(dir), os.MkdirAll(dir, 0o700)); err != nil {
-		return fmt.Errorf("pin maps: %w", err)
-	}
-	for name, m := range d.maps {
-		if slices.Contains(unpinned, name) {
-			continue
-		}
-		if err := m.Pin(filepath.Join(dir, name)); err != nil {
-			return fmt.Errorf("pin maps: %w", err)
-		}
-	}
-	return nil
-}
-
 // Close detaches from all interfaces and frees everything. Receive must have returned.
-func (d *Datapath) Close() error {
+func (d *Datapath) Close() (err error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	var errs []error
 	for _, a := range d.interfaces {
-		errs = append(errs, a.detach())
+		err = errors.Join(err, a.detach())
 	}
-	if d.options.PinDir != "" {
-		errs = append(errs, os.RemoveAll(d.options.PinDir))
+	return errors.Join(err, Remove(d.options.PinDir), d.closeDescriptors())
+}
+
+// HandOver is like Close, but what is pinned goes on forwarding until the lease
+// ends, or a successor with the same PinDir takes over.
+func (d *Datapath) HandOver() (err error) {
+	if d.options.PinDir == "" {
+		return d.Close()
 	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for _, a := range d.interfaces {
+		if a.holds != nil {
+			err = errors.Join(err, a.holds.close())
+		}
+	}
+	return errors.Join(err, d.closeDescriptors())
+}
+
+func (d *Datapath) closeDescriptors() error {
+	errs := []error{d.grace.close(), d.io.close()}
 	for _, p := range d.loaded {
 		errs = append(errs, p.Close())
 	}
 	for _, m := range d.maps {
 		errs = append(errs, m.Close())
 	}
-	return errors.Join(append(errs, d.grace.close(), d.io.close())...)
+	return errors.Join(errs...)
 }

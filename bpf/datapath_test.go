@@ -2,7 +2,6 @@ package bpf
 
 import (
 	"bytes"
-	"errors"
 	"fmt"
 	"runtime"
 	"strings"
@@ -12,7 +11,6 @@ import (
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/asm"
-	"github.com/vishvananda/netlink"
 	"golang.org/x/sync/errgroup"
 
 	"meshflow/flowtable"
@@ -217,28 +215,4 @@ func TestChangesUnderTrafficAreAtomicAndExact(t *testing.T) {
 	if r.records != 2+1 { // and the flood group's
 		t.Errorf("%d programs are left for two flows", r.records)
 	}
-}
-
-func TestClsactServesKernelsWithoutTcx(t *testing.T) {
-	r := newRig(t, HookTC, 1, 10)
-	r.add("actions=drop")
-	testenv.Check(t, r.ns.Do(func() error {
-		a := &attachment{Interface: Interface{Index: loopback}}
-		err := errors.Join(a.attachClsact(r.loaded["tc_ingress"], netlink.HANDLE_MIN_INGRESS), a.attachClsact(r.loaded["tc_egress"], netlink.HANDLE_MIN_EGRESS))
-		err = errors.Join(err, r.copies[1].Send(r.craft("arp")))
-		testenv.Eventually(t, func() error {
-			if r.packets(0) != 1 {
-				return errors.New("the filter sees no packet")
-			}
-			return nil
-		})
-		err = errors.Join(err, a.detach())
-		qdiscs, _ := netlink.QdiscList(nil)
-		for _, q := range qdiscs {
-			if q.Type() == "clsact" {
-				t.Error("the qdisc was left behind")
-			}
-		}
-		return err
-	}))
 }

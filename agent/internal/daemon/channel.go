@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/tls"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"hash/fnv"
 	"net"
@@ -32,7 +33,6 @@ func (d *daemon) openChannel() (tasks []task, err error) {
 	var datapath ctrlclient.Datapath = flowtable.NoDatapath{}
 	if d.datapath, d.plane.off = d.loadDatapath(); d.datapath != nil {
 		datapath = d.datapath
-		d.closers = append(d.closers, d.datapath.Close)
 		tasks = append(tasks, func(ctx context.Context) error { return d.datapath.Receive(ctx, d.channel) })
 	}
 	host, _ := os.Hostname() // only a description
@@ -42,6 +42,8 @@ func (d *daemon) openChannel() (tasks []task, err error) {
 		Timeout: d.config.ControllerTimeout, TLS: credentials, Log: d.log, OnFailure: d.plane.failure.post,
 	}, datapath)
 	d.plane.datapath, d.plane.channel = d.datapath, d.channel
+	d.channel.OpenJournal(d.journalPath())
+	d.closers = append(d.closers, d.closeChannel)
 
 	// Peers are served once the ports are known, or the first to ask would see none.
 	afterPorts := func(run func(context.Context)) task {
@@ -51,7 +53,7 @@ func (d *daemon) openChannel() (tasks []task, err error) {
 			}
 		})
 	}
-	tasks = append(tasks, endless(d.channel.Run))
+	tasks = append(tasks, endless(d.channel.Run), afterPorts(func(ctx context.Context) { d.channel.AwaitControllers(ctx, controllerGrace) }))
 	for _, target := range d.config.Controllers {
 		tasks = append(tasks, afterPorts(func(ctx context.Context) { d.channel.Connect(ctx, target) }))
 	}
@@ -69,18 +71,40 @@ func (d *daemon) openChannel() (tasks []task, err error) {
 	return tasks, nil
 }
 
+func (d *daemon) journalPath() string { return api.Path(d.config.Instance, ".flows") }
+
+// closeChannel leaves flows and hooks to a successor, unless the daemon leaves
+// for good. One that could not start leaves them as it found them.
+func (d *daemon) closeChannel() error {
+	errs := []error{d.channel.CloseJournal()}
+	if d.plane.leftForGood {
+		errs = append(errs, os.RemoveAll(d.journalPath()))
+	}
+	switch keep := !d.plane.leftForGood && (d.plane.serving || d.plane.inherited); {
+	case d.datapath != nil && keep:
+		errs = append(errs, d.datapath.HandOver())
+	case d.datapath != nil:
+		errs = append(errs, d.datapath.Close())
+	case !keep:
+		errs = append(errs, bpf.Remove(d.plane.pinDir))
+	}
+	return errors.Join(errs...)
+}
+
 // loadDatapath returns the datapath, or why there is none.
 func (d *daemon) loadDatapath() (*bpf.Datapath, string) {
+	d.plane.pinDir = filepath.Join(kernel.BPFFS, "meshflow", d.config.Instance)
+	_, err := os.Stat(d.plane.pinDir)
+	d.plane.inherited = err == nil
 	if d.config.Hook == "off" {
 		return nil, "--hook off"
 	}
 	defer debug.FreeOSMemory() // the loader's garbage is larger than the daemon
-	options := bpf.Options{MaxFlows: d.config.MaxFlows, Seed: d.id, PinDir: filepath.Join(kernel.BPFFS, "meshflow", d.config.Instance)}
 	if err := kernel.MountBPFFS(api.RunDir); err != nil {
-		d.log.Warn("the maps cannot be pinned for bpftool", "error", err)
-		options.PinDir = ""
+		d.log.Warn("nothing can be pinned, so flows will pause during a restart", "error", err)
+		d.plane.pinDir = ""
 	}
-	datapath, err := bpf.Load(options)
+	datapath, err := bpf.Load(bpf.Options{MaxFlows: d.config.MaxFlows, Seed: d.id, PinDir: d.plane.pinDir})
 	if err != nil {
 		d.log.Error("the datapath did not load: the kernel alone routes, and flows have no effect", "error", err)
 		return nil, "BPF did not load: " + err.Error()

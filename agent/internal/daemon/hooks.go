@@ -16,7 +16,7 @@ type hook struct {
 	basis
 	kind   bpf.Hook // "" if attaching failed
 	reason string
-	undo   []kernel.Undo
+	port   uint32
 }
 
 // basis is what the choice of a hook rests on. When it changes, the choice is made again.
@@ -26,26 +26,32 @@ type basis struct {
 	shaper string
 }
 
+// portAt returns the port of an interface, given its place among the switch ports and then the mesh interfaces.
+func (p *plane) portAt(at int) uint32 {
+	if at < len(p.config.SwitchPorts) {
+		return uint32(at + 1)
+	}
+	return flowtable.PortStranger
+}
+
 func (p *plane) fitHooks() {
+	for name, h := range p.hooks {
+		if p.interfaces[name].Index != h.index || p.off != "" {
+			p.unhook(name)
+		}
+	}
 	for at, name := range slices.Concat(p.config.SwitchPorts, p.config.Mesh) {
 		i, exists := p.interfaces[name]
 		now := basis{i.Index, i.MAC, i.Shaper}
 		if p.config.Hook != "auto" {
 			now.shaper = ""
 		}
-		if h := p.hooks[name]; h != nil && (h.basis != now || p.off != "") {
-			p.unhook(name)
+		if h := p.hooks[name]; exists && p.off == "" && (h == nil || h.basis != now) {
+			p.hooks[name] = &hook{basis: now, port: p.portAt(at)}
+			p.attach(p.hooks[name], i)
 		}
-		if p.hooks[name] != nil || !exists || p.off != "" {
-			continue
-		}
-		port := uint32(flowtable.PortStranger)
-		if at < len(p.config.SwitchPorts) {
-			port = uint32(at + 1)
-		}
-		p.hooks[name] = &hook{basis: now}
-		p.attach(p.hooks[name], i, port)
 	}
+	p.restoreModes()
 }
 
 // chooseHook returns the hook to try first, and why.
@@ -65,15 +71,18 @@ func chooseHook(setting string, i kernel.Interface, wireless bool) (bpf.Hook, st
 	return bpf.HookXDP, "the driver has native XDP"
 }
 
-func (p *plane) attach(h *hook, i kernel.Interface, port uint32) {
+func (p *plane) attach(h *hook, i kernel.Interface) {
 	defer debug.FreeOSMemory() // as after the first load
+	p.lease(longLease)
+	defer p.lease(leaseTerm)
 	h.kind, h.reason = chooseHook(p.config.Hook, i, i.Wireless())
-	err := p.try(h, i, port)
+	err := p.try(h, i)
 	if err != nil && h.kind != bpf.HookTC {
 		h.kind, h.reason = bpf.HookTC, fmt.Sprintf("no %s here: %v", h.kind, err)
-		err = p.try(h, i, port)
+		err = p.try(h, i)
 	}
 	if err != nil {
+		err = errors.Join(err, p.datapath.Detach(i.Index))
 		h.kind, h.reason = "", err.Error()
 		p.log.Error("the datapath cannot serve an interface: the kernel alone routes there", "interface", i.Name, "error", err)
 		return
@@ -81,42 +90,58 @@ func (p *plane) attach(h *hook, i kernel.Interface, port uint32) {
 	p.log.Info("the datapath serves an interface", "interface", i.Name, "hook", h.kind, "reason", h.reason)
 }
 
-func (p *plane) try(h *hook, i kernel.Interface, port uint32) (err error) {
-	var steps []func() (kernel.Undo, error)
-	if port != flowtable.PortStranger {
+func describe(i kernel.Interface, port uint32, kind bpf.Hook) bpf.Interface {
+	return bpf.Interface{Index: i.Index, MAC: i.MAC, Port: port, Bare: !i.Ethernet, Hook: kind}
+}
+
+func (p *plane) try(h *hook, i kernel.Interface) error {
+	if h.port != flowtable.PortStranger {
 		if !i.Ethernet {
 			return errors.New("a switch port needs Ethernet headers")
 		}
-		steps = append(steps, i.ReceiveAll)
-	}
-	steps = append(steps, func() (kernel.Undo, error) {
-		err := p.datapath.Attach(bpf.Interface{Index: i.Index, MAC: i.MAC, Port: port, Bare: !i.Ethernet, Hook: h.kind})
-		return func() error { return p.datapath.Detach(i.Index) }, err
-	})
-	if h.kind == bpf.HookXDP {
-		steps = append(steps, i.KeepTags)
-	}
-	for _, step := range steps {
-		undo, err := step()
-		if err != nil {
-			return errors.Join(err, h.release())
+		if err := p.modes.receiveAll(i); err != nil {
+			return err
 		}
-		h.undo = append(h.undo, undo)
 	}
-	return nil
-}
-
-func (h *hook) release() (err error) {
-	for _, undo := range slices.Backward(h.undo) {
-		err = errors.Join(err, undo())
+	if err := p.datapath.Attach(describe(i, h.port, h.kind)); err != nil || h.kind != bpf.HookXDP {
+		return err
 	}
-	h.undo = nil
-	return err
+	return p.modes.keepTags(i)
 }
 
 func (p *plane) unhook(name string) {
-	if err := p.hooks[name].release(); err != nil {
+	if err := p.datapath.Detach(p.hooks[name].index); err != nil {
 		p.log.Warn("cannot leave an interface as it was", "interface", name, "error", err)
 	}
 	delete(p.hooks, name)
+}
+
+// restoreModes takes back the changes to interfaces that no hook needs any more.
+func (p *plane) restoreModes() {
+	attached := map[int]hook{}
+	for _, h := range p.hooks {
+		if h.kind != "" {
+			attached[h.index] = *h
+		}
+	}
+	isSwitchPort := func(index int) bool { h, ok := attached[index]; return ok && h.port != flowtable.PortStranger }
+	hasXDP := func(index int) bool { return attached[index].kind == bpf.HookXDP }
+	p.modes.restore(&p.modes.Promiscuous, p.interfaces, isSwitchPort, kernel.Interface.ReceiveOwn)
+	p.modes.restore(&p.modes.KeepingTags, p.interfaces, hasXDP, kernel.Interface.StripTags)
+}
+
+// mendHooks asks rather than listens, since the kernel does not announce a detached link or a removed pin.
+func (p *plane) mendHooks() {
+	if p.off != "" {
+		return
+	}
+	mended, err := p.datapath.Mend()
+	for name, h := range p.hooks {
+		if slices.Contains(mended, h.index) {
+			p.log.Warn("someone removed the datapath from an interface; it is attached again", "interface", name)
+		}
+	}
+	if err != nil {
+		p.log.Warn("cannot put back a hook or pin that someone removed; trying on", "error", err)
+	}
 }

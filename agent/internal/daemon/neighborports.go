@@ -25,6 +25,7 @@ const (
 type state struct {
 	Version int             `json:"version"`
 	Ports   []*neighborPort `json:"ports"`
+	Up      []uint32        `json:"up,omitempty"`
 }
 
 // A neighborPort is a neighbour's interface as seen from one of ours. It
@@ -77,44 +78,60 @@ type sighting struct {
 }
 
 type neighborPorts struct {
-	path  string
-	log   *slog.Logger
-	all   []*neighborPort // the one at index i has number FirstNeighborPort+i
-	saved string
+	path   string
+	log    *slog.Logger
+	all    []*neighborPort // the one at index i has number FirstNeighborPort+i
+	saved  string
+	wereUp []uint32 // when the file was last saved by a predecessor
 }
 
 func loadNeighborPorts(path string, log *slog.Logger) *neighborPorts {
 	ports := &neighborPorts{path: path, log: log}
-	var err error
-	if ports.all, err = readState(path); err != nil && !errors.Is(err, os.ErrNotExist) {
+	saved, err := readState(path)
+	if ports.all, ports.wereUp = saved.Ports, saved.Up; err != nil && !errors.Is(err, os.ErrNotExist) {
 		aside := path + ".unread"
 		log.Warn("cannot use the saved port numbers; numbering afresh", "error", errors.Join(err, os.Rename(path, aside)), "kept_as", aside)
 	}
 	return ports
 }
 
-func readState(path string) ([]*neighborPort, error) {
+func readState(path string) (state, error) {
 	text, err := os.ReadFile(path)
 	if err != nil {
-		return nil, err
+		return state{}, err
 	}
 	var s state
 	if err := json.Unmarshal(text, &s); err != nil {
-		return nil, err
+		return state{}, err
 	}
 	if s.Version != stateVersion {
-		return nil, fmt.Errorf("version %d is not %d", s.Version, stateVersion)
+		return state{}, fmt.Errorf("version %d is not %d", s.Version, stateVersion)
 	}
 	for i, n := range s.Ports {
 		if n == nil || n.Number != uint32(flowtable.FirstNeighborPort+i) || n.Number > flowtable.LastNeighborPort {
-			return nil, fmt.Errorf("entry %d is not port %d", i+1, flowtable.FirstNeighborPort+i)
+			return state{}, fmt.Errorf("entry %d is not port %d", i+1, flowtable.FirstNeighborPort+i)
 		}
 	}
-	return s.Ports, nil
+	return s, nil
 }
 
 func (ps *neighborPorts) listed() []*neighborPort {
 	return slices.DeleteFunc(slices.Clone(ps.all), func(n *neighborPort) bool { return !n.shown })
+}
+
+func (ps *neighborPorts) up() (numbers []uint32) {
+	for _, n := range ps.all {
+		if n.up {
+			numbers = append(numbers, n.Number)
+		}
+	}
+	return numbers
+}
+
+// allBack reports whether every port that a predecessor had up is up again.
+func (ps *neighborPorts) allBack() bool {
+	up := ps.up()
+	return !slices.ContainsFunc(ps.wereUp, func(number uint32) bool { return !slices.Contains(up, number) })
 }
 
 // update gives every sighting a port. Sightings come with IPv4 first.
@@ -166,19 +183,24 @@ func (ps *neighborPorts) adopt(s sighting, seen map[*neighborPort]bool) *neighbo
 }
 
 func (ps *neighborPorts) save() {
-	text, err := json.Marshal(state{stateVersion, ps.all})
+	text, err := json.Marshal(state{stateVersion, ps.all, ps.up()})
 	if len(ps.all) == 0 || string(text) == ps.saved {
 		return
 	}
 	if err == nil {
-		err = os.WriteFile(ps.path+".new", text, 0o600)
-	}
-	if err == nil {
-		err = os.Rename(ps.path+".new", ps.path)
+		err = replaceFile(ps.path, text)
 	}
 	if ps.saved = string(text); err != nil {
 		ps.log.Warn("cannot save the port numbers", "error", err)
 	}
+}
+
+// replaceFile leaves the old content or the new, whenever the process dies.
+func replaceFile(path string, content []byte) error {
+	if err := os.WriteFile(path+".new", content, 0o600); err != nil {
+		return err
+	}
+	return os.Rename(path+".new", path)
 }
 
 // snapshot returns the listed ports for another goroutine.

@@ -39,9 +39,15 @@ type plane struct {
 	view
 	off       string // why there is no datapath, or ""
 	hooks     map[string]*hook
+	modes     *modes
 	macs      map[kernel.Peer][6]byte // outlasts the kernel's entries, which lapse when idle
 	neighbors *neighborPorts
 	sent      map[uint32]uint64 // by each port, at the last review
+
+	pinDir      string // "" without bpffs
+	inherited   bool   // an earlier daemon has left its datapath
+	serving     bool   // our programs have taken its place
+	leftForGood bool   // no successor will want them
 }
 
 func newPlane(c *config.Config, log *slog.Logger) *plane {
@@ -49,43 +55,67 @@ func newPlane(c *config.Config, log *slog.Logger) *plane {
 		calls: make(calls), config: c, log: log,
 		views: newMailbox[view](), recheck: newMailbox[struct{}](), failure: newMailbox[error](), beats: newMailbox[struct{}](),
 		hooks: map[string]*hook{}, sent: map[uint32]uint64{}, neighbors: loadNeighborPorts(api.Path(c.Instance, ".state"), log),
+		modes: loadModes(api.Path(c.Instance, ".modes"), log),
 	}
 }
 
 func (p *plane) run(ctx context.Context) {
-	defer func() {
-		for name := range p.hooks {
-			p.unhook(name)
-		}
-	}()
+	defer p.leave(ctx)
+	select {
+	case <-ctx.Done():
+		return
+	case v := <-p.views:
+		p.see(v)
+	}
 	review := time.NewTicker(30 * time.Second)
 	defer review.Stop()
-	var callers calls // none before the first view
+	patience := time.After(portPatience)
+	var callers calls // none before the hooks are in place
 	var retry <-chan time.Time
-	for {
-		askKernel := true
+	fit := func(askKernel bool) {
+		if retry = nil; !p.fitPorts(askKernel) {
+			retry = time.After(time.Second)
+		}
+		if !p.serving && (patience == nil || p.mayTakeOver()) {
+			p.takeOver()
+			callers = p.calls
+		}
+	}
+	for fit(true); ; {
 		select {
 		case <-ctx.Done():
 			return
 		case f := <-callers:
 			f()
-			continue
-		case p.view = <-p.views:
-			callers, askKernel = p.calls, false
-			p.fitHooks()
-			p.channel.SetLocal(localAddresses(p.interfaces))
+		case <-p.beats:
+			p.renewLease()
+			p.mendHooks()
+		case v := <-p.views:
+			p.see(v)
+			fit(false)
 		case err := <-p.failure:
 			p.log.Error("the datapath failed: the kernel alone routes, and flows have no effect", "error", err)
 			p.off = "the datapath failed: " + err.Error()
 			p.fitHooks()
 		case <-review.C:
 			p.confirmBusyNeighbors()
+			fit(true)
 		case <-p.recheck:
+			fit(true)
 		case <-retry:
+			fit(true)
+		case <-patience:
+			patience = nil
+			fit(true)
 		}
-		if retry = nil; !p.fitPorts(askKernel) {
-			retry = time.After(time.Second)
-		}
+	}
+}
+
+func (p *plane) see(v view) {
+	p.view = v
+	p.channel.SetLocal(localAddresses(p.interfaces))
+	if p.serving {
+		p.fitHooks()
 	}
 }
 

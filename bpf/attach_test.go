@@ -1,0 +1,170 @@
+package bpf
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"meshflow/flowtable"
+	"meshflow/internal/netns"
+	"meshflow/internal/testenv"
+)
+
+// A cable is a switch port with pins of its own, for one datapath after another.
+// The rig holds the latest. All that touches the interface runs in its namespace.
+type cable struct {
+	*rig
+	pinDir string
+	port   Interface
+	far    *netns.Tap
+}
+
+func newCable(t *testing.T) *cable {
+	c := &cable{rig: &rig{TB: t, ns: testenv.QuietNamespace(t)}}
+	bpffs := t.TempDir()
+	testenv.Check(t, unix.Mount("bpf", bpffs, "bpf", 0, ""))
+	t.Cleanup(func() { testenv.Check(t, unix.Unmount(bpffs, unix.MNT_DETACH)) })
+	near, far := &netns.End{In: c.ns, Name: "near"}, &netns.End{In: c.ns, Name: "far"}
+	testenv.Check(t, netns.Connect(near, far))
+	c.pinDir, c.port, c.far = filepath.Join(bpffs, "pins"), Interface{Index: near.Index, Port: 1}, testenv.Tap(t, c.ns, far.Index, false)
+	return c
+}
+
+func (c *cable) do(f func() error) {
+	c.Helper()
+	testenv.Check(c, c.ns.Do(f))
+}
+
+// load makes a datapath whose one flow counts and drops.
+func (c *cable) load(hook Hook) {
+	var err error
+	c.Datapath, err = Load(Options{MaxFlows: 10, PinDir: c.pinDir})
+	testenv.Check(c, err)
+	c.port.Hook, c.pipeline = hook, flowtable.New(c.Datapath, 10, 0, time.Now())
+	c.add("actions=drop")
+}
+
+// useClsact does what a kernel without tcx comes to by itself.
+func (c *cable) useClsact() {
+	h := holdsOf(c.pinDir, c.port.Index)
+	c.do(func() error {
+		return errors.Join(h.placeFilter(siteIngress, c.loaded["tc_egress"]), h.placeFilter(siteEgress, c.loaded["tc_egress"]), h.pin())
+	})
+}
+
+func (c *cable) attach() { c.do(func() error { return errors.Join(c.Attach(c.port), c.Sweep()) }) }
+
+// wantMatches sends a packet, and waits for the flow to have counted so many.
+func (c *cable) wantMatches(want uint64) {
+	c.Helper()
+	testenv.Check(c, c.far.Send(c.craft("arp")))
+	testenv.Eventually(c, func() error {
+		if got := c.packets(0); got != want {
+			return fmt.Errorf("%d matches, want %d", got, want)
+		}
+		return nil
+	})
+}
+
+func (c *cable) wantNothingLeft() {
+	c.Helper()
+	c.do(func() error {
+		qdiscs, _ := netlink.QdiscList(nil)
+		near, err := netlink.LinkByIndex(c.port.Index)
+		if err == nil && near.Attrs().Xdp != nil && near.Attrs().Xdp.Attached || exists(c.pinDir) ||
+			slices.ContainsFunc(qdiscs, func(q netlink.Qdisc) bool { return q.Type() == "clsact" }) {
+			return errors.New("a program, a qdisc or a pin was left behind")
+		}
+		return err
+	})
+}
+
+func eachMechanism(t *testing.T, test func(*cable)) {
+	for name, hook := range map[string]Hook{"xdp": HookXDP, "tcx": HookTC, "clsact": HookTC} {
+		t.Run(name, func(t *testing.T) {
+			c := newCable(t)
+			if c.load(hook); name == "clsact" {
+				c.useClsact()
+			}
+			c.attach()
+			c.wantMatches(1)
+			test(c)
+			c.wantNothingLeft()
+		})
+	}
+}
+
+func TestHooksForwardUntilASuccessorTakesThemOver(t *testing.T) {
+	eachMechanism(t, func(c *cable) {
+		testenv.Check(c, c.HandOver())
+		c.load(c.port.Hook)
+		c.wantMatches(2) // by the old programs, in the shared counters
+		c.attach()
+		c.add("priority=40000 actions=goto_table:1", "table=1 actions=drop")
+		c.wantMatches(3)
+		if stages := numbered(filepath.Join(c.pinDir, stagesDir)); c.packets(1) != 1 || len(stages) != len(stageMaps) {
+			c.Errorf("the new programs saw %d packets, and the stages %v are pinned", c.packets(1), stages)
+		}
+		c.do(c.Close)
+	})
+}
+
+func TestHooksThatNoSuccessorWantsAreRemoved(t *testing.T) {
+	eachMechanism(t, func(c *cable) {
+		testenv.Check(c, c.HandOver())
+		c.do(func() error { return Remove(c.pinDir) })
+	})
+}
+
+func TestHooksAndPinsThatSomeoneRemovesComeBack(t *testing.T) {
+	eachMechanism(t, func(c *cable) {
+		h := c.interfaces[c.port.Index].holds
+		for round, want := range [][]int{{c.port.Index}, nil} {
+			c.do(func() (err error) {
+				if round == 0 {
+					for _, l := range h.links {
+						err = errors.Join(err, l.Detach())
+					}
+					if h.ownQdisc {
+						err = errors.Join(err, netlink.QdiscDel(h.qdisc()))
+					}
+				}
+				err = errors.Join(err, os.RemoveAll(c.pinDir))
+				mended, mendErr := c.Mend()
+				if !slices.Equal(mended, want) {
+					c.Errorf("mended %v, want %v", mended, want)
+				}
+				return errors.Join(err, mendErr)
+			})
+		}
+		testenv.Check(c, c.HandOver())
+		c.load(c.port.Hook)
+		c.wantMatches(2)
+		c.do(c.Close)
+	})
+}
+
+func TestHooksOutlastDaemonsThatNeverTakeOver(t *testing.T) {
+	c := newCable(t)
+	c.load(HookTC)
+	c.attach()
+	dir := filepath.Join(c.pinDir, stagesDir)
+	for range maxStagePins { // as a start does, short of verifying
+		testenv.Check(t, c.HandOver())
+		c.Datapath = &Datapath{options: c.options}
+		testenv.Check(t, errors.Join(c.createMaps(), c.unpinStale(), c.planPins(), c.pin()))
+	}
+	testenv.Check(t, c.HandOver())
+	c.load(HookTC)
+	if c.wantMatches(1); len(numbered(dir)) > maxStagePins {
+		t.Errorf("the stages %v are pinned", numbered(dir))
+	}
+	c.do(c.Close)
+}
