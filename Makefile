@@ -23,7 +23,8 @@ conformance: build test-tools
 
 bench: build test-tools
 	@status=0; for scenario in 'speed --plot bin/speed.svg' tables churn; do \
-		$(SUDO) bin/meshflow-lab run $$scenario || status=1; done; exit $$status
+		$(SUDO) bin/meshflow-lab run $$scenario || status=1; done; \
+		go test -run '^$$' -bench . ./lab/internal/sim || status=1; exit $$status
 
 # The independent judges that the tests call.
 test-tools:

@@ -64,13 +64,14 @@ func runCommand() *cobra.Command {
 			return scenario.All[slices.Index(names, args[0])].Run(cmd.Context(), options, cmd.OutOrStdout(), cmd.ErrOrStderr())
 		},
 	}
-	cmd.Flags().StringVar(&options.Topology, "topology", "grid:3x3", "for reach: "+topologyHelp)
+	cmd.Flags().StringVar(&options.Topology, "topology", "grid:3x3", "for reach and simulate: "+topologyHelp)
 	cmd.Flags().StringVar(&options.Hook, "hook", "xdp", hookHelp)
 	cmd.Flags().Uint64Var(&options.Seed, "seed", 1, "decides what is sampled")
 	cmd.Flags().StringVar(&options.Cases, "cases", "../shared/openflow", "for conformance: the `DIR` that holds switch-test/")
 	cmd.Flags().StringSliceVar(&options.Parts, "parts", []string{"action", "match", "group", "meter"}, "for conformance: folders or files of switch-test/")
 	cmd.Flags().StringSliceVar(&options.Switches, "switches", []string{"meshflow", "ovs"}, "for conformance: whom to test")
 	cmd.Flags().StringVar(&options.Plot, "plot", "", "for speed: draw the costs into this SVG `FILE`")
+	cmd.Flags().BoolVar(&options.Alone, "alone", false, "for heal, start and scale: leave out olsrd and babeld")
 	cmd.Flags().BoolVar(&options.JSON, "json", false, "print one JSON object, and progress on stderr")
 	return cmd
 }

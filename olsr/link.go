@@ -18,6 +18,7 @@ type link struct {
 
 	heardUntil, symmetricUntil, keptUntil instant
 	helloInterval                         time.Duration
+	helloSeq                              uint16
 	nextMiss                              instant // when the next HELLO counts as lost
 	missed                                int     // since the last packet
 	estimator                             estimator
@@ -63,6 +64,13 @@ func (r *Router) receiveHello(in *iface, from netip.Addr, m *wire.Message) error
 	if err != nil {
 		return err
 	}
+	// After a restart, the packet's number may by chance look like a burst of loss. The message's will not too.
+	const restartGap = 1024
+	if m.Seq-l.helloSeq > restartGap {
+		l.estimator.resumed = true
+		r.greet()
+	}
+	l.helloSeq = m.Seq
 	validUntil := r.now + m.Validity.Duration()
 	l.heardUntil, l.keptUntil = validUntil, max(l.keptUntil, validUntil)
 	l.helloInterval, l.silent = hello.Interval.Duration(), false

@@ -18,7 +18,7 @@ type neighbor struct {
 	selectorUntil instant               // it has chosen us as a relay
 	isMPR         bool                  // we have chosen it
 	advertised    bool                  // our TCs list it
-	stranger      bool                  // it is still to be asked for a summary
+	asks          int                   // how often it may still be asked for a summary
 	lastSummary   instant
 }
 

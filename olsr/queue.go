@@ -40,6 +40,7 @@ type waiting struct {
 const (
 	newsDelivery     = 0.97
 	meshWideDelivery = 0.85
+	summaryDelivery  = 0.45
 	helloDelivery    = 0.4 // in each interval
 	maxCopies        = 5
 	maxQueued        = 32 << 10 // bytes, beyond which nothing is repeated
@@ -55,7 +56,9 @@ func (i *iface) copies(delivery float64) int {
 // enqueue has a message leave with the next HELLO, or sooner if it is urgent or a packet is full.
 func (r *Router) enqueue(i *iface, m wire.Message, urgent bool) {
 	w := waiting{m, 1, urgent}
-	if urgent {
+	if m.Type == typeSummary { // it is large, and the floods that it stands for will come anyway
+		w.copies = i.copies(summaryDelivery)
+	} else if urgent {
 		w.copies = i.copies(newsDelivery)
 	} else if int(m.TTL)+int(m.Hops) == 255 {
 		w.copies = i.copies(meshWideDelivery)

@@ -34,7 +34,8 @@ func newExchange() exchange {
 
 // meet notes a new neighbour. One that was out of reach before may know of others that were.
 func (r *Router) meet(n *neighbor) {
-	if n.stranger = r.routeFor(host(n.main)) == nil; n.stranger {
+	if r.routeFor(host(n.main)) == nil {
+		n.asks = 3
 		r.askTimer.trigger(r.now, 3*helloJitter) // by then it takes the link for symmetric too
 	}
 }
@@ -63,14 +64,16 @@ func (r *Router) exchangeSummaries() {
 // ask turns to one stranger at a time, since the first answer usually serves for all.
 func (r *Router) ask() {
 	strangers := slices.DeleteFunc(r.sortedNeighbors(), func(n *neighbor) bool {
-		n.stranger = n.stranger && n.bestLink() != nil && (r.now-n.lastSummary > summaryEcho || !r.complete(n))
-		return !n.stranger
+		if n.asks > 0 && (n.bestLink() == nil || r.now-n.lastSummary < summaryEcho && r.complete(n)) {
+			n.asks = 0
+		}
+		return n.asks == 0
 	})
 	if len(strangers) == 0 {
 		return
 	}
-	n := slices.MinFunc(strangers, func(a, b *neighbor) int { return cmp.Compare(a.cost(), b.cost()) })
-	n.stranger = false
+	n := slices.MinFunc(strangers, func(a, b *neighbor) int { return cmp.Or(b.asks-a.asks, cmp.Compare(a.cost(), b.cost())) })
+	n.asks--
 	r.enqueue(n.bestLink().iface, r.newMessage(typeRequest, time.Second, 1, n.main.AsSlice()), true)
 	r.askTimer.trigger(r.now, 0)
 }
@@ -102,6 +105,7 @@ func (r *Router) receiveSummary(sender *neighbor, m *wire.Message) error {
 	for _, n := range r.neighbors {
 		n.lastSummary = r.now
 	}
+	sender.asks = 0
 	var news []wire.Message
 	for _, inner := range packet.Messages {
 		isNews, refusal := r.absorbHearsay(&inner)

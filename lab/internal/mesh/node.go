@@ -99,6 +99,14 @@ func (n *Node) Stop() {
 	n.processes = nil
 }
 
+// PIDs lists the processes that the node has started.
+func (n *Node) PIDs() (pids []int) {
+	for _, p := range n.processes {
+		pids = append(pids, p.Pid)
+	}
+	return pids
+}
+
 // LogPath names the file that the node's processes write to.
 func (n *Node) LogPath() string { return n.File(".log") }
 

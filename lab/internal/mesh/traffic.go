@@ -14,6 +14,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/vishvananda/netlink"
 	"golang.org/x/net/icmp"
 	"golang.org/x/net/ipv4"
 	"golang.org/x/net/ipv6"
@@ -96,6 +97,18 @@ func receive(listener net.Listener, block []byte, size int, deadline time.Time) 
 		}
 	}
 	return err
+}
+
+// BytesSent returns the count of the node's mesh interface.
+func (n *Node) BytesSent() (bytes uint64, err error) {
+	err = n.Do(func() error {
+		link, err := netlink.LinkByName(Interface)
+		if err == nil {
+			bytes = link.Attrs().Statistics.TxBytes
+		}
+		return err
+	})
+	return bytes, err
 }
 
 // StreamPort is the UDP port that streams go to.

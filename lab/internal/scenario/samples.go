@@ -9,6 +9,13 @@ type samples []float64
 
 func (s samples) median() float64 { return slices.Sorted(slices.Values(s))[len(s)/2] }
 
+func (s samples) mean() (mean float64) {
+	for _, v := range s {
+		mean += v / float64(len(s))
+	}
+	return mean
+}
+
 // over divides round by round, so that the machine's moods cancel.
 func (s samples) over(other samples) (ratios samples) {
 	for i := range s {

@@ -22,6 +22,7 @@ type Options struct {
 	Seed     uint64
 	JSON     bool
 	Plot     string
+	Alone    bool // without olsrd and babeld
 
 	// For conformance:
 	Cases           string
@@ -38,6 +39,10 @@ type Scenario struct {
 var All = []Scenario{
 	{"demo", "a narrated tour: routes form, a controller steers, the controller dies", demo},
 	{"reach", "every pair of --topology gets a loop-free route, and traffic crosses it", reach},
+	{"heal", "how long a silent cut stops traffic, beside olsrd and babeld", heal},
+	{"start", "how soon a 5x5 grid has every route, beside olsrd and babeld", start},
+	{"scale", "what each of 250 routers takes at rest, beside olsrd and babeld", scale},
+	{"simulate", "the routers of --topology, in simulated time, find the shortest paths", simulate},
 	{"fallback", "killing or freezing the controller under steered traffic loses no packet", fallback},
 	{"conformance", "os-ken's OpenFlow 1.3 switch test, on meshflow and on Open vSwitch", conformance},
 	{"speed", "the CPU time of a forwarded packet, beside the kernel and Open vSwitch", speed},

@@ -23,12 +23,15 @@ type Sim struct {
 	Routers []*olsr.Router  // nil for one that is off
 	// Errors collects what routers refused of each other's packets.
 	Errors error
+	// OnChange, if set, is called when a router's links or routes have changed.
+	OnChange func(node int)
 
-	config olsr.Config
-	rand   *rand.Rand
-	now    time.Time
-	timers timers
-	due    []time.Time
+	config  olsr.Config
+	rand    *rand.Rand
+	now     time.Time
+	timers  timers
+	due     []time.Time
+	weights []float64 // of each link, in a Weighted mesh
 }
 
 // Address returns the address of a node.
@@ -58,6 +61,19 @@ func (s *Sim) Start(node int) {
 	s.schedule(node)
 }
 
+// Restart has a router's successor resume from what it saves now, after a pause.
+func (s *Sim) Restart(node int, pause time.Duration) error {
+	state := s.Routers[node].Save(s.now)
+	s.Routers[node] = nil
+	s.Run(pause)
+	s.Start(node)
+	defer s.schedule(node)
+	return s.Routers[node].Resume(state, pause, s.now)
+}
+
+// Now returns the simulated time.
+func (s *Sim) Now() time.Time { return s.now }
+
 // Stop has a router leave cleanly.
 func (s *Sim) Stop(node int) {
 	s.broadcast(node, s.Routers[node].Leave(s.now), s.hearers())
@@ -82,11 +98,19 @@ func (s *Sim) Run(d time.Duration) {
 	end, hearers := s.now.Add(d), s.hearers()
 	for len(s.timers) > 0 && !s.timers[0].at.After(end) {
 		t := heap.Pop(&s.timers).(timer)
+		if t.probe != nil {
+			s.now = t.at
+			s.runProbe(t.probe, hearers)
+			continue
+		}
 		if s.Routers[t.node] == nil || !t.at.Equal(s.due[t.node]) {
 			continue
 		}
 		s.now, s.due[t.node] = t.at, time.Time{}
-		packets, _ := s.Routers[t.node].Tick(s.now)
+		packets, changed := s.Routers[t.node].Tick(s.now)
+		if changed && s.OnChange != nil {
+			s.OnChange(t.node)
+		}
 		s.broadcast(t.node, packets, hearers)
 		s.schedule(t.node)
 	}
@@ -111,7 +135,7 @@ func (s *Sim) schedule(node int) {
 	}
 	if s.due[node].IsZero() || next.Before(s.due[node]) {
 		s.due[node] = next
-		heap.Push(&s.timers, timer{next, node})
+		heap.Push(&s.timers, timer{at: next, node: node})
 	}
 }
 
@@ -157,8 +181,9 @@ func (s *Sim) Converged() error {
 }
 
 type timer struct {
-	at   time.Time
-	node int
+	at    time.Time
+	node  int
+	probe *Probe // or nil for the router itself
 }
 
 type timers []timer

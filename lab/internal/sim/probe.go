@@ -1,0 +1,45 @@
+package sim
+
+import (
+	"container/heap"
+	"time"
+
+	"meshflow/internal/echo"
+)
+
+// A Probe is a router's echo session on a link that carries traffic. Its
+// packets get no retries, so they are lost as often as broadcasts.
+type Probe struct {
+	echo.Session
+	from, to int
+	failed   bool
+}
+
+// Probe starts to test the link from one node to another, as the daemon would.
+func (s *Sim) Probe(from, to int) *Probe {
+	p := &Probe{from: from, to: to}
+	heap.Push(&s.timers, timer{at: s.now, node: from, probe: p})
+	return p
+}
+
+func (s *Sim) runProbe(p *Probe, hearers [][]hearer) {
+	const roundTrip = time.Millisecond
+	crosses := func(from, to int) bool {
+		for _, h := range hearers[from] {
+			if h.node == to {
+				return s.rand.Float64() < h.delivery
+			}
+		}
+		return false
+	}
+	p.Carried(1000, time.Second, s.now)
+	if number, send := p.Tick(s.now); send && crosses(p.from, p.to) && crosses(p.to, p.from) {
+		p.Returned(number, true, s.now.Add(roundTrip))
+	}
+	if failed := p.State() == echo.Failed; failed != p.failed && s.Routers[p.from] != nil {
+		p.failed = failed
+		s.Routers[p.from].SetFailed(radio, Address(p.to), failed, s.now)
+		s.schedule(p.from)
+	}
+	heap.Push(&s.timers, timer{at: p.Next(), node: p.from, probe: p})
+}
