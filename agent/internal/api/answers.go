@@ -18,6 +18,24 @@ type Status struct {
 	OLSR          []Speaker         `json:"olsr"`
 	Datapath      Datapath          `json:"datapath"`
 	OpenFlow      ctrlclient.Status `json:"openflow"`
+	Gateways      []Gateway         `json:"gateways"`
+	ConfigError   string            `json:"config_error,omitempty"` // why the last reload was refused
+}
+
+// Gateway is this router's default route in one family.
+type Gateway struct {
+	Family       string       `json:"family"`
+	State        string       `json:"state"` // "waiting", "announced" or "withdrawn"
+	StateSeconds int64        `json:"state_seconds"`
+	Targets      []netip.Addr `json:"targets"` // none if it is not checked
+	Uplink       string       `json:"uplink,omitempty"`
+	Error        string       `json:"error,omitempty"` // of the last check
+}
+
+// Reload says what a reload did.
+type Reload struct {
+	Changed    []string `json:"changed"`     // the settings, named as flags
+	HandedOver bool     `json:"handed_over"` // some could not change while running
 }
 
 // Interface is a mesh interface or a switch port.

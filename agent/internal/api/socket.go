@@ -41,6 +41,8 @@ type response[T any] struct {
 	Error  string `json:"error,omitempty"`
 }
 
+var errNoAnswer = errors.New("the daemon did not answer")
+
 // Ask sends a request to an instance.
 func Ask[T any](instance string, request Request) (result T, err error) {
 	conn, err := net.Dial("unix", Path(instance, ".sock"))
@@ -50,12 +52,29 @@ func Ask[T any](instance string, request Request) (result T, err error) {
 	defer conn.Close()
 	var answer response[T]
 	if err := errors.Join(conn.SetDeadline(time.Now().Add(patience)), json.NewEncoder(conn).Encode(request), json.NewDecoder(conn).Decode(&answer)); err != nil {
-		return result, fmt.Errorf("the daemon did not answer: %w", err)
+		return result, fmt.Errorf("%w: %w", errNoAnswer, err)
 	}
 	if answer.Error != "" {
 		return result, errors.New(answer.Error)
 	}
 	return answer.Result, nil
+}
+
+// Restart has an instance run its program anew, and returns the successor's status.
+func Restart(instance string) (Status, error) {
+	// The daemon answers only to refuse. Otherwise exec closes the connection.
+	status, err := Ask[Status](instance, Request{Command: "restart"})
+	if !errors.Is(err, errNoAnswer) || errors.Is(err, os.ErrDeadlineExceeded) {
+		return status, err
+	}
+	for deadline := time.Now().Add(patience); err != nil && time.Now().Before(deadline); {
+		time.Sleep(20 * time.Millisecond)
+		status, err = Ask[Status](instance, Request{Command: "status"})
+	}
+	if err != nil {
+		return status, fmt.Errorf("the daemon has handed over, but no successor answers; see its log: %w", err)
+	}
+	return status, nil
 }
 
 func explain(instance string, err error) error {

@@ -5,18 +5,13 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
-	"os"
-	"os/signal"
-	"runtime/debug"
 	"strings"
-	"syscall"
 	"text/tabwriter"
 
 	"github.com/spf13/cobra"
 
 	"meshflow/agent/internal/api"
 	"meshflow/agent/internal/config"
-	"meshflow/agent/internal/daemon"
 )
 
 // Command returns the root command.
@@ -35,6 +30,9 @@ func Command(version string) *cobra.Command {
 	})
 	root.AddCommand(
 		runCommand(version),
+		query("reload", "Apply the config file anew, as SIGHUP does, and say what came of it", printReload),
+		request("restart", "Run the program anew, or its upgrade, while forwarding goes on", printRestart,
+			func(instance string, _ api.Request) (api.Status, error) { return api.Restart(instance) }),
 		query("status", "Show interfaces, hooks, OLSR and controllers at a glance", printStatus),
 		query("neighbors", "List the links to neighbours, with their quality", printNeighbors),
 		query("mpr", "List this router's relays, whom each covers, and who has chosen it", printMPRs),
@@ -52,41 +50,6 @@ func Command(version string) *cobra.Command {
 		},
 	)
 	return root
-}
-
-func runCommand(version string) *cobra.Command {
-	settings, flags := config.New()
-	var path string
-	cmd := &cobra.Command{
-		Use:   "run",
-		Short: "Run the router in the foreground",
-		Long: "Run the router in the foreground, until SIGTERM or Ctrl-C.\n\n" +
-			"Every flag is also a key of the config file. A flag replaces what the file says.",
-		Example: "  meshflow run --mesh wlan0\n  meshflow run --mesh wlan0 --announce 192.168.5.0/24 --controller tcp:10.0.0.1:6653",
-		Args:    cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			if path != "" {
-				if err := config.Load(flags, path); err != nil {
-					return err
-				}
-			}
-			if err := settings.Check(); err != nil {
-				return err
-			}
-			if os.Getenv("GOGC") == "" { // routers have more CPU time to spare than memory
-				debug.SetGCPercent(30)
-			}
-			// A closed terminal or log pipe must not take a router off the air.
-			signal.Ignore(syscall.SIGHUP, syscall.SIGPIPE)
-			ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGTERM, os.Interrupt)
-			defer stop()
-			return daemon.Run(ctx, settings, version)
-		},
-	}
-	cmd.Flags().SortFlags = false
-	cmd.Flags().StringVar(&path, "config", "", "read settings from the TOML `FILE`")
-	cmd.Flags().AddFlagSet(flags)
-	return cmd
 }
 
 func configCommand() *cobra.Command {
@@ -119,6 +82,10 @@ func traceCommand() *cobra.Command {
 
 // query returns a command that asks the daemon, and prints its answer as a table or as JSON.
 func query[T any](name, short string, show func(table, T)) *cobra.Command {
+	return request(name, short, show, api.Ask[T])
+}
+
+func request[T any](name, short string, show func(table, T), ask func(string, api.Request) (T, error)) *cobra.Command {
 	var instance string
 	var asJSON bool
 	cmd := &cobra.Command{
@@ -127,7 +94,7 @@ func query[T any](name, short string, show func(table, T)) *cobra.Command {
 			if _, err := config.ParseInstance(instance); err != nil {
 				return err
 			}
-			answer, err := api.Ask[T](instance, api.Request{Command: name, Argument: strings.Join(args, ",")})
+			answer, err := ask(instance, api.Request{Command: name, Argument: strings.Join(args, ",")})
 			if err != nil {
 				return err
 			}

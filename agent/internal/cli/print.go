@@ -40,6 +40,12 @@ func either(condition bool, yes, no string) string {
 func printStatus(t table, s api.Status) {
 	d, f := s.Datapath, s.OpenFlow
 	t.row("meshflow", fmt.Sprintf("%s, instance %s, up %v", s.Version, s.Instance, time.Duration(s.UptimeSeconds)*time.Second))
+	if s.ConfigError != "" {
+		t.row("config", "the last reload was refused, and the old settings stay:")
+		for line := range strings.SplitSeq(s.ConfigError, "\n") {
+			t.row(" ", line)
+		}
+	}
 	t.row("datapath", fmt.Sprintf("%s, id %s, %d of %d flows, fail mode %s", either(d.Running, "running", "off"), d.ID, d.Flows, d.MaxFlows, d.FailMode))
 	if d.Running {
 		t.row(" ", fmt.Sprintf("%d cache misses, %d packets on the slow path, %d refused to it", d.CacheMisses, d.SlowPackets, d.Refused))
@@ -59,6 +65,13 @@ func printStatus(t table, s api.Status) {
 	for _, o := range s.OLSR {
 		t.row(o.Family, o.MainAddress, o.Neighbors, o.Routes, o.PacketsReceived, o.PacketsSent, o.Malformed, o.OverLimit)
 	}
+	if len(s.Gateways) > 0 {
+		t.row()
+		t.heading("GATEWAY STATE FOR UPLINK TARGETS PROBLEM")
+	}
+	for _, g := range s.Gateways {
+		t.row(g.Family, g.State, time.Duration(g.StateSeconds)*time.Second, g.Uplink, joined(g.Targets), g.Error)
+	}
 	if len(f.Controllers) > 0 {
 		t.row()
 		t.heading("CONTROLLER STATE")
@@ -66,6 +79,18 @@ func printStatus(t table, s api.Status) {
 	for _, c := range f.Controllers {
 		t.row(c.Target, either(c.Connected, "connected as "+c.Role, "not connected: "+cmp.Or(c.LastError, "dialling")))
 	}
+}
+
+func printReload(t table, r api.Reload) {
+	if len(r.Changed) == 0 {
+		t.row("nothing has changed")
+		return
+	}
+	t.row(either(r.HandedOver, "applied by handing over: ", "applied live: ") + strings.Join(r.Changed, ", "))
+}
+
+func printRestart(t table, s api.Status) {
+	t.row(fmt.Sprintf("meshflow %s has taken over instance %s", s.Version, s.Instance))
 }
 
 func printNeighbors(t table, list api.Neighbors) {

@@ -52,8 +52,18 @@ type Config struct {
 
 	RouteTable, RouteProtocol, RouteMetric int
 
+	Gateway Gateway
+
 	LogLevel  slog.Level
 	LogFormat string
+}
+
+// Gateway says how a router that announces a default route checks its uplink.
+type Gateway struct {
+	Targets             []netip.Addr
+	Uplink              string // "" to follow the kernel's default route
+	Interval            time.Duration
+	Failures, Successes int // rounds in a row that withdraw the route, and that bring it back
 }
 
 // DefaultInstance is the instance that commands mean unless told otherwise.
@@ -66,6 +76,7 @@ func New() (*Config, *pflag.FlagSet) {
 		Probes: true, OLSR: olsr.DefaultConfig(), Families: []string{"ipv4", "ipv6"},
 		// A metric just below olsrd's lets our routes win over any that it left behind.
 		RouteTable: 254, RouteProtocol: 77, RouteMetric: 1, LogFormat: "text",
+		Gateway: Gateway{Interval: 3 * time.Second, Failures: 3, Successes: 10},
 	}
 	f := pflag.NewFlagSet("run", pflag.ContinueOnError)
 	f.SortFlags = false
@@ -106,6 +117,12 @@ func New() (*Config, *pflag.FlagSet) {
 	f.Var(one(&c.RouteProtocol, between(5, 255)), "route-protocol", "mark routes with protocol `N`; all such routes in the table are meshflow's")
 	f.Var(one(&c.RouteMetric, between(1, 1<<31-1)), "route-metric", "give routes the metric `N`")
 
+	f.Var(many(&c.Gateway.Targets, address, maxTargets), "gateway-check", "announce a default route only while `IP`, or another target, answers pings through the uplink (repeatable)")
+	f.Var(one(&c.Gateway.Uplink, optional(interfaceName)), "gateway-uplink", "check through `IF`; the kernel's default route says which otherwise")
+	f.Var(one(&c.Gateway.Interval, duration), "gateway-interval", "`TIME` between rounds of checks, and for a target to answer")
+	f.Var(one(&c.Gateway.Failures, between(1, 1000)), "gateway-failures", "withdraw the default route after `N` failed rounds in a row")
+	f.Var(one(&c.Gateway.Successes, between(1, 1000)), "gateway-successes", "announce it again after `N` good rounds in a row")
+
 	f.Var(one(&c.LogLevel, logLevel), "log-level", "log from this level up: `debug|info|warn|error`")
 	f.Var(one(&c.LogFormat, choice("text", "json")), "log-format", "log as `text|json`")
 	return c, f
@@ -118,6 +135,9 @@ func (c *Config) Check() error {
 		if slices.Contains(c.Mesh, name) {
 			errs = append(errs, fmt.Errorf("%s cannot be both a mesh interface and a switch port", name))
 		}
+	}
+	if slices.Contains(c.Mesh, c.Gateway.Uplink) {
+		errs = append(errs, fmt.Errorf("%s cannot be both a mesh interface and the gateway-uplink", c.Gateway.Uplink))
 	}
 	if len(c.MainAddresses) == 2 && c.MainAddresses[0].Is4() == c.MainAddresses[1].Is4() {
 		errs = append(errs, errors.New("olsr-main-address names two addresses of one family"))

@@ -10,6 +10,7 @@ import (
 	"github.com/pelletier/go-toml/v2/unstable"
 	"github.com/spf13/pflag"
 
+	"meshflow/ctrlclient"
 	"meshflow/internal/textfile"
 )
 
@@ -19,7 +20,7 @@ const formatVersion = 1
 const maxFileSize = 1 << 20
 
 // sections are the flag prefixes that the file groups under a heading.
-var sections = []string{"tls", "olsr", "route", "log"}
+var sections = []string{"tls", "olsr", "route", "gateway", "log"}
 
 // Load sets flags from a TOML file, except those that the command line has set.
 func Load(flags *pflag.FlagSet, path string) error {
@@ -27,6 +28,10 @@ func Load(flags *pflag.FlagSet, path string) error {
 	if err != nil {
 		return err
 	}
+	return parse(flags, path, text)
+}
+
+func parse(flags *pflag.FlagSet, path string, text []byte) error {
 	r := reader{flags: flags, lines: map[string]int{}}
 	r.parser.Reset(text)
 	var errs []error
@@ -142,4 +147,17 @@ func Format(flags *pflag.FlagSet) string {
 		b.Write(line)
 	})
 	return b.String()
+}
+
+// Claims reads the instance and the listeners out of what Format returned, in
+// this version or a later one, whose other keys this one may not know.
+func Claims(formatted string) (instance string, listeners []ctrlclient.Target, err error) {
+	c, flags := New()
+	c.Instance = ""
+	for line := range strings.Lines(formatted) {
+		if strings.HasPrefix(line, "instance = ") || strings.HasPrefix(line, "listen = ") {
+			err = errors.Join(err, parse(flags, "settings", []byte(line)))
+		}
+	}
+	return c.Instance, c.Listeners, err
 }

@@ -80,6 +80,15 @@ func (l *list[T]) Set(text string) error {
 
 func text(s string) (string, error) { return s, nil }
 
+func optional(parse func(string) (string, error)) func(string) (string, error) {
+	return func(s string) (string, error) {
+		if s == "" {
+			return "", nil
+		}
+		return parse(s)
+	}
+}
+
 func choice[T ~string](choices ...T) func(string) (T, error) {
 	return func(s string) (T, error) {
 		if v := T(strings.ToLower(s)); slices.Contains(choices, v) {

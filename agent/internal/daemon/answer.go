@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
-	"time"
 
 	"meshflow/agent/internal/api"
 	"meshflow/flowtable"
@@ -46,7 +45,7 @@ func (d *daemon) answer(ctx context.Context, r api.Request) (result any, err err
 
 func (d *daemon) status(ctx context.Context) (api.Status, error) {
 	s := api.Status{
-		Instance: d.config.Instance, Version: d.version, UptimeSeconds: int64(time.Since(d.started).Seconds()),
+		Instance: d.config.Instance, Version: d.version, Gateways: d.gateway.status(),
 		OLSR: []api.Speaker{}, OpenFlow: d.channel.Status(),
 		Datapath: api.Datapath{ID: fmt.Sprintf("%016x", d.id), FailMode: d.config.FailMode},
 	}

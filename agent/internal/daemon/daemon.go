@@ -3,6 +3,7 @@
 // Three goroutines own the state, and pass on only their latest word, so that
 // none waits for another: the mesh runs OLSR and tells the route writer and the
 // plane; the plane keeps the datapath's hooks and the switch's ports.
+// The process outlasts them: it holds the instance, and reloads and restarts.
 package daemon
 
 import (
@@ -10,9 +11,8 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"os"
 	"slices"
-	"time"
+	"sync"
 
 	"golang.org/x/sync/errgroup"
 
@@ -23,15 +23,16 @@ import (
 	"meshflow/ctrlclient"
 )
 
+// A daemon runs one configuration, until it stops or hands over to the next.
 type daemon struct {
-	config  *config.Config
+	config  *config.Config // as at the start: shared, so never changed. A reload passes on a new one.
 	version string
 	log     *slog.Logger
-	started time.Time
 	id      uint64
 
 	mesh     *mesh
 	routes   *routeWriter
+	gateway  *gateway
 	plane    *plane
 	datapath *bpf.Datapath // nil if it is off or did not load
 	channel  *ctrlclient.Switch
@@ -39,37 +40,12 @@ type daemon struct {
 	ctx     context.Context // of all tasks
 	cancel  context.CancelCauseFunc
 	tasks   *errgroup.Group
+	answers sync.WaitGroup // under way
 	closers []func() error
 }
 
-// Run is the daemon. When ctx ends it leaves the mesh and restores what it changed.
-func Run(ctx context.Context, c *config.Config, version string) error {
-	if err := Vet(c); err != nil {
-		return err
-	}
-	if !kernel.MayAdministerNetwork() {
-		return errors.New("the daemon needs root, or at least CAP_NET_ADMIN: try sudo")
-	}
-	server, err := api.Listen(c.Instance)
-	if err != nil {
-		return err
-	}
-	defer server.Close()
-	if err := vetListeners(c.Listeners, nil); err != nil {
-		return err
-	}
-	d := newDaemon(ctx, c, version, newLogger(os.Stderr, c))
-	if err := d.start(); err != nil {
-		return errors.Join(err, d.stop(nil))
-	}
-	d.spawn(endless(func(ctx context.Context) { server.Serve(ctx, d.answer) }))
-	<-d.ctx.Done()
-	defer d.log.Info("stopping")
-	return d.stop(nil)
-}
-
 func newDaemon(ctx context.Context, c *config.Config, version string, log *slog.Logger) *daemon {
-	d := &daemon{config: c, version: version, log: log, started: time.Now()}
+	d := &daemon{config: c, version: version, log: log}
 	ctx, d.cancel = context.WithCancelCause(ctx)
 	d.tasks, d.ctx = errgroup.WithContext(ctx)
 	return d
@@ -107,7 +83,7 @@ func (d *daemon) start() error {
 }
 
 func (d *daemon) startRouting() error {
-	watcher, err := kernel.NewWatcher(d.config.RouteProtocol)
+	watcher, err := kernel.NewWatcher(routePlace(d.config), d.config.RouteMetric)
 	if err != nil {
 		return err
 	}
@@ -122,14 +98,31 @@ func (d *daemon) startRouting() error {
 		return err
 	}
 	d.mesh = newMesh(d.config, d.log, d.routes, d.plane)
-	d.spawn(endless(d.mesh.run), endless(d.routes.run), func(ctx context.Context) error { return watcher.Run(ctx, d.spread) })
+	d.mesh.sysctls, err = kernel.LoadSysctls(api.Path(d.config.Instance, ".sysctls"))
+	warnOfState(d.log, err)
+	d.gateway = newGateway(d.config, d.log, api.Path(d.config.Instance, ".gateway"), func(states gatewayStates) {
+		d.mesh.uplinks.post(uplinks{down4: states["ipv4"] != gatewayAnnounced, down6: states["ipv6"] != gatewayAnnounced})
+		d.routes.gateway.post(states)
+	})
+	d.spawn(endless(d.mesh.run), endless(d.routes.run), endless(d.gateway.run), endless(d.watchRadios),
+		func(ctx context.Context) error { return watcher.Run(ctx, d.spread, d.mesh.suspect) })
 	return nil
+}
+
+func (d *daemon) watchRadios(ctx context.Context) {
+	if len(d.config.Mesh) == 0 {
+		return
+	}
+	if err := kernel.WatchRadios(ctx, d.mesh.suspect); err != nil {
+		d.log.Warn("cannot hear the radios' events: a lost link takes longer to notice", "error", err)
+	}
 }
 
 // stop ends all tasks. The cause is errHandOver, or nil to leave for good.
 func (d *daemon) stop(cause error) error {
 	d.cancel(cause)
 	err := d.tasks.Wait()
+	d.answers.Wait()
 	for _, closer := range slices.Backward(d.closers) {
 		err = errors.Join(err, closer())
 	}
@@ -143,7 +136,10 @@ func (d *daemon) spread(change kernel.Change) {
 	if change&kernel.NeighborsChanged != 0 {
 		d.plane.recheck.post(struct{}{})
 	}
-	if change&kernel.RouteRemoved != 0 {
+	if change&kernel.RoutesDisturbed != 0 {
 		d.routes.doubt.post(struct{}{})
+	}
+	if change&kernel.DefaultRouteChanged != 0 {
+		d.gateway.routeChanges.Add(1)
 	}
 }

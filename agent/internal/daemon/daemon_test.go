@@ -96,7 +96,7 @@ func TestUnreadableStateIsSetAside(t *testing.T) {
 func TestNoPeerCanFillTheLog(t *testing.T) {
 	var out strings.Builder
 	c, _ := config.New()
-	log, now := newLogger(&out, c), time.Now()
+	log, now := slog.New(newLogHandler(&out, c)), time.Now()
 	for second := range 61 {
 		for range 10 {
 			testenv.Check(t, log.Handler().Handle(t.Context(), slog.NewRecord(now.Add(time.Duration(second)*time.Second), slog.LevelWarn, "again", 0)))

@@ -7,8 +7,10 @@ import (
 	"slices"
 	"time"
 
+	"meshflow/agent/internal/api"
 	"meshflow/agent/internal/config"
 	"meshflow/agent/internal/kernel"
+	"meshflow/agent/internal/statefile"
 	"meshflow/olsr"
 )
 
@@ -20,38 +22,70 @@ type routeSet struct {
 
 // routeWriter keeps the kernel's routes equal to OLSR's.
 type routeWriter struct {
-	log    *slog.Logger
-	table  *kernel.Routes    // nil without mesh interfaces: the routes there are another instance's
-	wanted mailbox[routeSet] // the mesh closes it when it has left
-	doubt  mailbox[struct{}]
+	log     *slog.Logger
+	table   *kernel.Routes // nil without mesh interfaces: the routes there are another instance's
+	place   kernel.Place
+	file    string            // lists the places that may hold routes of this instance
+	wanted  mailbox[routeSet] // the mesh closes it when it has left
+	doubt   mailbox[struct{}]
+	gateway mailbox[gatewayStates]
 }
 
-func newRouteWriter(c *config.Config, log *slog.Logger) (w *routeWriter, err error) {
-	w = &routeWriter{log: log, wanted: newMailbox[routeSet](), doubt: newMailbox[struct{}]()}
-	if len(c.Mesh) > 0 {
-		w.table, err = kernel.OpenRoutes(c.RouteTable, c.RouteProtocol, c.RouteMetric)
+// Of the places that predecessors used and none has swept, this many are remembered.
+const maxFormerPlaces = 8
+
+func routePlace(c *config.Config) kernel.Place {
+	return kernel.Place{Table: c.RouteTable, Protocol: c.RouteProtocol}
+}
+
+func newRouteWriter(c *config.Config, log *slog.Logger) (*routeWriter, error) {
+	w := &routeWriter{
+		log: log, place: routePlace(c), file: api.Path(c.Instance, ".routes"),
+		wanted: newMailbox[routeSet](), doubt: newMailbox[struct{}](), gateway: newMailbox[gatewayStates](),
 	}
-	return w, err
+	former, err := statefile.Load[[]kernel.Place](w.file)
+	warnOfState(log, err)
+	if len(c.Mesh) == 0 {
+		for _, place := range former {
+			if err := place.Flush(); err != nil {
+				log.Warn("cannot remove the routes of an earlier run", "error", err)
+			}
+		}
+		warnOfState(log, statefile.Remove(w.file))
+		return w, nil
+	}
+	former = slices.DeleteFunc(former, func(p kernel.Place) bool { return p == w.place })
+	former = former[:min(len(former), maxFormerPlaces)]
+	if w.table, err = kernel.OpenRoutes(w.place, c.RouteMetric, former); err != nil {
+		return nil, err
+	}
+	warnOfState(log, statefile.Save(w.file, append([]kernel.Place{w.place}, former...)))
+	return w, nil
 }
 
-// run outlasts its context until the mesh has left, and then removes all routes.
-func (w *routeWriter) run(context.Context) {
+// run outlasts its context until the mesh has left, and then removes all routes, unless a successor follows.
+func (w *routeWriter) run(ctx context.Context) {
 	if w.table == nil {
 		return
 	}
 	defer w.table.Close()
 	const settle, audit = 200 * time.Millisecond, time.Minute
 	var set routeSet
+	var gateway gatewayStates
 	relearned := time.After(time.Minute) // with fisheye, distant routers are heard every 40 s
 	reload, doubt := time.NewTimer(audit), w.doubt
-	for open := true; open; {
+	for {
+		var open bool
 		select {
 		case set, open = <-w.wanted:
 			if !open {
-				w.table.Sweep()
+				w.leave(ctx)
+				return
 			}
+		case gateway = <-w.gateway:
 		case <-relearned:
 			w.table.Sweep()
+			warnOfState(w.log, statefile.Save(w.file, []kernel.Place{w.place}))
 		case <-doubt:
 			doubt = nil // one reload serves all that follows until then
 			reload.Reset(settle)
@@ -63,15 +97,42 @@ func (w *routeWriter) run(context.Context) {
 				w.log.Error("cannot check the kernel's routes", "error", err)
 			}
 		}
-		w.write(set)
+		w.write(set.interfaces, w.besideUplinks(slices.Concat(set.families...), gateway))
 	}
 }
 
-func (w *routeWriter) write(set routeSet) {
-	routes := slices.Concat(set.families...)
+func (w *routeWriter) leave(ctx context.Context) {
+	if !handingOver(ctx) {
+		w.table.Sweep()
+		w.write(nil, nil)
+		warnOfState(w.log, statefile.Remove(w.file))
+	}
+}
+
+// besideUplinks fits the mesh's default routes to a gateway. While that is withdrawn,
+// another gateway's route goes in as two halves, which beat the uplink's route whatever
+// its metric and leave it to the checks. While it is announced, none may linger.
+func (w *routeWriter) besideUplinks(routes []olsr.Route, gateway gatewayStates) []olsr.Route {
+	for _, f := range families {
+		switch gateway[f.name] {
+		case gatewayAnnounced:
+			w.table.Disown(f.isDefault)
+			routes = slices.DeleteFunc(routes, func(r olsr.Route) bool { return r.Prefix == f.everything })
+		case gatewayWaiting, gatewayWithdrawn:
+			if at := slices.IndexFunc(routes, func(r olsr.Route) bool { return r.Prefix == f.everything }); at >= 0 {
+				low, high := routes[at], routes[at]
+				low.Prefix, high.Prefix = f.halves[0], f.halves[1]
+				routes = slices.Concat([]olsr.Route{low, high}, slices.Delete(routes, at, at+1)) // a half that is announced as such wins
+			}
+		}
+	}
+	return routes
+}
+
+func (w *routeWriter) write(interfaces map[string]kernel.Interface, routes []olsr.Route) {
 	want := make(map[netip.Prefix]kernel.Peer, len(routes))
 	for _, r := range routes {
-		if i := set.interfaces[r.Interface]; i.Up {
+		if i := interfaces[r.Interface]; i.Up {
 			want[r.Prefix] = kernel.Peer{Ifindex: i.Index, Addr: r.Gateway}
 		}
 	}

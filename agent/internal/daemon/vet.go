@@ -22,6 +22,14 @@ func Vet(c *config.Config) error {
 	return err
 }
 
+// vetClaims checks what a successor would need for itself.
+func (p *process) vetClaims(instance string, listeners []ctrlclient.Target) error {
+	if instance != p.config.Instance {
+		return fmt.Errorf("the instance cannot change from %q to %q while it runs: stop it first", p.config.Instance, instance)
+	}
+	return vetListeners(listeners, p.config.Listeners)
+}
+
 // vetListeners tries the listeners out. The ports of held are about to be given up.
 func vetListeners(targets, held []ctrlclient.Target) error {
 	for _, target := range targets {

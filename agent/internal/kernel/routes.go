@@ -1,74 +1,120 @@
 package kernel
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
 	"net"
 	"net/netip"
+	"slices"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 )
 
-// Routes is the part of a routing table that carries one protocol number.
-// It is not safe for concurrent use.
-type Routes struct {
-	handle    *netlink.Handle
-	template  netlink.Route
-	installed map[netip.Prefix]Peer
-	refused   map[netip.Prefix]Peer // not tried again before Reload
-	inherited map[netip.Prefix]Peer // from a daemon that crashed; Sync spares them until Sweep
+// A Place is the part of a routing table that carries one protocol number.
+type Place struct {
+	Table    int `json:"table"`
+	Protocol int `json:"protocol"`
 }
 
-// OpenRoutes takes over the routes that have the protocol number already.
-func OpenRoutes(table, protocol, metric int) (*Routes, error) {
-	handle, err := netlink.NewHandle(unix.NETLINK_ROUTE)
-	if err != nil {
-		return nil, fmt.Errorf("open netlink: %w", err)
-	}
-	r := &Routes{handle: handle, template: netlink.Route{Table: table, Protocol: netlink.RouteProtocol(protocol), Priority: metric}}
-	err = r.Reload()
-	r.inherited = maps.Clone(r.installed)
-	return r, err
-}
-
-// Sweep lets the next Sync remove inherited routes too.
-func (r *Routes) Sweep() { clear(r.inherited) }
-
-// Reload learns what is really in the table, for others may have changed it.
-func (r *Routes) Reload() error {
+func (p Place) list(handle *netlink.Handle) ([]netlink.Route, error) {
+	filter := &netlink.Route{Table: p.Table, Protocol: netlink.RouteProtocol(p.Protocol)}
 	routes, err := consistent(func() ([]netlink.Route, error) {
-		return r.handle.RouteListFiltered(netlink.FAMILY_ALL, &r.template, netlink.RT_FILTER_TABLE|netlink.RT_FILTER_PROTOCOL)
+		return handle.RouteListFiltered(netlink.FAMILY_ALL, filter, netlink.RT_FILTER_TABLE|netlink.RT_FILTER_PROTOCOL)
 	})
 	if err != nil {
-		return fmt.Errorf("list routes: %w", err)
+		return nil, fmt.Errorf("list routes: %w", err)
 	}
-	r.installed, r.refused = map[netip.Prefix]Peer{}, map[netip.Prefix]Peer{}
+	return slices.DeleteFunc(routes, func(r netlink.Route) bool { return r.Dst == nil }), nil
+}
+
+// Flush removes all routes from the place.
+func (p Place) Flush() error {
+	handle := &netlink.Handle{}
+	routes, err := p.list(handle)
 	for _, route := range routes {
-		if route.Dst == nil {
-			continue
-		}
-		if route.Priority != r.template.Priority { // left by a run with other settings
-			route.Flags = 0
-			err = errors.Join(err, r.handle.RouteDel(&route))
-			continue
-		}
-		bits, _ := route.Dst.Mask.Size()
-		prefix := netip.PrefixFrom(toAddr(route.Dst.IP), bits)
-		via := Peer{route.LinkIndex, prefix.Addr()}
-		if route.Gw != nil {
-			via.Addr = toAddr(route.Gw)
-		}
-		r.installed[prefix] = via
+		err = errors.Join(err, remove(handle, route))
 	}
 	return err
 }
 
+func remove(handle *netlink.Handle, route netlink.Route) error {
+	route.Flags, route.Scope = 0, netlink.SCOPE_NOWHERE // any
+	if err := handle.RouteDel(&route); !errors.Is(err, unix.ESRCH) {
+		return err
+	}
+	return nil
+}
+
+// Routes is the routes in a Place. It is not safe for concurrent use.
+type Routes struct {
+	handle    *netlink.Handle
+	place     Place
+	metric    int
+	former    []Place // where predecessors with other settings put theirs
+	installed map[netip.Prefix]Peer
+	refused   map[netip.Prefix]Peer            // not tried again before Reload
+	misplaced map[netip.Prefix][]netlink.Route // in a former place, or with another metric
+	inherited map[netip.Prefix]bool            // Sync spares them until it has their successor, or until Sweep
+}
+
+// OpenRoutes takes over the routes that are in place already, or in a former one.
+func OpenRoutes(place Place, metric int, former []Place) (*Routes, error) {
+	handle, err := netlink.NewHandle(unix.NETLINK_ROUTE)
+	if err != nil {
+		return nil, fmt.Errorf("open netlink: %w", err)
+	}
+	r := &Routes{handle: handle, place: place, metric: metric, former: former, inherited: map[netip.Prefix]bool{}}
+	if err := r.Reload(); err != nil {
+		r.Close()
+		return nil, err
+	}
+	for prefix := range r.installed {
+		r.inherited[prefix] = true
+	}
+	for prefix := range r.misplaced {
+		r.inherited[prefix] = true
+	}
+	return r, nil
+}
+
+// Sweep lets the next Sync remove inherited routes too.
+func (r *Routes) Sweep() { r.inherited, r.former = nil, nil }
+
+// Disown does the same for some prefixes.
+func (r *Routes) Disown(matches func(netip.Prefix) bool) {
+	maps.DeleteFunc(r.inherited, func(prefix netip.Prefix, _ bool) bool { return matches(prefix) })
+}
+
+// Reload learns what is really in the table, for others may have changed it.
+func (r *Routes) Reload() error {
+	installed, misplaced := map[netip.Prefix]Peer{}, map[netip.Prefix][]netlink.Route{}
+	for _, place := range append([]Place{r.place}, r.former...) {
+		routes, err := place.list(r.handle)
+		if err != nil {
+			return err
+		}
+		for _, route := range routes {
+			bits, _ := route.Dst.Mask.Size()
+			prefix := netip.PrefixFrom(toAddr(route.Dst.IP), bits)
+			if place != r.place || route.Priority != r.metric {
+				misplaced[prefix] = append(misplaced[prefix], route)
+			} else {
+				installed[prefix] = Peer{route.LinkIndex, cmp.Or(toAddr(route.Gw), prefix.Addr())}
+			}
+		}
+	}
+	r.installed, r.misplaced, r.refused = installed, misplaced, map[netip.Prefix]Peer{}
+	return nil
+}
+
 func (r *Routes) route(prefix netip.Prefix) *netlink.Route {
-	route := r.template
-	route.Dst = &net.IPNet{IP: prefix.Addr().AsSlice(), Mask: net.CIDRMask(prefix.Bits(), prefix.Addr().BitLen())}
-	return &route
+	return &netlink.Route{
+		Table: r.place.Table, Protocol: netlink.RouteProtocol(r.place.Protocol), Priority: r.metric,
+		Dst: &net.IPNet{IP: prefix.Addr().AsSlice(), Mask: net.CIDRMask(prefix.Bits(), prefix.Addr().BitLen())},
+	}
 }
 
 // Sync changes the routes that differ from want, and no others. It calls
@@ -86,19 +132,26 @@ func (r *Routes) Sync(want map[netip.Prefix]Peer, refused func(netip.Prefix, err
 			}
 		}
 	}
+	drop := func(prefix netip.Prefix, route netlink.Route) {
+		if err := remove(r.handle, route); err != nil {
+			refused(prefix, err)
+		}
+	}
 	for prefix := range r.installed {
 		if _, keep := want[prefix]; keep {
 			delete(r.inherited, prefix)
-			continue
-		} else if _, spare := r.inherited[prefix]; spare {
-			continue
+		} else if !r.inherited[prefix] {
+			drop(prefix, *r.route(prefix))
+			delete(r.installed, prefix)
 		}
-		route := r.route(prefix)
-		route.Scope = netlink.SCOPE_NOWHERE // any
-		if err := r.handle.RouteDel(route); err != nil && !errors.Is(err, unix.ESRCH) {
-			refused(prefix, err)
+	}
+	for prefix, routes := range r.misplaced {
+		if !r.inherited[prefix] {
+			for _, route := range routes {
+				drop(prefix, route)
+			}
+			delete(r.misplaced, prefix)
 		}
-		delete(r.installed, prefix)
 	}
 }
 
@@ -114,7 +167,8 @@ func (r *Routes) install(prefix netip.Prefix, via Peer) error {
 		route.Gw, route.Flags = via.Addr.AsSlice(), int(netlink.FLAG_ONLINK)
 	}
 	write := r.handle.RouteAdd // which never overwrites another program's route
-	if _, ours := r.installed[prefix]; ours {
+	inTheWay := func(old netlink.Route) bool { return old.Table == route.Table && old.Priority == route.Priority }
+	if _, ours := r.installed[prefix]; ours || slices.ContainsFunc(r.misplaced[prefix], inTheWay) {
 		write = r.handle.RouteReplace
 	}
 	err := write(route)

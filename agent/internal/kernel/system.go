@@ -4,35 +4,9 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"slices"
-	"strings"
 
 	"golang.org/x/sys/unix"
 )
-
-// Sysctls changes settings below /proc/sys/net and remembers what they were. The zero value is ready.
-type Sysctls struct{ originals [][2]string }
-
-// Set changes one setting.
-func (s *Sysctls) Set(name, value string) error {
-	path := "/proc/sys/net/" + name
-	old, err := os.ReadFile(path)
-	if err != nil || strings.TrimSpace(string(old)) == value {
-		return err
-	}
-	if !slices.ContainsFunc(s.originals, func(o [2]string) bool { return o[0] == path }) {
-		s.originals = append(s.originals, [2]string{path, string(old)})
-	}
-	return os.WriteFile(path, []byte(value), 0)
-}
-
-// Restore takes all changes back.
-func (s *Sysctls) Restore() (err error) {
-	for _, o := range slices.Backward(s.originals) {
-		err = errors.Join(err, unlessGone(os.WriteFile(o[0], []byte(o[1]), 0)))
-	}
-	return err
-}
 
 // BPFFS is where pins live.
 const BPFFS = "/sys/fs/bpf"

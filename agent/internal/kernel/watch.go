@@ -2,11 +2,8 @@ package kernel
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"os"
 	"syscall"
-	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -18,70 +15,71 @@ type Change uint8
 const (
 	InterfacesChanged Change = 1 << iota // links, addresses or qdiscs
 	NeighborsChanged
-	RouteRemoved
+	RoutesDisturbed // one of ours is gone or replaced, or a route that was in its way is gone
+	DefaultRouteChanged
 )
 
 // A Watcher hears of changes to the network. It reports only what kind they are:
 // the listener reads the state anew, so a lost event can do no harm.
 type Watcher struct {
-	socket        *os.File
-	routeProtocol uint8
+	socket    *os.File
+	place     Place
+	metric    int
+	neighbors neighborMemory
 }
 
-// NewWatcher starts to collect changes. Of routes it watches those with one protocol number.
-func NewWatcher(routeProtocol int) (*Watcher, error) {
-	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.NETLINK_ROUTE)
+// NewWatcher starts to collect changes. Our routes are those in place, with metric.
+func NewWatcher(place Place, metric int) (*Watcher, error) {
+	socket, err := subscribe(unix.NETLINK_ROUTE, unix.RTMGRP_LINK|unix.RTMGRP_IPV4_IFADDR|unix.RTMGRP_IPV6_IFADDR|
+		unix.RTMGRP_TC|unix.RTMGRP_NEIGH|unix.RTMGRP_IPV4_ROUTE|unix.RTMGRP_IPV6_ROUTE)
 	if err != nil {
-		return nil, fmt.Errorf("open netlink: %w", err)
+		return nil, err
 	}
-	w := &Watcher{os.NewFile(uintptr(fd), "netlink"), uint8(routeProtocol)}
-	const groups = unix.RTMGRP_LINK | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV6_IFADDR | unix.RTMGRP_TC |
-		unix.RTMGRP_NEIGH | unix.RTMGRP_IPV4_ROUTE | unix.RTMGRP_IPV6_ROUTE
-	if err := unix.Bind(fd, &unix.SockaddrNetlink{Family: unix.AF_NETLINK, Groups: groups}); err != nil {
-		return nil, errors.Join(fmt.Errorf("subscribe to netlink: %w", err), w.Close())
-	}
-	return w, nil
+	return &Watcher{socket: socket, place: place, metric: metric}, nil
 }
 
 // Close frees the watcher.
 func (w *Watcher) Close() error { return w.socket.Close() }
 
-// Run calls report for each change until ctx ends.
-func (w *Watcher) Run(ctx context.Context, report func(Change)) error {
-	defer context.AfterFunc(ctx, func() { _ = w.socket.SetReadDeadline(time.Now()) })()
-	buf := make([]byte, 16<<10)
-	for {
-		n, err := w.socket.Read(buf)
-		switch {
-		case ctx.Err() != nil:
-			return nil
-		case err == nil:
-			report(w.classify(buf[:n]))
-		case errors.Is(err, unix.ENOBUFS):
-			report(^Change(0))
-		default:
-			return fmt.Errorf("read netlink: %w", err)
-		}
-	}
+// Run calls report for each change, and suspect for each neighbour that stops
+// answering ARP or neighbour discovery, until ctx ends.
+func (w *Watcher) Run(ctx context.Context, report func(Change), suspect Suspect) error {
+	w.neighbors = recallNeighbors()
+	return readEvents(ctx, w.socket, func(m syscall.NetlinkMessage) {
+		w.neighbors.note(m, suspect)
+		report(w.classify(m))
+	}, func() {
+		w.neighbors = recallNeighbors()
+		report(^Change(0))
+	})
 }
 
-func (w *Watcher) classify(datagram []byte) (change Change) {
-	messages, err := syscall.ParseNetlinkMessage(datagram)
-	if err != nil { // cut short
-		return ^Change(0)
-	}
-	for _, m := range messages {
-		const protocolAt = 5 // in struct rtmsg
-		switch m.Header.Type {
-		case unix.RTM_NEWLINK, unix.RTM_DELLINK, unix.RTM_NEWADDR, unix.RTM_DELADDR, unix.RTM_NEWQDISC, unix.RTM_DELQDISC:
-			change |= InterfacesChanged | RouteRemoved // IPv4 routes vanish with their interface, unannounced
-		case unix.RTM_NEWNEIGH:
-			change |= NeighborsChanged
-		case unix.RTM_DELROUTE:
-			if len(m.Data) > protocolAt && m.Data[protocolAt] == w.routeProtocol {
-				change |= RouteRemoved
-			}
+func (w *Watcher) classify(m syscall.NetlinkMessage) Change {
+	switch m.Header.Type {
+	case unix.RTM_NEWLINK, unix.RTM_DELLINK, unix.RTM_NEWADDR, unix.RTM_DELADDR, unix.RTM_NEWQDISC, unix.RTM_DELQDISC:
+		return InterfacesChanged | RoutesDisturbed | DefaultRouteChanged // IPv4 routes vanish with their interface, unannounced
+	case unix.RTM_NEWNEIGH:
+		return NeighborsChanged
+	case unix.RTM_NEWROUTE, unix.RTM_DELROUTE:
+		if len(m.Data) >= unix.SizeofRtMsg {
+			return w.classifyRoute(m)
 		}
+	}
+	return 0
+}
+
+func (w *Watcher) classifyRoute(m syscall.NetlinkMessage) (change Change) {
+	const prefixLengthAt, protocolAt = 1, 5 // in struct rtmsg
+	if m.Data[prefixLengthAt] == 0 {
+		change = DefaultRouteChanged
+	}
+	// A process's first netlink socket is numbered by its pid, and the later ones, such as our
+	// route writer's, below zero. So this tells `ip route replace` from our own frequent changes.
+	ourDoing := int(m.Data[protocolAt]) == w.place.Protocol && (int32(m.Header.Pid) < 0 || int(m.Header.Pid) == os.Getpid())
+	displaces := m.Header.Type == unix.RTM_DELROUTE || m.Header.Flags&unix.NLM_F_REPLACE != 0 && !ourDoing
+	if displaces && number(attribute(m.Data, unix.SizeofRtMsg, unix.RTA_TABLE)) == w.place.Table &&
+		number(attribute(m.Data, unix.SizeofRtMsg, unix.RTA_PRIORITY)) == w.metric {
+		change |= RoutesDisturbed
 	}
 	return change
 }

@@ -1,0 +1,167 @@
+package kernel
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"os"
+	"slices"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// An Uplink is an interface that leads out of the mesh.
+type Uplink struct {
+	Index int
+	Name  string
+}
+
+// NamedUplink looks an interface up.
+func NamedUplink(name string) (Uplink, error) {
+	i, err := net.InterfaceByName(name)
+	if err != nil {
+		return Uplink{}, fmt.Errorf("there is no interface %s", name)
+	}
+	return Uplink{i.Index, name}, nil
+}
+
+// DefaultUplink returns the interface of the main table's best default route that does not lead into the mesh.
+func DefaultUplink(ipv4 bool, mesh []string) (Uplink, error) {
+	family := netlink.FAMILY_V6
+	if ipv4 {
+		family = netlink.FAMILY_V4
+	}
+	routes, err := consistent(func() ([]netlink.Route, error) {
+		return netlink.RouteListFiltered(family, &netlink.Route{Type: unix.RTN_UNICAST}, netlink.RT_FILTER_DST|netlink.RT_FILTER_TYPE)
+	})
+	if err != nil {
+		return Uplink{}, fmt.Errorf("list routes: %w", err)
+	}
+	for _, route := range routes { // the kernel lists them by rising metric
+		if len(route.MultiPath) > 0 {
+			route.LinkIndex = route.MultiPath[0].LinkIndex
+		}
+		if i, err := net.InterfaceByIndex(route.LinkIndex); err == nil && !slices.Contains(mesh, i.Name) {
+			return Uplink{i.Index, i.Name}, nil
+		}
+	}
+	return Uplink{}, errors.New("no default route leads out of the mesh")
+}
+
+// pingFormat is what differs between ICMP and ICMPv6.
+type pingFormat struct {
+	domain, protocol                 int
+	etherType                        uint16
+	request, reply                   byte
+	protocolAt, sourceAt, headerSize uint32 // in the IP header
+}
+
+var (
+	ping4 = pingFormat{unix.AF_INET, unix.IPPROTO_ICMP, unix.ETH_P_IP, 8, 0, 9, 12, 20}
+	ping6 = pingFormat{unix.AF_INET6, unix.IPPROTO_ICMPV6, unix.ETH_P_IPV6, 128, 129, 6, 8, 40}
+)
+
+// A pingToken is an echo's identifier and sequence number.
+type pingToken [4]byte
+
+const pingTokenAt, pingSize = 4, 16
+
+// Ping sends an echo request to each target by way of the uplink, whatever better
+// routes there are, and waits for the first reply. The targets are of one family.
+func (u Uplink) Ping(ctx context.Context, targets []netip.Addr) error {
+	format := ping6
+	if targets[0].Is4() {
+		format = ping4
+	}
+	var token pingToken
+	_, _ = rand.Read(token[:]) // never fails
+	replies, err := format.listen(u.Index, token)
+	if err != nil {
+		return fmt.Errorf("listen on %s: %w", u.Name, err)
+	}
+	defer replies.Close()
+	if err := format.send(u.Index, token, targets); err != nil {
+		return fmt.Errorf("send on %s: %w", u.Name, err)
+	}
+	defer interruptReads(ctx, replies)()
+	packet := make([]byte, format.headerSize+pingSize)
+	for {
+		if _, err := replies.Read(packet); ctx.Err() != nil {
+			return errors.New("no target answers")
+		} else if err != nil {
+			return fmt.Errorf("listen on %s: %w", u.Name, err)
+		}
+		if slices.Contains(targets, toAddr(packet[format.sourceAt:][:targets[0].BitLen()/8])) {
+			return nil
+		}
+	}
+}
+
+// listen takes replies off the interface itself. While the route to the targets
+// leads through the mesh, a reverse-path filter keeps them from an ICMP socket.
+func (f pingFormat) listen(ifindex int, token pingToken) (*os.File, error) {
+	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
+	if err != nil {
+		return nil, err
+	}
+	const load, unless = unix.BPF_LD | unix.BPF_ABS, unix.BPF_JMP | unix.BPF_JEQ
+	filter := []unix.SockFilter{
+		{Code: load | unix.BPF_B, K: f.protocolAt}, {Code: unless, K: uint32(f.protocol), Jf: 5},
+		{Code: load | unix.BPF_B, K: f.headerSize}, {Code: unless, K: uint32(f.reply), Jf: 3},
+		{Code: load | unix.BPF_W, K: f.headerSize + pingTokenAt}, {Code: unless, K: binary.BigEndian.Uint32(token[:]), Jf: 1},
+		{Code: unix.BPF_RET, K: f.headerSize + pingSize},
+		{Code: unix.BPF_RET},
+	}
+	networkOrder := binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, f.etherType))
+	if err := errors.Join(
+		unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: uint16(len(filter)), Filter: &filter[0]}),
+		unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: networkOrder, Ifindex: ifindex}),
+	); err != nil {
+		return nil, errors.Join(err, unix.Close(fd))
+	}
+	return os.NewFile(uintptr(fd), "packet"), nil
+}
+
+// send fails only if no request has left.
+func (f pingFormat) send(ifindex int, token pingToken, targets []netip.Addr) error {
+	fd, err := unix.Socket(f.domain, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, f.protocol)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = unix.Close(fd) }()
+	if err := unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_BINDTOIFINDEX, ifindex); err != nil {
+		return err
+	}
+	request, sent := f.echoRequest(token), false
+	for _, target := range targets {
+		var to unix.Sockaddr = &unix.SockaddrInet6{Addr: target.As16()}
+		if target.Is4() {
+			to = &unix.SockaddrInet4{Addr: target.As4()}
+		}
+		err = unix.Sendto(fd, request, 0, to)
+		sent = sent || err == nil
+	}
+	if sent {
+		return nil
+	}
+	return err
+}
+
+// echoRequest has the checksum of ICMP. For ICMPv6 the kernel replaces it.
+func (f pingFormat) echoRequest(token pingToken) []byte {
+	message := make([]byte, pingSize)
+	message[0] = f.request
+	copy(message[pingTokenAt:], token[:])
+	var sum uint32
+	for word := range slices.Chunk(message, 2) {
+		sum += uint32(binary.BigEndian.Uint16(word))
+		sum = sum&0xffff + sum>>16
+	}
+	binary.BigEndian.PutUint16(message[2:], ^uint16(sum))
+	return message
+}
