@@ -24,10 +24,14 @@ import (
 	of "meshflow/openflow"
 )
 
-func TestALineThatAlternatesWithOlsrd(t *testing.T) {
+func needOlsrd(t *testing.T) {
 	if _, err := exec.LookPath("olsrd"); err != nil {
 		t.Skip("needs olsrd on PATH, and Debian has none")
 	}
+}
+
+func TestALineThatAlternatesWithOlsrd(t *testing.T) {
+	needOlsrd(t)
 	t.Parallel()
 	for metric, settings := range map[string]string{"etx_ff": "", "etx_ffeth": `LinkQualityAlgorithm "etx_ffeth"`} {
 		t.Run(metric, func(t *testing.T) {
@@ -53,9 +57,7 @@ func TestALineThatAlternatesWithOlsrd(t *testing.T) {
 }
 
 func TestOlsrdReadsFragmentedTCs(t *testing.T) {
-	if _, err := exec.LookPath("olsrd"); err != nil {
-		t.Skip("needs olsrd on PATH, and Debian has none")
-	}
+	needOlsrd(t)
 	var star [][2]int
 	for leaf := 2; leaf <= 13; leaf++ {
 		star = append(star, [2]int{1, leaf})

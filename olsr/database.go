@@ -46,6 +46,7 @@ type router struct {
 
 	ansn, tcSeq uint16
 	unbroken    bool    // the latest TC continues a series of fragments with none missing
+	untold      bool    // its news came by a TC that fisheye keeps from distant routers
 	lastTC      instant // 0 before the first
 	lastNews    instant
 	keptUntil   instant

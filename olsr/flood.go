@@ -42,7 +42,11 @@ func (r *Router) receiveFlooded(l *link, m *wire.Message) error {
 	from.keptUntil = r.now + duplicateHold
 	bit, isNew := from.seen.record(m.Seq)
 	if isNew {
+		before := r.newsCount
 		err = r.absorb(from, m)
+		if m.Type == r.tcType() {
+			from.untold = !meshWide(m) && (from.untold || r.newsCount != before)
+		}
 	}
 	if errors.Is(err, errEncoding) {
 		from.seen.relayed |= bit
@@ -54,6 +58,8 @@ func (r *Router) receiveFlooded(l *link, m *wire.Message) error {
 	}
 	return err
 }
+
+func meshWide(m *wire.Message) bool { return int(m.TTL)+int(m.Hops) == 255 }
 
 var errEncoding = errors.New("malformed")
 

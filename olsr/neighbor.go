@@ -19,7 +19,7 @@ type neighbor struct {
 	isMPR         bool                  // we have chosen it
 	advertised    bool                  // our TCs list it
 	asks          int                   // how often it may still be asked for a summary
-	lastSummary   instant
+	met           instant
 }
 
 type twoHop struct {

@@ -56,11 +56,11 @@ func (i *iface) copies(delivery float64) int {
 // enqueue has a message leave with the next HELLO, or sooner if it is urgent or a packet is full.
 func (r *Router) enqueue(i *iface, m wire.Message, urgent bool) {
 	w := waiting{m, 1, urgent}
-	if m.Type == typeSummary { // it is large, and the floods that it stands for will come anyway
+	if m.Type == typeSummary || m.Type == typeExcerpt { // it is large, and the floods that it stands for will come anyway
 		w.copies = i.copies(summaryDelivery)
 	} else if urgent {
 		w.copies = i.copies(newsDelivery)
-	} else if int(m.TTL)+int(m.Hops) == 255 {
+	} else if meshWide(&m) {
 		w.copies = i.copies(meshWideDelivery)
 	}
 	i.queue, i.queued = append(i.queue, w), i.queued+m.Size()

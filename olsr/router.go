@@ -222,7 +222,7 @@ func (r *Router) process(in *iface, from netip.Addr, m *wire.Message) error {
 	case m.Type == typeRequest && m.TTL == 1:
 		r.receiveRequest(in, m)
 		return nil
-	case m.Type == typeSummary && m.TTL == 1:
+	case (m.Type == typeSummary || m.Type == typeExcerpt) && m.TTL == 1:
 		return r.receiveSummary(l.neighbor, m)
 	}
 	return r.receiveFlooded(l, m)

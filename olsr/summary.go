@@ -13,15 +13,17 @@ import (
 
 // With fisheye, a newcomer would wait 40 s to hear of distant routers. So it
 // asks a neighbour for a summary: that neighbour's database, written out as the
-// messages that would make it. Both types go one hop, and olsrd ignores them.
+// messages that would make it. These types go one hop, and olsrd ignores them.
 const (
 	typeRequest wire.Type = 221 // the body is the main address of the router that is asked
 	typeSummary wire.Type = 222 // the body is a packet of TC, MID and HNA messages
+	typeExcerpt wire.Type = 223 // the same, but only the part of a summary that was news
 )
 
 // exchange is the state of asking for summaries and giving them.
 type exchange struct {
 	askTimer, tellTimer holdDown
+	lastSummary         instant
 	askedOn             []*iface
 }
 
@@ -35,7 +37,7 @@ func newExchange() exchange {
 // meet notes a new neighbour. One that was out of reach before may know of others that were.
 func (r *Router) meet(n *neighbor) {
 	if r.routeFor(host(n.main)) == nil {
-		n.asks = 3
+		n.asks, n.met = 3, r.now
 		r.askTimer.trigger(r.now, 3*helloJitter) // by then it takes the link for symmetric too
 	}
 }
@@ -54,17 +56,18 @@ func (r *Router) exchangeSummaries() {
 		summary := r.summary()
 		for _, i := range r.interfaces {
 			if slices.Contains(r.askedOn, i) {
-				r.tell(i, summary)
+				r.tell(i, typeSummary, summary)
 			}
 		}
 		r.askedOn = nil
+		r.flood(2, true)
 	}
 }
 
 // ask turns to one stranger at a time, since the first answer usually serves for all.
 func (r *Router) ask() {
 	strangers := slices.DeleteFunc(r.sortedNeighbors(), func(n *neighbor) bool {
-		if n.asks > 0 && (n.bestLink() == nil || r.now-n.lastSummary < summaryEcho && r.complete(n)) {
+		if n.asks > 0 && (n.bestLink() == nil || n.met < r.lastSummary && r.complete(n)) {
 			n.asks = 0
 		}
 		return n.asks == 0
@@ -78,9 +81,6 @@ func (r *Router) ask() {
 	r.askTimer.trigger(r.now, 0)
 }
 
-// summaryEcho is how long a summary from one neighbour stands for the others' too.
-const summaryEcho = 10 * time.Second
-
 func (r *Router) receiveRequest(in *iface, m *wire.Message) {
 	if asked, _ := netip.AddrFromSlice(m.Body); asked == r.main && !slices.Contains(r.askedOn, in) {
 		r.askedOn = append(r.askedOn, in)
@@ -90,9 +90,9 @@ func (r *Router) receiveRequest(in *iface, m *wire.Message) {
 
 const summaryOverhead = wire.PacketHeaderSize + 8 + 16
 
-func (r *Router) tell(out *iface, messages []wire.Message) {
+func (r *Router) tell(out *iface, t wire.Type, messages []wire.Message) {
 	for piece := range fill(messages, r.room(out)-summaryOverhead) {
-		r.enqueue(out, r.newMessage(typeSummary, time.Second, 1, wire.Packet{Messages: piece}.Append(nil)), true)
+		r.enqueue(out, r.newMessage(t, time.Second, 1, wire.Packet{Messages: piece}.Append(nil)), true)
 	}
 }
 
@@ -102,10 +102,9 @@ func (r *Router) receiveSummary(sender *neighbor, m *wire.Message) error {
 	if err != nil {
 		return fmt.Errorf("%w: %w", errEncoding, err)
 	}
-	for _, n := range r.neighbors {
-		n.lastSummary = r.now
+	if m.Type == typeSummary {
+		sender.asks, r.lastSummary = 0, r.now
 	}
-	sender.asks = 0
 	var news []wire.Message
 	for _, inner := range packet.Messages {
 		isNews, refusal := r.absorbHearsay(&inner)
@@ -119,7 +118,7 @@ func (r *Router) receiveSummary(sender *neighbor, m *wire.Message) error {
 			_, near := heard[l.neighbor.main]
 			return l.iface == out && l.cost != Unusable && l.neighbor != sender && !near
 		}) {
-			r.tell(out, news)
+			r.tell(out, typeExcerpt, news)
 		}
 	}
 	return err
@@ -136,15 +135,15 @@ func (r *Router) absorbHearsay(m *wire.Message) (isNews bool, err error) {
 		return false, err
 	}
 	const plausibleLead = 8192
-	if lead := m.Seq - from.tcSeq; m.Type == r.tcType() && from.lastTC != 0 && (lead == 0 || lead > plausibleLead) || m.Type != r.tcType() && lead != 0 {
-		return false, nil
+	lead, before := m.Seq-from.tcSeq, r.newsCount
+	if isTC := m.Type == r.tcType(); isTC && (from.lastTC == 0 || lead > 0 && lead <= plausibleLead) || !isTC && lead == 0 {
+		err = r.absorb(from, m)
 	}
-	before := r.newsCount
-	err = r.absorb(from, m)
-	return r.newsCount != before, err
+	isNews, from.untold = from.untold || r.newsCount != before, false
+	return isNews, err
 }
 
-// summary leaves out this router, whose own floods follow every change.
+// summary leaves out this router, which speaks for itself.
 func (r *Router) summary() (messages []wire.Message) {
 	for _, main := range slices.SortedFunc(maps.Keys(r.routers), netip.Addr.Compare) {
 		from := r.routers[main]

@@ -111,16 +111,18 @@ func TestAGridStartsInThreeSecondsWithoutAStorm(t *testing.T) {
 const fisheye = 4 * time.Minute
 
 func TestANewcomerAndTwoHalvesLearnTheMeshAtOnce(t *testing.T) {
-	s := New(topology.Grid(30, 1), olsr.DefaultConfig(), 1)
-	s.setDelivery(14, 15, 0)
-	s.Run(fisheye)
-	s.setDelivery(14, 15, 1)
-	s.Run(5 * time.Second) // up to two pass before the first HELLO
-	wantShortest(t, s)
-	s.Run(time.Minute)
-	s.Start(0)
-	s.Run(2 * time.Second)
-	wantShortest(t, s)
+	for seed := range uint64(10) {
+		s := New(topology.Grid(30, 1), olsr.DefaultConfig(), seed)
+		s.setDelivery(14, 15, 0)
+		s.Run(fisheye)
+		s.setDelivery(14, 15, 1)
+		s.Run(5 * time.Second) // up to two pass before the first HELLO
+		wantShortest(t, s)
+		s.Run(time.Minute)
+		s.Start(0)
+		s.Run(2 * time.Second)
+		wantShortest(t, s)
+	}
 }
 
 func TestAResumedRouterGoesUnnoticed(t *testing.T) {
