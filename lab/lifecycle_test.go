@@ -131,18 +131,20 @@ func TestReloadHandsOverForWhatCannotChangeLive(t *testing.T) {
 	r.port(relay, b)
 	intact := r.watchRoutes(relay)
 
-	configure("listen = 'ptcp:6654'", "max-flows = 99")
-	r.once(relay, "reload", "applied by handing over: max-flows")
+	for limit := 95; limit < 100; limit++ { // each before the last daemon has settled
+		configure("listen = 'ptcp:6654'", fmt.Sprint("max-flows = ", limit))
+		r.once(relay, "reload", "applied by handing over: max-flows")
+	}
 	r.once(relay, "status", "0 of 99 flows", "datapath running")
 
-	r.check(relay.Do(func() error {
-		taken, err := net.Listen("tcp", "127.0.0.1:7000")
+	for _, address := range []string{"127.0.0.1:7000", "10.0.0.2:6654"} {
+		var taken net.Listener
+		r.check(relay.Do(func() (err error) { taken, err = net.Listen("tcp", address); return err }))
 		t.Cleanup(func() { _ = taken.Close() })
-		return err
-	}))
+	}
 	configure("listen = 'ptcp:7000'")
 	r.refused(relay, "reload", "address already in use")
-	configure("listen = ['ptcp:6654', 'ptcp:6654:0.0.0.0']") // they clash only once the port is free
+	configure("listen = 'ptcp:6654:0.0.0.0'") // which is found out only once the old daemon has let go of the port
 	r.refused(relay, "reload", "address already in use")
 	r.configure(relay, "instance = 'other'", "mesh = 'mesh0'")
 	r.refused(relay, "reload", "the instance cannot change")

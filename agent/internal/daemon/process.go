@@ -100,6 +100,8 @@ func (p *process) begin(ctx context.Context, c *config.Config, cause error) erro
 
 // handOver stops the daemon and calls takeOver. If that fails, the settings in force run again.
 func (p *process) handOver(ctx context.Context, takeOver func() error) error {
+	// A daemon that has only just started first takes its hooks and serves its listeners.
+	_ = p.daemon.plane.call(p.daemon.ctx, func() {})
 	if err := p.daemon.stop(errHandOver); err != nil {
 		p.log.Warn("the daemon did not hand over cleanly", "error", err)
 	}

@@ -32,16 +32,23 @@ func (p *process) vetClaims(instance string, listeners []ctrlclient.Target) erro
 
 // vetListeners tries the listeners out. The ports of held are about to be given up.
 func vetListeners(targets, held []ctrlclient.Target) error {
+	standIns := map[uint16]int{} // a free port for each held one, on which the addresses must work as well
 	for _, target := range targets {
-		port := target.Port
-		if slices.ContainsFunc(held, func(h ctrlclient.Target) bool { return h.Port == port }) {
-			port = 0 // the address must still be this router's
+		port, isHeld := int(target.Port), slices.ContainsFunc(held, func(h ctrlclient.Target) bool { return h.Port == target.Port })
+		if isHeld {
+			port = standIns[target.Port]
 		}
 		listener, err := net.Listen("tcp", net.JoinHostPort(target.Host, fmt.Sprint(port)))
+		if failure, ok := errors.AsType[*net.OpError](err); ok {
+			err = failure.Err // without the port, which may be a stand-in
+		}
 		if err != nil {
 			return fmt.Errorf("cannot listen on %v: %w", target, err)
 		}
 		defer listener.Close() // not before the others, with which it may clash
+		if target.Port != 0 {
+			standIns[target.Port] = listener.Addr().(*net.TCPAddr).Port
+		}
 	}
 	return nil
 }
