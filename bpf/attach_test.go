@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"runtime/debug"
 	"slices"
 	"testing"
 	"time"
@@ -167,4 +168,19 @@ func TestHooksOutlastDaemonsThatNeverTakeOver(t *testing.T) {
 		t.Errorf("the stages %v are pinned", numbered(dir))
 	}
 	c.do(c.Close)
+}
+
+func TestHandingOverClosesEveryDescriptor(t *testing.T) {
+	defer debug.SetGCPercent(debug.SetGCPercent(-1)) // or finalizers would hide a leak
+	c := newCable(t)
+	var open [2]int
+	for round := range open {
+		c.load(HookXDP)
+		c.attach()
+		testenv.Check(t, c.HandOver())
+		open[round] = len(numbered("/proc/self/fd"))
+	}
+	if c.do(func() error { return Remove(c.pinDir) }); open[1] > open[0] {
+		t.Errorf("%d descriptors became %d", open[0], open[1])
+	}
 }

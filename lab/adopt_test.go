@@ -67,6 +67,8 @@ func TestFlowsSteerAndCountThroughCrashes(t *testing.T) {
 	})
 }
 
+func TestRestartsLoseNoPacket(t *testing.T) { wantPass(t, scenario(t, "restart")) }
+
 func TestFlowsLapseWhileTheDaemonHangs(t *testing.T) {
 	r := newRig(t, topology.Grid(3, 1), "tc", "ip", "ovs-ofctl")
 	source, relay, sink := r.Nodes[0], r.Nodes[1], r.Nodes[2]

@@ -44,6 +44,7 @@ var All = []Scenario{
 	{"scale", "what each of 250 routers takes at rest, beside olsrd and babeld", scale},
 	{"simulate", "the routers of --topology, in simulated time, find the shortest paths", simulate},
 	{"fallback", "killing or freezing the controller under steered traffic loses no packet", fallback},
+	{"restart", "killing, upgrading or reloading the only relay loses no packet, beside olsrd and babeld", restart},
 	{"conformance", "os-ken's OpenFlow 1.3 switch test, on meshflow and on Open vSwitch", conformance},
 	{"speed", "the CPU time of a forwarded packet, beside the kernel and Open vSwitch", speed},
 	{"tables", "the time and memory that 100,000 flows take, beside Open vSwitch", tables},

@@ -1,0 +1,235 @@
+package scenario
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"os"
+	"os/exec"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sync/errgroup"
+
+	"meshflow/lab/internal/mesh"
+	"meshflow/lab/internal/topology"
+)
+
+const (
+	downtime = 2 * time.Second
+	// crashWatch outlasts the lease, and the time for which neighbours remember a dead daemon.
+	crashWatch    = 25 * time.Second
+	handOverWatch = 3 * time.Second
+)
+
+// flowOnly is an address of the sink to which the relay has no route.
+var flowOnly = netip.MustParseAddr("192.0.2.9")
+
+func restart(ctx context.Context, r *Run) error {
+	peers := []string{"olsrd", "babeld"}
+	tallies, failures := make([]mesh.Tally, len(peers)), make([]error, len(peers))
+	var others errgroup.Group
+	for i, peer := range peers {
+		others.Go(func() error {
+			tallies[i], failures[i] = crashPeer(ctx, peer)
+			return nil
+		})
+	}
+	err := errors.Join(restartMeshflow(ctx, r), others.Wait())
+	for i, peer := range peers {
+		if failures[i] != nil {
+			r.say("no figures for %s: %v", peer, failures[i])
+			continue
+		}
+		r.figure(peer+"_kill_routed_sent", tallies[i].Sent)
+		r.figure(peer+"_kill_routed_lost", tallies[i].Lost)
+		r.figure(peer+"_kill_longest_gap", tallies[i].LongestGap)
+	}
+	return err
+}
+
+// A line is three routers, of which the middle one is the only relay.
+type line struct {
+	*mesh.Mesh
+	source, relay, sink *mesh.Node
+}
+
+func withLine(ctx context.Context, hook string, f func(line) error) error {
+	return withMesh(ctx, topology.Grid(3, 1), hook, func(m *mesh.Mesh) error { return f(line{m, m.Nodes[0], m.Nodes[1], m.Nodes[2]}) })
+}
+
+// streamThrough sends a packet to each address every millisecond, from before act until a while after.
+func (l line) streamThrough(ctx context.Context, act func() error, watch time.Duration, addresses ...netip.Addr) (tallies []mesh.Tally, err error) {
+	var streams []*mesh.Stream
+	for _, to := range addresses {
+		stream, err := l.source.Stream(l.sink, to, time.Millisecond)
+		if err != nil {
+			return nil, err
+		}
+		defer stream.Stop()
+		streams = append(streams, stream)
+	}
+	err = errors.Join(mesh.Pause(ctx, time.Second), act(), mesh.Pause(ctx, watch), l.Await(ctx, time.Minute, l.Converged))
+	for _, stream := range streams {
+		tallies = append(tallies, stream.Stop())
+	}
+	return tallies, err
+}
+
+func (l line) crash(ctx context.Context, start func() error) error {
+	l.relay.Crash()
+	if err := mesh.Pause(ctx, downtime); err != nil {
+		return err
+	}
+	return start()
+}
+
+func crashPeer(ctx context.Context, daemon string) (tally mesh.Tally, err error) {
+	if _, err := exec.LookPath(daemon); err != nil {
+		return tally, errors.New("it is not on PATH")
+	}
+	err = withLine(ctx, "off", func(l line) error {
+		start := func() error { return l.relay.StartDaemon(daemon) }
+		if err := errors.Join(l.source.StartDaemon(daemon), start(), l.sink.StartDaemon(daemon)); err != nil {
+			return err
+		}
+		if err := l.Await(ctx, 2*time.Minute, l.Converged); err != nil {
+			return err
+		}
+		tallies, err := l.streamThrough(ctx, func() error { return l.crash(ctx, start) }, crashWatch, l.sink.IPv4)
+		if err == nil {
+			tally = tallies[0]
+		}
+		return err
+	})
+	return tally, err
+}
+
+func restartMeshflow(ctx context.Context, r *Run) error {
+	return withLine(ctx, r.Hook, func(l line) error {
+		relay := &relay{line: l, hook: r.Hook, program: l.relay.File(".meshflow"), config: l.relay.File(".toml")}
+		if err := relay.prepare(ctx); err != nil {
+			return err
+		}
+		var sent uint64
+		for _, phase := range []struct {
+			name  string
+			act   func() error
+			watch time.Duration
+		}{
+			{"kill", func() error { return l.crash(ctx, relay.start) }, crashWatch},
+			{"upgrade", relay.upgrade, handOverWatch},
+			{"reload", func() error { return relay.reload(ctx) }, handOverWatch},
+		} {
+			tallies, err := l.streamThrough(ctx, phase.act, phase.watch, l.sink.IPv4, flowOnly)
+			if err != nil {
+				return fmt.Errorf("%s: %w", phase.name, err)
+			}
+			for i, kind := range []string{"routed", "steered"} {
+				t := tallies[i]
+				r.figure(phase.name+"_"+kind+"_sent", t.Sent)
+				r.figure(phase.name+"_"+kind+"_lost", t.Lost)
+				r.require(t.Lost+t.Duplicated == 0, "%s: %d %s packets lost, %d duplicated", phase.name, t.Lost, kind, t.Duplicated)
+				sent += t.Sent
+			}
+		}
+		r.summary = fmt.Sprintf("the only relay was killed, upgraded and reloaded; all %d packets arrived", sent)
+		return checkHooks(l.Mesh, r.Hook)
+	})
+}
+
+// A relay runs meshflow from a program and a config file of its own.
+type relay struct {
+	line
+	hook, program, config string
+	daemon                *mesh.Process
+}
+
+func (r *relay) prepare(ctx context.Context) error {
+	if err := errors.Join(r.install(), os.WriteFile(r.config, nil, 0o600)); err != nil {
+		return err
+	}
+	if err := errors.Join(r.source.StartDaemon("meshflow"), r.start(), r.sink.StartDaemon("meshflow")); err != nil {
+		return err
+	}
+	var port mesh.Port
+	if err := r.Await(ctx, time.Minute, func() (err error) {
+		port, err = r.relay.PortTo(r.sink)
+		return errors.Join(err, r.Converged())
+	}); err != nil {
+		return err
+	}
+	client, err := r.relay.OpenFlow()
+	if err != nil {
+		return err
+	}
+	defer client.Close()
+	host := &net.IPNet{IP: flowOnly.AsSlice(), Mask: net.CIDRMask(32, 32)}
+	return errors.Join(
+		client.AddFlows(fmt.Sprintf("ip,nw_dst=%v actions=output:%d", flowOnly, port.Number)),
+		r.source.Do(func() error { return netlink.RouteAdd(&netlink.Route{Dst: host, Gw: r.relay.IPv4.AsSlice()}) }),
+		r.sink.Do(func() error {
+			const loopback = 1
+			return netlink.AddrAdd(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: loopback}}, &netlink.Addr{IPNet: host})
+		}),
+	)
+}
+
+// install puts a new copy of the program in place, as a package manager does.
+func (r *relay) install() error {
+	path, err := mesh.Meshflow()
+	if err != nil {
+		return err
+	}
+	program, err := os.ReadFile(path)
+	if err != nil {
+		return err
+	}
+	// A child that is forked meanwhile would hold the file open for writing, and it could not be run.
+	syscall.ForkLock.RLock()
+	defer syscall.ForkLock.RUnlock()
+	return errors.Join(os.WriteFile(r.program+".new", program, 0o755), os.Rename(r.program+".new", r.program))
+}
+
+func (r *relay) start() (err error) {
+	r.daemon, err = r.relay.Spawn(r.program, "run", "--config", r.config, "--instance", r.relay.Instance,
+		"--hook", r.hook, "--mesh", mesh.Interface, "--listen", fmt.Sprint("ptcp:", mesh.OpenFlowPort))
+	return err
+}
+
+func (r *relay) upgrade() error {
+	if err := r.install(); err != nil {
+		return err
+	}
+	if _, err := r.relay.Show("restart"); err != nil {
+		return err
+	}
+	running, err := os.Readlink(fmt.Sprintf("/proc/%d/exe", r.daemon.Pid))
+	if err == nil && strings.HasSuffix(running, " (deleted)") {
+		return errors.New("the old program still runs")
+	}
+	return err
+}
+
+// reload changes a setting for which the datapath must be built anew.
+func (r *relay) reload(ctx context.Context) error {
+	const maxFlows = 1000
+	if err := errors.Join(os.WriteFile(r.config, fmt.Appendln(nil, "max-flows =", maxFlows), 0o600), r.daemon.Signal(syscall.SIGHUP)); err != nil {
+		return err
+	}
+	return r.Await(ctx, time.Minute, func() error {
+		var status struct {
+			Datapath struct {
+				MaxFlows int `json:"max_flows"`
+			}
+		}
+		if err := r.relay.Query(&status, "status"); err != nil || status.Datapath.MaxFlows == maxFlows {
+			return err
+		}
+		return errors.New("the old settings are still in force")
+	})
+}
