@@ -88,12 +88,6 @@ func (p *Pipeline) errJournalFull() error {
 	return fmt.Errorf("the limit is %d bytes; raise it with --max-flows", p.journalLimit())
 }
 
-// recordSize is what f takes in the journal, but for padding.
-func (f *Flow) recordSize() int {
-	const flowModSize = 52
-	return recordHeaderSize + flowModSize + len(f.match) + len(f.Program.packed)
-}
-
 // noteFlow says which flow, if any, now has a counter.
 func (p *Pipeline) noteFlow(id CounterID, f *Flow) {
 	if p.journal == nil {

@@ -41,6 +41,7 @@ type record struct {
 	created  time.Duration // since boot
 	counters []CounterID
 	message  of.Message // that makes the entry; nil if it has gone
+	flow     *Flow      // when writing, in the place of message
 }
 
 // A batch is records that count together or not at all.
@@ -49,7 +50,8 @@ type batch []byte
 func (b *batch) add(r record) {
 	out := *b
 	if len(out) == 0 {
-		out = append(out, make([]byte, batchHeaderSize)...)
+		const typicalCommit = 256
+		out = make([]byte, batchHeaderSize, typicalCommit)
 	}
 	out = append(out, byte(r.kind), byte(r.owner))
 	out = be.AppendUint32(out, r.key)
@@ -57,10 +59,12 @@ func (b *batch) add(r record) {
 	out = be.AppendUint16(out, uint16(len(r.counters)))
 	sizeAt := len(out)
 	out = append(out, 0, 0)
-	if r.message != nil {
-		out, _ = of.Append(out, 0, r.message) // a flow that modifications grew beyond a message counts as gone
-		be.PutUint16(out[sizeAt:], uint16(len(out)-sizeAt-2))
+	if r.flow != nil {
+		out = r.flow.appendFlowMod(out)
+	} else if r.message != nil {
+		out, _ = of.Append(out, 0, r.message) // it came as a message, so it fits one
 	}
+	be.PutUint16(out[sizeAt:], uint16(len(out)-sizeAt-2))
 	for _, id := range r.counters {
 		out = be.AppendUint32(out, uint32(id))
 	}
@@ -139,13 +143,38 @@ func applyBatch(records map[recordID]record, b []byte) (err error) {
 func (p *Pipeline) flowRecord(id CounterID, f *Flow) record {
 	r := record{recordID: recordID{recordFlow, uint32(id)}}
 	if f != nil {
-		m := of.NewFlowMod(of.FlowAdd)
-		m.TableID, m.Cookie, m.Priority, m.Flags = f.Subtable.Table, f.Cookie, f.Priority, f.Flags
-		m.IdleTimeout, m.HardTimeout = f.IdleTimeout, f.HardTimeout
-		m.Match, m.Instructions = of.UnpackMatch(f.match), f.Program.instructions
-		r.owner, r.created, r.message = f.Owner, p.epoch.Sub(p.journal.boot)+f.created, m
+		r.owner, r.created, r.flow = f.Owner, p.epoch.Sub(p.journal.boot)+f.created, f
 	}
 	return r
+}
+
+const (
+	flowModSize     = 48 // up to the match
+	matchHeaderSize = 4
+)
+
+// appendFlowMod appends the message that makes f, unless modifications have grown f beyond
+// a message. It copies match and instructions as they are packed, to keep flow-mods fast.
+func (f *Flow) appendFlowMod(out []byte) []byte {
+	size := f.recordSize() - recordHeaderSize
+	if size > of.MaxSize {
+		return out
+	}
+	start := len(out)
+	m := of.NewFlowMod(of.FlowAdd)
+	m.TableID, m.Cookie, m.Priority, m.Flags = f.Subtable.Table, f.Cookie, f.Priority, f.Flags
+	m.IdleTimeout, m.HardTimeout = f.IdleTimeout, f.HardTimeout
+	out, _ = of.Append(out, 0, m) // without match and instructions it cannot fail
+	be.PutUint16(out[start+2:], uint16(size))
+	out = be.AppendUint16(out[:start+flowModSize+2], uint16(matchHeaderSize+len(f.match)))
+	out = append(out, f.match...)
+	out = append(out, make([]byte, -(len(out)-start)&7)...)
+	return append(out, f.Program.packed...)
+}
+
+// recordSize is what f takes in the journal.
+func (f *Flow) recordSize() int {
+	return recordHeaderSize + flowModSize + (matchHeaderSize+len(f.match)+7)&^7 + len(f.Program.packed)
 }
 
 func (p *Pipeline) groupRecord(id uint32) record {
