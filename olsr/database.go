@@ -112,6 +112,9 @@ func (r *Router) news(from *router) {
 	r.routeTimer.trigger(r.now, 0)
 }
 
+// costsDrifted lets the small changes of some seconds share one route computation.
+func (r *Router) costsDrifted() { r.driftDue = min(r.driftDue, r.now+3*time.Second) }
+
 func newer(a, b uint16) bool { return int16(a-b) > 0 }
 
 // outdated tells a TC that another has overtaken from the first ones after a
@@ -139,10 +142,12 @@ func (r *Router) receiveTC(from *router, m *wire.Message, tc wire.TC) (err error
 		}
 		edge := fact[netip.Addr]{e.Addr, r.now + m.Validity.Duration(), r.config.Metric.decode(e.Quality), tc.ANSN}
 		old, known, refusal := learn(r, &from.edges, edge, maxEdgesPerRouter, "links")
-		if err = cmp.Or(err, refusal); !known && refusal == nil {
+		if err = cmp.Or(err, refusal); refusal != nil || known && old.quality == edge.quality {
+			continue
+		} else if !known || drastic(r.config.Metric.cost(old.quality), r.config.Metric.cost(edge.quality)) {
 			r.news(from)
-		} else if old.quality != edge.quality {
-			r.routeTimer.trigger(r.now, 0)
+		} else {
+			r.costsDrifted()
 		}
 	}
 	r.retireEdges(from, tc)

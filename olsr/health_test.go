@@ -1,6 +1,7 @@
 package olsr
 
 import (
+	"net/netip"
 	"os"
 	"strings"
 	"testing"
@@ -23,15 +24,15 @@ func triangle(t *testing.T) *bench {
 	return b
 }
 
-func (b *bench) via(n int) string {
-	route, _ := routeTo(b.Router, addr(n).String())
+func (b *bench) wayTo4() string {
+	route, _ := routeTo(b.Router, "10.0.0.4")
 	return route.Gateway.String()
 }
 
 func TestAFailedLinkGivesWayToTheAlternateBeforeAnyComputation(t *testing.T) {
 	b := triangle(t)
 	b.SetFailed("w0", addr(2), true, b.clock)
-	if b.via(4) != "10.0.0.3" {
+	if b.wayTo4() != "10.0.0.3" {
 		t.Errorf("routes %v", b.Routes())
 	}
 	if tcs := only(wire.TypeLQTC, b.wait(alarmJitter)); len(tcs) != 1 || len(tcs[0].Body) != 4+8 {
@@ -44,10 +45,10 @@ func TestALinkThatFailsButIsHeardIsTheLastResort(t *testing.T) {
 	b.SetFailed("w0", addr(2), true, b.clock)
 	b.hello(2, WillDefault, wire.NeighborMPR, 3, 4)
 	b.wait(time.Second)
-	withChoice := b.via(4)
+	withChoice := b.wayTo4()
 	b.SetFailed("w0", addr(3), true, b.clock)
-	if b.wait(time.Second); withChoice != "10.0.0.3" || b.via(4) != "10.0.0.2" {
-		t.Errorf("via %s, and then via %s", withChoice, b.via(4))
+	if b.wait(time.Second); withChoice != "10.0.0.3" || b.wayTo4() != "10.0.0.2" {
+		t.Errorf("via %s, and then via %s", withChoice, b.wayTo4())
 	}
 }
 
@@ -56,7 +57,7 @@ func TestSavedStateOfVersion1Resumes(t *testing.T) {
 	testenv.Check(t, err)
 	b := newBench(t, nil)
 	testenv.Check(t, b.Resume(state, 2*time.Second, b.clock))
-	if links := b.Links(); b.via(4) != "10.0.0.2" || len(links) != 2 || links[0].LQ != 1 || !b.Neighbors()[0].Selector {
+	if links := b.Links(); b.wayTo4() != "10.0.0.2" || len(links) != 2 || links[0].LQ != 1 || !b.Neighbors()[0].Selector {
 		t.Errorf("routes %v, links %v", b.Routes(), links)
 	}
 	old := newBench(t, nil)
@@ -80,6 +81,15 @@ func TestSequenceNumbersThatInterleaveAndWrapAreRelayedOnce(t *testing.T) {
 	}
 	if relayed := b.Stats().Relayed - before; relayed != 40 {
 		t.Errorf("relayed %d times", relayed)
+	}
+}
+
+func TestNoAnnouncementCapturesARoutersAddressOrAGatewaysUplink(t *testing.T) {
+	b := triangle(t)
+	b.SetNetworks(parseAll(t, netip.ParsePrefix, "0.0.0.0/0"), b.clock)
+	testenv.Check(t, b.send(3, message(wire.TypeHNA, 3, 2, wire.EncodeHNA(parseAll(t, netip.ParsePrefix, "10.0.0.4/32", "128.0.0.0/1")))))
+	if got := b.table(); got != "10.0.0.2/32>2 10.0.0.3/32>3 10.0.0.4/32>4" {
+		t.Error(got)
 	}
 }
 

@@ -181,13 +181,13 @@ func (r *Router) evaluate(l *link) {
 	if state == l.state && cost == l.cost {
 		return
 	}
-	// Routers that disagree much on a cost make loops, so such a change is news too.
-	drastic := cost/4 > l.cost || l.cost/4 > cost
-	if drastic {
-		r.announce()
+	if state == l.state && !drastic(cost, l.cost) {
+		l.cost, r.mprsStale, r.changed, r.tcStale = cost, true, true, true
+		r.costsDrifted()
+		return
 	}
-	if drastic || state != l.state {
-		r.greet()
+	if r.greet(); drastic(cost, l.cost) {
+		r.announce()
 	}
 	if l.state == wire.LinkSymmetric && state != l.state && l.symmetricUntil != 0 { // else the neighbour ended it, and counts that itself
 		l.flap(r.now)

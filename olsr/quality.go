@@ -19,6 +19,9 @@ const (
 // ETX returns c in transmissions.
 func (c Cost) ETX() float64 { return float64(c) / float64(perfectCost) }
 
+// drastic reports whether routers that disagree so on a cost are likely to make loops.
+func drastic(a, b Cost) bool { return max(a, b)/4 > min(a, b) }
+
 // quality is a link's delivery ratios, scaled to 255: towards the router that
 // reports it, and away from it.
 type quality struct{ in, out uint8 }

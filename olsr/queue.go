@@ -56,11 +56,12 @@ func (i *iface) copies(delivery float64) int {
 // enqueue has a message leave with the next HELLO, or sooner if it is urgent or a packet is full.
 func (r *Router) enqueue(i *iface, m wire.Message, urgent bool) {
 	w := waiting{m, 1, urgent}
-	if m.Type == typeSummary || m.Type == typeExcerpt { // it is large, and the floods that it stands for will come anyway
+	switch {
+	case m.Type == typeSummary || m.Type == typeExcerpt: // it is large, and the floods that it stands for will come anyway
 		w.copies = i.copies(summaryDelivery)
-	} else if urgent {
+	case urgent:
 		w.copies = i.copies(newsDelivery)
-	} else if meshWide(&m) {
+	case meshWide(&m):
 		w.copies = i.copies(meshWideDelivery)
 	}
 	i.queue, i.queued = append(i.queue, w), i.queued+m.Size()

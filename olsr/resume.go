@@ -105,7 +105,7 @@ func (r *Router) Resume(state []byte, age time.Duration, now time.Time) (err err
 			i.packetSeq = seq + packetLeap
 		}
 	}
-	const longestAbsence = time.Minute
+	const longestAbsence = 90 * time.Second
 	if age > longestAbsence {
 		return nil
 	}
@@ -119,7 +119,7 @@ func (r *Router) Resume(state []byte, age time.Duration, now time.Time) (err err
 	for _, g := range s.Gateways {
 		r.routes = append(r.routes, Route{Prefix: g.Prefix, Originator: g.Originator})
 	}
-	r.routes = r.computeRoutes()
+	r.computeRoutes()
 	return err
 }
 

@@ -42,40 +42,54 @@ func (r *Router) routeFor(prefix netip.Prefix) *Route {
 type claim struct {
 	prefix netip.Prefix
 	by     *router
+	kind   claimKind
 }
 
-// compareClaims orders by prefix, and then as olsrd ranks competing announcements.
+// A router's own address beats another's announcement of it, however near that is.
+type claimKind uint8
+
+const (
+	mainAddress claimKind = iota
+	interfaceAddress
+	network
+)
+
+// compareClaims orders by prefix and kind, and then as olsrd ranks competing announcements.
 func compareClaims(a, b claim) int {
 	if order := a.prefix.Compare(b.prefix); order != 0 {
 		return order
 	}
-	return cmp.Or(cmp.Compare(a.by.best.cost, b.by.best.cost), cmp.Compare(a.by.best.hops, b.by.best.hops), a.by.main.Compare(b.by.main))
+	return cmp.Or(cmp.Compare(a.kind, b.kind), cmp.Compare(a.by.best.cost, b.by.best.cost), cmp.Compare(a.by.best.hops, b.by.best.hops), a.by.main.Compare(b.by.main))
 }
 
-func (r *Router) claims(reached []*router) []claim {
-	claims := make([]claim, 0, len(r.routes)+8)
-	for _, to := range reached {
-		add := func(prefix netip.Prefix, filtered bool) {
-			own := slices.Contains(r.networks, prefix) || prefix.IsSingleIP() && r.isLocal(prefix.Addr())
-			if !own && (!filtered || !r.policy.denies(prefix, to.main)) {
-				claims = append(claims, claim{prefix, to})
+// owns reports whether a route for prefix would lead away from what the router
+// has itself. A gateway's default route covers all ways of spelling another's.
+func (r *Router) owns(prefix netip.Prefix) bool {
+	return prefix.IsSingleIP() && r.isLocal(prefix.Addr()) ||
+		slices.ContainsFunc(r.networks, func(own netip.Prefix) bool { return own == prefix || own.Bits() == 0 && IsDefault(prefix) })
+}
+
+func (s *search) collectClaims() {
+	for _, to := range s.reached {
+		add := func(prefix netip.Prefix, kind claimKind, filtered bool) {
+			if !s.owns(prefix) && (!filtered || !s.policy.denies(prefix, to.main)) {
+				s.claims = append(s.claims, claim{prefix, to, kind})
 			}
 		}
-		add(host(to.main), false)
+		add(host(to.main), mainAddress, false)
 		for _, f := range to.aliases {
-			add(host(f.about), true)
+			add(host(f.about), interfaceAddress, true)
 		}
 		for _, f := range to.networks {
-			add(f.about, true)
+			add(f.about, network, true)
 		}
-		if n := r.neighbors[to.main]; n != nil {
+		if n := s.neighbors[to.main]; n != nil {
 			for _, l := range n.links {
-				add(host(l.remote), false)
+				add(host(l.remote), interfaceAddress, false)
 			}
 		}
 	}
-	slices.SortFunc(claims, compareClaims)
-	return claims
+	slices.SortFunc(s.claims, compareClaims)
 }
 
 // IsDefault reports whether announcing p makes a router a gateway. That includes 2000::/3.
@@ -93,8 +107,9 @@ func (r *Router) keeps(c claim, nearest *router) bool {
 	return current != nil && current.Originator == c.by.main && excess < c.by.best.first.cost && excess <= c.by.best.cost/3
 }
 
-func (r *Router) computeRoutes() []Route {
+func (r *Router) computeRoutes() {
 	s := r.search()
+	defer searches.Put(s)
 	for _, i := range r.interfaces {
 		i.weakest = 1
 	}
@@ -103,17 +118,18 @@ func (r *Router) computeRoutes() []Route {
 			l.iface.weakest = min(l.iface.weakest, float64(l.measured.out)/perfect)
 		}
 	}
-	claims := r.claims(s.reached)
-	routes := make([]Route, 0, len(claims))
+	s.collectClaims()
 	var nearest claim
-	for _, c := range claims {
+	for _, c := range s.claims {
 		if c.prefix != nearest.prefix {
-			nearest, routes = c, append(routes, s.route(c))
+			nearest, s.table = c, append(s.table, s.route(c))
 		} else if r.keeps(c, nearest.by) {
-			routes[len(routes)-1] = s.route(c)
+			s.table[len(s.table)-1] = s.route(c)
 		}
 	}
-	return routes
+	if !slices.Equal(s.table, r.routes) {
+		r.routes, r.changed = slices.Clone(s.table), true
+	}
 }
 
 func (s *search) route(c claim) Route {

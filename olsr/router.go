@@ -70,6 +70,7 @@ type Router struct {
 	routes     []Route
 	mprsStale  bool
 	routeTimer holdDown
+	driftDue   instant
 	changed    bool // routes or links, since the last Tick
 }
 
@@ -81,7 +82,7 @@ func New(config Config, main netip.Addr, seed uint64, now time.Time) *Router {
 		neighbors:  map[netip.Addr]*neighbor{},
 		database:   newDatabase(),
 		routeTimer: holdDown{due: never, least: 50 * time.Millisecond, most: 500 * time.Millisecond},
-		exchange:   newExchange(),
+		exchange:   newExchange(), driftDue: never,
 	}
 	r.setTime(now)
 	r.startAdvertising()
@@ -233,7 +234,7 @@ func (r *Router) Next() time.Time {
 	if r.changed || r.mprsStale || len(r.outbox) > 0 {
 		return r.epoch.Add(r.now)
 	}
-	next := min(r.nextSweep, r.routeTimer.due, r.tcTimer.due, r.nextTC, r.askTimer.due, r.tellTimer.due)
+	next := min(r.nextSweep, r.routeTimer.due, r.driftDue, r.tcTimer.due, r.nextTC, r.askTimer.due, r.tellTimer.due)
 	for _, i := range r.interfaces {
 		next = min(next, i.nextHello, i.helloTimer.due, i.flushAt)
 	}
@@ -255,10 +256,9 @@ func (r *Router) Tick(now time.Time) (packets []Packet, changed bool) {
 	}
 	r.exchangeSummaries()
 	r.advertise()
-	if r.routeTimer.fire(r.now) {
-		routes := r.computeRoutes()
-		r.changed = r.changed || !slices.Equal(routes, r.routes)
-		r.routes = routes
+	if r.routeTimer.fire(r.now) || r.now >= r.driftDue {
+		r.driftDue = never
+		r.computeRoutes()
 	}
 	packets, changed = r.outbox, r.changed
 	r.outbox, r.changed = nil, false

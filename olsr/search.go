@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"container/heap"
 	"net/netip"
+	"sync"
 )
 
 // A path is a way to a router.
@@ -62,13 +63,19 @@ type search struct {
 	frontier frontier
 	reached  []*router
 	silent   map[netip.Addr]*router // reachable, but no flooded message of theirs has come
+	claims   []claim
+	table    []Route
 }
+
+// searches lends out working memory, which would otherwise be most of a router's garbage.
+var searches = sync.Pool{New: func() any { return new(search) }}
 
 func (r *Router) search() *search {
 	for _, other := range r.routers {
 		other.paths = paths{}
 	}
-	s := &search{Router: r, reached: make([]*router, 0, len(r.routers)), silent: map[netip.Addr]*router{}}
+	s := searches.Get().(*search)
+	*s = search{r, s.frontier[:0], s.reached[:0], map[netip.Addr]*router{}, s.claims[:0], s.table[:0]}
 	for _, l := range r.links {
 		if l.cost != Unusable {
 			s.offer(s.node(l.neighbor.main), path{l, l.cost, 1})

@@ -4,14 +4,28 @@ import (
 	"io"
 	"os"
 	"os/signal"
+	"runtime"
 	"runtime/debug"
 	"syscall"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	"meshflow/agent/internal/config"
 	"meshflow/agent/internal/daemon"
 )
+
+// fitRuntime suits Go's runtime to a small router, unless the environment says otherwise.
+func fitRuntime() {
+	if os.Getenv("GOGC") == "" { // there is more CPU time to spare than memory
+		debug.SetGCPercent(30)
+	}
+	if os.Getenv("GOMAXPROCS") == "" { // waking a second thread costs more than most of the daemon's jobs
+		runtime.GOMAXPROCS(1)
+	}
+	// Whenever the daemon runs, the runtime's monitor thread polls every 20 µs, unless timers may be late.
+	_, _, _ = syscall.AllThreadsSyscall(syscall.SYS_PRCTL, syscall.PR_SET_TIMERSLACK, uintptr(2*time.Millisecond), 0)
+}
 
 func runCommand(version string) *cobra.Command {
 	var source config.Source
@@ -37,9 +51,7 @@ func runCommand(version string) *cobra.Command {
 				_, err := io.WriteString(cmd.OutOrStdout(), config.Format(settings.Flags()))
 				return err
 			}
-			if os.Getenv("GOGC") == "" { // routers have more CPU time to spare than memory
-				debug.SetGCPercent(30)
-			}
+			fitRuntime()
 			signal.Ignore(syscall.SIGPIPE) // a closed log pipe must not take a router off the air
 			ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGTERM, os.Interrupt)
 			defer stop()

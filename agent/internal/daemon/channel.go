@@ -10,7 +10,6 @@ import (
 	"net"
 	"os"
 	"path/filepath"
-	"runtime/debug"
 	"slices"
 
 	"meshflow/agent/internal/api"
@@ -62,6 +61,7 @@ func (d *daemon) openChannel() (tasks []task, err error) {
 		if err != nil {
 			return nil, fmt.Errorf("cannot listen on %v: %w", target, err)
 		}
+		d.closers = append(d.closers, func() error { _ = listener.Close(); return nil }) // Serve may never run
 		if !target.TLS && !listener.Addr().(*net.TCPAddr).IP.IsLoopback() {
 			d.log.Warn("whoever reaches this address can change the flows; consider pssl", "listen", target)
 		}
@@ -99,7 +99,7 @@ func (d *daemon) loadDatapath() (*bpf.Datapath, string) {
 	if d.config.Hook == "off" {
 		return nil, "--hook off"
 	}
-	defer debug.FreeOSMemory() // the loader's garbage is larger than the daemon
+	defer kernel.ReleaseMemory() // the loader's garbage is larger than the daemon
 	if err := kernel.MountBPFFS(api.RunDir); err != nil {
 		d.log.Warn("nothing can be pinned, so flows will pause during a restart", "error", err)
 		d.plane.pinDir = ""

@@ -3,7 +3,6 @@ package daemon
 import (
 	"errors"
 	"fmt"
-	"runtime/debug"
 	"slices"
 
 	"meshflow/agent/internal/kernel"
@@ -72,7 +71,7 @@ func chooseHook(setting string, i kernel.Interface, wireless bool) (bpf.Hook, st
 }
 
 func (p *plane) attach(h *hook, i kernel.Interface) {
-	defer debug.FreeOSMemory() // as after the first load
+	defer kernel.ReleaseMemory() // as after the first load
 	p.lease(longLease)
 	defer p.lease(leaseTerm)
 	h.kind, h.reason = chooseHook(p.config.Hook, i, i.Wireless())

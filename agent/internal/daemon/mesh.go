@@ -38,6 +38,7 @@ type mesh struct {
 	missing    map[string]bool
 	sysctls    kernel.Sysctls
 	incomplete bool // the last scan left something to try again
+	published  []olsr.Link
 	uplinksNow uplinks
 
 	savedPath string
@@ -98,9 +99,9 @@ func (m *mesh) run(ctx context.Context) {
 			f()
 		}
 		next := time.Now().Add(heartbeatInterval)
-		for _, s := range m.running() {
-			if due := s.router.Next(); due.Before(next) {
-				next = due
+		for _, s := range m.speakers {
+			if s.router != nil && s.router.Next().Before(next) {
+				next = s.router.Next()
 			}
 		}
 		timer.Reset(time.Until(next))
@@ -168,24 +169,34 @@ func (m *mesh) tick() {
 		news = news || changed
 	}
 	if news {
-		m.publish()
-	}
-	if soon := time.Now().Add(saveDelay); news && soon.Before(m.nextSave) {
-		m.nextSave = soon
+		m.publish(false)
 	}
 	if time.Now().After(m.nextSave) {
 		m.save()
 	}
 }
 
-func (m *mesh) publish() {
+func (m *mesh) publish(newInterfaces bool) {
 	var routes [][]olsr.Route
 	var links []olsr.Link
 	for _, s := range m.running() {
 		routes, links = append(routes, s.router.Routes()), append(links, s.router.Links()...)
 	}
 	m.routes.wanted.post(routeSet{m.interfaces, routes})
+	m.saveWithin(saveAfterRoutes)
+	if !newInterfaces && slices.EqualFunc(links, m.published, sameStanding) {
+		return
+	}
+	m.published = links
 	m.plane.views.post(view{m.interfaces, links})
+	m.saveWithin(saveAfterLinks)
+}
+
+// sameStanding overlooks changes of quality, which matter to no port.
+func sameStanding(a, b olsr.Link) bool {
+	usable := (a.Cost == olsr.Unusable) == (b.Cost == olsr.Unusable)
+	a.LQ, a.NLQ, a.Cost = b.LQ, b.NLQ, b.Cost
+	return usable && a == b
 }
 
 // scan fits OLSR to the interfaces as they are now.
@@ -206,7 +217,7 @@ func (m *mesh) scan(ctx context.Context) {
 	for _, s := range m.speakers {
 		s.fit(ctx)
 	}
-	m.publish()
+	m.publish(true)
 }
 
 func (m *mesh) stop(ctx context.Context) {

@@ -11,9 +11,10 @@ import (
 )
 
 const (
-	savedVersion = 1
-	saveInterval = 10 * time.Second
-	saveDelay    = time.Second // after links or routes changed
+	savedVersion    = 1
+	saveInterval    = 30 * time.Second
+	saveAfterRoutes = 10 * time.Second // have changed
+	saveAfterLinks  = time.Second
 )
 
 // savedOLSR is the file from which a successor resumes each family.
@@ -50,6 +51,12 @@ func readSavedOLSR(path string) (s savedOLSR, err error) {
 	return s, nil
 }
 
+func (m *mesh) saveWithin(d time.Duration) {
+	if due := time.Now().Add(d); due.Before(m.nextSave) {
+		m.nextSave = due
+	}
+}
+
 func (m *mesh) save() {
 	s := savedOLSR{savedVersion, uptime().Milliseconds(), map[string]json.RawMessage{}}
 	for _, sp := range m.running() {
@@ -61,10 +68,7 @@ func (m *mesh) save() {
 	}
 	text, err := json.Marshal(s)
 	if err == nil {
-		err = os.WriteFile(m.savedPath+".new", text, 0o600)
-	}
-	if err == nil {
-		err = os.Rename(m.savedPath+".new", m.savedPath)
+		err = replaceFile(m.savedPath, text)
 	}
 	if err != nil {
 		m.log.Warn("cannot save OLSR's state: a restart will learn the mesh afresh", "error", err)

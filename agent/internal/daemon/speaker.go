@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
-	"net"
 	"net/netip"
 	"slices"
 	"time"
@@ -158,20 +157,12 @@ func (s *speaker) close(name string) {
 // read runs on its own goroutine until the socket closes.
 func (s *speaker) read(ctx context.Context, name string, link *kernel.LinkSocket) {
 	const largest = 9000 // six times what olsrd sends; longer ones are cut, and so refused
-	buf := make([]byte, largest)
-	for {
-		n, from, err := link.ReadFromUDPAddrPort(buf)
-		if errors.Is(err, net.ErrClosed) {
-			return
-		} else if err != nil { // an ICMP error for an earlier datagram
-			continue
-		}
+	link.Receive(make([]byte, largest), func(from netip.Addr, data []byte) {
 		select {
-		case s.inbox <- datagram{s, name, from.Addr().Unmap().WithZone(""), slices.Clone(buf[:n])}:
+		case s.inbox <- datagram{s, name, from, slices.Clone(data)}:
 		case <-ctx.Done():
-			return
 		}
-	}
+	})
 }
 
 func (s *speaker) receive(d datagram) {

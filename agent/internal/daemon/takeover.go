@@ -2,7 +2,6 @@ package daemon
 
 import (
 	"context"
-	"runtime/debug"
 	"slices"
 	"time"
 
@@ -49,7 +48,7 @@ func (p *plane) takeOver() {
 			flows, _ := pipeline.Len()
 			p.log.Info("took over from an earlier daemon", "flows", flows)
 		})
-		debug.FreeOSMemory()
+		kernel.ReleaseMemory()
 	}
 	p.serving = true
 }

@@ -8,6 +8,7 @@ import (
 	"net"
 	"net/netip"
 	"syscall"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -54,6 +55,34 @@ func OpenLinkSocket(i Interface, from Address, port uint16, group netip.Addr) (*
 	}
 	s.UDPConn = conn.(*net.UDPConn)
 	return s, nil
+}
+
+// Receive passes each datagram to take, until the socket closes. It bypasses
+// the runtime's handling of system calls, which would wake a further thread for each.
+func (s *LinkSocket) Receive(buf []byte, take func(from netip.Addr, data []byte)) {
+	raw, err := s.SyscallConn()
+	if err != nil {
+		return
+	}
+	var sender unix.RawSockaddrInet6
+	var size uint32
+	var n uintptr
+	var errno syscall.Errno
+	read := func(fd uintptr) (done bool) {
+		size = unix.SizeofSockaddrInet6
+		n, _, errno = unix.RawSyscall6(unix.SYS_RECVFROM, fd, uintptr(unsafe.Pointer(&buf[0])), uintptr(len(buf)), 0,
+			uintptr(unsafe.Pointer(&sender)), uintptr(unsafe.Pointer(&size)))
+		return errno != unix.EAGAIN
+	}
+	for raw.Read(read) == nil {
+		switch {
+		case errno != 0: // an ICMP error for an earlier datagram
+		case sender.Family == unix.AF_INET:
+			take(netip.AddrFrom4((*unix.RawSockaddrInet4)(unsafe.Pointer(&sender)).Addr), buf[:n])
+		default:
+			take(netip.AddrFrom16(sender.Addr).Unmap(), buf[:n])
+		}
+	}
 }
 
 // Broadcast sends a datagram, or fails at once: a stuck interface must not hold up the others.

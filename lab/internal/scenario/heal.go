@@ -89,11 +89,15 @@ func awaitDatapaths(ctx context.Context, m *mesh.Mesh, l lineup) error {
 		if l.daemons[hops&1] != "meshflow" {
 			continue
 		}
-		if err := m.Await(ctx, 5*time.Minute, func() error { _, err := m.Nodes[i].Hook(); return err }); err != nil {
+		if err := awaitDatapath(ctx, m, m.Nodes[i]); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+func awaitDatapath(ctx context.Context, m *mesh.Mesh, n *mesh.Node) error {
+	return m.Await(ctx, 5*time.Minute, func() error { _, err := n.Hook(); return err })
 }
 
 func outage(ctx context.Context, m *mesh.Mesh, c cut) (time.Duration, error) {
