@@ -55,13 +55,15 @@ type BundleAdd struct {
 
 // extension returns a blank message for an experimenter body that has a type of its own.
 func extension(t Type, body []byte) (Message, bool) {
-	if t != TypeExperimenter || len(body) < 8 || binary.BigEndian.Uint32(body) != experimenterONF {
+	if t != TypeExperimenter || len(body) < 8 {
 		return nil, false
 	}
-	switch binary.BigEndian.Uint32(body[4:]) {
-	case onfBundleControl:
+	switch vendor, expType := binary.BigEndian.Uint32(body), binary.BigEndian.Uint32(body[4:]); {
+	case vendor == ExperimenterMesh && meshMessages[expType] != nil:
+		return meshMessages[expType](), true
+	case vendor == experimenterONF && expType == onfBundleControl:
 		return new(BundleControl), true
-	case onfBundleAdd:
+	case vendor == experimenterONF && expType == onfBundleAdd:
 		return new(BundleAdd), true
 	}
 	return nil, false
