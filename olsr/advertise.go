@@ -1,6 +1,7 @@
 package olsr
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 	"time"
@@ -10,14 +11,15 @@ import (
 
 // advertiser is the state of the messages that the router floods.
 type advertiser struct {
-	messageSeq uint16
-	ansn       uint16
-	tcStale    bool
-	tcRound    int
-	nextTC     instant
-	tcTimer    holdDown
-	repeats    int  // of a triggered TC that are still to come
-	alarmed    bool // the next one reports a lost link
+	messageSeq       uint16
+	ansn             uint16
+	tcStale          bool
+	tcRound          int
+	nextTC           instant
+	nextMID, nextHNA instant
+	tcTimer          holdDown
+	repeats          int  // of a triggered TC that are still to come
+	alarmed          bool // the next one reports a lost link
 
 	withdrawn      []netip.Prefix
 	withdrawnUntil instant
@@ -68,7 +70,8 @@ func (r *Router) advertise() {
 	for _, i := range r.interfaces {
 		if i.helloTimer.fire(r.now) || r.now >= i.nextHello {
 			r.sendQueue(i, r.hellos(i, false)...)
-			i.nextHello = r.now + r.interval(r.config.HelloInterval)/time.Duration(i.copies(helloDelivery))
+			interval, _ := r.helloTimes(i)
+			i.nextHello = r.now + r.interval(interval)/time.Duration(i.copies(helloDelivery))
 		} else if r.now >= i.flushAt {
 			r.sendQueue(i)
 		}
@@ -131,9 +134,10 @@ func (r *Router) hellos(out *iface, leaving bool) (messages []wire.Message) {
 	if len(pieces) == 0 {
 		pieces = append(pieces, nil)
 	}
+	interval, validity := r.helloTimes(out)
 	for _, links := range pieces {
-		body := wire.Hello{Interval: wire.TimeOf(r.config.HelloInterval), Willingness: r.config.Willingness, Links: links}.Encode(r.helloType())
-		messages = append(messages, r.newMessage(r.helloType(), r.config.HelloValidity, 1, body))
+		body := wire.Hello{Interval: wire.TimeOf(interval), Willingness: r.config.Willingness, Links: links}.Encode(r.helloType())
+		messages = append(messages, r.newMessage(r.helloType(), validity, 1, body))
 	}
 	return messages
 }
@@ -164,11 +168,15 @@ func (r *Router) flood(tcTTL uint8, urgent bool) {
 	for _, tc := range r.fragment(r.ansn, edges, 0) {
 		send(r.tcType(), tcTTL, tc.Encode(r.tcType()))
 	}
-	for _, piece := range parts(r, r.ownAliases(), r.addrSize(), 0) {
-		send(wire.TypeMID, 255, wire.EncodeMID(piece))
+	if validity = cmp.Or(r.config.MIDValidity, r.config.TCValidity); r.turn(&r.nextMID, r.config.MIDInterval, urgent) {
+		for _, piece := range parts(r, r.ownAliases(), r.addrSize(), 0) {
+			send(wire.TypeMID, 255, wire.EncodeMID(piece))
+		}
 	}
-	for _, piece := range parts(r, r.networks, 2*r.addrSize(), 0) {
-		send(wire.TypeHNA, 255, wire.EncodeHNA(piece))
+	if validity = cmp.Or(r.config.HNAValidity, r.config.TCValidity); r.turn(&r.nextHNA, r.config.HNAInterval, urgent) {
+		for _, piece := range parts(r, r.networks, 2*r.addrSize(), 0) {
+			send(wire.TypeHNA, 255, wire.EncodeHNA(piece))
+		}
 	}
 	if r.now > r.withdrawnUntil {
 		r.withdrawn = nil
@@ -177,6 +185,15 @@ func (r *Router) flood(tcTTL uint8, urgent bool) {
 	for _, piece := range parts(r, r.withdrawn, 2*r.addrSize(), 0) {
 		send(wire.TypeHNA, 255, wire.EncodeHNA(piece))
 	}
+}
+
+// turn reports whether a message must leave with this TC, since the next would be too late for it.
+func (r *Router) turn(due *instant, interval time.Duration, urgent bool) bool {
+	if !urgent && r.nextTC <= *due {
+		return false
+	}
+	*due = r.now + interval
+	return true
 }
 
 // OLSR cannot take a network back, but it can announce it once more, valid for less than this.

@@ -40,8 +40,10 @@ type Config struct {
 	Fisheye     bool // send most TCs only a few hops; never with MetricHops
 
 	HelloInterval, HelloValidity time.Duration
-	// These also serve MID and HNA.
-	TCInterval, TCValidity time.Duration
+	TCInterval, TCValidity       time.Duration
+	// Where these are zero, the TC's serve. Both messages leave with a TC, so they are never more frequent.
+	MIDInterval, MIDValidity time.Duration
+	HNAInterval, HNAValidity time.Duration
 }
 
 // DefaultConfig returns settings that work beside olsrd's defaults.

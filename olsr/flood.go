@@ -44,7 +44,7 @@ func (r *Router) receiveFlooded(l *link, m *wire.Message) error {
 	if isNew {
 		before := r.newsCount
 		err = r.absorb(from, m)
-		if m.Type == r.tcType() {
+		if r.overhear(l, m); m.Type == r.tcType() {
 			from.untold = !meshWide(m) && (from.untold || r.newsCount != before)
 		}
 	}

@@ -1,8 +1,10 @@
 package olsr
 
 import (
+	"cmp"
 	"iter"
 	"math"
+	"slices"
 	"time"
 
 	"meshflow/olsr/wire"
@@ -24,8 +26,12 @@ type iface struct {
 func (r *Router) newIface(i Interface) *iface {
 	return &iface{
 		Interface: i, packetSeq: uint16(r.rand.Uint32()), nextHello: r.now + r.jitter(helloJitter), flushAt: never, weakest: 1,
-		helloTimer: holdDown{due: never, least: 100 * time.Millisecond, most: r.config.HelloInterval},
+		helloTimer: holdDown{due: never, least: 100 * time.Millisecond, most: cmp.Or(i.HelloInterval, r.config.HelloInterval)},
 	}
+}
+
+func (r *Router) helloTimes(i *iface) (interval, validity time.Duration) {
+	return cmp.Or(i.HelloInterval, r.config.HelloInterval), cmp.Or(i.HelloValidity, r.config.HelloValidity)
 }
 
 type waiting struct {
@@ -73,7 +79,8 @@ func (r *Router) enqueue(i *iface, m wire.Message, urgent bool) {
 // sendQueue sends what waits. HELLOs go first: they may be what makes the neighbours accept the rest.
 func (r *Router) sendQueue(i *iface, messages ...wire.Message) {
 	queue, crowded := i.queue, i.queued > maxQueued
-	i.queue, i.queued, i.flushAt = nil, 0, never
+	i.queue, i.queued, i.flushAt = queue[:0], 0, never // repeats overwrite only what has been taken
+	messages = slices.Grow(messages, len(queue))
 	for _, w := range queue {
 		messages = append(messages, w.Message)
 		if w.copies--; w.copies == 0 || crowded {
@@ -84,6 +91,7 @@ func (r *Router) sendQueue(i *iface, messages ...wire.Message) {
 			i.flushAt = r.now + r.interval(repeatInterval)
 		}
 	}
+	clear(queue[len(i.queue):])
 	r.send(i, messages)
 }
 

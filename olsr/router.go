@@ -30,6 +30,8 @@ type Interface struct {
 	Addr  netip.Addr
 	MTU   int
 	Ether bool // a cable or switch, where all neighbours hear each other
+	// These replace the Config's, unless they are zero.
+	HelloInterval, HelloValidity time.Duration
 }
 
 // A Packet is a datagram to broadcast on an interface.
@@ -65,7 +67,8 @@ type Router struct {
 	database
 	advertiser
 	exchange
-	outbox []Packet
+	outbox    []Packet
+	overheard []Overheard
 
 	routes     []Route
 	mprsStale  bool
@@ -169,6 +172,7 @@ func (r *Router) SetNetworks(networks []netip.Prefix, now time.Time) {
 // else the datagram held has been used.
 func (r *Router) Receive(ifaceName string, from netip.Addr, data []byte, now time.Time) error {
 	r.setTime(now)
+	r.overheard = nil
 	in := r.iface(ifaceName)
 	if in == nil || r.isLocal(from) || from.BitLen() != r.main.BitLen() || !routable(from) {
 		return nil

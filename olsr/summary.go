@@ -145,6 +145,8 @@ func (r *Router) absorbHearsay(m *wire.Message) (isNews bool, err error) {
 
 // summary leaves out this router, which speaks for itself.
 func (r *Router) summary() (messages []wire.Message) {
+	messages = make([]wire.Message, 0, len(r.routers))
+	var edges []wire.Entry
 	for _, main := range slices.SortedFunc(maps.Keys(r.routers), netip.Addr.Compare) {
 		from := r.routers[main]
 		if len(from.edges) == 0 {
@@ -153,9 +155,9 @@ func (r *Router) summary() (messages []wire.Message) {
 		add := func(t wire.Type, seq uint16, until instant, body []byte) {
 			messages = append(messages, wire.Message{Type: t, Validity: timeBelow(until - r.now), Originator: main, Seq: seq, Body: body})
 		}
-		edges := make([]wire.Entry, len(from.edges))
-		for i, e := range from.edges {
-			edges[i] = wire.Entry{Addr: e.about, Quality: r.config.Metric.encode(e.quality)}
+		edges = edges[:0]
+		for _, e := range from.edges {
+			edges = append(edges, wire.Entry{Addr: e.about, Quality: r.config.Metric.encode(e.quality)})
 		}
 		tcs := r.fragment(from.ansn, edges, summaryOverhead)
 		for i, tc := range tcs {

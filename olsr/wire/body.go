@@ -28,6 +28,8 @@ func EntrySize(t Type, addrSize int) int {
 
 func (m *Message) addrSize() int { return m.Originator.BitLen() / 8 }
 
+func (m *Message) mostEntries() int { return len(m.Body) / EntrySize(m.Type, m.addrSize()) }
+
 // entries calls yield for each entry in b, which must be a whole number of them.
 func (m *Message) entries(b []byte, yield func(Entry)) error {
 	size := EntrySize(m.Type, m.addrSize())
@@ -89,7 +91,7 @@ func (m *Message) Hello() (Hello, error) {
 	if len(m.Body) < 4 {
 		return Hello{}, fmt.Errorf("%d bytes are too few for a HELLO", len(m.Body))
 	}
-	h := Hello{Interval: Time(m.Body[2]), Willingness: m.Body[3]}
+	h := Hello{Interval: Time(m.Body[2]), Willingness: m.Body[3], Links: make([]Link, 0, m.mostEntries())}
 	for b := m.Body[4:]; len(b) > 0; b = b[be.Uint16(b[2:]):] {
 		if len(b) < 4 || be.Uint16(b[2:]) < 4 || int(be.Uint16(b[2:])) > len(b) {
 			return Hello{}, fmt.Errorf("a link block does not fit the %d bytes left", len(b))
@@ -140,13 +142,14 @@ func (m *Message) TC() (TC, error) {
 	if len(m.Body) < 4 {
 		return TC{}, fmt.Errorf("%d bytes are too few for a TC", len(m.Body))
 	}
-	tc := TC{ANSN: be.Uint16(m.Body), Lower: m.Body[2], Upper: m.Body[3]}
-	return tc, m.entries(m.Body[4:], func(e Entry) { tc.Neighbors = append(tc.Neighbors, e) })
+	tc := TC{ANSN: be.Uint16(m.Body), Lower: m.Body[2], Upper: m.Body[3], Neighbors: make([]Entry, 0, m.mostEntries())}
+	err := m.entries(m.Body[4:], func(e Entry) { tc.Neighbors = append(tc.Neighbors, e) })
+	return tc, err
 }
 
 // Encode returns the body of a message of type t.
 func (tc TC) Encode(t Type) []byte {
-	b := append(be.AppendUint16(nil, tc.ANSN), tc.Lower, tc.Upper)
+	b := append(be.AppendUint16(make([]byte, 0, 4+len(tc.Neighbors)*EntrySize(t, 16)), tc.ANSN), tc.Lower, tc.Upper)
 	for _, e := range tc.Neighbors {
 		b = e.append(b, t)
 	}

@@ -52,7 +52,9 @@ type Config struct {
 
 	RouteTable, RouteProtocol, RouteMetric int
 
-	Gateway Gateway
+	Gateway   Gateway
+	Discovery Discovery
+	Tools     Tools
 
 	LogLevel  slog.Level
 	LogFormat string
@@ -123,6 +125,9 @@ func New() (*Config, *pflag.FlagSet) {
 	f.Var(one(&c.Gateway.Failures, between(1, 1000)), "gateway-failures", "withdraw the default route after `N` failed rounds in a row")
 	f.Var(one(&c.Gateway.Successes, between(1, 1000)), "gateway-successes", "announce it again after `N` good rounds in a row")
 
+	c.Discovery.addFlags(f)
+	c.Tools.addFlags(f)
+
 	f.Var(one(&c.LogLevel, logLevel), "log-level", "log from this level up: `debug|info|warn|error`")
 	f.Var(one(&c.LogFormat, choice("text", "json")), "log-format", "log as `text|json`")
 	return c, f
@@ -130,7 +135,7 @@ func New() (*Config, *pflag.FlagSet) {
 
 // Check finds settings that contradict each other.
 func (c *Config) Check() error {
-	var errs []error
+	errs := []error{c.Discovery.check(c), c.Tools.check(c)}
 	for _, name := range c.SwitchPorts {
 		if slices.Contains(c.Mesh, name) {
 			errs = append(errs, fmt.Errorf("%s cannot be both a mesh interface and a switch port", name))
@@ -154,5 +159,5 @@ func (c *Config) Check() error {
 
 // NeedsTLS reports whether any controller or listener uses TLS.
 func (c *Config) NeedsTLS() bool {
-	return slices.ContainsFunc(slices.Concat(c.Controllers, c.Listeners), func(t ctrlclient.Target) bool { return t.TLS })
+	return c.Discovery.needsTLS() || slices.ContainsFunc(slices.Concat(c.Controllers, c.Listeners), func(t ctrlclient.Target) bool { return t.TLS })
 }

@@ -20,7 +20,7 @@ const formatVersion = 1
 const maxFileSize = 1 << 20
 
 // sections are the flag prefixes that the file groups under a heading.
-var sections = []string{"tls", "olsr", "route", "gateway", "log"}
+var sections = []string{"tls", "olsr", "route", "gateway", "discovery", "status", "names", "watchdog", "log"}
 
 // Load sets flags from a TOML file, except those that the command line has set.
 func Load(flags *pflag.FlagSet, path string) error {

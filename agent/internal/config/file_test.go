@@ -93,8 +93,13 @@ func TestErrorsNameTheLineAndTheCause(t *testing.T) {
 }
 
 func TestTheManualNamesEveryFlag(t *testing.T) {
-	manual, err := os.ReadFile(filepath.Join(testenv.ModuleDir(t), "docs", "configuration.md"))
-	testenv.Check(t, err)
+	pages, _ := filepath.Glob(filepath.Join(testenv.ModuleDir(t), "docs", "*.md"))
+	var manual []byte
+	for _, page := range pages {
+		text, err := os.ReadFile(page)
+		testenv.Check(t, err)
+		manual = append(manual, text...)
+	}
 	_, flags := New()
 	flags.VisitAll(func(f *pflag.Flag) {
 		if !strings.Contains(string(manual), "`--"+f.Name+"`") {

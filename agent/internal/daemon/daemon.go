@@ -33,6 +33,7 @@ type daemon struct {
 	mesh     *mesh
 	routes   *routeWriter
 	gateway  *gateway
+	tools    tools
 	plane    *plane
 	datapath *bpf.Datapath // nil if it is off or did not load
 	channel  *ctrlclient.Switch
@@ -104,6 +105,9 @@ func (d *daemon) startRouting() error {
 		d.mesh.uplinks.post(uplinks{down4: states["ipv4"] != gatewayAnnounced, down6: states["ipv6"] != gatewayAnnounced})
 		d.routes.gateway.post(states)
 	})
+	if err := d.startTools(); err != nil {
+		return err
+	}
 	d.spawn(endless(d.mesh.run), endless(d.routes.run), endless(d.gateway.run), endless(d.watchRadios),
 		func(ctx context.Context) error { return watcher.Run(ctx, d.spread, d.mesh.suspect) })
 	return nil

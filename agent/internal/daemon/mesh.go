@@ -29,6 +29,8 @@ type mesh struct {
 	prober  *prober
 	rescan  mailbox[struct{}]
 	uplinks mailbox[uplinks]
+	// listeners get the flooded messages that OLSR passes up, on the mesh's goroutine. All are added before that starts.
+	listeners []func(*speaker, olsr.Overheard)
 
 	inbox   chan datagram
 	helpers sync.WaitGroup // the prober, and the sockets' readers

@@ -69,7 +69,7 @@ func (w *routeWriter) run(ctx context.Context) {
 		return
 	}
 	defer w.table.Close()
-	const settle, audit = 200 * time.Millisecond, time.Minute
+	const settle, audit = 200 * time.Millisecond, 5 * time.Minute
 	var set routeSet
 	var gateway gatewayStates
 	relearned := time.After(time.Minute) // with fisheye, distant routers are heard every 40 s

@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"math/rand/v2"
@@ -56,7 +57,11 @@ func (s *speaker) fit(ctx context.Context) {
 			s.close(name)
 		}
 		if usable && (s.sockets[name] != nil || s.open(ctx, i, address)) {
-			active = append(active, olsr.Interface{Name: name, Addr: address.Addr, MTU: i.MTU, Ether: slices.Contains(s.config.Ether, name)})
+			own := s.config.OfInterface(name)
+			active = append(active, olsr.Interface{
+				Name: name, Addr: address.Addr, MTU: i.MTU, Ether: slices.Contains(s.config.Ether, name),
+				HelloInterval: own.HelloInterval, HelloValidity: own.HelloValidity,
+			})
 		}
 	}
 	if len(active) > 0 {
@@ -116,7 +121,9 @@ func localAddresses(interfaces map[string]kernel.Interface) (all []netip.Addr) {
 }
 
 func (s *speaker) open(ctx context.Context, i kernel.Interface, address kernel.Address) bool {
-	link, err := kernel.OpenLinkSocket(i, address, wire.Port, allRouters)
+	own, from := s.config.OfInterface(i.Name), address
+	from.Broadcast = cmp.Or(own.Broadcast, from.Broadcast)
+	link, err := kernel.OpenLinkSocket(i, from, wire.Port, cmp.Or(own.Multicast, allRouters))
 	if errors.Is(err, unix.EADDRINUSE) {
 		err = errors.New("UDP port 698 is taken: stop olsrd first")
 	}
@@ -168,6 +175,11 @@ func (s *speaker) read(ctx context.Context, name string, link *kernel.LinkSocket
 func (s *speaker) receive(d datagram) {
 	if err := s.router.Receive(d.iface, d.from, d.data, time.Now()); err != nil {
 		s.log.Warn("refused OLSR input", "interface", d.iface, "from", d.from, "error", err)
+	}
+	for _, message := range s.router.Overheard() {
+		for _, listen := range s.listeners {
+			listen(s, message)
+		}
 	}
 }
 
