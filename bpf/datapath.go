@@ -130,7 +130,10 @@ func (d *Datapath) loadHook(hook string, names ...string) error {
 			delete(spec.Programs, name)
 		}
 	}
-	collection, err := ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{MapReplacements: d.maps})
+	var collection *ebpf.Collection
+	politely(func() {
+		collection, err = ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{MapReplacements: d.maps})
+	})
 	if err != nil {
 		return fmt.Errorf("load the %s programs: %w", hook, err)
 	}

@@ -3,6 +3,8 @@ package bpf
 import (
 	"errors"
 	"fmt"
+	"runtime"
+	"sync"
 	"time"
 	"unsafe"
 
@@ -53,6 +55,23 @@ func syncMap[K, V comparable](w *writer, name string, have, want map[K]V) {
 			w.delete(name, &key)
 		}
 	}
+}
+
+// politely runs f at a low priority: routing must not wait for the verifier.
+func politely(f func()) {
+	const niceness = 15
+	var thread sync.WaitGroup
+	thread.Go(func() {
+		runtime.LockOSThread()              // and never unlocked, so that the thread ends with the goroutine
+		if unix.Gettid() == unix.Getpid() { // except this one, so hold it and take another
+			defer runtime.UnlockOSThread()
+			politely(f)
+			return
+		}
+		_ = unix.Setpriority(unix.PRIO_PROCESS, 0, niceness) // f works at any priority
+		f()
+	})
+	thread.Wait()
 }
 
 // bytesOf returns a record as the datapath sees it.
