@@ -28,12 +28,13 @@ bench: build test-tools
 
 # The independent judges that the tests call.
 test-tools:
-	$(SUDO) tools/apt-install babeld bpftool iproute2 iputils-ping nftables procps openvswitch-switch \
+	$(SUDO) tools/apt-install babeld bpftool chromium chromium-driver iproute2 iputils-ping nftables procps openvswitch-switch \
 		openvswitch-testcontroller python3-os-ken traceroute tshark
 
 lint: .tools/$(GOLANGCI_LINT)/golangci-lint
 	go vet ./...
 	$< run ./...
+	! test -e controller/internal/web/check || controller/internal/web/check
 
 .tools/%/golangci-lint:
 	GOBIN=$(abspath $(@D)) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$*
