@@ -16,6 +16,8 @@ type Radio struct {
 	TxRetries  int     `json:"tx_retries"`
 	TxFailed   int     `json:"tx_failed"`
 	InactiveMs int64   `json:"inactive_ms"`
+	// CapacityKbps estimates what the link carries towards the station when it has the air to itself. 0 is unknown.
+	CapacityKbps uint32 `json:"capacity_kbps,omitempty"`
 }
 
 // withRadio calls f if the interface is wireless.

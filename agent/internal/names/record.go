@@ -1,0 +1,78 @@
+// Package names speaks the protocol of olsrd's nameservice plugin, and renders
+// the plugin's files. It does no I/O and reads no clock.
+package names
+
+import (
+	"fmt"
+	"math"
+	"net/netip"
+	"strconv"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+)
+
+// Kind says what a record announces.
+type Kind uint16
+
+// Kinds, as numbered on the wire.
+const (
+	Host      Kind = iota // Text is a name for Addr
+	DNSServer             // Addr answers DNS queries
+	Service               // Text is "URL|tcp or udp|description"
+	Position              // Text is "latitude,longitude,1 for a gateway or 0", and Addr the gateway in use
+)
+
+// A Record is one announcement.
+type Record struct {
+	Kind Kind       `json:"kind"`
+	Addr netip.Addr `json:"address"`
+	Text string     `json:"text"`
+}
+
+const maxText = 127
+
+// madeOf reports whether s has ASCII letters, digits and the given marks, and nothing else.
+func madeOf(s, marks string) bool {
+	return s != "" && !strings.ContainsFunc(s, func(r rune) bool {
+		return r > unicode.MaxASCII || !unicode.IsLetter(r) && !unicode.IsDigit(r) && !strings.ContainsRune(marks, r)
+	})
+}
+
+// CheckHost refuses a name that could be more than a name in a file or a command.
+func CheckHost(name string) error {
+	if len(name) > maxText || !madeOf(name, "_.-") || name[0] == '-' {
+		return fmt.Errorf("%.130q is no host name: use up to %d letters, digits, dots, - and _", name, maxText)
+	}
+	return nil
+}
+
+// CheckService refuses what olsrd would, and markup, since status pages show services as they are.
+func CheckService(line string) error {
+	url, rest, _ := strings.Cut(line, "|")
+	transport, description, _ := strings.Cut(rest, "|")
+	scheme, url, _ := strings.Cut(url, "://")
+	host, portAndPath, _ := strings.Cut(url, ":")
+	switch {
+	case !madeOf(scheme, "") || CheckHost(host) != nil || !madeOf(portAndPath, "/?._=#-") || !unicode.IsDigit(rune(portAndPath[0])),
+		transport != "tcp" && transport != "udp", description == "":
+		return fmt.Errorf("%.130q is no service such as \"http://roof.mesh:80/cam|tcp|Roof camera\"", line)
+	case len(line) > maxText:
+		return fmt.Errorf("a service has at most %d bytes, not %d", maxText, len(line))
+	case !utf8.ValidString(description) || strings.ContainsAny(description, "|\\'\"`<>$") ||
+		strings.ContainsFunc(description, func(r rune) bool { return !unicode.IsGraphic(r) }):
+		return fmt.Errorf("the description %q may not hold control characters, quotes or any of |\\<>$", description)
+	}
+	return nil
+}
+
+// ParsePosition returns "latitude,longitude" as the plugin spells it.
+func ParsePosition(s string) (string, error) {
+	first, second, _ := strings.Cut(s, ",")
+	latitude, err1 := strconv.ParseFloat(strings.TrimSpace(first), 64)
+	longitude, err2 := strconv.ParseFloat(strings.TrimSpace(second), 64)
+	if onEarth := math.Abs(latitude) <= 90 && math.Abs(longitude) <= 180; err1 != nil || err2 != nil || !onEarth {
+		return "", fmt.Errorf("%.130q is no latitude and longitude in degrees, such as 52.5,13.4", s)
+	}
+	return fmt.Sprintf("%f,%f", latitude, longitude), nil
+}
