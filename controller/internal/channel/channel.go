@@ -1,0 +1,164 @@
+// Package channel is the controller's end of an OpenFlow connection: framing, the handshake, and liveness.
+package channel
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	of "meshflow/openflow"
+)
+
+const (
+	// A router probes an idle connection every second, so this silence means that it is gone.
+	probeAfter, deadAfter = 2 * time.Second, 4 * time.Second
+	handshakePatience     = 10 * time.Second
+	// maxBacklog is four times what the flows for the largest mesh take.
+	maxBacklog = 4 << 20
+)
+
+// Counters count the traffic of many connections.
+type Counters struct {
+	MessagesSent, MessagesReceived, BytesSent, BytesReceived, Malformed atomic.Uint64
+}
+
+// A Conn leads to one switch. Send and Close are safe for concurrent use, and never wait.
+type Conn struct {
+	DatapathID uint64
+
+	socket   net.Conn
+	counters *Counters
+	wake     chan struct{}
+	cancel   context.CancelCauseFunc
+
+	mu    sync.Mutex // guards the fields below
+	queue []byte
+	xid   uint32
+}
+
+// Serve speaks OpenFlow on a socket until it fails or ctx ends, and returns why.
+// It passes receive the switch's features first, and then all but echoes.
+func Serve(ctx context.Context, socket net.Conn, counters *Counters, receive func(*Conn, uint32, of.Message)) error {
+	ctx, cancel := context.WithCancelCause(ctx)
+	c := &Conn{socket: socket, counters: counters, wake: make(chan struct{}, 1), cancel: cancel}
+	context.AfterFunc(ctx, func() {
+		_ = socket.SetDeadline(time.Now()) // closing TLS writes, and must not wait for the peer
+		_ = socket.Close()
+	})
+	var writer sync.WaitGroup
+	writer.Go(func() { cancel(c.write(ctx)) })
+	c.Send(of.NewHello())
+	c.Send(&of.FeaturesRequest{})
+	handshake := time.AfterFunc(handshakePatience, func() { cancel(errors.New("no OpenFlow handshake")) })
+	defer handshake.Stop()
+	established := false
+	cancel(c.read(func(xid uint32, m of.Message) {
+		if features, ok := m.(*of.FeaturesReply); ok && !established {
+			c.DatapathID, established = features.DatapathID, handshake.Stop()
+		}
+		if established {
+			receive(c, xid, m)
+		}
+	}))
+	writer.Wait()
+	return context.Cause(ctx)
+}
+
+// Close ends the connection. Serve then returns the reason.
+func (c *Conn) Close(reason error) { c.cancel(reason) }
+
+// RemoteAddr returns the switch's address.
+func (c *Conn) RemoteAddr() net.Addr { return c.socket.RemoteAddr() }
+
+// Send queues a request, and returns its transaction id.
+func (c *Conn) Send(m of.Message) uint32 {
+	c.mu.Lock()
+	c.xid++
+	xid := c.xid
+	c.mu.Unlock()
+	c.Reply(xid, m)
+	return xid
+}
+
+// Reply queues an answer. A switch that reads too slowly is disconnected.
+func (c *Conn) Reply(xid uint32, m of.Message) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	var err error
+	if len(c.queue) > maxBacklog {
+		err = fmt.Errorf("more than %d bytes wait for the switch", maxBacklog)
+	} else {
+		c.queue, err = of.Append(c.queue, xid, m)
+	}
+	if err != nil {
+		c.cancel(err)
+		return
+	}
+	c.counters.MessagesSent.Add(1)
+	select {
+	case c.wake <- struct{}{}:
+	default:
+	}
+}
+
+func (c *Conn) write(ctx context.Context) error {
+	for {
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-c.wake:
+		}
+		c.mu.Lock()
+		data := c.queue
+		c.queue = nil
+		c.mu.Unlock()
+		n, err := c.socket.Write(data)
+		if c.counters.BytesSent.Add(uint64(n)); err != nil {
+			return err
+		}
+	}
+}
+
+// Read probes a silent switch once before it gives up.
+func (c *Conn) Read(buf []byte) (int, error) {
+	probe := time.AfterFunc(probeAfter, func() { c.Send(&of.EchoRequest{}) })
+	defer probe.Stop()
+	_ = c.socket.SetReadDeadline(time.Now().Add(deadAfter)) // the read fails too if this does
+	n, err := c.socket.Read(buf)
+	if c.counters.BytesReceived.Add(uint64(n)); errors.Is(err, os.ErrDeadlineExceeded) {
+		err = fmt.Errorf("silent for %v", deadAfter)
+	}
+	return n, err
+}
+
+func (c *Conn) read(receive func(uint32, of.Message)) error {
+	in := bufio.NewReaderSize(c, 2048)
+	for {
+		frame, err := of.ReadFrame(in, nil)
+		if err != nil {
+			return err
+		}
+		c.counters.MessagesReceived.Add(1)
+		h, m, err := of.Decode(frame)
+		if h.Type == of.TypeHello && h.Version < of.Version {
+			return fmt.Errorf("the switch speaks wire version %d, not OpenFlow 1.3", h.Version)
+		}
+		if refusal, ok := errors.AsType[*of.Error](err); ok && h.Type != of.TypeError {
+			c.counters.Malformed.Add(1)
+			c.Reply(h.XID, refusal.Reply(frame))
+		}
+		switch m := m.(type) {
+		case nil, *of.Hello, *of.EchoReply:
+		case *of.EchoRequest:
+			c.Reply(h.XID, &of.EchoReply{Data: m.Data})
+		default:
+			receive(h.XID, m)
+		}
+	}
+}

@@ -1,0 +1,178 @@
+package core
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"meshflow/controller/internal/channel"
+	"meshflow/controller/internal/routing"
+	of "meshflow/openflow"
+)
+
+const (
+	maxConnections = 2 * routing.MaxNodes
+	// The inbox holds what all routers say while the largest mesh is planned, so that none waits for its echo.
+	inboxSize = 8 * maxConnections
+)
+
+// Config holds a controller's settings.
+type Config struct{ Log *slog.Logger }
+
+// Core is a controller. Its methods are safe for concurrent use; Run's goroutine owns the state.
+type Core struct {
+	log          *slog.Logger
+	started      time.Time
+	inbox        chan func()
+	counters     channel.Counters
+	refused      atomic.Uint64
+	connections  atomic.Int32
+	lastUpheaval atomic.Int64 // when a router last came or went, since started
+
+	metric      Metric
+	graphs      [2]*graph // IPv4 and IPv6
+	sessions    map[*channel.Conn]*session
+	exporters   []*session
+	update      update
+	watches     map[string]*watch
+	lastCookie  uint64
+	subscribers map[chan Event]bool
+	warned      map[string]time.Time
+}
+
+// New returns a controller that knows nothing yet.
+func New(config Config) *Core {
+	return &Core{
+		log: config.Log, started: time.Now(), inbox: make(chan func(), inboxSize), metric: MetricETX,
+		graphs: [2]*graph{newGraph(), newGraph()}, sessions: map[*channel.Conn]*session{},
+		update:  update{waiting: map[*session]bool{}},
+		watches: map[string]*watch{}, subscribers: map[chan Event]bool{}, warned: map[string]time.Time{},
+	}
+}
+
+// Run works until ctx ends.
+func (c *Core) Run(ctx context.Context) {
+	review, polls := time.NewTicker(time.Second), time.NewTimer(time.Hour)
+	defer review.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case f := <-c.inbox:
+			f()
+		case <-review.C:
+			c.dropLaggards()
+			c.appointExporters()
+		case <-polls.C:
+		}
+		for range len(c.inbox) { // what has come together is planned together
+			(<-c.inbox)()
+		}
+		c.advance()
+		polls.Reset(time.Until(c.poll(time.Now())))
+	}
+}
+
+func (c *Core) post(ctx context.Context, f func()) {
+	select {
+	case c.inbox <- f:
+	case <-ctx.Done():
+	}
+}
+
+// ask runs f on Run's goroutine.
+func ask[T any](ctx context.Context, c *Core, f func() (T, error)) (T, error) {
+	var result T
+	done := make(chan error, 1)
+	c.post(ctx, func() {
+		var err error
+		result, err = f()
+		done <- err
+	})
+	select {
+	case err := <-done:
+		return result, err
+	case <-ctx.Done():
+		return *new(T), ctx.Err()
+	}
+}
+
+func (c *Core) do(ctx context.Context, f func() error) error {
+	_, err := ask(ctx, c, func() (struct{}, error) { return struct{}{}, f() })
+	return err
+}
+
+// Serve takes routers' connections until ctx ends, and closes l.
+func (c *Core) Serve(ctx context.Context, l net.Listener) {
+	var served sync.WaitGroup
+	defer served.Wait()
+	defer context.AfterFunc(ctx, func() { _ = l.Close() })()
+	for {
+		socket, err := l.Accept()
+		switch {
+		case errors.Is(err, net.ErrClosed):
+			return
+		case err != nil: // out of file descriptors, most likely
+			c.post(ctx, func() { c.warn("cannot accept a connection", "error", err) })
+			time.Sleep(100 * time.Millisecond)
+		case c.connections.Load() >= maxConnections:
+			c.post(ctx, func() { c.refuse("a connection is over the limit", "limit", maxConnections) })
+			_ = socket.Close() // nothing was written
+		default:
+			c.connections.Add(1)
+			served.Go(func() { c.serve(ctx, socket) })
+		}
+	}
+}
+
+func (c *Core) serve(ctx context.Context, socket net.Conn) {
+	defer c.connections.Add(-1)
+	var established *channel.Conn
+	reason := channel.Serve(ctx, socket, &c.counters, func(conn *channel.Conn, xid uint32, m of.Message) {
+		established = conn
+		c.post(ctx, func() { c.receive(conn, xid, m) })
+	})
+	c.post(ctx, func() {
+		if s := c.sessions[established]; s != nil && s.attached {
+			c.log.Info("router lost", "router", s.router.Addresses[0], "reason", reason)
+		} else {
+			c.refuse("a connection ended before it was of use", "peer", socket.RemoteAddr(), "reason", reason)
+		}
+		c.forget(established)
+	})
+}
+
+// warn logs a message at most once a second, so that no peer can fill the log.
+func (c *Core) warn(message string, args ...any) {
+	if time.Since(c.warned[message]) >= time.Second {
+		c.warned[message] = time.Now()
+		c.log.Warn(message, args...)
+	}
+}
+
+func (c *Core) refuse(message string, args ...any) {
+	c.refused.Add(1)
+	c.warn(message, args...)
+}
+
+// SetMetric changes what makes a path the best.
+func (c *Core) SetMetric(ctx context.Context, metric Metric) error {
+	if metric != MetricETX && metric != MetricHops && metric != MetricDelay {
+		return fmt.Errorf("%w: the metric is etx, hops or delay, not %q", ErrInvalid, metric)
+	}
+	return c.do(ctx, func() error {
+		c.metric = metric
+		for _, g := range c.graphs {
+			g.SetPassive(metric == MetricETX) // OLSR's own metric
+			for _, n := range g.nodes {
+				c.refresh(n)
+			}
+		}
+		return nil
+	})
+}

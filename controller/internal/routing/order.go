@@ -1,0 +1,113 @@
+package routing
+
+import "slices"
+
+// A Step tells one router its next hop to one destination.
+type Step struct{ Router, Destination, Next Node }
+
+func (tr *tree) markPending(n Node) {
+	if !tr.isPending[n] {
+		tr.isPending[n], tr.pending = true, append(tr.pending, n)
+	}
+}
+
+// Repeat makes a step pending although the plan has not changed.
+func (t *Table) Repeat(router, destination Node) {
+	t.Replan()
+	t.trees[destination].markPending(router)
+	t.rounds = nil
+}
+
+// RepeatFor repeats all steps to a destination.
+func (t *Table) RepeatFor(destination Node) {
+	t.Replan()
+	for n, next := range t.trees[destination].next {
+		if next != None {
+			t.Repeat(Node(n), destination)
+		}
+	}
+}
+
+// RepeatVia repeats a router's steps that name a neighbour. It does not replan.
+func (t *Table) RepeatVia(router, neighbor Node) {
+	for _, tr := range t.trees {
+		if int(router) < len(tr.next) && tr.next[router] == neighbor {
+			tr.markPending(router)
+			t.rounds = nil
+		}
+	}
+}
+
+// Pending reports whether any router has yet to be told of a destination.
+func (t *Table) Pending(destination Node) bool {
+	tr := t.trees[destination]
+	return slices.ContainsFunc(tr.pending, func(n Node) bool { return tr.isPending[n] })
+}
+
+// Round returns steps that can take effect in any order, and none if all is
+// done. They must have done so before the next round begins.
+//
+// A router's turn comes when all that its new path can pass have had theirs.
+// So a packet follows old hops until it meets a new one, and only new ones from
+// there: it cannot loop, and finds no router unprepared.
+func (t *Table) Round() []Step {
+	t.Replan()
+	if t.rounds == nil {
+		t.rounds = [][]Step{}
+		turns := make([]int, len(t.edges))
+		for _, tr := range t.trees {
+			t.order(tr, turns)
+		}
+	}
+	if len(t.rounds) == 0 {
+		return nil
+	}
+	round := t.rounds[0]
+	t.rounds[0], t.rounds = nil, t.rounds[1:]
+	for _, s := range round {
+		t.trees[s.Destination].isPending[s.Router] = false
+	}
+	return round
+}
+
+func (t *Table) order(tr *tree, turns []int) {
+	slices.Sort(tr.pending)
+	tr.pending = slices.DeleteFunc(slices.Compact(tr.pending), func(n Node) bool {
+		tr.isPending[n] = tr.isPending[n] && t.roles[n] != Legacy
+		return !tr.isPending[n]
+	})
+	if len(tr.pending) == 0 {
+		tr.pending = nil
+		return
+	}
+	t.affected.clear()
+	for _, n := range tr.pending {
+		turn := t.turn(tr, n, turns)
+		for len(t.rounds) < turn {
+			t.rounds = append(t.rounds, nil)
+		}
+		t.rounds[turn-1] = append(t.rounds[turn-1], Step{n, tr.root, tr.next[n]})
+	}
+}
+
+// turn counts the pending routers on the way from n, on the way that has most.
+func (t *Table) turn(tr *tree, n Node, turns []int) (turn int) {
+	if t.affected.has[n] {
+		return turns[n]
+	}
+	if tr.next[n] != None {
+		turn = t.turn(tr, tr.next[n], turns)
+	} else {
+		for i := range t.edges[n] {
+			if e := &t.edges[n][i]; t.olsrMayTake(tr, n, e) {
+				turn = max(turn, t.turn(tr, e.to, turns))
+			}
+		}
+	}
+	if tr.isPending[n] {
+		turn++
+	}
+	t.affected.add(n)
+	turns[n] = turn
+	return turn
+}
