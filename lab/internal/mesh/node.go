@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"net"
 	"net/netip"
 	"os"
 	"os/exec"
@@ -135,14 +134,16 @@ func (n *Node) died() error {
 }
 
 // Meshflow returns the path of the router binary: the one beside this program, or else on PATH.
-func Meshflow() (string, error) {
+func Meshflow() (string, error) { return find("meshflow") }
+
+func find(program string) (string, error) {
 	self, _ := os.Executable() // PATH remains
-	for _, name := range []string{filepath.Join(filepath.Dir(self), "meshflow"), "meshflow"} {
+	for _, name := range []string{filepath.Join(filepath.Dir(self), program), program} {
 		if path, err := exec.LookPath(name); err == nil {
 			return path, nil
 		}
 	}
-	return "", errors.New("meshflow is neither beside this program nor on PATH: run `make build`")
+	return "", fmt.Errorf("%s is neither beside this program nor on PATH: run `make build`", program)
 }
 
 // StartMeshflow runs the router on the mesh interface, with further flags.
@@ -179,11 +180,7 @@ func (n *Node) Query(answer any, args ...string) error {
 
 // OpenFlow connects to the node's switch as an operator.
 func (n *Node) OpenFlow() (*ofclient.Client, error) {
-	var conn net.Conn
-	err := n.Do(func() (err error) {
-		conn, err = net.Dial("tcp", fmt.Sprint("127.0.0.1:", OpenFlowPort))
-		return err
-	})
+	conn, err := n.Dial(context.Background(), "tcp", fmt.Sprint("127.0.0.1:", OpenFlowPort))
 	if err != nil {
 		return nil, err
 	}

@@ -1,0 +1,97 @@
+package mesh
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+)
+
+// Where a node's controller listens.
+const (
+	ControllerPort = 6653
+	ControllerHTTP = "127.0.0.1:8080"
+)
+
+// StartController runs meshflow-controller beside the node's router, open to
+// the mesh. Its data outlasts it, but not the mesh.
+func (n *Node) StartController(flags ...string) (*Process, error) {
+	program, err := find("meshflow-controller")
+	if err != nil {
+		return nil, err
+	}
+	return n.Spawn(program, append([]string{
+		"run", "--instance", n.Instance, "--data-dir", n.ControllerDir(), "--http", ControllerHTTP, "--listen", fmt.Sprintf("ptcp:%d:0.0.0.0", ControllerPort),
+	}, flags...)...)
+}
+
+// ControllerDir names the data directory of the node's controller.
+func (n *Node) ControllerDir() string { return n.File(".controller") }
+
+// Dial connects from within the node.
+func (n *Node) Dial(ctx context.Context, network, address string) (conn net.Conn, err error) {
+	err = n.Do(func() (err error) {
+		conn, err = new(net.Dialer).DialContext(ctx, network, address)
+		return err
+	})
+	return conn, err
+}
+
+// API calls the node's controller at a path such as /api/v1/status. body and answer are JSON, and may be nil.
+func (n *Node) API(method, path string, body, answer any) error {
+	var text []byte
+	if body != nil {
+		text, _ = json.Marshal(body) // the controller reports what is missing
+	}
+	request, err := http.NewRequest(method, "http://"+ControllerHTTP+path, bytes.NewReader(text))
+	if err != nil {
+		return err
+	}
+	token, _ := os.ReadFile(filepath.Join(n.ControllerDir(), "token")) // likewise
+	request.Header.Set("Authorization", "Bearer "+strings.TrimSpace(string(token)))
+	request.Header.Set("Content-Type", "application/json")
+	client := http.Client{Timeout: time.Minute, Transport: &http.Transport{DialContext: n.Dial, DisableKeepAlives: true}}
+	response, err := client.Do(request)
+	if err != nil {
+		return err
+	}
+	defer response.Body.Close()
+	if text, err = io.ReadAll(response.Body); err == nil && response.StatusCode >= 300 {
+		return fmt.Errorf("%s %s: %s: %s", method, path, response.Status, text)
+	} else if err != nil || answer == nil {
+		return err
+	}
+	return json.Unmarshal(text, answer)
+}
+
+// ControllerStats is part of what the controller counts.
+type ControllerStats struct {
+	Connections   int
+	BytesSent     uint64 `json:"bytes_sent"`
+	BytesReceived uint64 `json:"bytes_received"`
+	FlowChanges   uint64 `json:"flow_changes"`
+	Updating      bool
+}
+
+// ControllerStats asks the node's controller.
+func (n *Node) ControllerStats() (ControllerStats, error) {
+	var status struct{ Stats ControllerStats }
+	err := n.API(http.MethodGet, "/api/v1/status", nil, &status)
+	return status.Stats, err
+}
+
+// Controls fails unless the node's controller has that many routers, and they have its whole plan.
+func (n *Node) Controls(routers int) error {
+	stats, err := n.ControllerStats()
+	if err == nil && (stats.Connections != routers || stats.Updating) {
+		err = fmt.Errorf("%d of %d routers are connected; updating: %v", stats.Connections, routers, stats.Updating)
+	}
+	return err
+}
