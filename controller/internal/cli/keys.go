@@ -1,0 +1,79 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"regexp"
+
+	"github.com/spf13/cobra"
+
+	"meshflow/controller/internal/datadir"
+)
+
+// The name of a router becomes part of file names and of a command line.
+var routerPattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$`)
+
+func keysCommand() *cobra.Command {
+	var dataDir, out string
+	cmd := &cobra.Command{
+		Use: "keys NAME...", Short: "Make a certificate and a key for each named router",
+		Long: "Make a certificate and a key for each named router, and print the flags that it needs.\n\n" +
+			"They are signed by the authority in the data directory, which is made on first use.\nThe controller may be running.",
+		Example: "  meshflow-controller keys roof tower",
+		Args: func(_ *cobra.Command, names []string) error {
+			if len(names) == 0 {
+				return errors.New("name the routers that need keys, as in `meshflow-controller keys roof`")
+			}
+			for _, name := range names {
+				if !routerPattern.MatchString(name) {
+					return fmt.Errorf("%q is no router name: use up to 64 letters, digits, ., - and _", name)
+				}
+			}
+			return nil
+		},
+		RunE: func(cmd *cobra.Command, names []string) error {
+			dir, err := datadir.Open(dataDir)
+			if err != nil {
+				return err
+			}
+			pin, err := dir.Pin()
+			if err != nil {
+				return err
+			}
+			for _, name := range names {
+				base := filepath.Join(out, name)
+				if err := writeKeys(dir, name, base); err != nil {
+					return err
+				}
+				fmt.Fprintf(cmd.ErrOrStderr(), "Copy %[1]s.pem and %[1]s.key to the router, and add to its `meshflow run`:\n", base)
+				fmt.Fprintf(cmd.OutOrStdout(), "--tls-cert %[1]s.pem --tls-key %[1]s.key --tls-pin %s\n", base, pin)
+			}
+			return nil
+		},
+	}
+	dataDirFlag(cmd, &dataDir)
+	cmd.Flags().StringVar(&out, "out", ".", "write NAME.pem and NAME.key into this `DIR`")
+	return cmd
+}
+
+func writeKeys(dir datadir.Dir, name, base string) error {
+	certificate, key, err := dir.IssueRouter(name)
+	if err != nil {
+		return err
+	}
+	if err := os.MkdirAll(filepath.Dir(base), 0o700); err != nil {
+		return err
+	}
+	if err = datadir.Create(base+".key", key); err == nil {
+		if err = datadir.Create(base+".pem", certificate); err != nil {
+			_ = os.Remove(base + ".key") // it is of no use alone
+		}
+	}
+	if errors.Is(err, fs.ErrExist) {
+		return fmt.Errorf("%[1]s.key or %[1]s.pem exists: remove both to make new ones", base)
+	}
+	return err
+}

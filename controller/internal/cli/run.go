@@ -1,0 +1,199 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/netip"
+	"os"
+	"regexp"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/sync/errgroup"
+
+	"meshflow/controller/internal/core"
+	"meshflow/controller/internal/datadir"
+	"meshflow/controller/internal/rest"
+	"meshflow/controller/internal/store"
+)
+
+const (
+	minBeaconInterval = 100 * time.Millisecond
+	maxBeaconInterval = time.Minute
+)
+
+// The name of an instance becomes part of a path.
+var instancePattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_-]{0,47}$`)
+
+type options struct {
+	endpoints      []endpoint
+	http           netip.AddrPort
+	dataDir        string
+	metric         core.Metric // empty keeps the stored one
+	beaconInterval time.Duration
+	instance       string
+	logLevel       slog.Level
+}
+
+func runCommand(version string) *cobra.Command {
+	var o options
+	var endpoints []string
+	var http, metric, level string
+	cmd := &cobra.Command{
+		Use: "run", Short: "Run the controller in the foreground, beside a meshflow router", Args: cobra.NoArgs,
+		Example: "  meshflow-controller run\n  meshflow-controller run --listen pssl:6653:0.0.0.0",
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if err := o.parse(endpoints, http, metric, level); err != nil {
+				return err
+			}
+			log := slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), &slog.HandlerOptions{Level: o.logLevel}))
+			if err := run(cmd.Context(), o, log, version); cmd.Context().Err() == nil {
+				return err
+			}
+			log.Info("stopped")
+			return nil
+		},
+	}
+	flags := cmd.Flags()
+	flags.StringArrayVar(&endpoints, "listen", []string{fmt.Sprint("ptcp:", defaultPort)}, "accept routers at `ptcp|pssl:PORT[:IP]`; loopback without an IP, everywhere with 0.0.0.0 (repeatable)")
+	flags.StringVar(&http, "http", "127.0.0.1:8080", "serve the page, the API and the metrics at `IP:PORT`")
+	dataDirFlag(cmd, &o.dataDir)
+	flags.StringVar(&metric, "metric", "", "choose paths by `etx|hops|delay` (default: as last set, at first etx)")
+	flags.DurationVar(&o.beaconInterval, "beacon-interval", 2*time.Second, "the `TIME` between beacons while the mesh changes")
+	flags.StringVar(&o.instance, "instance", cmp.Or(os.Getenv("MESHFLOW_INSTANCE"), "default"), "send beacons through the local router with this `NAME`")
+	flags.StringVar(&level, "log-level", "info", "log from this level on: `debug|info|warn|error`")
+	return cmd
+}
+
+func (o *options) parse(endpoints []string, http, metric, level string) (err error) {
+	for _, text := range endpoints {
+		e, err := parseEndpoint(text)
+		if err != nil {
+			return err
+		}
+		o.endpoints = append(o.endpoints, e)
+	}
+	if o.http, err = parseHTTP(http); err != nil {
+		return err
+	}
+	switch o.metric = core.Metric(strings.ToLower(strings.TrimSpace(metric))); o.metric {
+	case "", core.MetricETX, core.MetricHops, core.MetricDelay:
+	default:
+		return fmt.Errorf("--metric %q is not etx, hops or delay", metric)
+	}
+	switch {
+	case o.logLevel.UnmarshalText([]byte(level)) != nil:
+		return fmt.Errorf("--log-level %q is not debug, info, warn or error", level)
+	case o.beaconInterval < minBeaconInterval || o.beaconInterval > maxBeaconInterval:
+		return fmt.Errorf("--beacon-interval %v is not from %v to %v", o.beaconInterval, minBeaconInterval, maxBeaconInterval)
+	case !instancePattern.MatchString(o.instance):
+		return fmt.Errorf("--instance %q is no instance name: use up to 48 letters, digits, - and _", o.instance)
+	}
+	return nil
+}
+
+// run serves until ctx ends or a part fails.
+func run(ctx context.Context, o options, log *slog.Logger, version string) error {
+	dir, err := datadir.Open(o.dataDir)
+	if err != nil {
+		return err
+	}
+	lock, err := dir.Lock()
+	if err != nil {
+		return err
+	}
+	defer lock.Close()
+	id, err := dir.ID()
+	if err != nil {
+		return err
+	}
+	token, err := dir.Token()
+	if err != nil {
+		return err
+	}
+
+	// Routers that connect from here on wait in the backlog until the settings are restored.
+	listeners := make([]net.Listener, len(o.endpoints))
+	for i := range listeners {
+		if listeners[i], err = listenForRouters(&o.endpoints[i], dir); err != nil {
+			return err
+		}
+		defer listeners[i].Close()
+	}
+	browsers, page, err := listen(o.http)
+	if err != nil {
+		return fmt.Errorf("%w: choose another address with --http", err)
+	}
+	defer browsers.Close()
+
+	stored, err := store.Open(ctx, dir.Path("etcd"))
+	if err != nil {
+		return err
+	}
+	defer stored.Close()
+
+	// The core outlasts those who ask it, so that a change under way is finished.
+	mesh := core.New(core.Config{Log: log})
+	lasting, stop := context.WithCancel(context.WithoutCancel(ctx))
+	var running sync.WaitGroup
+	running.Go(func() { mesh.Run(lasting) })
+	defer running.Wait()
+	defer stop()
+	settings, err := store.Restore(ctx, stored, mesh, log)
+	if err == nil && o.metric != "" {
+		err = settings.SetMetric(ctx, o.metric)
+	}
+	if err != nil {
+		return err
+	}
+
+	parts, ctx := errgroup.WithContext(ctx)
+	for _, l := range listeners {
+		parts.Go(func() error { mesh.Serve(ctx, l); return nil })
+	}
+	offer := advertised(o.endpoints)
+	beacon := core.BeaconConfig{Instance: o.instance, ID: id, Port: offer.Port(), TLS: offer.tls, Local: offer.Addr().IsLoopback(), Interval: o.beaconInterval}
+	parts.Go(func() error { mesh.Beacon(ctx, beacon); return nil })
+	api := rest.Config{Mesh: mesh, Settings: settings, Token: token, ID: id, Version: version, Log: log}
+	parts.Go(func() error { return rest.Serve(ctx, browsers, api) })
+	parts.Go(func() error { return stored.Wait(ctx) })
+
+	log.Info("running", "version", version, "id", fmt.Sprintf("%016x", id), "listen", o.endpoints, "page", "http://"+page.String()+"/", "token_file", dir.Path("token"))
+	advise(log, offer, page)
+	return parts.Wait()
+}
+
+func listenForRouters(e *endpoint, dir datadir.Dir) (l net.Listener, err error) {
+	var config *tls.Config
+	if e.tls {
+		if config, err = dir.ServerTLS(); err != nil {
+			return nil, err
+		}
+	}
+	if l, e.AddrPort, err = listen(e.AddrPort); err != nil {
+		return nil, fmt.Errorf("%w: choose another address with --listen", err)
+	}
+	if e.tls {
+		l = tls.NewListener(l, config)
+	}
+	return l, nil
+}
+
+// advise says what follows from the listening addresses.
+func advise(log *slog.Logger, offer endpoint, page netip.AddrPort) {
+	switch {
+	case offer.Addr().IsLoopback():
+		log.Info(fmt.Sprintf("only this machine's router can connect; to open the controller to the mesh, run it with --listen pssl:%d:0.0.0.0 and give each router keys from `meshflow-controller keys NAME`", offer.Port()))
+	case !offer.tls:
+		log.Warn("without TLS, anyone on the mesh can pose as a router, and routers need --discovery-trust any")
+	}
+	if !page.Addr().IsLoopback() {
+		log.Warn("HTTP is not encrypted: on a network that others can read, send the token only through a tunnel or a TLS proxy")
+	}
+}

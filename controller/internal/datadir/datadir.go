@@ -1,0 +1,155 @@
+// Package datadir keeps what a controller is: its id, its token and its keys. Each is made on first use.
+package datadir
+
+import (
+	"cmp"
+	"crypto/rand"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strconv"
+	"strings"
+	"syscall"
+
+	"meshflow/internal/textfile"
+)
+
+// format is the version of the directory's layout and files.
+const format = 1
+
+const maxFileSize = 64 << 10
+
+// Dir is a data directory in a format that this program knows.
+type Dir struct{ path string }
+
+// Default returns where the directory is unless the user names one. It is empty for a user without a home.
+func Default() string {
+	const name = "meshflow-controller"
+	if os.Geteuid() == 0 {
+		return filepath.Join("/var/lib", name)
+	}
+	if state := os.Getenv("XDG_STATE_HOME"); filepath.IsAbs(state) {
+		return filepath.Join(state, name)
+	}
+	if home, err := os.UserHomeDir(); err == nil {
+		return filepath.Join(home, ".local/state", name)
+	}
+	return ""
+}
+
+// Open makes the directory if it is missing, and checks its format.
+func Open(path string) (Dir, error) {
+	d := Dir{path}
+	if err := os.MkdirAll(path, 0o700); err != nil {
+		return d, fmt.Errorf("cannot make the data directory %q (choose one with --data-dir): %w", path, err)
+	}
+	text, err := d.line("format", strconv.Itoa(format))
+	if err != nil {
+		return d, err
+	}
+	switch found, err := strconv.Atoi(text); {
+	case err != nil || found < 1:
+		return d, fmt.Errorf("%s holds no format number: is %s a controller's data directory?", d.Path("format"), path)
+	case found > format:
+		return d, fmt.Errorf("%s has format %d, and this version reads up to %d: upgrade meshflow-controller, or choose another --data-dir", path, found, format)
+	}
+	return d, nil
+}
+
+// Path names a file in the directory.
+func (d Dir) Path(name string) string { return filepath.Join(d.path, name) }
+
+// Lock keeps other controllers out until it is closed or the process ends.
+func (d Dir) Lock() (io.Closer, error) {
+	file, err := os.Open(d.path)
+	if err != nil {
+		return nil, err
+	}
+	if err := syscall.Flock(int(file.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); err != nil {
+		file.Close()
+		if errors.Is(err, syscall.EWOULDBLOCK) {
+			return nil, fmt.Errorf("another controller is using %s: stop it, or choose another --data-dir", d.path)
+		}
+		return nil, fmt.Errorf("cannot lock %s: %w", d.path, err)
+	}
+	return file, nil
+}
+
+// ID returns the number by which routers tell this controller from others.
+func (d Dir) ID() (uint64, error) {
+	text, err := d.line("id", randomHex(8))
+	if err != nil {
+		return 0, err
+	}
+	id, err := strconv.ParseUint(text, 16, 64)
+	if err != nil || id == 0 {
+		return 0, fmt.Errorf("%s must hold up to 16 hexadecimal digits, not all zero: remove it to get a new id", d.Path("id"))
+	}
+	return id, nil
+}
+
+var tokenPattern = regexp.MustCompile(`^[!-~]{16,256}$`)
+
+// Token returns the secret of the REST API.
+func (d Dir) Token() (string, error) {
+	token, err := d.line("token", randomHex(24))
+	if err == nil && !tokenPattern.MatchString(token) {
+		return "", fmt.Errorf("%s must hold 16 to 256 ASCII characters without spaces: remove it to get a new token", d.Path("token"))
+	}
+	return token, err
+}
+
+func randomHex(size int) string {
+	random := make([]byte, size)
+	_, _ = rand.Read(random) // it never fails
+	return hex.EncodeToString(random)
+}
+
+// line reads a file of one line, which it first writes if it is missing.
+func (d Dir) line(name, initial string) (string, error) {
+	text, err := d.file(name, func() ([]byte, error) { return []byte(initial + "\n"), nil })
+	return strings.TrimSpace(string(text)), err
+}
+
+// file reads a file, which it first makes if it is missing. Processes that race all read the winner's.
+func (d Dir) file(name string, initial func() ([]byte, error)) ([]byte, error) {
+	path := d.Path(name)
+	if text, err := textfile.Read(path, maxFileSize); !errors.Is(err, fs.ErrNotExist) {
+		return text, err
+	}
+	text, err := initial()
+	if err == nil {
+		err = Create(path, text)
+	}
+	if err != nil && !errors.Is(err, fs.ErrExist) {
+		return nil, err
+	}
+	return textfile.Read(path, maxFileSize)
+}
+
+// Create writes a file that only its owner can read: whole or not at all, and never over another.
+func Create(path string, content []byte) error {
+	draft, err := os.CreateTemp(filepath.Dir(path), ".new-")
+	if err != nil {
+		return fmt.Errorf("cannot write %s: %w", path, errors.Unwrap(err))
+	}
+	defer os.Remove(draft.Name())
+	_, err = draft.Write(content)
+	if err := cmp.Or(err, draft.Sync(), draft.Close()); err != nil {
+		return err
+	}
+	if err := os.Link(draft.Name(), path); err != nil {
+		return err
+	}
+	parent, err := os.Open(filepath.Dir(path))
+	if err != nil {
+		return err
+	}
+	defer parent.Close()
+	return parent.Sync()
+}

@@ -1,0 +1,107 @@
+package datadir
+
+import (
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
+	"crypto/sha256"
+	"crypto/tls"
+	"crypto/x509"
+	"crypto/x509/pkix"
+	"encoding/pem"
+	"fmt"
+	"slices"
+	"time"
+)
+
+// Routers boot without a clock, so certificates hold at any date. The end is RFC 5280's "no expiry".
+var (
+	notBefore = time.Unix(0, 0)
+	notAfter  = time.Date(9999, time.December, 31, 23, 59, 59, 0, time.UTC)
+)
+
+// ServerTLS returns the settings of a listener that admits only routers with keys from IssueRouter.
+func (d Dir) ServerTLS() (*tls.Config, error) {
+	authority, err := d.authority()
+	if err != nil {
+		return nil, err
+	}
+	own, err := d.identity("controller.pem", leaf("meshflow controller", x509.ExtKeyUsageServerAuth), &authority)
+	if err != nil {
+		return nil, err
+	}
+	routers := x509.NewCertPool()
+	routers.AddCert(authority.Leaf)
+	return &tls.Config{
+		MinVersion:   tls.VersionTLS13,
+		Certificates: []tls.Certificate{own},
+		ClientAuth:   tls.RequireAndVerifyClientCert,
+		ClientCAs:    routers,
+		// Routers do not resume sessions, so tickets would only cost airtime.
+		SessionTicketsDisabled: true,
+	}, nil
+}
+
+// Pin returns the controller's key as a router's --tls-pin takes it.
+func (d Dir) Pin() (string, error) {
+	config, err := d.ServerTLS()
+	if err != nil {
+		return "", err
+	}
+	return fmt.Sprintf("sha256:%x", sha256.Sum256(config.Certificates[0].Leaf.RawSubjectPublicKeyInfo)), nil
+}
+
+// IssueRouter returns, as PEM, a new certificate and key that are good for a client only.
+func (d Dir) IssueRouter(name string) (certificate, key []byte, err error) {
+	authority, err := d.authority()
+	if err != nil {
+		return nil, nil, err
+	}
+	return issue(leaf(name, x509.ExtKeyUsageClientAuth), &authority)
+}
+
+func (d Dir) authority() (tls.Certificate, error) {
+	return d.identity("authority.pem", x509.Certificate{
+		Subject:  pkix.Name{CommonName: "meshflow authority"},
+		KeyUsage: x509.KeyUsageCertSign, IsCA: true, MaxPathLenZero: true,
+	}, nil)
+}
+
+func leaf(name string, usage x509.ExtKeyUsage) x509.Certificate {
+	return x509.Certificate{Subject: pkix.Name{CommonName: name}, KeyUsage: x509.KeyUsageDigitalSignature, ExtKeyUsage: []x509.ExtKeyUsage{usage}}
+}
+
+// identity reads or makes a certificate and its key. They share a file, so that neither can exist alone.
+func (d Dir) identity(name string, template x509.Certificate, signer *tls.Certificate) (tls.Certificate, error) {
+	text, err := d.file(name, func() ([]byte, error) {
+		certificate, key, err := issue(template, signer)
+		return slices.Concat(certificate, key), err
+	})
+	if err != nil {
+		return tls.Certificate{}, err
+	}
+	identity, err := tls.X509KeyPair(text, text)
+	if err != nil {
+		return identity, fmt.Errorf("%s must hold a certificate and its key: %w", d.Path(name), err)
+	}
+	return identity, nil
+}
+
+// issue makes a key and its certificate. Without a signer, the key signs that itself.
+func issue(template x509.Certificate, signer *tls.Certificate) (certificate, key []byte, err error) {
+	private, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+	if err != nil {
+		return nil, nil, err
+	}
+	template.NotBefore, template.NotAfter, template.BasicConstraintsValid = notBefore, notAfter, true
+	if signer == nil {
+		signer = &tls.Certificate{Leaf: &template, PrivateKey: private}
+	}
+	if certificate, err = x509.CreateCertificate(rand.Reader, &template, signer.Leaf, private.Public(), signer.PrivateKey); err != nil {
+		return nil, nil, err
+	}
+	if key, err = x509.MarshalPKCS8PrivateKey(private); err != nil {
+		return nil, nil, err
+	}
+	return pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certificate}), pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key}), nil
+}

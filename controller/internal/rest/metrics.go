@@ -1,0 +1,129 @@
+package rest
+
+import (
+	"net/http"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"meshflow/controller/internal/core"
+)
+
+func (s *server) metrics(w http.ResponseWriter, r *http.Request) error {
+	mesh, err := s.Mesh.Snapshot(r.Context())
+	if err != nil {
+		return err
+	}
+	watches, err := s.Mesh.Watches(r.Context())
+	if err != nil {
+		return err
+	}
+	// A registry for each scrape lets the errors above be the answer, and leaves etcd's metrics out.
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(scrape{s.Version, mesh, watches}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	promhttp.HandlerFor(registry, promhttp.HandlerOpts{}).ServeHTTP(w, r)
+	return nil
+}
+
+// A scrape is one moment's figures, as a Prometheus collector.
+type scrape struct {
+	version string
+	mesh    core.Snapshot
+	watches []core.WatchState
+}
+
+func (scrape) Describe(chan<- *prometheus.Desc) {}
+
+func (s scrape) Collect(out chan<- prometheus.Metric) {
+	e := emitter(out)
+	e.gauge("controller_info", "The version, and what paths are chosen by.", "version", "metric")(1, s.version, string(s.mesh.Metric))
+	e.work(s.mesh.Stats)
+	e.routers(s.mesh)
+	e.links(s.mesh.Links)
+	rate := e.gauge("watch_bytes_per_second", "The rate of a watch that is being measured.", "watch")
+	cost := e.counter("watch_messages_total", "Messages that measuring a watch has cost.", "watch")
+	for _, w := range s.watches {
+		if cost(float64(w.Messages), w.ID); w.Problem == "" {
+			rate(w.BitsPerSecond/8, w.ID)
+		}
+	}
+}
+
+type emitter chan<- prometheus.Metric
+
+// A series emits one value of a metric.
+type series func(value float64, labels ...string)
+
+func (e emitter) series(kind prometheus.ValueType, name, help string, labels []string) series {
+	description := prometheus.NewDesc("meshflow_"+name, help, labels, nil)
+	return func(value float64, labels ...string) {
+		if m, err := prometheus.NewConstMetric(description, kind, value, labels...); err == nil {
+			e <- m
+		} else {
+			e <- prometheus.NewInvalidMetric(description, err)
+		}
+	}
+}
+
+func (e emitter) gauge(name, help string, labels ...string) series {
+	return e.series(prometheus.GaugeValue, name, help, labels)
+}
+
+func (e emitter) counter(name, help string, labels ...string) series {
+	return e.series(prometheus.CounterValue, name, help, labels)
+}
+
+func (e emitter) work(s core.Stats) {
+	e.gauge("controller_connections", "Open connections from routers.")(float64(s.Connections))
+	messages := e.counter("controller_messages_total", "OpenFlow messages.", "direction")
+	messages(float64(s.MessagesSent), "sent")
+	messages(float64(s.MessagesReceived), "received")
+	bytes := e.counter("controller_bytes_total", "Bytes of OpenFlow messages.", "direction")
+	bytes(float64(s.BytesSent), "sent")
+	bytes(float64(s.BytesReceived), "received")
+	e.counter("controller_refused_total", "Connections and messages that were malformed or over a limit.")(float64(s.Refused))
+	e.counter("controller_flow_changes_total", "Flows added, changed or removed.")(float64(s.FlowChanges))
+	e.counter("controller_updates_total", "Completed updates of routing.")(float64(s.Updates))
+	e.gauge("controller_last_update_seconds", "From the first event of the last update to its last confirmation.")(s.LastUpdateSeconds)
+}
+
+func (e emitter) routers(mesh core.Snapshot) {
+	routers := e.gauge("routers", "Routers in the graph.", "family", "kind")
+	gateways := e.gauge("gateways", "Routers that announce a default route.", "family")
+	links := e.gauge("links", "Usable links, one for each direction.", "family")
+	for family, c := range count(mesh) {
+		routers(float64(c.Programmable), family, "programmable")
+		routers(float64(c.Routers-c.Programmable), family, "legacy")
+		gateways(float64(c.Gateways), family)
+		links(float64(c.Links), family)
+	}
+	flows := e.gauge("router_flows", "This controller's flows in a programmable router.", "router")
+	for _, r := range mesh.Routers {
+		if r.Programmable {
+			flows(float64(r.Flows), r.Address.String())
+		}
+	}
+}
+
+func (e emitter) links(links []core.Link) {
+	for _, m := range []struct {
+		name, help string
+		scale      float64
+		value      func(*core.Link) *float64
+	}{
+		{"etx", "Expected transmissions for each packet.", 1, func(l *core.Link) *float64 { return &l.ETX }},
+		{"loss_ratio", "The share of packets lost.", 1, func(l *core.Link) *float64 { return &l.Loss }},
+		{"delay_seconds", "Delay, where it is measured.", 1e-3, func(l *core.Link) *float64 { return l.DelayMs }},
+		{"jitter_seconds", "Jitter, where it is measured.", 1e-3, func(l *core.Link) *float64 { return l.JitterMs }},
+		{"bytes_per_second", "Traffic, where it is measured.", 1. / 8, func(l *core.Link) *float64 { return l.BitsPerSecond }},
+		{"utilisation_ratio", "Traffic as a share of capacity, where that is known.", 1, func(l *core.Link) *float64 { return l.Utilisation }},
+	} {
+		emit := e.gauge("link_"+m.name, m.help, "source", "target")
+		for i, l := range links {
+			if value := m.value(&links[i]); value != nil {
+				emit(*value*m.scale, l.Source.String(), l.Target.String())
+			}
+		}
+	}
+}

@@ -1,0 +1,390 @@
+openapi: 3.0.3
+info:
+  title: meshflow-controller
+  version: "1"
+  description: >-
+    Reads on loopback need no token. Everything else needs the file `token` of the data directory as a bearer token.
+    Each address family is a graph of its own, whose routers are named by their main addresses.
+    Answers may gain fields, and events kinds, within this version.
+  license: {name: MIT}
+security: [{}, {token: []}]
+paths:
+  /api/v1/status:
+    get:
+      operationId: getStatus
+      summary: The controller, the size of the mesh, and the work done so far
+      responses:
+        "200": {description: The status, content: {application/json: {schema: {$ref: "#/components/schemas/Status"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/topology:
+    get:
+      operationId: getTopology
+      summary: The mesh as a NetJSON NetworkGraph
+      parameters: [{$ref: "#/components/parameters/family"}]
+      responses:
+        "200": {description: The graph, content: {application/json: {schema: {$ref: "#/components/schemas/NetworkGraph"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/routers:
+    get:
+      operationId: listRouters
+      summary: All routers, by address
+      parameters: [{$ref: "#/components/parameters/family"}]
+      responses:
+        "200":
+          description: The routers
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [routers]
+                properties:
+                  routers: {type: array, items: {$ref: "#/components/schemas/Router"}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/routers/{address}:
+    get:
+      operationId: getRouter
+      summary: A router with its interfaces, MPRs and flows
+      parameters: [{name: address, in: path, required: true, schema: {$ref: "#/components/schemas/Address"}}]
+      responses:
+        "200": {description: The router, content: {application/json: {schema: {$ref: "#/components/schemas/RouterDetail"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/links/{source}/{target}/history:
+    get:
+      operationId: getLinkHistory
+      summary: The recent past of one direction of a link
+      parameters: [{$ref: "#/components/parameters/source"}, {$ref: "#/components/parameters/target"}]
+      responses:
+        "200":
+          description: The samples, oldest first
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [source, target, samples]
+                properties:
+                  source: {$ref: "#/components/schemas/Address"}
+                  target: {$ref: "#/components/schemas/Address"}
+                  samples: {type: array, items: {$ref: "#/components/schemas/LinkSample"}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/paths/{source}/{target}:
+    get:
+      operationId: getPath
+      summary: The path from one router to another, and why it was chosen
+      parameters: [{$ref: "#/components/parameters/source"}, {$ref: "#/components/parameters/target"}]
+      responses:
+        "200": {description: The path, content: {application/json: {schema: {$ref: "#/components/schemas/Path"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/metric:
+    get:
+      operationId: getMetric
+      summary: What paths are chosen by
+      responses:
+        "200": {$ref: "#/components/responses/Metric"}
+        default: {$ref: "#/components/responses/Error"}
+    put:
+      operationId: setMetric
+      summary: Change what paths are chosen by
+      security: [{token: []}]
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/MetricSetting"}}}}
+      responses:
+        "200": {$ref: "#/components/responses/Metric"}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/watches:
+    get:
+      operationId: listWatches
+      summary: All watches with their results
+      responses:
+        "200":
+          description: The watches
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [watches]
+                properties:
+                  watches: {type: array, items: {$ref: "#/components/schemas/WatchState"}}
+        default: {$ref: "#/components/responses/Error"}
+    post:
+      operationId: createWatch
+      summary: Have something measured
+      description: A watch without an id gets one. An id that is taken gives 409.
+      security: [{token: []}]
+      requestBody: {$ref: "#/components/requestBodies/Watch"}
+      responses:
+        "201": {$ref: "#/components/responses/Watch"}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/watches/{id}:
+    parameters: [{name: id, in: path, required: true, schema: {type: string}}]
+    get:
+      operationId: getWatch
+      summary: A watch with its results
+      responses:
+        "200": {description: The watch, content: {application/json: {schema: {$ref: "#/components/schemas/WatchState"}}}}
+        default: {$ref: "#/components/responses/Error"}
+    put:
+      operationId: setWatch
+      summary: Create or replace a watch
+      security: [{token: []}]
+      requestBody: {$ref: "#/components/requestBodies/Watch"}
+      responses:
+        "200": {$ref: "#/components/responses/Watch"}
+        "201": {$ref: "#/components/responses/Watch"}
+        default: {$ref: "#/components/responses/Error"}
+    delete:
+      operationId: deleteWatch
+      summary: End a watch
+      security: [{token: []}]
+      responses:
+        "204": {description: It has ended}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/events:
+    get:
+      operationId: streamEvents
+      summary: What happens from now on, as server-sent events
+      responses:
+        "200":
+          description: The data of each message is an Event. The stream ends after one of kind `lost`.
+          content: {text/event-stream: {schema: {$ref: "#/components/schemas/Event"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/openapi.yaml:
+    get:
+      operationId: getOpenAPI
+      summary: This file
+      responses:
+        "200": {description: The file, content: {application/yaml: {schema: {type: string}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /metrics:
+    get:
+      operationId: getPrometheusMetrics
+      summary: Figures for Prometheus
+      responses:
+        "200": {description: The figures, content: {text/plain: {schema: {type: string}}}}
+        default: {$ref: "#/components/responses/Error"}
+
+components:
+  securitySchemes:
+    token: {type: http, scheme: bearer}
+  parameters:
+    family: {name: family, in: query, description: Both if it is left out., schema: {type: string, enum: [ipv4, ipv6]}}
+    source: {name: source, in: path, required: true, schema: {$ref: "#/components/schemas/Address"}}
+    target: {name: target, in: path, required: true, schema: {$ref: "#/components/schemas/Address"}}
+  requestBodies:
+    Watch: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/Watch"}}}}
+  responses:
+    Metric: {description: The metric, content: {application/json: {schema: {$ref: "#/components/schemas/MetricSetting"}}}}
+    Watch: {description: The watch as it is stored, content: {application/json: {schema: {$ref: "#/components/schemas/Watch"}}}}
+    Error:
+      description: 400 invalid, 401 no or wrong token, 404 unknown, 409 conflict, 413 body too large, 429 a limit is reached
+      content:
+        application/json:
+          schema: {type: object, required: [error], properties: {error: {type: string}}}
+  schemas:
+    Address: {type: string, example: 10.0.0.1}
+    Addresses: {type: array, items: {$ref: "#/components/schemas/Address"}}
+    Prefix: {type: string, example: 10.1.0.0/16}
+    Time: {type: string, format: date-time}
+    Count: {type: integer, format: int64, minimum: 0}
+    Metric: {type: string, enum: [etx, hops, delay]}
+    MetricSetting:
+      type: object
+      required: [metric]
+      properties:
+        metric: {$ref: "#/components/schemas/Metric"}
+    Status:
+      type: object
+      required: [version, id, started_at, metric, families, stats]
+      properties:
+        version: {type: string}
+        id: {type: string, description: 16 hexadecimal digits}
+        started_at: {$ref: "#/components/schemas/Time"}
+        metric: {$ref: "#/components/schemas/Metric"}
+        families:
+          type: object
+          required: [ipv4, ipv6]
+          properties:
+            ipv4: {$ref: "#/components/schemas/Census"}
+            ipv6: {$ref: "#/components/schemas/Census"}
+        stats: {$ref: "#/components/schemas/Stats"}
+    Census:
+      type: object
+      required: [routers, programmable, gateways, links]
+      properties:
+        routers: {$ref: "#/components/schemas/Count"}
+        programmable: {$ref: "#/components/schemas/Count"}
+        gateways: {$ref: "#/components/schemas/Count"}
+        links: {type: integer, description: One for each direction}
+    Stats:
+      type: object
+      description: The controller's work since it started
+      properties:
+        connections: {$ref: "#/components/schemas/Count"}
+        messages_sent: {$ref: "#/components/schemas/Count"}
+        messages_received: {$ref: "#/components/schemas/Count"}
+        bytes_sent: {$ref: "#/components/schemas/Count"}
+        bytes_received: {$ref: "#/components/schemas/Count"}
+        refused: {type: integer, description: Connections and messages that were malformed or over a limit}
+        flow_changes: {$ref: "#/components/schemas/Count"}
+        updates: {type: integer, description: Completed updates of routing}
+        last_update_seconds: {type: number, description: From the first event of the last update to its last confirmation}
+        updating: {type: boolean}
+    NetworkGraph:
+      type: object
+      required: [type, protocol, version, metric, nodes, links]
+      properties:
+        type: {type: string, enum: [NetworkGraph]}
+        protocol: {type: string}
+        version: {type: string}
+        metric: {type: string, enum: [etx], description: "The unit of cost, whatever paths are chosen by"}
+        nodes:
+          type: array
+          items:
+            type: object
+            required: [id, properties]
+            properties:
+              id: {$ref: "#/components/schemas/Address"}
+              label: {type: string}
+              local_addresses: {$ref: "#/components/schemas/Addresses"}
+              properties: {$ref: "#/components/schemas/Router"}
+        links:
+          type: array
+          description: One for each direction
+          items:
+            type: object
+            required: [source, target, cost, properties]
+            properties:
+              source: {$ref: "#/components/schemas/Address"}
+              target: {$ref: "#/components/schemas/Address"}
+              cost: {type: number}
+              properties: {$ref: "#/components/schemas/LinkSample"}
+    Router:
+      type: object
+      required: [address, gateway, programmable, flows]
+      properties:
+        address: {$ref: "#/components/schemas/Address"}
+        name: {type: string, description: "It comes from the mesh, and may be any text"}
+        aliases: {$ref: "#/components/schemas/Addresses"}
+        networks: {type: array, items: {$ref: "#/components/schemas/Prefix"}}
+        gateway: {type: boolean}
+        programmable: {type: boolean, description: It is connected to this controller}
+        controller_only: {type: boolean}
+        datapath_id: {type: string}
+        connected_at: {$ref: "#/components/schemas/Time"}
+        flows: {type: integer, description: Those of this controller}
+        overloaded: {type: boolean}
+    RouterDetail:
+      allOf:
+        - $ref: "#/components/schemas/Router"
+        - type: object
+          description: The lists are empty for a legacy router.
+          required: [interfaces, mprs, selectors, steered]
+          properties:
+            interfaces:
+              type: array
+              items:
+                type: object
+                required: [name, kind, tx_kbps, rx_kbps, queue_packets]
+                properties:
+                  name: {type: string}
+                  kind: {type: string, description: "ethernet, radio or tunnel"}
+                  capacity_kbps: {$ref: "#/components/schemas/Count"}
+                  tx_kbps: {$ref: "#/components/schemas/Count"}
+                  rx_kbps: {$ref: "#/components/schemas/Count"}
+                  queue_packets: {$ref: "#/components/schemas/Count"}
+            mprs: {$ref: "#/components/schemas/Addresses"}
+            selectors: {$ref: "#/components/schemas/Addresses"}
+            steered:
+              type: array
+              items:
+                type: object
+                required: [prefix, via]
+                properties:
+                  prefix: {$ref: "#/components/schemas/Prefix"}
+                  via: {$ref: "#/components/schemas/Address"}
+                  port: {type: integer, description: The port of a flow. A route has none.}
+    LinkSample:
+      type: object
+      description: Only a programmable source measures more than ETX and loss.
+      required: [etx, loss]
+      properties:
+        at: {$ref: "#/components/schemas/Time"}
+        etx: {type: number}
+        loss: {type: number, description: From 0 to 1; estimated from ETX for a legacy source}
+        delay_ms: {type: number}
+        jitter_ms: {type: number}
+        bits_per_second: {type: number}
+        utilisation: {type: number, description: "From 0 to 1, where the capacity is known"}
+    Path:
+      type: object
+      required: [metric, reason, chosen, olsr, steps]
+      properties:
+        metric: {$ref: "#/components/schemas/Metric"}
+        reason: {type: string, description: A sentence for people}
+        chosen: {$ref: "#/components/schemas/Walk"}
+        olsr: {$ref: "#/components/schemas/Walk"}
+        steps:
+          type: array
+          description: Who decides at each router of the chosen path but the last
+          items:
+            type: object
+            required: [router, by]
+            properties:
+              router: {$ref: "#/components/schemas/Address"}
+              by: {type: string, enum: [controller, olsr, legacy]}
+              ties: {$ref: "#/components/schemas/Addresses"}
+    Walk:
+      type: object
+      required: [routers, etx, delay_ms]
+      properties:
+        routers: {$ref: "#/components/schemas/Addresses"}
+        etx: {type: number}
+        delay_ms: {type: number, description: Estimated where it is not measured}
+    Watch:
+      type: object
+      description: >-
+        A flow has source and destination, and may have protocol and port. A prefix has destination.
+        A router has router. A link leads from router to neighbor. An address may stand for a prefix.
+      required: [kind]
+      properties:
+        id: {type: string}
+        kind: {type: string, enum: [flow, link, router, prefix]}
+        source: {$ref: "#/components/schemas/Prefix"}
+        destination: {$ref: "#/components/schemas/Prefix"}
+        protocol: {type: string, enum: [tcp, udp]}
+        port: {type: integer, minimum: 1, maximum: 65535, description: Of the destination}
+        router: {$ref: "#/components/schemas/Address"}
+        neighbor: {$ref: "#/components/schemas/Address"}
+        mode: {type: string, enum: [push, adaptive, fixed], default: push}
+        interval_seconds: {type: number, minimum: 0.5, maximum: 3600, description: For the mode fixed}
+    WatchState:
+      allOf:
+        - $ref: "#/components/schemas/Watch"
+        - type: object
+          required: [id, bits_per_second, messages, history]
+          properties:
+            measured_at: {$ref: "#/components/schemas/Address"}
+            problem: {type: string, description: Why it is not measured}
+            bits_per_second: {type: number}
+            messages: {type: integer, description: "What measuring it has cost, both ways"}
+            history:
+              type: array
+              description: Each rate holds from its time until the next one's.
+              items:
+                type: object
+                required: [at, bits_per_second]
+                properties:
+                  at: {$ref: "#/components/schemas/Time"}
+                  bits_per_second: {type: number}
+    Event:
+      type: object
+      required: [at, kind]
+      properties:
+        at: {$ref: "#/components/schemas/Time"}
+        kind:
+          type: string
+          description: >-
+            router-connected, router-disconnected, router-appeared, router-vanished, link-up, link-down,
+            networks-changed, rerouted, overloaded, relieved, rate or lost
+        router: {$ref: "#/components/schemas/Address"}
+        neighbor: {$ref: "#/components/schemas/Address"}
+        watch: {type: string}
+        bits_per_second: {type: number, description: Of a rate event; left out when it is zero}

@@ -1,0 +1,142 @@
+// Package rest serves the controller over HTTP: the API, the event stream, the metrics and the page.
+package rest
+
+import (
+	"context"
+	_ "embed" // for the OpenAPI file
+	"fmt"
+	"log/slog"
+	"maps"
+	"net"
+	"net/http"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+
+	"golang.org/x/net/netutil"
+
+	"meshflow/controller/internal/core"
+	"meshflow/controller/internal/web"
+)
+
+const (
+	maxConnections = 256
+	maxHeaderBytes = 16 << 10
+	maxBodyBytes   = 16 << 10
+	patience       = 30 * time.Second // for a client to send a request, and to take an answer or an event
+)
+
+//go:embed openapi.yaml
+var openAPI []byte
+
+// Mesh is what the API reads.
+type Mesh interface {
+	Snapshot(context.Context) (core.Snapshot, error)
+	Router(context.Context, netip.Addr) (core.RouterDetail, error)
+	Path(ctx context.Context, from, to netip.Addr) (core.Path, error)
+	History(ctx context.Context, source, target netip.Addr) ([]core.LinkSample, error)
+	Watches(context.Context) ([]core.WatchState, error)
+	Events(context.Context) (<-chan core.Event, error)
+}
+
+// Settings is what the API changes.
+type Settings interface {
+	SetMetric(context.Context, core.Metric) error
+	SetWatch(ctx context.Context, w core.Watch, mayReplace bool) (_ core.Watch, created bool, err error)
+	RemoveWatch(ctx context.Context, id string) error
+}
+
+// Config is what the server needs.
+type Config struct {
+	Mesh     Mesh
+	Settings Settings
+	Token    string
+	ID       uint64
+	Version  string
+	Log      *slog.Logger
+}
+
+type server struct {
+	Config
+	started time.Time
+}
+
+// Serve answers requests until ctx ends.
+func Serve(ctx context.Context, l net.Listener, c Config) error {
+	s := &http.Server{
+		Handler:           Handler(c),
+		BaseContext:       func(net.Listener) context.Context { return ctx }, // ends the streams
+		ReadHeaderTimeout: patience / 3, ReadTimeout: patience, WriteTimeout: 2 * patience, IdleTimeout: patience,
+		MaxHeaderBytes: maxHeaderBytes,
+		ErrorLog:       slog.NewLogLogger(c.Log.Handler(), slog.LevelWarn),
+	}
+	defer s.Close()
+	failed := make(chan error, 1)
+	go func() { failed <- s.Serve(netutil.LimitListener(l, maxConnections)) }()
+	select {
+	case err := <-failed:
+		return err
+	case <-ctx.Done():
+		grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
+		defer cancel()
+		_ = s.Shutdown(grace) // Close ends what is left
+		return nil
+	}
+}
+
+// A handler has written nothing if it returns an error.
+type handler func(http.ResponseWriter, *http.Request) error
+
+// A resource has a handler for each of its methods.
+type resource map[string]handler
+
+// resources is the API, as openapi.yaml describes it.
+func (s *server) resources() map[string]resource {
+	return map[string]resource{
+		"/api/v1/status":                          {"GET": s.status},
+		"/api/v1/topology":                        {"GET": s.topology},
+		"/api/v1/routers":                         {"GET": s.routers},
+		"/api/v1/routers/{address}":               {"GET": s.router},
+		"/api/v1/links/{source}/{target}/history": {"GET": s.history},
+		"/api/v1/paths/{source}/{target}":         {"GET": s.path},
+		"/api/v1/metric":                          {"GET": s.metric, "PUT": s.putMetric},
+		"/api/v1/watches":                         {"GET": s.watches, "POST": s.setWatch},
+		"/api/v1/watches/{id}":                    {"GET": s.watch, "PUT": s.setWatch, "DELETE": s.deleteWatch},
+		"/api/v1/events":                          {"GET": s.events},
+		"/api/v1/openapi.yaml":                    {"GET": describe},
+		"/metrics":                                {"GET": s.metrics},
+	}
+}
+
+// Handler returns all that Serve serves.
+func Handler(c Config) http.Handler {
+	s := &server{Config: c, started: time.Now()}
+	mux := http.NewServeMux()
+	for path, methods := range s.resources() {
+		mux.Handle(path, s.guard(methods.dispatch))
+	}
+	mux.Handle("/api/", s.guard(func(http.ResponseWriter, *http.Request) error {
+		return fmt.Errorf("%w: /api/v1/openapi.yaml lists what there is", core.ErrNotFound)
+	}))
+	mux.Handle("/", web.Handler()) // the page holds nothing of the mesh, and must load to ask for the token
+	return confine(mux)
+}
+
+func (methods resource) dispatch(w http.ResponseWriter, r *http.Request) error {
+	method := r.Method
+	if method == http.MethodHead {
+		method = http.MethodGet
+	}
+	if h := methods[method]; h != nil {
+		return h(w, r)
+	}
+	allowed := strings.Join(slices.Sorted(maps.Keys(methods)), ", ")
+	w.Header().Set("Allow", allowed)
+	return refusal{http.StatusMethodNotAllowed, "the method must be one of " + allowed}
+}
+
+func describe(w http.ResponseWriter, r *http.Request) error {
+	send(w, r, http.StatusOK, "application/yaml", openAPI)
+	return nil
+}

@@ -1,0 +1,49 @@
+// Talks to the controller. Addresses are relative, so that a proxy may serve the page under any path.
+
+// The token lasts as long as the tab.
+const tokenKey = "meshflow-token";
+const patience = 20_000;
+
+/** An answer with an error status. */
+export class Refusal extends Error {
+  /** @param {number} status @param {string} message */
+  constructor(status, message) {
+    super(message);
+    this.status = status;
+  }
+}
+
+/** @param {string} token */
+export const setToken = (token) => sessionStorage.setItem(tokenKey, token);
+export const hasToken = () => sessionStorage.getItem(tokenKey) !== null;
+
+/** @param {string} path @param {RequestInit} init */
+async function request(path, init) {
+  const headers = new Headers(hasToken() ? { Authorization: `Bearer ${sessionStorage.getItem(tokenKey)}` } : {});
+  const response = await fetch(`api/v1/${path}`, { signal: AbortSignal.timeout(patience), headers, ...init });
+  if (response.ok) return response;
+  const answer = await response.json().catch(() => ({ error: response.statusText }));
+  throw new Refusal(response.status, answer.error);
+}
+
+/** @param {string} path */
+export const get = async (path) => (await request(path, {})).json();
+
+/** @param {string} path @param {object} body */
+export const put = (path, body) => request(path, { method: "PUT", body: JSON.stringify(body) });
+
+/**
+ * Yields events until the stream ends. EventSource would do, if it could send the token.
+ * @param {AbortSignal} signal
+ * @returns {AsyncGenerator<MeshEvent>}
+ */
+export async function* events(signal) {
+  const { body } = await request("events", { signal });
+  if (!body) return;
+  const reader = body.pipeThrough(new TextDecoderStream()).getReader();
+  for (let rest = "", chunk; !(chunk = await reader.read()).done; ) {
+    const lines = (rest + chunk.value).split("\n");
+    rest = lines.pop() ?? "";
+    for (const line of lines) if (line.startsWith("data:")) yield JSON.parse(line.slice("data:".length));
+  }
+}

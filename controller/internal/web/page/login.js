@@ -1,0 +1,38 @@
+// Asks for the token.
+import { Refusal, hasToken, setToken } from "./api.js";
+import { byId } from "./dom.js";
+
+const dialog = byId("login", HTMLDialogElement);
+const field = byId("token", HTMLInputElement);
+
+dialog.addEventListener("submit", (event) => {
+  event.preventDefault();
+  setToken(field.value.trim());
+  dialog.close("entered");
+});
+byId("cancel", HTMLElement).addEventListener("click", () => dialog.close());
+
+/** @returns {Promise<boolean>} whether the user gave one */
+function ask() {
+  if (!dialog.open) {
+    byId("refusal", HTMLElement).textContent = hasToken() ? "The controller refused that token." : "";
+    field.value = dialog.returnValue = "";
+    dialog.showModal();
+  }
+  return new Promise((resolve) => dialog.addEventListener("close", () => resolve(dialog.returnValue === "entered"), { once: true }));
+}
+
+/**
+ * Repeats an action for as long as it lacks the token and the user offers one.
+ * @template T
+ * @param {() => Promise<T>} action
+ */
+export async function authorized(action) {
+  for (;;) {
+    try {
+      return await action();
+    } catch (error) {
+      if (!(error instanceof Refusal && error.status === 401 && (await ask()))) throw error;
+    }
+  }
+}

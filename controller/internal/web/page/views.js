@@ -1,0 +1,171 @@
+// What the panel says about the mesh, a router, a link or a path. Its controls are plain links, such as #router=10.0.0.1.
+import { get } from "./api.js";
+import { html } from "./dom.js";
+import { clock, etx, milliseconds, percent, rate, shorten } from "./format.js";
+import { linkKey, worst } from "./mesh.js";
+import { plot } from "./plot.js";
+import { lineSwatch } from "./symbols.js";
+
+const maxRows = 200;
+
+/** @param {Mesh} mesh @param {string} address */
+const name = (mesh, address) => html("bdi", {}, shorten(mesh.routers.get(address)?.name || address, 64));
+
+/** @param {Mesh} mesh @param {string} address */
+const routerLink = (mesh, address) => html("a", { href: `#router=${address}`, title: address }, name(mesh, address));
+
+/** @param {string} text */
+const note = (text) => html("p", { class: "faint" }, text);
+
+/** @param {Content[]} title */
+const heading = (...title) => html("div", {}, html("a", { class: "button close", href: "#", "aria-label": "Close" }, "×"), html("h2", {}, ...title));
+
+/** @param {string} id @param {string} title @param {Content} content @param {string} otherwise */
+const section = (id, title, content, otherwise = "None.") => html("section", { id }, html("h3", {}, title), content || note(otherwise));
+
+/** Returns nothing for no rows. @param {string[]} columns @param {Content[][]} rows */
+const table = (columns, rows) => rows.length > 0 && html("table", {},
+  html("tr", {}, ...columns.map((column) => html("th", {}, column))),
+  ...rows.slice(0, maxRows).map((row) => html("tr", {}, ...row.map((cell) => html("td", {}, cell)))),
+  rows.length > maxRows && html("tr", {}, html("td", { colspan: columns.length }, `and ${rows.length - maxRows} more`)));
+
+/** @param {number | undefined} value @param {(value: number) => string} format */
+const measured = (value, format) => (value === undefined ? "–" : format(value));
+
+/** @param {Mesh} mesh @param {MeshEvent[]} events @returns {Promise<View>} */
+export async function overview(mesh, events) {
+  /** @type {{watches: WatchState[]}} */
+  const { watches } = await get("watches");
+  const routers = [...mesh.routers.values()];
+  /** @type {(measure: keyof Measures, above: number, format: (value: number) => string) => Content[][]} */
+  const ranking = (measure, above, format) => [...mesh.links.values()]
+    .map((link) => ({ ends: link.ends, value: worst(link, measure) ?? 0 }))
+    .filter(({ value }) => value > above).sort((a, b) => b.value - a.value).slice(0, 5)
+    .map(({ ends: [a, b], value }) => [html("a", { href: `#link=${a},${b}` }, name(mesh, a), " – ", name(mesh, b)), format(value)]);
+  const tally = {
+    routers: routers.length, programmable: routers.filter((r) => r.programmable).length,
+    gateways: routers.filter((r) => r.gateway).length, links: mesh.links.size,
+  };
+  return {
+    emphasis: { picked: [] },
+    content: [
+      html("h2", {}, "The mesh"),
+      html("ul", { class: "tally" }, ...Object.entries(tally).map(([what, count]) => html("li", {}, html("b", {}, String(count)), what))),
+      note(routers.length ? "Pick a router or a link on the map." : "No router has connected yet. Run meshflow on the controller’s machine; the controller’s log says how others can join."),
+      section("weakest", "Weakest links", table(["Link", "ETX"], ranking("etx", 1.05, etx)), "No link loses packets."),
+      section("busiest", "Busiest links", table(["Link", "Traffic"], ranking("bits_per_second", 0, rate)), "No traffic has been measured."),
+      watches.length > 0 && section("watches", "Watches", table(["Watch", "Rate"], watches.map((w) => [`${w.id} (${w.kind})`, w.problem ?? rate(w.bits_per_second)]))),
+      section("events", "Events", events.length > 0 && html("ul", {}, ...events.map(({ at, kind, router, neighbor }) => html("li", {},
+        html("time", { class: "faint" }, clock(at)),
+        html("span", {}, `${kind.replaceAll("-", " ")} `, router && routerLink(mesh, router), neighbor && " → ", neighbor && routerLink(mesh, neighbor))))),
+      "None since this page was opened."),
+    ],
+  };
+}
+
+/** @param {Mesh} mesh @param {string} address @returns {Promise<View>} */
+export async function routerView(mesh, address) {
+  /** @type {RouterDetail} */
+  const r = await get(`routers/${address}`);
+  const neighbors = mesh.neighbors.get(r.address) ?? [];
+  const names = (/** @type {string[]} */ list) => list.length > 0 && html("ul", { class: "names" }, ...list.map((id) => html("li", {}, routerLink(mesh, id))));
+  const kind = [r.programmable ? "Programmable" : "Legacy", r.controller_only && "controller-only", r.gateway && "gateway", r.overloaded && "overloaded"];
+  const facts = {
+    Address: r.address, Kind: kind.filter(Boolean).join(", "), Aliases: r.aliases?.join(", "), Networks: r.networks?.join(", "),
+    Datapath: r.datapath_id, Connected: r.connected_at && new Date(r.connected_at).toLocaleString([], { hourCycle: "h23" }),
+  };
+  const insides = r.programmable ? [
+    section("mprs", "MPRs", names(r.mprs)),
+    section("selectors", "Chosen as MPR by", names(r.selectors)),
+    section("flows", "Flows", table(["Destination", "Via", "Port"], r.steered.map((s) => [s.prefix, routerLink(mesh, s.via), String(s.port ?? "route")])),
+      "None: OLSR’s routes are the best here."),
+    section("interfaces", "Interfaces", table(["Name", "Sent", "Received", "Queue"], r.interfaces.map((i) => [
+      html("span", {}, html("bdi", {}, i.name), html("div", { class: "faint" }, i.kind, !!i.capacity_kbps && `, ${rate(i.capacity_kbps * 1000)}`)),
+      rate(i.tx_kbps * 1000), rate(i.rx_kbps * 1000), String(i.queue_packets),
+    ]))),
+  ] : [note("It is not connected to this controller. It forwards by its own OLSR routes, and does not report its MPRs.")];
+  return {
+    emphasis: { picked: [r.address], related: neighbors },
+    content: [
+      heading(name(mesh, r.address)),
+      html("dl", {}, ...Object.entries(facts).flatMap(([term, value]) => (value ? [html("dt", {}, term), html("dd", {}, value)] : []))),
+      html("a", { id: "path-from", class: "button", href: `#from=${r.address}` }, "Path from here…"),
+      ...insides,
+      section("links", "Links", table(["To", "ETX", "Traffic"], neighbors.map((id) => {
+        const link = mesh.links.get(linkKey(r.address, id));
+        return [
+          html("a", { href: `#link=${r.address},${id}` }, name(mesh, id)),
+          measured(link && worst(link, "etx"), etx), measured(link && worst(link, "bits_per_second"), rate),
+        ];
+      }))),
+    ],
+  };
+}
+
+/** @type {Parameters<typeof plot>[0][]} */
+const plots = [
+  { title: "Traffic", measure: "bits_per_second", format: rate, leastTop: 1000 },
+  { title: "Load", measure: "utilisation", format: percent, leastTop: 0.1 },
+  { title: "ETX", measure: "etx", format: etx, leastTop: 2 },
+  { title: "Loss", measure: "loss", format: percent, leastTop: 0.1 },
+  { title: "Delay", measure: "delay_ms", format: milliseconds, leastTop: 1 },
+  { title: "Jitter", measure: "jitter_ms", format: milliseconds, leastTop: 1 },
+];
+
+/** @param {Mesh} mesh @param {string} a @param {string} b @returns {Promise<View>} */
+export async function linkView(mesh, a, b) {
+  const ways = [[a, b], [b, a]];
+  const answers = await Promise.allSettled(ways.map(([source, target]) => get(`links/${source}/${target}/history`)));
+  if (answers[0].status === "rejected" && answers[1].status === "rejected") throw answers[0].reason;
+  /** @type {Sample[][]} */
+  const histories = answers.map((answer) => (answer.status === "fulfilled" ? answer.value.samples : []));
+  const up = mesh.links.has(linkKey(a, b));
+  return {
+    emphasis: { picked: [a, b], chosen: up ? [a, b] : [] },
+    content: [
+      heading(routerLink(mesh, a), " – ", routerLink(mesh, b)),
+      !up && html("p", { class: "problem" }, "This link is down."),
+      ...ways.map(([source, target], i) => html("div", { class: `series-${i}` }, i ? "┅ " : "━ ", name(mesh, source), " → ", name(mesh, target))),
+      ...plots.map((kind) => plot(kind, histories)),
+      !histories.flat().length && note("No samples yet."),
+      ![a, b].every((id) => mesh.routers.get(id)?.programmable) && note("A legacy router measures only ETX, from which its loss is estimated."),
+    ],
+  };
+}
+
+/** @param {Mesh} mesh @param {string} from @returns {View} */
+export const fromView = (mesh, from) => ({
+  emphasis: { picked: [from] },
+  content: [heading("Path from ", name(mesh, from)), html("p", {}, "Pick the destination on the map, or search for it.")],
+});
+
+const deciders = { controller: "the controller", olsr: "OLSR", legacy: "OLSR (legacy)" };
+
+/** @param {Mesh} mesh @param {string} from @param {string} to @returns {Promise<View>} */
+export async function pathView(mesh, from, to) {
+  /** @type {Path} */
+  const { reason, chosen, olsr, steps } = await get(`paths/${from}/${to}`);
+  const differs = olsr.routers.length > 0 && String(chosen.routers) !== String(olsr.routers);
+  /** @type {(style: string, title: string, walk: Walk) => Content[]} */
+  const totals = (style, title, walk) => [html("span", {}, lineSwatch(style), ` ${title}`), String(walk.routers.length - 1), etx(walk.etx), milliseconds(walk.delay_ms)];
+  return {
+    emphasis: { picked: [from, to], chosen: chosen.routers, olsr: differs ? olsr.routers : [] },
+    content: [
+      heading(name(mesh, from), " → ", name(mesh, to)),
+      html("p", { id: "reason" }, reason),
+      chosen.routers.length > 0 && table(["Path", "Hops", "ETX", "Delay"], [totals("chosen", "Chosen", chosen), ...(differs ? [totals("olsr", "OLSR alone", olsr)] : [])]),
+      section("steps", "Hop by hop", table(["Router", "Next hop by"], chosen.routers.map((id, i) => [
+        html("span", {}, routerLink(mesh, id),
+          ...(steps[i]?.ties ?? []).map((tie) => html("div", { class: "faint" }, "may also send via ", routerLink(mesh, tie)))),
+        steps[i] && deciders[steps[i].by],
+      ]))),
+      html("p", {}, html("a", { class: "button", href: `#path=${to},${from}` }, "The way back")),
+    ],
+  };
+}
+
+/** @param {string} message @returns {View} */
+export const problemView = (message) => ({
+  emphasis: { picked: [] },
+  content: [heading("Nothing to show"), html("p", { class: "problem" }, message)],
+});
