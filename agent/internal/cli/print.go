@@ -104,7 +104,7 @@ func printNeighbors(t table, list api.Neighbors) {
 			etx = fmt.Sprintf("%.2f", *n.ETX)
 		}
 		if r := n.Radio; r != nil {
-			radio = fmt.Sprintf("%d dBm, %g Mbit/s, %d retries, %d failed", r.SignalDBm, r.TxMbps, r.TxRetries, r.TxFailed)
+			radio = describeRadio(r)
 		}
 		t.row(n.Address, n.LinkAddress, n.Interface, n.State+either(n.Damped, ",damped", ""), fmt.Sprintf("%.2f", n.LQ), fmt.Sprintf("%.2f", n.NLQ), etx,
 			either(n.MPR, "yes", "no"), either(n.Selector, "yes", "no"), either(n.Port != 0, fmt.Sprint(n.Port), ""), n.Probes, delay, jitter, radio)

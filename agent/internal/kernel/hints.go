@@ -5,6 +5,7 @@ import (
 	"errors"
 	"os"
 	"syscall"
+	"time"
 
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
@@ -55,7 +56,8 @@ func (memory neighborMemory) note(m syscall.NetlinkMessage, suspect Suspect) {
 }
 
 // WatchRadios calls suspect for each station that a Wi-Fi driver removes or fails
-// to transmit to, until ctx ends. It waits for a wireless stack that loads late, or never.
+// to transmit to, and keeps station events for Stations, until ctx ends. It waits
+// for a wireless stack that loads late, or never.
 func WatchRadios(ctx context.Context, suspect Suspect) error {
 	const newFamilies = 1 << (unix.GENL_ID_CTRL - 1) // the controller's group has its number
 	socket, err := subscribe(unix.NETLINK_GENERIC, newFamilies)
@@ -73,7 +75,7 @@ func WatchRadios(ctx context.Context, suspect Suspect) error {
 		case unix.GENL_ID_CTRL:
 			join()
 		case nl80211:
-			noteRadioEvent(m.Data, suspect)
+			stations.noteEvent(m.Data, suspect, time.Now())
 		}
 	}, join)
 	return errors.Join(readErr, err)
@@ -100,14 +102,21 @@ func joinMLME(socket *os.File) (uint16, error) {
 	return 0, err
 }
 
-func noteRadioEvent(data []byte, suspect Suspect) {
+func (log *stationLog) noteEvent(data []byte, suspect Suspect, now time.Time) {
 	get := func(kind uint16) []byte { return attribute(data, unix.GENL_HDRLEN, kind) }
 	ifindex, mac := number(get(unix.NL80211_ATTR_IFINDEX)), get(unix.NL80211_ATTR_MAC)
 	if ifindex == 0 || len(mac) != 6 {
 		return
 	}
-	lostPackets := attribute(get(unix.NL80211_ATTR_CQM), 0, unix.NL80211_ATTR_CQM_PKT_LOSS_EVENT) != nil
-	if command := data[0]; command == unix.NL80211_CMD_DEL_STATION || command == unix.NL80211_CMD_NOTIFY_CQM && lostPackets {
-		suspect(ifindex, [6]byte(mac))
+	key := stationKey{ifindex, [6]byte(mac)}
+	switch command := data[0]; {
+	case command == unix.NL80211_CMD_NEW_STATION:
+		log.record(key, joined, now)
+	case command == unix.NL80211_CMD_DEL_STATION:
+		log.record(key, left, now)
+		suspect(ifindex, key.mac)
+	case command == unix.NL80211_CMD_NOTIFY_CQM && attribute(get(unix.NL80211_ATTR_CQM), 0, unix.NL80211_ATTR_CQM_PKT_LOSS_EVENT) != nil:
+		log.record(key, packetLoss, now)
+		suspect(ifindex, key.mac)
 	}
 }

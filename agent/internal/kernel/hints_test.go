@@ -7,6 +7,7 @@ import (
 	"slices"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
@@ -33,18 +34,24 @@ func TestRadioEventsThatAreHints(t *testing.T) {
 	for name, c := range map[string]struct {
 		event []byte
 		want  hints
+		kept  string
 	}{
-		"station removed": {event(unix.NL80211_CMD_DEL_STATION), stationHint},
-		"packets lost":    {quality(unix.NL80211_ATTR_CQM_PKT_LOSS_EVENT), stationHint},
-		"new station":     {event(unix.NL80211_CMD_NEW_STATION), ""},
-		"signal changed":  {quality(unix.NL80211_ATTR_CQM_RSSI_THRESHOLD_EVENT), ""},
+		"station removed": {event(unix.NL80211_CMD_DEL_STATION), stationHint, "left"},
+		"packets lost":    {quality(unix.NL80211_ATTR_CQM_PKT_LOSS_EVENT), stationHint, "packet loss"},
+		"new station":     {event(unix.NL80211_CMD_NEW_STATION), "", "joined"},
+		"signal changed":  {quality(unix.NL80211_ATTR_CQM_RSSI_THRESHOLD_EVENT), "", ""},
 	} {
 		var got hints
+		var log stationLog
 		for size := range len(c.event) + 1 { // only the whole event counts
-			noteRadioEvent(c.event[:size], got.suspect)
+			log.noteEvent(c.event[:size], got.suspect, time.Now())
 		}
-		if got != c.want {
-			t.Errorf("%s: %q", name, got)
+		kept := ""
+		for _, radio := range log.describe(7, nil, time.Now()) {
+			kept += radio.Events[0].Kind
+		}
+		if got != c.want || kept != c.kept {
+			t.Errorf("%s: hint %q, event %q", name, got, kept)
 		}
 	}
 }

@@ -2,6 +2,7 @@ package kernel
 
 import (
 	"errors"
+	"os"
 	"slices"
 	"time"
 
@@ -18,6 +19,18 @@ type Radio struct {
 	InactiveMs int64   `json:"inactive_ms"`
 	// CapacityKbps estimates what the link carries towards the station when it has the air to itself. 0 is unknown.
 	CapacityKbps uint32 `json:"capacity_kbps,omitempty"`
+	// RetryRatio is the share of recent transmissions that were in vain.
+	RetryRatio float64 `json:"retry_ratio"`
+	// Gone means that the driver no longer lists the station, so that only its events are known.
+	Gone   bool           `json:"gone,omitempty"`
+	Events []StationEvent `json:"events,omitempty"` // the latest of each kind, newest first
+}
+
+// A StationEvent is something that a driver has reported of a station.
+type StationEvent struct {
+	Kind       string `json:"kind"` // "joined", "left" or "packet loss"
+	AgoSeconds int64  `json:"ago_seconds"`
+	Count      int    `json:"count"`
 }
 
 // withRadio calls f if the interface is wireless.
@@ -41,19 +54,16 @@ func (i Interface) Wireless() (wireless bool) {
 	return wireless
 }
 
-// Stations returns the stations of a wireless interface by MAC address.
+// Stations returns the stations of a wireless interface by MAC address, with those that have left.
 func (i Interface) Stations() map[[6]byte]*Radio {
-	stations := map[[6]byte]*Radio{}
+	var radios map[[6]byte]*Radio
 	withRadio(i.Index, func(client *wifi.Client, radio *wifi.Interface) {
-		infos, _ := client.StationInfo(radio) // every statistic is optional
-		for _, s := range infos {
-			if len(s.HardwareAddr) == 6 {
-				stations[[6]byte(s.HardwareAddr)] = &Radio{
-					SignalDBm: s.Signal, TxMbps: float64(s.TransmitBitrate) / 1e6, RxMbps: float64(s.ReceiveBitrate) / 1e6,
-					TxRetries: s.TransmitRetries, TxFailed: s.TransmitFailed, InactiveMs: s.Inactive.Milliseconds(),
-				}
-			}
+		if infos, err := client.StationInfo(radio); err == nil || errors.Is(err, os.ErrNotExist) { // none is no failure
+			radios = stations.describe(i.Index, infos, time.Now())
 		}
 	})
-	return stations
+	if radios == nil {
+		return map[[6]byte]*Radio{}
+	}
+	return radios
 }
