@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"os"
 	"path/filepath"
 	"slices"
 	"strconv"
@@ -86,7 +87,7 @@ func (t *Tools) check(*Config) (err error) {
 	}
 	var seen []string
 	for _, path := range []string{n.HostsFile, n.ServicesFile, n.ResolvFile, n.LatLonFile, n.AddHosts, n.SighupPIDFile, t.WatchdogFile} {
-		if path != "" && slices.Contains(seen, filepath.Clean(path)) {
+		if path != "" && path != os.DevNull && slices.Contains(seen, filepath.Clean(path)) {
 			err = errors.Join(err, fmt.Errorf("%s is named by two of the names and watchdog settings: each needs a file of its own", path))
 		}
 		seen = append(seen, filepath.Clean(path))

@@ -76,3 +76,11 @@ func ParsePosition(s string) (string, error) {
 	}
 	return fmt.Sprintf("%f,%f", latitude, longitude), nil
 }
+
+// Locate returns the record of a router at a place from ParsePosition, which is a gateway or uses one.
+func Locate(place string, isGateway bool, gateway netip.Addr) Record {
+	if isGateway {
+		return Record{Position, gateway, place + ",1"}
+	}
+	return Record{Position, gateway, place + ",0"}
+}

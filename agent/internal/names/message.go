@@ -1,0 +1,97 @@
+package names
+
+import (
+	"cmp"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"meshflow/olsr/wire"
+)
+
+// MessageType is the plugin's OLSR message.
+const MessageType wire.Type = 130
+
+const (
+	protocolVersion = 1
+	bodyHeader      = 4      // version, and number of records
+	recordHeader    = 4 + 16 // kind, length of the text, and an address of either family
+	maxBody         = 512    // leaves room for a HELLO, and for relays with a smaller MTU
+)
+
+var be = binary.BigEndian
+
+func padded(size int) int { return (size + 3) &^ 3 }
+
+// Encode returns the bodies of as many messages as the records need.
+func Encode(records []Record) (bodies [][]byte) {
+	// olsrd reads texts up to a zero byte. The next record starts with one, and this stands in for it.
+	end := make([]byte, 4)
+	for len(records) > 0 {
+		body, count := make([]byte, bodyHeader, maxBody), 0
+		for _, r := range records {
+			if len(body)+recordHeader+padded(len(r.Text))+len(end) > maxBody {
+				break
+			}
+			encoded := make([]byte, recordHeader+padded(len(r.Text)))
+			be.PutUint16(encoded, uint16(r.Kind))
+			be.PutUint16(encoded[2:], uint16(len(r.Text)))
+			copy(encoded[4:], r.Addr.AsSlice())
+			copy(encoded[recordHeader:], r.Text)
+			body, count = append(body, encoded...), count+1
+		}
+		be.PutUint16(body, protocolVersion)
+		be.PutUint16(body[2:], uint16(count))
+		bodies, records = append(bodies, slices.Concat(body, end)), records[max(count, 1):]
+	}
+	return bodies
+}
+
+// decode returns the records that are fit to use, and what was wrong with the first that is not.
+func decode(m *wire.Message) (records []Record, err error) {
+	if len(m.Body) < bodyHeader || be.Uint16(m.Body) != protocolVersion {
+		return nil, fmt.Errorf("the message is not of version %d", protocolVersion)
+	}
+	rest := m.Body[bodyHeader:]
+	for range be.Uint16(m.Body[2:]) {
+		if len(rest) < recordHeader || len(rest) < recordHeader+padded(int(be.Uint16(rest[2:]))) {
+			return records, errors.New("the message is cut short")
+		}
+		size := int(be.Uint16(rest[2:]))
+		addr, _ := netip.AddrFromSlice(rest[4:][:m.Originator.BitLen()/8])
+		r := Record{Kind(be.Uint16(rest)), addr, string(rest[recordHeader:][:size])}
+		if rest = rest[recordHeader+padded(size):]; r.Kind > Position { // MAC addresses, and whatever comes later
+			continue
+		}
+		if r, bad := r.vetted(); bad != nil {
+			err = cmp.Or(err, bad)
+		} else {
+			records = append(records, r)
+		}
+	}
+	return records, err
+}
+
+// vetted returns a record that is safe to put into the files, without the parts that its kind does not use.
+func (r Record) vetted() (Record, error) {
+	if reachable := r.Addr.IsGlobalUnicast() || r.Addr.Is4() && r.Addr.IsLinkLocalUnicast(); r.Kind <= DNSServer && (!reachable || r.Addr.Is4In6()) {
+		return r, fmt.Errorf("%v is no address in a mesh", r.Addr)
+	}
+	switch r.Kind {
+	case Host:
+		if first, _, _ := strings.Cut(r.Text, "."); strings.EqualFold(first, "localhost") {
+			return r, fmt.Errorf("the name %.130q is every machine's own", r.Text)
+		}
+		return r, CheckHost(r.Text)
+	case DNSServer:
+		return Record{Kind: r.Kind, Addr: r.Addr}, nil
+	case Service:
+		return Record{Kind: r.Kind, Text: r.Text}, CheckService(r.Text)
+	}
+	at := max(strings.LastIndexByte(r.Text, ','), 0)
+	place, err := ParsePosition(r.Text[:at])
+	return Locate(place, r.Text[at:] == ",1", r.Addr), err
+}

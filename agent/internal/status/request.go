@@ -1,0 +1,114 @@
+package status
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"net"
+	"os"
+	"slices"
+	"strings"
+	"time"
+)
+
+const (
+	maxRequestLine = 1024
+	maxHeaders     = 64 << 10
+	// A bare path needs no line end: it is complete after this much silence.
+	endOfPath = 100 * time.Millisecond
+)
+
+// A refusal is an HTTP status.
+type refusal string
+
+func (r refusal) Error() string { return string(r) }
+
+const (
+	forbidden   refusal = "403 Forbidden"
+	notFound    refusal = "404 Not Found"
+	tooSlow     refusal = "408 Request Timeout"
+	tooLong     refusal = "413 Request Entity Too Large"
+	onlyGET     refusal = "501 Not Implemented"
+	unavailable refusal = "503 Service Unavailable"
+)
+
+func statusOf(err error) string {
+	if err == nil {
+		return "200 OK"
+	}
+	if r, ok := errors.AsType[refusal](err); ok {
+		return string(r)
+	}
+	return string(unavailable)
+}
+
+// A request is an HTTP GET, or a path on a line by itself, which is answered without headers.
+type request struct {
+	path              []string // none for everything
+	http, headersOnly bool
+	ipv6              bool
+}
+
+func readRequest(conn net.Conn) (request, error) {
+	_ = conn.SetReadDeadline(time.Now().Add(askWithin)) // Read fails too if this does
+	buf := make([]byte, maxRequestLine)
+	for size := 0; size < len(buf); {
+		n, err := conn.Read(buf[size:])
+		size += n
+		if end := bytes.IndexAny(buf[:size], "\r\n"); end >= 0 {
+			return parseRequest(string(buf[:end]))
+		}
+		bare := buf[0] == '/'
+		switch {
+		case errors.Is(err, io.EOF), bare && errors.Is(err, os.ErrDeadlineExceeded):
+			return parseRequest(string(buf[:size]))
+		case err != nil:
+			return request{http: true}, tooSlow
+		case bare:
+			_ = conn.SetReadDeadline(time.Now().Add(endOfPath))
+		}
+	}
+	return request{http: buf[0] != '/'}, tooLong
+}
+
+func parseRequest(line string) (r request, err error) {
+	path := strings.TrimSpace(line)
+	if words := strings.Fields(line); len(words) == 3 && strings.HasPrefix(strings.ToUpper(words[2]), "HTTP/") {
+		path, r.http, r.headersOnly = words[1], true, strings.EqualFold(words[0], "HEAD")
+		if !strings.EqualFold(words[0], "GET") && !r.headersOnly {
+			return r, onlyGET
+		}
+	}
+	path, _, _ = strings.Cut(path, "?")
+	r.path = strings.FieldsFunc(path, func(c rune) bool { return c == '/' })
+	if len(r.path) > 0 && (r.path[0] == "http" || r.path[0] == "plain") { // olsrd's way to ask for headers, or none
+		r.http, r.path = r.path[0] == "http", r.path[1:]
+	}
+	return r, nil
+}
+
+// tables returns those that a path such as /mid/hna asks for, in olsrd's order.
+func (r request) tables(nameOf func(table) string) (asked []table, err error) {
+	var wanted [len(tables)]bool
+	path := r.path
+	if len(path) == 0 {
+		path = []string{"all"}
+	}
+	for _, word := range path {
+		known := false
+		for i, t := range tables {
+			if name := nameOf(t); name != "" && (word == name || word == "all" || slices.Contains(t.groups, word)) {
+				wanted[i], known = true, true
+			}
+		}
+		if !known {
+			return nil, notFound
+		}
+	}
+	for i, t := range tables {
+		if wanted[i] {
+			asked = append(asked, t)
+		}
+	}
+	return asked, nil
+}
