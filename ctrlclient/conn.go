@@ -36,16 +36,22 @@ type conn struct {
 	heard   atomic.Bool // since the last probe interval began
 	wake    chan struct{}
 	close   context.CancelCauseFunc
+	ctx     context.Context // ends with the connection
+	helpers sync.WaitGroup
 
 	// Guarded by the switch's lock.
 	role     of.Role
 	async    of.AsyncConfig
 	settings of.SwitchConfig
+	// subscriber is nil until the peer has asked for mesh messages. The reader sets it, and so may read it freely.
+	subscriber *subscriber
+	routing    bool // the peer is one that gives a controller-only router its routes
 
 	// The reader's alone.
 	bundles   map[uint32]*bundle
 	multipart partialRequest
 	streaming bool // the last message was a barrier
+	pathsSent bool // since the last barrier
 
 	writeMu sync.Mutex // held while writing, to keep the order
 	queueMu sync.Mutex
@@ -57,9 +63,8 @@ type conn struct {
 func (s *Switch) serve(ctx context.Context, socket net.Conn, owner flowtable.Owner, established func(*conn)) error {
 	ctx, cancel := context.WithCancelCause(ctx)
 	c := s.newConn(socket, owner)
-	c.close = cancel
-	var helpers sync.WaitGroup
-	helpers.Go(func() {
+	c.ctx, c.close = ctx, cancel
+	c.helpers.Go(func() {
 		<-ctx.Done()
 		_ = socket.SetDeadline(time.Now()) // closing TLS writes, and must not wait for the peer
 		_ = socket.Close()
@@ -71,14 +76,15 @@ func (s *Switch) serve(ctx context.Context, socket net.Conn, owner flowtable.Own
 			s.conns = append(s.conns, c)
 			established(c)
 		})
-		helpers.Go(func() { cancel(c.writeEvents(ctx)) })
+		c.helpers.Go(func() { cancel(c.writeEvents(ctx)) })
 		err = c.read(in)
 		s.locked(func(*flowtable.Pipeline) {
 			s.conns = slices.DeleteFunc(s.conns, func(other *conn) bool { return other == c })
+			s.reviewControl()
 		})
 	}
 	cancel(err)
-	helpers.Wait()
+	c.helpers.Wait()
 	return context.Cause(ctx)
 }
 
@@ -185,8 +191,8 @@ func (c *conn) enqueue(xid uint32, m of.Message) (queued int, err error) {
 	return len(c.queue), err
 }
 
-// reply queues a message, and waits for the peer if much is queued. Only the
-// reader calls it, and never under the switch's lock.
+// reply queues a message, and waits for the peer if much is queued. It is
+// never called under the switch's lock.
 func (c *conn) reply(xid uint32, m of.Message) error {
 	queued, err := c.enqueue(xid, m)
 	if err != nil || queued < writeChunk {

@@ -40,7 +40,14 @@ func (c *conn) handle(xid uint32, m of.Message) error {
 		return nil
 	case *of.ErrorMessage:
 		c.config.Log.Warn("an OpenFlow peer reports an error", "peer", c.socket.RemoteAddr(), "code", m.Code)
+		c.resolve(xid, m)
 		return nil
+	case of.MeshMessage:
+		return c.handleMesh(xid, m)
+	case *of.BarrierRequest:
+		if err := c.awaitPaths(); err != nil {
+			return err
+		}
 	case *of.EchoRequest:
 		return c.reply(xid, &of.EchoReply{Data: m.Data})
 	case *of.FlowMod, *of.GroupMod, *of.MeterMod, *of.PortMod, *of.TableMod:
@@ -174,6 +181,7 @@ func (c *conn) claimRole(claim of.RoleClaim) (of.Message, error) {
 	default:
 		return nil, of.Errorf(of.ErrRoleUnknown, "unknown role %d", claim.Role)
 	}
+	c.reviewControl()
 	reply := &of.RoleReply{RoleClaim: of.RoleClaim{Role: c.role, GenerationID: c.generation}}
 	if !c.hasGeneration {
 		reply.GenerationID = ^uint64(0)

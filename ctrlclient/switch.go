@@ -32,6 +32,7 @@ type Config struct {
 	Timeout time.Duration
 	TLS     *tls.Config // for ssl: and pssl: targets
 	Log     *slog.Logger
+	Mesh    Mesh // nil if the switch takes no mesh messages
 	// OnFailure is called once, under the switch's lock, if the datapath refuses a change.
 	OnFailure func(error)
 }
@@ -64,12 +65,15 @@ type Switch struct {
 	hasGeneration bool
 	nextExpiry    time.Time
 	nextPacketIn  time.Time
+	controlled    bool // as the mesh was last told
+	questions     map[uint32]question
+	lastQuestion  uint32
 }
 
 // New returns a switch with empty tables and no ports.
 func New(config Config, datapath Datapath) *Switch {
 	return &Switch{
-		config: config, datapath: datapath, expiry: make(chan struct{}, 1),
+		config: config, datapath: datapath, expiry: make(chan struct{}, 1), questions: map[uint32]question{},
 		pipeline: flowtable.New(datapath, config.MaxFlows, config.DatapathID, time.Now()),
 	}
 }

@@ -49,6 +49,28 @@ func (p *Pipeline) describe(flows []*Flow, now time.Time) []FlowInfo {
 	return infos
 }
 
+// CookieCounters returns the sum of the flows' counters for each of some sorted cookies.
+func (p *Pipeline) CookieCounters(cookies []uint64) []of.Counter {
+	var ids []CounterID
+	var places []int
+	for id := range p.tables {
+		for _, s := range p.tables[id].subtables {
+			for _, f := range s.flows {
+				for ; f != nil; f = f.shadowed {
+					if at, wanted := slices.BinarySearch(cookies, f.Cookie); wanted {
+						ids, places = append(ids, f.Counter), append(places, at)
+					}
+				}
+			}
+		}
+	}
+	sums := make([]of.Counter, len(cookies))
+	for i, u := range p.usage(ids...) {
+		sums[places[i]].Add(u.Counter)
+	}
+	return sums
+}
+
 // TableStats counts the flows, lookups and matches of each table.
 func (p *Pipeline) TableStats() []of.TableStats {
 	stats := make([]of.TableStats, NumTables)

@@ -109,11 +109,28 @@ func (r *Router) forgetAliases(of *router, doomed func(fact[netip.Addr]) bool) {
 func (r *Router) news(from *router) {
 	from.lastNews = r.now
 	r.newsCount++
+	r.reroute()
+}
+
+// A Revision tells whether Topology may have changed since an earlier one.
+type Revision struct {
+	Shape uint64 // rises when something appears or vanishes, or a cost leaps
+	Costs uint64 // rises when a cost drifts
+}
+
+// Revision returns the present one.
+func (r *Router) Revision() Revision { return r.revision }
+
+func (r *Router) reroute() {
+	r.revision.Shape++
 	r.routeTimer.trigger(r.now, 0)
 }
 
 // costsDrifted lets the small changes of some seconds share one route computation.
-func (r *Router) costsDrifted() { r.driftDue = min(r.driftDue, r.now+3*time.Second) }
+func (r *Router) costsDrifted() {
+	r.revision.Costs++
+	r.driftDue = min(r.driftDue, r.now+3*time.Second)
+}
 
 func newer(a, b uint16) bool { return int16(a-b) > 0 }
 
@@ -243,7 +260,7 @@ func (r *Router) sweep() {
 		r.forgetAliases(other, address)
 		forget(r, &other.networks, func(f fact[netip.Prefix]) bool { return r.expired(f.validUntil) })
 		if r.facts < before {
-			r.routeTimer.trigger(r.now, 0)
+			r.reroute()
 		}
 		if len(other.edges)+len(other.aliases)+len(other.networks) == 0 && r.expired(other.keptUntil) {
 			delete(r.routers, other.main)

@@ -52,6 +52,14 @@ func (r *Router) sortedNeighbors() []*neighbor {
 	return slices.SortedFunc(maps.Values(r.neighbors), func(a, b *neighbor) int { return a.main.Compare(b.main) })
 }
 
+// Relays is Neighbors without the two-hop sets, which are costly to list.
+func (r *Router) Relays() (all []Neighbor) {
+	for _, n := range r.sortedNeighbors() {
+		all = append(all, Neighbor{Addr: n.main, Symmetric: n.symmetric(), Willingness: n.willingness, MPR: n.isMPR, Selector: n.selectorUntil > r.now})
+	}
+	return all
+}
+
 // neighborChanged follows up a change to the state or cost of one of n's links.
 func (r *Router) neighborChanged(n *neighbor) {
 	if !n.symmetric() {
@@ -65,7 +73,7 @@ func (r *Router) neighborChanged(n *neighbor) {
 		r.announce()
 	}
 	r.mprsStale, r.changed, r.tcStale = true, true, true
-	r.routeTimer.trigger(r.now, 0)
+	r.reroute()
 }
 
 // updateNeighbor keeps the two-hop and selector sets: RFC 3626, sections 8.2 and 8.4.
@@ -103,7 +111,7 @@ func (r *Router) updateNeighbor(n *neighbor, hello wire.Hello, validUntil instan
 func (r *Router) twoHopChanged() {
 	r.mprsStale = true
 	if r.config.Metric == MetricHops {
-		r.routeTimer.trigger(r.now, 0)
+		r.reroute()
 	}
 }
 

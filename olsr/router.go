@@ -75,6 +75,7 @@ type Router struct {
 	routeTimer holdDown
 	driftDue   instant
 	changed    bool // routes or links, since the last Tick
+	revision   Revision
 }
 
 // New returns a router with no interfaces. Its main address fixes its address
@@ -97,6 +98,9 @@ func (r *Router) addrSize() int         { return r.main.BitLen() / 8 }
 
 // Main returns the address that identifies the router.
 func (r *Router) Main() netip.Addr { return r.main }
+
+// Networks returns those that the router announces. The caller must not change them.
+func (r *Router) Networks() []netip.Prefix { return r.networks }
 
 // Stats returns the counts since New.
 func (r *Router) Stats() Stats { return r.stats }
@@ -133,7 +137,7 @@ func (r *Router) Configure(config Config, policy Policy, now time.Time) {
 	for _, l := range r.links {
 		r.evaluate(l)
 	}
-	r.routeTimer.trigger(r.now, 0)
+	r.reroute()
 }
 
 // SetInterfaces replaces the set of interfaces. Links survive on those that keep their name and address.
@@ -164,7 +168,7 @@ func (r *Router) SetNetworks(networks []netip.Prefix, now time.Time) {
 		r.withdraw(networks)
 		r.networks = networks
 		r.announce()
-		r.routeTimer.trigger(r.now, 0)
+		r.reroute()
 	}
 }
 

@@ -14,6 +14,7 @@ const (
 	ErrBadMultipart      ErrorCode = 0x0001_0002
 	ErrBadExperimenter   ErrorCode = 0x0001_0003
 	ErrBadExpType        ErrorCode = 0x0001_0004
+	ErrPermission        ErrorCode = 0x0001_0005
 	ErrBadLength         ErrorCode = 0x0001_0006
 	ErrBufferUnknown     ErrorCode = 0x0001_0008
 	ErrRequestTable      ErrorCode = 0x0001_0009

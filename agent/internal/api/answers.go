@@ -156,6 +156,13 @@ type Route struct {
 	AlternateInterface string     `json:"alternate_interface,omitempty"`
 }
 
+// ControllerPath is the controller's way from this router to an address.
+type ControllerPath struct {
+	Destination netip.Addr   `json:"destination"`
+	Hops        []netip.Addr `json:"hops"` // main addresses, without this router's
+	Reason      string       `json:"reason"`
+}
+
 // Ports lists the OpenFlow ports.
 type Ports struct {
 	Ports []Port `json:"ports"`

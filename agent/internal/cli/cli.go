@@ -42,6 +42,7 @@ func Command(version string) *cobra.Command {
 		query("groups", "List the groups, with their live buckets", printGroups),
 		query("meters", "List the meters, with what each band caught", printMeters),
 		traceCommand(),
+		pathCommand(),
 		configCommand(),
 		&cobra.Command{
 			Use: "version", Short: "Print the version", Args: cobra.NoArgs,
@@ -57,6 +58,12 @@ func traceCommand() *cobra.Command {
 	cmd.Long = cmd.Short + ".\n\nDescribe the packet as an ovs-ofctl match. Fields left out are zero, nw_ttl is 64,\n" +
 		"and without in_port the packet is on its way from this router into the mesh."
 	cmd.Example = "  meshflow trace in_port=1001,tcp,nw_dst=10.0.0.9,tp_dst=80"
+	return cmd
+}
+
+func pathCommand() *cobra.Command {
+	cmd := query("path", "Ask the controller for its path from this router to an address", printPath)
+	cmd.Use, cmd.Args, cmd.Example = "path ADDRESS", cobra.ExactArgs(1), "  meshflow path 10.0.0.9"
 	return cmd
 }
 

@@ -141,6 +141,11 @@ func printRoutes(t table, list api.Routes) {
 	}
 }
 
+func printPath(t table, p api.ControllerPath) {
+	t.row("path", either(len(p.Hops) > 0, strings.ReplaceAll(joined(p.Hops), " ", " > "), "none"))
+	t.row("reason", p.Reason)
+}
+
 func printPorts(t table, list api.Ports) {
 	t.heading("PORT INTERFACE NEIGHBOR MAC STATE RX-PACKETS RX-BYTES TX-PACKETS TX-BYTES")
 	for _, p := range list.Ports {

@@ -37,6 +37,8 @@ func (d *daemon) answer(ctx context.Context, r api.Request) (result any, err err
 		return d.groups(), nil
 	case "meters":
 		return d.meters(), nil
+	case "path":
+		return d.path(ctx, r.Argument)
 	case "trace":
 		return d.trace(ctx, r.Argument)
 	}

@@ -39,6 +39,7 @@ func (d *daemon) openChannel() (tasks []task, err error) {
 		DatapathID: d.id, MaxFlows: d.config.MaxFlows, FailSecure: d.config.FailMode == "secure",
 		Desc:    of.Desc{Manufacturer: "meshflow", Hardware: "Linux eBPF", Software: d.version, Serial: d.config.Instance, Datapath: host},
 		Timeout: d.config.ControllerTimeout, TLS: credentials, Log: d.log, OnFailure: d.plane.failure.post,
+		Mesh: &reporter{daemon: d, host: host},
 	}, datapath)
 	d.plane.datapath, d.plane.channel = d.datapath, d.channel
 	d.channel.OpenJournal(d.journalPath())

@@ -22,13 +22,14 @@ const rescanInterval = 10 * time.Second
 // mesh runs OLSR. Its goroutine never waits for the datapath or a controller.
 type mesh struct {
 	calls
-	config  *config.Config
-	log     *slog.Logger
-	routes  *routeWriter
-	plane   *plane
-	prober  *prober
-	rescan  mailbox[struct{}]
-	uplinks mailbox[uplinks]
+	config   *config.Config
+	log      *slog.Logger
+	routes   *routeWriter
+	plane    *plane
+	prober   *prober
+	rescan   mailbox[struct{}]
+	uplinks  mailbox[uplinks]
+	watchers *watchers
 	// listeners get the flooded messages that OLSR passes up, on the mesh's goroutine. All are added before that starts.
 	listeners []func(*speaker, olsr.Overheard)
 
@@ -40,6 +41,7 @@ type mesh struct {
 	missing    map[string]bool
 	sysctls    kernel.Sysctls
 	incomplete bool // the last scan left something to try again
+	scans      uint64
 	published  []olsr.Link
 	uplinksNow uplinks
 
@@ -62,7 +64,7 @@ func newMesh(c *config.Config, log *slog.Logger, routes *routeWriter, p *plane) 
 	m := &mesh{
 		calls: make(calls), config: c, log: log, routes: routes, plane: p,
 		rescan: newMailbox[struct{}](), inbox: make(chan datagram, 64), missing: map[string]bool{},
-		prober: newProber(log), uplinks: newMailbox[uplinks](), savedPath: api.Path(c.Instance, ".olsr"),
+		prober: newProber(log), watchers: p.watchers, uplinks: newMailbox[uplinks](), savedPath: api.Path(c.Instance, ".olsr"),
 	}
 	p.subjects = m.prober.subjects
 	for _, family := range slices.Sorted(slices.Values(c.Families)) {
@@ -100,6 +102,7 @@ func (m *mesh) run(ctx context.Context) {
 		case f := <-m.calls:
 			f()
 		}
+		m.tellWatchers()
 		next := time.Now().Add(heartbeatInterval)
 		for _, s := range m.speakers {
 			if s.router != nil && s.router.Next().Before(next) {
@@ -219,6 +222,8 @@ func (m *mesh) scan(ctx context.Context) {
 	for _, s := range m.speakers {
 		s.fit(ctx)
 	}
+	m.scans++
+	m.watchers.tell(describedReports, true)
 	m.publish(true)
 }
 

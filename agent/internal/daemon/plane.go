@@ -4,6 +4,7 @@ import (
 	"context"
 	"log/slog"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"meshflow/agent/internal/api"
@@ -14,6 +15,7 @@ import (
 	"meshflow/flowtable"
 	"meshflow/olsr"
 	"meshflow/olsr/wire"
+	of "meshflow/openflow"
 )
 
 // A view is what the mesh sees. Nothing in it changes once posted.
@@ -25,16 +27,18 @@ type view struct {
 // plane keeps the datapath on its interfaces, and the switch's ports equal to OLSR's links.
 type plane struct {
 	calls
-	config   *config.Config
-	log      *slog.Logger
-	datapath *bpf.Datapath
-	channel  *ctrlclient.Switch
-	views    mailbox[view]
-	recheck  mailbox[struct{}]
-	failure  mailbox[error]
-	subjects mailbox[subjects] // the prober's
-	beats    mailbox[struct{}]
-	lastBeat time.Time // the mesh's alone
+	config    *config.Config
+	log       *slog.Logger
+	datapath  *bpf.Datapath
+	channel   *ctrlclient.Switch
+	views     mailbox[view]
+	recheck   mailbox[struct{}]
+	failure   mailbox[error]
+	subjects  mailbox[subjects] // the prober's
+	beats     mailbox[struct{}]
+	lastBeat  time.Time // the mesh's alone
+	watchers  *watchers
+	announced atomic.Pointer[[]neighborPort] // those that the switch has
 
 	view
 	off       string // why there is no datapath, or ""
@@ -52,7 +56,7 @@ type plane struct {
 
 func newPlane(c *config.Config, log *slog.Logger) *plane {
 	return &plane{
-		calls: make(calls), config: c, log: log,
+		calls: make(calls), config: c, log: log, watchers: new(watchers),
 		views: newMailbox[view](), recheck: newMailbox[struct{}](), failure: newMailbox[error](), beats: newMailbox[struct{}](),
 		hooks: map[string]*hook{}, sent: map[uint32]uint64{}, neighbors: loadNeighborPorts(api.Path(c.Instance, ".state"), log),
 		modes: loadModes(api.Path(c.Instance, ".modes"), log),
@@ -152,7 +156,10 @@ func (p *plane) fitPorts(askKernel bool) (complete bool) {
 	p.macs = macs
 	p.neighbors.update(sightings, time.Now())
 	p.channel.SetPorts(p.ports())
-	p.subjects.post(subjects{p.view, p.neighbors.snapshot(), p.sentCounter()})
+	ports := p.neighbors.snapshot()
+	p.announced.Store(&ports)
+	p.watchers.tell(of.ReportNeighbors, true)
+	p.subjects.post(subjects{p.view, ports, p.sentCounter()})
 	return len(sightings) == len(links)
 }
 

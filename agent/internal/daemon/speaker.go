@@ -25,6 +25,7 @@ type speaker struct {
 	family  string
 	router  *olsr.Router // nil until an interface has an address
 	sockets map[string]*socket
+	told    olsr.Revision // to the watchers
 }
 
 type socket struct {

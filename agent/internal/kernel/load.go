@@ -1,0 +1,73 @@
+package kernel
+
+import (
+	"math"
+
+	"github.com/safchain/ethtool"
+	"github.com/vishvananda/netlink"
+)
+
+// Traffic is what an interface has carried, and what waits for it.
+type Traffic struct {
+	TxBytes, RxBytes uint64
+	QueuePackets     uint32
+}
+
+func (i Interface) link() netlink.Link {
+	return &netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: i.Index}}
+}
+
+// Traffic reads the counters of an interface and of its root qdisc.
+func (i Interface) Traffic() (t Traffic, err error) {
+	link, err := netlink.LinkByIndex(i.Index)
+	if err != nil {
+		return t, err
+	}
+	if s := link.Attrs().Statistics; s != nil {
+		t.TxBytes, t.RxBytes = s.TxBytes, s.RxBytes
+	}
+	qdiscs, _ := netlink.QdiscList(link) // a kernel without traffic control shows no queue
+	for _, q := range qdiscs {
+		if a := q.Attrs(); a.Parent == netlink.HANDLE_ROOT && a.Statistics != nil && a.Statistics.Queue != nil {
+			t.QueuePackets = a.Statistics.Queue.Qlen
+		}
+	}
+	return t, nil
+}
+
+// ShapedKbps returns the rate that a root tbf, netem or htb qdisc allows, or 0.
+func (i Interface) ShapedKbps() uint32 {
+	if i.Shaper == "" {
+		return 0
+	}
+	var bytesPerSecond uint64
+	qdiscs, _ := netlink.QdiscList(i.link()) // the rate then stays unknown
+	for _, q := range qdiscs {
+		if q.Attrs().Parent != netlink.HANDLE_ROOT {
+			continue
+		}
+		switch q := q.(type) {
+		case *netlink.Tbf:
+			bytesPerSecond = q.Rate
+		case *netlink.Netem:
+			bytesPerSecond = q.Rate64
+		case *netlink.Htb:
+			classes, _ := netlink.ClassList(i.link(), netlink.HANDLE_NONE)
+			for _, class := range classes {
+				if c, ok := class.(*netlink.HtbClass); ok && c.Parent == netlink.HANDLE_ROOT {
+					bytesPerSecond += c.Ceil
+				}
+			}
+		}
+	}
+	return uint32(min(bytesPerSecond/125, math.MaxUint32))
+}
+
+// SpeedKbps returns the speed of a cable, or 0 if the driver does not know it.
+func (i Interface) SpeedKbps() uint32 {
+	mbps, err := new(ethtool.EthtoolCmd).CmdGet(i.Name)
+	if err != nil || mbps == math.MaxUint16 || mbps > math.MaxUint32/1000 {
+		return 0
+	}
+	return 1000 * mbps
+}

@@ -1,0 +1,93 @@
+package report
+
+import (
+	"math"
+	"slices"
+	"time"
+
+	of "meshflow/openflow"
+)
+
+// A Reading is an interface's counters at one moment.
+type Reading struct {
+	Name             string
+	TxBytes, RxBytes uint64
+	QueuePackets     uint32
+	CapacityKbps     uint32 // 0 if unknown
+	Shared           bool   // both directions use the same capacity, as on a radio
+}
+
+// Load turns readings into loads and alarms.
+type Load struct {
+	Threshold  of.MeshLoadThreshold
+	ReadAt     time.Time
+	Measured   bool // there was a reading before that
+	interfaces []*interfaceLoad
+}
+
+type interfaceLoad struct {
+	last       Reading
+	load       of.InterfaceLoad
+	over, told bool
+	contrary   int // samples in a row that speak against over
+}
+
+// Sample takes a reading of every interface.
+func (l *Load) Sample(readings []Reading, now time.Time) {
+	kbps := func(was, is uint64) uint32 {
+		return uint32(min(float64(is-min(was, is))*8/1000/now.Sub(l.ReadAt).Seconds(), math.MaxUint32))
+	}
+	old := l.interfaces
+	l.interfaces = nil
+	for _, r := range readings {
+		i := &interfaceLoad{load: of.InterfaceLoad{Name: r.Name}}
+		if at := slices.IndexFunc(old, func(i *interfaceLoad) bool { return i.last.Name == r.Name }); at >= 0 && now.After(l.ReadAt) {
+			i = old[at]
+			i.load.TxKbps, i.load.RxKbps = kbps(i.last.TxBytes, r.TxBytes), kbps(i.last.RxBytes, r.RxBytes)
+		}
+		i.last, i.load.QueuePackets = r, r.QueuePackets
+		i.judge(l.Threshold)
+		l.interfaces = append(l.interfaces, i)
+	}
+	l.Measured, l.ReadAt = !l.ReadAt.IsZero(), now
+}
+
+// judge wants two samples in a row to change its mind, and lowers the threshold while it is crossed.
+func (i *interfaceLoad) judge(t of.MeshLoadThreshold) {
+	rateLimit, queueLimit := float64(i.last.CapacityKbps)*float64(t.Percent)/100, float64(t.QueuePackets)
+	if i.over {
+		rateLimit, queueLimit = rateLimit*0.8, queueLimit/2
+	}
+	rate := float64(i.load.TxKbps)
+	if i.last.Shared {
+		rate += float64(i.load.RxKbps)
+	}
+	over := rateLimit > 0 && rate > rateLimit || queueLimit > 0 && float64(i.load.QueuePackets) > queueLimit
+	if i.contrary++; over == i.over || i.contrary == 2 {
+		i.over, i.contrary = over, 0
+	}
+}
+
+// Watching reports whether samples could lead to an alarm, or end one.
+func (l *Load) Watching() bool {
+	return l.Threshold != of.MeshLoadThreshold{} || slices.ContainsFunc(l.interfaces, func(i *interfaceLoad) bool { return i.told })
+}
+
+// Present returns the loads between the last two samples.
+func (l *Load) Present() *of.MeshLoad {
+	m := new(of.MeshLoad)
+	for _, i := range l.interfaces {
+		m.Interfaces = append(m.Interfaces, i.load)
+	}
+	return m
+}
+
+// Alarms returns the messages to send.
+func (l *Load) Alarms() (messages []of.Message) {
+	for _, i := range l.interfaces {
+		if i.over != i.told {
+			i.told, messages = i.over, append(messages, &of.MeshLoadAlarm{Over: i.over, InterfaceLoad: i.load})
+		}
+	}
+	return messages
+}

@@ -1,0 +1,156 @@
+package ctrlclient
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"time"
+
+	"meshflow/ctrlclient/internal/report"
+	"meshflow/flowtable"
+	of "meshflow/openflow"
+)
+
+// Mesh is the router behind a switch, as the mesh messages see it. It must be safe for concurrent use.
+type Mesh interface {
+	// Describe returns the parts of the present state that some reports need.
+	Describe(context.Context, of.Reports) (MeshState, error)
+	// Watch has changed called, until stop, whenever reports may be out of date. It does not wait.
+	// A change is urgent unless only measures have drifted.
+	Watch(changed func(reports of.Reports, urgent bool)) (stop func())
+	// Readings returns the counters of the mesh interfaces.
+	Readings(context.Context) ([]Reading, error)
+
+	// SetControlled says whether a controller that can give routes is connected. It is called under the switch's lock.
+	SetControlled(bool)
+	// UpdatePaths changes the routes soon. It refuses with an *openflow.Error.
+	UpdatePaths(context.Context, *of.MeshPathUpdate) error
+	// AwaitPaths returns when all updates are on their way to the kernel.
+	AwaitPaths(context.Context) error
+}
+
+// MeshState is a router at one moment. The switch keeps its parts.
+type MeshState struct {
+	Router *of.MeshRouter
+	Links  []of.MeshLink // in a stable order
+	Nodes  []of.MeshNode // those with edges, by address
+}
+
+// A Reading is an interface's counters at one moment.
+type Reading = report.Reading
+
+func (c *conn) handleMesh(xid uint32, m of.MeshMessage) error {
+	if c.config.Mesh == nil {
+		return errVendor(of.ExperimenterMesh)
+	}
+	if _, subscribes := m.(*of.MeshSubscribe); subscribes && c.subscriber == nil {
+		s := newSubscriber(c)
+		c.locked(func(*flowtable.Pipeline) {
+			c.subscriber, c.routing = s, c.owner == flowtable.Controller
+			c.reviewControl()
+		})
+		stop := c.config.Mesh.Watch(s.changed)
+		c.helpers.Go(func() {
+			defer stop()
+			c.close(s.run(c.ctx))
+		})
+	} else if c.subscriber == nil {
+		return of.Errorf(of.ErrPermission, "%T needs a MeshSubscribe before it", m)
+	}
+	switch m := m.(type) {
+	case *of.MeshPathUpdate:
+		return c.updatePaths(m)
+	case *of.MeshPathResponse:
+		c.resolve(xid, m)
+		return nil
+	}
+	return c.subscriber.handle(c.ctx, xid, m)
+}
+
+func (c *conn) updatePaths(m *of.MeshPathUpdate) (err error) {
+	c.locked(func(*flowtable.Pipeline) {
+		if err = c.mayWrite(); err == nil {
+			c.routing = true
+			c.reviewControl()
+		}
+	})
+	if err != nil {
+		return err
+	}
+	c.pathsSent = true
+	return c.config.Mesh.UpdatePaths(c.ctx, m)
+}
+
+func (c *conn) awaitPaths() error {
+	if !c.pathsSent {
+		return nil
+	}
+	c.pathsSent = false
+	return c.config.Mesh.AwaitPaths(c.ctx)
+}
+
+// reviewControl needs the lock.
+func (s *Switch) reviewControl() {
+	if now := slices.ContainsFunc(s.conns, (*conn).inCharge); now != s.controlled {
+		s.controlled = now
+		s.config.Mesh.SetControlled(now)
+	}
+}
+
+// inCharge needs the lock.
+func (c *conn) inCharge() bool { return c.routing && c.role != of.RoleSlave }
+
+// A question is a request of the switch's that awaits its answer.
+type question struct {
+	to     *conn
+	answer chan of.Message
+}
+
+// AskPath asks a controller for its path to an address.
+func (s *Switch) AskPath(ctx context.Context, to netip.Addr) (*of.MeshPathResponse, error) {
+	const patience = 5 * time.Second
+	q, xid := question{answer: make(chan of.Message, 1)}, uint32(0)
+	s.locked(func(*flowtable.Pipeline) {
+		for _, c := range s.conns {
+			if c.subscriber != nil && (q.to == nil || c.role == of.RoleMaster || c.inCharge() && !q.to.inCharge()) {
+				q.to = c
+			}
+		}
+		s.lastQuestion++
+		xid = s.lastQuestion | 1<<31 // events have 0
+		s.questions[xid] = q
+	})
+	defer s.locked(func(*flowtable.Pipeline) { delete(s.questions, xid) })
+	if q.to == nil {
+		return nil, errors.New("no controller that takes mesh messages is connected; see `meshflow status`")
+	}
+	if _, err := q.to.enqueue(xid, &of.MeshPathRequest{Destination: to}); err != nil {
+		return nil, err
+	}
+	poke(q.to.wake)
+	select {
+	case m := <-q.answer:
+		if refusal, refused := m.(*of.ErrorMessage); refused {
+			return nil, fmt.Errorf("the controller refuses the request: %v", refusal.Code)
+		}
+		return m.(*of.MeshPathResponse), nil
+	case <-q.to.ctx.Done():
+		return nil, errors.New("the controller was lost before it answered")
+	case <-time.After(patience):
+		return nil, fmt.Errorf("the controller did not answer within %v", patience)
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+}
+
+// resolve passes on a response or an error, if a question awaits it.
+func (c *conn) resolve(xid uint32, m of.Message) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if q := c.questions[xid]; q.to == c {
+		delete(c.questions, xid)
+		q.answer <- m
+	}
+}
