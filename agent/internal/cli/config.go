@@ -10,20 +10,39 @@ import (
 )
 
 func configCommand() *cobra.Command {
-	return &cobra.Command{
-		Use:   "config FILE",
-		Short: "Check a config file and print all the settings that it means",
-		Args:  cobra.ExactArgs(1),
-		RunE: func(cmd *cobra.Command, args []string) error {
-			settings, flags := config.New()
-			if err := config.Load(flags, args[0]); err != nil {
+	var networksOnly bool
+	cmd := &cobra.Command{
+		Use:   "config FILE...",
+		Short: "Check config files and print all the settings that they mean",
+		Long: "Check config files and print all the settings that they mean together, as TOML.\n\n" +
+			"A file is meshflow's TOML, an olsrd.conf, or OpenWrt's UCI file for meshflow, olsrd or olsrd6.\n" +
+			"Warnings of what meshflow will not do go to stderr.",
+		Example: "  meshflow config /etc/olsrd/olsrd.conf > meshflow.toml\n  meshflow config /etc/config/olsrd /etc/config/olsrd6",
+		Args:    cobra.MinimumNArgs(1),
+		RunE: func(cmd *cobra.Command, files []string) error {
+			source := config.Source{Files: files}
+			if networksOnly {
+				networks, err := source.Networks()
+				for _, network := range networks {
+					fmt.Fprintln(cmd.OutOrStdout(), network)
+				}
 				return err
 			}
-			if err := settings.Check(); err != nil {
-				return fmt.Errorf("%s: %w", args[0], err)
+			settings, err := source.Read()
+			if err != nil {
+				return err
 			}
-			_, err := io.WriteString(cmd.OutOrStdout(), config.Format(flags))
-			return err
+			return printSettings(cmd, settings)
 		},
 	}
+	cmd.Flags().BoolVar(&networksOnly, "networks", false, "only list the OpenWrt networks that the files name, one a line")
+	return cmd
+}
+
+func printSettings(cmd *cobra.Command, settings *config.Config) error {
+	for _, warning := range settings.Warnings {
+		fmt.Fprintln(cmd.ErrOrStderr(), "warning:", warning)
+	}
+	_, err := io.WriteString(cmd.OutOrStdout(), config.Format(settings.Flags()))
+	return err
 }

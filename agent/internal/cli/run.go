@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"io"
 	"os"
 	"os/signal"
 	"runtime"
@@ -48,9 +47,9 @@ func runCommand(version string) *cobra.Command {
 				return err
 			}
 			if checkOnly {
-				_, err := io.WriteString(cmd.OutOrStdout(), config.Format(settings.Flags()))
-				return err
+				return printSettings(cmd, settings)
 			}
+			daemon.LogWarnings(settings)
 			fitRuntime()
 			signal.Ignore(syscall.SIGPIPE) // a closed log pipe must not take a router off the air
 			ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGTERM, os.Interrupt)
@@ -59,7 +58,7 @@ func runCommand(version string) *cobra.Command {
 		},
 	}
 	cmd.Flags().SortFlags = false
-	cmd.Flags().StringVar(&source.File, "config", "", "read settings from the TOML `FILE`")
+	cmd.Flags().StringArrayVar(&source.Files, "config", nil, "read settings from `FILE`: TOML, olsrd.conf or OpenWrt's UCI (repeatable)")
 	cmd.Flags().BoolVar(&checkOnly, "check", false, "only check the settings and TLS files, and print the settings")
 	cmd.Flags().AddFlagSet(source.CommandLine)
 	return cmd

@@ -21,7 +21,8 @@ import (
 
 // Limits of the settings.
 const (
-	maxMeshInterfaces = 256
+	maxMeshInterfaces = 4096
+	maxCostRules      = 4096
 	maxAnnounced      = 1024
 	maxRules          = 1024
 	maxTargets        = 16
@@ -49,8 +50,12 @@ type Config struct {
 	Families      []string
 	MainAddresses []netip.Addr
 	Ether         []string
+	interfaces    []interfaceRule
 
 	RouteTable, RouteProtocol, RouteMetric int
+	RouteDefaultTable                      int // 0 for RouteTable
+	RouteRules                             RouteRules
+	RouteMainSource                        bool
 
 	Gateway   Gateway
 	Discovery Discovery
@@ -58,6 +63,15 @@ type Config struct {
 
 	LogLevel  slog.Level
 	LogFormat string
+
+	Warnings []string // of what the files ask for in vain
+}
+
+// RouteRules holds the priorities of policy rules. Where one is 0, there is no such rule.
+type RouteRules struct {
+	Table   int // all packets look up RouteTable
+	Transit int // packets from a mesh interface look up the default routes' table
+	Default int // all packets do
 }
 
 // Gateway says how a router that announces a default route checks its uplink.
@@ -110,14 +124,24 @@ func New() (*Config, *pflag.FlagSet) {
 	f.BoolVar(&c.OLSR.Fisheye, "olsr-fisheye", c.OLSR.Fisheye, "send most TCs only a few hops")
 	f.Var(one(&c.OLSR.HelloInterval, duration), "olsr-hello-interval", "`TIME` between HELLOs")
 	f.Var(one(&c.OLSR.HelloValidity, duration), "olsr-hello-validity", "`TIME` for which a HELLO holds")
-	f.Var(one(&c.OLSR.TCInterval, duration), "olsr-tc-interval", "`TIME` between TC, MID and HNA messages")
-	f.Var(one(&c.OLSR.TCValidity, duration), "olsr-tc-validity", "`TIME` for which they hold")
+	f.Var(one(&c.OLSR.TCInterval, duration), "olsr-tc-interval", "`TIME` between TCs")
+	f.Var(one(&c.OLSR.TCValidity, duration), "olsr-tc-validity", "`TIME` for which a TC holds")
+	f.Var(one(&c.OLSR.MIDInterval, durationOrZero), "olsr-mid-interval", "`TIME` between MID messages; 0 sends one with each TC")
+	f.Var(one(&c.OLSR.MIDValidity, durationOrZero), "olsr-mid-validity", "`TIME` for which a MID message holds; 0 for a TC's")
+	f.Var(one(&c.OLSR.HNAInterval, durationOrZero), "olsr-hna-interval", "`TIME` between HNA messages; 0 sends one with each TC")
+	f.Var(one(&c.OLSR.HNAValidity, durationOrZero), "olsr-hna-validity", "`TIME` for which an HNA message holds; 0 for a TC's")
+	f.Var(many(&c.interfaces, parseInterfaceRule, 4*maxMeshInterfaces), "olsr-interface", "give an interface its own settings by the `RULE` \""+interfaceRuleSyntax+"\" (repeatable)")
 	f.Var(many(&c.Policy.Filters, olsr.ParseFilter, maxRules), "olsr-filter", "use or ignore announcements by the `RULE` \"allow|deny [exactly] PREFIX|any [from PREFIX]\" (repeatable)")
-	f.Var(many(&c.Policy.Costs, olsr.ParseCostRule, maxRules), "olsr-link-cost", "override link costs by the `RULE` \"INTERFACE|any [NEIGHBOR] ETX|xFACTOR\" (repeatable)")
+	f.Var(many(&c.Policy.Costs, olsr.ParseCostRule, maxCostRules), "olsr-link-cost", "override link costs by the `RULE` \"INTERFACE|any [NEIGHBOR] ETX|xFACTOR\" (repeatable)")
 
 	f.Var(one(&c.RouteTable, between(1, 1<<31-1)), "route-table", "put routes into table `N`; 254 is main")
 	f.Var(one(&c.RouteProtocol, between(5, 255)), "route-protocol", "mark routes with protocol `N`; all such routes in the table are meshflow's")
 	f.Var(one(&c.RouteMetric, between(1, 1<<31-1)), "route-metric", "give routes the metric `N`")
+	f.Var(one(&c.RouteDefaultTable, between(0, 1<<31-1)), "route-default-table", "put default routes into table `N`; 0 keeps them with the others")
+	f.Var(one(&c.RouteRules.Table, between(0, 1<<31-1)), "route-priority", "add a rule of priority `N` that looks up --route-table; 0 adds none")
+	f.Var(one(&c.RouteRules.Transit, between(0, 1<<31-1)), "route-transit-priority", "add rules of priority `N` that look up the default routes' table for packets from the mesh")
+	f.Var(one(&c.RouteRules.Default, between(0, 1<<31-1)), "route-default-priority", "add a rule of priority `N` that looks up the default routes' table for all packets")
+	f.BoolVar(&c.RouteMainSource, "route-main-source", c.RouteMainSource, "make the main address the source of this router's IPv4 packets into the mesh")
 
 	f.Var(many(&c.Gateway.Targets, address, maxTargets), "gateway-check", "announce a default route only while `IP`, or another target, answers pings through the uplink (repeatable)")
 	f.Var(one(&c.Gateway.Uplink, optional(interfaceName)), "gateway-uplink", "check through `IF`; the kernel's default route says which otherwise")
@@ -135,7 +159,7 @@ func New() (*Config, *pflag.FlagSet) {
 
 // Check finds settings that contradict each other.
 func (c *Config) Check() error {
-	errs := []error{c.Discovery.check(c), c.Tools.check(c)}
+	errs := []error{c.Discovery.check(c), c.Tools.check(c), c.checkInterfaces()}
 	for _, name := range c.SwitchPorts {
 		if slices.Contains(c.Mesh, name) {
 			errs = append(errs, fmt.Errorf("%s cannot be both a mesh interface and a switch port", name))
@@ -153,6 +177,16 @@ func (c *Config) Check() error {
 	// With fisheye, distant routers hear every eighth TC.
 	if fisheye := c.OLSR.Fisheye && c.OLSR.Metric != olsr.MetricHops; c.OLSR.TCValidity <= c.OLSR.TCInterval || fisheye && c.OLSR.TCValidity <= 8*c.OLSR.TCInterval {
 		errs = append(errs, errors.New("olsr-tc-validity must be longer than olsr-tc-interval, and more than 8 times as long with olsr-fisheye"))
+	}
+	outlasts := func(message string, interval, validity time.Duration) {
+		if interval+validity > 0 && cmp.Or(validity, c.OLSR.TCValidity) <= max(interval, c.OLSR.TCInterval) {
+			errs = append(errs, fmt.Errorf("olsr-%s-validity must be longer than olsr-%[1]s-interval and olsr-tc-interval", message))
+		}
+	}
+	outlasts("mid", c.OLSR.MIDInterval, c.OLSR.MIDValidity)
+	outlasts("hna", c.OLSR.HNAInterval, c.OLSR.HNAValidity)
+	if rules := c.RouteRules; rules.Transit > 0 && (rules.Transit == rules.Default || rules.Transit == rules.Table) {
+		errs = append(errs, errors.New("route-transit-priority must differ from the other rules' priorities"))
 	}
 	return errors.Join(errs...)
 }

@@ -11,44 +11,32 @@ import (
 	"github.com/spf13/pflag"
 
 	"meshflow/ctrlclient"
-	"meshflow/internal/textfile"
 )
 
 // formatVersion is the newest version of the file format. A file that names none is version 1.
 const formatVersion = 1
 
-const maxFileSize = 1 << 20
-
 // sections are the flag prefixes that the file groups under a heading.
 var sections = []string{"tls", "olsr", "route", "gateway", "discovery", "status", "names", "watchdog", "log"}
 
-// Load sets flags from a TOML file, except those that the command line has set.
-func Load(flags *pflag.FlagSet, path string) error {
-	text, err := textfile.Read(path, maxFileSize)
-	if err != nil {
-		return err
-	}
-	return parse(flags, path, text)
-}
-
-func parse(flags *pflag.FlagSet, path string, text []byte) error {
-	r := reader{flags: flags, lines: map[string]int{}}
+// readTOML collects the settings of a file in meshflow's own format.
+func (l *loader) readTOML(path string, text []byte) {
+	r := reader{loader: l, path: path, lines: map[string]int{}}
 	r.parser.Reset(text)
-	var errs []error
-	for r.parser.NextExpression() && len(errs) < 10 {
+	for r.parser.NextExpression() && len(l.errs) < maxErrors {
 		if err := r.expression(r.parser.Expression()); err != nil {
-			errs = append(errs, fmt.Errorf("%s:%d: %w", path, r.line, err))
+			l.fail(fmt.Errorf("%s:%d: %w", path, r.line, err))
 		}
 	}
 	if syntax, ok := errors.AsType[*unstable.ParserError](r.parser.Error()); ok {
 		line := r.parser.Shape(r.parser.Range(syntax.Highlight)).Start.Line
-		errs = append(errs, fmt.Errorf(`%s:%d: %s (the format is TOML: key = "value")`, path, line, syntax.Message))
+		l.fail(fmt.Errorf(`%s:%d: %s (the format is TOML: key = "value")`, path, line, syntax.Message))
 	}
-	return errors.Join(errs...)
 }
 
 type reader struct {
-	flags   *pflag.FlagSet
+	*loader
+	path    string
 	parser  unstable.Parser
 	section string
 	line    int
@@ -82,33 +70,33 @@ func (r *reader) set(name string, value *unstable.Node) error {
 	}
 	r.lines[name] = r.line
 	if name == "version" {
-		if string(value.Data) != fmt.Sprint(formatVersion) {
-			return fmt.Errorf("version %q is unknown: this meshflow reads version %d", value.Data, formatVersion)
-		}
-		return nil
+		return checkVersion(string(value.Data))
 	}
 	flag := r.flags.Lookup(name)
 	if flag == nil {
 		return fmt.Errorf("unknown key %q; %s", name, r.hint(name))
 	}
-	if flag.Changed {
-		return nil
-	}
 	values := []*unstable.Node{value}
-	if l, ok := flag.Value.(lister); ok && value.Kind == unstable.Array {
-		l.clear()
+	if isList(flag) && value.Kind == unstable.Array {
 		values = nil
 		for it := value.Children(); it.Next(); {
 			values = append(values, it.Node())
 		}
 	}
+	s := setting{flag: name, option: name, path: r.path, line: r.line, rank: ours}
 	for _, v := range values {
 		if v.Kind == unstable.Array || v.Kind == unstable.InlineTable {
 			return fmt.Errorf("%s takes a plain value here", name)
 		}
-		if err := flag.Value.Set(string(v.Data)); err != nil {
-			return fmt.Errorf("%s: %w", name, err)
-		}
+		s.values = append(s.values, string(v.Data))
+	}
+	r.settings = append(r.settings, s)
+	return nil
+}
+
+func checkVersion(version string) error {
+	if version != fmt.Sprint(formatVersion) {
+		return fmt.Errorf("version %q is unknown: this meshflow reads version %d", version, formatVersion)
 	}
 	return nil
 }
@@ -123,7 +111,7 @@ func (r *reader) hint(name string) string {
 	return "the keys are the flags of `meshflow run --help`"
 }
 
-// Format returns all settings as a file that Load reads back.
+// Format returns all settings as a file that reads back the same.
 func Format(flags *pflag.FlagSet) string {
 	var b strings.Builder
 	fmt.Fprintf(&b, "version = %d\n", formatVersion)
@@ -154,10 +142,12 @@ func Format(flags *pflag.FlagSet) string {
 func Claims(formatted string) (instance string, listeners []ctrlclient.Target, err error) {
 	c, flags := New()
 	c.Instance = ""
+	l := loader{flags: flags}
 	for line := range strings.Lines(formatted) {
 		if strings.HasPrefix(line, "instance = ") || strings.HasPrefix(line, "listen = ") {
-			err = errors.Join(err, parse(flags, "settings", []byte(line)))
+			l.readTOML("settings", []byte(line))
 		}
 	}
+	err = l.apply()
 	return c.Instance, c.Listeners, err
 }

@@ -16,12 +16,13 @@ import (
 func load(t *testing.T, text string, args ...string) (string, error) {
 	path := filepath.Join(t.TempDir(), "meshflow.toml")
 	testenv.Check(t, os.WriteFile(path, []byte(text), 0o600))
-	c, flags := New()
+	_, flags := New()
 	testenv.Check(t, flags.Parse(args))
-	if err := Load(flags, path); err != nil {
+	c, err := Source{flags, []string{path}}.Read()
+	if err != nil {
 		return "", err
 	}
-	return Format(flags), c.Check()
+	return Format(c.Flags()), nil
 }
 
 func TestVersion1OpensWhole(t *testing.T) {
@@ -68,23 +69,27 @@ func TestAFlagReplacesWhatTheFileSays(t *testing.T) {
 
 func TestErrorsNameTheLineAndTheCause(t *testing.T) {
 	for text, want := range map[string]string{
-		"\nmsh = 'a'":                      `:2: unknown key "msh"`,
-		"controllers = []":                 `write "controller"`,
-		"[olsr]\nmesh = 'a'":               `:2: unknown key "olsr-mesh"; move "mesh" above`,
-		"[radio]":                          `:1: unknown section "radio"`,
-		"hook = 'tc'\nHook = 'xdp'":        ":2: hook is set on line 1 already",
-		"\n\nmesh = wlan0":                 ":3: ",
-		"mesh = ['a'":                      ":1: ",
-		"mesh = 'a, b'":                    "give each one by itself",
-		"max-flows = 0":                    "from 1 to 1048576",
-		"hook = ['tc']":                    "takes a plain value",
-		"announce = '10.0.0.0/33'":         "is not a network",
-		"instance = '../x'":                "no instance name",
-		"listen = 'tcp:10.0.0.1'":          "listen takes ptcp",
-		"version = 2":                      "reads version 1",
-		"mesh = 'a'\nswitch-port = 'a'":    "cannot be both",
-		"olsr.hello-interval = 30":         "must be longer",
-		strings.Repeat("#", maxFileSize+1): "larger than the limit",
+		"\nmsh = 'a'":                            `:2: unknown key "msh"`,
+		"controllers = []":                       `write "controller"`,
+		"[olsr]\nmesh = 'a'":                     `:2: unknown key "olsr-mesh"; move "mesh" above`,
+		"[radio]":                                `:1: unknown section "radio"`,
+		"hook = 'tc'\nHook = 'xdp'":              ":2: hook is set on line 1 already",
+		"\n\nmesh = wlan0":                       ":3: ",
+		"mesh = ['a'":                            ":1: ",
+		"mesh = 'a, b'":                          "give each one by itself",
+		"max-flows = 0":                          "from 1 to 1048576",
+		"hook = ['tc']":                          "takes a plain value",
+		"announce = '10.0.0.0/33'":               "is not a network",
+		"instance = '../x'":                      "no instance name",
+		"listen = 'tcp:10.0.0.1'":                "listen takes ptcp",
+		"version = 2":                            "reads version 1",
+		"mesh = 'a'\nswitch-port = 'a'":          "cannot be both",
+		"olsr.hna-validity = 4":                  "olsr-hna-validity must be longer",
+		"olsr.interface = 'a colour=red'":        "does not fit",
+		"olsr.interface = 'a multicast=fd00::1'": "not an IPv6 multicast group",
+		"olsr.interface = ['a hello-interval=1', 'a hello-interval=3']": "contradicts",
+		"olsr.hello-interval = 30":                                      "must be longer",
+		strings.Repeat("#", maxFileSize+1):                              "larger than the limit",
 	} {
 		if _, err := load(t, text); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%.40q gives %v, want %q", text, err, want)

@@ -5,40 +5,59 @@ import (
 	"fmt"
 	"os"
 	"slices"
+	"strings"
 
 	"github.com/spf13/pflag"
+
+	"meshflow/agent/internal/config/uci"
 )
 
 // A Source is where settings come from.
 type Source struct {
-	CommandLine *pflag.FlagSet // from New, and parsed
-	File        string         // "" for none
+	CommandLine *pflag.FlagSet // from New, and parsed; nil for none
+	Files       []string
 }
 
 // Read returns the settings as they are now. They share nothing with earlier ones.
 func (s Source) Read() (*Config, error) {
 	c, flags := New()
-	var err error
-	s.CommandLine.VisitAll(func(given *pflag.Flag) {
-		if given.Changed {
-			for _, value := range values(given) {
-				err = errors.Join(err, flags.Set(given.Name, value))
+	l := loader{flags: flags, openNetworks: uci.OpenNetworks}
+	if s.CommandLine != nil {
+		s.CommandLine.VisitAll(func(given *pflag.Flag) {
+			if given.Changed {
+				for _, value := range values(given) {
+					l.fail(flags.Set(given.Name, value))
+				}
 			}
-		}
-	})
-	if err == nil && s.File != "" {
-		err = Load(flags, s.File)
+		})
 	}
-	if err != nil {
+	l.read(s.Files)
+	if err := l.apply(); err != nil {
 		return nil, err
 	}
-	return c, c.Check()
+	c.Warnings = l.allWarnings()
+	if err := c.Check(); err != nil && len(s.Files) > 0 {
+		return nil, fmt.Errorf("%s: %w", strings.Join(s.Files, ", "), err)
+	} else if err != nil {
+		return nil, err
+	}
+	return c, nil
 }
 
-// Repeatable fails if the file is one, such as a pipe, that a second Read would find empty.
+// Networks returns the OpenWrt networks that the files name, whether or not they exist.
+func (s Source) Networks() ([]string, error) {
+	_, flags := New()
+	l := loader{flags: flags, openNetworks: func() *uci.Networks { return &uci.Networks{} }}
+	l.read(s.Files)
+	return l.networkNames, errors.Join(l.errs...)
+}
+
+// Repeatable fails if a file is one, such as a pipe, that a second Read would find empty.
 func (s Source) Repeatable() error {
-	if info, err := os.Stat(s.File); err == nil && !info.Mode().IsRegular() {
-		return fmt.Errorf("%s is not a regular file, so it cannot be read again", s.File)
+	for _, path := range s.Files {
+		if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
+			return fmt.Errorf("%s is not a regular file, so it cannot be read again", path)
+		}
 	}
 	return nil
 }

@@ -12,9 +12,9 @@ import (
 func TestTheCommandLineWinsAtEveryReading(t *testing.T) {
 	_, flags := New()
 	testenv.Check(t, flags.Parse([]string{"--mesh", "a", "--mesh", "b", "--datapath-id", "1f", "--olsr-fisheye=false", "--listen", "ptcp:7:[::1]"}))
-	source := Source{flags, filepath.Join(t.TempDir(), "meshflow.toml")}
+	source := Source{flags, []string{filepath.Join(t.TempDir(), "meshflow.toml")}}
 	read := func(text string) *Config {
-		testenv.Check(t, os.WriteFile(source.File, []byte(text), 0o600))
+		testenv.Check(t, os.WriteFile(source.Files[0], []byte(text), 0o600))
 		c, err := source.Read()
 		testenv.Check(t, err)
 		return c

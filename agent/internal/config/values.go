@@ -9,6 +9,9 @@ import (
 	"strconv"
 	"strings"
 	"time"
+	"unicode"
+
+	"github.com/spf13/pflag"
 
 	"meshflow/ctrlclient"
 )
@@ -39,6 +42,11 @@ func (s *scalar[T]) Set(text string) error {
 type lister interface {
 	items() []string
 	clear()
+}
+
+func isList(flag *pflag.Flag) bool {
+	_, ok := flag.Value.(lister)
+	return ok
 }
 
 type list[T comparable] struct {
@@ -122,6 +130,13 @@ func duration(s string) (time.Duration, error) {
 	return d, nil
 }
 
+func durationOrZero(s string) (time.Duration, error) {
+	if d, err := time.ParseDuration(s); err == nil && d == 0 {
+		return 0, nil
+	}
+	return duration(s)
+}
+
 var instancePattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_-]{0,47}$`)
 
 // ParseInstance checks the name of an instance, which becomes part of paths.
@@ -133,7 +148,7 @@ func ParseInstance(s string) (string, error) {
 }
 
 func interfaceName(s string) (string, error) {
-	if s == "" || s == "." || s == ".." || len(s) > 15 || strings.ContainsAny(s, "/:, \t\r\n") {
+	if s == "" || s == "." || s == ".." || len(s) > 15 || strings.ContainsAny(s, "/:, ") || strings.ContainsFunc(s, unicode.IsControl) {
 		return "", fmt.Errorf("%q is no interface name: give each one by itself, as `ip link` shows it", s)
 	}
 	return s, nil

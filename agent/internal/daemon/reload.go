@@ -5,6 +5,8 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"log/slog"
+	"os"
 	"slices"
 	"strings"
 
@@ -37,6 +39,7 @@ func (p *process) applySettings(ctx context.Context) (outcome api.Reload, err er
 	if err := errors.Join(Vet(c), p.vetClaims(c.Instance, c.Listeners)); err != nil {
 		return outcome, err
 	}
+	LogWarnings(c)
 	outcome.Changed = p.config.Differences(c)
 	if c.NeedsTLS() && p.config.NeedsTLS() && digestCredentials(c) != p.credentials {
 		outcome.Changed = append(outcome.Changed, "the TLS files")
@@ -56,11 +59,23 @@ func (p *process) applySettings(ctx context.Context) (outcome api.Reload, err er
 	return outcome, nil
 }
 
+// LogWarnings logs what the config files ask for in vain. They have a limit of
+// their own, and so pass by the log's, which would hide all but the first few.
+func LogWarnings(c *config.Config) {
+	if c.LogLevel > slog.LevelWarn {
+		return
+	}
+	log := slog.New(newLogHandler(os.Stderr, c).current())
+	for _, warning := range c.Warnings {
+		log.Warn("the configuration is not followed in full", "detail", warning)
+	}
+}
+
 // changesLive reports whether a running daemon can take a new value of a flag.
 func changesLive(flag string) bool {
 	switch section, _, _ := strings.Cut(flag, "-"); section {
 	case "olsr":
-		return flag != "olsr-family" && flag != "olsr-main-address"
+		return flag != "olsr-family" && flag != "olsr-main-address" && flag != "olsr-interface"
 	case "announce", "gateway", "log":
 		return true
 	}

@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"net/netip"
@@ -24,7 +25,9 @@ type routeSet struct {
 type routeWriter struct {
 	log     *slog.Logger
 	table   *kernel.Routes // nil without mesh interfaces: the routes there are another instance's
-	place   kernel.Place
+	config  *config.Config
+	layout  kernel.Layout
+	source  netip.Addr        // of IPv4 routes, if they have one
 	file    string            // lists the places that may hold routes of this instance
 	wanted  mailbox[routeSet] // the mesh closes it when it has left
 	doubt   mailbox[struct{}]
@@ -38,9 +41,14 @@ func routePlace(c *config.Config) kernel.Place {
 	return kernel.Place{Table: c.RouteTable, Protocol: c.RouteProtocol}
 }
 
+func routeLayout(c *config.Config) kernel.Layout {
+	defaults := kernel.Place{Table: cmp.Or(c.RouteDefaultTable, c.RouteTable), Protocol: c.RouteProtocol}
+	return kernel.Layout{Place: routePlace(c), Defaults: defaults, Metric: c.RouteMetric}
+}
+
 func newRouteWriter(c *config.Config, log *slog.Logger) (*routeWriter, error) {
 	w := &routeWriter{
-		log: log, place: routePlace(c), file: api.Path(c.Instance, ".routes"),
+		log: log, config: c, layout: routeLayout(c), file: api.Path(c.Instance, ".routes"),
 		wanted: newMailbox[routeSet](), doubt: newMailbox[struct{}](), gateway: newMailbox[gatewayStates](),
 	}
 	former, err := statefile.Load[[]kernel.Place](w.file)
@@ -54,16 +62,16 @@ func newRouteWriter(c *config.Config, log *slog.Logger) (*routeWriter, error) {
 		warnOfState(log, statefile.Remove(w.file))
 		return w, nil
 	}
-	former = slices.DeleteFunc(former, func(p kernel.Place) bool { return p == w.place })
+	former = slices.DeleteFunc(former, func(p kernel.Place) bool { return slices.Contains(w.layout.Places(), p) })
 	former = former[:min(len(former), maxFormerPlaces)]
-	if w.table, err = kernel.OpenRoutes(w.place, c.RouteMetric, former); err != nil {
+	if w.table, err = kernel.OpenRoutes(w.layout, former); err != nil {
 		return nil, err
 	}
-	warnOfState(log, statefile.Save(w.file, append([]kernel.Place{w.place}, former...)))
+	warnOfState(log, statefile.Save(w.file, append(w.layout.Places(), former...)))
 	return w, nil
 }
 
-// run outlasts its context until the mesh has left, and then removes all routes, unless a successor follows.
+// run outlasts its context until the mesh has left, and then removes all routes and rules, unless a successor follows.
 func (w *routeWriter) run(ctx context.Context) {
 	if w.table == nil {
 		return
@@ -85,7 +93,7 @@ func (w *routeWriter) run(ctx context.Context) {
 		case gateway = <-w.gateway:
 		case <-relearned:
 			w.table.Sweep()
-			warnOfState(w.log, statefile.Save(w.file, []kernel.Place{w.place}))
+			warnOfState(w.log, statefile.Save(w.file, w.layout.Places()))
 		case <-doubt:
 			doubt = nil // one reload serves all that follows until then
 			reload.Reset(settle)
@@ -97,13 +105,21 @@ func (w *routeWriter) run(ctx context.Context) {
 				w.log.Error("cannot check the kernel's routes", "error", err)
 			}
 		}
+		if w.config.RouteMainSource {
+			w.source = mainSource(w.config, set.interfaces, w.source)
+			w.table.SetSource(w.source)
+		}
 		w.write(set.interfaces, w.besideUplinks(slices.Concat(set.families...), gateway))
+		if set.interfaces != nil { // until they are known, a predecessor's rules stay
+			w.writeRules(w.rules(set.interfaces))
+		}
 	}
 }
 
 func (w *routeWriter) leave(ctx context.Context) {
 	if !handingOver(ctx) {
 		w.table.Sweep()
+		w.writeRules(nil)
 		w.write(nil, nil)
 		warnOfState(w.log, statefile.Remove(w.file))
 	}

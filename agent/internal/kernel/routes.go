@@ -30,14 +30,18 @@ func (p Place) list(handle *netlink.Handle) ([]netlink.Route, error) {
 	return slices.DeleteFunc(routes, func(r netlink.Route) bool { return r.Dst == nil }), nil
 }
 
-// Flush removes all routes from the place.
+// Flush removes all routes from the place, and the rules that lead to it.
 func (p Place) Flush() error {
 	handle := &netlink.Handle{}
 	routes, err := p.list(handle)
 	for _, route := range routes {
 		err = errors.Join(err, remove(handle, route))
 	}
-	return err
+	rules, unlisted := listRules(handle, []Place{p})
+	for rule := range rules {
+		err = errors.Join(err, removeRule(handle, rule))
+	}
+	return errors.Join(err, unlisted)
 }
 
 func remove(handle *netlink.Handle, route netlink.Route) error {
@@ -48,25 +52,51 @@ func remove(handle *netlink.Handle, route netlink.Route) error {
 	return nil
 }
 
-// Routes is the routes in a Place. It is not safe for concurrent use.
+// A Layout says where routes go.
+type Layout struct {
+	Place, Defaults Place // of most routes, and of default routes; they may be the same
+	Metric          int
+}
+
+// longestDefault is the longest prefix that counts as a default route, as 2000::/3 does.
+const longestDefault = 3
+
+// Places returns the one or two places in use.
+func (l Layout) Places() []Place { return slices.Compact([]Place{l.Place, l.Defaults}) }
+
+func (l Layout) placeOf(prefix netip.Prefix) Place {
+	if prefix.Bits() <= longestDefault {
+		return l.Defaults
+	}
+	return l.Place
+}
+
+// A way is all that can differ between two routes for a prefix.
+type way struct {
+	via    Peer
+	source netip.Addr
+}
+
+// Routes is the routes and rules of a Layout. It is not safe for concurrent use.
 type Routes struct {
 	handle    *netlink.Handle
-	place     Place
-	metric    int
+	layout    Layout
+	source    netip.Addr
 	former    []Place // where predecessors with other settings put theirs
-	installed map[netip.Prefix]Peer
-	refused   map[netip.Prefix]Peer            // not tried again before Reload
-	misplaced map[netip.Prefix][]netlink.Route // in a former place, or with another metric
+	installed map[netip.Prefix]way
+	refused   map[netip.Prefix]way             // not tried again before Reload
+	misplaced map[netip.Prefix][]netlink.Route // in another place, or with another metric
 	inherited map[netip.Prefix]bool            // Sync spares them until it has their successor, or until Sweep
+	rules     map[Rule]bool                    // false for one that is refused, until Reload
 }
 
 // OpenRoutes takes over the routes that are in place already, or in a former one.
-func OpenRoutes(place Place, metric int, former []Place) (*Routes, error) {
+func OpenRoutes(layout Layout, former []Place) (*Routes, error) {
 	handle, err := netlink.NewHandle(unix.NETLINK_ROUTE)
 	if err != nil {
 		return nil, fmt.Errorf("open netlink: %w", err)
 	}
-	r := &Routes{handle: handle, place: place, metric: metric, former: former, inherited: map[netip.Prefix]bool{}}
+	r := &Routes{handle: handle, layout: layout, former: former, inherited: map[netip.Prefix]bool{}}
 	if err := r.Reload(); err != nil {
 		r.Close()
 		return nil, err
@@ -88,10 +118,25 @@ func (r *Routes) Disown(matches func(netip.Prefix) bool) {
 	maps.DeleteFunc(r.inherited, func(prefix netip.Prefix, _ bool) bool { return matches(prefix) })
 }
 
+// SetSource has the next Sync make an address the preferred source of its family's routes. Zero is none.
+func (r *Routes) SetSource(source netip.Addr) { r.source = source }
+
+func (r *Routes) wayTo(prefix netip.Prefix, via Peer) way {
+	if r.source.BitLen() != prefix.Addr().BitLen() {
+		return way{via: via}
+	}
+	return way{via, r.source}
+}
+
 // Reload learns what is really in the table, for others may have changed it.
 func (r *Routes) Reload() error {
-	installed, misplaced := map[netip.Prefix]Peer{}, map[netip.Prefix][]netlink.Route{}
-	for _, place := range append([]Place{r.place}, r.former...) {
+	installed, misplaced := map[netip.Prefix]way{}, map[netip.Prefix][]netlink.Route{}
+	places := append(r.layout.Places(), r.former...)
+	rules, err := listRules(r.handle, places)
+	if err != nil {
+		return err
+	}
+	for _, place := range places {
 		routes, err := place.list(r.handle)
 		if err != nil {
 			return err
@@ -99,20 +144,21 @@ func (r *Routes) Reload() error {
 		for _, route := range routes {
 			bits, _ := route.Dst.Mask.Size()
 			prefix := netip.PrefixFrom(toAddr(route.Dst.IP), bits)
-			if place != r.place || route.Priority != r.metric {
+			if place != r.layout.placeOf(prefix) || route.Priority != r.layout.Metric {
 				misplaced[prefix] = append(misplaced[prefix], route)
 			} else {
-				installed[prefix] = Peer{route.LinkIndex, cmp.Or(toAddr(route.Gw), prefix.Addr())}
+				installed[prefix] = way{Peer{route.LinkIndex, cmp.Or(toAddr(route.Gw), prefix.Addr())}, toAddr(route.Src)}
 			}
 		}
 	}
-	r.installed, r.misplaced, r.refused = installed, misplaced, map[netip.Prefix]Peer{}
+	r.installed, r.misplaced, r.refused, r.rules = installed, misplaced, map[netip.Prefix]way{}, rules
 	return nil
 }
 
 func (r *Routes) route(prefix netip.Prefix) *netlink.Route {
+	place := r.layout.placeOf(prefix)
 	return &netlink.Route{
-		Table: r.place.Table, Protocol: netlink.RouteProtocol(r.place.Protocol), Priority: r.metric,
+		Table: place.Table, Protocol: netlink.RouteProtocol(place.Protocol), Priority: r.layout.Metric,
 		Dst: &net.IPNet{IP: prefix.Addr().AsSlice(), Mask: net.CIDRMask(prefix.Bits(), prefix.Addr().BitLen())},
 	}
 }
@@ -123,11 +169,12 @@ func (r *Routes) Sync(want map[netip.Prefix]Peer, refused func(netip.Prefix, err
 	// Neighbours go first: the kernel checks IPv6 gateways against the routes to them.
 	for _, direct := range []bool{true, false} {
 		for prefix, via := range want {
-			if isDirect(prefix, via) != direct || r.installed[prefix] == via || r.refused[prefix] == via {
+			way := r.wayTo(prefix, via)
+			if isDirect(prefix, via) != direct || r.installed[prefix] == way || r.refused[prefix] == way {
 				continue
 			}
-			if err := r.install(prefix, via); err != nil {
-				r.refused[prefix] = via
+			if err := r.install(prefix, way); err != nil {
+				r.refused[prefix] = way
 				refused(prefix, err)
 			}
 		}
@@ -159,8 +206,9 @@ func isDirect(prefix netip.Prefix, via Peer) bool {
 	return prefix.IsSingleIP() && prefix.Addr() == via.Addr
 }
 
-func (r *Routes) install(prefix netip.Prefix, via Peer) error {
-	route := r.route(prefix)
+func (r *Routes) install(prefix netip.Prefix, way way) error {
+	route, via := r.route(prefix), way.via
+	route.Src = way.source.AsSlice()
 	if route.LinkIndex = via.Ifindex; isDirect(prefix, via) {
 		route.Scope = netlink.SCOPE_LINK
 	} else {
@@ -173,7 +221,7 @@ func (r *Routes) install(prefix netip.Prefix, via Peer) error {
 	}
 	err := write(route)
 	if err == nil {
-		r.installed[prefix] = via
+		r.installed[prefix] = way
 	}
 	return err
 }

@@ -15,7 +15,7 @@ type Change uint8
 const (
 	InterfacesChanged Change = 1 << iota // links, addresses or qdiscs
 	NeighborsChanged
-	RoutesDisturbed // one of ours is gone or replaced, or a route that was in its way is gone
+	RoutesDisturbed // one of ours is gone or replaced, a rule is gone, or a route that was in its way is gone
 	DefaultRouteChanged
 )
 
@@ -28,10 +28,11 @@ type Watcher struct {
 	neighbors neighborMemory
 }
 
-// NewWatcher starts to collect changes. Our routes are those in place, with metric.
+// NewWatcher starts to collect changes. Our routes are those with metric in place, or default routes in any table.
 func NewWatcher(place Place, metric int) (*Watcher, error) {
+	const ipv6Rules = 1 << (unix.RTNLGRP_IPV6_RULE - 1)
 	socket, err := subscribe(unix.NETLINK_ROUTE, unix.RTMGRP_LINK|unix.RTMGRP_IPV4_IFADDR|unix.RTMGRP_IPV6_IFADDR|
-		unix.RTMGRP_TC|unix.RTMGRP_NEIGH|unix.RTMGRP_IPV4_ROUTE|unix.RTMGRP_IPV6_ROUTE)
+		unix.RTMGRP_TC|unix.RTMGRP_NEIGH|unix.RTMGRP_IPV4_ROUTE|unix.RTMGRP_IPV6_ROUTE|unix.RTMGRP_IPV4_RULE|ipv6Rules)
 	if err != nil {
 		return nil, err
 	}
@@ -58,6 +59,8 @@ func (w *Watcher) classify(m syscall.NetlinkMessage) Change {
 	switch m.Header.Type {
 	case unix.RTM_NEWLINK, unix.RTM_DELLINK, unix.RTM_NEWADDR, unix.RTM_DELADDR, unix.RTM_NEWQDISC, unix.RTM_DELQDISC:
 		return InterfacesChanged | RoutesDisturbed | DefaultRouteChanged // IPv4 routes vanish with their interface, unannounced
+	case unix.RTM_DELRULE: // netifd clears them all when it starts
+		return RoutesDisturbed
 	case unix.RTM_NEWNEIGH:
 		return NeighborsChanged
 	case unix.RTM_NEWROUTE, unix.RTM_DELROUTE:
@@ -77,8 +80,8 @@ func (w *Watcher) classifyRoute(m syscall.NetlinkMessage) (change Change) {
 	// route writer's, below zero. So this tells `ip route replace` from our own frequent changes.
 	ourDoing := int(m.Data[protocolAt]) == w.place.Protocol && (int32(m.Header.Pid) < 0 || int(m.Header.Pid) == os.Getpid())
 	displaces := m.Header.Type == unix.RTM_DELROUTE || m.Header.Flags&unix.NLM_F_REPLACE != 0 && !ourDoing
-	if displaces && number(attribute(m.Data, unix.SizeofRtMsg, unix.RTA_TABLE)) == w.place.Table &&
-		number(attribute(m.Data, unix.SizeofRtMsg, unix.RTA_PRIORITY)) == w.metric {
+	inOurTables := m.Data[prefixLengthAt] <= longestDefault || number(attribute(m.Data, unix.SizeofRtMsg, unix.RTA_TABLE)) == w.place.Table
+	if displaces && inOurTables && number(attribute(m.Data, unix.SizeofRtMsg, unix.RTA_PRIORITY)) == w.metric {
 		change |= RoutesDisturbed
 	}
 	return change

@@ -1,0 +1,107 @@
+package config
+
+import (
+	"fmt"
+	"regexp"
+	"strings"
+
+	"github.com/spf13/pflag"
+
+	"meshflow/agent/internal/config/olsrd"
+	"meshflow/agent/internal/config/uci"
+	"meshflow/internal/textfile"
+)
+
+// Limits of one reading.
+const (
+	maxFiles    = 16
+	maxFileSize = 1 << 20
+	maxErrors   = 10
+	maxWarnings = 100
+)
+
+// A loader collects the settings of files in any format, and then applies them to flags.
+type loader struct {
+	flags    *pflag.FlagSet
+	settings []setting
+	warnings []string
+	errs     []error
+
+	openNetworks func() *uci.Networks
+	networks     *uci.Networks // nil until a file names one
+	networkNames []string
+	devices      map[string]string // by network
+	guessed      []string          // the networks of the current file that have no known device
+	guessedLine  int
+}
+
+func (l *loader) fail(err error) {
+	if err != nil && len(l.errs) < maxErrors {
+		l.errs = append(l.errs, err)
+	}
+}
+
+func (l *loader) warn(format string, args ...any) {
+	l.warnings = append(l.warnings, fmt.Sprintf(format, args...))
+}
+
+func (l *loader) allWarnings() []string {
+	if more := len(l.warnings) - maxWarnings; more > 0 {
+		return append(l.warnings[:maxWarnings:maxWarnings], fmt.Sprintf("%d more warnings are left out", more))
+	}
+	return l.warnings
+}
+
+func (l *loader) read(paths []string) {
+	if len(paths) > maxFiles {
+		l.fail(fmt.Errorf("the limit is %d config files", maxFiles))
+		return
+	}
+	for _, path := range paths {
+		if path == "" {
+			continue
+		}
+		text, err := textfile.Read(path, maxFileSize)
+		switch first := firstLine(string(text)); {
+		case err != nil:
+			l.fail(err)
+		case matches(`^(\[|["']?[\w-]+["']?\s*[=.])`, first):
+			l.readTOML(path, text)
+		case matches(`^(?i)(config|package|option|list)\b`, first):
+			l.readUCI(path, string(text))
+		case olsrd.IsConf(string(text)):
+			l.readConf(path, string(text))
+		default: // its errors say what a file should look like
+			l.readTOML(path, text)
+		}
+	}
+}
+
+// firstLine skips blank lines and comments, which are the same in every format.
+func firstLine(text string) string {
+	for line := range strings.Lines(text) {
+		if line = strings.TrimSpace(line); line != "" && line[0] != '#' {
+			return line
+		}
+	}
+	return ""
+}
+
+func matches(pattern, text string) bool { return regexp.MustCompile(pattern).MatchString(text) }
+
+func (l *loader) addTranslation(path string, t olsrd.Translation) {
+	l.warnings = append(l.warnings, t.Warnings...)
+	for _, s := range t.Settings {
+		rank := olsrds
+		if s.Yields {
+			rank = fallback
+		}
+		l.settings = append(l.settings, setting{s.Flag, []string{s.Value}, s.Option, path, s.Line, rank, s.Minor})
+	}
+}
+
+func (l *loader) readConf(path, text string) {
+	t, err := olsrd.Conf(path, text)
+	l.fail(err)
+	l.addTranslation(path, t)
+}

@@ -1,0 +1,156 @@
+package olsrd
+
+import (
+	"fmt"
+	"maps"
+	"net/netip"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// A device is an interface with what its blocks say.
+type device struct {
+	name    string
+	named   statement
+	options map[string]statement // InterfaceDefaults' included
+	mults   []statement          // its own
+}
+
+const maxDevices = 4096
+
+func (d *device) adopt(body []statement) {
+	for _, s := range body {
+		switch s.name {
+		case "LinkQualityMult":
+			d.mults = append(d.mults, s)
+		case "IPv4Broadcast", "IPv4Multicast": // three names for one option
+			d.options["Ip4Broadcast"] = s
+		default:
+			d.options[s.name] = s
+		}
+	}
+}
+
+func (d *device) option(name, otherwise string) statement {
+	if s, stated := d.options[name]; stated {
+		return s
+	}
+	return statement{name: name, args: []string{otherwise}}
+}
+
+func (t *translator) interfaces(defaultBlocks, blocks []statement) {
+	defaults := &device{name: "any", options: map[string]statement{}}
+	for i, block := range defaultBlocks {
+		if i < len(defaultBlocks)-1 {
+			t.ignore(block, "as in olsrd, a later block of that name replaces it")
+		} else {
+			defaults.adopt(t.supported(block.body))
+		}
+	}
+	devices := t.devices(defaults, blocks)
+	t.linkCosts(defaults)
+	for _, d := range devices {
+		t.set(d.named, "mesh", d.name)
+		t.mode(d)
+		t.linkCosts(d)
+	}
+	if len(devices) == 0 { // --mesh may name some
+		devices = []*device{defaults}
+	}
+	t.helloTimer(defaults, devices, "HelloInterval", "2", "hello-interval")
+	t.helloTimer(defaults, devices, "HelloValidityTime", "20", "hello-validity")
+	t.floodTimers(devices)
+	if t.ipv6 {
+		t.destination(devices, "IPv6Multicast", "::", "multicast")
+	} else {
+		t.destination(devices, "Ip4Broadcast", "0.0.0.0", "broadcast")
+	}
+}
+
+func (t *translator) supported(body []statement) []statement {
+	return slices.DeleteFunc(slices.Clone(body), func(s statement) bool { return !t.supports(s) })
+}
+
+// devices returns the interfaces in the file's order. Blocks that name the same one add up.
+func (t *translator) devices(defaults *device, blocks []statement) (devices []*device) {
+	byName := map[string]*device{}
+	for _, block := range blocks {
+		body := t.supported(block.body)
+		for _, label := range block.args {
+			name, _, alias := strings.Cut(strings.TrimSpace(label), ":")
+			if alias {
+				t.warn(block, "%.40q is taken as %.20q: an alias is no device; name its address as MainIp to have OLSR speak from it", label, name)
+			}
+			if byName[name] == nil {
+				if len(devices) == maxDevices {
+					t.fail(block, "the limit is %d interfaces", maxDevices)
+					return devices
+				}
+				byName[name] = &device{name: name, named: block, options: maps.Clone(defaults.options)}
+				devices = append(devices, byName[name])
+			}
+			byName[name].adopt(body)
+		}
+	}
+	return devices
+}
+
+func (t *translator) mode(d *device) {
+	switch s := d.option("Mode", "mesh"); {
+	case s.is("ether"):
+		t.set(s, "olsr-ether", d.name)
+	case s.is("silent"):
+		t.warn(s, "silent is taken as mesh: other routers' messages are relayed on that interface too")
+	case !s.is("mesh"):
+		t.warn(s, "%.40q is taken as mesh, as in olsrd", s.value())
+	}
+}
+
+// linkCosts turns factors of quality into factors of cost. Rules count from the
+// last, so those of InterfaceDefaults must come before an interface's own.
+func (t *translator) linkCosts(d *device) {
+	const mostFactor = 100 // any above 10 blocks the link
+	named := map[netip.Addr]bool{}
+	for _, s := range d.mults {
+		words := strings.Fields(s.value())
+		if len(words) != 2 {
+			t.fail(s, "%.60q is not an address or `default`, and a factor", s.value())
+			continue
+		}
+		var neighbor netip.Addr
+		if who := (statement{name: s.name, args: words[:1], line: s.line}); !who.is("default") {
+			neighbor = t.address(who, t.ipv6)
+		}
+		mult, err := strconv.ParseFloat(words[1], 64)
+		factor := fmt.Sprintf("x%.4g", min(1/mult, mostFactor))
+		switch {
+		case err != nil || !(mult >= 0 && mult <= 1):
+			t.fail(s, "%.40q is not a factor from 0 to 1", words[1])
+		case mult == 0:
+			t.warn(s, "0 has no effect, as in olsrd; 0.01 blocks a link")
+		case !neighbor.IsValid():
+			t.set(s, "olsr-link-cost", d.name+" "+factor)
+		case !named[neighbor]: // olsrd takes the first for an address
+			named[neighbor] = true
+			t.set(s, "olsr-link-cost", fmt.Sprint(d.name, " ", neighbor, " ", factor))
+		}
+	}
+}
+
+// alike reports whether all devices have the same value.
+func alike[T comparable](devices []*device, value func(*device) T) bool {
+	return !slices.ContainsFunc(devices, func(d *device) bool { return value(d) != value(devices[0]) })
+}
+
+func (t *translator) destination(devices []*device, name, none, key string) {
+	address := func(d *device) netip.Addr { return t.address(d.option(name, none), t.ipv6) }
+	if alike(devices, address) {
+		devices = []*device{{name: "any", options: devices[0].options}}
+	}
+	for _, d := range devices {
+		if a := address(d); a.IsValid() {
+			t.set(d.options[name], "olsr-interface", fmt.Sprintf("%s %s=%s", d.name, key, a))
+		}
+	}
+}

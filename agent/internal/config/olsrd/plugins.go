@@ -1,0 +1,214 @@
+package olsrd
+
+import (
+	"fmt"
+	"net/netip"
+	"path"
+	"slices"
+	"strings"
+)
+
+// A plugin is a LoadPlugin block. Its name is "plugin NAME".
+type plugin struct {
+	statement
+	parameters []parameter
+}
+
+type parameter struct {
+	statement
+	key string // in lower case, with - for _
+}
+
+// pluginName returns "txtinfo" for "/usr/lib/olsrd_txtinfo.so.1.1".
+func pluginName(library string) string {
+	name, _, _ := strings.Cut(path.Base(strings.ToLower(strings.TrimSpace(library))), ".")
+	return strings.TrimPrefix(name, "olsrd_")
+}
+
+func (t *translator) plugins(blocks []statement) {
+	var servers []server
+	for _, p := range t.gather(blocks) {
+		switch name := strings.TrimPrefix(p.name, "plugin "); name {
+		case "jsoninfo", "txtinfo", "netjson":
+			servers = append(servers, t.server(p, name))
+		case "nameservice":
+			t.nameService(p)
+		case "watchdog":
+			t.watchdog(p)
+		case "dyn_gw", "dyn_gw_plain":
+			t.dynamicGateway(p)
+		case "filtergw":
+			t.gatewayFilter(p)
+		case "secure":
+			t.fail(p.statement, "meshflow neither signs nor checks packets: it would trust anyone, and secured neighbours would ignore it")
+		case "quagga":
+			t.fail(p.statement, "meshflow exchanges no routes with Quagga, so networks on either side would become unreachable")
+		default:
+			t.ignore(p.statement, withoutPlugin(name))
+		}
+	}
+	t.serve(servers)
+}
+
+func withoutPlugin(name string) string {
+	switch name {
+	case "arprefresh":
+		return "the kernel finds neighbours by ARP alone"
+	case "httpinfo":
+		return "its web page is not served; see `meshflow status` and --status-jsoninfo"
+	case "dot_draw", "pgraph":
+		return "nothing answers on its port; see `meshflow topology` and --status-netjson"
+	case "bmf":
+		return "this router no longer forwards multicast"
+	case "mdns", "p2pd", "dnssd":
+		return "this router's LAN no longer takes part in service discovery; other routers' messages are still relayed"
+	case "pud":
+		return "this router sends no GPS positions; other routers' are still relayed"
+	case "poprouting":
+		return "the timers stay as configured"
+	case "sgwdynspeed":
+		return "this router announces no speeds"
+	}
+	return "meshflow loads no plugins, and has nothing in this one's place"
+}
+
+// gather joins the blocks that load the same plugin.
+func (t *translator) gather(blocks []statement) (plugins []*plugin) {
+	byName := map[string]*plugin{}
+	for _, block := range blocks {
+		name := pluginName(block.value())
+		if len(block.args) != 1 || !(token{text: name}).isName() {
+			t.fail(block, "%.60q does not name one plugin, such as olsrd_txtinfo.so.1.1", block.value())
+			continue
+		}
+		p := byName[name]
+		if p == nil {
+			p = &plugin{statement: statement{name: "plugin " + name, line: block.line}}
+			byName[name], plugins = p, append(plugins, p)
+		}
+		for _, s := range t.supported(block.body) {
+			if len(s.args) < 2 {
+				t.fail(s, "needs a key and a value")
+				continue
+			}
+			key := strings.ReplaceAll(strings.ToLower(strings.TrimSpace(s.args[0])), "_", "-")
+			p.parameters = append(p.parameters, parameter{statement{name: fmt.Sprintf("%s parameter %.50q", name, key), args: s.args[1:], line: s.line}, key})
+		}
+	}
+	return plugins
+}
+
+// take removes and returns the parameters with one of the keys.
+func (p *plugin) take(keys ...string) (taken []statement) {
+	p.parameters = slices.DeleteFunc(p.parameters, func(q parameter) bool {
+		found := slices.Contains(keys, q.key)
+		if found {
+			taken = append(taken, q.statement)
+		}
+		return found
+	})
+	return taken
+}
+
+// single takes a parameter that has one value, or returns its default without a line.
+func (t *translator) single(p *plugin, otherwise string, keys ...string) statement {
+	taken := p.take(keys...)
+	if len(taken) == 0 {
+		return statement{name: p.name, args: []string{otherwise}}
+	}
+	for _, later := range taken[1:] {
+		if !later.is(taken[0].value()) {
+			t.warn(later, "is repeated: as in olsrd, only the first counts")
+		}
+	}
+	return taken[0]
+}
+
+// ignoreRest warns of the parameters that nothing has taken.
+func (t *translator) ignoreRest(p *plugin) {
+	for _, q := range p.parameters {
+		consequence := "meshflow has no such setting"
+		switch q.key {
+		case "httpheaders":
+			consequence = "answers have HTTP headers when asked by HTTP"
+		case "cachetimeout", "requesttimeout":
+			consequence = "meshflow keeps its own time limits"
+		case "pretty", "vtime":
+			consequence = "answers keep their usual form"
+		case "uuidfile":
+			consequence = "answers carry no UUID"
+		case "ipv6only":
+			consequence = "each address family has its own listener"
+		case "name-change-script", "services-change-script", "macs-change-script":
+			consequence = "meshflow runs no scripts"
+		case "mac", "macs-file":
+			consequence = "MAC addresses are neither announced nor collected"
+		case "latlon-infile":
+			consequence = "the position is not read from a file; see --names-position"
+		case "filewrite-interval":
+			consequence = "files are written when they change"
+		case "pingcmd":
+			consequence = "meshflow sends the pings itself; --gateway-uplink chooses their interface"
+		case "checkinterval":
+			consequence = "meshflow hears of route changes from the kernel"
+		}
+		t.ignore(q.statement, consequence)
+	}
+}
+
+// pass hands a parameter's value to a flag that routing does not depend on.
+func (t *translator) pass(s statement, flag string) {
+	if s.value() != "" {
+		t.settings = append(t.settings, Setting{Flag: flag, Value: s.value(), Option: s.name, Line: s.line, Yields: !s.stated(), Minor: true})
+	}
+}
+
+func (t *translator) watchdog(p *plugin) {
+	t.pass(t.single(p, "/tmp/olsr.watchdog", "file"), "watchdog-file")
+	t.pass(t.single(p, "", "interval"), "watchdog-interval")
+	t.ignoreRest(p)
+}
+
+func (t *translator) nameService(p *plugin) {
+	for _, setting := range [][3]string{
+		{"hosts-file", "names-hosts-file", "/var/run/hosts_olsr"},
+		{"services-file", "names-services-file", "/var/run/services_olsr"},
+		{"resolv-file", "names-resolv-file", "/var/run/resolvconf_olsr"},
+		{"latlon-file", "names-latlon-file"}, {"add-hosts", "names-add-hosts"}, {"sighup-pid-file", "names-sighup-pid-file"},
+		{"suffix", "names-suffix"}, {"interval", "names-interval"}, {"timeout", "names-validity"},
+	} {
+		t.pass(t.single(p, setting[2], setting[0]), setting[1])
+	}
+	for _, s := range p.take("name") {
+		t.pass(s, "names-host")
+	}
+	for _, s := range p.take("service") {
+		t.pass(s, "names-service")
+	}
+	for _, s := range p.take("dns-server") {
+		if s.is("") { // the main address
+			s.args = []string{t.everything().Addr().String()}
+		}
+		t.pass(s, "names-dns-server")
+	}
+	if lat, lon := t.single(p, "0", "lat"), t.single(p, "0", "lon"); !sameValue(lat.value(), "0") && !sameValue(lon.value(), "0") {
+		lat.args = []string{lat.value() + "," + lon.value()}
+		t.pass(lat, "names-position")
+	}
+	p.parameters = slices.DeleteFunc(p.parameters, func(q parameter) bool {
+		_, err := netip.ParseAddr(q.key)
+		if err == nil {
+			q.args = []string{q.value() + "=" + q.key}
+			t.pass(q.statement, "names-host")
+		}
+		return err == nil
+	})
+	t.ignoreRest(p)
+}
+
+func (t *translator) everything() netip.Prefix {
+	if t.ipv6 {
+		return netip.PrefixFrom(netip.IPv6Unspecified(), 0)
+	}
+	return netip.PrefixFrom(netip.IPv4Unspecified(), 0)
+}

@@ -1,0 +1,147 @@
+package config
+
+import (
+	"fmt"
+	"net"
+	"os"
+	"slices"
+	"strings"
+
+	"meshflow/agent/internal/config/olsrd"
+	"meshflow/agent/internal/config/uci"
+	"meshflow/internal/textfile"
+)
+
+// readUCI collects the settings of /etc/config/meshflow, olsrd or olsrd6.
+func (l *loader) readUCI(path, text string) {
+	sections, err := uci.Parse(path, text)
+	if err != nil {
+		l.fail(err)
+		return
+	}
+	others := slices.DeleteFunc(slices.Clone(sections), func(s uci.Section) bool { return s.Is("meshflow") })
+	for _, section := range ownSections(sections) {
+		for _, o := range section.Options {
+			if err := l.readOption(path, o); err != nil {
+				l.fail(fmt.Errorf("%s:%d: %w", path, o.Line, err))
+			}
+		}
+	}
+	if len(others) == len(sections) || slices.ContainsFunc(others, func(s uci.Section) bool { return s.Is("olsrd") }) {
+		l.readOlsrdSections(path, others)
+	} else {
+		for _, section := range others {
+			l.warn("%s:%d: config %s is ignored: meshflow's settings stand under `config meshflow`", path, section.Line, section.Type)
+		}
+	}
+	l.warnOfGuesses(path)
+}
+
+// ownSections returns the enabled `config meshflow` sections. If none is,
+// the init script starts nothing, and whoever asks all the same means them all.
+func ownSections(sections []uci.Section) []uci.Section {
+	var all, enabled []uci.Section
+	for _, s := range sections {
+		if s.Is("meshflow") {
+			all = append(all, s)
+			if on, stated := uci.Bool(s.Get("enabled")); on || !stated {
+				enabled = append(enabled, s)
+			}
+		}
+	}
+	if len(enabled) == 0 {
+		return all
+	}
+	return enabled
+}
+
+func (l *loader) readOlsrdSections(path string, sections []uci.Section) {
+	if conf := olsrd.ConfigFile(sections); conf != "" {
+		text, err := textfile.Read(conf, maxFileSize)
+		if err != nil {
+			l.fail(fmt.Errorf("%s: config_file: %w", path, err))
+			return
+		}
+		l.readConf(conf, string(text))
+		return
+	}
+	hostname, _ := os.Hostname() // without one, the name service announces none
+	t, err := olsrd.UCI(path, sections, olsrd.System{Hostname: hostname, Device: l.device})
+	l.fail(err)
+	l.addTranslation(path, t)
+}
+
+// readOption reads an option of `config meshflow`.
+func (l *loader) readOption(path string, o uci.Option) error {
+	s := setting{flag: strings.ReplaceAll(strings.ToLower(o.Name), "_", "-"), values: []string{o.Value}, option: o.Name, path: path, line: o.Line, rank: ours}
+	switch flag := l.flags.Lookup(s.flag); {
+	case s.flag == "enabled": // the init script's
+		return nil
+	case s.flag == "version":
+		return checkVersion(o.Value)
+	case s.flag == "network":
+		s.flag, s.values = "mesh", nil
+		for network := range strings.FieldsSeq(o.Value) {
+			if device := l.device(network, o.Line); device != "" {
+				s.values = append(s.values, device)
+			}
+		}
+	case flag == nil:
+		return fmt.Errorf("unknown option %q; the options are `network` and the flags of `meshflow run --help`, with _ for -", o.Name)
+	case flag.Value.Type() == "bool":
+		if value, ok := uci.Bool(o.Value); ok {
+			s.values[0] = fmt.Sprint(value)
+		}
+	case isList(flag) && !o.List && !slices.Contains(flagsWithSpaces, s.flag):
+		s.values = strings.Fields(o.Value)
+	}
+	l.settings = append(l.settings, s)
+	return nil
+}
+
+// flagsWithSpaces are the lists whose values have several words. Any other may be written as one option.
+var flagsWithSpaces = []string{"olsr-filter", "olsr-link-cost", "olsr-interface", "names-service"}
+
+// device returns a network's device, or else its name if a device could have that, or else "".
+func (l *loader) device(network string, line int) string {
+	if device, known := l.devices[network]; known {
+		return device
+	}
+	if l.networks == nil {
+		l.networks, l.devices = l.openNetworks(), map[string]string{}
+	}
+	if len(l.devices) == maxMeshInterfaces {
+		l.fail(fmt.Errorf("line %d: the limit is %d networks", line, maxMeshInterfaces))
+		return ""
+	}
+	device := l.networks.Device(network)
+	if device == "" {
+		if _, err := interfaceName(network); err == nil {
+			device = network
+		}
+		if _, err := net.InterfaceByName(device); err != nil {
+			if l.guessed = append(l.guessed, network); len(l.guessed) == 1 {
+				l.guessedLine = line
+			}
+		}
+	}
+	if uci.IsName(network) { // scripts use the list unquoted
+		l.networkNames = append(l.networkNames, network)
+	}
+	l.devices[network] = device
+	return device
+}
+
+// warnOfGuesses speaks once for a file, which may name a thousand networks that this router lacks.
+func (l *loader) warnOfGuesses(path string) {
+	if len(l.guessed) == 0 {
+		return
+	}
+	const shown = 5
+	names := fmt.Sprintf("%.40q", l.guessed[:min(len(l.guessed), shown)])
+	if len(l.guessed) > shown {
+		names += fmt.Sprintf(" and %d more", len(l.guessed)-shown)
+	}
+	l.warn("%s:%d: no device is known for the networks %s: meshflow waits for devices of those names, and looks again at each reload", path, l.guessedLine, names)
+	l.guessed = nil
+}
