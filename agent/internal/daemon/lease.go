@@ -14,11 +14,13 @@ const (
 	beatSpacing = 1500 * time.Millisecond
 )
 
-// heartbeat tells the plane that the OLSR loop runs. That loop calls it at least every 2 s. It never waits.
+// heartbeat tells the plane and the manager's watchdog that the OLSR loop runs. That loop calls
+// it at least every 2 s, also while the plane waits for the verifier. It never waits.
 func (p *plane) heartbeat() {
 	if now := time.Now(); now.Sub(p.lastBeat) >= beatSpacing {
 		p.lastBeat = now
 		p.beats.post(struct{}{})
+		manager.Alive()
 	}
 }
 

@@ -69,19 +69,22 @@ func Run(ctx context.Context, source config.Source, c *config.Config, version st
 }
 
 func (p *process) run(ctx context.Context) error {
+	p.reportReady()
 	for p.daemon != nil {
 		select {
 		case <-p.daemon.ctx.Done():
 			p.log.Info("stopping")
+			p.tellManager(manager.Stopping)
 			return p.daemon.stop(nil)
 		case f := <-p.calls:
 			f()
 		case s := <-p.signals:
 			if s == syscall.SIGUSR2 {
 				p.log.Info("exiting, and leaving forwarding in place for a successor")
+				p.tellManager(manager.Stopping)
 				return p.daemon.stop(errHandOver)
 			}
-			_, _ = p.reload(ctx) // which logs the outcome
+			p.reloading(func() { _, _ = p.reload(ctx) }) // which logs the outcome
 		}
 	}
 	return p.failure
@@ -118,9 +121,9 @@ func (p *process) answer(ctx, request context.Context, r api.Request) (result an
 	var unheard error
 	switch r.Command {
 	case "reload":
-		unheard = p.call(request, func() { result, err = p.reload(ctx) })
+		unheard = p.call(request, func() { p.reloading(func() { result, err = p.reload(ctx) }) })
 	case "restart":
-		unheard = p.call(request, func() { err = p.restart(ctx) })
+		unheard = p.call(request, func() { p.reloading(func() { err = p.restart(ctx) }) })
 	default:
 		for again := true; again; {
 			result, again, err = p.askDaemon(request, r)
