@@ -1,12 +1,44 @@
 VERSION := $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env=CI env "PATH=$(PATH):/usr/sbin")
 GOLANGCI_LINT := v2.15.0
+NFPM := v2.47.0
+ARCHS := amd64 arm64 arm mips mipsle
+BUILD := go build -trimpath -ldflags '-s -w -X main.version=$(VERSION)'
 export CGO_ENABLED := 0
+# Many routers have no FPU.
+export GOMIPS := softfloat
+export GOARM := 6,softfloat
 
-.PHONY: build demo test test-vm conformance bench test-tools lint generate check-generated check-routers fuzz clean
+.PHONY: build install uninstall dist demo test conformance bench test-tools lint generate check-generated check-routers fuzz clean
+.PHONY: guest-tools test-vm test-wifi test-mips test-big-endian test-deb test-install FORCE
 
 build:
-	go build -trimpath -ldflags '-s -w -X main.version=$(VERSION)' -o bin/ ./tools/...
+	$(BUILD) -o bin/ ./tools/...
+
+# Only the copying runs as root, so run these without sudo.
+INSTALL = $(if $(DESTDIR),,$(SUDO)) env DESTDIR='$(DESTDIR)' PREFIX='$(PREFIX)' SYSCONFDIR='$(SYSCONFDIR)'
+
+install: build
+	packaging/stage bin/tree $(VERSION) $(patsubst tools/%/main.go,bin/%,$(wildcard tools/*/main.go))
+	$(INSTALL) bin/tree/install
+
+uninstall:
+	$(INSTALL) packaging/install --remove
+
+dist: .tools/nfpm-$(NFPM)/nfpm $(ARCHS:%=bin/%/meshflow)
+	$(BUILD) -o bin/ ./tools/meshflow
+	packaging/dist $< $(VERSION) $(ARCHS)
+
+# MIPS code is long and its routers' flash small. Inlining only where it pays saves 7% of the program.
+INLINED := runtime internal/... sync/... math/bits encoding/binary net/netip crypto/internal/... meshflow/olsr/...
+bin/mips/meshflow bin/mipsle/meshflow check-routers test-mips test-big-endian: \
+	export GOFLAGS := -trimpath -gcflags=all=-l $(patsubst %,-gcflags=%=,$(INLINED))
+
+bin/%/meshflow: FORCE
+	GOOS=linux GOARCH=$* $(BUILD) -o $@ ./tools/meshflow
+
+.tools/nfpm-%/nfpm:
+	GOBIN=$(abspath $(@D)) go install github.com/goreleaser/nfpm/v2/cmd/nfpm@$*
 
 demo: build
 	$(SUDO) bin/meshflow-lab run demo
@@ -14,9 +46,36 @@ demo: build
 test: test-tools
 	go test -exec '$(SUDO) env' -p 1 -count=1 -timeout 15m $(TESTFLAGS) ./...
 
-test-vm:
-	$(SUDO) tools/apt-install busybox-static cpio iw kmod qemu-system-x86 xz-utils
-	lab/vm/run
+guest-tools:
+	$(SUDO) tools/apt-install cpio kmod qemu-system-x86 xz-utils
+
+# The one case of test-wifi that CI runs.
+test-vm: guest-tools
+	lab/vm/run amd64 linux-image-amd64 mesh
+
+test-wifi: guest-tools
+	lab/vm/run amd64 linux-image-6.12-amd64 mesh adhoc
+	lab/vm/run amd64 linux-image-amd64 mesh adhoc
+
+test-mips: guest-tools
+	$(SUDO) tools/apt-install qemu-system-mips
+	lab/vm/run mipsel linux-image-4kc-malta mesh
+
+# The emulator has no BPF and no netlink, so these are the tests that need neither.
+BIG_ENDIAN = GOARCH=mips go test -exec qemu-mips -count=1
+test-big-endian:
+	$(SUDO) tools/apt-install qemu-user
+	$(BIG_ENDIAN) ./openflow ./olsr/... ./flowtable ./internal/echo
+	$(BIG_ENDIAN) ./bpf -run 'Layout|Limits'
+
+test-deb: guest-tools
+	$(SUDO) tools/apt-install e2fsprogs mmdebstrap
+	$(MAKE) dist ARCHS=amd64
+	$(SUDO) lab/vm/systemd dist/*_amd64.deb
+
+test-install:
+	$(MAKE) dist ARCHS=$$(go env GOARCH)
+	packaging/test-install dist/*.tar.gz $(SUDO)
 
 conformance: build test-tools
 	$(SUDO) bin/meshflow-lab run conformance
@@ -28,12 +87,14 @@ bench: build test-tools
 
 # The independent judges that the tests call.
 test-tools:
-	$(SUDO) tools/apt-install babeld bpftool chromium chromium-driver iproute2 iputils-ping nftables procps openvswitch-switch \
-		openvswitch-testcontroller python3-os-ken traceroute tshark
+	$(SUDO) tools/apt-install babeld bpftool busybox-static chromium chromium-driver groff-base iproute2 iputils-ping \
+		nftables procps openvswitch-switch openvswitch-testcontroller python3-os-ken traceroute tshark
 
 lint: .tools/$(GOLANGCI_LINT)/golangci-lint
 	go vet ./...
 	$< run ./...
+	$(SUDO) tools/apt-install shellcheck
+	grep -rlE '^#!/bin/(busybox )?sh|^# shellcheck shell' lab/vm openwrt packaging tools | xargs shellcheck --external-sources
 	! test -e controller/internal/web/check || controller/internal/web/check
 
 .tools/%/golangci-lint:
@@ -51,8 +112,10 @@ check-generated:
 		{ echo 'The BPF objects did not match their C: commit the result of `make generate`.'; exit 1; }
 
 # Most mesh routers are 32 bits wide, and many big-endian.
-check-routers:
-	GOARCH=mips GOMIPS=softfloat go vet ./tools/meshflow ./agent/... ./bpf ./ctrlclient ./flowtable ./olsr/... ./openflow
+check-routers: bin/mips/meshflow
+	GOARCH=mips go vet ./tools/meshflow ./agent/... ./bpf ./ctrlclient ./flowtable ./olsr/... ./openflow
+	$(SUDO) tools/apt-install xz-utils
+	packaging/check-size $<
 
 FUZZTIME ?= 1m
 FUZZ = go test -run '^$$' -fuzztime $(FUZZTIME) -fuzzminimizetime 20x -fuzz
@@ -62,4 +125,4 @@ fuzz:
 	$(FUZZ) FuzzReceive ./olsr
 
 clean:
-	rm -rf bin .tools
+	rm -rf bin dist .tools

@@ -1,0 +1,33 @@
+# shellcheck shell=sh
+# For the tests inside the guests.
+
+step() { echo "== $*"; }
+
+fail() {
+	echo "FAILED: $*"
+	exit 1
+}
+
+eventually() {
+	deadline=$(($(date +%s) + 300))
+	until "$@" >/dev/null 2>&1; do
+		[ "$(date +%s)" -lt $deadline ] || fail "never succeeded: $*"
+		sleep 0.5
+	done
+}
+
+# never is for what must fail, since `set -e` overlooks a command after `!`.
+never() { ! "$@" >/dev/null 2>&1 || fail "succeeded: $*"; }
+
+# prints PATTERN COMMAND... shows the lines that match.
+prints() {
+	pattern=$1
+	shift
+	"$@" | grep -E -- "$pattern"
+}
+
+# block_forwarding PREFIX... stops the kernel's forwarding, where the prefix runs a command. The sysctls
+# have to stay on, because the datapath asks the kernel for routes.
+block_forwarding() {
+	"$@" nft 'add table ip test; add chain ip test forward { type filter hook forward priority 0; policy drop; }'
+}
