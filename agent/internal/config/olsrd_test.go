@@ -249,7 +249,7 @@ func TestOlsrdErrorsNameTheLineAndTheCause(t *testing.T) {
 		"HelloInterval 2.0":                              "f:1: HelloInterval belongs inside Interface",
 		"Willingness\nIpVersion 4":                       "f:1: Willingness needs a value",
 		"\nWillingness 8":                                "f:2: Willingness: \"8\" is not a whole number from 0 to 7",
-		"IpVersion 4\nInterfase \"a\" {}":                "f:2: Interfase opens no block",
+		"IpVersion 4\nRadio \"a\" {}":                    "f:2: Radio opens no block",
 		"Interface a {\nHelloInterval 2,5 }":             "f:2: HelloInterval: \"2 5\" is not a number",
 		"Interface a {\nLinkQualityMult default 1.5 }":   "f:2: LinkQualityMult",
 		"Interface a { HelloInterval 30 } Interface b{}": "olsr-interface a: hello-validity, 20s, must be longer",

@@ -174,7 +174,7 @@ func (s *scanner) command() (words []string, err error) {
 func (s *scanner) word() (string, error) {
 	var word []byte
 	var quote byte
-	for s.rest != "" && (quote != 0 || !strings.Contains(" \t\n;#", s.rest[:1])) {
+	for s.rest != "" && (quote != 0 || !strings.ContainsAny(s.rest[:1], " \t\n;#")) {
 		switch c := s.next(); {
 		case c == '\\' && quote != '\'' && s.rest != "":
 			if c = s.next(); c != '\n' {
