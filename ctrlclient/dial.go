@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"net"
 	"net/netip"
+	"slices"
 	"time"
 
 	"meshflow/flowtable"
@@ -23,45 +24,70 @@ type controller struct {
 	endpoints []netip.AddrPort
 	conn      *conn
 	lastError string
+
+	discovered *discovered   // nil if it is configured
+	kick       chan struct{} // a beacon cuts the wait for the next attempt short
+	kicked     time.Time
+	lost       bool // since the last beacon
 }
 
 // Connect keeps a connection to a controller until ctx ends.
 func (s *Switch) Connect(ctx context.Context, target Target) {
-	c := &controller{target: target}
-	s.locked(func(*flowtable.Pipeline) { s.controllers = append(s.controllers, c) })
-	for retry := firstRetry; ; retry = min(2*retry, lastRetry) {
-		began := time.Now()
-		err := s.session(ctx, c)
+	c := &controller{target: target, kick: make(chan struct{}, 1)}
+	s.locked(func(*flowtable.Pipeline) {
+		// A beacon may have been quicker.
+		if at := slices.IndexFunc(s.controllers, func(c *controller) bool { return c.target == target && c.discovered != nil }); at >= 0 {
+			s.forget(s.controllers[at])
+		}
+		s.controllers = append(s.controllers, c)
+	})
+	s.keep(ctx, c)
+}
+
+func (s *Switch) keep(ctx context.Context, c *controller) {
+	for failures := 0; ctx.Err() == nil; s.lapse(c) {
+		began, patience := time.Now(), dialTimeout
+		if c.discovered != nil {
+			patience = min(firstDialTimeout<<failures, dialTimeout)
+		}
+		err := s.session(ctx, c, patience)
 		if ctx.Err() != nil {
 			return
 		}
 		if s.lose(c, err) && time.Since(began) > lastRetry {
-			retry = firstRetry
+			failures = 0
 		}
+		retry := min(firstRetry<<failures, lastRetry)
+		failures = min(failures+1, 5) // by when both times are at their longest
 		select {
 		case <-ctx.Done():
 			return
+		case <-c.kick:
 		case <-time.After(retry - rand.N(retry/2)): // a whole mesh must not knock at once
 		}
 	}
 }
 
-func (s *Switch) session(ctx context.Context, c *controller) error {
-	socket, err := s.dial(ctx, c)
+func (s *Switch) session(ctx context.Context, c *controller, patience time.Duration) error {
+	socket, err := s.dial(ctx, c, patience)
 	if err != nil {
 		return err
 	}
-	if c.target.TLS {
+	if c.target.TLS && c.discovered != nil {
+		socket = tls.Client(socket, s.config.DiscoveredTLS)
+	} else if c.target.TLS {
 		socket = tls.Client(socket, s.config.TLS)
 	}
 	return s.serve(ctx, socket, flowtable.Controller, func(conn *conn) {
-		c.conn, c.lastError = conn, ""
+		if c.conn, c.lastError = conn, ""; c.discovered != nil {
+			c.discovered.worked = true
+		}
 		s.config.Log.Info("controller connected", "controller", c.target)
 	})
 }
 
 // dial guards the controller's addresses first, so that no flow can be in the way.
-func (s *Switch) dial(ctx context.Context, c *controller) (socket net.Conn, err error) {
+func (s *Switch) dial(ctx context.Context, c *controller, patience time.Duration) (socket net.Conn, err error) {
 	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
 	defer cancel()
 	addrs, err := net.DefaultResolver.LookupNetIP(ctx, "ip", c.target.Host)
@@ -76,7 +102,7 @@ func (s *Switch) dial(ctx context.Context, c *controller) (socket net.Conn, err 
 		c.endpoints = endpoints
 		s.updateGuard()
 	})
-	return new(net.Dialer).DialContext(ctx, "tcp", c.target.address())
+	return (&net.Dialer{Timeout: patience}).DialContext(ctx, "tcp", c.target.address())
 }
 
 // lose notes the end of an attempt, and reports whether it had connected.
@@ -88,7 +114,7 @@ func (s *Switch) lose(c *controller, why error) (hadConnected bool) {
 		} else if c.lastError == "" {
 			s.config.Log.Warn("cannot reach the controller; trying on", "controller", c.target, "error", why)
 		}
-		c.conn, c.lastError = nil, why.Error()
+		c.conn, c.lastError, c.lost = nil, why.Error(), c.lost || hadConnected
 		if hadConnected && s.applyFailMode() {
 			s.config.Log.Info("no controller is left: its flows go, and OLSR carries on")
 		}

@@ -9,6 +9,7 @@ package ctrlclient
 import (
 	"context"
 	"crypto/tls"
+	"fmt"
 	"log/slog"
 	"maps"
 	"net/netip"
@@ -31,8 +32,10 @@ type Config struct {
 	// Timeout is how soon a silent controller counts as lost.
 	Timeout time.Duration
 	TLS     *tls.Config // for ssl: and pssl: targets
-	Log     *slog.Logger
-	Mesh    Mesh // nil if the switch takes no mesh messages
+	// DiscoveredTLS is for the targets of Discover.
+	DiscoveredTLS *tls.Config
+	Log           *slog.Logger
+	Mesh          Mesh // nil if the switch takes no mesh messages
 	// OnFailure is called once, under the switch's lock, if the datapath refuses a change.
 	OnFailure func(error)
 }
@@ -46,9 +49,10 @@ type Datapath interface {
 
 // Switch is an OpenFlow switch. It is safe for concurrent use.
 type Switch struct {
-	config   Config
-	datapath Datapath
-	expiry   chan struct{} // pokes Run when the next timeout may be sooner
+	config    Config
+	datapath  Datapath
+	expiry    chan struct{} // pokes Run when the next timeout may be sooner
+	newcomers chan struct{} // pokes ConnectDiscovered
 
 	malformed, refused, droppedEvents atomic.Uint64
 
@@ -73,7 +77,7 @@ type Switch struct {
 // New returns a switch with empty tables and no ports.
 func New(config Config, datapath Datapath) *Switch {
 	return &Switch{
-		config: config, datapath: datapath, expiry: make(chan struct{}, 1), questions: map[uint32]question{},
+		config: config, datapath: datapath, expiry: make(chan struct{}, 1), newcomers: make(chan struct{}, 1), questions: map[uint32]question{},
 		pipeline: flowtable.New(datapath, config.MaxFlows, config.DatapathID, time.Now()),
 	}
 }
@@ -218,12 +222,14 @@ type Status struct {
 	DroppedPacketIns uint64 `json:"dropped_packet_ins"`
 }
 
-// ControllerStatus describes one configured controller.
+// ControllerStatus describes one controller, configured or discovered.
 type ControllerStatus struct {
 	Target    string `json:"target"`
 	Connected bool   `json:"connected"`
 	Role      string `json:"role,omitempty"`
 	LastError string `json:"last_error,omitempty"`
+	// DiscoveredID is the id in its beacons. A configured controller has none.
+	DiscoveredID string `json:"discovered_id,omitempty"`
 }
 
 var roleNames = map[of.Role]string{of.RoleEqual: "equal", of.RoleMaster: "master", of.RoleSlave: "slave"}
@@ -238,6 +244,9 @@ func (s *Switch) Status() Status {
 	}
 	for _, c := range s.controllers {
 		one := ControllerStatus{Target: c.target.String(), LastError: c.lastError}
+		if c.discovered != nil {
+			one.DiscoveredID = fmt.Sprintf("%016x", c.discovered.ID)
+		}
 		if c.conn != nil {
 			one.Connected, one.Role = true, roleNames[c.conn.role]
 		}

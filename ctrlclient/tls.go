@@ -21,7 +21,15 @@ type Credentials struct {
 }
 
 // TLS returns settings for both dialling and listening. Either side must prove its key.
-func (c Credentials) TLS() (*tls.Config, error) {
+func (c Credentials) TLS() (*tls.Config, error) { return c.settings(x509.ExtKeyUsageAny) }
+
+// DiscoveredTLS returns settings for dialling whoever has sent a beacon. The authority may
+// have signed every router's key too, so it must have marked this one as a server's.
+func (c Credentials) DiscoveredTLS() (*tls.Config, error) {
+	return c.settings(x509.ExtKeyUsageServerAuth)
+}
+
+func (c Credentials) settings(usage x509.ExtKeyUsage) (*tls.Config, error) {
 	if c.Certificate == "" || c.Key == "" || c.CA == "" && len(c.Pins) == 0 {
 		return nil, errors.New("TLS needs --tls-cert, --tls-key, and --tls-ca or --tls-pin")
 	}
@@ -38,6 +46,7 @@ func (c Credentials) TLS() (*tls.Config, error) {
 	if err != nil {
 		return nil, err
 	}
+	t.usage = usage
 	return &tls.Config{
 		MinVersion:           tls.VersionTLS12,
 		Certificates:         []tls.Certificate{identity},
@@ -54,6 +63,7 @@ func readPEM(path string) ([]byte, error) { return textfile.Read(path, 1<<20) }
 type trust struct {
 	pins  [][sha256.Size]byte
 	roots *x509.CertPool // nil without a CA
+	usage x509.ExtKeyUsage
 }
 
 func (c Credentials) trust() (t trust, err error) {
@@ -87,7 +97,11 @@ func (t trust) verify(state tls.ConnectionState) error {
 	if t.roots == nil {
 		return fmt.Errorf("the peer's key sha256:%x is not pinned", pin)
 	}
-	options := x509.VerifyOptions{Roots: t.roots, Intermediates: x509.NewCertPool(), KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageAny}}
+	// Verify would take a certificate that names no usage as good for all.
+	if t.usage != x509.ExtKeyUsageAny && !slices.Contains(leaf.ExtKeyUsage, t.usage) {
+		return fmt.Errorf("the peer's key sha256:%x is not pinned, and its certificate is not for a server (extended key usage serverAuth)", pin)
+	}
+	options := x509.VerifyOptions{Roots: t.roots, Intermediates: x509.NewCertPool(), KeyUsages: []x509.ExtKeyUsage{t.usage}}
 	for _, c := range state.PeerCertificates[1:] {
 		options.Intermediates.AddCert(c)
 	}

@@ -142,12 +142,17 @@ func (r *Router) hellos(out *iface, leaving bool) (messages []wire.Message) {
 	return messages
 }
 
-// flood sends the TC, MID and HNA messages.
+// flood sends the TC, MID and HNA messages, unless a controller stands in for them.
 func (r *Router) flood(tcTTL uint8, urgent bool) {
-	r.nextTC = r.now + r.interval(r.config.TCInterval)
+	if r.nextTC = r.now + r.interval(r.config.TCInterval); !r.Quiet() {
+		r.floodFor(never, tcTTL, urgent)
+	}
+}
+
+func (r *Router) floodFor(longest time.Duration, tcTTL uint8, urgent bool) {
 	validity := r.config.TCValidity
 	send := func(t wire.Type, ttl uint8, body []byte) {
-		m := r.newMessage(t, validity, ttl, body)
+		m := r.newMessage(t, min(validity, longest), ttl, body)
 		for _, i := range r.interfaces {
 			r.enqueue(i, m, urgent)
 		}
@@ -229,10 +234,13 @@ func (r *Router) Leave(now time.Time) []Packet {
 	if r.config.Metric != MetricHops {
 		farewell.Lower, farewell.Upper = wire.OpenBorder, wire.OpenBorder
 	}
-	m := r.newMessage(r.tcType(), r.config.TCValidity, 255, farewell.Encode(r.tcType()))
+	var first []wire.Message
+	if !r.Quiet() {
+		first = append(first, r.newMessage(r.tcType(), r.config.TCValidity, 255, farewell.Encode(r.tcType())))
+	}
 	for _, i := range r.interfaces {
 		// The TC goes first, while the neighbours still relay for us.
-		r.send(i, append([]wire.Message{m}, r.hellos(i, true)...))
+		r.send(i, slices.Concat(first, r.hellos(i, true)))
 	}
 	packets := r.outbox
 	r.outbox = nil

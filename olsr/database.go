@@ -211,7 +211,7 @@ func (r *Router) receiveMID(from *router, m *wire.Message, addrs []netip.Addr) (
 
 func (r *Router) receiveHNA(from *router, m *wire.Message, networks []netip.Prefix) (err error) {
 	for _, p := range networks {
-		if a := p.Addr(); a.IsLoopback() || a.IsMulticast() || a.Is6() && a.IsLinkLocalUnicast() {
+		if !routablePrefix(p) {
 			err = cmp.Or(err, fmt.Errorf("%v cannot be routed", p))
 			continue
 		}
@@ -246,6 +246,7 @@ func (r *Router) expired(validUntil instant) bool {
 
 func (r *Router) sweep() {
 	r.nextSweep = never
+	r.sweepTrails()
 	for _, n := range r.neighbors {
 		before := len(n.twoHop)
 		maps.DeleteFunc(n.twoHop, func(_ netip.Addr, hop twoHop) bool { return r.expired(hop.validUntil) })

@@ -48,7 +48,11 @@ func (r *Router) receiveFlooded(l *link, m *wire.Message) error {
 			from.untold = !meshWide(m) && (from.untold || r.newsCount != before)
 		}
 	}
-	if errors.Is(err, errEncoding) {
+	var taken bool
+	if m.Type == wire.TypeBeacon {
+		taken, err = r.receiveBeacon(l, from, m, isNew)
+	}
+	if taken || errors.Is(err, errEncoding) {
 		from.seen.relayed |= bit
 	}
 	// Like olsrd, and unlike the RFC, relay even if a router that did not choose us was heard first.

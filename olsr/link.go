@@ -24,6 +24,7 @@ type link struct {
 	estimator                             estimator
 	hysteresis                            hysteresis
 	health
+	offers map[netip.Addr]heardBeacon // the neighbour's ways to controllers, on a controller-only router
 
 	// As last evaluated:
 	measured quality
@@ -69,6 +70,7 @@ func (r *Router) receiveHello(in *iface, from netip.Addr, m *wire.Message) error
 	if m.Seq-l.helloSeq > restartGap {
 		l.estimator.resumed = true
 		r.greet()
+		r.retell()
 	}
 	l.helloSeq = m.Seq
 	validUntil := r.now + m.Validity.Duration()

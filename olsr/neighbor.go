@@ -69,6 +69,7 @@ func (r *Router) neighborChanged(n *neighbor) {
 	if usable := n.bestLink() != nil; usable != n.advertised {
 		if n.advertised = usable; usable {
 			r.meet(n)
+			r.retell()
 		}
 		r.announce()
 	}

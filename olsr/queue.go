@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"iter"
 	"math"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -67,13 +68,25 @@ func (r *Router) enqueue(i *iface, m wire.Message, urgent bool) {
 		w.copies = i.copies(summaryDelivery)
 	case urgent:
 		w.copies = i.copies(newsDelivery)
-	case meshWide(&m):
+	case meshWide(&m), m.Type == wire.TypeJoin:
 		w.copies = i.copies(meshWideDelivery)
 	}
 	i.queue, i.queued = append(i.queue, w), i.queued+m.Size()
 	if urgent || i.queued > r.room(i)*3/4 {
 		i.flushAt = min(i.flushAt, r.now+newsJitter/2+r.jitter(newsJitter/2))
 	}
+}
+
+// recall takes an originator's messages of one type out of the queue, and reports whether one was urgent.
+func (i *iface) recall(t wire.Type, originator netip.Addr) (urgent bool) {
+	i.queue = slices.DeleteFunc(i.queue, func(w waiting) bool {
+		if w.Type != t || w.Originator != originator {
+			return false
+		}
+		i.queued, urgent = i.queued-w.Size(), urgent || w.urgent
+		return true
+	})
+	return urgent
 }
 
 // sendQueue sends what waits. HELLOs go first: they may be what makes the neighbours accept the rest.

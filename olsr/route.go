@@ -17,6 +17,22 @@ type Route struct {
 	// Alternate takes over when the link fails: a neighbour that will not send
 	// the packets back, even before it knows (RFC 5286). It is zero if there is none.
 	Alternate Hop
+	Source    Source
+}
+
+// A Source says who has made a route. For one prefix, the lowest wins.
+type Source int8
+
+// Sources. All but OLSR occur only on a controller-only router, and leave the fields zero that they do not know.
+const (
+	FromController Source = iota - 1
+	FromOLSR
+	FromTrail // of a beacon or a join
+	FromLostController
+)
+
+func (s Source) String() string {
+	return [...]string{"controller", "olsr", "trail", "lost-controller"}[s-FromController]
 }
 
 // A Hop is a neighbour's address on one of the router's interfaces.
@@ -30,8 +46,10 @@ func (r *Route) hop() Hop { return Hop{r.Interface, r.Gateway} }
 // Routes returns the routing table, sorted by prefix. The caller must not change it.
 func (r *Router) Routes() []Route { return r.routes }
 
+func compareRoute(route Route, p netip.Prefix) int { return route.Prefix.Compare(p) }
+
 func (r *Router) routeFor(prefix netip.Prefix) *Route {
-	at, ok := slices.BinarySearchFunc(r.routes, prefix, func(route Route, p netip.Prefix) int { return route.Prefix.Compare(p) })
+	at, ok := slices.BinarySearchFunc(r.routes, prefix, compareRoute)
 	if !ok {
 		return nil
 	}
@@ -126,6 +144,9 @@ func (r *Router) computeRoutes() {
 		} else if r.keeps(c, nearest.by) {
 			s.table[len(s.table)-1] = s.route(c)
 		}
+	}
+	if r.control != nil {
+		s.table = r.overlay(s.table)
 	}
 	if !slices.Equal(s.table, r.routes) {
 		r.routes, r.changed = slices.Clone(s.table), true

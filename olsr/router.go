@@ -67,6 +67,8 @@ type Router struct {
 	database
 	advertiser
 	exchange
+	beacons
+	control   *control // nil unless the router is controller-only
 	outbox    []Packet
 	overheard []Overheard
 
@@ -87,6 +89,7 @@ func New(config Config, main netip.Addr, seed uint64, now time.Time) *Router {
 		database:   newDatabase(),
 		routeTimer: holdDown{due: never, least: 50 * time.Millisecond, most: 500 * time.Millisecond},
 		exchange:   newExchange(), driftDue: never,
+		beacons: beacons{retellTimer: holdDown{due: never, least: 300 * time.Millisecond, most: 2 * time.Second}},
 	}
 	r.setTime(now)
 	r.startAdvertising()
@@ -120,6 +123,13 @@ func (r *Router) iface(name string) *iface {
 func routable(a netip.Addr) bool {
 	return !a.Is4In6() && (a.IsGlobalUnicast() || a.IsLinkLocalUnicast())
 }
+
+func routablePrefix(p netip.Prefix) bool {
+	a := p.Addr()
+	return !a.IsLoopback() && !a.IsMulticast() && (a.Is4() || !a.IsLinkLocalUnicast())
+}
+
+func (r *Router) serves(p netip.Prefix) bool { return p.Addr().Is4() == r.main.Is4() }
 
 // Configure replaces the settings and the policy. Another metric makes all that was learned void.
 func (r *Router) Configure(config Config, policy Policy, now time.Time) {
@@ -163,7 +173,7 @@ func (r *Router) SetInterfaces(interfaces []Interface, now time.Time) {
 // SetNetworks replaces the networks that the router announces. It ignores those of the other family.
 func (r *Router) SetNetworks(networks []netip.Prefix, now time.Time) {
 	r.setTime(now)
-	networks = slices.DeleteFunc(slices.Clone(networks), func(p netip.Prefix) bool { return p.Addr().Is4() != r.main.Is4() })
+	networks = slices.DeleteFunc(slices.Clone(networks), func(p netip.Prefix) bool { return !r.serves(p) })
 	if !slices.Equal(networks, r.networks) {
 		r.withdraw(networks)
 		r.networks = networks
@@ -203,6 +213,8 @@ var (
 	errLimit    = errors.New("limit reached")
 	errMetric   = errors.New("it uses another OLSR metric")
 	errFiltered = errors.New("a filter denies")
+
+	errNotControlled = errors.New("no controller is in charge of this router's routes")
 )
 
 func (r *Router) countRefusal(err error) {
@@ -231,6 +243,8 @@ func (r *Router) process(in *iface, from netip.Addr, m *wire.Message) error {
 	case m.Type == typeRequest && m.TTL == 1:
 		r.receiveRequest(in, m)
 		return nil
+	case m.Type == wire.TypeJoin && m.TTL == 1:
+		return r.receiveJoin(l, m)
 	case (m.Type == typeSummary || m.Type == typeExcerpt) && m.TTL == 1:
 		return r.receiveSummary(l.neighbor, m)
 	}
@@ -242,7 +256,7 @@ func (r *Router) Next() time.Time {
 	if r.changed || r.mprsStale || len(r.outbox) > 0 {
 		return r.epoch.Add(r.now)
 	}
-	next := min(r.nextSweep, r.routeTimer.due, r.driftDue, r.tcTimer.due, r.nextTC, r.askTimer.due, r.tellTimer.due)
+	next := min(r.nextSweep, r.routeTimer.due, r.driftDue, r.tcTimer.due, r.nextTC, r.askTimer.due, r.tellTimer.due, r.nextBeaconWork(), r.control.next())
 	for _, i := range r.interfaces {
 		next = min(next, i.nextHello, i.helloTimer.due, i.flushAt)
 	}
@@ -262,6 +276,8 @@ func (r *Router) Tick(now time.Time) (packets []Packet, changed bool) {
 	if r.mprsStale {
 		r.selectMPRs()
 	}
+	r.tendControl()
+	r.tendBeacons()
 	r.exchangeSummaries()
 	r.advertise()
 	if r.routeTimer.fire(r.now) || r.now >= r.driftDue {

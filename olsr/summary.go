@@ -49,7 +49,7 @@ func (r *Router) complete(n *neighbor) bool {
 }
 
 func (r *Router) exchangeSummaries() {
-	if r.askTimer.fire(r.now) {
+	if r.askTimer.fire(r.now) && !r.Quiet() {
 		r.ask()
 	}
 	if r.tellTimer.fire(r.now) {
@@ -82,7 +82,7 @@ func (r *Router) ask() {
 }
 
 func (r *Router) receiveRequest(in *iface, m *wire.Message) {
-	if asked, _ := netip.AddrFromSlice(m.Body); asked == r.main && !slices.Contains(r.askedOn, in) {
+	if asked, _ := netip.AddrFromSlice(m.Body); asked == r.main && !r.Quiet() && !slices.Contains(r.askedOn, in) {
 		r.askedOn = append(r.askedOn, in)
 		r.tellTimer.trigger(r.now, r.jitter(helloJitter))
 	}
@@ -91,6 +91,9 @@ func (r *Router) receiveRequest(in *iface, m *wire.Message) {
 const summaryOverhead = wire.PacketHeaderSize + 8 + 16
 
 func (r *Router) tell(out *iface, t wire.Type, messages []wire.Message) {
+	if r.Quiet() {
+		return
+	}
 	for piece := range fill(messages, r.room(out)-summaryOverhead) {
 		r.enqueue(out, r.newMessage(t, time.Second, 1, wire.Packet{Messages: piece}.Append(nil)), true)
 	}

@@ -19,7 +19,36 @@ type Status struct {
 	Datapath      Datapath          `json:"datapath"`
 	OpenFlow      ctrlclient.Status `json:"openflow"`
 	Gateways      []Gateway         `json:"gateways"`
+	Discovery     Discovery         `json:"discovery"`
 	ConfigError   string            `json:"config_error,omitempty"` // why the last reload was refused
+}
+
+// Discovery is what has come of controllers' beacons. Those that are followed are among the controllers.
+type Discovery struct {
+	Trust          string          `json:"trust"`
+	ControllerOnly string          `json:"controller_only,omitempty"` // "waiting", "controlled" or "flooding"
+	Ignored        []IgnoredBeacon `json:"ignored"`
+}
+
+// IgnoredBeacon is a controller that is not dialled.
+type IgnoredBeacon struct {
+	Target string `json:"target"`
+	ID     string `json:"id"`
+	Reason string `json:"reason"`
+}
+
+// BeaconRequest is the argument of the command "beacon", which a controller on this machine sends.
+type BeaconRequest struct {
+	ID         string `json:"id"` // hexadecimal
+	Port       uint16 `json:"port"`
+	TLS        bool   `json:"tls"`
+	Local      bool   `json:"local"`       // it listens on loopback only, so nothing is flooded
+	IntervalMs int64  `json:"interval_ms"` // until the next
+}
+
+// BeaconSent answers it.
+type BeaconSent struct {
+	Originator netip.Addr `json:"originator,omitzero"` // the address that routers will dial; none if nothing was flooded
 }
 
 // Gateway is this router's default route in one family.
@@ -154,6 +183,7 @@ type Route struct {
 	// Alternate takes over at once if the link to Gateway fails.
 	Alternate          netip.Addr `json:"alternate,omitzero"`
 	AlternateInterface string     `json:"alternate_interface,omitempty"`
+	Source             string     `json:"source"` // "olsr"; on a controller-only router also "controller", "trail" or "lost-controller"
 }
 
 // ControllerPath is the controller's way from this router to an address.

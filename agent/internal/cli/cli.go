@@ -36,7 +36,7 @@ func Command(version string) *cobra.Command {
 		query("neighbors", "List the links to neighbours, with their quality", printNeighbors),
 		query("mpr", "List this router's relays, whom each covers, and who has chosen it", printMPRs),
 		query("topology", "List the links of the whole mesh (--json: NetJSON)", printTopology),
-		query("routes", "List OLSR's routes", printRoutes),
+		query("routes", "List the routes into the mesh, and who has made each", printRoutes),
 		query("ports", "List the OpenFlow ports, with their counters", printPorts),
 		query("flows", "List the flows in ovs-ofctl's syntax, with their counters", printFlows),
 		query("groups", "List the groups, with their live buckets", printGroups),

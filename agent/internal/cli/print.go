@@ -53,6 +53,9 @@ func printStatus(t table, s api.Status) {
 		t.row(" ", "the kernel alone routes, and flows have no effect: "+d.Reason)
 	}
 	t.row("openflow", fmt.Sprintf("%d connections, %d malformed messages, %d refusals, %d packet-ins dropped", f.Connections, f.Malformed, f.Refused, f.DroppedPacketIns))
+	if state := s.Discovery.ControllerOnly; state != "" {
+		t.row("mode", cmp.Or(controlStates[state], state))
+	}
 	t.row()
 	t.heading("INTERFACE ROLE STATE ADDRESSES HOOK REASON")
 	for _, i := range s.Interfaces {
@@ -72,13 +75,27 @@ func printStatus(t table, s api.Status) {
 	for _, g := range s.Gateways {
 		t.row(g.Family, g.State, time.Duration(g.StateSeconds)*time.Second, g.Uplink, joined(g.Targets), g.Error)
 	}
-	if len(f.Controllers) > 0 {
+	printControllers(t, s)
+}
+
+func printControllers(t table, s api.Status) {
+	if len(s.OpenFlow.Controllers)+len(s.Discovery.Ignored) > 0 {
 		t.row()
-		t.heading("CONTROLLER STATE")
+		t.heading("CONTROLLER STATE FOUND")
 	}
-	for _, c := range f.Controllers {
-		t.row(c.Target, either(c.Connected, "connected as "+c.Role, "not connected: "+cmp.Or(c.LastError, "dialling")))
+	for _, c := range s.OpenFlow.Controllers {
+		t.row(c.Target, either(c.Connected, "connected as "+c.Role, "not connected: "+cmp.Or(c.LastError, "dialling")),
+			either(c.DiscoveredID != "", "by beacon "+c.DiscoveredID, "in the settings"))
 	}
+	for _, b := range s.Discovery.Ignored {
+		t.row(b.Target, "ignored: "+b.Reason, "by beacon "+b.ID)
+	}
+}
+
+var controlStates = map[string]string{
+	"waiting":    "controller-only: waiting for a controller before flooding",
+	"controlled": "controller-only: a controller is in charge, and nothing is flooded",
+	"flooding":   "controller-only: no controller is in charge, so OLSR floods",
 }
 
 func printReload(t table, r api.Reload) {
@@ -135,9 +152,10 @@ func printTopology(t table, graph api.Topology) {
 }
 
 func printRoutes(t table, list api.Routes) {
-	t.heading("DESTINATION GATEWAY INTERFACE HOPS ETX ORIGINATOR ALTERNATE")
+	t.heading("DESTINATION GATEWAY INTERFACE HOPS ETX ORIGINATOR ALTERNATE SOURCE")
 	for _, r := range list.Routes {
-		t.row(r.Destination, r.Gateway, r.Interface, r.Hops, fmt.Sprintf("%.2f", r.ETX), r.Originator, either(r.Alternate.IsValid(), r.Alternate.String(), ""))
+		t.row(r.Destination, r.Gateway, r.Interface, either(r.Hops > 0, fmt.Sprint(r.Hops), ""), either(r.ETX > 0, fmt.Sprintf("%.2f", r.ETX), ""),
+			either(r.Originator.IsValid(), r.Originator.String(), ""), either(r.Alternate.IsValid(), r.Alternate.String(), ""), r.Source)
 	}
 }
 

@@ -28,7 +28,7 @@ func (d *daemon) answer(ctx context.Context, r api.Request) (result any, err err
 	case "topology":
 		return fromMesh(func() any { return d.mesh.topology(d.version) })
 	case "routes":
-		return fromMesh(d.mesh.routeList)
+		return fromMesh(d.mesh.sourcedRoutes)
 	case "ports":
 		return d.ports(ctx)
 	case "flows":
@@ -37,6 +37,8 @@ func (d *daemon) answer(ctx context.Context, r api.Request) (result any, err err
 		return d.groups(), nil
 	case "meters":
 		return d.meters(), nil
+	case "beacon":
+		return d.beacon(ctx, r.Argument)
 	case "path":
 		return d.path(ctx, r.Argument)
 	case "trace":
@@ -55,7 +57,10 @@ func (d *daemon) status(ctx context.Context) (api.Status, error) {
 	if d.datapath != nil {
 		s.Datapath.Events = d.datapath.Events()
 	}
-	err := errors.Join(d.mesh.call(ctx, func() {
+	var err error
+	s.Discovery, err = d.discovery.status(ctx)
+	err = errors.Join(err, d.mesh.call(ctx, func() {
+		s.Discovery.ControllerOnly = d.mesh.controlState()
 		for _, name := range slices.Concat(d.config.Mesh, d.config.SwitchPorts) {
 			s.Interfaces = append(s.Interfaces, d.mesh.describe(name))
 		}

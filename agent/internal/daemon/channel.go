@@ -23,9 +23,12 @@ import (
 
 // openChannel sets up the datapath and the OpenFlow switch on top of it.
 func (d *daemon) openChannel() (tasks []task, err error) {
-	var credentials *tls.Config
+	var credentials, forDiscovered *tls.Config
 	if d.config.NeedsTLS() {
 		if credentials, err = d.config.TLS.TLS(); err != nil {
+			return nil, err
+		}
+		if forDiscovered, err = d.config.TLS.DiscoveredTLS(); err != nil {
 			return nil, err
 		}
 	}
@@ -39,7 +42,7 @@ func (d *daemon) openChannel() (tasks []task, err error) {
 		DatapathID: d.id, MaxFlows: d.config.MaxFlows, FailSecure: d.config.FailMode == "secure",
 		Desc:    of.Desc{Manufacturer: "meshflow", Hardware: "Linux eBPF", Software: d.version, Serial: d.config.Instance, Datapath: host},
 		Timeout: d.config.ControllerTimeout, TLS: credentials, Log: d.log, OnFailure: d.plane.failure.post,
-		Mesh: &reporter{daemon: d, host: host},
+		DiscoveredTLS: forDiscovered, Mesh: &reporter{daemon: d, host: host},
 	}, datapath)
 	d.plane.datapath, d.plane.channel = d.datapath, d.channel
 	d.channel.OpenJournal(d.journalPath())
@@ -54,6 +57,7 @@ func (d *daemon) openChannel() (tasks []task, err error) {
 		})
 	}
 	tasks = append(tasks, endless(d.channel.Run), afterPorts(func(ctx context.Context) { d.channel.AwaitControllers(ctx, controllerGrace) }))
+	tasks = append(tasks, afterPorts(d.channel.ConnectDiscovered), endless(func(ctx context.Context) { d.discovery.run(ctx, d.channel) }))
 	for _, target := range d.config.Controllers {
 		tasks = append(tasks, afterPorts(func(ctx context.Context) { d.channel.Connect(ctx, target) }))
 	}

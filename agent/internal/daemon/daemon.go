@@ -30,13 +30,14 @@ type daemon struct {
 	log     *slog.Logger
 	id      uint64
 
-	mesh     *mesh
-	routes   *routeWriter
-	gateway  *gateway
-	tools    tools
-	plane    *plane
-	datapath *bpf.Datapath // nil if it is off or did not load
-	channel  *ctrlclient.Switch
+	mesh      *mesh
+	routes    *routeWriter
+	gateway   *gateway
+	tools     tools
+	discovery *discovery
+	plane     *plane
+	datapath  *bpf.Datapath // nil if it is off or did not load
+	channel   *ctrlclient.Switch
 
 	ctx     context.Context // of all tasks
 	cancel  context.CancelCauseFunc
@@ -98,7 +99,8 @@ func (d *daemon) startRouting() error {
 	if d.routes, err = newRouteWriter(d.config, d.log); err != nil {
 		return err
 	}
-	d.mesh = newMesh(d.config, d.log, d.routes, d.plane)
+	d.mesh, d.discovery = newMesh(d.config, d.log, d.routes, d.plane), newDiscovery(d.config, d.log)
+	d.mesh.listeners, d.mesh.routed = append(d.mesh.listeners, d.discovery.overhear), d.discovery.routes
 	d.mesh.sysctls, err = kernel.LoadSysctls(api.Path(d.config.Instance, ".sysctls"))
 	warnOfState(d.log, err)
 	d.gateway = newGateway(d.config, d.log, api.Path(d.config.Instance, ".gateway"), func(states gatewayStates) {

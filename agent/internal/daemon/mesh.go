@@ -30,6 +30,8 @@ type mesh struct {
 	rescan   mailbox[struct{}]
 	uplinks  mailbox[uplinks]
 	watchers *watchers
+	control  mailbox[bool]           // whether a controller is in charge
+	routed   mailbox[[][]olsr.Route] // the discovery's
 	// listeners get the flooded messages that OLSR passes up, on the mesh's goroutine. All are added before that starts.
 	listeners []func(*speaker, olsr.Overheard)
 
@@ -44,6 +46,7 @@ type mesh struct {
 	scans      uint64
 	published  []olsr.Link
 	uplinksNow uplinks
+	controlled bool // and the router is controller-only
 
 	savedPath string
 	inherited savedOLSR
@@ -64,7 +67,7 @@ func newMesh(c *config.Config, log *slog.Logger, routes *routeWriter, p *plane) 
 	m := &mesh{
 		calls: make(calls), config: c, log: log, routes: routes, plane: p,
 		rescan: newMailbox[struct{}](), inbox: make(chan datagram, 64), missing: map[string]bool{},
-		prober: newProber(log), watchers: p.watchers, uplinks: newMailbox[uplinks](), savedPath: api.Path(c.Instance, ".olsr"),
+		prober: newProber(log), watchers: p.watchers, control: newMailbox[bool](), uplinks: newMailbox[uplinks](), savedPath: api.Path(c.Instance, ".olsr"),
 	}
 	p.subjects = m.prober.subjects
 	for _, family := range slices.Sorted(slices.Values(c.Families)) {
@@ -94,6 +97,10 @@ func (m *mesh) run(ctx context.Context) {
 			m.judge(v)
 		case m.uplinksNow = <-m.uplinks:
 			m.configure()
+		case controlled := <-m.control:
+			if ctx.Err() == nil { // else the connections end with the daemon, which is no loss
+				m.setControlled(controlled)
+			}
 		case <-m.rescan:
 			m.scan(ctx)
 		case <-retry:
@@ -188,6 +195,7 @@ func (m *mesh) publish(newInterfaces bool) {
 		routes, links = append(routes, s.router.Routes()), append(links, s.router.Links()...)
 	}
 	m.routes.wanted.post(routeSet{m.interfaces, routes})
+	m.routed.post(routes)
 	m.saveWithin(saveAfterRoutes)
 	if !newInterfaces && slices.EqualFunc(links, m.published, sameStanding) {
 		return

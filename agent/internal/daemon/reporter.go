@@ -37,7 +37,8 @@ type survey struct {
 }
 
 func (m *mesh) survey(reports of.Reports) survey {
-	v := survey{scan: m.scans, router: new(of.MeshRouter)}
+	m.catchUpOnControl()
+	v := survey{scan: m.scans, router: &of.MeshRouter{ControllerOnly: m.quiet()}}
 	for _, name := range m.config.Mesh {
 		if addresses := m.describe(name).Addresses; len(addresses) > 0 {
 			v.interfaces = append(v.interfaces, m.interfaces[name])

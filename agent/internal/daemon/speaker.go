@@ -106,6 +106,10 @@ func (s *speaker) identify(main netip.Addr) {
 	}
 	s.log.Info("OLSR starts", "main_address", main)
 	s.router = olsr.New(s.config.OLSR, main, rand.Uint64(), time.Now())
+	if s.config.Discovery.ControllerOnly {
+		s.router.AwaitController(time.Now())
+		s.router.SetControlled(s.controlled, time.Now())
+	}
 	s.configure()
 }
 
