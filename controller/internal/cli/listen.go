@@ -50,13 +50,16 @@ func (e endpoint) String() string {
 	return fmt.Sprintf("%s:%d:%s", method, e.Port(), host)
 }
 
-// advertised picks the endpoint that beacons name: the first that the mesh can reach, and TLS before TCP.
+// advertised picks the endpoint that beacons name: one that the mesh can reach, then TLS, then a wildcard, then the first.
 func advertised(endpoints []endpoint) endpoint {
 	rank := func(e endpoint) (rank int) {
 		if !e.Addr().IsLoopback() {
-			rank += 2
+			rank += 4
 		}
 		if e.tls {
+			rank += 2
+		}
+		if e.Addr().IsUnspecified() {
 			rank++
 		}
 		return rank

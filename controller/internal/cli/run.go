@@ -153,19 +153,19 @@ func run(ctx context.Context, o options, log *slog.Logger, version string) error
 		return err
 	}
 
+	offer := advertised(o.endpoints)
+	log.Info("running", "version", version, "id", fmt.Sprintf("%016x", id), "listen", o.endpoints, "page", "http://"+page.String()+"/", "token_file", dir.Path("token"))
+	advise(log, offer, page)
+
 	parts, ctx := errgroup.WithContext(ctx)
 	for _, l := range listeners {
 		parts.Go(func() error { mesh.Serve(ctx, l); return nil })
 	}
-	offer := advertised(o.endpoints)
 	beacon := core.BeaconConfig{Instance: o.instance, ID: id, Port: offer.Port(), TLS: offer.tls, Local: offer.Addr().IsLoopback(), Interval: o.beaconInterval}
 	parts.Go(func() error { mesh.Beacon(ctx, beacon); return nil })
 	api := rest.Config{Mesh: mesh, Settings: settings, Token: token, ID: id, Version: version, Log: log}
 	parts.Go(func() error { return rest.Serve(ctx, browsers, api) })
 	parts.Go(func() error { return stored.Wait(ctx) })
-
-	log.Info("running", "version", version, "id", fmt.Sprintf("%016x", id), "listen", o.endpoints, "page", "http://"+page.String()+"/", "token_file", dir.Path("token"))
-	advise(log, offer, page)
 	return parts.Wait()
 }
 

@@ -8,10 +8,12 @@ import (
 	"os"
 	"time"
 
+	"go.etcd.io/bbolt"
 	clientv3 "go.etcd.io/etcd/client/v3"
 	"go.etcd.io/etcd/server/v3/embed"
 	"go.etcd.io/etcd/server/v3/etcdserver/api/v3client"
 	"go.etcd.io/etcd/server/v3/storage/backend"
+	"go.etcd.io/etcd/server/v3/storage/datadir"
 	"go.etcd.io/etcd/server/v3/storage/wal"
 	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
@@ -67,6 +69,9 @@ func Open(ctx context.Context, dir string) (*Store, error) {
 }
 
 func start(dir string) (_ *embed.Etcd, err error) {
+	if err := checkDatabase(datadir.ToBackendFileName(dir)); err != nil {
+		return nil, err
+	}
 	c := embed.NewConfig()
 	c.Name, c.Dir = "meshflow", dir
 	c.InitialCluster = c.InitialClusterFromName(c.Name)
@@ -83,6 +88,22 @@ func start(dir string) (_ *embed.Etcd, err error) {
 		}
 	}()
 	return embed.StartEtcd(c)
+}
+
+// checkDatabase finds the damage that etcd would panic at, on a goroutine of its own.
+func checkDatabase(path string) error {
+	db, err := bbolt.Open(path, 0o600, &bbolt.Options{
+		Timeout: time.Second, NoFreelistSync: true,
+		OpenFile: func(name string, flag int, mode os.FileMode) (*os.File, error) {
+			return os.OpenFile(name, flag&^os.O_CREATE, mode)
+		},
+	})
+	if errors.Is(err, os.ErrNotExist) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	return db.Close()
 }
 
 // quiet drops the error that a new etcd logs until its first commit, after which it retries with success.

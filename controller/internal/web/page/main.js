@@ -44,7 +44,7 @@ function fragmentFor(address, asSecond) {
   return (kind === "from" || (asSecond && kind)) && a !== address ? `#path=${a},${address}` : `#router=${address}`;
 }
 
-const map = new MeshMap(byId("map", SVGSVGElement), (ends, event) => {
+const map = new MeshMap(byId("map", SVGSVGElement), byId("zoom", HTMLElement), (ends, event) => {
   if (ends.length === 1) location.hash = fragmentFor(ends[0], event.shiftKey);
   else if (selection().kind !== "from") location.hash = ends.length ? `#link=${ends}` : "";
 });
@@ -162,7 +162,10 @@ field.addEventListener("input", suggest);
 field.addEventListener("keydown", (event) => {
   if (event.key === "Enter") found.querySelector("a")?.click();
 });
-found.addEventListener("click", () => setTimeout(endSearch)); // after the browser has followed the link
+found.addEventListener("click", () => {
+  field.blur(); // which puts a phone's keyboard away
+  setTimeout(endSearch); // after the browser has followed the link
+});
 scale.addEventListener("change", colour);
 metric.addEventListener("change", changeMetric);
 family.addEventListener("change", () => {

@@ -16,6 +16,7 @@ const clamp = (value, least, most) => Math.min(Math.max(value, least), most);
 
 export class MeshMap {
   #element;
+  #buttons;
   #mesh = meshOf({ nodes: [], links: [] });
   #scale = "quality";
   /** @type {Emphasis} */
@@ -29,10 +30,12 @@ export class MeshMap {
 
   /**
    * @param {SVGElement} element
+   * @param {HTMLElement} buttons that lie on it
    * @param {(ends: string[], event: PointerEvent) => void} pick gets a router, the ends of a link, or nothing
    */
-  constructor(element, pick) {
+  constructor(element, buttons, pick) {
     this.#element = element;
+    this.#buttons = buttons;
     new ResizeObserver(() => this.#redraw()).observe(element);
     watchGestures(element, {
       tap: (at, event) => pick(this.#find(at, event.pointerType === "touch" ? 16 : 8), event),
@@ -174,11 +177,12 @@ export class MeshMap {
       return svg("line", { class: style, "data-link": key, x1: a.x, y1: a.y, x2: b.x, y2: b.y });
     });
     const marks = [...routers.values()].map((router) => {
-      const id = router.address, isPicked = picked.includes(id);
+      const id = router.address, isPicked = picked.includes(id), at = this.#pixel(id);
+      const bearings = (neighbors.get(id) ?? []).map((other) => this.#pixel(other)).map(({ x, y }) => Math.atan2(y - at.y, x - at.x));
       return {
-        ...this.#pixel(id), router, isPicked, radius: radius * (router.gateway ? ringRadius : 1) + 1,
+        ...at, bearings, router, isPicked, radius: radius * (router.gateway ? ringRadius : 1) + 1,
         text: router.name || id, style: isPicked ? "picked" : fade(bright.has(id)),
-        rank: (isPicked ? 4000 : 0) + (bright.has(id) ? 2000 : 0) + (router.gateway ? 1000 : 0) + (neighbors.get(id)?.length ?? 0),
+        rank: (isPicked ? 4000 : 0) + (bright.has(id) ? 2000 : 0) + (router.gateway ? 1000 : 0) + bearings.length,
       };
     }).filter((mark) => this.#inSight(mark));
     const symbols = marks.map(({ x, y, router, isPicked }) =>
@@ -188,9 +192,11 @@ export class MeshMap {
     // From afar, names would hide the mesh: only those that matter most are shown.
     const leastRank = this.#camera.zoom < 26 ? 1000 : 0;
     const ranked = marks.sort((a, b) => b.rank - a.rank);
+    const { offsetLeft, offsetTop, offsetWidth, offsetHeight } = this.#buttons;
+    const covered = new DOMRect(offsetLeft, offsetTop, offsetWidth, offsetHeight);
     update(this.#element, [
       trail("chosen", chosen), trail("olsr", olsr), svg("g", {}, ...lines), svg("g", {}, ...symbols),
-      svg("g", {}, ...labels(ranked, ranked.filter((mark) => mark.rank >= leastRank).length, this.#box)),
+      svg("g", {}, ...labels(ranked, ranked.filter((mark) => mark.rank >= leastRank).length, this.#box, covered)),
     ]);
   }
 }

@@ -2,7 +2,7 @@
 import { html, svg } from "./dom.js";
 import { clock } from "./format.js";
 
-const width = 318, top = 6, bottom = 58, left = 66;
+const width = 318, top = 9, bottom = 58, left = 66;
 
 /** Returns the next of 1, 2, 5, 10, … @param {number} value */
 function roundUp(value) {

@@ -80,7 +80,7 @@ export async function routerView(mesh, address) {
     section("flows", "Flows", table(["Destination", "Via", "Port"], r.steered.map((s) => [s.prefix, routerLink(mesh, s.via), String(s.port ?? "route")])),
       "None: OLSR’s routes are the best here."),
     section("interfaces", "Interfaces", table(["Name", "Sent", "Received", "Queue"], r.interfaces.map((i) => [
-      html("span", {}, html("bdi", {}, i.name), html("div", { class: "faint" }, i.kind, !!i.capacity_kbps && `, ${rate(i.capacity_kbps * 1000)}`)),
+      html("span", {}, html("bdi", {}, i.name), ...[i.kind, i.capacity_kbps && rate(i.capacity_kbps * 1000)].map((fact) => !!fact && html("div", { class: "faint" }, fact))),
       rate(i.tx_kbps * 1000), rate(i.rx_kbps * 1000), String(i.queue_packets),
     ]))),
   ] : [note("It is not connected to this controller. It forwards by its own OLSR routes, and does not report its MPRs.")];

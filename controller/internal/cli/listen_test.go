@@ -1,0 +1,55 @@
+package cli
+
+import (
+	"net"
+	"net/netip"
+	"strings"
+	"testing"
+
+	"meshflow/internal/netns"
+	"meshflow/internal/testenv"
+)
+
+func TestBeaconsNameTheListenerThatServesMost(t *testing.T) {
+	for flags, want := range map[string]string{
+		"ptcp:":                         "ptcp:6653:127.0.0.1",
+		"ptcp:1 PSSL:2":                 "pssl:2:127.0.0.1",
+		"pssl:1 ptcp:2:[::]":            "ptcp:2:[::]",
+		"ptcp:1:0.0.0.0 pssl:2:0.0.0.0": "pssl:2:0.0.0.0",
+		"ptcp:1:10.0.0.1 ptcp:2:::":     "ptcp:2:[::]",
+	} {
+		var endpoints []endpoint
+		for text := range strings.FieldsSeq(flags) {
+			e, err := parseEndpoint(text)
+			testenv.Check(t, err)
+			endpoints = append(endpoints, e)
+		}
+		if got := advertised(endpoints).String(); got != want {
+			t.Errorf("%s: got %s, want %s", flags, got, want)
+		}
+	}
+}
+
+func TestAWildcardServesBothFamilies(t *testing.T) {
+	testenv.Root(t)
+	ns, err := netns.New()
+	testenv.Check(t, err)
+	defer ns.Close()
+	for _, wildcard := range []string{"0.0.0.0:0", "[::]:0"} {
+		testenv.Check(t, ns.Do(func() error {
+			l, at, err := listen(netip.MustParseAddrPort(wildcard))
+			if err != nil {
+				return err
+			}
+			defer l.Close()
+			for _, host := range []netip.Addr{loopback, netip.IPv6Loopback()} {
+				conn, err := net.Dial("tcp", netip.AddrPortFrom(host, at.Port()).String())
+				if err != nil {
+					return err
+				}
+				conn.Close()
+			}
+			return nil
+		}))
+	}
+}

@@ -1,0 +1,158 @@
+// Package fakemesh stands in for the core in tests of the API and the page.
+package fakemesh
+
+import (
+	"context"
+	"fmt"
+	"math"
+	"net/netip"
+	"slices"
+	"sync"
+	"time"
+
+	"meshflow/controller/internal/core"
+)
+
+// Mesh is a graph whose roles and loads are made up: every third router is programmable, every fortieth a gateway.
+type Mesh struct {
+	Feed chan core.Event // goes to a subscriber
+
+	mu      sync.Mutex
+	routers []core.Router
+	links   []core.Link
+}
+
+// Address names the router with a number.
+func Address(number int) netip.Addr {
+	return netip.AddrFrom4([4]byte{10, 0, byte(number >> 8), byte(number)})
+}
+
+// New returns routers numbered from 1, without links.
+func New(routers int) *Mesh {
+	m := &Mesh{Feed: make(chan core.Event)}
+	for number := range routers {
+		m.Add(Address(number+1), "")
+	}
+	return m
+}
+
+// Add adds the router with the next number.
+func (m *Mesh) Add(address netip.Addr, name string) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	r := core.Router{Address: address, Name: name, Programmable: len(m.routers)%3 == 0, Gateway: len(m.routers)%40 == 0}
+	if r.Programmable {
+		r.DatapathID, r.ConnectedAt, r.Flows = fmt.Sprintf("%016x", len(m.routers)+1), time.Now(), 1
+	}
+	if r.Gateway {
+		r.Networks = []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0")}
+	}
+	m.routers = append(m.routers, r)
+}
+
+// Join links two routers, given by their numbers.
+func (m *Mesh) Join(a, b int, etx float64) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for _, ends := range [][2]core.Router{{m.routers[a-1], m.routers[b-1]}, {m.routers[b-1], m.routers[a-1]}} {
+		m.links = append(m.links, core.Link{Source: ends[0].Address, Target: ends[1].Address, LinkSample: sample(ends[0], etx, float64(len(m.links)))})
+	}
+}
+
+func sample(source core.Router, etx, phase float64) core.LinkSample {
+	s := core.LinkSample{ETX: etx, Loss: 1 - 1/math.Sqrt(etx)}
+	if load := math.Pow(math.Sin(phase), 6); source.Programmable {
+		s.Utilisation, s.BitsPerSecond, s.DelayMs, s.JitterMs = &load, new(20e6*load), new(etx+3*load), new(load/2)
+	}
+	return s
+}
+
+// Snapshot returns the mesh.
+func (m *Mesh) Snapshot(context.Context) (core.Snapshot, error) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return core.Snapshot{Metric: core.MetricHops, Routers: slices.Clone(m.routers), Links: slices.Clone(m.links), Stats: core.Stats{MessagesSent: 7}}, nil
+}
+
+func (m *Mesh) find(a netip.Addr) (core.Router, []core.Link, error) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	i := slices.IndexFunc(m.routers, func(r core.Router) bool { return r.Address == a })
+	if i < 0 {
+		return core.Router{}, nil, fmt.Errorf("%w: no router has the address %v", core.ErrNotFound, a)
+	}
+	return m.routers[i], slices.DeleteFunc(slices.Clone(m.links), func(l core.Link) bool { return l.Source != a }), nil
+}
+
+// Router makes every neighbour of a programmable router its MPR, and gives it a flow.
+func (m *Mesh) Router(_ context.Context, a netip.Addr) (core.RouterDetail, error) {
+	r, links, err := m.find(a)
+	d := core.RouterDetail{Router: r, Interfaces: []core.Interface{}, MPRs: []netip.Addr{}, Selectors: []netip.Addr{}, Steered: []core.Steering{}}
+	if r.Programmable {
+		d.Interfaces = []core.Interface{{Name: "wlan0", Kind: "radio", CapacityKbps: 20000, TxKbps: 4200, RxKbps: 310}}
+		for _, l := range links {
+			d.MPRs = append(d.MPRs, l.Target)
+			d.Steered = []core.Steering{{Prefix: netip.MustParsePrefix("10.9.0.0/24"), Via: l.Target, Port: 1001}}
+		}
+	}
+	return d, err
+}
+
+// History returns five minutes.
+func (m *Mesh) History(_ context.Context, source, target netip.Addr) (samples []core.LinkSample, _ error) {
+	r, links, _ := m.find(source)
+	i := slices.IndexFunc(links, func(l core.Link) bool { return l.Target == target })
+	if i < 0 {
+		return nil, fmt.Errorf("%w: no link leads from %v to %v", core.ErrNotFound, source, target)
+	}
+	for ago := 300; ago >= 0; ago -= 5 {
+		s := sample(r, links[i].ETX, float64(ago)/40+float64(i)+1)
+		s.At = time.Now().Add(-time.Duration(ago) * time.Second)
+		samples = append(samples, s)
+	}
+	return samples, nil
+}
+
+// Path chooses by hops, where OLSR does by ETX.
+func (m *Mesh) Path(_ context.Context, from, to netip.Addr) (core.Path, error) {
+	p := core.Path{
+		Metric: core.MetricHops,
+		Chosen: m.best(from, to, func(w core.Walk) float64 { return float64(len(w.Routers)) }),
+		OLSR:   m.best(from, to, func(w core.Walk) float64 { return w.ETX }),
+	}
+	if p.Chosen.Routers == nil {
+		return p, fmt.Errorf("%w: no way leads from %v to %v", core.ErrNotFound, from, to)
+	}
+	p.Reason = fmt.Sprintf("It has %d hops, where OLSR's path has %d.", len(p.Chosen.Routers)-1, len(p.OLSR.Routers)-1)
+	for _, a := range p.Chosen.Routers[:len(p.Chosen.Routers)-1] {
+		r, _, _ := m.find(a)
+		p.Steps = append(p.Steps, core.Choice{Router: a, By: map[bool]string{true: "controller", false: "legacy"}[r.Programmable]})
+	}
+	return p, nil
+}
+
+func (m *Mesh) best(from, to netip.Addr, cost func(core.Walk) float64) core.Walk {
+	walks := map[netip.Addr]core.Walk{from: {Routers: []netip.Addr{from}}}
+	for queue := []netip.Addr{from}; len(queue) > 0; queue = queue[1:] {
+		_, links, _ := m.find(queue[0])
+		for _, l := range links {
+			w := walks[l.Source]
+			w = core.Walk{Routers: append(slices.Clone(w.Routers), l.Target), ETX: w.ETX + l.ETX, DelayMs: w.DelayMs + l.ETX}
+			if old, known := walks[l.Target]; !known || cost(w) < cost(old) {
+				walks[l.Target], queue = w, append(queue, l.Target)
+			}
+		}
+	}
+	return walks[to]
+}
+
+// Watches returns one.
+func (m *Mesh) Watches(context.Context) ([]core.WatchState, error) {
+	return []core.WatchState{{
+		Watch:      core.Watch{ID: "uplink", Kind: "router", Router: Address(1), Mode: "push"},
+		MeasuredAt: Address(1), BitsPerSecond: 8e6, Messages: 3, History: []core.RateSample{{At: time.Now(), BitsPerSecond: 8e6}},
+	}}, nil
+}
+
+// Events returns Feed.
+func (m *Mesh) Events(context.Context) (<-chan core.Event, error) { return m.Feed, nil }

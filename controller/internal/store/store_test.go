@@ -1,0 +1,101 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	clientv3 "go.etcd.io/etcd/client/v3"
+
+	"meshflow/controller/internal/core"
+	"meshflow/internal/testenv"
+)
+
+func open(t *testing.T) *Store {
+	s, err := Open(t.Context(), t.TempDir())
+	testenv.Check(t, err)
+	t.Cleanup(s.Close)
+	return s
+}
+
+func restore(t *testing.T, s *Store) (*Settings, *core.Core) {
+	mesh := core.New(core.Config{Log: slog.Default()})
+	go mesh.Run(t.Context())
+	settings, err := Restore(t.Context(), s, mesh, slog.Default())
+	testenv.Check(t, err)
+	return settings, mesh
+}
+
+func watch(id, router string) core.Watch {
+	return core.Watch{ID: id, Kind: "router", Router: netip.MustParseAddr(router), Mode: "push"}
+}
+
+func wantOnly(t *testing.T, mesh *core.Core, metric core.Metric, w core.Watch) {
+	t.Helper()
+	snapshot, err1 := mesh.Snapshot(t.Context())
+	watches, err2 := mesh.Watches(t.Context())
+	if testenv.Check(t, errors.Join(err1, err2)); snapshot.Metric != metric || len(watches) != 1 || watches[0].Watch != w {
+		t.Errorf("the core has %s and %+v, want %s and %+v", snapshot.Metric, watches, metric, w)
+	}
+}
+
+type fullDisk struct{ clientv3.KV }
+
+func (fullDisk) Do(context.Context, clientv3.Op) (clientv3.OpResponse, error) {
+	return clientv3.OpResponse{}, errors.New("no space")
+}
+
+func TestAChangeThatCannotBeStoredIsTakenBack(t *testing.T) {
+	settings, mesh := restore(t, open(t))
+	ctx, kept := t.Context(), watch("a", "10.0.0.1")
+	set := func(w core.Watch) error { _, _, err := settings.SetWatch(ctx, w, true); return err }
+	testenv.Check(t, errors.Join(settings.SetMetric(ctx, core.MetricHops), set(kept)))
+	settings.client = fullDisk{}
+	for _, change := range []func() error{
+		func() error { return settings.SetMetric(ctx, core.MetricDelay) },
+		func() error { return set(watch("a", "10.0.0.2")) },
+		func() error { return set(watch("b", "10.0.0.2")) },
+		func() error { return settings.RemoveWatch(ctx, "a") },
+	} {
+		if err := change(); err == nil || !strings.Contains(err.Error(), "no space") {
+			t.Errorf("got %v", err)
+		}
+		wantOnly(t, mesh, core.MetricHops, kept)
+	}
+}
+
+func TestABadEntryCostsOnlyItself(t *testing.T) {
+	s := open(t)
+	for key, value := range map[string]string{
+		metricKey: "speed", watchPrefix + "a": "{", watchPrefix + "b": `{"id":"b","kind":"router","router":"10.0.0.1"}`,
+	} {
+		_, err := s.client.Put(t.Context(), key, value)
+		testenv.Check(t, err)
+	}
+	settings, mesh := restore(t, s)
+	wantOnly(t, mesh, core.MetricETX, watch("b", "10.0.0.1"))
+	testenv.Check(t, settings.RemoveWatch(t.Context(), "a"))
+}
+
+func TestOpenSaysWhatIsWrong(t *testing.T) {
+	dir := t.TempDir()
+	wantRefusal := func(cause string) {
+		t.Helper()
+		if _, err := Open(t.Context(), dir); err == nil || !strings.Contains(err.Error(), cause) {
+			t.Fatalf("got %v, want %q", err, cause)
+		}
+	}
+	s, err := Open(t.Context(), dir)
+	testenv.Check(t, err)
+	_, err = s.client.Put(t.Context(), formatKey, "2")
+	s.Close()
+	testenv.Check(t, err)
+	wantRefusal(`format "2"`)
+	testenv.Check(t, os.WriteFile(filepath.Join(dir, "member/snap/db"), []byte(strings.Repeat("damage", 9999)), 0o600))
+	wantRefusal("move it away")
+}
