@@ -67,6 +67,16 @@ func advertised(endpoints []endpoint) endpoint {
 	return slices.MaxFunc(endpoints, func(a, b endpoint) int { return cmp.Compare(rank(a), rank(b)) })
 }
 
+// withLoopback adds the endpoint that the local router needs, which dials the advertised port on 127.0.0.1.
+func withLoopback(endpoints []endpoint) []endpoint {
+	offer := advertised(endpoints)
+	local := endpoint{netip.AddrPortFrom(loopback, offer.Port()), offer.tls}
+	if offer.Addr().IsUnspecified() || slices.ContainsFunc(endpoints, func(e endpoint) bool { return e.AddrPort == local.AddrPort }) {
+		return endpoints
+	}
+	return append(endpoints, local)
+}
+
 // parseHTTP reads IP:PORT. Without an address it means loopback, as for every listener.
 func parseHTTP(text string) (netip.AddrPort, error) {
 	host, port, err := net.SplitHostPort(strings.TrimSpace(text))

@@ -1,10 +1,12 @@
 package cli
 
 import (
+	"fmt"
 	"net"
 	"net/netip"
 	"strings"
 	"testing"
+	"time"
 
 	"meshflow/internal/netns"
 	"meshflow/internal/testenv"
@@ -26,6 +28,19 @@ func TestBeaconsNameTheListenerThatServesMost(t *testing.T) {
 		}
 		if got := advertised(endpoints).String(); got != want {
 			t.Errorf("%s: got %s, want %s", flags, got, want)
+		}
+	}
+}
+
+func TestTheLocalRouterCanAlwaysConnect(t *testing.T) {
+	for flags, want := range map[string]string{
+		"pssl:1:10.0.0.1":        "[pssl:1:10.0.0.1 pssl:1:127.0.0.1]",
+		"pssl:1:10.0.0.1 pssl:1": "[pssl:1:10.0.0.1 pssl:1:127.0.0.1]",
+		"pssl:1:0.0.0.0":         "[pssl:1:0.0.0.0]",
+	} {
+		o := options{beaconInterval: time.Second, instance: "a"}
+		if testenv.Check(t, o.parse(strings.Fields(flags), "80", "", "info")); fmt.Sprint(o.endpoints) != want {
+			t.Errorf("%s: got %v, want %s", flags, o.endpoints, want)
 		}
 	}
 }

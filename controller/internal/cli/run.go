@@ -79,6 +79,7 @@ func (o *options) parse(endpoints []string, http, metric, level string) (err err
 		}
 		o.endpoints = append(o.endpoints, e)
 	}
+	o.endpoints = withLoopback(o.endpoints)
 	if o.http, err = parseHTTP(http); err != nil {
 		return err
 	}

@@ -80,6 +80,7 @@ interface Mesh {
   routers: Map<string, Router>;
   links: Map<string, Link>;
   neighbors: Map<string, string[]>;
+  names: Map<string, string>;
 }
 
 interface Point {

@@ -178,6 +178,10 @@ func TestTheMapFollowsTheMeshAndTheUser(t *testing.T) {
 	tab.AwaitText("#panel h2", name)
 	tab.AwaitCount("main img", 0)
 
+	mesh.Add(fakemesh.Address(size+2), name)
+	tab.AwaitText("#panel h2", "10.0.0.13") // the name no longer tells which
+	tab.AwaitText("#panel dl", name)
+
 	tab.Load(url + "#router=10.9.9.9")
 	tab.AwaitText("#panel", "no router has the address 10.9.9.9")
 }

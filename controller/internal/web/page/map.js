@@ -159,7 +159,7 @@ export class MeshMap {
   }
 
   #draw() {
-    const { routers, links, neighbors } = this.#mesh, { picked, related = [], chosen = [], olsr = [] } = this.#emphasis;
+    const { routers, links, neighbors, names } = this.#mesh, { picked, related = [], chosen = [], olsr = [] } = this.#emphasis;
     const bright = new Set([...picked, ...related, ...chosen, ...olsr]);
     const steps = (/** @type {string[]} */ walk) => walk.slice(1).map((id, i) => linkKey(walk[i], id));
     const brightLinks = new Set([...steps(chosen), ...steps(olsr), ...related.map((id) => linkKey(picked[0], id))]);
@@ -181,7 +181,7 @@ export class MeshMap {
       const bearings = (neighbors.get(id) ?? []).map((other) => this.#pixel(other)).map(({ x, y }) => Math.atan2(y - at.y, x - at.x));
       return {
         ...at, bearings, router, isPicked, radius: radius * (router.gateway ? ringRadius : 1) + 1,
-        text: router.name || id, style: isPicked ? "picked" : fade(bright.has(id)),
+        text: names.get(id) ?? id, style: isPicked ? "picked" : fade(bright.has(id)),
         rank: (isPicked ? 4000 : 0) + (bright.has(id) ? 2000 : 0) + (router.gateway ? 1000 : 0) + bearings.length,
       };
     }).filter((mark) => this.#inSight(mark));

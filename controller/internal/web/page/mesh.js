@@ -13,7 +13,12 @@ export function meshOf(graph) {
     routers: new Map(graph.nodes.map((node) => [node.id, node.properties])),
     neighbors: new Map(graph.nodes.map((node) => [node.id, []])),
     links: new Map(),
+    names: new Map(),
   };
+  // Many routers keep the name that they came with. Those go by their addresses.
+  const bearers = new Map();
+  for (const { name } of mesh.routers.values()) bearers.set(name, (bearers.get(name) ?? 0) + 1);
+  for (const [id, { name }] of mesh.routers) mesh.names.set(id, name?.trim() && bearers.get(name) === 1 ? name : id);
   for (const { source, target, properties } of graph.links) {
     if (!mesh.routers.has(source) || !mesh.routers.has(target)) continue;
     const known = mesh.links.get(linkKey(source, target));

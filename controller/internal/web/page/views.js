@@ -9,7 +9,7 @@ import { lineSwatch } from "./symbols.js";
 const maxRows = 200;
 
 /** @param {Mesh} mesh @param {string} address */
-const name = (mesh, address) => html("bdi", {}, shorten(mesh.routers.get(address)?.name || address, 64));
+const name = (mesh, address) => html("bdi", {}, shorten(mesh.names.get(address) ?? address, 64));
 
 /** @param {Mesh} mesh @param {string} address */
 const routerLink = (mesh, address) => html("a", { href: `#router=${address}`, title: address }, name(mesh, address));
@@ -71,14 +71,14 @@ export async function routerView(mesh, address) {
   const names = (/** @type {string[]} */ list) => list.length > 0 && html("ul", { class: "names" }, ...list.map((id) => html("li", {}, routerLink(mesh, id))));
   const kind = [r.programmable ? "Programmable" : "Legacy", r.controller_only && "controller-only", r.gateway && "gateway", r.overloaded && "overloaded"];
   const facts = {
-    Address: r.address, Kind: kind.filter(Boolean).join(", "), Aliases: r.aliases?.join(", "), Networks: r.networks?.join(", "),
+    Name: r.name && r.name !== mesh.names.get(r.address) && shorten(r.name, 64), Address: r.address, Kind: kind.filter(Boolean).join(", "), Aliases: r.aliases?.join(", "), Networks: r.networks?.join(", "),
     Datapath: r.datapath_id, Connected: r.connected_at && new Date(r.connected_at).toLocaleString([], { hourCycle: "h23" }),
   };
   const insides = r.programmable ? [
     section("mprs", "MPRs", names(r.mprs)),
     section("selectors", "Chosen as MPR by", names(r.selectors)),
     section("flows", "Flows", table(["Destination", "Via", "Port"], r.steered.map((s) => [s.prefix, routerLink(mesh, s.via), String(s.port ?? "route")])),
-      "None: OLSR’s routes are the best here."),
+      "None: OLSR’s routes apply."),
     section("interfaces", "Interfaces", table(["Name", "Sent", "Received", "Queue"], r.interfaces.map((i) => [
       html("span", {}, html("bdi", {}, i.name), ...[i.kind, i.capacity_kbps && rate(i.capacity_kbps * 1000)].map((fact) => !!fact && html("div", { class: "faint" }, fact))),
       rate(i.tx_kbps * 1000), rate(i.rx_kbps * 1000), String(i.queue_packets),
