@@ -99,6 +99,7 @@ func (p *page) text(line string) { p.WriteString(`\&` + escapes.Replace(line) + 
 
 func (p *page) head(program, version string, h help) {
 	p.request("TH", strings.ToUpper(program), "8", "", "meshflow "+version)
+	p.request("nr HY 0") // flags must not be hyphenated
 	p.request("nh")
 	p.request("ad l")
 	p.request("SH", "NAME")
