@@ -31,6 +31,7 @@ func handCommands() []*cobra.Command {
 	}
 	upCommand.Flags().StringVar(&o.topology, "topology", "grid:3x3", topologyHelp)
 	upCommand.Flags().StringVar(&o.hook, "hook", "xdp", hookHelp)
+	upCommand.Flags().StringVar(&o.controller, "controller", "", "run meshflow-controller on this `NODE`, and offer its page")
 	upCommand.Flags().StringSliceVar(&o.olsrd, "olsrd", nil, "run olsrd on these `NODES`, or on all")
 	upCommand.Flags().StringSliceVar(&o.babeld, "babeld", nil, "run babeld on these `NODES`, or on all")
 

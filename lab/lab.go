@@ -64,7 +64,7 @@ func runCommand() *cobra.Command {
 			return scenario.All[slices.Index(names, args[0])].Run(cmd.Context(), options, cmd.OutOrStdout(), cmd.ErrOrStderr())
 		},
 	}
-	cmd.Flags().StringVar(&options.Topology, "topology", "grid:3x3", "for reach and simulate: "+topologyHelp)
+	cmd.Flags().StringVar(&options.Topology, "topology", "grid:3x3", "for reach, simulate and fleet: "+topologyHelp)
 	cmd.Flags().StringVar(&options.Hook, "hook", "xdp", hookHelp)
 	cmd.Flags().Uint64Var(&options.Seed, "seed", 1, "decides what is sampled")
 	cmd.Flags().StringVar(&options.Cases, "cases", "../shared/openflow", "for conformance: the `DIR` that holds switch-test/")

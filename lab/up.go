@@ -40,8 +40,8 @@ func recordPath(name string) (string, error) {
 }
 
 type upOptions struct {
-	name, topology, hook string
-	olsrd, babeld, flags []string
+	name, topology, hook, controller string
+	olsrd, babeld, flags             []string
 }
 
 func up(ctx context.Context, o upOptions, out io.Writer) (err error) {
@@ -53,6 +53,12 @@ func up(ctx context.Context, o upOptions, out io.Writer) (err error) {
 		if name != "all" && !slices.Contains(g.Names, name) {
 			return fmt.Errorf("the topology has no node %q", name)
 		}
+	}
+	if o.controller != "" {
+		if !slices.Contains(g.Names, o.controller) {
+			return fmt.Errorf("the topology has no node %q", o.controller)
+		}
+		o.flags = append([]string{"--discovery-trust", "any"}, o.flags...)
 	}
 	file, err := claim(o.name)
 	if err != nil {
@@ -71,6 +77,11 @@ func up(ctx context.Context, o upOptions, out io.Writer) (err error) {
 	if err := errors.Join(json.NewEncoder(file).Encode(r), r.print(out)); err != nil {
 		return err
 	}
+	if at := slices.Index(g.Names, o.controller); at >= 0 {
+		if err := offerController(ctx, m.Nodes[at], out); err != nil {
+			return err
+		}
+	}
 	fmt.Fprintf(out, "\nThe lab is up until Ctrl-C. In another terminal, try:\n  %s exec %s meshflow neighbors\n", filepath.Base(os.Args[0]), g.Names[0])
 	if err := m.Await(ctx, 2*time.Minute, m.Converged); err == nil {
 		fmt.Fprintln(out, "All routes have formed.")
@@ -79,6 +90,17 @@ func up(ctx context.Context, o upOptions, out io.Writer) (err error) {
 	}
 	<-ctx.Done()
 	return nil
+}
+
+func offerController(ctx context.Context, n *mesh.Node, out io.Writer) error {
+	if _, err := n.StartController(); err != nil {
+		return err
+	}
+	address, err := n.OfferPage(ctx)
+	if err == nil {
+		fmt.Fprintf(out, "\nThe controller's map is at %s, and its token in %s.\n", address, filepath.Join(n.ControllerDir(), "token"))
+	}
+	return err
 }
 
 func claim(name string) (*os.File, error) {

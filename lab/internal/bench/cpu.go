@@ -76,6 +76,11 @@ func Memory(pid int) (resident, bpf int64) {
 	return 1024 * sumOf([]string{fmt.Sprintf("/proc/%d/status", pid)}, `VmRSS:\s*(\d+)`), sumOf(held, `memlock:\s*(\d+)`)
 }
 
+// PeakMemory returns the most resident bytes that a process has had.
+func PeakMemory(pid int) int64 {
+	return 1024 * sumOf([]string{fmt.Sprintf("/proc/%d/status", pid)}, `VmHWM:\s*(\d+)`)
+}
+
 func sumOf(paths []string, pattern string) (sum int64) {
 	number := regexp.MustCompile(pattern)
 	for _, path := range paths {

@@ -1,20 +1,40 @@
 package scenario
 
 import (
+	"bufio"
 	"context"
 	"errors"
 	"fmt"
+	"os"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"meshflow/lab/internal/mesh"
 )
 
+const demoPicture = `
+                +--(6)-- n3 -----+
+     n1 ---- n2                   n6      The link from n2 to n3 has an ETX of 6.
+                +-- n4 ---- n5 --+
+`
+
 func demo(ctx context.Context, r *Run) error {
-	r.say("Six routers start, each in a network namespace of its own, on hook %s:\n%s", r.Hook, detourPicture)
-	return withDetour(ctx, r.Hook, func(d *detour) error {
+	r.say("Six routers start, each in a network namespace of its own, on hook %s:\n%s", r.Hook, demoPicture)
+	flags := func(d *detour, n *mesh.Node) []string {
+		if n == d.fork {
+			return []string{"--discovery-trust", "any", "--olsr-link-cost", fmt.Sprintf("any %v 6", d.short.IPv4)}
+		}
+		return []string{"--discovery-trust", "any"}
+	}
+	return withDetour(ctx, r.Hook, flags, func(d *detour) error {
 		t := tour{r, d}
+		if err := d.Await(ctx, time.Minute, t.takesTheLongWay); err != nil {
+			return err
+		}
 		r.say("1. OLSR has found the routes, for IPv4 and IPv6.")
 		if err := t.show("routes"); err != nil {
 			return err
@@ -34,7 +54,7 @@ func demo(ctx context.Context, r *Run) error {
 		tally := stream.Stop()
 		r.figures["packets_sent"], r.figures["packets_lost"] = tally.Sent, tally.Lost
 		r.require(tally.Lost == 0, "%d of %d packets were lost", tally.Lost, tally.Sent)
-		r.summary = fmt.Sprintf("%d packets sent, %d lost. Try your own mesh: sudo bin/meshflow-lab up", tally.Sent, tally.Lost)
+		r.summary = fmt.Sprintf("%d packets sent, %d lost. Try your own mesh: sudo bin/meshflow-lab up --controller n1", tally.Sent, tally.Lost)
 		return nil
 	})
 }
@@ -44,29 +64,67 @@ type tour struct {
 	*detour
 }
 
+func (t tour) takesTheLongWay() error {
+	routing, err := t.Routing()
+	if err != nil {
+		return err
+	}
+	if path, err := routing.Path(t.source, t.sink.IPv4); !slices.Contains(path, t.long) {
+		return errors.Join(err, errors.New("OLSR takes the poor link"))
+	}
+	_, err = t.fork.PortTo(t.short)
+	return err
+}
+
 func (t tour) steerAndFall(ctx context.Context) error {
-	t.say("3. n1 sends a stream to n6. It takes the short way.")
-	if err := errors.Join(t.count(ctx, t.short), t.startController()); err != nil {
+	t.say("3. n1 sends a stream to n6. OLSR avoids the poor link.")
+	if err := t.count(ctx, t.long); err != nil {
 		return err
 	}
-	t.say("4. A controller starts on n5 and sends n2 a flow over OpenFlow. The stream moves.")
-	if _, err := t.awaitFlows(ctx, 1); err != nil {
+	t.say("4. meshflow-controller starts on n5, told to prefer few hops. The routers find it by its beacons, and the stream moves.")
+	controller, err := t.host.StartController("--metric", "hops")
+	if err != nil {
 		return err
 	}
-	if err := errors.Join(t.count(ctx, t.long), t.show("flows")); err != nil {
+	if err := t.Await(ctx, time.Minute, func() error { return t.host.Controls(len(t.Nodes)) }); err != nil {
 		return err
 	}
-	t.say("5. The controller is killed. Its flow goes, and OLSR's route is already there.")
-	_ = t.controller.End(syscall.SIGKILL) // which reports the signal
+	if err := errors.Join(t.show("path", t.sink.IPv4.String()), t.count(ctx, t.short), t.offerPage(ctx)); err != nil {
+		return err
+	}
+	t.say("5. The controller is killed. Its flows go, and OLSR's route is already there.")
+	_ = controller.End(syscall.SIGKILL) // which reports the signal
 	if _, err := t.awaitFlows(ctx, 0); err != nil {
 		return err
 	}
-	return t.count(ctx, t.short)
+	return t.count(ctx, t.long)
 }
 
-func (t tour) show(command string) error {
-	text, err := t.fork.Show(command)
-	t.say("\n   n2$ meshflow %s\n   %s\n", command, strings.ReplaceAll(strings.TrimSpace(text), "\n", "\n   "))
+// offerPage waits only if someone is there to look.
+func (t tour) offerPage(ctx context.Context) error {
+	const patience = 10 * time.Minute
+	if _, err := unix.IoctlGetTermios(unix.Stdin, unix.TCGETS); err != nil || t.JSON {
+		t.say("   In a terminal, the demo would now wait while you look at the controller's map.\n")
+		return nil
+	}
+	looking, done := context.WithTimeout(ctx, patience)
+	defer done()
+	address, err := t.host.OfferPage(looking)
+	if err != nil {
+		return err
+	}
+	t.say("   See it on the map at %s and press Enter to go on.", address)
+	go func() {
+		bufio.NewScanner(os.Stdin).Scan()
+		done()
+	}()
+	<-looking.Done()
+	return ctx.Err()
+}
+
+func (t tour) show(command ...string) error {
+	text, err := t.fork.Show(command...)
+	t.say("\n   n2$ meshflow %s\n   %s\n", strings.Join(command, " "), strings.ReplaceAll(strings.TrimSpace(text), "\n", "\n   "))
 	return err
 }
 

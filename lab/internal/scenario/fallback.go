@@ -11,7 +11,16 @@ import (
 
 func fallback(ctx context.Context, r *Run) error {
 	const noticeLimit = 3 * time.Second
-	return withDetour(ctx, r.Hook, func(d *detour) error {
+	flags := func(d *detour, n *mesh.Node) []string {
+		if n != d.fork {
+			return nil
+		}
+		return []string{"--controller", fmt.Sprintf("tcp:%v:%d", d.host.IPv4, mesh.ControllerPort)}
+	}
+	return withDetour(ctx, r.Hook, flags, func(d *detour) error {
+		if err := d.Await(ctx, time.Minute, d.settled); err != nil {
+			return err
+		}
 		stream, err := d.source.Stream(d.sink, d.sink.IPv4, time.Millisecond)
 		if err != nil {
 			return err

@@ -13,11 +13,9 @@ import (
 	"meshflow/lab/internal/topology"
 )
 
-const controllerPort = 6653
-
 // Steer is the smallest controller: it gives some flows to every switch that connects, and answers its echoes.
 func Steer(ctx context.Context, flows []string) error {
-	listener, err := net.Listen("tcp", fmt.Sprint(":", controllerPort))
+	listener, err := net.Listen("tcp", fmt.Sprint(":", mesh.ControllerPort))
 	if err != nil {
 		return err
 	}
@@ -41,14 +39,8 @@ func Steer(ctx context.Context, flows []string) error {
 	}
 }
 
-const detourPicture = `
-                +------ n3 ------+
-     n1 ---- n2                   n6
-                +-- n4 ---- n5 --+
-`
-
 // A detour is a mesh with a short and a long way from n1 to n6. A controller
-// on n5, reached in-band, makes n2 take the long one.
+// on n5, reached in-band, changes which of them n2 takes.
 type detour struct {
 	*mesh.Mesh
 	source, fork, short, long, host, sink *mesh.Node
@@ -57,21 +49,17 @@ type detour struct {
 	controller *mesh.Process
 }
 
-func withDetour(ctx context.Context, hook string, f func(*detour) error) error {
+func withDetour(ctx context.Context, hook string, flags func(*detour, *mesh.Node) []string, f func(*detour) error) error {
 	g := topology.New(6, [2]int{1, 2}, [2]int{2, 3}, [2]int{3, 6}, [2]int{2, 4}, [2]int{4, 5}, [2]int{5, 6})
 	return withMesh(ctx, g, hook, func(m *mesh.Mesh) error {
 		n := m.Nodes
 		d := &detour{Mesh: m, source: n[0], fork: n[1], short: n[2], long: n[3], host: n[4], sink: n[5]}
 		for _, node := range n {
-			var flags []string
-			if node == d.fork {
-				flags = []string{"--controller", fmt.Sprintf("tcp:%v:%d", d.host.IPv4, controllerPort)}
-			}
-			if _, err := node.StartMeshflow(flags...); err != nil {
+			if _, err := node.StartMeshflow(flags(d, node)...); err != nil {
 				return err
 			}
 		}
-		if err := m.Await(ctx, time.Minute, d.settled); err != nil {
+		if err := m.Await(ctx, time.Minute, m.Converged); err != nil {
 			return err
 		}
 		if err := checkHooks(m, hook); err != nil {
