@@ -85,7 +85,7 @@ func switchTest(ctx context.Context, r *Run, target, part string) (verdicts []ve
 		if err := wireSwitchTest(n, target); err != nil {
 			return err
 		}
-		args := []string{"--ofp-listen-host", "127.0.0.1", "--ofp-tcp-listen-port", fmt.Sprint(controllerPort), "--test-switch-dir", cases}
+		args := []string{"--ofp-listen-host", "127.0.0.1", "--ofp-tcp-listen-port", fmt.Sprint(mesh.ControllerPort), "--test-switch-dir", cases}
 		if _, err := os.Stat(sctpFix); err == nil {
 			args = append(args, "--user-flags", sctpFix)
 		}
@@ -107,7 +107,7 @@ func switchTest(ctx context.Context, r *Run, target, part string) (verdicts []ve
 }
 
 func wireSwitchTest(n *mesh.Node, target string) error {
-	controller := fmt.Sprint("tcp:127.0.0.1:", controllerPort)
+	controller := fmt.Sprint("tcp:127.0.0.1:", mesh.ControllerPort)
 	_, ports, err := n.Cables("target", "tester", 3)
 	if err != nil {
 		return err
