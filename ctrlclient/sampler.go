@@ -13,6 +13,7 @@ import (
 const (
 	flowInterval = 100 * time.Millisecond
 	slowInterval = 500 * time.Millisecond // for ports and interfaces
+	calmInterval = 2 * time.Second        // for interfaces that are far from an alarm
 	maxCookies   = 1024
 )
 
@@ -25,7 +26,7 @@ type sampler struct {
 	ports      map[uint32]*report.Rate
 	load       report.Load
 
-	nextFlows, nextSlow time.Time
+	nextFlows, nextPorts, nextLoad time.Time
 }
 
 func newSampler(sw *Switch) sampler {
@@ -54,13 +55,17 @@ func (s *sampler) sample(ctx context.Context, a *agenda, wanted, open of.Reports
 	if len(s.cookies) > 0 && a.every(flowInterval, &s.nextFlows) {
 		rates = s.sampleFlows()
 	}
-	ports, alarms := wanted&of.ReportPortRates != 0, wanted&of.ReportAlarms != 0 && s.load.Watching()
-	if (ports || alarms) && a.every(slowInterval, &s.nextSlow) {
-		if ports {
-			rates = append(rates, s.samplePorts(open&of.ReportPortRates != 0)...)
-		}
-		if alarms && s.sampleLoad(ctx) == nil && open&of.ReportAlarms != 0 {
+	if wanted&of.ReportPortRates != 0 && a.every(slowInterval, &s.nextPorts) {
+		rates = append(rates, s.samplePorts(open&of.ReportPortRates != 0)...)
+	}
+	if wanted&of.ReportAlarms != 0 && s.load.Watching() && a.due(s.nextLoad) {
+		if s.sampleLoad(ctx) == nil && open&of.ReportAlarms != 0 {
 			messages = s.load.Alarms()
+		}
+		if s.load.Calm() {
+			a.every(calmInterval, &s.nextLoad)
+		} else {
+			a.every(slowInterval, &s.nextLoad)
 		}
 	}
 	if len(rates) > 0 {

@@ -170,3 +170,23 @@ func TestTheControllersRoutesComeFirstAndGoLast(t *testing.T) {
 	b.wantRoute(8, 0, 0)
 	b.wantRoute(7, 0, 0)
 }
+
+func FuzzBeaconsAndJoins(f *testing.F) {
+	join := message(wire.TypeJoin, 3, 1, wire.Join{NextHop: addr(1), Controller: addr(9), Addresses: []netip.Addr{addr(5)}}.Encode())
+	join.TTL = 1
+	f.Add(wire.Packet{Messages: []wire.Message{beacon(2, 0), join, beacon(40000, 9)}}.Append(nil))
+	f.Fuzz(func(t *testing.T, data []byte) {
+		b := newControllerOnly(t)
+		testenv.Check(t, b.send(2, beacon(1, 1)))
+		_ = b.Receive("w0", addr(3), data, b.clock) // any answer will do
+		b.wait(time.Second)
+		for _, route := range b.Routes() {
+			if route.Prefix == host(addr(1)) || !route.Gateway.IsValid() || !routablePrefix(route.Prefix) {
+				t.Errorf("bad route %+v", route)
+			}
+		}
+		if b.wait(MaxBeaconValidity + beaconSlack); len(b.sources) > 0 {
+			t.Error("a beacon has outlasted its limit")
+		}
+	})
+}

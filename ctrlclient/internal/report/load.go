@@ -52,17 +52,19 @@ func (l *Load) Sample(readings []Reading, now time.Time) {
 	l.Measured, l.ReadAt = !l.ReadAt.IsZero(), now
 }
 
-// judge wants two samples in a row to change its mind, and lowers the threshold while it is crossed.
-func (i *interfaceLoad) judge(t of.MeshLoadThreshold) {
-	rateLimit, queueLimit := float64(i.last.CapacityKbps)*float64(t.Percent)/100, float64(t.QueuePackets)
-	if i.over {
-		rateLimit, queueLimit = rateLimit*0.8, queueLimit/2
-	}
+// exceeds compares the load with shares of the two thresholds.
+func (i *interfaceLoad) exceeds(t of.MeshLoadThreshold, rateShare, queueShare float64) bool {
+	rateLimit, queueLimit := rateShare*float64(i.last.CapacityKbps)*float64(t.Percent)/100, queueShare*float64(t.QueuePackets)
 	rate := float64(i.load.TxKbps)
 	if i.last.Shared {
 		rate += float64(i.load.RxKbps)
 	}
-	over := rateLimit > 0 && rate > rateLimit || queueLimit > 0 && float64(i.load.QueuePackets) > queueLimit
+	return rateLimit > 0 && rate > rateLimit || queueLimit > 0 && float64(i.load.QueuePackets) > queueLimit
+}
+
+// judge wants two samples in a row to change its mind, and lowers the thresholds while they are crossed.
+func (i *interfaceLoad) judge(t of.MeshLoadThreshold) {
+	over := i.exceeds(t, 1, 1) || i.over && i.exceeds(t, 0.8, 0.5)
 	if i.contrary++; over == i.over || i.contrary == 2 {
 		i.over, i.contrary = over, 0
 	}
@@ -71,6 +73,11 @@ func (i *interfaceLoad) judge(t of.MeshLoadThreshold) {
 // Watching reports whether samples could lead to an alarm, or end one.
 func (l *Load) Watching() bool {
 	return l.Threshold != of.MeshLoadThreshold{} || slices.ContainsFunc(l.interfaces, func(i *interfaceLoad) bool { return i.told })
+}
+
+// Calm reports whether every interface is far from an alarm.
+func (l *Load) Calm() bool {
+	return l.Measured && !slices.ContainsFunc(l.interfaces, func(i *interfaceLoad) bool { return i.over || i.exceeds(l.Threshold, 0.5, 0.5) })
 }
 
 // Present returns the loads between the last two samples.

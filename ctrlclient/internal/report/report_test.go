@@ -162,6 +162,9 @@ func TestAlarmsHaveHysteresis(t *testing.T) {
 	for i, sample := range []struct{ kbps, queue uint32 }{{}, {900, 0}, {}, {600, 0}, {600, 0}, {450, 0}, {450, 0}, {300, 0}, {300, 0}, {0, 200}, {0, 200}} {
 		r.TxBytes, r.QueuePackets = r.TxBytes+uint64(sample.kbps)*125, sample.queue
 		l.Sample([]Reading{r}, epoch.Add(time.Duration(i)*time.Second))
+		if l.Calm() != (i == 2) {
+			t.Errorf("sample %d: calm is %v", i, l.Calm())
+		}
 		for _, m := range l.Alarms() {
 			got = append(got, fmt.Sprint(i, m.(*of.MeshLoadAlarm).Over, m.(*of.MeshLoadAlarm).TxKbps))
 		}

@@ -1,0 +1,124 @@
+package ctrlclient
+
+import (
+	"context"
+	"fmt"
+	"net/netip"
+	"slices"
+	"sync"
+	"testing"
+
+	"meshflow/internal/testenv"
+	of "meshflow/openflow"
+)
+
+// A fakeMesh has routers that all advertise one neighbour, which a test can change.
+type fakeMesh struct {
+	mu        sync.Mutex
+	routers   int
+	neighbor  netip.Addr
+	changed   func(of.Reports, bool)
+	described int
+	calls     []string
+}
+
+func (m *fakeMesh) do(f func()) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	f()
+}
+
+func (m *fakeMesh) Describe(context.Context, of.Reports) (MeshState, error) {
+	state := MeshState{Router: new(of.MeshRouter)}
+	m.do(func() {
+		m.described++
+		for a := netip.MustParseAddr("10.1.0.1"); len(state.Nodes) < m.routers; a = a.Next() {
+			state.Nodes = append(state.Nodes, of.MeshNode{Address: a, Edges: slices.Repeat([]of.MeshEdge{{To: m.neighbor}}, 1000)})
+		}
+	})
+	return state, nil
+}
+
+func (m *fakeMesh) Watch(changed func(of.Reports, bool)) func() {
+	m.do(func() { m.changed = changed })
+	return func() { m.do(func() { m.changed = nil }) }
+}
+
+func (m *fakeMesh) note(call string) error {
+	m.do(func() { m.calls = append(m.calls, call) })
+	return nil
+}
+
+func (m *fakeMesh) Readings(context.Context) ([]Reading, error)           { return nil, nil }
+func (m *fakeMesh) SetControlled(is bool)                                 { _ = m.note(fmt.Sprint(is)) }
+func (m *fakeMesh) UpdatePaths(context.Context, *of.MeshPathUpdate) error { return m.note("update") }
+func (m *fakeMesh) AwaitPaths(context.Context) error                      { return m.note("await") }
+
+func TestAPeerThatDoesNotReadGetsTheLatestState(t *testing.T) {
+	const changes = 300 // of 2 MB each
+	m := &fakeMesh{routers: 200, neighbor: netip.MustParseAddr("10.0.0.0")}
+	r := newRig(t, func(c *Config) { c.Mesh = m })
+	slow, other := r.client(), r.client()
+	r.call(slow, &of.MeshSubscribe{Reports: of.ReportLinkState})
+	for range changes {
+		m.do(func() {
+			m.neighbor = m.neighbor.Next()
+			m.changed(of.ReportLinkState, true)
+		})
+		r.call(other)
+	}
+	for updates := 0; ; {
+		part := r.event(slow).(*of.MeshLinkState)
+		if part.More {
+			continue
+		}
+		if updates++; updates > changes/4 {
+			t.Fatal("old states have queued up")
+		}
+		if part.Nodes[0].Edges[0].To == m.neighbor {
+			return
+		}
+	}
+}
+
+func TestWhoIsInChargeOfTheRoutes(t *testing.T) {
+	m := new(fakeMesh)
+	r := newRig(t, func(c *Config) { c.Mesh = m })
+	want := func(calls ...string) {
+		t.Helper()
+		m.do(func() {
+			if !slices.Equal(m.calls, calls) {
+				t.Errorf("got %q, want %q", m.calls, calls)
+			}
+			m.calls = nil
+		})
+	}
+	onlooker, controller := r.client(), r.controller()()
+	r.wantRefusal(controller, of.ErrPermission, &of.MeshPathUpdate{})
+	r.call(onlooker, &of.MeshSubscribe{})
+	want()
+	r.call(controller, &of.MeshSubscribe{}, &of.MeshPathUpdate{}, &of.MeshPathUpdate{})
+	want("true", "update", "update", "await")
+	r.wantRefusal(controller, of.ErrIsSlave, role(of.RoleSlave, 1), &of.MeshPathUpdate{})
+	want("false")
+	r.call(onlooker, &of.MeshPathUpdate{})
+	want("true", "update", "await")
+	if m.described > 0 {
+		t.Error("the mesh was described though no report is wanted")
+	}
+
+	tooMany := &of.MeshRateWatch{}
+	for cookie := range uint64(maxCookies + 1) {
+		tooMany.Cookies = append(tooMany.Cookies, cookie)
+	}
+	r.wantRefusal(onlooker, of.ErrBadLength, tooMany)
+	testenv.Check(t, onlooker.Close())
+	testenv.Eventually(t, func() (err error) {
+		m.do(func() {
+			if m.changed != nil || !slices.Equal(m.calls, []string{"false"}) {
+				err = fmt.Errorf("after the peer has left: %q", m.calls)
+			}
+		})
+		return err
+	})
+}
