@@ -274,9 +274,12 @@ func TestEventsArriveAsTheyHappen(t *testing.T) {
 	defer stream.Body.Close()
 	lines := bufio.NewScanner(stream.Body)
 	next := func() string {
-		for lines.Scan() && !strings.HasPrefix(lines.Text(), "data: ") {
+		for lines.Scan() {
+			if data, ok := strings.CutPrefix(lines.Text(), "data: "); ok {
+				return data
+			}
 		}
-		return lines.Text()
+		return ""
 	}
 	mesh.Feed <- core.Event{Kind: "rate", Watch: "two\nlines"}
 	if got := next(); !strings.HasSuffix(got, `"kind":"rate","watch":"two\nlines"}`) {
