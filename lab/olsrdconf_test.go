@@ -127,3 +127,37 @@ func (r rig) awaitBroadcast(n *mesh.Node) {
 		return fmt.Errorf("%s sends nothing to 255.255.255.255", n.Name)
 	})
 }
+
+func TestDynGwWithoutPingsFollowsTheUplinksRoute(t *testing.T) {
+	r := newRig(t, topology.Grid(2, 1), "off", "ip", "nft")
+	client, gateway := r.Nodes[0], r.Nodes[1]
+	r.start(client)
+	flags := r.configure(gateway, `LoadPlugin "olsrd_dyn_gw_plain.so.0.4" {}`, "Hna4 { 192.168.2.0/24 }")
+	r.start(gateway, append(flags, "--gateway-interval", "200ms")...)
+	r.awaitRoutes(client, "192.168.2.0/24 via", "!default")
+	r.provide(gateway, 1)
+	r.awaitRoutes(client, "default via "+gateway.IPv4.String())
+	r.sh(gateway, "ip route delete default")
+	r.awaitRoutes(client, "!default")
+}
+
+func TestNoFloodsAreRelayedOnASilentInterface(t *testing.T) {
+	r := newRig(t, topology.Grid(3, 1), "off", "ip")
+	near, middle, far := r.Nodes[0], r.Nodes[1], r.Nodes[2]
+	mode := func(mode string) []string {
+		return r.configure(middle, fmt.Sprintf("Interface %q { Mode %q }", mesh.Interface, mode), "Hna4 { 192.168.2.0/24 }")
+	}
+	r.start(near)
+	r.start(middle, mode("silent")...)
+	r.start(far, "--announce", "192.168.3.0/24")
+	r.awaitRoutes(middle, "192.168.3.0/24 via")
+	r.awaitRoutes(near, "192.168.2.0/24 via")
+	// By the time that a later announcement has crossed one hop, a relayed one would have too.
+	r.configure(middle, fmt.Sprintf("Interface %q { Mode silent }", mesh.Interface), "Hna4 { 192.168.22.0/24 }")
+	r.once(middle, "reload")
+	r.awaitRoutes(near, "192.168.22.0/24 via")
+	r.check(contains(r.sh(near, "ip route | grep -c 192.168.3.0 || true"), "0"))
+	mode("mesh")
+	r.once(middle, "reload", "olsr-silent")
+	r.awaitRoutes(near, "192.168.3.0/24 via")
+}

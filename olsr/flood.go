@@ -102,7 +102,7 @@ func (r *Router) relay(in *iface, m wire.Message, urgent bool) {
 	m.TTL, m.Hops, m.Body = m.TTL-1, m.Hops+1, slices.Clone(m.Body)
 	r.stats.Relayed++
 	for _, out := range r.interfaces {
-		if out != in || !in.Ether {
+		if !out.Silent && (out != in || !in.Ether) {
 			r.enqueue(out, m, urgent)
 		}
 	}

@@ -26,10 +26,11 @@ const never instant = math.MaxInt64
 
 // Interface is a network interface that OLSR runs on.
 type Interface struct {
-	Name  string
-	Addr  netip.Addr
-	MTU   int
-	Ether bool // a cable or switch, where all neighbours hear each other
+	Name   string
+	Addr   netip.Addr
+	MTU    int
+	Ether  bool // a cable or switch, where all neighbours hear each other
+	Silent bool // other routers' messages are not relayed on it
 	// These replace the Config's, unless they are zero.
 	HelloInterval, HelloValidity time.Duration
 }

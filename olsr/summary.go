@@ -91,6 +91,9 @@ func (r *Router) receiveRequest(in *iface, m *wire.Message) {
 const summaryOverhead = wire.PacketHeaderSize + 8 + 16
 
 func (r *Router) tell(out *iface, t wire.Type, messages []wire.Message) {
+	if out.Silent { // no relayed message would keep alive what it told
+		return
+	}
 	if r.Quiet() {
 		return
 	}

@@ -100,7 +100,7 @@ func (l *loader) compareFamilies() {
 			said[s.path] = map[[2]string]bool{}
 		}
 		ofNoAddress := s.flag == "olsr-link-cost" && len(strings.Fields(s.values[0])) == 2
-		if s.flag == "mesh" || s.flag == "olsr-ether" || ofNoAddress {
+		if s.flag == "mesh" || s.flag == "olsr-ether" || s.flag == "olsr-silent" || ofNoAddress {
 			said[s.path][[2]string{s.flag, s.values[0]}] = true
 		}
 	}

@@ -50,6 +50,7 @@ type Config struct {
 	Families      []string
 	MainAddresses []netip.Addr
 	Ether         []string
+	Silent        []string
 	interfaces    []interfaceRule
 
 	RouteTable, RouteProtocol, RouteMetric int
@@ -78,6 +79,7 @@ type RouteRules struct {
 type Gateway struct {
 	Targets             []netip.Addr
 	Uplink              string // "" to follow the kernel's default route
+	FollowRoute         bool   // without targets, the uplink works while it has a default route
 	Interval            time.Duration
 	Failures, Successes int // rounds in a row that withdraw the route, and that bring it back
 }
@@ -118,6 +120,7 @@ func New() (*Config, *pflag.FlagSet) {
 	f.Var(many(&c.Families, choice("ipv4", "ipv6"), 2), "olsr-family", "run OLSR for `ipv4|ipv6`, where an interface has such an address (repeatable)")
 	f.Var(many(&c.MainAddresses, address, 2), "olsr-main-address", "identify the router by `IP`; the first mesh address otherwise (once for each family)")
 	f.Var(many(&c.Ether, interfaceName, maxMeshInterfaces), "olsr-ether", "the mesh interface `IF` is a cable or switch, olsrd's Mode \"ether\" (repeatable)")
+	f.Var(many(&c.Silent, interfaceName, maxMeshInterfaces), "olsr-silent", "relay no floods on the mesh interface `IF`, olsrd's Mode \"silent\" (repeatable)")
 	f.Var(one(&c.OLSR.Willingness, between[uint8](olsr.WillNever, olsr.WillAlways)), "olsr-willingness", "willingness `N` to relay floods, from 0 (never) to 7 (always)")
 	f.Var(one(&c.OLSR.MPRCoverage, between(1, 20)), "olsr-mpr-coverage", "choose `N` relays for each two-hop neighbour")
 	f.BoolVar(&c.OLSR.Hysteresis, "olsr-hysteresis", c.OLSR.Hysteresis, "admit and drop links by RFC 3626 hysteresis")
@@ -144,6 +147,7 @@ func New() (*Config, *pflag.FlagSet) {
 	f.BoolVar(&c.RouteMainSource, "route-main-source", c.RouteMainSource, "make the main address the source of this router's IPv4 packets into the mesh")
 
 	f.Var(many(&c.Gateway.Targets, address, maxTargets), "gateway-check", "announce a default route only while `IP`, or another target, answers pings through the uplink (repeatable)")
+	f.BoolVar(&c.Gateway.FollowRoute, "gateway-follow-route", c.Gateway.FollowRoute, "without a target to check, announce a default route only while one leads out of the mesh")
 	f.Var(one(&c.Gateway.Uplink, optional(interfaceName)), "gateway-uplink", "check through `IF`; the kernel's default route says which otherwise")
 	f.Var(one(&c.Gateway.Interval, duration), "gateway-interval", "`TIME` between rounds of checks, and for a target to answer")
 	f.Var(one(&c.Gateway.Failures, between(1, 1000)), "gateway-failures", "withdraw the default route after `N` failed rounds in a row")

@@ -93,10 +93,10 @@ func TestTheFilesOfRealNetworks(t *testing.T) {
 			":122: ClearScreen", ":227: Pollrate", ":333: plugin dnssd",
 		},
 		"commotion-router.uci": {
-			`olsr-metric=etx_ffeth; route-default-table=223; route-transit-priority=32776; route-default-priority=32796
+			`announce=0.0.0.0/0; olsr-metric=etx_ffeth; route-default-table=223; route-transit-priority=32776; route-default-priority=32796; gateway-follow-route=true
 			status-jsoninfo=9090:127.0.0.1; status-txtinfo=2006:127.0.0.1
 			` + named + "; names-suffix=.mesh.local; names-sighup-pid-file=/var/run/dnsmasq.pid",
-			":6: SmartGateway", "plugin arprefresh", "plugin dyn_gw_plain", "plugin dnssd", `"uuidfile"`,
+			":6: SmartGateway", "plugin arprefresh", "plugin dnssd", `"uuidfile"`,
 		},
 		"funkfeuer.conf": {
 			`mesh=wlan0; olsr-mpr-coverage=5; olsr-hello-interval=5s; olsr-hello-validity=1m40s; olsr-tc-interval=3s; olsr-tc-validity=8m20s
@@ -110,8 +110,8 @@ func TestTheFilesOfRealNetworks(t *testing.T) {
 		},
 		"ninux.uci": {"mesh=phy0-mesh0; status-txtinfo=2006:0.0.0.0; status-allow=0.0.0.0/0"},
 		"openwrt-default.uci": {
-			"mesh=phy0-mesh0; status-txtinfo=2006:0.0.0.0; status-allow=0.0.0.0/0; " + named + "; names-suffix=.olsr",
-			"plugin arprefresh", "plugin dyn_gw", "plugin httpinfo", "config procd",
+			"mesh=phy0-mesh0; announce=0.0.0.0/0; gateway-follow-route=true; status-txtinfo=2006:0.0.0.0; status-allow=0.0.0.0/0; " + named + "; names-suffix=.olsr",
+			"plugin arprefresh", "plugin httpinfo", "config procd",
 		},
 		"wlanslovenija.conf": {"route-main-source=true"},
 	}
@@ -190,6 +190,7 @@ func TestOlsrdOptions(t *testing.T) {
 			"announce=2001:db8:5::/48,fd00::/64,::/0; olsr-family=ipv6; olsr-main-address=fd00::1; olsr-interface=any multicast=ff05::15", ":3: Hna4 is ignored",
 		},
 		"RFC 3626":                 {"LinkQualityLevel 0\nUseHysteresis yes\nHystThrLow 0.30\nHystThrHigh 0.9", "olsr-metric=hops; olsr-hysteresis=true", ":4: HystThrHigh"},
+		"a silent interface":       {`Interface "a" { Mode "silent" }`, "mesh=a; olsr-silent=a"},
 		"a kindred metric":         {`LinkQualityAlgorithm "etx_fpm"`, "", "taken as etx_ff"},
 		"defaults stay in main":    {"RtTable 111\nRtTablePriority none\nRtTableDefault auto", "route-table=111; route-default-table=254"},
 		"the system's protocol":    {"RtProto 3", "", "RtProto is ignored"},

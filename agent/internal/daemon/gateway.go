@@ -78,7 +78,7 @@ func (g *gateway) configure(c *config.Config) {
 		}
 		check := &uplinkCheck{family: f.name, hysteresis: hysteresis{state: g.states[f.name], since: time.Now()}}
 		check.targets = slices.DeleteFunc(append([]netip.Addr{}, c.Gateway.Targets...), func(a netip.Addr) bool { return !f.everything.Contains(a) })
-		if len(check.targets) == 0 {
+		if !g.depends(check) {
 			check.state = gatewayAnnounced
 		} else if check.state != gatewayAnnounced && check.state != gatewayWithdrawn {
 			check.state = gatewayWaiting
@@ -90,6 +90,11 @@ func (g *gateway) configure(c *config.Config) {
 		g.checks = append(g.checks, check)
 	}
 	g.publish()
+}
+
+// depends reports whether the default route is announced only on a condition.
+func (g *gateway) depends(check *uplinkCheck) bool {
+	return len(check.targets) > 0 || g.config.Gateway.FollowRoute
 }
 
 func (g *gateway) publish() {
@@ -110,7 +115,7 @@ func (g *gateway) run(ctx context.Context) {
 		checking, stop := context.WithCancel(ctx)
 		var watchers sync.WaitGroup
 		for _, check := range g.checks {
-			if len(check.targets) > 0 {
+			if g.depends(check) {
 				watchers.Go(func() { g.watch(checking, check) })
 			}
 		}
@@ -132,13 +137,15 @@ func (g *gateway) watch(ctx context.Context, check *uplinkCheck) {
 	var uplink kernel.Uplink
 	var err error
 	var seen uint32
+	var looked bool
 	for ctx.Err() == nil {
 		round, cancel := context.WithTimeout(ctx, g.config.Gateway.Interval)
-		if changes := g.routeChanges.Load(); uplink.Index == 0 || err != nil || changes != seen {
-			seen = changes
+		pings := len(check.targets) > 0
+		if changes := g.routeChanges.Load(); !looked || pings && err != nil || changes != seen {
+			seen, looked = changes, true
 			uplink, err = g.findUplink(check)
 		}
-		if err == nil {
+		if err == nil && pings {
 			err = uplink.Ping(round, check.targets)
 		}
 		if ctx.Err() == nil {
@@ -150,10 +157,10 @@ func (g *gateway) watch(ctx context.Context, check *uplinkCheck) {
 }
 
 func (g *gateway) findUplink(check *uplinkCheck) (kernel.Uplink, error) {
-	if name := g.config.Gateway.Uplink; name != "" {
+	if name := g.config.Gateway.Uplink; name != "" && len(check.targets) > 0 {
 		return kernel.NamedUplink(name)
 	}
-	return kernel.DefaultUplink(check.targets[0].Is4(), g.config.Mesh)
+	return kernel.DefaultUplink(check.family == "ipv4", g.config.Mesh)
 }
 
 func (g *gateway) record(check *uplinkCheck, uplink string, err error) {

@@ -61,7 +61,7 @@ func (s *speaker) fit(ctx context.Context) {
 			own := s.config.OfInterface(name)
 			active = append(active, olsr.Interface{
 				Name: name, Addr: address.Addr, MTU: i.MTU, Ether: slices.Contains(s.config.Ether, name),
-				HelloInterval: own.HelloInterval, HelloValidity: own.HelloValidity,
+				HelloInterval: own.HelloInterval, HelloValidity: own.HelloValidity, Silent: slices.Contains(s.config.Silent, name),
 			})
 		}
 	}

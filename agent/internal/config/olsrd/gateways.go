@@ -31,11 +31,10 @@ func (t *translator) dynamicGateway(p *plugin) {
 	p.take("hna", "ping")
 	interval := t.single(p, "", "interval", "pinginterval")
 	t.ignoreRest(p)
-	if len(pings) == 0 {
-		if offersDefault {
-			t.ignore(p.statement, "without a Ping to check an uplink by, this router never offers itself as a gateway; see --gateway-check")
-		}
+	if len(pings) == 0 && !offersDefault {
 		return
+	} else if len(pings) == 0 {
+		t.set(p.statement, "gateway-follow-route", true)
 	}
 	t.set(p.statement, "announce", t.everything())
 	for _, s := range pings {

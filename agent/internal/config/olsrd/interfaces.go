@@ -101,7 +101,7 @@ func (t *translator) mode(d *device) {
 	case s.is("ether"):
 		t.set(s, "olsr-ether", d.name)
 	case s.is("silent"):
-		t.warn(s, "silent is taken as mesh: other routers' messages are relayed on that interface too")
+		t.set(s, "olsr-silent", d.name)
 	case !s.is("mesh"):
 		t.warn(s, "%.40q is taken as mesh, as in olsrd", s.value())
 	}
