@@ -105,7 +105,7 @@ func (r *Router) Resume(state []byte, age time.Duration, now time.Time) (err err
 			i.packetSeq = seq + packetLeap
 		}
 	}
-	const longestAbsence = 90 * time.Second
+	const longestAbsence = 2 * time.Minute
 	if age > longestAbsence {
 		return nil
 	}

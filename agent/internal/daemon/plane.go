@@ -159,19 +159,15 @@ func (p *plane) fitPorts(askKernel bool) (complete bool) {
 	ports := p.neighbors.snapshot()
 	p.announced.Store(&ports)
 	p.watchers.tell(of.ReportNeighbors, true)
-	p.subjects.post(subjects{p.view, ports, p.sentCounter()})
+	p.subjects.post(subjects{p.view, ports, p.portUsage()})
 	return len(sightings) == len(links)
 }
 
-func (p *plane) sentCounter() func(port uint32) uint64 {
-	datapath := p.datapath
+func (p *plane) portUsage() func(port uint32) (rx, tx of.Counter) {
 	if p.off != "" {
 		return nil
 	}
-	return func(port uint32) uint64 {
-		_, tx := datapath.PortUsage(port)
-		return tx.Packets
-	}
+	return p.datapath.PortUsage
 }
 
 func (p *plane) resolve(peer kernel.Peer) {

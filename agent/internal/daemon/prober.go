@@ -15,6 +15,7 @@ import (
 	"meshflow/internal/echo"
 	"meshflow/olsr"
 	"meshflow/olsr/wire"
+	of "meshflow/openflow"
 )
 
 // prober tests the links to neighbours with echoes. A link's two address
@@ -42,7 +43,7 @@ type prober struct {
 type subjects struct {
 	view
 	ports []neighborPort
-	sent  func(port uint32) uint64 // packets; nil without a datapath
+	usage func(port uint32) (rx, tx of.Counter) // nil without a datapath
 }
 
 type station struct {
@@ -53,9 +54,9 @@ type station struct {
 type probed struct {
 	station
 	echo.Session
-	links   []olsr.Link // the symmetric ones; the first carries the probes
-	failed  []olsr.Link // as OLSR was last told
-	packets uint64      // that its port had sent at the last poll
+	links          []olsr.Link // the symmetric ones; the first carries the probes
+	failed         []olsr.Link // as OLSR was last told
+	received, sent uint64      // packets of its port, at the last poll
 }
 
 type verdict struct {

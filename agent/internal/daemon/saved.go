@@ -12,7 +12,7 @@ import (
 
 const (
 	savedVersion    = 1
-	saveInterval    = 30 * time.Second
+	saveInterval    = time.Minute
 	saveAfterRoutes = 10 * time.Second // have changed
 	saveAfterLinks  = time.Second
 )

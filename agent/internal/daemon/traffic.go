@@ -5,27 +5,36 @@ import (
 	"time"
 
 	"meshflow/agent/internal/kernel"
+	of "meshflow/openflow"
 )
 
 // trafficPoll is how soon the prober notices that a link has come into use.
 const trafficPoll = 500 * time.Millisecond
 
 func (p *prober) pollTraffic(now time.Time) {
-	sent := p.subjectsNow.sent
+	usage := p.subjectsNow.usage
 	var busy map[int]bool
-	if sent == nil {
+	if usage == nil {
 		busy = p.busyInterfaces()
 	}
 	for port, s := range p.probed {
-		if sent != nil {
-			packets := sent(port)
-			s.Carried(packets-min(packets, s.packets), trafficPoll, now)
-			s.packets = packets
+		if usage != nil {
+			s.Carried(s.carried(usage(port)), trafficPoll, now)
 		} else if busy[s.ifindex] {
 			s.Carried(math.MaxInt32, trafficPoll, now)
 		}
 	}
 	p.lastPoll = now
+}
+
+// carried also counts what arrives, beyond what OLSR explains: the sender may be an olsrd, which does not probe.
+func (s *probed) carried(rx, tx of.Counter) uint64 {
+	const packetsOfOLSR = 10 // in a poll
+	received, sent := rx.Packets-min(rx.Packets, s.received), tx.Packets-min(tx.Packets, s.sent)
+	if s.received, s.sent = rx.Packets, tx.Packets; received <= packetsOfOLSR {
+		return sent
+	}
+	return max(received, sent)
 }
 
 // busyInterfaces serves where no datapath counts for each neighbour. An
