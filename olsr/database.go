@@ -126,10 +126,11 @@ func (r *Router) reroute() {
 	r.routeTimer.trigger(r.now, 0)
 }
 
-// costsDrifted lets the small changes of some seconds share one route computation.
+// costsDrifted lets small changes share a route computation, the longer the dearer that is.
 func (r *Router) costsDrifted() {
+	const perRouter, most = 12 * time.Millisecond, 3 * time.Second
+	r.driftDue = min(r.driftDue, r.now+min(time.Duration(len(r.routers))*perRouter, most))
 	r.revision.Costs++
-	r.driftDue = min(r.driftDue, r.now+3*time.Second)
 }
 
 func newer(a, b uint16) bool { return int16(a-b) > 0 }
