@@ -95,7 +95,7 @@ lint: .tools/$(GOLANGCI_LINT)/golangci-lint
 	$< run ./...
 	$(SUDO) tools/apt-install shellcheck
 	grep -rlE '^#!/bin/(busybox )?sh|^# shellcheck shell' lab/vm openwrt packaging tools | xargs shellcheck --external-sources
-	! test -e controller/internal/web/check || controller/internal/web/check
+	controller/internal/web/check
 
 .tools/%/golangci-lint:
 	GOBIN=$(abspath $(@D)) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$*

@@ -28,7 +28,7 @@ func (d *daemon) answer(ctx context.Context, r api.Request) (result any, err err
 	case "topology":
 		return fromMesh(func() any { return d.mesh.topology(d.version) })
 	case "routes":
-		return fromMesh(d.mesh.sourcedRoutes)
+		return fromMesh(d.mesh.routeList)
 	case "ports":
 		return d.ports(ctx)
 	case "flows":

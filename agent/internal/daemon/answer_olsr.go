@@ -119,7 +119,7 @@ func (m *mesh) routeList() any {
 		for _, r := range s.router.Routes() {
 			out.Routes = append(out.Routes, api.Route{
 				Destination: r.Prefix, Gateway: r.Gateway, Interface: r.Interface, Hops: r.Hops, ETX: rounded(r.Cost.ETX()), Originator: r.Originator,
-				Alternate: r.Alternate.Gateway, AlternateInterface: r.Alternate.Interface,
+				Alternate: r.Alternate.Gateway, AlternateInterface: r.Alternate.Interface, Source: r.Source.String(),
 			})
 		}
 	}

@@ -5,7 +5,6 @@ import (
 	"slices"
 	"time"
 
-	"meshflow/agent/internal/api"
 	"meshflow/olsr"
 	of "meshflow/openflow"
 )
@@ -96,16 +95,4 @@ func (m *mesh) controlState() string {
 		return "waiting"
 	}
 	return "flooding"
-}
-
-// sourcedRoutes is routeList, with who has made each route.
-func (m *mesh) sourcedRoutes() any {
-	list, at := m.routeList().(api.Routes), 0
-	for _, s := range m.running() {
-		for _, route := range s.router.Routes() {
-			list.Routes[at].Source = route.Source.String()
-			at++
-		}
-	}
-	return list
 }
