@@ -12,6 +12,7 @@ import (
 
 	"meshflow/agent/internal/config"
 	"meshflow/agent/internal/kernel"
+	"meshflow/agent/internal/statefile"
 	"meshflow/bpf"
 	"meshflow/internal/testenv"
 	"meshflow/olsr"
@@ -90,6 +91,15 @@ func TestUnreadableStateIsSetAside(t *testing.T) {
 		if kept, _ := os.ReadFile(ps.path + ".unread"); string(kept) != state || listing(ps) != "1001 [10.0.0.2] true\n" {
 			t.Errorf("%s: kept %q, ports %s", state, kept, listing(ps))
 		}
+	}
+}
+
+func TestSavedOLSRStateOfVersion1Opens(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "olsr")
+	text := fmt.Sprintf(`{"version":1,"state":{"uptime_ms":%d,"families":{"ipv4":{"version":1}}}}`, (uptime() - time.Hour).Milliseconds())
+	testenv.Check(t, os.WriteFile(path, []byte(text), 0o600))
+	if s, err := statefile.Load[savedOLSR](path); err != nil || s.age().Round(time.Hour) != time.Hour || string(s.Families["ipv4"]) != `{"version":1}` {
+		t.Errorf("%+v, %v", s, err)
 	}
 }
 

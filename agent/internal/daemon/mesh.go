@@ -5,7 +5,6 @@ import (
 	"log/slog"
 	"maps"
 	"net/netip"
-	"os"
 	"slices"
 	"sync"
 	"time"
@@ -13,6 +12,7 @@ import (
 	"meshflow/agent/internal/api"
 	"meshflow/agent/internal/config"
 	"meshflow/agent/internal/kernel"
+	"meshflow/agent/internal/statefile"
 	"meshflow/olsr"
 )
 
@@ -129,7 +129,7 @@ func (m *mesh) start(ctx context.Context) {
 	default:
 	}
 	var err error
-	if m.inherited, err = readSavedOLSR(m.savedPath); err != nil {
+	if m.inherited, err = statefile.Load[savedOLSR](m.savedPath); err != nil {
 		m.log.Warn("cannot use OLSR's saved state; learning the mesh afresh", "error", err)
 	}
 	m.configure()
@@ -254,7 +254,7 @@ func (m *mesh) leave() {
 	for _, s := range m.running() {
 		s.send(s.router.Leave(time.Now()))
 	}
-	_ = os.Remove(m.savedPath) // if one was written
+	warnOfState(m.log, statefile.Remove(m.savedPath))
 	// Neighbours need a moment to route around us. Until then we still forward.
 	if slices.ContainsFunc(m.running(), func(s *speaker) bool { return len(s.router.Links()) > 0 }) {
 		time.Sleep(farewellPeriod)

@@ -2,16 +2,14 @@ package daemon
 
 import (
 	"encoding/json"
-	"errors"
-	"fmt"
-	"os"
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"meshflow/agent/internal/statefile"
 )
 
 const (
-	savedVersion    = 1
 	saveInterval    = time.Minute
 	saveAfterRoutes = 10 * time.Second // have changed
 	saveAfterLinks  = time.Second
@@ -19,7 +17,6 @@ const (
 
 // savedOLSR is the file from which a successor resumes each family.
 type savedOLSR struct {
-	Version  int                        `json:"version"`
 	UptimeMs int64                      `json:"uptime_ms"` // of the machine, since the time of day may jump
 	Families map[string]json.RawMessage `json:"families"`
 }
@@ -34,23 +31,6 @@ func (s *savedOLSR) age() time.Duration {
 	return (uptime() - time.Duration(s.UptimeMs)*time.Millisecond).Abs()
 }
 
-func readSavedOLSR(path string) (s savedOLSR, err error) {
-	text, err := os.ReadFile(path)
-	if errors.Is(err, os.ErrNotExist) {
-		return s, nil
-	}
-	if err == nil {
-		err = json.Unmarshal(text, &s)
-	}
-	if err == nil && s.Version != savedVersion {
-		err = fmt.Errorf("version %d is not %d", s.Version, savedVersion)
-	}
-	if err != nil {
-		return savedOLSR{}, fmt.Errorf("%s: %w", path, err)
-	}
-	return s, nil
-}
-
 func (m *mesh) saveWithin(d time.Duration) {
 	if due := time.Now().Add(d); due.Before(m.nextSave) {
 		m.nextSave = due
@@ -58,7 +38,7 @@ func (m *mesh) saveWithin(d time.Duration) {
 }
 
 func (m *mesh) save() {
-	s := savedOLSR{savedVersion, uptime().Milliseconds(), map[string]json.RawMessage{}}
+	s := savedOLSR{uptime().Milliseconds(), map[string]json.RawMessage{}}
 	for _, sp := range m.running() {
 		s.Families[sp.family] = sp.router.Save(time.Now())
 	}
@@ -66,11 +46,7 @@ func (m *mesh) save() {
 	if len(s.Families) == 0 {
 		return
 	}
-	text, err := json.Marshal(s)
-	if err == nil {
-		err = replaceFile(m.savedPath, text)
-	}
-	if err != nil {
+	if err := statefile.Save(m.savedPath, s); err != nil {
 		m.log.Warn("cannot save OLSR's state: a restart will learn the mesh afresh", "error", err)
 	}
 }
