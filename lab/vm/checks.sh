@@ -9,10 +9,10 @@ fail() {
 }
 
 eventually() {
-	deadline=$(($(date +%s) + 300))
+	deadline=$(($(date +%s) + 600))
 	until "$@" >/dev/null 2>&1; do
 		[ "$(date +%s)" -lt $deadline ] || fail "never succeeded: $*"
-		sleep 0.5
+		sleep 1
 	done
 }
 

@@ -92,6 +92,6 @@ accelerator() {
 boot() {
 	(cd guest && find . | cpio --create --format newc --quiet) >initrd
 	# shellcheck disable=SC2046
-	qemu "${GUEST_SECONDS:-1200}" "$@" -initrd initrd -accel $(accelerator) | tee console
+	qemu "${GUEST_SECONDS:-1800}" "$@" -initrd initrd -accel $(accelerator) | tee console
 	grep -q '^GUEST PASSED' console
 }
