@@ -31,7 +31,7 @@ func discover(ctx context.Context, r *Run) error {
 		if err := withMesh(ctx, topology.Random(routers, r.Seed), "off", func(m *mesh.Mesh) error {
 			others := slices.Clone(m.Nodes[1:])
 			rand.New(rand.NewPCG(r.Seed, 0)).Shuffle(len(others), func(i, j int) { others[i], others[j] = others[j], others[i] })
-			programmable := append(others[:(routers*d.percent+50)/100-1], m.Nodes[0])
+			programmable := slices.Concat(m.Nodes[:1], others[:(routers*d.percent+50)/100-1])
 			return discovery{r, m, d, programmable}.run(ctx)
 		}); err != nil {
 			return fmt.Errorf("%s: %w", d.name, err)
