@@ -27,6 +27,15 @@ func (p path) better(than path) bool {
 // paths are the best way to a router, and the best that starts on another link.
 type paths struct{ best, detour path }
 
+// beats reports whether a path that starts on a link is of no use at that cost.
+func (p *paths) beats(first *link, cost uint64) bool {
+	rival := &p.detour
+	if first == p.best.first {
+		rival = &p.best
+	}
+	return rival.first != nil && uint64(rival.cost) < cost
+}
+
 type candidate struct {
 	to *router
 	path
@@ -131,13 +140,17 @@ func (s *search) expand(from candidate) {
 		s.expandRFC(from)
 		return
 	}
-	for _, e := range from.to.edges {
-		to := s.routers[e.about]
-		if to == nil || to.detour.first != nil && to.detour.cost <= from.cost {
+	if len(from.to.edges) == 1 && from.hops > 1 { // it leads only back
+		return
+	}
+	for i := range from.to.edges {
+		e := &from.to.edges[i]
+		to, cost := s.routers[e.about], s.config.Metric.cost(e.quality)
+		if to == nil || to.beats(from.first, uint64(from.cost)+uint64(cost)) { // cheaper than the search below
 			continue
 		}
 		if back, ok := find(to.edges, from.to.main); ok && to.edges[back].quality.usable() {
-			s.extend(from, to, s.config.Metric.cost(e.quality))
+			s.extend(from, to, cost)
 		}
 	}
 }
