@@ -14,6 +14,7 @@ type advertiser struct {
 	messageSeq       uint16
 	ansn             uint16
 	tcStale          bool
+	lastChange       instant // of the TC's content
 	tcRound          int
 	nextTC           instant
 	nextMID, nextHNA instant
@@ -78,7 +79,8 @@ func (r *Router) advertise() {
 	}
 }
 
-// fisheye returns the TTL of a periodic TC, on olsrd's schedule.
+// fisheye returns the TTL of a periodic TC, on olsrd's schedule. Once a whole cycle
+// has carried the same content, the mesh-wide TC keeps it alive at middle range too.
 func (r *Router) fisheye() uint8 {
 	const openingRounds = 32
 	cycle := [...]uint8{2, 8, 2, 16, 2, 8, 2, 255}
@@ -88,7 +90,11 @@ func (r *Router) fisheye() uint8 {
 	if !r.config.Fisheye || r.config.Metric == MetricHops || r.tcRound <= openingRounds {
 		return 255
 	}
-	return cycle[(r.tcRound-1)%len(cycle)]
+	ttl := cycle[(r.tcRound-1)%len(cycle)]
+	if ttl < 255 && !r.tcStale && r.now-r.lastChange > instant(len(cycle))*r.config.TCInterval {
+		return cycle[0]
+	}
+	return ttl
 }
 
 func (r *Router) tcType() wire.Type {
@@ -168,7 +174,7 @@ func (r *Router) floodFor(longest time.Duration, tcTTL uint8, urgent bool) {
 		return
 	}
 	if r.tcStale {
-		r.ansn, r.tcStale = r.ansn+1, false
+		r.ansn, r.tcStale, r.lastChange = r.ansn+1, false, r.now
 	}
 	for _, tc := range r.fragment(r.ansn, edges, 0) {
 		send(r.tcType(), tcTTL, tc.Encode(r.tcType()))

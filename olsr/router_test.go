@@ -151,18 +151,22 @@ func TestAnOvertakenTCIsIgnoredButARestartIsNot(t *testing.T) {
 	}
 }
 
-func TestFisheyeFollowsOlsrdsSchedule(t *testing.T) {
-	b := newBench(t, nil)
-	var ttls []uint8
-	for len(ttls) < 60 {
-		b.hello(2, WillDefault, wire.NeighborSymmetric)
-		for _, m := range only(wire.TypeLQTC, b.wait(2*time.Second)) {
-			ttls = append(ttls, m.TTL)
+func TestFisheyeFollowsOlsrdsScheduleUntilNothingChanges(t *testing.T) {
+	for calm, cycle := range map[bool][]uint8{false: {2, 8, 2, 16, 2, 8, 2, 255}, true: {2, 2, 2, 2, 2, 2, 2, 255}} {
+		b := newBench(t, nil)
+		var ttls []uint8
+		for len(ttls) < 60 {
+			if !calm {
+				b.Configure(b.config, Policy{Costs: []CostRule{{Value: float64(1 + len(ttls)%2)}}}, b.clock)
+			}
+			b.hello(2, WillDefault, wire.NeighborSymmetric)
+			for _, m := range only(wire.TypeLQTC, b.wait(2*time.Second)) {
+				ttls = append(ttls, m.TTL)
+			}
 		}
-	}
-	start := slices.Index(ttls, 2)
-	if want := slices.Repeat([]uint8{2, 8, 2, 16, 2, 8, 2, 255}, 2); start < 32 || !slices.Equal(ttls[start:start+16], want) {
-		t.Errorf("TTLs %v", ttls)
+		if start := slices.Index(ttls, 2); start < 32 || !slices.Equal(ttls[start:start+16], slices.Repeat(cycle, 2)) {
+			t.Errorf("calm %v: TTLs %v", calm, ttls)
+		}
 	}
 }
 
