@@ -98,7 +98,7 @@ func fill(ctx context.Context, rig *bench.Rig, who string, record func(string, f
 
 // lifeCycle measures the daemon's CPU time for each step in the life of n flows.
 func lifeCycle(ctx context.Context, rig *bench.Rig, n int, record func(string, float64)) error {
-	const lifetime, watched = 5, 2 * time.Second
+	const lifetime, watched = 12, 2 * time.Second // no flow may fall due before the watching ends
 	client, err := rig.Client(ctx)
 	if err != nil {
 		return err
