@@ -8,8 +8,10 @@ import (
 	"net/netip"
 	"os"
 	"os/exec"
+	"os/signal"
 	"path/filepath"
 	"strings"
+	"syscall"
 	"syscall"
 	"testing"
 	"testing/synctest"
@@ -74,6 +76,8 @@ func TestSharedFilesChangeInPlaceAndOnlyWhenTheyMust(t *testing.T) {
 }
 
 func TestHangUpSignalsOnlyTheProcessNamed(t *testing.T) {
+	signal.Notify(make(chan os.Signal, 1), syscall.SIGHUP) // or under nohup the child would ignore it too
+	defer signal.Reset(syscall.SIGHUP)
 	server, path := exec.CommandContext(t.Context(), "sleep", "60"), filepath.Join(t.TempDir(), "pid")
 	testenv.Check(t, server.Start())
 	for _, text := range []string{"", "dnsmasq", "99999999999"} {
