@@ -1,6 +1,6 @@
 // Package medium is a shared radio channel made of veth pairs, with reach and
 // loss for each pair of stations. A frame costs as much as its sender has
-// neighbours, however large the mesh.
+// neighbours, however large the mesh. An [Air] adds airtime and contention.
 package medium
 
 //go:generate go tool bpf2go -target bpfel,bpfeb -cflags "-Wall -Werror -fno-strict-aliasing -fdebug-compilation-dir=. -I/usr/include/$MULTIARCH" -output-stem medium c medium.c
@@ -18,10 +18,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"meshflow/internal/netns"
+	"meshflow/lab/internal/radio"
 )
-
-// attempts is how often 802.11 sends a unicast frame before it gives up. Broadcasts go once.
-const attempts = 7
 
 // Medium joins stations.
 type Medium struct {
@@ -141,7 +139,7 @@ func (s Switchboard) Reach(from, to Station, delivery float64) error {
 		record.NumPeers++
 		peer.Ifindex, peer.Mac = uint32(to.Port), to.MAC
 		peer.BroadcastLoss = uint32((1 - delivery) * math.MaxUint32)
-		peer.UnicastLoss = uint32(math.Pow(1-delivery, attempts) * math.MaxUint32)
+		peer.UnicastLoss = uint32(math.Pow(1-delivery, radio.Attempts) * math.MaxUint32)
 		return nil
 	})
 }

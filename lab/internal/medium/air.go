@@ -1,0 +1,168 @@
+package medium
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/maphash"
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"meshflow/lab/internal/radio"
+)
+
+// Air carries a medium's frames through a radio.Channel, in the place of its switchboard, which must stay empty.
+// The stations must send finished frames, without offloads.
+type Air struct {
+	socket   int
+	stations []Station
+	byPort   map[int]int
+	byMAC    map[[6]byte]int
+	started  time.Time
+	running  sync.WaitGroup
+
+	mu      sync.Mutex // guards the fields below
+	channel *radio.Channel
+	stats   AirStats
+	closed  bool
+}
+
+// AirStats counts since the start.
+type AirStats struct {
+	Frames, Bytes uint64
+	// ControlBytes is the part of Bytes that is OLSR, Babel, link probes, OpenFlow, or neither TCP nor UDP.
+	ControlBytes uint64
+	// Late and Missed are frames that this machine was too slow for: it delivered them late, or never saw them.
+	Late, Missed uint64
+}
+
+const (
+	lateAfter = 20 * time.Millisecond
+	maxFrame  = 2048
+)
+
+// Radio starts to carry frames between stations, which hear nobody yet.
+func (m *Medium) Radio(stations []Station, seed uint64) (*Air, error) {
+	a := &Air{stations: stations, byPort: map[int]int{}, byMAC: map[[6]byte]int{}, started: time.Now()}
+	for i, s := range stations {
+		a.byPort[s.Port], a.byMAC[s.MAC] = i, i
+	}
+	a.channel = radio.NewChannel(len(stations), seed, a.deliver)
+	if err := m.Do(func() (err error) {
+		all := binary.NativeEndian.Uint16([]byte{0, unix.ETH_P_ALL})
+		if a.socket, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, int(all)); err != nil {
+			return err
+		}
+		return errors.Join(
+			unix.SetsockoptInt(a.socket, unix.SOL_PACKET, unix.PACKET_IGNORE_OUTGOING, 1),
+			unix.SetsockoptInt(a.socket, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 16<<20),
+			unix.SetsockoptInt(a.socket, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, 64<<20), // a frame counts until it is read
+		)
+	}); err != nil {
+		return nil, fmt.Errorf("open the air: %w", err)
+	}
+	a.running.Go(a.run)
+	return a, nil
+}
+
+func (a *Air) run() {
+	const longestNap = 50 * time.Millisecond // so that it notices Close
+	for buffer := make([]byte, maxFrame); ; {
+		size, from, err := unix.Recvfrom(a.socket, buffer, 0)
+		a.mu.Lock()
+		now := time.Since(a.started)
+		for next, pending := a.channel.Next(); pending && now-next > lateAfter; next, pending = a.channel.Next() {
+			before := a.stats.Frames
+			a.channel.Advance(next)
+			a.stats.Late += a.stats.Frames - before
+		}
+		if a.channel.Advance(now); err == nil {
+			a.take(now, from.(*unix.SockaddrLinklayer).Ifindex, buffer[:size])
+		}
+		next, pending := a.channel.Next()
+		closed := a.closed
+		a.mu.Unlock()
+		if closed {
+			return
+		}
+		if nap := longestNap; err != nil {
+			if pending {
+				nap = max(0, min(nap, next-time.Since(a.started)))
+			}
+			_, _ = unix.Ppoll([]unix.PollFd{{Fd: int32(a.socket), Events: unix.POLLIN}}, new(unix.NsecToTimespec(int64(nap))), nil) // only a wait
+		}
+	}
+}
+
+func (a *Air) take(now time.Duration, port int, data []byte) {
+	from, isStation := a.byPort[port]
+	to, known := a.byMAC[[6]byte(data)]
+	if data[0]&1 != 0 {
+		to, known = radio.Broadcast, true
+	}
+	if !isStation || !known {
+		return
+	}
+	flow, isControl := classify(data)
+	if a.stats.Bytes += uint64(len(data)); isControl {
+		a.stats.ControlBytes += uint64(len(data))
+	}
+	a.channel.Send(now, from, radio.Frame{To: to, Flow: flow, Data: slices.Clone(data)})
+}
+
+func (a *Air) deliver(station int, data []byte) {
+	a.stats.Frames++
+	_ = unix.Sendto(a.socket, data, 0, &unix.SockaddrLinklayer{Ifindex: a.stations[station].Port}) // a station may be down
+}
+
+var (
+	flowSeed     = maphash.MakeSeed()
+	controlPorts = []uint16{698, 3785, 6653, 6696}
+)
+
+// classify tells a frame's connection, and whether it serves routing itself.
+func classify(frame []byte) (flow uint64, isControl bool) {
+	var protocol byte
+	var ends []byte // addresses and ports
+	switch etherType := binary.BigEndian.Uint16(frame[12:]); {
+	case etherType == unix.ETH_P_IP && len(frame) >= 38:
+		protocol, ends = frame[23], frame[26:38]
+	case etherType == unix.ETH_P_IPV6 && len(frame) >= 58:
+		protocol, ends = frame[20], frame[22:58]
+	}
+	if protocol != unix.IPPROTO_TCP && protocol != unix.IPPROTO_UDP {
+		return 0, true
+	}
+	ports := ends[len(ends)-4:]
+	isControl = slices.Contains(controlPorts, binary.BigEndian.Uint16(ports)) || slices.Contains(controlPorts, binary.BigEndian.Uint16(ports[2:]))
+	return maphash.Bytes(flowSeed, ends), isControl
+}
+
+// SetLinks replaces who hears whom.
+func (a *Air) SetLinks(links [][]radio.Link) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.channel.SetLinks(links)
+}
+
+// Stats returns the counts so far.
+func (a *Air) Stats() AirStats {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if s, err := unix.GetsockoptTpacketStats(a.socket, unix.SOL_PACKET, unix.PACKET_STATISTICS); err == nil {
+		a.stats.Missed += uint64(s.Drops)
+	}
+	return a.stats
+}
+
+// Close stops it.
+func (a *Air) Close() error {
+	a.mu.Lock()
+	a.closed = true
+	a.mu.Unlock()
+	a.running.Wait()
+	return unix.Close(a.socket)
+}

@@ -1,0 +1,46 @@
+package radio
+
+import (
+	"cmp"
+	"slices"
+)
+
+// QueueLimit is how many frames a station holds.
+const QueueLimit = 64
+
+// A queue lets flows take turns, and the longest lose first, as Linux's Wi-Fi stack does.
+// So a bulk transfer does not hold up a router's HELLOs and probes.
+type queue struct {
+	flows  [][]*Frame // whose turn is next comes first
+	length int
+}
+
+// push reports whether there was room without a loss.
+func (q *queue) push(f *Frame) bool {
+	if at := slices.IndexFunc(q.flows, func(frames []*Frame) bool { return frames[0].Flow == f.Flow }); at >= 0 {
+		q.flows[at] = append(q.flows[at], f)
+	} else {
+		q.flows = append(q.flows, []*Frame{f})
+	}
+	if q.length < QueueLimit {
+		q.length++
+		return true
+	}
+	longest := slices.MaxFunc(q.flows, func(a, b []*Frame) int { return cmp.Compare(len(a), len(b)) })
+	at := slices.IndexFunc(q.flows, func(frames []*Frame) bool { return frames[0] == longest[0] })
+	if q.flows[at] = longest[1:]; len(longest) == 1 {
+		q.flows = slices.Delete(q.flows, at, at+1)
+	}
+	return false
+}
+
+func (q *queue) pop() *Frame {
+	if q.length == 0 {
+		return nil
+	}
+	frames := q.flows[0]
+	if q.flows, q.length = slices.Delete(q.flows, 0, 1), q.length-1; len(frames) > 1 {
+		q.flows = append(q.flows, frames[1:])
+	}
+	return frames[0]
+}
