@@ -160,7 +160,10 @@ func TestHooksOutlastDaemonsThatNeverTakeOver(t *testing.T) {
 	for range maxStagePins { // as a start does, short of verifying
 		testenv.Check(t, c.HandOver())
 		c.Datapath = &Datapath{options: c.options}
-		testenv.Check(t, errors.Join(c.createMaps(), c.unpinStale(), c.planPins(), c.pin()))
+		spec, err := c.spec()
+		testenv.Check(t, err)
+		c.maps, err = c.createMaps(spec)
+		testenv.Check(t, errors.Join(err, c.unpinStale(), c.planPins(), c.pin()))
 	}
 	testenv.Check(t, c.HandOver())
 	c.load(HookTC)

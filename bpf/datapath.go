@@ -4,7 +4,7 @@
 // A [Datapath] is safe for concurrent use.
 package bpf
 
-//go:generate go tool bpf2go -target bpfel,bpfeb -cflags "-Wall -Werror -mcpu=v3 -fno-strict-aliasing -fdebug-compilation-dir=. -I/usr/include/$MULTIARCH" -output-stem datapath -type limit -type op_code -type op_flag -type port_flag -type origin -type punt_kind -type mark -type event -type stage -type op -type rule -type punt -type traffic c c/datapath.c
+//go:generate go tool bpf2go -target bpfel,bpfeb -cflags "-Wall -Werror -mcpu=v3 -fno-strict-aliasing -fdebug-compilation-dir=. -I/usr/include/$MULTIARCH" -output-stem datapath -type limit -type op_code -type op_flag -type port_flag -type origin -type punt_kind -type mark -type event -type stage -type connection_state -type op -type rule -type punt -type traffic c c/datapath.c
 
 // No loader reads these relocations or the branch labels, and they are a third of an object.
 //go:generate $BPF2GO_STRIP --strip-debug --discard-all --remove-section=.rel.BTF.ext datapath_bpfel.o datapath_bpfeb.o
@@ -13,6 +13,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"path/filepath"
 	"slices"
 	"sync"
 
@@ -40,6 +41,7 @@ type Datapath struct {
 	loaded     map[string]*ebpf.Program
 	interfaces map[int]*attachment
 	mirror
+	exits *exitMirror // nil until there are any
 }
 
 // Load makes the maps and loads what every hook needs. A predecessor with the
@@ -51,7 +53,11 @@ func Load(options Options) (_ *Datapath, err error) {
 			_ = d.closeDescriptors() // the first error says more
 		}
 	}()
-	if err := d.createMaps(); err != nil {
+	spec, err := d.spec()
+	if err != nil {
+		return nil, err
+	}
+	if d.maps, err = d.createMaps(spec); err != nil {
 		return nil, fmt.Errorf("create maps: %w", err)
 	}
 	if d.grace, err = newGracePeriod(); err != nil {
@@ -66,13 +72,19 @@ func Load(options Options) (_ *Datapath, err error) {
 	if err := d.initMirror(); err != nil {
 		return nil, err
 	}
+	if options.PinDir != "" && exists(filepath.Join(options.PinDir, cMapConnections)) {
+		if err := d.openExits(); err != nil {
+			return nil, fmt.Errorf("create maps: %w", err)
+		}
+	}
 	if err := errors.Join(d.unpinStale(), d.planPins()); err != nil {
 		return nil, fmt.Errorf("pin maps: %w", err)
 	}
 	return d, d.pin()
 }
 
-func (d *Datapath) spec() (*ebpf.CollectionSpec, error) {
+// spec leaves out the maps of exits, unless they are named.
+func (d *Datapath) spec(wanted ...string) (*ebpf.CollectionSpec, error) {
 	spec, err := loadC()
 	if err != nil {
 		return nil, err
@@ -90,25 +102,31 @@ func (d *Datapath) spec() (*ebpf.CollectionSpec, error) {
 	spec.Maps[cMapBounce].MaxEntries = uint32(cpus)
 	delete(spec.Maps, ".rodata") // holds only the anchor of the shared enums
 	clear(spec.Variables)
+	maps.DeleteFunc(spec.Maps, func(name string, _ *ebpf.MapSpec) bool {
+		return slices.Contains(exitMaps, name) && !slices.Contains(wanted, name)
+	})
 	return spec, nil
 }
 
-func (d *Datapath) createMaps() error {
-	spec, err := d.spec()
-	if err != nil {
-		return err
-	}
+func (d *Datapath) createMaps(spec *ebpf.CollectionSpec) (map[string]*ebpf.Map, error) {
 	clear(spec.Programs)
-	d.maps = d.inheritMaps(spec)
-	for name := range d.maps {
+	made := d.inheritMaps(spec)
+	for name := range made {
 		delete(spec.Maps, name)
 	}
 	collection, err := ebpf.NewCollection(spec)
-	if err != nil {
-		return err
+	if err == nil {
+		maps.Copy(made, collection.Maps)
 	}
-	maps.Copy(d.maps, collection.Maps)
-	return nil
+	return made, err
+}
+
+func (d *Datapath) allMaps() map[string]*ebpf.Map {
+	all := maps.Clone(d.maps)
+	if d.exits != nil {
+		maps.Copy(all, d.exits.maps)
+	}
+	return all
 }
 
 // loadHook loads the stages of a hook, "xdp" or "tc", and the named programs,
@@ -116,14 +134,16 @@ func (d *Datapath) createMaps() error {
 // nothing is loaded before it is needed.
 func (d *Datapath) loadHook(hook string, names ...string) error {
 	stages := map[cStage]string{cStageSTAGE_TRANSLATE: hook + "_translate", cStageSTAGE_EXECUTE: hook + "_execute"}
-	for _, name := range stages {
-		names = append(names, name)
+	if slices.Contains(names, "tc_depart") {
+		stages[cStageSTAGE_DEPART] = "tc_depart"
 	}
-	names = slices.DeleteFunc(names, func(name string) bool { return d.loaded[name] != nil })
+	names = slices.AppendSeq(names, maps.Values(stages))
+	names = slices.DeleteFunc(slices.Compact(slices.Sorted(slices.Values(names))), func(name string) bool { return d.loaded[name] != nil })
 	if len(names) == 0 {
 		return nil
 	}
-	spec, err := d.spec()
+	all := d.allMaps()
+	spec, err := d.spec(slices.Collect(maps.Keys(all))...)
 	if err != nil {
 		return err
 	}
@@ -135,7 +155,7 @@ func (d *Datapath) loadHook(hook string, names ...string) error {
 	}
 	var collection *ebpf.Collection
 	politely(func() {
-		collection, err = ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{MapReplacements: d.maps})
+		collection, err = ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{MapReplacements: all})
 	})
 	if err != nil {
 		return fmt.Errorf("load the %s programs: %w", hook, err)
@@ -186,7 +206,7 @@ func (d *Datapath) closeDescriptors() error {
 	for _, p := range d.loaded {
 		errs = append(errs, p.Close())
 	}
-	for _, m := range d.maps {
+	for _, m := range d.allMaps() {
 		errs = append(errs, m.Close())
 	}
 	return errors.Join(errs...)

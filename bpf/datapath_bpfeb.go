@@ -13,6 +13,11 @@ import (
 	"github.com/cilium/ebpf"
 )
 
+type cAddress struct {
+	_     structs.HostLayout
+	Bytes [16]uint8
+}
+
 type cBounceBuffer struct {
 	_     structs.HostLayout
 	Punt  cPunt
@@ -51,6 +56,34 @@ type cCacheEntry struct {
 	Ops [14]cOp
 }
 
+type cConnection struct {
+	_        structs.HostLayout
+	Gateway  cAddress
+	Version  uint32
+	LastUsed uint32
+	Port     uint16
+	State    uint16
+	Zero     uint32
+}
+
+type cConnectionId struct {
+	_       structs.HostLayout
+	Src     [16]uint8
+	Dst     [16]uint8
+	EthType uint16
+	SrcPort uint16
+	DstPort uint16
+	Proto   uint16
+}
+
+type cConnectionState uint32
+
+const (
+	cConnectionStateCONNECTION_OPEN    cConnectionState = 0
+	cConnectionStateCONNECTION_OPENING cConnectionState = 1
+	cConnectionStateCONNECTION_CLOSING cConnectionState = 2
+)
+
 type cCounter struct {
 	_          structs.HostLayout
 	Traffic    cTraffic
@@ -65,6 +98,25 @@ const (
 	cEventEVENT_PUNT_REFUSED cEvent = 2
 	cEventNUM_EVENTS         cEvent = 3
 )
+
+type cExitRule struct {
+	_        structs.HostLayout
+	Prefixes [2]cAddress
+	Masks    [2]cAddress
+	Turns    [16]cAddress
+	EthType  uint16
+	Port     uint16
+	Moves    uint16
+	Turn     uint16
+}
+
+type cExits struct {
+	_             structs.HostLayout
+	Routed        [2]cAddress
+	Unruled       [2]cAddress
+	Version       uint32
+	LearningUntil uint32
+}
 
 type cFlowId struct {
 	_     structs.HostLayout
@@ -92,12 +144,27 @@ type cFlowKey struct {
 	IpDst      [16]uint8
 }
 
+type cGateway struct {
+	_       structs.HostLayout
+	Source  cAddress
+	Ifindex uint32
+	Mtu     uint32
+}
+
 type cGuardId struct {
 	_       structs.HostLayout
 	Address [16]uint8
 	EthType uint16
 	Port    uint16
 	Zero    uint32
+}
+
+type cInsideId struct {
+	_       structs.HostLayout
+	Bits    uint32
+	EthType uint16
+	Zero    uint16
+	Address [16]uint8
 }
 
 type cInterface struct {
@@ -110,15 +177,19 @@ type cInterface struct {
 type cLimit uint32
 
 const (
-	cLimitNUM_TABLES    cLimit = 16
-	cLimitMAX_MASKS     cLimit = 64
-	cLimitMAX_METERS    cLimit = 256
-	cLimitMAX_BANDS     cLimit = 4
-	cLimitNUM_PORTS     cLimit = 2048
-	cLimitPORT_STRANGER cLimit = 1000
-	cLimitPROGRAM_OPS   cLimit = 10
-	cLimitMAX_FRAME     cLimit = 65536
-	cLimitLEASE_SHIFT   cLimit = 28
+	cLimitNUM_TABLES        cLimit = 16
+	cLimitMAX_MASKS         cLimit = 64
+	cLimitMAX_METERS        cLimit = 256
+	cLimitMAX_BANDS         cLimit = 4
+	cLimitNUM_PORTS         cLimit = 2048
+	cLimitPORT_STRANGER     cLimit = 1000
+	cLimitPROGRAM_OPS       cLimit = 10
+	cLimitMAX_FRAME         cLimit = 65536
+	cLimitLEASE_SHIFT       cLimit = 28
+	cLimitTUNNEL_PORT       cLimit = 6080
+	cLimitFIRST_HASHED_PORT cLimit = 49152
+	cLimitMAX_EXIT_RULES    cLimit = 128
+	cLimitEXIT_TURNS        cLimit = 16
 )
 
 type cMark uint32
@@ -280,7 +351,7 @@ type cPacket struct {
 	Copying     uint32
 	Kept        [32]uint32
 	Annotations [2][2]uint32
-	NextPuntNs  [2]uint64
+	NextPuntNs  [3]uint64
 	Route       struct {
 		_            structs.HostLayout
 		ValidUntilNs uint64
@@ -391,6 +462,7 @@ type cPuntKind uint32
 const (
 	cPuntKindPUNT_CONTROLLER cPuntKind = 0
 	cPuntKindPUNT_SLOW       cPuntKind = 1
+	cPuntKindPUNT_OVERSIZE   cPuntKind = 2
 )
 
 type cRule struct {
@@ -407,6 +479,8 @@ type cSettings struct {
 	Generation uint64
 	Seed       uint64
 	LeaseEnd   uint32
+	TalkersEnd uint32
+	Unwraps    uint32
 	Zero       uint32
 }
 
@@ -415,8 +489,19 @@ type cStage uint32
 const (
 	cStageSTAGE_TRANSLATE cStage = 0
 	cStageSTAGE_EXECUTE   cStage = 1
-	cStageNUM_STAGES      cStage = 2
+	cStageSTAGE_DEPART    cStage = 2
+	cStageNUM_STAGES      cStage = 3
 )
+
+type cTalker struct {
+	_       structs.HostLayout
+	Src     [16]uint8
+	Dst     [16]uint8
+	EthType uint16
+	Enters  uint8
+	Own     uint8
+	Zero    uint32
+}
 
 type cTraffic struct {
 	_       structs.HostLayout
@@ -437,11 +522,16 @@ type cVersions struct {
 const (
 	cMapBounce        = "bounce"
 	cMapCache         = "cache"
+	cMapConnections   = "connections"
 	cMapCounters      = "counters"
 	cMapEvents        = "events"
+	cMapExitRules     = "exit_rules"
+	cMapExits         = "exits"
 	cMapFlows         = "flows"
+	cMapGateways      = "gateways"
 	cMapGroups        = "groups"
 	cMapGuards        = "guards"
+	cMapInside        = "inside"
 	cMapInterfaces    = "interfaces"
 	cMapMaskLists     = "mask_lists"
 	cMapMasks         = "masks"
@@ -454,11 +544,13 @@ const (
 	cMapScratch       = "scratch"
 	cMapSettings      = "settings"
 	cMapTables        = "tables"
+	cMapTalkers       = "talkers"
 	cMapTcStages      = "tc_stages"
 	cMapXdpStages     = "xdp_stages"
 	cProgBareEgress   = "bare_egress"
 	cProgBareIngress  = "bare_ingress"
 	cProgPoliceSlow   = "police_slow"
+	cProgTcDepart     = "tc_depart"
 	cProgTcEgress     = "tc_egress"
 	cProgTcExecute    = "tc_execute"
 	cProgTcHandover   = "tc_handover"
@@ -515,6 +607,7 @@ type cProgramSpecs struct {
 	BareEgress   *ebpf.ProgramSpec `ebpf:"bare_egress"`
 	BareIngress  *ebpf.ProgramSpec `ebpf:"bare_ingress"`
 	PoliceSlow   *ebpf.ProgramSpec `ebpf:"police_slow"`
+	TcDepart     *ebpf.ProgramSpec `ebpf:"tc_depart"`
 	TcEgress     *ebpf.ProgramSpec `ebpf:"tc_egress"`
 	TcExecute    *ebpf.ProgramSpec `ebpf:"tc_execute"`
 	TcHandover   *ebpf.ProgramSpec `ebpf:"tc_handover"`
@@ -531,11 +624,16 @@ type cProgramSpecs struct {
 type cMapSpecs struct {
 	Bounce       *ebpf.MapSpec `ebpf:"bounce"`
 	Cache        *ebpf.MapSpec `ebpf:"cache"`
+	Connections  *ebpf.MapSpec `ebpf:"connections"`
 	Counters     *ebpf.MapSpec `ebpf:"counters"`
 	Events       *ebpf.MapSpec `ebpf:"events"`
+	ExitRules    *ebpf.MapSpec `ebpf:"exit_rules"`
+	Exits        *ebpf.MapSpec `ebpf:"exits"`
 	Flows        *ebpf.MapSpec `ebpf:"flows"`
+	Gateways     *ebpf.MapSpec `ebpf:"gateways"`
 	Groups       *ebpf.MapSpec `ebpf:"groups"`
 	Guards       *ebpf.MapSpec `ebpf:"guards"`
+	Inside       *ebpf.MapSpec `ebpf:"inside"`
 	Interfaces   *ebpf.MapSpec `ebpf:"interfaces"`
 	MaskLists    *ebpf.MapSpec `ebpf:"mask_lists"`
 	Masks        *ebpf.MapSpec `ebpf:"masks"`
@@ -548,6 +646,7 @@ type cMapSpecs struct {
 	Scratch      *ebpf.MapSpec `ebpf:"scratch"`
 	Settings     *ebpf.MapSpec `ebpf:"settings"`
 	Tables       *ebpf.MapSpec `ebpf:"tables"`
+	Talkers      *ebpf.MapSpec `ebpf:"talkers"`
 	TcStages     *ebpf.MapSpec `ebpf:"tc_stages"`
 	XdpStages    *ebpf.MapSpec `ebpf:"xdp_stages"`
 }
@@ -581,11 +680,16 @@ func (o *cObjects) Close() error {
 type cMaps struct {
 	Bounce       *ebpf.Map `ebpf:"bounce"`
 	Cache        *ebpf.Map `ebpf:"cache"`
+	Connections  *ebpf.Map `ebpf:"connections"`
 	Counters     *ebpf.Map `ebpf:"counters"`
 	Events       *ebpf.Map `ebpf:"events"`
+	ExitRules    *ebpf.Map `ebpf:"exit_rules"`
+	Exits        *ebpf.Map `ebpf:"exits"`
 	Flows        *ebpf.Map `ebpf:"flows"`
+	Gateways     *ebpf.Map `ebpf:"gateways"`
 	Groups       *ebpf.Map `ebpf:"groups"`
 	Guards       *ebpf.Map `ebpf:"guards"`
+	Inside       *ebpf.Map `ebpf:"inside"`
 	Interfaces   *ebpf.Map `ebpf:"interfaces"`
 	MaskLists    *ebpf.Map `ebpf:"mask_lists"`
 	Masks        *ebpf.Map `ebpf:"masks"`
@@ -598,6 +702,7 @@ type cMaps struct {
 	Scratch      *ebpf.Map `ebpf:"scratch"`
 	Settings     *ebpf.Map `ebpf:"settings"`
 	Tables       *ebpf.Map `ebpf:"tables"`
+	Talkers      *ebpf.Map `ebpf:"talkers"`
 	TcStages     *ebpf.Map `ebpf:"tc_stages"`
 	XdpStages    *ebpf.Map `ebpf:"xdp_stages"`
 }
@@ -606,11 +711,16 @@ func (m *cMaps) Close() error {
 	return _CClose(
 		m.Bounce,
 		m.Cache,
+		m.Connections,
 		m.Counters,
 		m.Events,
+		m.ExitRules,
+		m.Exits,
 		m.Flows,
+		m.Gateways,
 		m.Groups,
 		m.Guards,
+		m.Inside,
 		m.Interfaces,
 		m.MaskLists,
 		m.Masks,
@@ -623,6 +733,7 @@ func (m *cMaps) Close() error {
 		m.Scratch,
 		m.Settings,
 		m.Tables,
+		m.Talkers,
 		m.TcStages,
 		m.XdpStages,
 	)
@@ -642,6 +753,7 @@ type cPrograms struct {
 	BareEgress   *ebpf.Program `ebpf:"bare_egress"`
 	BareIngress  *ebpf.Program `ebpf:"bare_ingress"`
 	PoliceSlow   *ebpf.Program `ebpf:"police_slow"`
+	TcDepart     *ebpf.Program `ebpf:"tc_depart"`
 	TcEgress     *ebpf.Program `ebpf:"tc_egress"`
 	TcExecute    *ebpf.Program `ebpf:"tc_execute"`
 	TcHandover   *ebpf.Program `ebpf:"tc_handover"`
@@ -657,6 +769,7 @@ func (p *cPrograms) Close() error {
 		p.BareEgress,
 		p.BareIngress,
 		p.PoliceSlow,
+		p.TcDepart,
 		p.TcEgress,
 		p.TcExecute,
 		p.TcHandover,

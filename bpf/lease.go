@@ -13,12 +13,19 @@ func uptime() time.Duration {
 	return time.Duration(now.Nano())
 }
 
+// leaseTime is the time from now as the programs count it.
+func leaseTime(d time.Duration) uint32 { return uint32(max(uptime()+d, 0) >> cLimitLEASE_SHIFT) }
+
 // Lease has the programs pass every packet to the kernel once term is over,
 // until it is called again. Before the first call they work without end.
 func (d *Datapath) Lease(term time.Duration) error {
+	return d.changeSettings(func(s *cSettings) { s.LeaseEnd = leaseTime(term) })
+}
+
+func (d *Datapath) changeSettings(change func(*cSettings)) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.settings.LeaseEnd = uint32(max(uptime()+term, 0) >> cLimitLEASE_SHIFT)
+	change(&d.settings)
 	d.put(cMapSettings, new(uint32(0)), &d.settings)
 	return d.err
 }

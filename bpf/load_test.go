@@ -15,6 +15,7 @@ func TestEveryProgramLoadsWithStrictAlignment(t *testing.T) {
 	defer d.Close()
 	spec, err := loadC()
 	testenv.Check(t, err)
+	testenv.Check(t, d.SetExits(Exits{}))
 	names := slices.Sorted(maps.Keys(spec.Programs))
 	testenv.Check(t, d.loadHook("xdp", slices.DeleteFunc(slices.Clone(names), func(name string) bool {
 		return name == "xdp_translate" || name == "xdp_execute" // loadHook adds them

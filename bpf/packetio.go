@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"net/netip"
 	"slices"
 
 	"github.com/cilium/ebpf"
@@ -77,6 +78,10 @@ func dispatch(sample []byte, r Receiver) {
 		p.InPort = of.PortLocal
 	}
 	for _, frame := range flowtable.FinishOffloads(frame, int(p.SegmentSize)) {
+		if cPuntKind(p.Kind) == cPuntKindPUNT_OVERSIZE {
+			_ = refuseOversize(frame[14:], int(p.Cause)) // the sender tries again
+			return
+		}
 		if cPuntKind(p.Kind) == cPuntKindPUNT_SLOW {
 			r.SlowPacket(flowtable.Packet{Frame: frame, InPort: p.InPort, Own: cOrigin(p.Origin) == cOriginFROM_ROUTER, Ifindex: int(p.Ifindex)})
 			continue
@@ -133,23 +138,27 @@ func (p *packetIO) send(ifindex int, mark cMark, out flowtable.Output) error {
 
 // sendRouted has the kernel route a controller's IP packet as if the router had made it.
 func sendRouted(frame []byte) error {
-	var family int
-	var to unix.Sockaddr
 	switch ip := frame[14:]; {
 	case binary.BigEndian.Uint16(frame[12:]) == unix.ETH_P_IP && len(ip) >= 20:
-		family, to = unix.AF_INET, &unix.SockaddrInet4{Addr: [4]byte(ip[16:])}
+		return sendRaw(netip.AddrFrom4([4]byte(ip[16:])), unix.IPPROTO_RAW, cMarkMARK_TRANSMIT, ip)
 	case binary.BigEndian.Uint16(frame[12:]) == unix.ETH_P_IPV6 && len(ip) >= 40:
-		family, to = unix.AF_INET6, &unix.SockaddrInet6{Addr: [16]byte(ip[24:])}
-	default:
-		return errors.New("the kernel routes only IP packets")
+		return sendRaw(netip.AddrFrom16([16]byte(ip[24:])), unix.IPPROTO_RAW, cMarkMARK_TRANSMIT, ip)
 	}
-	socket, err := unix.Socket(family, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.IPPROTO_RAW)
+	return errors.New("the kernel routes only IP packets")
+}
+
+func sendRaw(to netip.Addr, protocol int, mark cMark, data []byte) error {
+	family, address := unix.AF_INET6, unix.Sockaddr(&unix.SockaddrInet6{Addr: to.As16()})
+	if to.Is4() {
+		family, address = unix.AF_INET, &unix.SockaddrInet4{Addr: to.As4()}
+	}
+	socket, err := unix.Socket(family, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, protocol)
 	if err != nil {
 		return fmt.Errorf("open a raw socket: %w", err)
 	}
 	return errors.Join(
-		unix.SetsockoptInt(socket, unix.SOL_SOCKET, unix.SO_MARK, int(cMarkMARK_TRANSMIT)),
-		unix.Sendto(socket, frame[14:], 0, to),
+		unix.SetsockoptInt(socket, unix.SOL_SOCKET, unix.SO_MARK, int(mark)),
+		unix.Sendto(socket, data, 0, address),
 		unix.Close(socket),
 	)
 }

@@ -22,10 +22,10 @@ const (
 
 var (
 	// unpinned are the maps that mean nothing to an operator.
-	unpinned  = []string{cMapXdpStages, cMapTcStages, cMapScratch, cMapBounce, cMapCache, cMapPunts}
+	unpinned  = []string{cMapXdpStages, cMapTcStages, cMapScratch, cMapBounce, cMapCache, cMapPunts, cMapTalkers}
 	stageMaps = []string{cMapXdpStages, cMapTcStages}
-	// shared are the maps that a successor goes on counting in. It builds all others afresh.
-	shared = []string{cMapCounters, cMapPortCounters, cMapEvents}
+	// shared are the maps that a successor goes on using. It builds all others afresh.
+	shared = []string{cMapCounters, cMapPortCounters, cMapEvents, cMapConnections}
 )
 
 func exists(path string) bool {
@@ -72,6 +72,9 @@ func (d *Datapath) inheritMaps(spec *ebpf.CollectionSpec) map[string]*ebpf.Map {
 		return maps
 	}
 	for _, name := range shared {
+		if spec.Maps[name] == nil {
+			continue
+		}
 		m, err := ebpf.LoadPinnedMap(filepath.Join(d.options.PinDir, name), nil)
 		if err == nil && spec.Maps[name].Compatible(m) == nil {
 			maps[name] = m
@@ -89,7 +92,7 @@ func (d *Datapath) unpinStale() (err error) {
 	}
 	entries, _ := os.ReadDir(d.options.PinDir) // a missing folder has none
 	for _, entry := range entries {
-		if m := d.maps[entry.Name()]; entry.Name() != hooksDir && entry.Name() != stagesDir && (m == nil || !m.IsPinned()) {
+		if m := d.allMaps()[entry.Name()]; entry.Name() != hooksDir && entry.Name() != stagesDir && (m == nil || !m.IsPinned()) {
 			err = errors.Join(err, os.RemoveAll(filepath.Join(d.options.PinDir, entry.Name())))
 		}
 	}
@@ -109,7 +112,7 @@ func (d *Datapath) planPins() error {
 	if d.options.PinDir == "" {
 		return nil
 	}
-	for name, m := range d.maps {
+	for name, m := range d.allMaps() {
 		if !slices.Contains(unpinned, name) {
 			d.pins[filepath.Join(d.options.PinDir, name)] = m
 		}

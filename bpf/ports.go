@@ -49,10 +49,7 @@ const maxGuards = 2048
 func (d *Datapath) stageGuard(g *flowtable.Guard) {
 	guards := map[cGuardId]uint8{}
 	add := func(endpoint netip.AddrPort) {
-		id := cGuardId{EthType: networkOrder(0x86dd), Port: networkOrder(endpoint.Port())}
-		if copy(id.Address[:], endpoint.Addr().AsSlice()) == 4 {
-			id.EthType = networkOrder(0x0800)
-		}
+		id := cGuardId{Address: addressOf(endpoint.Addr()).Bytes, EthType: etherTypeOf(endpoint.Addr()), Port: networkOrder(endpoint.Port())}
 		if len(guards) < maxGuards {
 			guards[id] = 1
 		}

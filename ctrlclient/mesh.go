@@ -22,6 +22,10 @@ type Mesh interface {
 	Watch(changed func(reports of.Reports, urgent bool)) (stop func())
 	// Readings returns the counters of the mesh interfaces.
 	Readings(context.Context) ([]Reading, error)
+	// Traffic returns the rates of the latest half second or so, with every pair. The caller must not change them.
+	Traffic(context.Context) (*of.MeshTraffic, error)
+	// SetExits takes a controller's rules, or nil when they go with it. It does not wait.
+	SetExits(*of.MeshExits)
 
 	// SetControlled says whether a controller that can give routes is connected. It is called under the switch's lock.
 	SetControlled(bool)
@@ -62,6 +66,8 @@ func (c *conn) handleMesh(xid uint32, m of.MeshMessage) error {
 	switch m := m.(type) {
 	case *of.MeshPathUpdate:
 		return c.updatePaths(m)
+	case *of.MeshExits:
+		return c.setExits(m)
 	case *of.MeshPathResponse:
 		c.resolve(xid, m)
 		return nil
@@ -81,6 +87,24 @@ func (c *conn) updatePaths(m *of.MeshPathUpdate) (err error) {
 	}
 	c.pathsSent = true
 	return c.config.Mesh.UpdatePaths(c.ctx, m)
+}
+
+func (c *conn) setExits(m *of.MeshExits) (err error) {
+	if len(m.Gateways) > of.MaxExitGateways || len(m.Rules) > of.MaxExitRules {
+		return of.Errorf(of.ErrBadLength, "%d gateways and %d rules exceed the limits of %d and %d", len(m.Gateways), len(m.Rules), of.MaxExitGateways, of.MaxExitRules)
+	}
+	for _, r := range m.Rules {
+		foreign := func(s of.ExitShare) bool { return s.Gateway.IsValid() && s.Gateway.BitLen() != r.Source.Addr().BitLen() }
+		if r.Source.Addr().BitLen() != r.Destination.Addr().BitLen() || slices.ContainsFunc(r.Shares, foreign) || (r.Moves || r.TunnelPort != 0) && len(r.Shares) != 1 {
+			return of.Errorf(of.ErrBadLength, "the rule from %v to %v mixes families, or needs exactly one gateway", r.Source, r.Destination)
+		}
+	}
+	c.locked(func(*flowtable.Pipeline) {
+		if err = c.mayWrite(); err == nil {
+			c.config.Mesh.SetExits(m)
+		}
+	})
+	return err
 }
 
 func (c *conn) awaitPaths() error {

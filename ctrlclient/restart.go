@@ -51,6 +51,8 @@ func (s *Switch) applyFailMode() bool {
 		return false
 	}
 	s.pipeline.Forget()
-	s.portsDirty = true
+	if s.portsDirty = true; s.config.Mesh != nil {
+		s.config.Mesh.SetExits(nil)
+	}
 	return true
 }

@@ -12,7 +12,7 @@ import (
 
 const (
 	flowInterval = 100 * time.Millisecond
-	slowInterval = 500 * time.Millisecond // for ports and interfaces
+	slowInterval = 500 * time.Millisecond // for ports, interfaces and talkers
 	calmInterval = 2 * time.Second        // for interfaces that are far from an alarm
 	maxCookies   = 1024
 )
@@ -25,8 +25,9 @@ type sampler struct {
 	flows      []report.Rate
 	ports      map[uint32]*report.Rate
 	load       report.Load
+	traffic    report.Traffic
 
-	nextFlows, nextPorts, nextLoad time.Time
+	nextFlows, nextPorts, nextLoad, nextTraffic time.Time
 }
 
 func newSampler(sw *Switch) sampler {
@@ -66,6 +67,11 @@ func (s *sampler) sample(ctx context.Context, a *agenda, wanted, open of.Reports
 			a.every(calmInterval, &s.nextLoad)
 		} else {
 			a.every(slowInterval, &s.nextLoad)
+		}
+	}
+	if open&of.ReportTraffic != 0 && a.every(slowInterval, &s.nextTraffic) {
+		if sample, err := s.sw.config.Mesh.Traffic(ctx); err == nil { // else the datapath has failed, and says so itself
+			messages = append(messages, s.traffic.Update(sample, a.now)...)
 		}
 	}
 	if len(rates) > 0 {

@@ -14,7 +14,7 @@ import (
 
 const (
 	described  = of.ReportRouter | of.ReportNeighbors | of.ReportLinkState
-	allReports = described | of.ReportPortRates | of.ReportAlarms
+	allReports = described | of.ReportPortRates | of.ReportAlarms | of.ReportTraffic
 
 	// Changes to the link state that come this close together share a report.
 	gathering = 20 * time.Millisecond
@@ -106,6 +106,9 @@ func (s *subscriber) subscribe(ctx context.Context, reports of.Reports) error {
 	}
 	if reports&of.ReportAlarms == 0 {
 		s.load = report.Load{Threshold: s.load.Threshold}
+	}
+	if reports&of.ReportTraffic == 0 {
+		s.traffic = report.Traffic{}
 	}
 	added := reports &^ s.wanted
 	s.wanted, s.nextDrift = reports, time.Now().Add(driftInterval)

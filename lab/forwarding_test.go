@@ -20,7 +20,7 @@ func TestTransitNeedsNoKernelForwarding(t *testing.T) {
 		r := newRig(t, topology.Grid(3, 1), hook, "nft", "bpftool")
 		a, relay, b := r.Nodes[0], r.Nodes[1], r.Nodes[2]
 		r.blockForwarding(relay)
-		r.startAll()
+		r.startAll("--link-probes=false") // a relay that stops forwarding would fail them
 		r.wantHook(relay, hook)
 		for _, to := range b.Addresses() {
 			r.await(func() error { return a.Ping(to) })

@@ -46,6 +46,9 @@ func (r *Route) hop() Hop { return Hop{r.Interface, r.Gateway} }
 // Routes returns the routing table, sorted by prefix. The caller must not change it.
 func (r *Router) Routes() []Route { return r.routes }
 
+// Gateways returns the routers whose default route this one could take. The caller must not change it.
+func (r *Router) Gateways() []netip.Addr { return r.gateways }
+
 func compareRoute(route Route, p netip.Prefix) int { return route.Prefix.Compare(p) }
 
 func (r *Router) routeFor(prefix netip.Prefix) *Route {
@@ -138,12 +141,20 @@ func (r *Router) computeRoutes() {
 	}
 	s.collectClaims()
 	var nearest claim
+	var gateways []netip.Addr
 	for _, c := range s.claims {
+		if IsDefault(c.prefix) {
+			gateways = append(gateways, c.by.main)
+		}
 		if c.prefix != nearest.prefix {
 			nearest, s.table = c, append(s.table, s.route(c))
 		} else if r.keeps(c, nearest.by) {
 			s.table[len(s.table)-1] = s.route(c)
 		}
+	}
+	slices.SortFunc(gateways, netip.Addr.Compare)
+	if gateways = slices.Compact(gateways); !slices.Equal(gateways, r.gateways) {
+		r.gateways, r.changed = gateways, true
 	}
 	if r.control != nil {
 		s.table = r.overlay(s.table)

@@ -74,6 +74,7 @@ type Router struct {
 	overheard []Overheard
 
 	routes     []Route
+	gateways   []netip.Addr
 	mprsStale  bool
 	routeTimer holdDown
 	driftDue   instant

@@ -22,6 +22,8 @@ const (
 	meshPathUpdate
 	meshRateWatch
 	meshRates
+	meshTraffic
+	meshExits
 )
 
 var meshMessages = map[uint32]func() Message{
@@ -30,6 +32,7 @@ var meshMessages = map[uint32]func() Message{
 	meshLoadThreshold: blank[MeshLoadThreshold], meshLoadAlarm: blank[MeshLoadAlarm], meshHoldOff: blank[MeshHoldOff],
 	meshLinkError: blank[MeshLinkError], meshPathRequest: blank[MeshPathRequest], meshPathResponse: blank[MeshPathResponse],
 	meshPathUpdate: blank[MeshPathUpdate], meshRateWatch: blank[MeshRateWatch], meshRates: blank[MeshRates],
+	meshTraffic: blank[MeshTraffic], meshExits: blank[MeshExits],
 }
 
 // A MeshMessage is one of meshflow's own.
@@ -54,6 +57,7 @@ const (
 	ReportLinkState                     // MeshLinkState: all of it, and then differences
 	ReportPortRates                     // MeshRates, for what each neighbour port sends
 	ReportAlarms                        // MeshLoadAlarm
+	ReportTraffic                       // MeshTraffic
 )
 
 // MeshSubscribe replaces the reports that a connection wants.
@@ -109,6 +113,7 @@ type MeshLink struct {
 	CapacityKbps      uint32     // 0 if unknown
 	LQ, NLQ           uint8      // delivery to this router and from it, in 255ths
 	MPR, Selector     bool
+	Radio             bool // it shares the air with the router's other such links, and its neighbours'
 }
 
 // MeshLinkError says at once that a link in use has failed. A MeshNeighbors follows.

@@ -15,7 +15,7 @@ func meshExamples() []MeshMessage {
 	return []MeshMessage{
 		&MeshSubscribe{Reports: ReportRouter | ReportAlarms},
 		&MeshRouter{Name: "roof", ControllerOnly: true, Addresses: addrs, Networks: networks, Interfaces: []MeshInterface{{"wlan0", InterfaceRadio, 54000, addrs}}},
-		&MeshNeighbors{Links: []MeshLink{{addrs[0], 1001, 1024, 1, 2, 3, 4, 5, false, true}}},
+		&MeshNeighbors{Links: []MeshLink{{addrs[0], 1001, 1024, 1, 2, 3, 4, 5, false, true, true}}},
 		&MeshLinkState{More: true, Nodes: []MeshNode{{addrs[0], "roof", addrs, networks, []MeshEdge{{addrs[1], 2048}}}, {Address: addrs[1]}}},
 		&MeshLoadRequest{},
 		&MeshLoad{Interfaces: []InterfaceLoad{load}},
@@ -28,6 +28,8 @@ func meshExamples() []MeshMessage {
 		&MeshPathUpdate{Reset: true, Routes: []MeshRoute{{networks[0], addrs[0]}, {Prefix: networks[0]}}},
 		&MeshRateWatch{ChangePercent: 20, ChangeBytes: 1000, Cookies: []uint64{7}},
 		&MeshRates{Rates: []MeshRate{{1001, 0, 125000}}},
+		&MeshTraffic{RestKbps: 1, Gateways: addrs, Uplinks: []MeshUplink{{addrs[0], true, false, 1, 2, 3, 4, 5}}, Talkers: []MeshTalker{{addrs[0], addrs[0], true, false, 64}}},
+		&MeshExits{Gateways: addrs, Rules: []ExitRule{{networks[0], networks[0], true, 1025, []ExitShare{{addrs[0], 3}}}}},
 	}
 }
 

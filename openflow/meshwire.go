@@ -93,7 +93,7 @@ func (m *MeshNeighbors) code(c *coder) {
 		c.u32(&l.Port, &l.Cost, &l.DelayUs, &l.JitterUs, &l.CapacityKbps)
 		c.u8(&l.LQ)
 		c.u8(&l.NLQ)
-		c.flags(&l.MPR, &l.Selector)
+		c.flags(&l.MPR, &l.Selector, &l.Radio)
 	})
 }
 

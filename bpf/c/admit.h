@@ -38,6 +38,11 @@ INLINE bool multicast(const struct arrival *a)
 	       (HAS(a->layers, LAYER_IPV6) && a->key.ip_dst[0] == 0xff);
 }
 
+INLINE bool is_tunnel(const struct arrival *a)
+{
+	return HAS(a->layers, LAYER_UDP) && a->key.l4_dst == bpf_htons(TUNNEL_PORT);
+}
+
 INLINE bool is_probe(const struct arrival *a)
 {
 	return HAS(a->layers, LAYER_UDP) && a->key.l4_dst == bpf_htons(UDP_ECHO);

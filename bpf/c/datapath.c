@@ -3,7 +3,9 @@
  * The datapath's programs. A packet is parsed, gets its plan from the cache or
  * from translate(), and execute() carries the plan out.
  */
+#include "depart.h"
 #include "execute.h"
+#include "talkers.h"
 #include "translate.h"
 
 char LICENSE[] SEC("license") = "Dual MIT/GPL";
@@ -69,10 +71,11 @@ INLINE void restore_lldp_address(struct hook h, struct packet *p, __u32 ifindex)
 	copy_halves(p->arrival.key.eth_dst, dst, ETH_ALEN);
 }
 
-INLINE int enter(struct hook h, __u32 ifindex, enum origin origin, bool has_ethernet)
+INLINE int enter(struct hook h, __u32 ifindex, enum origin origin, bool has_ethernet, bool is_first_visit)
 {
 	struct settings *s = element(&settings, 0);
 	struct packet *p = element(&scratch, 0);
+	__u32 now = bpf_ktime_get_coarse_ns() >> LEASE_SHIFT;
 
 	if (!s || !p)
 		return pass(h);
@@ -80,9 +83,10 @@ INLINE int enter(struct hook h, __u32 ifindex, enum origin origin, bool has_ethe
 		bpf_skb_pull_data(h.skb, h.skb->len < MAX_HEADERS ? h.skb->len : MAX_HEADERS);
 		parse(h, p, has_ethernet);
 	}
-	if (h.is_xdp && (p->arrival.tags[0] | HANDOVER_ROUTE) == HANDOVER_TAG) /* so that no sender can pose as XDP */
+	/* No sender may pose as XDP, and only tc unwraps. */
+	if (h.is_xdp && ((p->arrival.tags[0] | HANDOVER_ROUTE) == HANDOVER_TAG || (s->unwraps && is_tunnel(&p->arrival))))
 		return push_tag(h, HANDOVER_TAG) ? XDP_DROP : XDP_PASS;
-	if (bpf_ktime_get_coarse_ns() >> LEASE_SHIFT >= s->lease_end)
+	if (now >= s->lease_end)
 		return pass(h);
 	measure(h, p);
 	if (has_ethernet && origin == FROM_WIRE && p->arrival.key.eth_type == bpf_htons(ETH_P_LLDP))
@@ -91,6 +95,9 @@ INLINE int enter(struct hook h, __u32 ifindex, enum origin origin, bool has_ethe
 	p->arrival.ifindex = ifindex;
 	p->arrival.origin = origin;
 	p->generation = s->generation;
+	if (is_first_visit && now < s->talkers_end)
+		count_talker(p);
+	FORGET_MEMORY();
 	if (recall_plan(p))
 		return next_stage(h, STAGE_EXECUTE);
 	p->t.at.calls = 0;
@@ -104,13 +111,6 @@ INLINE bool seen(struct __sk_buff *skb)
 		return false;
 	skb->tc_index = 0;
 	return true;
-}
-
-INLINE bool is_mesh(__u32 ifindex)
-{
-	struct interface *in = element(&interfaces, ifindex);
-
-	return in && in->port == PORT_STRANGER;
 }
 
 /* Counts a frame that leaves without meeting the table here. It is not parsed, so GSO headers count once. */
@@ -127,8 +127,21 @@ INLINE int let_out(struct hook h, struct interface *out)
 	return pass(h);
 }
 
+/* What the kernel forwards within the mesh has met the table, but a controller may have moved it to another gateway. */
+INLINE void depart_in_transit(struct hook h, struct packet *p, bool has_ethernet)
+{
+	struct settings *s = element(&settings, 0);
+
+	if (!s || bpf_ktime_get_coarse_ns() >> LEASE_SHIFT >= s->lease_end)
+		return;
+	p->arrival.origin = FROM_WIRE;
+	p->run.no_ethernet = !has_ethernet;
+	next_stage(h, STAGE_DEPART);
+}
+
 INLINE int egress(struct __sk_buff *skb, bool has_ethernet)
 {
+	enum origin origin = skb->ingress_ifindex ? FROM_KERNEL : FROM_ROUTER;
 	struct interface *out;
 	struct packet *p;
 
@@ -145,19 +158,29 @@ INLINE int egress(struct __sk_buff *skb, bool has_ethernet)
 		skb->mark = 0;
 		return let_out(TC(skb), out);
 	}
-	if (out->port != PORT_STRANGER || p->copying || (skb->ingress_ifindex && is_mesh(skb->ingress_ifindex)))
+	if (out->port != PORT_STRANGER || p->copying)
 		return let_out(TC(skb), out);
-	return enter(TC(skb), skb->ifindex, skb->ingress_ifindex ? FROM_KERNEL : FROM_ROUTER, has_ethernet);
+	if (skb->tc_index == WRAPPED) {
+		skb->tc_index = 0;
+		origin = FROM_ROUTER;
+	} else if (skb->ingress_ifindex && is_mesh(skb->ingress_ifindex)) {
+		depart_in_transit(TC(skb), p, has_ethernet);
+		return let_out(TC(skb), out);
+	}
+	return enter(TC(skb), skb->ifindex, origin, has_ethernet, true);
 }
 
 SEC("xdp") int xdp_ingress(struct xdp_md *ctx)
 {
-	return enter(XDP(ctx), ctx->ingress_ifindex, FROM_WIRE, true);
+	return enter(XDP(ctx), ctx->ingress_ifindex, FROM_WIRE, true, true);
 }
 
 SEC("tc") int tc_ingress(struct __sk_buff *skb)
 {
-	return seen(skb) ? TC_ACT_UNSPEC : enter(TC(skb), skb->ifindex, FROM_WIRE, true);
+	if (seen(skb))
+		return TC_ACT_UNSPEC;
+	unwrap(skb, true);
+	return enter(TC(skb), skb->ifindex, FROM_WIRE, true, true);
 }
 
 /* Stands behind XDP, and takes only the packets that XDP hands over. */
@@ -167,7 +190,7 @@ SEC("tc") int tc_handover(struct __sk_buff *skb)
 
 	if (seen(skb) || !skb->vlan_present || (tag | HANDOVER_ROUTE) != HANDOVER_TAG || bpf_skb_vlan_pop(skb))
 		return TC_ACT_UNSPEC;
-	return enter(TC(skb), skb->ifindex, tag == HANDOVER_TAG ? FROM_WIRE : FROM_XDP_ROUTE, true);
+	return enter(TC(skb), skb->ifindex, tag == HANDOVER_TAG ? FROM_WIRE : FROM_XDP_ROUTE, true, unwrap(skb, true));
 }
 
 SEC("tc") int tc_egress(struct __sk_buff *skb)
@@ -177,7 +200,8 @@ SEC("tc") int tc_egress(struct __sk_buff *skb)
 
 SEC("tc") int bare_ingress(struct __sk_buff *skb)
 {
-	return enter(TC(skb), skb->ifindex, FROM_WIRE, false);
+	unwrap(skb, false);
+	return enter(TC(skb), skb->ifindex, FROM_WIRE, false, true);
 }
 
 SEC("tc") int bare_egress(struct __sk_buff *skb)
@@ -205,6 +229,11 @@ SEC("tc") int tc_execute(struct __sk_buff *skb)
 	return execute(TC(skb));
 }
 
+SEC("tc") int tc_depart(struct __sk_buff *skb)
+{
+	return depart(TC(skb));
+}
+
 /* Never attached: the daemon runs it to pass a slow packet through a meter. */
 SEC("tc") int police_slow(struct __sk_buff *skb)
 {
@@ -227,4 +256,5 @@ struct shared_enums {
 	enum mark mark;
 	enum event event;
 	enum stage stage;
+	enum connection_state connection_state;
 } *const shared_enums __attribute__((unused));

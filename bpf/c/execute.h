@@ -148,7 +148,11 @@ INLINE int execute(struct hook h)
 	}
 	if (p->run.pc < p->plan.length)
 		return next_stage(h, STAGE_EXECUTE);
-	if (p->run.doubtful)
-		return p->run.forwarded ? pass_unchanged(h, p) : drop(h);
-	return send_last(h, p);
+	if (!p->run.doubtful)
+		return send_last(h, p);
+	if (!p->run.forwarded)
+		return drop(h);
+	if (!h.is_xdp && at_egress(p))
+		next_stage(h, STAGE_DEPART);
+	return pass_unchanged(h, p);
 }

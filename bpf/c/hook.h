@@ -15,6 +15,8 @@ struct hook {
 
 /* In skb->tc_index: this packet has met the table. */
 #define SEEN 0x6d66
+/* Likewise: it has just been put into a tunnel. */
+#define WRAPPED 0x6d67
 /*
  * XDP asks tc to take a packet over by pushing a tag with the reserved VLAN id
  * 4095. Unlike XDP metadata, that works with every driver.

@@ -197,6 +197,8 @@ INLINE int send_last(struct hook h, struct packet *p)
 			return pass(h);
 		swap_hop(h, p, &hop);
 	}
+	if (!h.is_xdp && at_egress(p) && op->code == OP_NORMAL)
+		next_stage(h, STAGE_DEPART);
 	if (!(p->plan.flags & PLAN_PROBE))
 		count_sent(h, hop.port, p->run.segments, p->run.extra_bytes);
 	if (h.is_xdp)

@@ -4,14 +4,14 @@
 
 #include "hook.h"
 
-/* For each CPU: 2,000 packet-ins and 20,000 slow packets a second, in bursts of 256. */
+/* For each CPU: 2,000 packet-ins and 20,000 of each other kind a second, in bursts of 256. */
 #define CONTROLLER_INTERVAL_NS 500000
 #define SLOW_INTERVAL_NS 50000
 #define PUNT_BURST 256
 
 INLINE bool within_rate(struct packet *p, enum punt_kind kind)
 {
-	__u64 interval = kind == PUNT_SLOW ? SLOW_INTERVAL_NS : CONTROLLER_INTERVAL_NS;
+	__u64 interval = kind == PUNT_CONTROLLER ? CONTROLLER_INTERVAL_NS : SLOW_INTERVAL_NS;
 	__u64 now = bpf_ktime_get_ns(), *next = &p->next_punt_ns[kind];
 
 	if (*next > now + PUNT_BURST * interval)

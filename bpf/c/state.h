@@ -126,7 +126,7 @@ struct packet {
 	__u32 copying; /* a copy is passing other hooks, which must leave this record alone */
 	__u32 kept[MAX_UNDO];
 	__u32 annotations[2][2]; /* metadata and tunnel id */
-	__u64 next_punt_ns[2];
+	__u64 next_punt_ns[PUNT_OVERSIZE + 1];
 	struct route route; /* for a packet without a cache entry to keep it in */
 	/* On the stack, these would make the verifier of Linux 6.1 tell every path apart, and give up. */
 	struct op op;
@@ -166,6 +166,14 @@ MAP(ports, ARRAY, __u32, struct port, NUM_PORTS, 0);
 MAP(port_counters, PERCPU_ARRAY, __u32, struct port_counter, NUM_PORTS, 0);
 MAP(guards, HASH, struct guard_id, __u8, 4096, BPF_F_NO_PREALLOC);
 MAP(events, PERCPU_ARRAY, __u32, __u64, NUM_EVENTS, 0);
+MAP(talkers, HASH, struct talker, __u64, 2048, BPF_F_NO_PREALLOC);
+
+/* These come with STAGE_DEPART. */
+MAP(exits, ARRAY, __u32, struct exits, 1, 0);
+MAP(exit_rules, HASH, __u32, struct exit_rule, 2 * MAX_EXIT_RULES, BPF_F_NO_PREALLOC);
+MAP(gateways, HASH, struct address, struct gateway, 512, BPF_F_NO_PREALLOC);
+MAP(inside, LPM_TRIE, struct inside_id, __u8, 1 << 18, BPF_F_NO_PREALLOC);
+MAP(connections, HASH, struct connection_id, struct connection, 32768, BPF_F_NO_PREALLOC);
 
 #define CACHE_SLOTS 2048
 MAP(cache, PERCPU_ARRAY, __u32, struct cache_entry, CACHE_SLOTS, 0);
@@ -245,4 +253,11 @@ INLINE __u32 neighbor_port(__u32 ifindex, const void *mac)
 	copy_halves(id.mac, mac, ETH_ALEN);
 	port = bpf_map_lookup_elem(&neighbors, &id);
 	return port ? *port : PORT_STRANGER;
+}
+
+INLINE bool is_mesh(__u32 ifindex)
+{
+	struct interface *in = element(&interfaces, ifindex);
+
+	return in && in->port == PORT_STRANGER;
 }

@@ -32,6 +32,10 @@ enum limit {
 	PROGRAM_OPS = 10, /* in one record; JUMP chains records */
 	MAX_FRAME = 65536,
 	LEASE_SHIFT = 28, /* a lease counts quarter seconds since boot, so that a 32-bit CPU reads it in one piece */
+	TUNNEL_PORT = 6080,
+	FIRST_HASHED_PORT = 0xc000, /* of a tunnel's source ports; lower ones are a controller's to give */
+	MAX_EXIT_RULES = 128,
+	EXIT_TURNS = 16,
 };
 
 /* The same as flowtable.Layer. */
@@ -173,6 +177,8 @@ struct settings {
 	__u64 generation;
 	__u64 seed;
 	__u32 lease_end; /* from then on the kernel gets every packet */
+	__u32 talkers_end; /* until then they are counted */
+	__u32 unwraps;     /* the router is a gateway, and takes tunnels */
 	__u32 zero;
 };
 
@@ -228,6 +234,78 @@ struct guard_id {
 	__u32 zero;
 } __attribute__((aligned(8)));
 
+struct talker {
+	__u8 src[16];
+	__u8 dst[16];
+	__be16 eth_type;
+	__u8 enters; /* the mesh here */
+	__u8 own;
+	__u32 zero;
+} __attribute__((aligned(8)));
+
+/* An IPv4 address fills the first four bytes. All zero means wherever the routes lead. */
+struct address {
+	__u8 bytes[16];
+} __attribute__((aligned(8)));
+
+/* Its pairs are for IPv4 and IPv6. */
+struct exits {
+	struct address routed[2];  /* the gateway that the routes are sure to lead to */
+	struct address unruled[2]; /* that of a new connection without a rule */
+	__u32 version;		   /* of the rules; its lowest bit says which half of their map is live */
+	__u32 learning_until;	   /* an unknown connection other than TCP may be an old one */
+};
+
+struct exit_rule {
+	struct address prefixes[2]; /* source and destination */
+	struct address masks[2];
+	struct address turns[EXIT_TURNS]; /* new connections take them one after the other */
+	__be16 eth_type;
+	__be16 port; /* the tunnel's source port, by which flows can steer it */
+	__u16 moves; /* it also takes open connections, and those in transit */
+	__u16 turn;
+};
+
+/* One that lives, and takes tunnels. */
+struct gateway {
+	struct address source;
+	__u32 ifindex;
+	__u32 mtu; /* within the tunnel */
+};
+
+/* A prefix that is no default route's. */
+struct inside_id {
+	__u32 bits;
+	__be16 eth_type;
+	__u16 zero;
+	__u8 address[16];
+};
+
+/* A successor shares the map of connections. Rename it when a field changes its meaning. */
+struct connection_id {
+	__u8 src[16];
+	__u8 dst[16];
+	__be16 eth_type;
+	__be16 src_port;
+	__be16 dst_port;
+	__u16 proto;
+} __attribute__((aligned(8)));
+
+enum connection_state {
+	CONNECTION_OPEN,
+	CONNECTION_OPENING,
+	CONNECTION_CLOSING,
+};
+
+struct connection {
+	struct address gateway;
+	__u32 version; /* of the rules that it has met */
+	__u32 last_used;
+	__be16 port;
+	__u16 state;
+	__u32 zero;
+};
+
 /* A band is a leaky bucket. Its unit is what a rate of 1 drains in a nanosecond. */
 struct band {
 	__u64 rate;
@@ -258,6 +336,7 @@ enum origin {
 enum punt_kind {
 	PUNT_CONTROLLER,
 	PUNT_SLOW,
+	PUNT_OVERSIZE, /* for a tunnel; the cause is its MTU */
 };
 
 /* What precedes a frame in the ring buffer. */
@@ -291,5 +370,6 @@ enum event {
 enum stage {
 	STAGE_TRANSLATE,
 	STAGE_EXECUTE,
+	STAGE_DEPART, /* tc only, and absent until a controller chooses gateways */
 	NUM_STAGES,
 };

@@ -19,8 +19,15 @@ type Status struct {
 	Datapath      Datapath          `json:"datapath"`
 	OpenFlow      ctrlclient.Status `json:"openflow"`
 	Gateways      []Gateway         `json:"gateways"`
+	Exits         []Exit            `json:"exits,omitempty"`
 	Discovery     Discovery         `json:"discovery"`
 	ConfigError   string            `json:"config_error,omitempty"` // why the last reload was refused
+}
+
+// An Exit counts the connections that are held to a gateway.
+type Exit struct {
+	Gateway     netip.Addr `json:"gateway,omitzero"` // none for those that follow the routes
+	Connections int        `json:"connections"`
 }
 
 // Discovery is what has come of controllers' beacons. Those that are followed are among the controllers.

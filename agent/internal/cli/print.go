@@ -75,6 +75,13 @@ func printStatus(t table, s api.Status) {
 	for _, g := range s.Gateways {
 		t.row(g.Family, g.State, time.Duration(g.StateSeconds)*time.Second, g.Uplink, joined(g.Targets), g.Error)
 	}
+	if len(s.Exits) > 0 {
+		t.row()
+		t.heading("EXIT CONNECTIONS")
+	}
+	for _, e := range s.Exits {
+		t.row(either(e.Gateway.IsValid(), e.Gateway.String(), "by the routes"), e.Connections)
+	}
 	printControllers(t, s)
 }
 

@@ -59,6 +59,7 @@ type Config struct {
 	RouteMainSource                        bool
 
 	Gateway   Gateway
+	Traffic   Traffic
 	Discovery Discovery
 	Tools     Tools
 
@@ -153,6 +154,7 @@ func New() (*Config, *pflag.FlagSet) {
 	f.Var(one(&c.Gateway.Failures, between(1, 1000)), "gateway-failures", "withdraw the default route after `N` failed rounds in a row")
 	f.Var(one(&c.Gateway.Successes, between(1, 1000)), "gateway-successes", "announce it again after `N` good rounds in a row")
 
+	c.Traffic.addFlags(f)
 	c.Discovery.addFlags(f)
 	c.Tools.addFlags(f)
 

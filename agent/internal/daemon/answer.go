@@ -59,7 +59,9 @@ func (d *daemon) status(ctx context.Context) (api.Status, error) {
 	}
 	var err error
 	s.Discovery, err = d.discovery.status(ctx)
-	err = errors.Join(err, d.mesh.call(ctx, func() {
+	exits, exitErr := d.exits.status(ctx)
+	s.Exits = exits
+	err = errors.Join(err, exitErr, d.mesh.call(ctx, func() {
 		s.Discovery.ControllerOnly = d.mesh.controlState()
 		for _, name := range slices.Concat(d.config.Mesh, d.config.SwitchPorts) {
 			s.Interfaces = append(s.Interfaces, d.mesh.describe(name))

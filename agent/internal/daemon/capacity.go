@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"meshflow/agent/internal/config"
 	"meshflow/agent/internal/kernel"
 	of "meshflow/openflow"
 )
@@ -17,7 +18,7 @@ type capacity struct {
 	stations map[[6]byte]uint32
 }
 
-func measureCapacity(i kernel.Interface) capacity {
+func measureCapacity(i kernel.Interface, given config.Capacity) capacity {
 	c := capacity{kind: of.InterfaceEthernet, shaped: i.ShapedKbps()}
 	switch {
 	case i.Wireless():
@@ -34,6 +35,12 @@ func measureCapacity(i kernel.Interface) capacity {
 	default:
 		c.whole = c.shape(i.SpeedKbps())
 	}
+	if given.Rate > 0 {
+		c.whole, c.stations = uint32(given.Rate), nil
+	}
+	if given.Radio && c.kind == of.InterfaceEthernet {
+		c.kind = of.InterfaceRadio
+	}
 	return c
 }
 
@@ -42,7 +49,7 @@ func (c capacity) shape(kbps uint32) uint32 {
 }
 
 func (c capacity) to(station [6]byte) uint32 {
-	if c.kind == of.InterfaceRadio {
+	if c.stations != nil {
 		return c.shape(c.stations[station])
 	}
 	return c.whole
@@ -50,6 +57,8 @@ func (c capacity) to(station [6]byte) uint32 {
 
 // capacities spares the drivers, which can be slow, from being asked for every report.
 type capacities struct {
+	given *config.Traffic
+
 	mu     sync.Mutex
 	byName map[string]capacity
 	scan   uint64
@@ -64,7 +73,7 @@ func (c *capacities) of(interfaces []kernel.Interface, scan uint64) map[string]c
 	if scan != c.scan || time.Now().After(c.until) {
 		c.byName, c.scan, c.until = map[string]capacity{}, scan, time.Now().Add(lifetime)
 		for _, i := range interfaces {
-			c.byName[i.Name] = measureCapacity(i)
+			c.byName[i.Name] = measureCapacity(i, c.given.CapacityOf(i.Name))
 		}
 	}
 	return c.byName

@@ -37,12 +37,14 @@ func (d *daemon) openChannel() (tasks []task, err error) {
 		datapath = d.datapath
 		tasks = append(tasks, func(ctx context.Context) error { return d.datapath.Receive(ctx, d.channel) })
 	}
+	d.exits.prepare(d.datapath)
+	tasks = append(tasks, endless(d.exits.run))
 	host, _ := os.Hostname() // only a description
 	d.channel = ctrlclient.New(ctrlclient.Config{
 		DatapathID: d.id, MaxFlows: d.config.MaxFlows, FailSecure: d.config.FailMode == "secure",
 		Desc:    of.Desc{Manufacturer: "meshflow", Hardware: "Linux eBPF", Software: d.version, Serial: d.config.Instance, Datapath: host},
 		Timeout: d.config.ControllerTimeout, TLS: credentials, Log: d.log, OnFailure: d.plane.failure.post,
-		DiscoveredTLS: forDiscovered, Mesh: &reporter{daemon: d, host: host},
+		DiscoveredTLS: forDiscovered, Mesh: &reporter{daemon: d, host: host, capacities: capacities{given: &d.config.Traffic}},
 	}, datapath)
 	d.plane.datapath, d.plane.channel = d.datapath, d.channel
 	d.channel.OpenJournal(d.journalPath())

@@ -33,6 +33,7 @@ type daemon struct {
 	mesh      *mesh
 	routes    *routeWriter
 	gateway   *gateway
+	exits     *exitKeeper
 	tools     tools
 	discovery *discovery
 	plane     *plane
@@ -101,11 +102,14 @@ func (d *daemon) startRouting() error {
 	}
 	d.mesh, d.discovery = newMesh(d.config, d.log, d.routes, d.plane), newDiscovery(d.config, d.log)
 	d.mesh.listeners, d.mesh.routed = append(d.mesh.listeners, d.discovery.overhear), d.discovery.routes
+	d.exits = newExitKeeper(d.config, d.log)
+	d.mesh.outlooks = d.exits.outlooks
 	d.mesh.sysctls, err = kernel.LoadSysctls(api.Path(d.config.Instance, ".sysctls"))
 	warnOfState(d.log, err)
 	d.gateway = newGateway(d.config, d.log, api.Path(d.config.Instance, ".gateway"), func(states gatewayStates) {
 		d.mesh.uplinks.post(uplinks{down4: states["ipv4"] != gatewayAnnounced, down6: states["ipv6"] != gatewayAnnounced})
 		d.routes.gateway.post(states)
+		d.exits.offering.post(len(states) > 0)
 	})
 	if err := d.startTools(); err != nil {
 		return err

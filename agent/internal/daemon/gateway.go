@@ -182,6 +182,13 @@ func (g *gateway) record(check *uplinkCheck, uplink string, err error) {
 	}
 }
 
+// offers reports whether the default route of an address's family is announced, and under which settings.
+func (g *gateway) offers(a netip.Addr) (*config.Config, bool) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.config, g.states[families[familyIndex(a)].name] == gatewayAnnounced
+}
+
 func (g *gateway) status() []api.Gateway {
 	g.mu.Lock()
 	defer g.mu.Unlock()

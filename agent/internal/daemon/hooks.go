@@ -51,6 +51,7 @@ func (p *plane) fitHooks() {
 		}
 	}
 	p.restoreModes()
+	p.unwraps.Store(p.off == "" && !slices.ContainsFunc(p.config.Mesh, func(name string) bool { return p.hooks[name] != nil && p.hooks[name].kind == "" }))
 }
 
 // chooseHook returns the hook to try first, and why.

@@ -32,6 +32,7 @@ type mesh struct {
 	watchers *watchers
 	control  mailbox[bool]           // whether a controller is in charge
 	routed   mailbox[[][]olsr.Route] // the discovery's
+	outlooks mailbox[outlook]        // the exit keeper's
 	// listeners get the flooded messages that OLSR passes up, on the mesh's goroutine. All are added before that starts.
 	listeners []func(*speaker, olsr.Overheard)
 
@@ -191,9 +192,12 @@ func (m *mesh) tick() {
 func (m *mesh) publish(newInterfaces bool) {
 	var routes [][]olsr.Route
 	var links []olsr.Link
+	now := outlook{interfaces: m.interfaces}
 	for _, s := range m.running() {
 		routes, links = append(routes, s.router.Routes()), append(links, s.router.Links()...)
+		now.families = append(now.families, familyOutlook{s.router.Main(), s.router.Routes(), s.router.Gateways()})
 	}
+	m.outlooks.post(now)
 	m.routes.wanted.post(routeSet{m.interfaces, routes})
 	m.routed.post(routes)
 	m.saveWithin(saveAfterRoutes)

@@ -39,6 +39,7 @@ type plane struct {
 	lastBeat  time.Time // the mesh's alone
 	watchers  *watchers
 	announced atomic.Pointer[[]neighborPort] // those that the switch has
+	unwraps   atomic.Bool                    // every mesh interface has its hook, so tunnels can end here
 
 	view
 	off       string // why there is no datapath, or ""

@@ -24,6 +24,7 @@ type reporter struct {
 	*daemon
 	host       string
 	capacities capacities
+	traffic    trafficMeter
 }
 
 // A survey is a copy of some of the mesh's state.
@@ -103,6 +104,7 @@ func (r *reporter) links(v survey, capacities map[string]capacity, probes map[ui
 		links = append(links, of.MeshLink{
 			Neighbor: l.Neighbor, Port: port.Number, Cost: uint32(l.Cost), LQ: share(l.LQ), NLQ: share(l.NLQ), MPR: n.MPR, Selector: n.Selector,
 			DelayUs: microseconds(probe.delay), JitterUs: microseconds(probe.jitter), CapacityKbps: capacities[l.Interface].to(port.MAC),
+			Radio: capacities[l.Interface].kind == of.InterfaceRadio,
 		})
 	}
 	return links

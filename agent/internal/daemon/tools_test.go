@@ -12,7 +12,6 @@ import (
 	"path/filepath"
 	"strings"
 	"syscall"
-	"syscall"
 	"testing"
 	"testing/synctest"
 	"time"

@@ -30,6 +30,7 @@ type Interface struct {
 // Address is an address of an interface.
 type Address struct {
 	netip.Addr
+	Subnet    netip.Prefix
 	Broadcast netip.Addr // if one is set
 	// Stable means fit to identify a router: global, confirmed, and not made for privacy.
 	Stable bool
@@ -71,7 +72,8 @@ func Interfaces() (map[string]Interface, error) {
 func newAddress(a netlink.Addr) Address {
 	// For IPv4, the bit for temporary addresses marks secondary ones, which are as unfit.
 	unfit := a.Flags&(unix.IFA_F_TENTATIVE|unix.IFA_F_DADFAILED|unix.IFA_F_TEMPORARY) != 0
-	out := Address{Addr: toAddr(a.IP)}
+	bits, _ := a.Mask.Size()
+	out := Address{Addr: toAddr(a.IP), Subnet: netip.PrefixFrom(toAddr(a.IP), bits).Masked()}
 	out.Stable = !unfit && (out.IsGlobalUnicast() || out.Is4() && out.IsLinkLocalUnicast())
 	if b := toAddr(a.Broadcast); !b.IsUnspecified() && b != out.Addr {
 		out.Broadcast = b

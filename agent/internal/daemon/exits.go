@@ -1,0 +1,261 @@
+package daemon
+
+import (
+	"cmp"
+	"context"
+	"log/slog"
+	"maps"
+	"net/netip"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"meshflow/agent/internal/api"
+	"meshflow/agent/internal/config"
+	"meshflow/agent/internal/kernel"
+	"meshflow/agent/internal/statefile"
+	"meshflow/bpf"
+	"meshflow/olsr"
+	of "meshflow/openflow"
+)
+
+const (
+	// A gateway keeps its connections through a gap in its route this long.
+	gatewayGrace  = 2 * time.Second
+	sweepInterval = 30 * time.Second
+)
+
+// An outlook is the routes at one moment. Nothing in it changes once posted.
+type outlook struct {
+	interfaces map[string]kernel.Interface
+	families   []familyOutlook
+}
+
+type familyOutlook struct {
+	main     netip.Addr
+	routes   []olsr.Route
+	gateways []netip.Addr
+}
+
+func (f familyOutlook) defaultRoute() (olsr.Route, bool) {
+	if at := slices.IndexFunc(f.routes, func(r olsr.Route) bool { return olsr.IsDefault(r.Prefix) }); at >= 0 {
+		return f.routes[at], true
+	}
+	return olsr.Route{}, false
+}
+
+func (f familyOutlook) routeTo(router netip.Addr) (olsr.Route, bool) {
+	at, ok := slices.BinarySearchFunc(f.routes, netip.PrefixFrom(router, router.BitLen()), func(r olsr.Route, p netip.Prefix) int { return r.Prefix.Compare(p) })
+	if !ok {
+		return olsr.Route{}, false
+	}
+	return f.routes[at], true
+}
+
+// isSure reports whether every router on the way must choose the same gateway. They must if all
+// others are a whole hop further, since that lead can only grow along the shortest path.
+func (f familyOutlook) isSure(chosen olsr.Route) bool {
+	const hop = 1024
+	return !slices.ContainsFunc(f.gateways, func(other netip.Addr) bool {
+		route, _ := f.routeTo(other)
+		return other != chosen.Originator && route.Cost < chosen.Cost+hop
+	})
+}
+
+// savedExits is what the controllers have said.
+type savedExits struct {
+	Gateways []netip.Addr  `json:"gateways"` // those that take tunnels
+	Rules    []of.ExitRule `json:"rules"`
+	// Former gateways get no new connections, and keep theirs. All are such once the controller is lost.
+	Former []netip.Addr `json:"former"`
+}
+
+// exitKeeper joins the controller's rules for gateways with OLSR's word on which of them live.
+type exitKeeper struct {
+	calls
+	config   *config.Config
+	log      *slog.Logger
+	file     string
+	datapath *bpf.Datapath // nil if there is none
+	outlooks mailbox[outlook]
+	orders   mailbox[*of.MeshExits]
+	offering mailbox[bool]           // whether the router is a gateway
+	latest   atomic.Pointer[outlook] // for any goroutine
+
+	outlook
+	savedExits
+	tunnels  map[netip.Addr]bpf.Tunnel
+	missedAt map[netip.Addr]time.Time
+}
+
+func newExitKeeper(c *config.Config, log *slog.Logger) *exitKeeper {
+	k := &exitKeeper{
+		calls: make(calls), config: c, log: log, file: api.Path(c.Instance, ".exits"),
+		outlooks: newMailbox[outlook](), orders: newMailbox[*of.MeshExits](), offering: newMailbox[bool](),
+		tunnels: map[netip.Addr]bpf.Tunnel{}, missedAt: map[netip.Addr]time.Time{},
+	}
+	var err error
+	k.savedExits, err = statefile.Load[savedExits](k.file)
+	warnOfState(log, err)
+	return k
+}
+
+// prepare has the datapath ready to take over a predecessor's tunnels.
+func (k *exitKeeper) prepare(datapath *bpf.Datapath) {
+	k.datapath = datapath
+	k.offer(<-k.offering)
+	select {
+	case k.outlook = <-k.outlooks:
+	default:
+	}
+	k.fit()
+}
+
+func (k *exitKeeper) run(ctx context.Context) {
+	var again, sweep <-chan time.Time
+	for {
+		if sweep == nil && k.active() {
+			sweep = time.Tick(sweepInterval)
+		}
+		select {
+		case <-ctx.Done():
+			if !handingOver(ctx) {
+				warnOfState(k.log, statefile.Remove(k.file))
+			}
+			return
+		case f := <-k.calls:
+			f()
+			continue
+		case on := <-k.offering:
+			k.offer(on)
+			continue
+		case <-sweep:
+			k.sweep()
+		case k.outlook = <-k.outlooks:
+		case m := <-k.orders:
+			if ctx.Err() == nil { // else the connections end with the daemon, which is no loss
+				k.take(m)
+			}
+		case <-again:
+		}
+		if again = nil; !k.fit() {
+			again = time.After(gatewayGrace / 4)
+		}
+	}
+}
+
+func (k *exitKeeper) active() bool { return k.datapath != nil && len(k.Gateways)+len(k.Former) > 0 }
+
+func (k *exitKeeper) offer(on bool) {
+	if k.datapath != nil {
+		_ = k.datapath.SetUnwrapping(on) // the next commit reports a failed datapath
+	}
+}
+
+// take follows a controller's order, or with nil its loss.
+func (k *exitKeeper) take(m *of.MeshExits) {
+	if m = cmp.Or(m, new(of.MeshExits)); len(m.Gateways)+len(k.Gateways) == 0 {
+		return
+	}
+	former := slices.DeleteFunc(slices.Concat(k.Gateways, k.Former), func(a netip.Addr) bool { return slices.Contains(m.Gateways, a) })
+	k.savedExits = savedExits{m.Gateways, m.Rules, former[:min(len(former), of.MaxExitGateways)]}
+	warnOfState(k.log, statefile.Save(k.file, k.savedExits))
+}
+
+// fit reports whether there is nothing left to do until the next change.
+func (k *exitKeeper) fit() bool {
+	k.latest.Store(new(k.outlook))
+	if !k.active() {
+		return true
+	}
+	exits, living := bpf.Exits{Gateways: k.tunnels}, map[netip.Addr]bool{}
+	for _, f := range k.families {
+		for _, gateway := range f.gateways {
+			if route, ok := f.routeTo(gateway); ok && (slices.Contains(k.Gateways, gateway) || slices.Contains(k.Former, gateway)) {
+				out := k.interfaces[route.Interface]
+				k.tunnels[gateway], living[gateway] = bpf.Tunnel{Source: f.main, Ifindex: out.Index, MTU: min(out.MTU, k.config.Traffic.TunnelMTU)}, true
+				delete(k.missedAt, gateway)
+			}
+		}
+		if usual, ok := f.defaultRoute(); ok && living[usual.Originator] {
+			family := familyIndex(f.main)
+			if f.isSure(usual) {
+				exits.Routed[family] = usual.Originator
+			}
+			if f.isSure(usual) || slices.Contains(k.Gateways, usual.Originator) {
+				exits.Unruled[family] = usual.Originator
+			}
+		}
+	}
+	k.mourn(living)
+	exits.Rules, exits.Inside = usableRules(k.Rules, living), k.inside()
+	if err := k.datapath.SetExits(exits); err != nil {
+		k.log.Error("cannot choose gateways; connections follow the routes", "error", err)
+	}
+	return len(k.missedAt) == 0
+}
+
+// mourn ends the tunnels to gateways that have been away for the grace.
+func (k *exitKeeper) mourn(living map[netip.Addr]bool) {
+	maps.DeleteFunc(k.tunnels, func(gateway netip.Addr, _ bpf.Tunnel) bool {
+		switch since, missed := k.missedAt[gateway]; {
+		case living[gateway]:
+		case !missed:
+			k.missedAt[gateway] = time.Now()
+		case time.Since(since) >= gatewayGrace:
+			delete(k.missedAt, gateway)
+			return true
+		}
+		return false
+	})
+}
+
+// usableRules leaves out dead gateways, and rules that have no other.
+func usableRules(rules []of.ExitRule, living map[netip.Addr]bool) (usable []of.ExitRule) {
+	for _, r := range rules {
+		if r.Shares = slices.DeleteFunc(slices.Clone(r.Shares), func(s of.ExitShare) bool { return s.Gateway.IsValid() && !living[s.Gateway] }); len(r.Shares) > 0 {
+			usable = append(usable, r)
+		}
+	}
+	return usable
+}
+
+func (k *exitKeeper) inside() (prefixes []netip.Prefix) {
+	for _, f := range k.families {
+		for _, route := range f.routes {
+			if !olsr.IsDefault(route.Prefix) {
+				prefixes = append(prefixes, route.Prefix)
+			}
+		}
+	}
+	for _, name := range k.config.Mesh {
+		for _, a := range k.interfaces[name].Addresses {
+			prefixes = append(prefixes, a.Subnet)
+		}
+	}
+	return prefixes
+}
+
+func (k *exitKeeper) sweep() map[netip.Addr]int {
+	counts, err := k.datapath.SweepConnections()
+	if err != nil {
+		k.log.Warn("cannot forget idle connections", "error", err)
+	}
+	return counts
+}
+
+// status lists the gateways that have connections.
+func (k *exitKeeper) status(ctx context.Context) (exits []api.Exit, err error) {
+	err = k.call(ctx, func() {
+		if !k.active() {
+			return
+		}
+		counts := k.sweep()
+		for _, gateway := range slices.SortedFunc(maps.Keys(counts), netip.Addr.Compare) {
+			exits = append(exits, api.Exit{Gateway: gateway, Connections: counts[gateway]})
+		}
+	})
+	return exits, err
+}
+
+func (r *reporter) SetExits(m *of.MeshExits) { r.exits.orders.post(m) }

@@ -1,0 +1,91 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/*
+ * The tunnel to a gateway: an IP packet in a UDP packet of the same family.
+ * It has no checksum, so no receiver merges two packets into one.
+ */
+#pragma once
+
+#include "output.h"
+#include "punt.h"
+
+#define UDP_HEADER 8
+#define OUTER_SIZE(v4) (((v4) ? 20 : 40) + UDP_HEADER)
+#define OUTER_TTL 64
+
+/* Writes the outer headers but for their addresses, as 16-bit words. */
+INLINE void write_outer(__u16 *outer, bool v4, __u8 tos, __u32 length, __be16 port)
+{
+	__u16 *udp = outer + (v4 ? 10 : 20);
+	__u32 sum = 0;
+
+	udp[0] = port;
+	udp[1] = bpf_htons(TUNNEL_PORT);
+	udp[2] = bpf_htons(length + UDP_HEADER);
+	tos &= 0xfc; /* nobody would pass a mark of congestion on to the inner packet */
+	if (!v4) {
+		outer[0] = bpf_htons(0x6000 | tos << 4);
+		outer[2] = udp[2];
+		outer[3] = bpf_htons(IPPROTO_UDP << 8 | OUTER_TTL);
+		return;
+	}
+	outer[0] = bpf_htons(0x4500 | tos);
+	outer[1] = bpf_htons(length + OUTER_SIZE(true));
+	outer[3] = bpf_htons(0x4000); /* the gateway could not put fragments together */
+	outer[4] = bpf_htons(OUTER_TTL << 8 | IPPROTO_UDP);
+	UNROLLED for (int i = 0; i < 10; i++)
+		sum += outer[i];
+	sum = (sum & 0xffff) + (sum >> 16);
+	outer[5] = ~(sum + (sum >> 16));
+}
+
+/* Sends a parsed packet to a gateway. The outer packet meets the tables as the router's own. */
+INLINE int wrap(struct hook h, struct packet *p, bool v4, const struct address *to, const struct gateway *gateway, __be16 port)
+{
+	__u64 kind = BPF_F_ADJ_ROOM_FIXED_GSO | BPF_F_ADJ_ROOM_ENCAP_L4_UDP | (v4 ? BPF_F_ADJ_ROOM_ENCAP_L3_IPV4 : BPF_F_ADJ_ROOM_ENCAP_L3_IPV6);
+	__u16 outer[OUTER_SIZE(false) / 2] __attribute__((aligned(8))) = {};
+
+	if (largest_packet(h, p) > gateway->mtu) {
+		punt(h, p, PUNT_OVERSIZE, gateway->mtu);
+		return consume(h);
+	}
+	if (v4) {
+		copy_halves(outer + 6, &gateway->source, 4);
+		copy_halves(outer + 8, to, 4);
+	} else {
+		copy_halves(outer + 4, &gateway->source, 16);
+		copy_halves(outer + 12, to, 16);
+	}
+	write_outer(outer, v4, p->arrival.key.ip_tos, h.skb->len - p->run.l3, port);
+	if (bpf_skb_adjust_room(h.skb, OUTER_SIZE(v4), BPF_ADJ_ROOM_MAC, kind) ||
+	    bpf_skb_store_bytes(h.skb, p->run.l3, outer, OUTER_SIZE(v4), 0) ||
+	    (p->run.no_ethernet && bpf_skb_change_head(h.skb, ETH_HLEN, 0))) /* the redirect takes it off again */
+		return drop(h);
+	h.skb->tc_index = WRAPPED;
+	return bpf_redirect_neigh(gateway->ifindex, NULL, 0, 0);
+}
+
+/* Makes a tunnel's packet for this router what it would be had it come without one. Reports whether it was one. */
+INLINE bool unwrap(struct __sk_buff *skb, bool has_ethernet)
+{
+	struct settings *s = element(&settings, 0);
+	bool v4 = skb->protocol == bpf_htons(ETH_P_IP);
+	struct guard_id local = {.eth_type = skb->protocol};
+	__u8 outer[OUTER_SIZE(false) + 2] __attribute__((aligned(8)));
+	__u16 *words = (__u16 *)outer;
+
+	if (!s || !s->unwraps || skb->vlan_present || (!v4 && skb->protocol != bpf_htons(ETH_P_IPV6)))
+		return false;
+	if (v4) {
+		if (bpf_skb_load_bytes(skb, has_ethernet * ETH_HLEN, outer, OUTER_SIZE(true) + 2) || words[11] != bpf_htons(TUNNEL_PORT) ||
+		    outer[0] != 0x45 || words[3] != bpf_htons(0x4000) || outer[9] != IPPROTO_UDP || words[13] || outer[28] >> 4 != 4)
+			return false;
+		copy_halves(local.address, words + 8, 4);
+	} else {
+		if (bpf_skb_load_bytes(skb, has_ethernet * ETH_HLEN, outer, OUTER_SIZE(false) + 2) || words[21] != bpf_htons(TUNNEL_PORT) ||
+		    outer[6] != IPPROTO_UDP || words[23] || outer[48] >> 4 != 6)
+			return false;
+		copy_halves(local.address, words + 12, 16);
+	}
+	return is_mesh(skb->ifindex) && bpf_map_lookup_elem(&guards, &local) &&
+	       !bpf_skb_adjust_room(skb, -OUTER_SIZE(v4), BPF_ADJ_ROOM_MAC, BPF_F_ADJ_ROOM_FIXED_GSO);
+}
