@@ -148,7 +148,7 @@ func run(ctx context.Context, o options, log *slog.Logger, version string) error
 	defer stop()
 	settings, err := store.Restore(ctx, stored, mesh, log)
 	if err == nil && o.metric != "" {
-		err = settings.SetMetric(ctx, o.metric)
+		_, _, err = settings.Put(ctx, o.metric, true)
 	}
 	if err != nil {
 		return err

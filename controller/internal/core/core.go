@@ -3,7 +3,6 @@ package core
 import (
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
 	"net"
 	"sync"
@@ -34,15 +33,19 @@ type Core struct {
 	connections  atomic.Int32
 	lastUpheaval atomic.Int64 // when a router last came or went, since started
 
-	metric      Metric
-	graphs      [2]*graph // IPv4 and IPv6
-	sessions    map[*channel.Conn]*session
-	exporters   []*session
-	update      update
-	watches     map[string]*watch
-	lastCookie  uint64
-	subscribers map[chan Event]bool
-	warned      map[string]time.Time
+	metric       Metric
+	graphs       [2]*graph // IPv4 and IPv6
+	sessions     map[*channel.Conn]*session
+	exporters    []*session
+	update       update
+	watches      map[string]*watch
+	lastCookie   uint64
+	policies     Policies
+	reservations map[string]*reservation
+	gatewayRules map[string]GatewayRule
+	engineering  engineering
+	subscribers  map[chan Event]bool
+	warned       map[string]time.Time
 }
 
 // New returns a controller that knows nothing yet.
@@ -50,7 +53,8 @@ func New(config Config) *Core {
 	return &Core{
 		log: config.Log, started: time.Now(), inbox: make(chan func(), inboxSize), metric: MetricETX,
 		graphs: [2]*graph{newGraph(), newGraph()}, sessions: map[*channel.Conn]*session{},
-		update:  update{waiting: map[*session]bool{}},
+		update:   update{waiting: map[*session]bool{}},
+		policies: allPolicies, reservations: map[string]*reservation{}, gatewayRules: map[string]GatewayRule{},
 		watches: map[string]*watch{}, subscribers: map[chan Event]bool{}, warned: map[string]time.Time{},
 	}
 }
@@ -68,13 +72,15 @@ func (c *Core) Run(ctx context.Context) {
 		case <-review.C:
 			c.dropLaggards()
 			c.appointExporters()
+			c.engineering.stale = true // holds and pauses end
 		case <-polls.C:
 		}
 		for range len(c.inbox) { // what has come together is planned together
 			(<-c.inbox)()
 		}
+		c.engineering.stale = c.engineering.stale || !c.update.began.IsZero()
 		c.advance()
-		polls.Reset(time.Until(c.poll(time.Now())))
+		polls.Reset(min(time.Until(c.engineer(time.Now())), time.Until(c.poll(time.Now()))))
 	}
 }
 
@@ -158,21 +164,4 @@ func (c *Core) warn(message string, args ...any) {
 func (c *Core) refuse(message string, args ...any) {
 	c.refused.Add(1)
 	c.warn(message, args...)
-}
-
-// SetMetric changes what makes a path the best.
-func (c *Core) SetMetric(ctx context.Context, metric Metric) error {
-	if metric != MetricETX && metric != MetricHops && metric != MetricDelay {
-		return fmt.Errorf("%w: the metric is etx, hops or delay, not %q", ErrInvalid, metric)
-	}
-	return c.do(ctx, func() error {
-		c.metric = metric
-		for _, g := range c.graphs {
-			g.SetPassive(metric == MetricETX) // OLSR's own metric
-			for _, n := range g.nodes {
-				c.refresh(n)
-			}
-		}
-		return nil
-	})
 }

@@ -36,7 +36,7 @@ func newRig(t *testing.T, metric Metric) rig {
 	for _, l := range [][3]int{{0, 1, 1}, {1, 2, 1}, {2, 3, 1}, {0, 4, 1}, {4, 3, 3}} {
 		r.SetLink(l[0], l[1], float64(l[2]))
 	}
-	testenv.Check(t, r.SetMetric(t.Context(), metric))
+	testenv.Check(t, r.Apply(t.Context(), metric))
 	return r
 }
 
@@ -115,7 +115,7 @@ func TestFlowsFollowLinksClientsAndTheMetric(t *testing.T) {
 	r.awaitSteering(0, "")
 	r.SetLink(4, 3, 3)
 	r.awaitSteering(0, "10.1.0.3/32:4")
-	testenv.Check(t, r.SetMetric(t.Context(), MetricETX))
+	testenv.Check(t, r.Apply(t.Context(), MetricETX))
 	r.awaitSteering(0, "")
 }
 
@@ -170,8 +170,7 @@ func TestControllerOnlyRoutersGetAllRoutesAndTheNearestGateway(t *testing.T) {
 func TestAWatchIsMeasuredAtOneRouterThatIsSureToSeeIt(t *testing.T) {
 	r := newRig(t, MetricETX)
 	flow := Watch{ID: "a", Kind: " Flow", Source: host(fleet.Address(0)), Destination: host(fleet.Address(3)), Protocol: "UDP"}
-	_, err := r.SetWatch(t.Context(), flow)
-	testenv.Check(t, err)
+	testenv.Check(t, r.Apply(t.Context(), flow))
 	where := func() string {
 		states, _ := r.Watches(t.Context())
 		return fmt.Sprint(states[0].MeasuredAt, " ", states[0].Problem)
@@ -189,7 +188,7 @@ func TestAWatchIsMeasuredAtOneRouterThatIsSureToSeeIt(t *testing.T) {
 		ErrInvalid:  {{Kind: "flow"}, {Kind: "prefix", Destination: lan, Port: 1}, {Kind: "router", Router: fleet.Address(1), IntervalSeconds: 0.1}, {ID: "../x"}},
 	} {
 		for _, w := range watches {
-			if _, err := r.SetWatch(t.Context(), w); !errors.Is(err, want) {
+			if _, err := r.Check(t.Context(), w); !errors.Is(err, want) {
 				t.Errorf("%+v gives %v", w, err)
 			}
 		}

@@ -10,9 +10,10 @@ import (
 	of "meshflow/openflow"
 )
 
-// The controller keeps to the last three tables, and enters them with the
+// The controller keeps to the last four tables, and enters them with the
 // lowest priority of the first. So an operator's own flows come before it.
 const (
+	meterTable       = 12
 	flowWatchTable   = 13
 	prefixWatchTable = 14
 	steerTable       = 15
@@ -20,10 +21,11 @@ const (
 
 // The upper half of a cookie says what a flow is for.
 const (
-	steerCookie uint64 = 0x6d66_0001 << 32
-	entryCookie uint64 = 0x6d66_0002 << 32
-	watchCookie uint64 = 0x6d66_0003 << 32
-	kindMask    uint64 = 0xffff_ffff << 32
+	steerCookie   uint64 = 0x6d66_0001 << 32
+	entryCookie   uint64 = 0x6d66_0002 << 32
+	watchCookie   uint64 = 0x6d66_0003 << 32
+	trafficCookie uint64 = 0x6d66_0004 << 32
+	kindMask      uint64 = 0xffff_ffff << 32
 )
 
 // steering is what a router has been told.
@@ -34,6 +36,8 @@ type steering struct {
 	routes    []of.MeshRoute
 	changes   uint64 // since the last barrier
 	barrier   uint32
+	confirmed uint32 // the latest barrier that it has answered
+	meters    map[lane]meter
 }
 
 type hop struct {
@@ -92,6 +96,8 @@ func (c *Core) refusedBy(s *session, m *of.ErrorMessage) {
 	c.warn("a router refuses a request; it is left to OLSR until it connects again", "peer", s.RemoteAddr(), "code", m.Code)
 	if !s.refusing && !s.router.ControllerOnly {
 		s.refusing = true
+		s.Send(deleteFlows(trafficCookie, kindMask))
+		s.Send(&of.MeshExits{})
 		s.clear()
 		c.refreshSession(s)
 	}
@@ -102,10 +108,11 @@ func (s *session) enter() {
 		return
 	}
 	s.entered = true
+	s.Send(passOn(meterTable, flowWatchTable, entryCookie, 0, nil))
 	s.Send(passOn(flowWatchTable, prefixWatchTable, entryCookie, 0, nil))
 	s.Send(passOn(prefixWatchTable, steerTable, entryCookie, 0, nil))
 	for _, family := range []netip.Addr{netip.IPv4Unspecified(), netip.IPv6Unspecified()} {
-		s.Send(passOn(0, flowWatchTable, entryCookie, 0, matchDestination(netip.PrefixFrom(family, 0))))
+		s.Send(passOn(0, meterTable, entryCookie, 0, matchDestination(netip.PrefixFrom(family, 0))))
 	}
 }
 
@@ -143,6 +150,13 @@ func matchDestination(p netip.Prefix) of.Match {
 		return matchPrefix(of.Match{of.Uint(of.FieldEthType, 0x0800)}, of.FieldIPv4Dst, p)
 	}
 	return matchPrefix(of.Match{of.Uint(of.FieldEthType, 0x86dd)}, of.FieldIPv6Dst, p)
+}
+
+func matchPair(source, destination netip.Prefix) of.Match {
+	if source.Addr().Is4() {
+		return matchPrefix(matchDestination(destination), of.FieldIPv4Src, source)
+	}
+	return matchPrefix(matchDestination(destination), of.FieldIPv6Src, source)
 }
 
 func matchPrefix(m of.Match, field of.Field, p netip.Prefix) of.Match {

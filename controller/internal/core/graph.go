@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"meshflow/controller/internal/routing"
+	"meshflow/controller/internal/traffic"
 	of "meshflow/openflow"
 )
 
@@ -18,10 +19,13 @@ type graph struct {
 	claims        []claim // by prefix
 	prefixesStale bool
 	draining      map[*node]bool // their flows are being taken back
+
+	trafficPlan
 }
 
 func newGraph() *graph {
 	g := &graph{nodes: map[netip.Addr]*node{}, draining: map[*node]bool{}}
+	g.lanes, g.ports = map[lane]*carriage{}, map[traffic.Pair]uint16{}
 	g.SetPassive(true)
 	return g
 }

@@ -47,7 +47,7 @@ func (n *node) state(to *node) linkState {
 }
 
 func (s linkState) sample(at time.Time) LinkSample {
-	rounded := func(v float32) float64 { return math.Round(1000*float64(v)) / 1000 }
+	rounded := func(v float32) float64 { return round3(float64(v)) }
 	measured := func(v float32) *float64 {
 		if v < 0 {
 			return nil
@@ -119,16 +119,15 @@ func (s *session) takeLoad(loads ...of.InterfaceLoad) {
 	s.wantLoad = nil
 }
 
-// takeAlarm asks for some quiet, since an interface near its threshold would cross it often.
 func (c *Core) takeAlarm(s *session, m *of.MeshLoadAlarm) {
 	if !s.attached || s.overloaded[m.Name] == m.Over || m.Over && len(s.overloaded) == maxInterfaces {
 		return
 	}
 	kind := "relieved"
 	if delete(s.overloaded, m.Name); m.Over {
-		kind, s.overloaded[m.Name] = "overloaded", true
+		kind, s.overloaded[m.Name], s.alarmedAt = "overloaded", true, time.Now()
 	}
 	s.takeLoad(m.InterfaceLoad)
-	s.Send(&of.MeshHoldOff{Reports: of.ReportAlarms, Milliseconds: 5000})
+	c.engineering.stale = true
 	c.emit(Event{Kind: kind, Router: s.router.Addresses[0]})
 }

@@ -21,15 +21,10 @@ var protocols = map[string]struct {
 func (w *watch) hasFlow() bool { return w.Destination.IsValid() }
 
 func (w *watch) flow() *of.FlowMod {
-	match := matchDestination(w.Destination)
 	if w.Kind == "prefix" {
-		return passOn(prefixWatchTable, steerTable, w.cookie, 1, match)
+		return passOn(prefixWatchTable, steerTable, w.cookie, 1, matchDestination(w.Destination))
 	}
-	source := of.FieldIPv6Src
-	if w.Source.Addr().Is4() {
-		source = of.FieldIPv4Src
-	}
-	match = matchPrefix(match, source, w.Source)
+	match := matchPair(w.Source, w.Destination)
 	if w.Protocol != "" {
 		match = append(match, of.Uint(of.FieldIPProto, protocols[w.Protocol].number))
 	}

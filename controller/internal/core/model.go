@@ -46,6 +46,7 @@ type Router struct {
 	ConnectedAt    time.Time      `json:"connected_at,omitzero"`
 	Flows          int            `json:"flows"` // of this controller's
 	Overloaded     bool           `json:"overloaded,omitempty"`
+	Airtime        float64        `json:"airtime,omitempty"` // the share that it and its neighbours transmit in
 }
 
 // A Link is one direction of a usable link.
@@ -171,10 +172,15 @@ type RateSample struct {
 type Event struct {
 	At time.Time `json:"at"`
 	// Kind is router-connected, router-disconnected, router-appeared, router-vanished, link-up, link-down,
-	// networks-changed, rerouted, overloaded, relieved or rate. A subscriber that falls behind gets lost.
-	Kind          string     `json:"kind"`
-	Router        netip.Addr `json:"router,omitzero"`
-	Neighbor      netip.Addr `json:"neighbor,omitzero"`
-	Watch         string     `json:"watch,omitempty"`
-	BitsPerSecond float64    `json:"bits_per_second,omitempty"`
+	// networks-changed, rerouted, overloaded, relieved, rate, flow-moved, shares-changed,
+	// reservation-met or reservation-unmet. A subscriber that falls behind gets lost.
+	Kind          string       `json:"kind"`
+	Router        netip.Addr   `json:"router,omitzero"`
+	Neighbor      netip.Addr   `json:"neighbor,omitzero"`
+	Watch         string       `json:"watch,omitempty"`
+	BitsPerSecond float64      `json:"bits_per_second,omitempty"`
+	Source        netip.Prefix `json:"source,omitzero"`
+	Destination   netip.Prefix `json:"destination,omitzero"`
+	Reservation   string       `json:"reservation,omitempty"`
+	Reason        string       `json:"reason,omitempty"`
 }

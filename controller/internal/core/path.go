@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math"
 	"net/netip"
 	"slices"
 
@@ -58,7 +57,7 @@ func (n *node) walk(to *node, steered bool) (w Walk, steps []Choice) {
 		w.ETX, w.DelayMs = w.ETX+float64(at.advertised[next.addr])/perfectETX, w.DelayMs+at.delayMs(next)
 		w.Routers, steps, at = append(w.Routers, next.addr), append(steps, choice), next
 	}
-	w.ETX, w.DelayMs = math.Round(1000*w.ETX)/1000, math.Round(1000*w.DelayMs)/1000
+	w.ETX, w.DelayMs = round3(w.ETX), round3(w.DelayMs)
 	return w, steps
 }
 

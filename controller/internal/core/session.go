@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"meshflow/controller/internal/channel"
+	"meshflow/controller/internal/traffic"
 	of "meshflow/openflow"
 )
 
@@ -18,26 +19,32 @@ type session struct {
 	greeting uint32 // the barrier that ends the description
 	attached bool
 
-	router     of.MeshRouter
-	neighbors  map[netip.Addr]of.MeshLink // the best link to each
-	portRates  map[uint32]float64         // bytes a second
-	load       map[string]of.InterfaceLoad
-	overloaded map[string]bool
-	wantLoad   []chan struct{}
+	router                 of.MeshRouter
+	neighbors              map[netip.Addr]of.MeshLink // the best link to each
+	portRates              map[uint32]float64         // bytes a second
+	load                   map[string]of.InterfaceLoad
+	overloaded             map[string]bool
+	wantLoad               []chan struct{}
+	alarmedAt, hushedUntil time.Time
+	talk
+	exiting
 	export
 	steering
 }
 
-const baseReports = of.ReportRouter | of.ReportNeighbors | of.ReportPortRates | of.ReportAlarms
+const baseReports = of.ReportRouter | of.ReportNeighbors | of.ReportPortRates | of.ReportAlarms | of.ReportTraffic
 
 func (c *Core) greet(conn *channel.Conn) {
 	s := &session{
 		Conn: conn, since: time.Now(), portRates: map[uint32]float64{}, load: map[string]of.InterfaceLoad{}, overloaded: map[string]bool{},
-		steering: steering{installed: map[netip.Prefix]hop{}},
+		steering: steering{installed: map[netip.Prefix]hop{}, meters: map[lane]meter{}},
+		talk:     talk{talkers: map[of.MeshTalker]float64{}}, exiting: exiting{detours: map[*graph]detours{}},
 	}
 	c.sessions[conn] = s
 	s.Send(&of.MeshSubscribe{Reports: baseReports})
-	s.Send(&of.MeshLoadThreshold{Percent: 80, QueuePackets: 100})
+	s.Send(&of.MeshLoadThreshold{Percent: 100 * traffic.Threshold, QueuePackets: standingQueue})
+	s.Send(deleteFlows(trafficCookie, kindMask))
+	s.Send(&of.MeshExits{})
 	s.Send(deleteFlows(watchCookie, kindMask))
 	c.tellWatched(s)
 	s.Send(flowRequest(steerCookie, kindMask))
@@ -54,7 +61,7 @@ func (c *Core) receive(conn *channel.Conn, xid uint32, m of.Message) {
 	}
 	switch m := m.(type) {
 	case *of.BarrierReply:
-		if !s.attached && xid == s.greeting {
+		if s.confirmed, c.engineering.stale = xid, true; !s.attached && xid == s.greeting {
 			c.attach(s)
 		} else if xid == s.barrier {
 			delete(c.update.waiting, s)
@@ -81,6 +88,8 @@ func (c *Core) receive(conn *channel.Conn, xid uint32, m of.Message) {
 		c.takeLinkState(s, m)
 	case *of.MeshRates:
 		c.takeRates(s, m.Rates)
+	case *of.MeshTraffic:
+		c.takeTraffic(s, m)
 	case *of.MeshLoad:
 		s.takeLoad(m.Interfaces...)
 	case *of.MeshLoadAlarm:

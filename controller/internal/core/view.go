@@ -64,7 +64,7 @@ func (c *Core) stats() Stats {
 }
 
 func (n *node) describe() Router {
-	r := Router{Address: n.addr, Aliases: n.aliases, Networks: n.networks, Gateway: slices.ContainsFunc(n.networks, olsr.IsDefault)}
+	r := Router{Address: n.addr, Aliases: n.aliases, Networks: n.networks, Gateway: slices.ContainsFunc(n.networks, olsr.IsDefault), Airtime: n.airtime()}
 	if n.exported != nil {
 		r.Name = n.exported.Name
 	}

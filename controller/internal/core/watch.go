@@ -3,14 +3,11 @@ package core
 import (
 	"cmp"
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"maps"
 	"net/netip"
-	"regexp"
 	"slices"
-	"strings"
 	"time"
 
 	"meshflow/controller/internal/monitor"
@@ -32,13 +29,16 @@ type watch struct {
 	history  monitor.History[RateSample]
 }
 
-var idPattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$`)
+// Key implements Setting.
+func (w Watch) Key() string { return KindWatches + "/" + w.ID }
+
+func (w Watch) normalised() (Setting, error) {
+	err := cmp.Or(identify(&w.ID), w.normalise())
+	return w, err
+}
 
 func (w *Watch) normalise() error {
-	for _, word := range []*string{&w.Kind, &w.Protocol, &w.Mode} {
-		*word = strings.ToLower(strings.TrimSpace(*word))
-	}
-	w.ID, w.Source, w.Destination = cmp.Or(w.ID, strings.ToLower(rand.Text()[:12])), w.Source.Masked(), w.Destination.Masked()
+	w.Kind, w.Protocol, w.Mode, w.Source, w.Destination = lower(w.Kind), lower(w.Protocol), lower(w.Mode), w.Source.Masked(), w.Destination.Masked()
 	if w.Mode == "" && w.IntervalSeconds != 0 {
 		w.Mode = "fixed"
 	}
@@ -46,8 +46,6 @@ func (w *Watch) normalise() error {
 	given := [...]bool{w.Source.IsValid(), w.Destination.IsValid(), w.Router.IsValid(), w.Neighbor.IsValid()}
 	shape, known := watchShapes[w.Kind]
 	switch {
-	case !idPattern.MatchString(w.ID):
-		return errors.New("an id is up to 64 letters, digits, dots, - and _")
 	case !known:
 		return errors.New("the kind is flow, link, router or prefix")
 	case given != shape.given || w.Kind != "flow" && w.Protocol != "":
@@ -81,36 +79,20 @@ func (w *Watch) overlaps(other *Watch) bool {
 	return w.Kind == other.Kind && w.Destination.Overlaps(other.Destination) && (w.Kind == "prefix" || sameTraffic)
 }
 
-// SetWatch makes or replaces a watch, and returns it with its defaults filled in.
-func (c *Core) SetWatch(ctx context.Context, w Watch) (Watch, error) {
-	if err := w.normalise(); err != nil {
-		return w, fmt.Errorf("%w: %w", ErrInvalid, err)
+func (w Watch) admit(c *Core) (Setting, error) {
+	for _, other := range c.watches {
+		if other.ID != w.ID && w.overlaps(&other.Watch) {
+			return nil, fmt.Errorf("%w: the watch %s counts some of the same packets", ErrConflict, other.ID)
+		}
 	}
-	return w, c.do(ctx, func() error {
-		for _, other := range c.watches {
-			if other.ID != w.ID && w.overlaps(&other.Watch) {
-				return fmt.Errorf("%w: the watch %s counts some of the same packets", ErrConflict, other.ID)
-			}
-		}
-		if c.removeWatch(w.ID); len(c.watches) == maxWatches {
-			return fmt.Errorf("%w: %d watches", ErrLimit, maxWatches)
-		}
-		c.lastCookie++
-		c.watches[w.ID] = &watch{Watch: w, cookie: watchCookie | c.lastCookie&^kindMask}
-		c.placeWatches()
-		return nil
-	})
+	return w, roomFor(c.watches, w.ID, maxWatches, "watches")
 }
 
-// RemoveWatch ends one.
-func (c *Core) RemoveWatch(ctx context.Context, id string) error {
-	return c.do(ctx, func() error {
-		if c.watches[id] == nil {
-			return fmt.Errorf("%w: no watch has the id %q", ErrNotFound, id)
-		}
-		c.removeWatch(id)
-		return nil
-	})
+func (w Watch) apply(c *Core) {
+	c.removeWatch(w.ID)
+	c.lastCookie++
+	c.watches[w.ID] = &watch{Watch: w, cookie: watchCookie | c.lastCookie&^kindMask}
+	c.placeWatches()
 }
 
 func (c *Core) removeWatch(id string) {

@@ -156,3 +156,28 @@ func (m *Mesh) Watches(context.Context) ([]core.WatchState, error) {
 
 // Events returns Feed.
 func (m *Mesh) Events(context.Context) (<-chan core.Event, error) { return m.Feed, nil }
+
+// Traffic has one of everything, among the first three routers.
+func (m *Mesh) Traffic(ctx context.Context) (core.Traffic, error) {
+	a, b, c := Address(1), Address(2), Address(3)
+	path, _ := m.Path(ctx, c, a) // without one, the walks are empty
+	moved, usual := append([]netip.Addr{}, path.Chosen.Routers...), path.OLSR.Routers
+	lan, server := netip.MustParsePrefix("10.9.0.0/24"), netip.MustParseAddr("198.51.100.1")
+	return core.Traffic{
+		Policies: core.Policies{Relief: true},
+		Flows: []core.Flow{{
+			Source: lan.Addr().Next(), Destination: server, BitsPerSecond: 3e6, Routers: moved, OLSR: usual, Leaves: true, LimitBitsPerSecond: 4e6,
+			Policy: "relief", Reason: "The air around 10.0.0.2 was at 97%. Nothing on this path is above 55%.", MovedAt: time.Now(),
+		}},
+		Congested: []core.Congestion{{Kind: "link", Router: a, Neighbor: b, Load: 0.9, Reason: "The link from 10.0.0.1 to 10.0.0.2 is at 90%.", AlarmsHeldUntil: time.Now()}},
+		Gateways: []core.Gateway{{
+			Address: a, Uplink: &core.Uplink{NAT: true, TakesTunnels: true, Down: 9e6, Up: 1e6, DownCapacity: 16e6, UpCapacity: 2e6},
+			Shares: []core.Share{{Gateway: a, Part: 0.5}, {Gateway: b, Part: 0.5}}, SharedAt: time.Now(),
+			Reason: "The uplink of 10.0.0.1 was at 100%, and all uplinks together at 50%.",
+		}},
+		GatewayRules: []core.GatewayRuleState{{GatewayRule: core.GatewayRule{ID: "office", Source: lan, Destination: netip.MustParsePrefix("0.0.0.0/0"), Action: "pin", Gateway: a}}},
+		Reservations: []core.ReservationState{{
+			Reservation: core.Reservation{ID: "camera", Source: lan, Destination: netip.PrefixFrom(a, 32), BitsPerSecond: 1e6, MaxDelayMs: 50}, Routers: moved, DelayMs: 12,
+		}},
+	}, nil
+}

@@ -125,7 +125,7 @@ func TestOpenAPIListsTheRoutes(t *testing.T) {
 	for path, item := range c.spec.Paths.Map() {
 		described[path] = slices.Sorted(maps.Keys(item.Operations()))
 	}
-	for path, methods := range new(server).resources() {
+	for path, methods := range (&server{Config: Config{Mesh: triangle()}}).resources() {
 		served[path] = slices.Sorted(maps.Keys(methods))
 	}
 	if diff := cmp.Diff(described, served); diff != "" {
@@ -160,7 +160,7 @@ func TestReading(t *testing.T) {
 		{"metric", 200, `{"metric":"hops"}`},
 		{"watches", 200, `{"watches":[{"id":"uplink"`},
 		{"watches/uplink", 200, `"bits_per_second":8000000`},
-		{"watches/other", 404, "no watch"},
+		{"watches/other", 404, "there is no"},
 		{"nothing", 404, "openapi.yaml"},
 	} {
 		c.want(request("GET /api/v1/"+step.path, ""), step.status, step.part)

@@ -37,14 +37,14 @@ type Mesh interface {
 	Path(ctx context.Context, from, to netip.Addr) (core.Path, error)
 	History(ctx context.Context, source, target netip.Addr) ([]core.LinkSample, error)
 	Watches(context.Context) ([]core.WatchState, error)
+	Traffic(context.Context) (core.Traffic, error)
 	Events(context.Context) (<-chan core.Event, error)
 }
 
 // Settings is what the API changes.
 type Settings interface {
-	SetMetric(context.Context, core.Metric) error
-	SetWatch(ctx context.Context, w core.Watch, mayReplace bool) (_ core.Watch, created bool, err error)
-	RemoveWatch(ctx context.Context, id string) error
+	Put(ctx context.Context, s core.Setting, mayReplace bool) (_ core.Setting, created bool, err error)
+	Delete(ctx context.Context, key string) error
 }
 
 // Config is what the server needs.
@@ -93,7 +93,7 @@ type resource map[string]handler
 
 // resources is the API, as openapi.yaml describes it.
 func (s *server) resources() map[string]resource {
-	return map[string]resource{
+	all := map[string]resource{
 		"/api/v1/status":                          {"GET": s.status},
 		"/api/v1/topology":                        {"GET": s.topology},
 		"/api/v1/routers":                         {"GET": s.routers},
@@ -101,12 +101,17 @@ func (s *server) resources() map[string]resource {
 		"/api/v1/links/{source}/{target}/history": {"GET": s.history},
 		"/api/v1/paths/{source}/{target}":         {"GET": s.path},
 		"/api/v1/metric":                          {"GET": s.metric, "PUT": s.putMetric},
-		"/api/v1/watches":                         {"GET": s.watches, "POST": s.setWatch},
-		"/api/v1/watches/{id}":                    {"GET": s.watch, "PUT": s.setWatch, "DELETE": s.deleteWatch},
+		"/api/v1/traffic":                         {"GET": s.showTraffic(flows)},
+		"/api/v1/gateways":                        {"GET": s.showTraffic(gateways)},
+		"/api/v1/policies":                        {"GET": s.showTraffic(policies), "PUT": s.putPolicies},
 		"/api/v1/events":                          {"GET": s.events},
 		"/api/v1/openapi.yaml":                    {"GET": describe},
 		"/metrics":                                {"GET": s.metrics},
 	}
+	collection[core.WatchState]{s, core.KindWatches, s.Mesh.Watches, func() settingBody { return new(watchBody) }}.mount(all)
+	collection[core.ReservationState]{s, core.KindReservations, s.reservations, func() settingBody { return new(reservationBody) }}.mount(all)
+	collection[core.GatewayRuleState]{s, core.KindGatewayRules, s.gatewayRules, func() settingBody { return new(gatewayRuleBody) }}.mount(all)
+	return all
 }
 
 // Handler returns all that Serve serves.

@@ -2,10 +2,11 @@ package rest
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"net/http"
 	"net/netip"
-	"net/url"
+	"slices"
 	"strings"
 
 	"meshflow/controller/internal/core"
@@ -21,75 +22,90 @@ func (s *server) metric(w http.ResponseWriter, r *http.Request) error {
 
 func (s *server) putMetric(w http.ResponseWriter, r *http.Request) error {
 	var body struct {
-		Metric string `json:"metric"`
+		Metric core.Metric `json:"metric"`
 	}
 	if err := decode(w, r, &body); err != nil {
 		return err
 	}
-	metric := core.Metric(strings.ToLower(strings.TrimSpace(body.Metric)))
-	if err := s.Settings.SetMetric(r.Context(), metric); err != nil {
+	metric, _, err := s.Settings.Put(r.Context(), body.Metric, true)
+	if err != nil {
 		return err
 	}
 	return reply(w, r, http.StatusOK, object{"metric": metric})
 }
 
-func (s *server) watches(w http.ResponseWriter, r *http.Request) error {
-	states, err := s.Mesh.Watches(r.Context())
-	if err != nil {
-		return err
-	}
-	return reply(w, r, http.StatusOK, object{"watches": states})
+// A collection is a kind of setting of which there can be several. Its states are the settings with their results.
+type collection[State core.Setting] struct {
+	*server
+	kind   string
+	states func(context.Context) ([]State, error)
+	// body returns what to decode into. It admits results, so that the answer to a GET can be
+	// edited and sent back, and takes addresses as text, so that errors can name the field.
+	body func() settingBody
 }
 
-func (s *server) watch(w http.ResponseWriter, r *http.Request) error {
-	states, err := s.Mesh.Watches(r.Context())
-	if err != nil {
-		return err
-	}
-	for _, state := range states {
-		if state.ID == r.PathValue("id") {
-			return reply(w, r, http.StatusOK, state)
-		}
-	}
-	return fmt.Errorf("%w: there is no watch %q", core.ErrNotFound, r.PathValue("id"))
+type settingBody interface {
+	id() *string
+	parse() (core.Setting, error)
 }
 
-// setWatch serves POST, which only creates, and PUT, which has the id in its path.
-func (s *server) setWatch(w http.ResponseWriter, r *http.Request) error {
-	var body watchBody
-	if err := decode(w, r, &body); err != nil {
-		return err
-	}
-	watch, err := body.parse()
+// mount adds the collection's two resources.
+func (c collection[State]) mount(resources map[string]resource) {
+	resources["/api/v1/"+c.kind] = resource{"GET": c.list, "POST": c.set}
+	resources["/api/v1/"+c.kind+"/{id}"] = resource{"GET": c.get, "PUT": c.set, "DELETE": c.delete}
+}
+
+func (c collection[State]) key(r *http.Request) string { return c.kind + "/" + r.PathValue("id") }
+
+func (c collection[State]) list(w http.ResponseWriter, r *http.Request) error {
+	states, err := c.states(r.Context())
 	if err != nil {
 		return err
 	}
-	id := r.PathValue("id")
-	if id != "" && watch.ID != "" && watch.ID != id {
-		return invalid("the body has the id %q, and the path %q", watch.ID, id)
+	return reply(w, r, http.StatusOK, object{strings.ReplaceAll(c.kind, "-", "_"): list(states)})
+}
+
+func (c collection[State]) get(w http.ResponseWriter, r *http.Request) error {
+	states, err := c.states(r.Context())
+	if at := slices.IndexFunc(states, func(s State) bool { return s.Key() == c.key(r) }); at >= 0 {
+		return reply(w, r, http.StatusOK, states[at])
 	}
-	watch.ID = cmp.Or(id, watch.ID)
-	watch, created, err := s.Settings.SetWatch(r.Context(), watch, id != "")
+	return cmp.Or(err, fmt.Errorf("%w: there is no %q", core.ErrNotFound, c.key(r)))
+}
+
+// set serves POST, which only creates, and PUT, which has the id in its path.
+func (c collection[State]) set(w http.ResponseWriter, r *http.Request) error {
+	body, id := c.body(), r.PathValue("id")
+	if err := decode(w, r, body); err != nil {
+		return err
+	}
+	if given := *body.id(); id != "" && given != "" && given != id {
+		return invalid("the body has the id %q, and the path %q", given, id)
+	}
+	*body.id() = cmp.Or(id, *body.id())
+	setting, err := body.parse()
+	if err != nil {
+		return err
+	}
+	setting, created, err := c.Settings.Put(r.Context(), setting, id != "")
 	if err != nil {
 		return err
 	}
 	if !created {
-		return reply(w, r, http.StatusOK, watch)
+		return reply(w, r, http.StatusOK, setting)
 	}
-	w.Header().Set("Location", "/api/v1/watches/"+url.PathEscape(watch.ID))
-	return reply(w, r, http.StatusCreated, watch)
+	w.Header().Set("Location", "/api/v1/"+setting.Key())
+	return reply(w, r, http.StatusCreated, setting)
 }
 
-func (s *server) deleteWatch(w http.ResponseWriter, r *http.Request) error {
-	err := s.Settings.RemoveWatch(r.Context(), r.PathValue("id"))
+func (c collection[State]) delete(w http.ResponseWriter, r *http.Request) error {
+	err := c.Settings.Delete(r.Context(), c.key(r))
 	if err == nil {
 		w.WriteHeader(http.StatusNoContent)
 	}
 	return err
 }
 
-// A watchBody is a watch as clients write it. It admits results, so that the answer
-// to a GET can be edited and sent back, and takes addresses as text, so that errors can name the field.
 type watchBody struct {
 	core.WatchState
 	Source      string `json:"source"`
@@ -98,7 +114,9 @@ type watchBody struct {
 	Neighbor    string `json:"neighbor"`
 }
 
-func (b watchBody) parse() (core.Watch, error) {
+func (b *watchBody) id() *string { return &b.ID }
+
+func (b *watchBody) parse() (core.Setting, error) {
 	w := b.Watch
 	err := cmp.Or(
 		optional(&w.Source, parsePrefix, "source", b.Source),

@@ -23,9 +23,8 @@ import (
 const (
 	format = "1"
 
-	formatKey   = "/meshflow/format"
-	metricKey   = "/meshflow/metric"   // its name
-	watchPrefix = "/meshflow/watches/" // and the id: a core.Watch as JSON
+	root      = "/meshflow/" // and the key of a core.Setting
+	formatKey = root + "format"
 )
 
 const (
@@ -49,7 +48,7 @@ type Store struct {
 func Open(ctx context.Context, dir string) (*Store, error) {
 	server, err := start(dir)
 	if err != nil {
-		return nil, fmt.Errorf("cannot open the store in %s (if it is damaged, move it away to start without the metric and the watches): %w", dir, err)
+		return nil, fmt.Errorf("cannot open the store in %s (if it is damaged, move it away to start without the settings): %w", dir, err)
 	}
 	s := &Store{server, v3client.New(server.Server)}
 	ctx, cancel := context.WithTimeout(ctx, patience)

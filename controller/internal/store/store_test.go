@@ -50,17 +50,17 @@ func (fullDisk) Do(context.Context, clientv3.Op) (clientv3.OpResponse, error) {
 	return clientv3.OpResponse{}, errors.New("no space")
 }
 
-func TestAChangeThatCannotBeStoredIsTakenBack(t *testing.T) {
+func TestAChangeThatCannotBeStoredHasNoEffect(t *testing.T) {
 	settings, mesh := restore(t, open(t))
 	ctx, kept := t.Context(), watch("a", "10.0.0.1")
-	set := func(w core.Watch) error { _, _, err := settings.SetWatch(ctx, w, true); return err }
-	testenv.Check(t, errors.Join(settings.SetMetric(ctx, core.MetricHops), set(kept)))
+	set := func(w core.Setting) error { _, _, err := settings.Put(ctx, w, true); return err }
+	testenv.Check(t, errors.Join(set(core.MetricHops), set(kept)))
 	settings.client = fullDisk{}
 	for _, change := range []func() error{
-		func() error { return settings.SetMetric(ctx, core.MetricDelay) },
+		func() error { return set(core.MetricDelay) },
 		func() error { return set(watch("a", "10.0.0.2")) },
 		func() error { return set(watch("b", "10.0.0.2")) },
-		func() error { return settings.RemoveWatch(ctx, "a") },
+		func() error { return settings.Delete(ctx, "watches/a") },
 	} {
 		if err := change(); err == nil || !strings.Contains(err.Error(), "no space") {
 			t.Errorf("got %v", err)
@@ -72,14 +72,14 @@ func TestAChangeThatCannotBeStoredIsTakenBack(t *testing.T) {
 func TestABadEntryCostsOnlyItself(t *testing.T) {
 	s := open(t)
 	for key, value := range map[string]string{
-		metricKey: "speed", watchPrefix + "a": "{", watchPrefix + "b": `{"id":"b","kind":"router","router":"10.0.0.1"}`,
+		"/meshflow/metric": "speed", "/meshflow/watches/a": "{", "/meshflow/watches/b": `{"id":"b","kind":"router","router":"10.0.0.1"}`,
 	} {
 		_, err := s.client.Put(t.Context(), key, value)
 		testenv.Check(t, err)
 	}
 	settings, mesh := restore(t, s)
 	wantOnly(t, mesh, core.MetricETX, watch("b", "10.0.0.1"))
-	testenv.Check(t, settings.RemoveWatch(t.Context(), "a"))
+	testenv.Check(t, settings.Delete(t.Context(), "watches/a"))
 }
 
 func TestOpenSaysWhatIsWrong(t *testing.T) {

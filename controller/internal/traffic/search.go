@@ -1,0 +1,111 @@
+package traffic
+
+import (
+	"container/heap"
+	"math"
+	"slices"
+
+	"meshflow/controller/internal/routing"
+)
+
+// dropped is the cost of a link that a search must not use.
+var dropped = math.Inf(1)
+
+// search returns the cheapest route. A router that cannot be steered costs the
+// most of all the hops that it may take. So the cost falls along every
+// possible hop, and no tie-break makes a loop. Costs must be positive.
+func (m *Mesh) search(from, to Node, cost func(from Node, l *Link) float64) (Route, bool) {
+	const steeringCost = 1e-3 // among equals, take the way that needs no flow
+	type state struct {
+		hops    []Node
+		open    int // hops that have yet to be settled
+		worst   float64
+		next    Node
+		settled bool
+	}
+	states := make([]state, len(m.Routers))
+	frontier := &candidates{{node: to, next: routing.None}}
+	for frontier.Len() > 0 && !states[from].settled {
+		c := heap.Pop(frontier).(candidate)
+		if states[c.node].settled {
+			continue
+		}
+		states[c.node].settled, states[c.node].next = true, c.next
+		for _, back := range m.Routers[c.node].Links {
+			at, s := back.To, &states[back.To]
+			if s.settled {
+				continue
+			}
+			if s.hops == nil {
+				s.hops = m.Hops(at, to)
+				s.open = len(s.hops)
+			}
+			l := m.link(at, c.node)
+			through := c.cost + cost(at, l)
+			if through == dropped {
+				continue
+			}
+			if m.Routers[at].Steerable && l.Named {
+				heap.Push(frontier, candidate{through + steeringCost, at, c.node})
+			}
+			if slices.Contains(s.hops, c.node) {
+				if s.worst, s.open = max(s.worst, through), s.open-1; s.open == 0 {
+					heap.Push(frontier, candidate{s.worst, at, routing.None})
+				}
+			}
+		}
+	}
+	if !states[from].settled {
+		return Route{}, false
+	}
+	everywhere, route := Route{from, to, map[Node]Node{}}, Route{from, to, map[Node]Node{}}
+	for at, s := range states {
+		if s.settled && s.next != routing.None {
+			everywhere.Steer[Node(at)] = s.next
+		}
+	}
+	for _, at := range m.Reach(everywhere) {
+		if next, steered := everywhere.Steer[at]; steered {
+			route.Steer[at] = next
+		}
+	}
+	return route, true
+}
+
+type candidate struct {
+	cost       float64
+	node, next Node
+}
+
+type candidates []candidate
+
+func (c candidates) Len() int           { return len(c) }
+func (c candidates) Less(i, j int) bool { return c[i].cost < c[j].cost }
+func (c candidates) Swap(i, j int)      { c[i], c[j] = c[j], c[i] }
+func (c *candidates) Push(x any)        { *c = append(*c, x.(candidate)) }
+
+func (c *candidates) Pop() any {
+	last := (*c)[len(*c)-1]
+	*c = (*c)[:len(*c)-1]
+	return last
+}
+
+// NextRound returns the routers to tell next, on the way from what they have
+// been told to a route. It returns none when they have it all.
+//
+// A router's turn comes when all that follow it on the route have had theirs.
+// So a packet follows old hops and then only new ones. Routers off the route come last.
+func (m *Mesh) NextRound(r Route, isTold func(Node) bool, leftOver []Node) (round []Node) {
+	ready := map[Node]bool{}
+	order := m.Reach(r)
+	for _, at := range order {
+		prepared := at == r.To || !slices.ContainsFunc(m.Next(r, at), func(next Node) bool { return !ready[next] })
+		if ready[at] = prepared && isTold(at); prepared && !ready[at] {
+			round = append(round, at)
+		}
+	}
+	if len(round) > 0 {
+		return round
+	}
+	return slices.DeleteFunc(slices.Clone(leftOver), func(at Node) bool { return slices.Contains(order, at) })
+}
