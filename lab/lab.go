@@ -53,7 +53,7 @@ func runCommand() *cobra.Command {
 	var names []string
 	long := "Run a scenario. It prints its figures, the summary last, and fails if it misses a limit.\n"
 	for _, s := range scenario.All {
-		names, long = append(names, s.Name), long+fmt.Sprintf("\n  %-12s %s", s.Name, s.About)
+		names, long = append(names, s.Name), long+fmt.Sprintf("\n  %-19s %s", s.Name, s.About)
 	}
 	cmd := &cobra.Command{
 		Use: "run SCENARIO", Short: "Run a scenario", Long: long, ValidArgs: names,
@@ -70,8 +70,11 @@ func runCommand() *cobra.Command {
 	cmd.Flags().StringVar(&options.Cases, "cases", "../shared/openflow", "for conformance: the `DIR` that holds switch-test/")
 	cmd.Flags().StringSliceVar(&options.Parts, "parts", []string{"action", "match", "group", "meter"}, "for conformance: folders or files of switch-test/")
 	cmd.Flags().StringSliceVar(&options.Switches, "switches", []string{"meshflow", "ovs"}, "for conformance: whom to test")
-	cmd.Flags().StringVar(&options.Plot, "plot", "", "for speed: draw the costs into this SVG `FILE`")
-	cmd.Flags().BoolVar(&options.Alone, "alone", false, "for heal, start and scale: leave out olsrd and babeld")
+	cmd.Flags().StringVar(&options.Plot, "plot", "", "draw the results into this `FILE`: SVG for speed, HTML for hybrid")
+	cmd.Flags().IntVar(&options.Rounds, "rounds", 0, "for traffic engineering: repeat `N` times, with seeds from --seed on (default 3; 12 for contention)")
+	cmd.Flags().IntSliceVar(&options.Routers, "routers", []int{50, 100, 250}, "for hybrid: the sizes of the meshes")
+	cmd.Flags().Float64Var(&options.Crowd, "crowd", 0.75, "for hybrid: the `SHARE` of senders that gather around one gateway")
+	cmd.Flags().BoolVar(&options.Alone, "alone", false, "for heal, start, scale and hybrid: leave out olsrd and babeld")
 	cmd.Flags().BoolVar(&options.JSON, "json", false, "print one JSON object, and progress on stderr")
 	return cmd
 }

@@ -111,6 +111,7 @@ func New() (*Config, *pflag.FlagSet) {
 	f.Var(one(&c.MaxFlows, between(1, maxFlows)), "max-flows", "hold at most `N` flows")
 	f.Var(one(&c.ControllerTimeout, duration), "controller-timeout", "a controller that is silent for `TIME` is lost")
 	f.BoolVar(&c.Probes, "link-probes", c.Probes, "test links that carry traffic with echoes, to route around a fault in 0.3 s")
+	c.Traffic.addFlags(f)
 
 	f.Var(one(&c.TLS.Certificate, text), "tls-cert", "this router's certificate `FILE`")
 	f.Var(one(&c.TLS.Key, text), "tls-key", "this router's private key `FILE`")
@@ -153,8 +154,8 @@ func New() (*Config, *pflag.FlagSet) {
 	f.Var(one(&c.Gateway.Interval, duration), "gateway-interval", "`TIME` between rounds of checks, and for a target to answer")
 	f.Var(one(&c.Gateway.Failures, between(1, 1000)), "gateway-failures", "withdraw the default route after `N` failed rounds in a row")
 	f.Var(one(&c.Gateway.Successes, between(1, 1000)), "gateway-successes", "announce it again after `N` good rounds in a row")
+	c.Traffic.addGatewayFlags(f)
 
-	c.Traffic.addFlags(f)
 	c.Discovery.addFlags(f)
 	c.Tools.addFlags(f)
 

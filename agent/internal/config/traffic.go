@@ -22,6 +22,9 @@ func (t *Traffic) addFlags(f *pflag.FlagSet) {
 	t.TunnelMTU = 1420 // WireGuard's, the narrowest link that is common in meshes
 	f.Var(many(&t.Capacities, parseCapacity, maxMeshInterfaces), "capacity", "tell controllers what a mesh interface carries, by the `RULE` \""+capacitySyntax+"\" (repeatable)")
 	f.Var(one(&t.TunnelMTU, between(1280+48, 9000)), "tunnel-mtu", "send tunnels to gateways in packets of up to `N` bytes")
+}
+
+func (t *Traffic) addGatewayFlags(f *pflag.FlagSet) {
 	f.Var(one(&t.Uplink, parseUplinkCapacity), "gateway-capacity", "tell controllers that the uplink carries `DOWN[/UP]`, such as 50mbit/10mbit; 0 takes its shaper's or cable's rate")
 	f.BoolVar(&t.Routed, "gateway-routed", false, "the uplink has no NAT, so open connections may move to and from other such gateways")
 }

@@ -204,7 +204,7 @@ func TestChanging(t *testing.T) {
 		{"PUT watches/b", `{"kind":"prefix","destination":"10.1.0.1","interval_seconds":2}`, 200, `"mode":"fixed"`},
 		{"PUT watches/b", `{"id":"c","kind":"prefix","destination":"10.1.0.1"}`, 400, "the path"},
 		{"DELETE watches/b", "", 204, ""},
-		{"DELETE watches/b", "", 404, "no watch"},
+		{"DELETE watches/b", "", 404, "watches/b"},
 		{"POST watches", `{"kind":"prefix","destination":"10.1.0.0/33"}`, 400, `destination \"10.1.0.0/33\" is not`},
 		{"POST watches", `{"kind":"flow","port":70000}`, 400, "port cannot be the number 70000"},
 		{"POST watches", `{"kind":"link","neighbour":"10.0.0.2"}`, 400, `unknown field \"neighbour\"`},

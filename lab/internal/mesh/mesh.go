@@ -15,6 +15,7 @@ import (
 
 	"meshflow/internal/netns"
 	"meshflow/lab/internal/medium"
+	"meshflow/lab/internal/radio"
 	"meshflow/lab/internal/topology"
 )
 
@@ -28,14 +29,21 @@ type Mesh struct {
 	Graph  *topology.Graph
 	Nodes  []*Node
 	Medium *medium.Medium
-	Dir    string // holds the logs
+	Dir    string      // holds the logs
+	Air    *medium.Air // nil unless the mesh is on a radio channel
 
+	links   [][]radio.Link     // of Air
+	others  []*netns.Namespace // hosts and the Internet
 	hook    string
 	restore map[string][]byte // the machine's sysctls that we raised
 }
 
 // New makes the nodes and the medium, suited to one value of --hook. No daemon runs yet.
-func New(ctx context.Context, g *topology.Graph, hook string) (_ *Mesh, err error) {
+func New(ctx context.Context, g *topology.Graph, hook string) (*Mesh, error) {
+	return build(ctx, g, hook, (*Mesh).wire)
+}
+
+func build(ctx context.Context, g *topology.Graph, hook string, join func(*Mesh) error) (_ *Mesh, err error) {
 	if len(g.Names) > maxNodes {
 		return nil, fmt.Errorf("%d nodes exceed the lab's limit of %d", len(g.Names), maxNodes)
 	}
@@ -57,13 +65,17 @@ func New(ctx context.Context, g *topology.Graph, hook string) (_ *Mesh, err erro
 			return nil, err
 		}
 	}
-	for _, l := range g.Links {
+	return m, join(m)
+}
+
+func (m *Mesh) wire() error {
+	for _, l := range m.Graph.Links {
 		a, b := m.Nodes[l.A].Station, m.Nodes[l.B].Station
 		if err := errors.Join(m.Medium.Reach(a, b, l.AtoB), m.Medium.Reach(b, a, l.BtoA)); err != nil {
-			return nil, err
+			return err
 		}
 	}
-	return m, nil
+	return nil
 }
 
 // growNeighborTables makes room: all namespaces share one table, whose default size suits some thirty.
@@ -97,6 +109,7 @@ func (m *Mesh) addNode(index int, name string) error {
 	if n.Station, err = m.Medium.Add(end, m.hook); err != nil {
 		return err
 	}
+	n.end = end
 	return end.AddAddresses(netip.PrefixFrom(n.IPv4, 16), netip.PrefixFrom(n.IPv6, 64))
 }
 
@@ -107,7 +120,14 @@ func (m *Mesh) Close() error {
 		stopping.Go(n.Stop)
 	}
 	stopping.Wait()
-	errs := []error{m.Medium.Close(), os.RemoveAll(m.Dir)}
+	var errs []error
+	if m.Air != nil {
+		errs = append(errs, m.Air.Close())
+	}
+	errs = append(errs, m.Medium.Close(), os.RemoveAll(m.Dir))
+	for _, ns := range m.others {
+		errs = append(errs, ns.Close())
+	}
 	for _, n := range m.Nodes {
 		errs = append(errs, n.Close(), RemoveInstance(n.Instance))
 	}

@@ -30,6 +30,7 @@ type Node struct {
 	Station    medium.Station
 
 	mesh      *Mesh
+	end       *netns.End
 	processes []*Process
 }
 

@@ -19,7 +19,12 @@ func (n *Node) StartDaemon(daemon string, flags ...string) error {
 	if daemon == "olsrd" {
 		return errors.Join(n.StartOlsrd(4, ""), n.StartOlsrd(6, ""))
 	}
-	_, err := n.Spawn("babeld", "-c", os.DevNull, "-I", "", "-S", n.File(".babel"), "-w", Interface)
+	return n.StartBabeld()
+}
+
+// StartBabeld runs babeld, with further lines of configuration.
+func (n *Node) StartBabeld(settings ...string) error {
+	_, err := n.Spawn("babeld", append(Each("-C", settings), "-c", os.DevNull, "-I", "", "-S", n.File(".babel"), "-w", Interface)...)
 	return err
 }
 

@@ -14,7 +14,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/vishvananda/netlink"
 	"golang.org/x/net/icmp"
 	"golang.org/x/net/ipv4"
 	"golang.org/x/net/ipv6"
@@ -100,15 +99,9 @@ func receive(listener net.Listener, block []byte, size int, deadline time.Time) 
 }
 
 // BytesSent returns the count of the node's mesh interface.
-func (n *Node) BytesSent() (bytes uint64, err error) {
-	err = n.Do(func() error {
-		link, err := netlink.LinkByName(Interface)
-		if err == nil {
-			bytes = link.Attrs().Statistics.TxBytes
-		}
-		return err
-	})
-	return bytes, err
+func (n *Node) BytesSent() (uint64, error) {
+	counts, err := statistics(n.end)
+	return counts.TxBytes, err
 }
 
 // StreamPort is the UDP port that streams go to.

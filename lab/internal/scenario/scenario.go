@@ -24,6 +24,11 @@ type Options struct {
 	Plot     string
 	Alone    bool // without olsrd and babeld
 
+	// For traffic engineering:
+	Rounds  int // 0 leaves it to the scenario
+	Routers []int
+	Crowd   float64
+
 	// For conformance:
 	Cases           string
 	Parts, Switches []string
@@ -48,6 +53,16 @@ var All = []Scenario{
 	{"discover", "routers among legacy ones find the controller, and it the whole graph", discover},
 	{"monitor", "pushed rates against polling, on bursty traffic", monitor},
 	{"fleet", "the controller with a simulated router for each node of --topology", fleetScenario},
+	{"radio", "the radio model against arithmetic", radioCheck},
+	{"balance", "two uplinks behind NAT, with all clients nearer to one", balance},
+	{"contention", "a second transfer takes the quieter of two equal relays", contention},
+	{"reserve", "a reservation holds under overload, a cut link and a restart", reserve},
+	{"gateway-saturation", "open flows leave a full uplink", gatewaySaturation},
+	{"relay-saturation", "one of two flows leaves a full relay", relaySaturation},
+	{"relay-failure", "the relay that a flow was moved to dies", relayFailure},
+	{"controller-failure", "the controller that moved a flow dies, and returns", controllerFailure},
+	{"roaming", "a client walks past four routers", roaming},
+	{"hybrid", "large, partly programmable meshes under load, beside OLSR alone, olsrd and babeld", hybrid},
 	{"conformance", "os-ken's OpenFlow 1.3 switch test, on meshflow and on Open vSwitch", conformance},
 	{"speed", "the CPU time of a forwarded packet, beside the kernel and Open vSwitch", speed},
 	{"tables", "the time and memory that 100,000 flows take, beside Open vSwitch", tables},

@@ -1,0 +1,177 @@
+// Package load makes traffic for the lab's experiments, and measures what becomes of it.
+package load
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"math/rand/v2"
+	"net"
+	"net/netip"
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"meshflow/lab/internal/mesh"
+)
+
+// FrameBytes is the size of a steady flow's Ethernet frames. All its rates count them whole.
+const FrameBytes = 1200
+
+// A Flow is UDP over IPv4 at a constant rate.
+type Flow struct {
+	From, To *mesh.Host
+	Kbps     float64
+}
+
+// Steady sends flows, and remembers each packet's fate.
+type Steady struct {
+	flows   []*steadyFlow
+	stop    context.CancelFunc
+	running sync.WaitGroup
+	mu      sync.Mutex // guards the flows' packets
+}
+
+type steadyFlow struct {
+	sender, receiver *net.UDPConn
+	target           netip.AddrPort
+	interval         time.Duration
+	due              time.Time
+	packets          []packet
+}
+
+type packet struct {
+	sent  time.Time
+	late  time.Duration // behind its schedule
+	delay time.Duration // 0 until it arrives
+}
+
+// Start sends the flows until Stop.
+func Start(flows ...Flow) (*Steady, error) {
+	ctx, stop := context.WithCancel(context.Background())
+	s, random := &Steady{stop: stop}, rand.New(rand.NewPCG(1, 0))
+	for _, flow := range flows {
+		f := &steadyFlow{interval: time.Duration(8 * FrameBytes / flow.Kbps * float64(time.Millisecond))}
+		s.flows = append(s.flows, f)
+		if err := errors.Join(listen(flow.From, &f.sender), listen(flow.To, &f.receiver)); err != nil {
+			s.Stop()
+			return nil, err
+		}
+		f.target = netip.AddrPortFrom(flow.To.IPv4, f.receiver.LocalAddr().(*net.UDPAddr).AddrPort().Port())
+		s.running.Go(func() { s.receive(f) })
+	}
+	for _, f := range s.flows { // out of step, or they would meet in every queue
+		f.due = time.Now().Add(time.Duration(random.Int64N(int64(f.interval))))
+	}
+	s.running.Go(func() { s.send(ctx) })
+	return s, nil
+}
+
+func listen(in *mesh.Host, conn **net.UDPConn) error {
+	return in.Do(func() (err error) {
+		if *conn, err = net.ListenUDP("udp4", &net.UDPAddr{IP: in.IPv4.AsSlice()}); err != nil {
+			return err
+		}
+		raw, err := (*conn).SyscallConn()
+		if err != nil {
+			return err
+		}
+		return raw.Control(func(fd uintptr) { // so that a busy machine's pauses lose nothing
+			_ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 4<<20)
+		})
+	})
+}
+
+func (s *Steady) send(ctx context.Context) {
+	payload := make([]byte, FrameBytes-14-20-8)
+	for ctx.Err() == nil {
+		f := slices.MinFunc(s.flows, func(a, b *steadyFlow) int { return a.due.Compare(b.due) })
+		time.Sleep(time.Until(f.due))
+		s.mu.Lock()
+		binary.BigEndian.PutUint32(payload, uint32(len(f.packets)))
+		f.packets, f.due = append(f.packets, packet{sent: time.Now(), late: time.Since(f.due)}), f.due.Add(f.interval)
+		s.mu.Unlock()
+		_, _ = f.sender.WriteToUDPAddrPort(payload, f.target) // counts as lost
+	}
+}
+
+func (s *Steady) receive(f *steadyFlow) {
+	for number := make([]byte, 4); ; {
+		if _, err := f.receiver.Read(number); err != nil {
+			return
+		}
+		s.mu.Lock()
+		if at := int(binary.BigEndian.Uint32(number)); at < len(f.packets) && f.packets[at].delay == 0 {
+			f.packets[at].delay = time.Since(f.packets[at].sent)
+		}
+		s.mu.Unlock()
+	}
+}
+
+// Stop ends the flows. Packets still under way count as lost.
+func (s *Steady) Stop() {
+	s.stop()
+	for _, f := range s.flows {
+		_, _ = f.sender.Close(), f.receiver.Close() // nothing is buffered
+	}
+	s.running.Wait()
+}
+
+// A Tally is what became of the packets that were sent in some period.
+type Tally struct {
+	Kbps       float64 // that arrived
+	Loss       float64 // from 0 to 1
+	Late       float64 // the share that this machine was too slow to send on time
+	LongestGap time.Duration
+	delays     []time.Duration // sorted
+}
+
+// DelayMs returns a quantile of the delays, such as 0.5 for the median.
+func (t Tally) DelayMs(quantile float64) float64 {
+	if len(t.delays) == 0 {
+		return 0
+	}
+	return float64(t.delays[int(quantile*float64(len(t.delays)-1))]) / float64(time.Millisecond)
+}
+
+// Between tallies some flows, given by their index, or else all.
+func (s *Steady) Between(from, to time.Time, flows ...int) (t Tally) {
+	const lateAfter = 20 * time.Millisecond
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	var sent, late float64
+	for i, f := range s.flows {
+		if len(flows) > 0 && !slices.Contains(flows, i) {
+			continue
+		}
+		last := from
+		for _, p := range f.packets {
+			if p.sent.Before(from) || p.sent.After(to) {
+				continue
+			}
+			if sent++; p.late > lateAfter {
+				late++
+			}
+			if p.delay > 0 {
+				t.delays, t.LongestGap, last = append(t.delays, p.delay), max(t.LongestGap, p.sent.Sub(last)), p.sent
+			}
+		}
+		t.LongestGap = max(t.LongestGap, to.Sub(last))
+	}
+	slices.Sort(t.delays)
+	arrived := float64(len(t.delays))
+	t.Kbps, t.Loss, t.Late = arrived*8*FrameBytes/1000/to.Sub(from).Seconds(), 1-arrived/max(sent, 1), late/max(sent, 1)
+	return t
+}
+
+// Watch tallies the coming period, and waits a little longer for its last packets.
+func (s *Steady) Watch(ctx context.Context, period time.Duration, flows ...int) (Tally, error) {
+	from := time.Now()
+	err := mesh.Pause(ctx, period+Flight)
+	return s.Between(from, from.Add(period), flows...), err
+}
+
+// Flight is how long a packet may be under way before it counts as lost.
+const Flight = 500 * time.Millisecond

@@ -1,0 +1,61 @@
+package mesh
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"meshflow/lab/internal/medium"
+	"meshflow/lab/internal/radio"
+	"meshflow/lab/internal/topology"
+)
+
+// NewOnAir makes a mesh whose frames take airtime on one channel. Its graph is that of the first links.
+func NewOnAir(ctx context.Context, links [][]radio.Link, hook string, seed uint64) (*Mesh, error) {
+	g := topology.New(len(links))
+	for a := range links {
+		for _, l := range links[a] {
+			if a < l.To {
+				g.Links = append(g.Links, topology.Link{A: a, B: l.To, AtoB: l.Delivery, BtoA: l.Delivery})
+			}
+		}
+	}
+	return build(ctx, g, hook, func(m *Mesh) (err error) {
+		var stations []medium.Station
+		for _, n := range m.Nodes {
+			// The air needs each frame whole and by itself.
+			if err := errors.Join(n.end.SuitXDP(), n.end.Offloads(map[string]bool{"rx-gro": false})); err != nil {
+				return err
+			}
+			stations = append(stations, n.Station)
+		}
+		if m.Air, err = m.Medium.Radio(stations, seed); err == nil {
+			m.SetLinks(links)
+		}
+		return err
+	})
+}
+
+// SetLinks replaces who hears whom on the air.
+func (m *Mesh) SetLinks(links [][]radio.Link) {
+	m.links = links
+	m.Air.SetLinks(links)
+}
+
+// Silence takes a node off the air, as if it had lost power.
+func (m *Mesh) Silence(n *Node) {
+	at, links := slices.Index(m.Nodes, n), make([][]radio.Link, len(m.links))
+	for from := range links {
+		links[from] = slices.DeleteFunc(slices.Clone(m.links[from]), func(l radio.Link) bool { return from == at || l.To == at })
+	}
+	m.SetLinks(links)
+}
+
+// Move has the links follow a field for some time.
+func (m *Mesh) Move(ctx context.Context, period time.Duration, field func(elapsed time.Duration) radio.Field) (err error) {
+	for began := time.Now(); time.Since(began) < period && err == nil; err = Pause(ctx, 200*time.Millisecond) {
+		m.SetLinks(field(time.Since(began)).Links())
+	}
+	return err
+}
