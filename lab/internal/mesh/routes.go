@@ -94,3 +94,13 @@ func (m *Mesh) Converged() error {
 	}
 	return nil
 }
+
+// HasRoute fails unless the node's kernel has a route to an address.
+func (n *Node) HasRoute(to netip.Addr) error {
+	return n.Do(func() error {
+		if _, err := netlink.RouteGet(to.AsSlice()); err != nil {
+			return fmt.Errorf("%s has no route to %v: %w", n.Name, to, err)
+		}
+		return nil
+	})
+}

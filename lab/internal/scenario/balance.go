@@ -19,7 +19,6 @@ var twoUplinks = site{
 
 // balance has each client fetch files four at a time, beside connections that stay open throughout.
 func balance(ctx context.Context, r *Run) error {
-	const parallel, fileBytes = 4, 64 << 10
 	s := twoUplinks
 	s.nat = true
 	all, err := r.compare(ctx, s, 3, func(t *trial) error {
@@ -36,8 +35,8 @@ func balance(ctx context.Context, r *Run) error {
 		chat()
 		err1 := mesh.Pause(ctx, time.Second)
 		for client := range maps.Values(t.client) {
-			for range parallel {
-				downloads.Repeat(client, t.internet.IPv4, fileBytes)
+			for _, kilobytes := range []int64{20, 50, 100, 200} {
+				downloads.Repeat(client, t.internet.IPv4, 1000*kilobytes)
 			}
 		}
 		err2 := t.awaitRelief(ctx)

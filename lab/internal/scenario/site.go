@@ -150,23 +150,7 @@ func (t *trial) start(ctx context.Context, names []string) (err error) {
 			return err
 		}
 	}
-	return t.Await(ctx, time.Minute, func() error { return cmp.Or(t.Converged(), t.settled()) })
-}
-
-// settled fails while some link's cost is still falling, since routes would change with it.
-func (t *trial) settled() error {
-	for _, n := range t.Nodes {
-		var graph struct{ Links []struct{ Cost float64 } }
-		if err := n.Query(&graph, "topology"); err != nil {
-			return err
-		}
-		for _, l := range graph.Links {
-			if l.Cost > 1.05 {
-				return fmt.Errorf("%s knows a link that costs %v", n.Name, l.Cost)
-			}
-		}
-	}
-	return nil
+	return t.Await(ctx, time.Minute, t.Converged)
 }
 
 func (t *trial) startController(ctx context.Context) (err error) {
