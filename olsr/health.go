@@ -14,6 +14,8 @@ type health struct {
 	failed bool // its probes have stopped returning
 	silent bool // and no HELLO has come since
 
+	abandonedAt instant
+
 	flaps       float64 // halves every flapHalfLife
 	lastFlap    instant
 	dampedUntil instant
@@ -55,7 +57,7 @@ func (r *Router) abandon(l *link) {
 	if !slices.ContainsFunc(r.routes, func(route Route) bool { return route.hop() == lost }) {
 		return
 	}
-	r.routes = slices.Clone(r.routes)
+	l.abandonedAt, r.routes = r.now, slices.Clone(r.routes)
 	for i := range r.routes {
 		route := &r.routes[i]
 		if route.Alternate == lost {
@@ -68,6 +70,15 @@ func (r *Router) abandon(l *link) {
 	r.routeTimer.hurry(r.now + publishing)
 	r.tcTimer.hurry(r.now + r.jitter(alarmJitter))
 	r.alarmed = true
+}
+
+// welcomeBack takes back the news of a link's loss as quickly as it went out. The
+// backoff that the loss has caused would otherwise cut routers off for seconds.
+func (r *Router) welcomeBack(l *link) {
+	if r.now-l.abandonedAt < 2*r.config.TCInterval {
+		l.iface.helloTimer.hurry(r.now + r.jitter(alarmJitter))
+		r.tcTimer.hurry(r.now + helloJitter + r.jitter(helloJitter))
+	}
 }
 
 // alarmJitter keeps the two ends of a link from speaking at the same moment.

@@ -196,6 +196,8 @@ func (r *Router) evaluate(l *link) {
 	}
 	if cost == Unusable && l.cost != Unusable {
 		r.abandon(l)
+	} else if l.cost == Unusable && cost != Unusable {
+		r.welcomeBack(l)
 	}
 	l.state, l.cost = state, cost
 	r.neighborChanged(l.neighbor)

@@ -50,6 +50,21 @@ func TestASilentCutHealsWithin300Milliseconds(t *testing.T) {
 	}
 }
 
+func TestABriefFaultIsForgivenAtOnceEvenInARestlessMesh(t *testing.T) {
+	for seed := range uint64(40) {
+		s := New(topology.Grid(6, 1), olsr.DefaultConfig(), seed)
+		s.Probe(2, 3)
+		s.Run(3*time.Second + time.Duration(seed)*100*time.Millisecond) // the start has made the routers back off
+		s.setDelivery(2, 3, 0)
+		s.Run(400 * time.Millisecond)
+		_, cut := s.Walk(0, 5)
+		s.setDelivery(2, 3, 1)
+		if s.Run(time.Second); cut == nil || s.Converged() != nil {
+			t.Errorf("seed %d: during the fault %v, and after it %v", seed, cut, s.Converged())
+		}
+	}
+}
+
 func TestALossyLinkDoesNotFlapInAnHour(t *testing.T) {
 	for seed := range uint64(5) {
 		s := New(topology.Grid(2, 1), olsr.DefaultConfig(), seed)
