@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"meshflow/flowtable"
+	"meshflow/internal/precedence"
 )
 
 const (
@@ -102,7 +103,7 @@ func (s *Switch) dial(ctx context.Context, c *controller, patience time.Duration
 		c.endpoints = endpoints
 		s.updateGuard()
 	})
-	return (&net.Dialer{Timeout: patience}).DialContext(ctx, "tcp", c.target.address())
+	return (&net.Dialer{Timeout: patience, Control: precedence.Mark}).DialContext(ctx, "tcp", c.target.address())
 }
 
 // lose notes the end of an attempt, and reports whether it had connected.

@@ -94,8 +94,7 @@ func parseHTTP(text string) (netip.AddrPort, error) {
 }
 
 // listen also returns where it listens, since port 0 picks one. Either wildcard serves both families.
-func listen(at netip.AddrPort) (net.Listener, netip.AddrPort, error) {
-	var config net.ListenConfig
+func listen(at netip.AddrPort, config net.ListenConfig) (net.Listener, netip.AddrPort, error) {
 	config.SetMultipathTCP(false) // Go's default, under which some socket options fail
 	l, err := config.Listen(context.Background(), "tcp", at.String())
 	if err != nil {

@@ -52,7 +52,7 @@ func TestAWildcardServesBothFamilies(t *testing.T) {
 	defer ns.Close()
 	for _, wildcard := range []string{"0.0.0.0:0", "[::]:0"} {
 		testenv.Check(t, ns.Do(func() error {
-			l, at, err := listen(netip.MustParseAddrPort(wildcard))
+			l, at, err := listen(netip.MustParseAddrPort(wildcard), net.ListenConfig{})
 			if err != nil {
 				return err
 			}

@@ -21,6 +21,7 @@ import (
 	"meshflow/controller/internal/datadir"
 	"meshflow/controller/internal/rest"
 	"meshflow/controller/internal/store"
+	"meshflow/internal/precedence"
 )
 
 const (
@@ -127,7 +128,7 @@ func run(ctx context.Context, o options, log *slog.Logger, version string) error
 		}
 		defer listeners[i].Close()
 	}
-	browsers, page, err := listen(o.http)
+	browsers, page, err := listen(o.http, net.ListenConfig{})
 	if err != nil {
 		return fmt.Errorf("%w: choose another address with --http", err)
 	}
@@ -177,7 +178,7 @@ func listenForRouters(e *endpoint, dir datadir.Dir) (l net.Listener, err error) 
 			return nil, err
 		}
 	}
-	if l, e.AddrPort, err = listen(e.AddrPort); err != nil {
+	if l, e.AddrPort, err = listen(e.AddrPort, net.ListenConfig{Control: precedence.Mark}); err != nil {
 		return nil, fmt.Errorf("%w: choose another address with --listen", err)
 	}
 	if e.tls {

@@ -132,21 +132,24 @@ func (v conversation) flows() (flows []traffic.Flow) {
 	}
 	owner, inside := v.announcer(v.pair.Destination.Addr())
 	starts := slices.DeleteFunc(slices.Clone(v.sightings), func(s sighting) bool { return !s.Enters })
-	if len(starts) == 0 { // a legacy router is the source, and the flow is ours from the first router that sees it
+	if len(starts) == 0 {
 		origin := v.origin(owner.by)
 		if origin == nil {
 			return nil
 		}
-		starts = []sighting{v.entry(origin)}
-		approach := base
-		approach.From, approach.To, approach.Kbps, approach.Fixed = origin.index, starts[0].by.index, starts[0].kbps, true
-		flows = append(flows, approach)
+		first := v.entry(origin)
+		if origin.role != routing.Legacy { // its report is under way, or the flow has ended
+			first.by, base.Fixed = origin, true
+		} else { // the flow is ours from the first router that sees it
+			flows = append(flows, traffic.Flow{Pair: v.pair, Seen: base.Seen, From: origin.index, To: first.by.index, Kbps: first.kbps, Fixed: true})
+		}
+		starts = []sighting{first}
 	}
 	for _, start := range starts {
 		f := base
 		f.From, f.Kbps, f.Leaves = start.by.index, start.kbps, !inside
-		f.Meters = start.by.role != routing.Legacy && !start.Own && len(starts) == 1 && start.by != owner.by
-		if f.Fixed = len(starts) > 1; !inside {
+		f.Meters = !f.Fixed && start.by.role != routing.Legacy && !start.Own && len(starts) == 1 && start.by != owner.by
+		if f.Fixed = f.Fixed || len(starts) > 1; !inside {
 			flows = append(flows, v.outbound(f, start)...)
 		} else if start.by != owner.by {
 			f.To, f.Fixed = owner.by.index, f.Fixed || !v.steerable(owner, start)

@@ -1,6 +1,7 @@
 package rest
 
 import (
+	"cmp"
 	"net/http"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -11,17 +12,15 @@ import (
 )
 
 func (s *server) metrics(w http.ResponseWriter, r *http.Request) error {
-	mesh, err := s.Mesh.Snapshot(r.Context())
-	if err != nil {
-		return err
-	}
-	watches, err := s.Mesh.Watches(r.Context())
-	if err != nil {
+	mesh, err1 := s.Mesh.Snapshot(r.Context())
+	watches, err2 := s.Mesh.Watches(r.Context())
+	traffic, err3 := s.Mesh.Traffic(r.Context())
+	if err := cmp.Or(err1, err2, err3); err != nil {
 		return err
 	}
 	// A registry for each scrape lets the errors above be the answer, and leaves etcd's metrics out.
 	registry := prometheus.NewRegistry()
-	registry.MustRegister(scrape{s.Version, mesh, watches}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	registry.MustRegister(scrape{s.Version, mesh, watches, traffic}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	promhttp.HandlerFor(registry, promhttp.HandlerOpts{}).ServeHTTP(w, r)
 	return nil
 }
@@ -31,6 +30,7 @@ type scrape struct {
 	version string
 	mesh    core.Snapshot
 	watches []core.WatchState
+	traffic core.Traffic
 }
 
 func (scrape) Describe(chan<- *prometheus.Desc) {}
@@ -41,6 +41,7 @@ func (s scrape) Collect(out chan<- prometheus.Metric) {
 	e.work(s.mesh.Stats)
 	e.routers(s.mesh)
 	e.links(s.mesh.Links)
+	e.traffic(s.traffic)
 	rate := e.gauge("watch_bytes_per_second", "The rate of a watch that is being measured.", "watch")
 	cost := e.counter("watch_messages_total", "Messages that measuring a watch has cost.", "watch")
 	for _, w := range s.watches {
@@ -125,5 +126,30 @@ func (e emitter) links(links []core.Link) {
 				emit(*value*m.scale, l.Source.String(), l.Target.String())
 			}
 		}
+	}
+}
+
+func (e emitter) traffic(t core.Traffic) {
+	moved := map[string]float64{"relief": 0, "contention": 0}
+	for _, f := range t.Flows {
+		if f.Policy != "" {
+			moved[f.Policy]++
+		}
+	}
+	flows := e.gauge("moved_flows", "Flows that a policy keeps off OLSR's path.", "policy")
+	for policy, count := range moved {
+		flows(count, policy)
+	}
+	e.gauge("congested", "Airspaces, links, queues and uplinks that are over 80% full.")(float64(len(t.Congested)))
+	uplink := e.gauge("uplink_bytes_per_second", "The traffic of a gateway's uplink.", "gateway", "direction")
+	for _, g := range t.Gateways {
+		if g.Uplink != nil {
+			uplink(g.Uplink.Down/8, g.Address.String(), "down")
+			uplink(g.Uplink.Up/8, g.Address.String(), "up")
+		}
+	}
+	met := e.gauge("reservation_met", "1 while a reservation holds.", "reservation")
+	for _, r := range t.Reservations {
+		met(map[bool]float64{true: 1}[r.Problem == ""], r.ID)
 	}
 }

@@ -137,6 +137,148 @@ paths:
       responses:
         "204": {description: It has ended}
         default: {$ref: "#/components/responses/Error"}
+  /api/v1/traffic:
+    get:
+      operationId: getTraffic
+      summary: The flows with their paths, and what is congested
+      responses:
+        "200":
+          description: The answer
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [flows, congested]
+                properties:
+                  flows: {type: array, items: {$ref: "#/components/schemas/Flow"}}
+                  congested: {type: array, items: {$ref: "#/components/schemas/Congestion"}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/gateways:
+    get:
+      operationId: listGateways
+      summary: The gateways with their loads and shares
+      responses:
+        "200":
+          description: The answer
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [gateways]
+                properties:
+                  gateways: {type: array, items: {$ref: "#/components/schemas/Gateway"}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/policies:
+    get:
+      operationId: getPolicies
+      summary: Which kinds of traffic engineering are at work
+      responses:
+        "200": {$ref: "#/components/responses/Policies"}
+        default: {$ref: "#/components/responses/Error"}
+    put:
+      operationId: setPolicies
+      summary: Switch the policies that the body names
+      security: [{token: []}]
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/Policies"}}}}
+      responses:
+        "200": {$ref: "#/components/responses/Policies"}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/reservations:
+    get:
+      operationId: listReservations
+      summary: All reservations with their state
+      responses:
+        "200":
+          description: The answer
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [reservations]
+                properties:
+                  reservations: {type: array, items: {$ref: "#/components/schemas/ReservationState"}}
+        default: {$ref: "#/components/responses/Error"}
+    post:
+      operationId: createReservation
+      summary: Reserve a rate
+      description: One that no path can carry gives 409 with the reason.
+      security: [{token: []}]
+      requestBody: {$ref: "#/components/requestBodies/Reservation"}
+      responses:
+        "201": {$ref: "#/components/responses/Reservation"}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/reservations/{id}:
+    parameters: [{name: id, in: path, required: true, schema: {type: string}}]
+    get:
+      operationId: getReservation
+      summary: A reservation with its state
+      responses:
+        "200": {description: The reservation, content: {application/json: {schema: {$ref: "#/components/schemas/ReservationState"}}}}
+        default: {$ref: "#/components/responses/Error"}
+    put:
+      operationId: setReservation
+      summary: Create or replace a reservation
+      security: [{token: []}]
+      requestBody: {$ref: "#/components/requestBodies/Reservation"}
+      responses:
+        "200": {$ref: "#/components/responses/Reservation"}
+        "201": {$ref: "#/components/responses/Reservation"}
+        default: {$ref: "#/components/responses/Error"}
+    delete:
+      operationId: deleteReservation
+      summary: End a reservation
+      security: [{token: []}]
+      responses:
+        "204": {description: It has ended}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/gateway-rules:
+    get:
+      operationId: listGatewayRules
+      summary: All gateway rules with their state
+      responses:
+        "200":
+          description: The answer
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [gateway_rules]
+                properties:
+                  gateway_rules: {type: array, items: {$ref: "#/components/schemas/GatewayRuleState"}}
+        default: {$ref: "#/components/responses/Error"}
+    post:
+      operationId: createGatewayRule
+      summary: Pin or block a gateway
+      description: One that contradicts another gives 409.
+      security: [{token: []}]
+      requestBody: {$ref: "#/components/requestBodies/GatewayRule"}
+      responses:
+        "201": {$ref: "#/components/responses/GatewayRule"}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/gateway-rules/{id}:
+    parameters: [{name: id, in: path, required: true, schema: {type: string}}]
+    get:
+      operationId: getGatewayRule
+      summary: A gateway rule with its state
+      responses:
+        "200": {description: The gateway rule, content: {application/json: {schema: {$ref: "#/components/schemas/GatewayRuleState"}}}}
+        default: {$ref: "#/components/responses/Error"}
+    put:
+      operationId: setGatewayRule
+      summary: Create or replace a gateway rule
+      security: [{token: []}]
+      requestBody: {$ref: "#/components/requestBodies/GatewayRule"}
+      responses:
+        "200": {$ref: "#/components/responses/GatewayRule"}
+        "201": {$ref: "#/components/responses/GatewayRule"}
+        default: {$ref: "#/components/responses/Error"}
+    delete:
+      operationId: deleteGatewayRule
+      summary: End a gateway rule
+      security: [{token: []}]
+      responses:
+        "204": {description: It has ended}
+        default: {$ref: "#/components/responses/Error"}
   /api/v1/events:
     get:
       operationId: streamEvents
@@ -170,7 +312,12 @@ components:
     target: {name: target, in: path, required: true, schema: {$ref: "#/components/schemas/Address"}}
   requestBodies:
     Watch: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/Watch"}}}}
+    Reservation: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/Reservation"}}}}
+    GatewayRule: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/GatewayRule"}}}}
   responses:
+    Policies: {description: The policies, content: {application/json: {schema: {$ref: "#/components/schemas/Policies"}}}}
+    Reservation: {description: The reservation as it is stored, content: {application/json: {schema: {$ref: "#/components/schemas/Reservation"}}}}
+    GatewayRule: {description: The rule as it is stored, content: {application/json: {schema: {$ref: "#/components/schemas/GatewayRule"}}}}
     Metric: {description: The metric, content: {application/json: {schema: {$ref: "#/components/schemas/MetricSetting"}}}}
     Watch: {description: The watch as it is stored, content: {application/json: {schema: {$ref: "#/components/schemas/Watch"}}}}
     Error:
@@ -271,6 +418,7 @@ components:
         connected_at: {$ref: "#/components/schemas/Time"}
         flows: {type: integer, description: Those of this controller}
         overloaded: {type: boolean}
+        airtime: {type: number, description: The share of time that it and its neighbours want to transmit in}
     RouterDetail:
       allOf:
         - $ref: "#/components/schemas/Router"
@@ -374,6 +522,99 @@ components:
                 properties:
                   at: {$ref: "#/components/schemas/Time"}
                   bits_per_second: {type: number}
+    Policies:
+      type: object
+      properties:
+        relief: {type: boolean}
+        contention: {type: boolean}
+        balancing: {type: boolean}
+    Flow:
+      type: object
+      description: >-
+        The traffic between two addresses, from the first programmable router that sees it.
+        One that has been moved has olsr_routers, policy, reason and moved_at.
+      required: [source, destination, bits_per_second, routers, leaves]
+      properties:
+        source: {$ref: "#/components/schemas/Address"}
+        destination: {$ref: "#/components/schemas/Address"}
+        bits_per_second: {type: number, description: Before any meter}
+        routers: {$ref: "#/components/schemas/Addresses"}
+        leaves: {type: boolean, description: By the last router's uplink}
+        olsr_routers: {$ref: "#/components/schemas/Addresses"}
+        policy: {type: string, enum: [relief, contention]}
+        reason: {type: string}
+        moved_at: {$ref: "#/components/schemas/Time"}
+        limit_bits_per_second: {type: number, description: For a reservation's sake}
+    Congestion:
+      type: object
+      required: [kind, router, load, reason]
+      properties:
+        kind: {type: string, enum: [air, link, queue, uplink]}
+        router: {$ref: "#/components/schemas/Address"}
+        neighbor: {$ref: "#/components/schemas/Address"}
+        load: {type: number, description: "What is offered, so it can exceed 1"}
+        reason: {type: string}
+        alarms_held_until: {$ref: "#/components/schemas/Time"}
+    Gateway:
+      type: object
+      required: [address]
+      properties:
+        address: {$ref: "#/components/schemas/Address"}
+        uplink:
+          type: object
+          description: A legacy gateway reports none. Capacities are in bit/s, and 0 if unknown.
+          properties:
+            nat: {type: boolean}
+            takes_tunnels: {type: boolean}
+            down_bits_per_second: {type: number}
+            up_bits_per_second: {type: number}
+            down_capacity: {type: number}
+            up_capacity: {type: number}
+        shares:
+          type: array
+          description: Where new connections go that OLSR would send here
+          items:
+            type: object
+            properties:
+              gateway: {$ref: "#/components/schemas/Address"}
+              part: {type: number}
+        reason: {type: string}
+        shared_at: {$ref: "#/components/schemas/Time"}
+    Reservation:
+      type: object
+      required: [source, destination, bits_per_second]
+      properties:
+        id: {type: string}
+        source: {$ref: "#/components/schemas/Prefix"}
+        destination: {$ref: "#/components/schemas/Prefix"}
+        bits_per_second: {type: number, minimum: 1000, description: Of Ethernet frames}
+        max_delay_ms: {type: number, minimum: 0}
+        admitted_at: {$ref: "#/components/schemas/Time"}
+    ReservationState:
+      allOf:
+        - $ref: "#/components/schemas/Reservation"
+        - type: object
+          required: [id, routers]
+          properties:
+            routers: {$ref: "#/components/schemas/Addresses"}
+            delay_ms: {type: number, description: Estimated}
+            problem: {type: string, description: Why it is not met}
+    GatewayRule:
+      type: object
+      description: A prefix that is left out means all addresses.
+      required: [action, gateway]
+      properties:
+        id: {type: string}
+        source: {$ref: "#/components/schemas/Prefix"}
+        destination: {$ref: "#/components/schemas/Prefix"}
+        action: {type: string, enum: [pin, block]}
+        gateway: {$ref: "#/components/schemas/Address"}
+    GatewayRuleState:
+      allOf:
+        - $ref: "#/components/schemas/GatewayRule"
+        - type: object
+          properties:
+            problem: {type: string, description: "Why it does not hold, or not for all"}
     Event:
       type: object
       required: [at, kind]
@@ -383,8 +624,13 @@ components:
           type: string
           description: >-
             router-connected, router-disconnected, router-appeared, router-vanished, link-up, link-down,
-            networks-changed, rerouted, overloaded, relieved, rate or lost
+            networks-changed, rerouted, overloaded, relieved, rate, flow-moved, shares-changed,
+            reservation-met, reservation-unmet or lost
         router: {$ref: "#/components/schemas/Address"}
         neighbor: {$ref: "#/components/schemas/Address"}
         watch: {type: string}
         bits_per_second: {type: number, description: Of a rate event; left out when it is zero}
+        source: {$ref: "#/components/schemas/Prefix"}
+        destination: {$ref: "#/components/schemas/Prefix"}
+        reservation: {type: string}
+        reason: {type: string}

@@ -161,6 +161,10 @@ func TestReading(t *testing.T) {
 		{"watches", 200, `{"watches":[{"id":"uplink"`},
 		{"watches/uplink", 200, `"bits_per_second":8000000`},
 		{"watches/other", 404, "there is no"},
+		{"traffic", 200, `"policy":"relief","reason":"The air around`},
+		{"gateways", 200, `"shares":[{"gateway":"10.0.0.1","part":0.5}`},
+		{"reservations/camera", 200, `"delay_ms":12`},
+		{"gateway-rules", 200, `{"gateway_rules":[{"id":"office"`},
 		{"nothing", 404, "openapi.yaml"},
 	} {
 		c.want(request("GET /api/v1/"+step.path, ""), step.status, step.part)
@@ -169,7 +173,7 @@ func TestReading(t *testing.T) {
 	c.want(request("GET /metrics", ""), 200,
 		`meshflow_routers{family="ipv4",kind="legacy"} 2`, `meshflow_link_etx{source="10.0.0.3",target="10.0.0.1"} 4`,
 		`meshflow_link_delay_seconds{source="10.0.0.1",target="10.0.0.2"} 0.001`, `meshflow_watch_bytes_per_second{watch="uplink"} 1e+06`,
-		`meshflow_controller_messages_total{direction="sent"} 7`, "process_resident_memory_bytes")
+		`meshflow_controller_messages_total{direction="sent"} 7`, `meshflow_reservation_met{reservation="camera"} 1`, "process_resident_memory_bytes")
 }
 
 func TestLargeAnswersAreCompressed(t *testing.T) {
@@ -205,6 +209,14 @@ func TestChanging(t *testing.T) {
 		{"PUT watches/b", `{"id":"c","kind":"prefix","destination":"10.1.0.1"}`, 400, "the path"},
 		{"DELETE watches/b", "", 204, ""},
 		{"DELETE watches/b", "", 404, "watches/b"},
+		{"PUT policies", `{"relief":false}`, 200, `{"relief":false,"contention":true,"balancing":true}`},
+		{"POST reservations", `{"source":"10.1.0.0/24","destination":"10.2.0.1","bits_per_second":1e6}`, 409, "no router of the mesh announces 10.1.0.0/24"},
+		{"POST reservations", `{"source":"10.1.0.0/24","destination":"2001:db8::1","bits_per_second":1e6}`, 400, "one address family"},
+		{"POST reservations", `{"source":"10.1.0.0/24","destination":"10.2.0.1"}`, 400, "bits_per_second"},
+		{"PUT gateway-rules/a", `{"source":"10.1.0.0/16","action":"Pin","gateway":"10.0.0.1"}`, 201, `"destination":"0.0.0.0/0","action":"pin"`},
+		{"PUT gateway-rules/b", `{"source":"10.1.0.0/16","action":"block","gateway":"10.0.0.2"}`, 409, "only blocks add up"},
+		{"PUT gateway-rules/b", `{"destination":"192.0.2.0/24","action":"block","gateway":"10.0.0.2"}`, 409, "neither lies within"},
+		{"GET gateway-rules/a", "", 200, "is no gateway's main address"},
 		{"POST watches", `{"kind":"prefix","destination":"10.1.0.0/33"}`, 400, `destination \"10.1.0.0/33\" is not`},
 		{"POST watches", `{"kind":"flow","port":70000}`, 400, "port cannot be the number 70000"},
 		{"POST watches", `{"kind":"link","neighbour":"10.0.0.2"}`, 400, `unknown field \"neighbour\"`},

@@ -53,6 +53,7 @@ type memory struct {
 	hold                 time.Duration
 	heldUntil, lastSeen  time.Time
 	nextRelief, nextLook time.Time
+	lookedAtLoad         float64
 }
 
 // A Planner keeps its decisions from one plan to the next. The zero value is ready.

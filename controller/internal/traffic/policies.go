@@ -57,11 +57,11 @@ func (s *pass) airCost(from Node, l *Link) float64 {
 	return l.ETX * (1 + 8*load*load)
 }
 
-// avoidContention gives each new flow the quietest path, and looks at the others now and then.
+// avoidContention gives each new flow the quietest path, and looks at the others now and then, or when their way fills up.
 func (s *pass) avoidContention() {
 	const quiet, maxEnds = 0.25, 4
 	for _, f := range s.flows {
-		if !s.movable(f) || s.now.Before(f.nextLook) {
+		if !s.movable(f) {
 			continue
 		}
 		// Where OLSR has a choice it may change its mind, so such a flow counts as on both ways if that is worse.
@@ -70,10 +70,10 @@ func (s *pass) avoidContention() {
 		if other, otherLoad := s.peak(unsure); otherLoad > load {
 			fullest, load = other, otherLoad
 		}
-		if load < quiet && f.move == nil {
+		if load < quiet && f.move == nil || s.now.Before(f.nextLook) && load < f.lookedAtLoad+quiet {
 			continue
 		}
-		f.nextLook = s.now.Add(reviewInterval)
+		f.nextLook, f.lookedAtLoad = s.now.Add(reviewInterval), load
 		least, _ := s.try(f, f.route)
 		least = max(least, s.strain()) - margin*f.Kbps
 		var best Route

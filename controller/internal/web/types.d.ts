@@ -11,6 +11,7 @@ interface Router {
   datapath_id?: string;
   connected_at?: string;
   overloaded?: boolean;
+  airtime?: number;
 }
 
 interface RouterDetail extends Router {
@@ -68,6 +69,52 @@ interface MeshEvent {
   kind: string;
   router?: string;
   neighbor?: string;
+  reservation?: string;
+  reason?: string;
+}
+
+interface Flow {
+  source: string;
+  destination: string;
+  bits_per_second: number;
+  routers: string[];
+  leaves: boolean;
+  olsr_routers?: string[];
+  policy?: "relief" | "contention";
+  reason?: string;
+  moved_at?: string;
+  limit_bits_per_second?: number;
+}
+
+interface Traffic {
+  flows: Flow[];
+  congested: { router: string; reason: string; alarms_held_until?: string }[];
+}
+
+interface Gateway {
+  address: string;
+  uplink?: { down_bits_per_second: number; up_bits_per_second: number; down_capacity: number; up_capacity: number };
+  shares?: { gateway: string; part: number }[];
+  reason?: string;
+}
+
+interface GatewayRule {
+  source: string;
+  destination: string;
+  action: "pin" | "block";
+  gateway: string;
+  problem?: string;
+}
+
+interface Reservation {
+  id: string;
+  source: string;
+  destination: string;
+  bits_per_second: number;
+  max_delay_ms?: number;
+  routers: string[];
+  delay_ms?: number;
+  problem?: string;
 }
 
 /** Both directions of a link. */

@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"meshflow/internal/precedence"
 	"meshflow/lab/internal/radio"
 )
 
@@ -110,7 +111,7 @@ func (a *Air) take(now time.Duration, port int, data []byte) {
 	if a.stats.Bytes += uint64(len(data)); isControl {
 		a.stats.ControlBytes += uint64(len(data))
 	}
-	a.channel.Send(now, from, radio.Frame{To: to, Flow: flow, Data: slices.Clone(data)})
+	a.channel.Send(now, from, radio.Frame{To: to, Flow: flow, Urgent: isUrgent(data), Data: slices.Clone(data)})
 }
 
 func (a *Air) deliver(station int, data []byte) {
@@ -139,6 +140,16 @@ func classify(frame []byte) (flow uint64, isControl bool) {
 	ports := ends[len(ends)-4:]
 	isControl = slices.Contains(controlPorts, binary.BigEndian.Uint16(ports)) || slices.Contains(controlPorts, binary.BigEndian.Uint16(ports[2:]))
 	return maphash.Bytes(flowSeed, ends), isControl
+}
+
+func isUrgent(frame []byte) bool {
+	switch binary.BigEndian.Uint16(frame[12:]) {
+	case unix.ETH_P_IP:
+		return frame[15] >= precedence.NetworkControl
+	case unix.ETH_P_IPV6:
+		return frame[14]<<4 >= precedence.NetworkControl
+	}
+	return false
 }
 
 // SetLinks replaces who hears whom.

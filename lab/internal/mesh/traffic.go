@@ -51,6 +51,11 @@ func (n *Node) Ping(to netip.Addr) error {
 
 // Transfer sends size bytes by TCP to an address of another node, and checks what arrives.
 func (n *Node) Transfer(peer *Node, to netip.Addr, size int) error {
+	return n.Self().Transfer(peer.Self(), to, size)
+}
+
+// Transfer is that of a Node.
+func (h *Host) Transfer(peer *Host, to netip.Addr, size int) error {
 	const patience = 2 * time.Minute
 	var listener *net.TCPListener
 	var sender net.Conn
@@ -58,7 +63,7 @@ func (n *Node) Transfer(peer *Node, to netip.Addr, size int) error {
 		return err
 	}
 	defer listener.Close()
-	if err := n.Do(func() (err error) {
+	if err := h.Do(func() (err error) {
 		sender, err = net.DialTimeout("tcp", listener.Addr().String(), patience/4)
 		return err
 	}); err != nil {

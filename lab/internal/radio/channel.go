@@ -35,7 +35,9 @@ type Link struct {
 type Frame struct {
 	To   int
 	Flow uint64 // frames that share it share a queue
-	Data []byte
+	// Urgent frames leave a station before its others, as those of Wi-Fi's voice class do.
+	Urgent bool
+	Data   []byte
 }
 
 type station struct {

@@ -38,8 +38,9 @@ func (q *queue) pop() *Frame {
 	if q.length == 0 {
 		return nil
 	}
-	frames := q.flows[0]
-	if q.flows, q.length = slices.Delete(q.flows, 0, 1), q.length-1; len(frames) > 1 {
+	turn := max(0, slices.IndexFunc(q.flows, func(frames []*Frame) bool { return frames[0].Urgent }))
+	frames := q.flows[turn]
+	if q.flows, q.length = slices.Delete(q.flows, turn, turn+1), q.length-1; len(frames) > 1 {
 		q.flows = append(q.flows, frames[1:])
 	}
 	return frames[0]

@@ -20,15 +20,15 @@ import (
 //	A - Hub - B
 //	   /   \
 //	  C     D
-var crossing = site{links: "A-Hub Hub-B C-Hub Hub-D A-P P-Q Q-R R-B", kbps: 12000, controller: "Q", legacy: "C D P"}
+var crossing = site{links: "A-Hub Hub-B C-Hub Hub-D A-P P-Q Q-R R-B", kbps: 12000, controller: "Q", legacy: "C D R"}
 
-// withCrossing sends both flows, which together need a fifth more air than the hub has, and gives the controller time to act.
+// withCrossing sends both flows, which together need more air than the hub has, and gives the controller time to act.
 func (r *Run) withCrossing(ctx context.Context, measure func(*trial, *load.Steady) error) (results, error) {
 	return r.compare(ctx, crossing, 3, func(t *trial) error {
 		flow := func(from, to string, share float64) load.Flow {
 			return load.Flow{From: t.router[from].Self(), To: t.router[to].Self(), Kbps: share * carries(t.kbps)}
 		}
-		steady, err := load.Start(flow("A", "B", 0.3), flow("C", "D", 0.3))
+		steady, err := load.Start(flow("A", "B", 0.27), flow("C", "D", 0.27))
 		if err != nil {
 			return err
 		}

@@ -11,8 +11,8 @@ import (
 
 // The hybrid scenario's rates, in kbit/s. The senders together offer 80% of all uplinks.
 const (
-	townRadio, townUplink, townFlow = 24000, 2000, 400
-	townSenders                     = 16
+	townRadio, townUplink, townFlow = 24000, 2000, 530
+	townSenders                     = 12
 )
 
 // A town is the plan of one hybrid mesh. It depends on the seed alone, so all contenders get the same.
@@ -40,10 +40,11 @@ func newTown(routers int, crowd float64, seed uint64, record func(outcome)) *tow
 	}
 	t.upgrades = slices.Concat(t.gateways, others)
 	random.Shuffle(len(others), func(i, j int) { others[i], others[j] = others[j], others[i] })
-	// The crowd is drawn from the quarter of all routers that is nearest to the first gateway.
-	near := t.around(t.field.Places[t.gateways[0]], others)[:max(routers/4, townSenders)]
+	// The crowd is drawn from the eighth of all routers that is nearest to the first gateway.
+	gathered := int(crowd*townSenders + 0.5)
+	near := t.around(t.field.Places[t.gateways[0]], others)[:max(routers/8, gathered)]
 	random.Shuffle(len(near), func(i, j int) { near[i], near[j] = near[j], near[i] })
-	t.senders = near[:int(crowd*townSenders+0.5)]
+	t.senders = near[:gathered]
 	t.senders = slices.Concat(t.senders, without(others, t.senders...))[:townSenders]
 	random.Shuffle(len(others), func(i, j int) { others[i], others[j] = others[j], others[i] })
 	t.walk = radio.Walk{Walkers: others[:routers/2], Speed: 2, Leg: 5 * time.Second, Seed: seed}

@@ -6,6 +6,7 @@ import { authorized } from "./login.js";
 import { MeshMap } from "./map.js";
 import { familyOf, meshOf, search } from "./mesh.js";
 import { legend } from "./symbols.js";
+import { flowView, reservationView } from "./traffic.js";
 import { fromView, linkView, overview, pathView, problemView, routerView } from "./views.js";
 
 // Events announce changes of the graph. Loads and qualities drift without one, so the page also polls.
@@ -32,9 +33,9 @@ let refreshSoon = () => {};
 /** @param {number} milliseconds */
 const sleep = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
 
-/** Reads #router=A, #link=A,B, #from=A or #path=A,B. */
+/** Reads #router=A, #link=A,B, #from=A, #path=A,B, #flow=A,B or #reservation=ID. */
 function selection() {
-  const [, kind = "", a = "", b = ""] = /^#(\w+)=([\da-f.:]+)(?:,([\da-f.:]+))?$/.exec(location.hash) ?? [];
+  const [, kind = "", a = "", b = ""] = /^#(router|link|from|path|flow)=([\da-f.:]+)(?:,([\da-f.:]+))?$/.exec(location.hash) ?? [];
   return { kind, a, b };
 }
 
@@ -55,7 +56,9 @@ async function view() {
   if (kind === "from") return fromView(mesh, a);
   if (kind === "link" && b) return linkView(mesh, a, b);
   if (kind === "path" && b) return pathView(mesh, a, b);
-  return overview(mesh, recent);
+  if (kind === "flow" && b) return flowView(mesh, a, b);
+  const [, id] = /^#reservation=([\w.-]+)$/.exec(location.hash) ?? [];
+  return id ? reservationView(mesh, id) : overview(mesh, recent);
 }
 
 async function showView() {

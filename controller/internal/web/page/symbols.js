@@ -27,7 +27,7 @@ export const ringRadius = 1.7;
  */
 export function routerSymbol(router, picked) {
   const kind = router.programmable ? "programmable" : "legacy";
-  return svg("g", { class: `router ${kind}${router.gateway ? " gateway" : ""}${router.overloaded ? " overloaded" : ""}` },
+  return svg("g", { class: `router ${kind}${router.gateway ? " gateway" : ""}${router.overloaded || (router.airtime ?? 0) > 0.8 ? " overloaded" : ""}` },
     picked && svg("circle", { class: "halo", r: 2.6 }),
     router.gateway && svg("circle", { class: "ring", r: ringRadius }),
     router.programmable

@@ -3,39 +3,15 @@ import { get } from "./api.js";
 import { html } from "./dom.js";
 import { clock, etx, milliseconds, percent, rate, shorten } from "./format.js";
 import { linkKey, worst } from "./mesh.js";
+import { facts, heading, measured, name, note, routerLink, section, table } from "./parts.js";
 import { plot } from "./plot.js";
 import { lineSwatch } from "./symbols.js";
-
-const maxRows = 200;
-
-/** @param {Mesh} mesh @param {string} address */
-const name = (mesh, address) => html("bdi", {}, shorten(mesh.names.get(address) ?? address, 64));
-
-/** @param {Mesh} mesh @param {string} address */
-const routerLink = (mesh, address) => html("a", { href: `#router=${address}`, title: address }, name(mesh, address));
-
-/** @param {string} text */
-const note = (text) => html("p", { class: "faint" }, text);
-
-/** @param {Content[]} title */
-const heading = (...title) => html("div", {}, html("a", { class: "button close", href: "#", "aria-label": "Close" }, "×"), html("h2", {}, ...title));
-
-/** @param {string} id @param {string} title @param {Content} content @param {string} otherwise */
-const section = (id, title, content, otherwise = "None.") => html("section", { id }, html("h3", {}, title), content || note(otherwise));
-
-/** Returns nothing for no rows. @param {string[]} columns @param {Content[][]} rows */
-const table = (columns, rows) => rows.length > 0 && html("table", {},
-  html("tr", {}, ...columns.map((column) => html("th", {}, column))),
-  ...rows.slice(0, maxRows).map((row) => html("tr", {}, ...row.map((cell) => html("td", {}, cell)))),
-  rows.length > maxRows && html("tr", {}, html("td", { colspan: columns.length }, `and ${rows.length - maxRows} more`)));
-
-/** @param {number | undefined} value @param {(value: number) => string} format */
-const measured = (value, format) => (value === undefined ? "–" : format(value));
+import { trafficSections } from "./traffic.js";
 
 /** @param {Mesh} mesh @param {MeshEvent[]} events @returns {Promise<View>} */
 export async function overview(mesh, events) {
-  /** @type {{watches: WatchState[]}} */
-  const { watches } = await get("watches");
+  /** @type {[{watches: WatchState[]}, Content[]]} */
+  const [{ watches }, traffic] = await Promise.all([get("watches"), trafficSections(mesh)]);
   const routers = [...mesh.routers.values()];
   /** @type {(measure: keyof Measures, above: number, format: (value: number) => string) => Content[][]} */
   const ranking = (measure, above, format) => [...mesh.links.values()]
@@ -52,12 +28,14 @@ export async function overview(mesh, events) {
       html("h2", {}, "The mesh"),
       html("ul", { class: "tally" }, ...Object.entries(tally).map(([what, count]) => html("li", {}, html("b", {}, String(count)), what))),
       note(routers.length ? "Pick a router or a link on the map." : "No router has connected yet. Run meshflow on the controller’s machine; the controller’s log says how others can join."),
+      ...traffic,
       section("weakest", "Weakest links", table(["Link", "ETX"], ranking("etx", 1.05, etx)), "No link loses packets."),
       section("busiest", "Busiest links", table(["Link", "Traffic"], ranking("bits_per_second", 0, rate)), "No traffic has been measured."),
       watches.length > 0 && section("watches", "Watches", table(["Watch", "Rate"], watches.map((w) => [`${w.id} (${w.kind})`, w.problem ?? rate(w.bits_per_second)]))),
-      section("events", "Events", events.length > 0 && html("ul", {}, ...events.map(({ at, kind, router, neighbor }) => html("li", {},
+      section("events", "Events", events.length > 0 && html("ul", {}, ...events.map(({ at, kind, router, neighbor, reservation, reason }) => html("li", {},
         html("time", { class: "faint" }, clock(at)),
-        html("span", {}, `${kind.replaceAll("-", " ")} `, router && routerLink(mesh, router), neighbor && " → ", neighbor && routerLink(mesh, neighbor))))),
+        html("span", {}, `${kind.replaceAll("-", " ")} `, router && routerLink(mesh, router), neighbor && " → ", neighbor && routerLink(mesh, neighbor),
+          reservation, reason && html("div", { class: "faint" }, reason))))),
       "None since this page was opened."),
     ],
   };
@@ -70,9 +48,9 @@ export async function routerView(mesh, address) {
   const neighbors = mesh.neighbors.get(r.address) ?? [];
   const names = (/** @type {string[]} */ list) => list.length > 0 && html("ul", { class: "names" }, ...list.map((id) => html("li", {}, routerLink(mesh, id))));
   const kind = [r.programmable ? "Programmable" : "Legacy", r.controller_only && "controller-only", r.gateway && "gateway", r.overloaded && "overloaded"];
-  const facts = {
+  const about = {
     Name: r.name && r.name !== mesh.names.get(r.address) && shorten(r.name, 64), Address: r.address, Kind: kind.filter(Boolean).join(", "), Aliases: r.aliases?.join(", "), Networks: r.networks?.join(", "),
-    Datapath: r.datapath_id, Connected: r.connected_at && new Date(r.connected_at).toLocaleString([], { hourCycle: "h23" }),
+    Airtime: r.airtime && `${percent(r.airtime)}, with its neighbours’`, Datapath: r.datapath_id, Connected: r.connected_at && new Date(r.connected_at).toLocaleString([], { hourCycle: "h23" }),
   };
   const insides = r.programmable ? [
     section("mprs", "MPRs", names(r.mprs)),
@@ -88,7 +66,7 @@ export async function routerView(mesh, address) {
     emphasis: { picked: [r.address], related: neighbors },
     content: [
       heading(name(mesh, r.address)),
-      html("dl", {}, ...Object.entries(facts).flatMap(([term, value]) => (value ? [html("dt", {}, term), html("dd", {}, value)] : []))),
+      facts(about),
       html("a", { id: "path-from", class: "button", href: `#from=${r.address}` }, "Path from here…"),
       ...insides,
       section("links", "Links", table(["To", "ETX", "Traffic"], neighbors.map((id) => {
