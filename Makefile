@@ -87,7 +87,7 @@ bench: build test-tools
 
 # The independent judges that the tests call.
 test-tools:
-	$(SUDO) tools/apt-install babeld bpftool busybox-static chromium chromium-driver groff-base iproute2 iputils-ping \
+	$(SUDO) tools/apt-install babeld bpftool busybox-static chromium chromium-driver etcd-server groff-base iproute2 iputils-ping \
 		nftables procps openvswitch-switch openvswitch-testcontroller python3-os-ken traceroute tshark
 
 lint: .tools/$(GOLANGCI_LINT)/golangci-lint

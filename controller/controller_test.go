@@ -66,7 +66,7 @@ func start(t *testing.T, dir string, flags ...string) process {
 	return p
 }
 
-func (p process) call(method, path, body string, parts ...string) string {
+func (p process) try(method, path, body string) (status int, _ string) {
 	p.Helper()
 	token, err := os.ReadFile(filepath.Join(p.dir, "token"))
 	testenv.Check(p, err)
@@ -76,11 +76,18 @@ func (p process) call(method, path, body string, parts ...string) string {
 	testenv.Check(p, err)
 	defer response.Body.Close()
 	answer, err := io.ReadAll(response.Body)
-	if err != nil || response.StatusCode >= 300 {
-		p.Fatalf("%s %s: %s %s %v", method, path, response.Status, answer, err)
+	testenv.Check(p, err)
+	return response.StatusCode, string(answer)
+}
+
+func (p process) call(method, path, body string, parts ...string) string {
+	p.Helper()
+	status, answer := p.try(method, path, body)
+	if status >= 300 {
+		p.Fatalf("%s %s: %d %s", method, path, status, answer)
 	}
-	wantParts(p.T, string(answer), parts...)
-	return string(answer)
+	wantParts(p.T, answer, parts...)
+	return answer
 }
 
 func wantParts(t *testing.T, text string, parts ...string) {
@@ -111,8 +118,7 @@ func TestAcknowledgedChangesSurviveAKill(t *testing.T) {
 	p.call("PUT", "metric", `{"metric":"delay"}`)
 	p.call("DELETE", "watches/gone", "")
 	p.call("PUT", "watches/kept", `{"kind":"prefix","destination":"10.1.0.0/16"}`)
-	testenv.Check(t, p.cmd.Process.Kill())
-	_ = p.cmd.Wait()
+	p.kill()
 
 	p = start(t, dir)
 	p.call("GET", "status", "", id, `"metric":"delay"`)
@@ -160,6 +166,10 @@ func TestRefusals(t *testing.T) {
 		"not etx, hops or delay":             {"--metric", "speed"},
 		"is not from":                        {"--beacon-interval", "0s"},
 		"no instance name":                   {"--instance", "a/b"},
+		"needs the cluster's credentials":    {"--join", "127.0.0.1"},
+		"is not encrypted":                   {"--etcd", "http://10.0.0.1:2379"},
+		"do not go with --etcd":              {"--etcd", "http://127.0.0.1:2379", "--cluster"},
+		"add --cluster":                      {"--standby"},
 		"not debug, info":                    {"--log-level", "loud"},
 	} {
 		wantRefusal(t, cause, runArgs(t.TempDir(), flags...)...)

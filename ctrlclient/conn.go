@@ -46,6 +46,9 @@ type conn struct {
 	// subscriber is nil until the peer has asked for mesh messages. The reader sets it, and so may read it freely.
 	subscriber *subscriber
 	routing    bool // the peer is one that gives a controller-only router its routes
+	clustered  bool // it has once stood by
+	rank       uint8
+	toldMaster *of.MeshMaster
 
 	// The reader's alone.
 	bundles   map[uint32]*bundle
@@ -56,6 +59,9 @@ type conn struct {
 	writeMu sync.Mutex // held while writing, to keep the order
 	queueMu sync.Mutex
 	queue   []byte
+
+	quietMu sync.Mutex // keeps the read deadline in step with quiet
+	quiet   bool
 }
 
 // serve speaks OpenFlow on a socket until it fails or ctx ends, and returns why.
@@ -131,7 +137,7 @@ func (c *conn) read(in *bufio.Reader) error {
 		if !hasFrame(in) {
 			// Changes that arrive together are committed together.
 			c.locked(func(*flowtable.Pipeline) {})
-			if err := errors.Join(c.flush(), c.socket.SetReadDeadline(time.Now().Add(c.timeout))); err != nil {
+			if err := errors.Join(c.flush(), c.expectMore()); err != nil {
 				return err
 			}
 			if c.streaming {
@@ -146,6 +152,36 @@ func (c *conn) read(in *bufio.Reader) error {
 		if err := c.receive(frame); err != nil {
 			return err
 		}
+	}
+}
+
+// patience is how long the peer may be silent.
+func (c *conn) patience() time.Duration {
+	c.quietMu.Lock()
+	defer c.quietMu.Unlock()
+	return c.patienceLocked()
+}
+
+func (c *conn) patienceLocked() time.Duration {
+	if c.quiet {
+		return max(c.timeout, standbyTimeout)
+	}
+	return c.timeout
+}
+
+func (c *conn) expectMore() error {
+	c.quietMu.Lock()
+	defer c.quietMu.Unlock()
+	return c.socket.SetReadDeadline(time.Now().Add(c.patienceLocked()))
+}
+
+func (c *conn) setQuiet(quiet bool) {
+	c.quietMu.Lock()
+	defer c.quietMu.Unlock()
+	if quiet != c.quiet {
+		c.quiet = quiet
+		_ = c.socket.SetReadDeadline(time.Now().Add(c.patienceLocked())) // the read fails too if this does
+		poke(c.wake)
 	}
 }
 
@@ -166,13 +202,18 @@ func (c *conn) readError(err error) error {
 
 func (c *conn) writeEvents(ctx context.Context) error {
 	// Two probes fit into the timeout even if the peer was last heard just after a tick.
-	probes := time.NewTicker(c.timeout / 4)
+	patience := c.patience()
+	probes := time.NewTicker(patience / 4)
 	defer probes.Stop()
 	for {
 		select {
 		case <-ctx.Done():
 			return nil
 		case <-c.wake:
+			if now := c.patience(); now != patience {
+				patience = now
+				probes.Reset(patience / 4)
+			}
 		case <-probes.C:
 			if !c.heard.Swap(false) {
 				c.notify(&of.EchoRequest{})
@@ -225,7 +266,7 @@ func (c *conn) flush() error {
 	c.queue = nil
 	c.queueMu.Unlock()
 	for chunk := range slices.Chunk(data, writeChunk) {
-		if err := c.socket.SetWriteDeadline(time.Now().Add(c.timeout)); err != nil {
+		if err := c.socket.SetWriteDeadline(time.Now().Add(c.patience())); err != nil {
 			return err
 		}
 		if _, err := c.socket.Write(chunk); err != nil {

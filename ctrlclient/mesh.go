@@ -49,6 +49,10 @@ func (c *conn) handleMesh(xid uint32, m of.MeshMessage) error {
 	if c.config.Mesh == nil {
 		return errVendor(of.ExperimenterMesh)
 	}
+	if m, ok := m.(*of.MeshStandby); ok {
+		c.standBy(m)
+		return nil
+	}
 	if _, subscribes := m.(*of.MeshSubscribe); subscribes && c.subscriber == nil {
 		s := newSubscriber(c)
 		c.locked(func(*flowtable.Pipeline) {
@@ -94,7 +98,9 @@ func (c *conn) setExits(m *of.MeshExits) (err error) {
 		return of.Errorf(of.ErrBadLength, "%d gateways and %d rules exceed the limits of %d and %d", len(m.Gateways), len(m.Rules), of.MaxExitGateways, of.MaxExitRules)
 	}
 	for _, r := range m.Rules {
-		foreign := func(s of.ExitShare) bool { return s.Gateway.IsValid() && s.Gateway.BitLen() != r.Source.Addr().BitLen() }
+		foreign := func(s of.ExitShare) bool {
+			return s.Gateway.IsValid() && s.Gateway.BitLen() != r.Source.Addr().BitLen()
+		}
 		if r.Source.Addr().BitLen() != r.Destination.Addr().BitLen() || slices.ContainsFunc(r.Shares, foreign) || (r.Moves || r.TunnelPort != 0) && len(r.Shares) != 1 {
 			return of.Errorf(of.ErrBadLength, "the rule from %v to %v mixes families, or needs exactly one gateway", r.Source, r.Destination)
 		}
@@ -117,7 +123,13 @@ func (c *conn) awaitPaths() error {
 
 // reviewControl needs the lock.
 func (s *Switch) reviewControl() {
-	if now := slices.ContainsFunc(s.conns, (*conn).inCharge); now != s.controlled {
+	s.reviewMaster()
+	s.reviewRoutes()
+}
+
+// reviewRoutes needs the lock.
+func (s *Switch) reviewRoutes() {
+	if now := slices.ContainsFunc(s.conns, (*conn).inCharge) || s.controlled && !s.graceEnds.IsZero(); now != s.controlled {
 		s.controlled = now
 		s.config.Mesh.SetControlled(now)
 	}

@@ -2,7 +2,6 @@ package ctrlclient
 
 import (
 	"context"
-	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -47,7 +46,7 @@ func (s *Switch) AwaitControllers(ctx context.Context, grace time.Duration) {
 
 // applyFailMode reports whether it removed what the controllers made. It needs the lock.
 func (s *Switch) applyFailMode() bool {
-	if s.config.FailSecure || slices.ContainsFunc(s.controllers, func(c *controller) bool { return c.conn != nil }) {
+	if s.config.FailSecure || s.governed() {
 		return false
 	}
 	s.pipeline.Forget()

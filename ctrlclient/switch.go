@@ -67,6 +67,8 @@ type Switch struct {
 	local         []netip.Addr
 	generation    uint64
 	hasGeneration bool
+	grace         time.Duration
+	graceEnds     time.Time // zero unless those that stand by may still take over
 	nextExpiry    time.Time
 	nextPacketIn  time.Time
 	controlled    bool // as the mesh was last told
@@ -78,7 +80,7 @@ type Switch struct {
 func New(config Config, datapath Datapath) *Switch {
 	return &Switch{
 		config: config, datapath: datapath, expiry: make(chan struct{}, 1), newcomers: make(chan struct{}, 1), questions: map[uint32]question{},
-		pipeline: flowtable.New(datapath, config.MaxFlows, config.DatapathID, time.Now()),
+		pipeline: flowtable.New(datapath, config.MaxFlows, config.DatapathID, time.Now()), grace: orphanGrace,
 	}
 }
 
@@ -87,8 +89,11 @@ func (s *Switch) Run(ctx context.Context) {
 	// Flows that expire this close together share a commit.
 	const granularity = 50 * time.Millisecond
 	for {
-		var due <-chan time.Time
+		var due, abandoned <-chan time.Time
 		s.change(func(p *flowtable.Pipeline) {
+			if s.endGrace(time.Now()); !s.graceEnds.IsZero() {
+				abandoned = time.After(time.Until(s.graceEnds))
+			}
 			p.Expire(time.Now())
 			if s.nextExpiry, _ = p.NextExpiry(); !s.nextExpiry.IsZero() {
 				due = time.After(max(time.Until(s.nextExpiry), granularity))
@@ -98,6 +103,7 @@ func (s *Switch) Run(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		case <-due:
+		case <-abandoned:
 		case <-s.expiry:
 		}
 	}
@@ -227,7 +233,9 @@ type ControllerStatus struct {
 	Target    string `json:"target"`
 	Connected bool   `json:"connected"`
 	Role      string `json:"role,omitempty"`
-	LastError string `json:"last_error,omitempty"`
+	// StandbyRank is its place in line to become master, from 1.
+	StandbyRank uint8  `json:"standby_rank,omitempty"`
+	LastError   string `json:"last_error,omitempty"`
 	// DiscoveredID is the id in its beacons. A configured controller has none.
 	DiscoveredID string `json:"discovered_id,omitempty"`
 }
@@ -249,6 +257,9 @@ func (s *Switch) Status() Status {
 		}
 		if c.conn != nil {
 			one.Connected, one.Role = true, roleNames[c.conn.role]
+			if c.conn.standsBy() {
+				one.StandbyRank = c.conn.rank
+			}
 		}
 		status.Controllers = append(status.Controllers, one)
 	}

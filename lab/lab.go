@@ -75,6 +75,7 @@ func runCommand() *cobra.Command {
 	cmd.Flags().IntSliceVar(&options.Routers, "routers", []int{50, 100, 250}, "for hybrid: the sizes of the meshes")
 	cmd.Flags().Float64Var(&options.Crowd, "crowd", 0.75, "for hybrid: the `SHARE` of senders that gather around one gateway")
 	cmd.Flags().BoolVar(&options.Alone, "alone", false, "for heal, start, scale and hybrid: leave out olsrd and babeld")
+	cmd.Flags().BoolVar(&options.Etcd, "etcd", false, "for failover, partition, domains and resize: use the etcd on PATH, not the embedded one")
 	cmd.Flags().BoolVar(&options.JSON, "json", false, "print one JSON object, and progress on stderr")
 	return cmd
 }

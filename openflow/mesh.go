@@ -3,7 +3,7 @@ package openflow
 import "net/netip"
 
 // ExperimenterMesh marks meshflow's own messages. It is a locally administered
-// OUI. A router sends them only on a connection that has sent MeshSubscribe.
+// OUI. A router sends them only on a connection that has asked for them.
 const ExperimenterMesh = 0x00026d66
 
 const (
@@ -24,6 +24,8 @@ const (
 	meshRates
 	meshTraffic
 	meshExits
+	meshStandby
+	meshMaster
 )
 
 var meshMessages = map[uint32]func() Message{
@@ -32,7 +34,7 @@ var meshMessages = map[uint32]func() Message{
 	meshLoadThreshold: blank[MeshLoadThreshold], meshLoadAlarm: blank[MeshLoadAlarm], meshHoldOff: blank[MeshHoldOff],
 	meshLinkError: blank[MeshLinkError], meshPathRequest: blank[MeshPathRequest], meshPathResponse: blank[MeshPathResponse],
 	meshPathUpdate: blank[MeshPathUpdate], meshRateWatch: blank[MeshRateWatch], meshRates: blank[MeshRates],
-	meshTraffic: blank[MeshTraffic], meshExits: blank[MeshExits],
+	meshTraffic: blank[MeshTraffic], meshExits: blank[MeshExits], meshStandby: blank[MeshStandby], meshMaster: blank[MeshMaster],
 }
 
 // A MeshMessage is one of meshflow's own.
@@ -222,4 +224,17 @@ type MeshRate struct {
 	Port           uint32 // 0 for flows
 	Cookie         uint64
 	BytesPerSecond uint64
+}
+
+// MeshStandby makes a connection a slave, whatever the generation, and asks for MeshMaster from now on.
+type MeshStandby struct {
+	meshBody
+	Rank uint8 // 1 for the controller that is next in line; 0 if unknown
+}
+
+// MeshMaster says whether the router has a master.
+type MeshMaster struct {
+	meshBody
+	Present    bool
+	Generation uint64 // of the latest claim; 0 if there has been none
 }

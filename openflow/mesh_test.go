@@ -30,6 +30,8 @@ func meshExamples() []MeshMessage {
 		&MeshRates{Rates: []MeshRate{{1001, 0, 125000}}},
 		&MeshTraffic{RestKbps: 1, Gateways: addrs, Uplinks: []MeshUplink{{addrs[0], true, false, 1, 2, 3, 4, 5}}, Talkers: []MeshTalker{{addrs[0], addrs[0], true, false, 64}}},
 		&MeshExits{Gateways: addrs, Rules: []ExitRule{{networks[0], networks[0], true, 1025, []ExitShare{{addrs[0], 3}}}}},
+		&MeshStandby{Rank: 1},
+		&MeshMaster{Present: true, Generation: 7},
 	}
 }
 

@@ -175,3 +175,14 @@ func (m *MeshRates) code(c *coder) {
 		c.u64(&r.Cookie, &r.BytesPerSecond)
 	})
 }
+
+func (m *MeshStandby) code(c *coder) {
+	c.meshHeader(meshStandby)
+	c.u8(&m.Rank)
+}
+
+func (m *MeshMaster) code(c *coder) {
+	c.meshHeader(meshMaster)
+	c.flags(&m.Present)
+	c.u64(&m.Generation)
+}

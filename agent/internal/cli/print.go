@@ -91,7 +91,7 @@ func printControllers(t table, s api.Status) {
 		t.heading("CONTROLLER STATE FOUND")
 	}
 	for _, c := range s.OpenFlow.Controllers {
-		t.row(c.Target, either(c.Connected, "connected as "+c.Role, "not connected: "+cmp.Or(c.LastError, "dialling")),
+		t.row(c.Target, either(c.Connected, "connected as "+either(c.StandbyRank == 1, "backup", c.Role), "not connected: "+cmp.Or(c.LastError, "dialling")),
 			either(c.DiscoveredID != "", "by beacon "+c.DiscoveredID, "in the settings"))
 	}
 	for _, b := range s.Discovery.Ignored {

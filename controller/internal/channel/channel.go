@@ -18,7 +18,9 @@ import (
 const (
 	// A router probes an idle connection every second, so this silence means that it is gone.
 	probeAfter, deadAfter = 2 * time.Second, 4 * time.Second
-	handshakePatience     = 10 * time.Second
+	// A router probes the controllers that stand by every half minute.
+	quietProbeAfter, quietDeadAfter = 45 * time.Second, time.Minute
+	handshakePatience               = 10 * time.Second
 	// maxBacklog is four times what the flows for the largest mesh take.
 	maxBacklog = 4 << 20
 )
@@ -36,17 +38,20 @@ type Conn struct {
 	counters *Counters
 	wake     chan struct{}
 	cancel   context.CancelCauseFunc
+	ended    <-chan struct{}
+	quiet    atomic.Bool
 
 	mu    sync.Mutex // guards the fields below
 	queue []byte
 	xid   uint32
+	calls []*call
 }
 
 // Serve speaks OpenFlow on a socket until it fails or ctx ends, and returns why.
 // It passes receive the switch's features first, and then all but echoes.
 func Serve(ctx context.Context, socket net.Conn, counters *Counters, receive func(*Conn, uint32, of.Message)) error {
 	ctx, cancel := context.WithCancelCause(ctx)
-	c := &Conn{socket: socket, counters: counters, wake: make(chan struct{}, 1), cancel: cancel}
+	c := &Conn{socket: socket, counters: counters, wake: make(chan struct{}, 1), cancel: cancel, ended: ctx.Done()}
 	context.AfterFunc(ctx, func() {
 		_ = socket.SetDeadline(time.Now()) // closing TLS writes, and must not wait for the peer
 		_ = socket.Close()
@@ -72,6 +77,9 @@ func Serve(ctx context.Context, socket net.Conn, counters *Counters, receive fun
 
 // Close ends the connection. Serve then returns the reason.
 func (c *Conn) Close(reason error) { c.cancel(reason) }
+
+// SetQuiet lets the switch be silent for long, from its next message on.
+func (c *Conn) SetQuiet(quiet bool) { c.quiet.Store(quiet) }
 
 // RemoteAddr returns the switch's address.
 func (c *Conn) RemoteAddr() net.Addr { return c.socket.RemoteAddr() }
@@ -127,6 +135,10 @@ func (c *Conn) write(ctx context.Context) error {
 
 // Read probes a silent switch once before it gives up.
 func (c *Conn) Read(buf []byte) (int, error) {
+	probeAfter, deadAfter := probeAfter, deadAfter
+	if c.quiet.Load() {
+		probeAfter, deadAfter = quietProbeAfter, quietDeadAfter
+	}
 	probe := time.AfterFunc(probeAfter, func() { c.Send(&of.EchoRequest{}) })
 	defer probe.Stop()
 	_ = c.socket.SetReadDeadline(time.Now().Add(deadAfter)) // the read fails too if this does
@@ -158,7 +170,9 @@ func (c *Conn) read(receive func(uint32, of.Message)) error {
 		case *of.EchoRequest:
 			c.Reply(h.XID, &of.EchoReply{Data: m.Data})
 		default:
-			receive(h.XID, m)
+			if !c.collect(h.XID, m) {
+				receive(h.XID, m)
+			}
 		}
 	}
 }

@@ -26,6 +26,9 @@ func Command(version string) *cobra.Command {
 	root.AddCommand(
 		runCommand(version),
 		keysCommand(),
+		planCommand(),
+		backupCommand(),
+		restoreCommand(),
 		&cobra.Command{
 			Use: "version", Short: "Print the version", Args: cobra.NoArgs,
 			Run: func(cmd *cobra.Command, _ []string) { fmt.Fprintln(cmd.OutOrStdout(), "meshflow-controller", version) },

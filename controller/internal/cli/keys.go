@@ -18,11 +18,12 @@ var routerPattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$`)
 
 func keysCommand() *cobra.Command {
 	var dataDir, out string
+	var controllers bool
 	cmd := &cobra.Command{
 		Use: "keys NAME...", Short: "Make a certificate and a key for each named router",
 		Long: "Make a certificate and a key for each named router, and print the flags that it needs.\n\n" +
 			"They are signed by the authority in the data directory, which is made on first use.\nThe controller may be running.",
-		Example: "  meshflow-controller keys roof tower",
+		Example: "  meshflow-controller keys roof tower\n  meshflow-controller keys --controller north south",
 		Args: func(_ *cobra.Command, names []string) error {
 			if len(names) == 0 {
 				return errors.New("name the routers that need keys, as in `meshflow-controller keys roof`")
@@ -38,6 +39,9 @@ func keysCommand() *cobra.Command {
 			dir, err := datadir.Open(dataDir)
 			if err != nil {
 				return err
+			}
+			if controllers {
+				return invite(cmd, dir, out, names)
 			}
 			pin, err := dir.Pin()
 			if err != nil {
@@ -56,7 +60,23 @@ func keysCommand() *cobra.Command {
 	}
 	dataDirFlag(cmd, &dataDir)
 	cmd.Flags().StringVar(&out, "out", ".", "write NAME.pem and NAME.key into this `DIR`")
+	cmd.Flags().BoolVar(&controllers, "controller", false, "make a data directory NAME for a further controller of the cluster instead")
 	return cmd
+}
+
+func invite(cmd *cobra.Command, dir datadir.Dir, out string, names []string) error {
+	wasAlone := !dir.Clustered()
+	for _, name := range names {
+		path := filepath.Join(out, name)
+		if err := dir.Invite(path); err != nil {
+			return err
+		}
+		fmt.Fprintf(cmd.OutOrStdout(), "Move %s to that controller's machine, as its data directory.\n", path)
+	}
+	if wasAlone {
+		fmt.Fprintln(cmd.OutOrStdout(), "If this controller is running, restart it: it then lets the others join.")
+	}
+	return nil
 }
 
 func writeKeys(dir datadir.Dir, name, base string) error {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/tls"
+	"errors"
 	"fmt"
 	"log/slog"
 	"net"
@@ -17,10 +18,10 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sync/errgroup"
 
+	"meshflow/controller/internal/cluster"
 	"meshflow/controller/internal/core"
 	"meshflow/controller/internal/datadir"
 	"meshflow/controller/internal/rest"
-	"meshflow/controller/internal/store"
 	"meshflow/internal/precedence"
 )
 
@@ -40,6 +41,7 @@ type options struct {
 	beaconInterval time.Duration
 	instance       string
 	logLevel       slog.Level
+	storeOptions
 }
 
 func runCommand(version string) *cobra.Command {
@@ -50,11 +52,13 @@ func runCommand(version string) *cobra.Command {
 		Use: "run", Short: "Run the controller in the foreground, beside a meshflow router", Args: cobra.NoArgs,
 		Example: "  meshflow-controller run\n  meshflow-controller run --listen pssl:6653:0.0.0.0",
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			if err := o.parse(endpoints, http, metric, level); err != nil {
+			if err := cmp.Or(o.parse(endpoints, http, metric, level), o.storeOptions.parse()); err != nil {
 				return err
 			}
 			log := slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), &slog.HandlerOptions{Level: o.logLevel}))
-			if err := run(cmd.Context(), o, log, version); cmd.Context().Err() == nil {
+			if err := run(cmd.Context(), o, log, version); errors.Is(err, cluster.ErrRemoved) {
+				log.Warn(err.Error() + "; to take it back, give it a duty again and restart it")
+			} else if cmd.Context().Err() == nil {
 				return err
 			}
 			log.Info("stopped")
@@ -63,12 +67,13 @@ func runCommand(version string) *cobra.Command {
 	}
 	flags := cmd.Flags()
 	flags.StringArrayVar(&endpoints, "listen", []string{fmt.Sprint("ptcp:", defaultPort)}, "accept routers at `ptcp|pssl:PORT[:IP]`; loopback without an IP, everywhere with 0.0.0.0 (repeatable)")
-	flags.StringVar(&http, "http", "127.0.0.1:8080", "serve the page, the API and the metrics at `IP:PORT`")
+	flags.StringVar(&http, "http", defaultHTTP, "serve the page, the API and the metrics at `IP:PORT`")
 	dataDirFlag(cmd, &o.dataDir)
 	flags.StringVar(&metric, "metric", "", "choose paths by `etx|hops|delay` (default: as last set, at first etx)")
 	flags.DurationVar(&o.beaconInterval, "beacon-interval", 2*time.Second, "the `TIME` between beacons while the mesh changes")
 	flags.StringVar(&o.instance, "instance", cmp.Or(os.Getenv("MESHFLOW_INSTANCE"), "default"), "send beacons through the local router with this `NAME`")
 	flags.StringVar(&level, "log-level", "info", "log from this level on: `debug|info|warn|error`")
+	o.addFlags(flags)
 	return cmd
 }
 
@@ -111,12 +116,10 @@ func run(ctx context.Context, o options, log *slog.Logger, version string) error
 		return err
 	}
 	defer lock.Close()
-	id, err := dir.ID()
-	if err != nil {
-		return err
-	}
-	token, err := dir.Token()
-	if err != nil {
+	id, err1 := dir.ID()
+	token, err2 := dir.Token()
+	clustered, err3 := o.clustered(dir)
+	if err := cmp.Or(err1, err2, err3); err != nil {
 		return err
 	}
 
@@ -134,41 +137,53 @@ func run(ctx context.Context, o options, log *slog.Logger, version string) error
 	}
 	defer browsers.Close()
 
-	stored, err := store.Open(ctx, dir.Path("etcd"))
-	if err != nil {
-		return err
-	}
-	defer stored.Close()
-
 	// The core outlasts those who ask it, so that a change under way is finished.
-	mesh := core.New(core.Config{Log: log})
+	mesh := core.New(core.Config{Log: log, ID: formatID(id), Clustered: clustered, ControlPorts: o.controlPorts()})
 	lasting, stop := context.WithCancel(context.WithoutCancel(ctx))
 	var running sync.WaitGroup
 	running.Go(func() { mesh.Run(lasting) })
 	defer running.Wait()
 	defer stop()
-	settings, err := store.Restore(ctx, stored, mesh, log)
-	if err == nil && o.metric != "" {
-		_, _, err = settings.Put(ctx, o.metric, true)
+	var kept keeper
+	if clustered {
+		kept, err = openCluster(o, formatID(id), dir, mesh, log)
+	} else {
+		kept, err = openAlone(ctx, dir, mesh, log)
 	}
 	if err != nil {
 		return err
 	}
+	defer kept.close()
+	parts, ctx := errgroup.WithContext(ctx)
+	if clustered {
+		parts.Go(func() error { return kept.prime(ctx, dir, o.metric) })
+	} else if err := kept.prime(ctx, dir, o.metric); err != nil {
+		return err
+	}
 
 	offer := advertised(o.endpoints)
-	log.Info("running", "version", version, "id", fmt.Sprintf("%016x", id), "listen", o.endpoints, "page", "http://"+page.String()+"/", "token_file", dir.Path("token"))
+	log.Info("running", "version", version, "id", formatID(id), "listen", o.endpoints, "page", "http://"+page.String()+"/", "token_file", dir.Path("token"))
 	advise(log, offer, page)
 
-	parts, ctx := errgroup.WithContext(ctx)
 	for _, l := range listeners {
 		parts.Go(func() error { mesh.Serve(ctx, l); return nil })
 	}
 	beacon := core.BeaconConfig{Instance: o.instance, ID: id, Port: offer.Port(), TLS: offer.tls, Local: offer.Addr().IsLoopback(), Interval: o.beaconInterval}
 	parts.Go(func() error { mesh.Beacon(ctx, beacon); return nil })
-	api := rest.Config{Mesh: mesh, Settings: settings, Token: token, ID: id, Version: version, Log: log}
+	api := rest.Config{Mesh: mesh, Settings: kept, Token: token, ID: id, Version: version, Log: log}
 	parts.Go(func() error { return rest.Serve(ctx, browsers, api) })
-	parts.Go(func() error { return stored.Wait(ctx) })
+	parts.Go(func() error { return kept.run(ctx) })
 	return parts.Wait()
+}
+
+func formatID(id uint64) string { return fmt.Sprintf("%016x", id) }
+
+func (o *options) controlPorts() []uint16 {
+	ports := append([]uint16{cluster.PeerPort, cluster.ClientPort}, o.etcdPorts...)
+	for _, e := range o.endpoints {
+		ports = append(ports, e.Port())
+	}
+	return ports
 }
 
 func listenForRouters(e *endpoint, dir datadir.Dir) (l net.Listener, err error) {

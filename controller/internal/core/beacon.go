@@ -7,7 +7,10 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"net/netip"
 	"path/filepath"
+	"slices"
+	"strings"
 	"time"
 )
 
@@ -55,17 +58,41 @@ func (c *Core) Beacon(ctx context.Context, config BeaconConfig) {
 }
 
 func (b BeaconConfig) send(ctx context.Context, next time.Duration) error {
-	conn, err := new(net.Dialer).DialContext(ctx, "unix", filepath.Join("/run/meshflow", b.Instance+".sock"))
+	beacon, _ := json.Marshal(map[string]any{"id": fmt.Sprintf("%016x", b.ID), "port": b.Port, "tls": b.TLS, "local": b.Local, "interval_ms": next.Milliseconds()})
+	return askRouter(ctx, b.Instance, "beacon", string(beacon), new(struct{}))
+}
+
+// Heard returns the addresses of other controllers whose beacons reach the local router.
+func Heard(ctx context.Context, instance string) (all []netip.Addr) {
+	type target struct{ Target string }
+	var status struct {
+		OpenFlow  struct{ Controllers []target }
+		Discovery struct{ Ignored []target }
+	}
+	_ = askRouter(ctx, instance, "status", "", &status) // Beacon says so if the router is not there
+	for _, t := range slices.Concat(status.OpenFlow.Controllers, status.Discovery.Ignored) {
+		_, address, _ := strings.Cut(t.Target, ":")
+		if at, err := netip.ParseAddrPort(address); err == nil && !at.Addr().IsLoopback() {
+			all = append(all, at.Addr())
+		}
+	}
+	return all
+}
+
+func askRouter(ctx context.Context, instance, command, argument string, result any) error {
+	conn, err := new(net.Dialer).DialContext(ctx, "unix", filepath.Join("/run/meshflow", instance+".sock"))
 	if err != nil {
 		return err
 	}
 	defer conn.Close()
-	beacon, _ := json.Marshal(map[string]any{"id": fmt.Sprintf("%016x", b.ID), "port": b.Port, "tls": b.TLS, "local": b.Local, "interval_ms": next.Milliseconds()})
-	var answer struct{ Error string }
+	answer := struct {
+		Error  string
+		Result any
+	}{Result: result}
 	if err := errors.Join(
 		conn.SetDeadline(time.Now().Add(5*time.Second)),
-		json.NewEncoder(conn).Encode(map[string]string{"command": "beacon", "argument": string(beacon)}),
-		json.NewDecoder(io.LimitReader(conn, 4096)).Decode(&answer),
+		json.NewEncoder(conn).Encode(map[string]string{"command": command, "argument": argument}),
+		json.NewDecoder(io.LimitReader(conn, 4<<20)).Decode(&answer),
 	); err != nil || answer.Error == "" {
 		return err
 	}

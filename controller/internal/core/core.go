@@ -5,6 +5,7 @@ import (
 	"errors"
 	"log/slog"
 	"net"
+	"net/netip"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -21,11 +22,20 @@ const (
 )
 
 // Config holds a controller's settings.
-type Config struct{ Log *slog.Logger }
+type Config struct {
+	Log *slog.Logger
+	ID  string
+	// Clustered has it master only the routers that Exchange gives it.
+	Clustered bool
+	// ControlPorts are the TCP ports of controllers and their store.
+	ControlPorts []uint16
+}
 
 // Core is a controller. Its methods are safe for concurrent use; Run's goroutine owns the state.
 type Core struct {
 	log          *slog.Logger
+	id           string
+	controlPorts []uint16
 	started      time.Time
 	inbox        chan func()
 	counters     channel.Counters
@@ -44,19 +54,29 @@ type Core struct {
 	reservations map[string]*reservation
 	gatewayRules map[string]GatewayRule
 	engineering  engineering
+	cluster      *cluster // nil for a controller that is alone
+	duties       map[string]string
+	assignments  map[netip.Addr]string
+	slices       map[string]Slice
+	hosts        sync.WaitGroup // of slices
 	subscribers  map[chan Event]bool
 	warned       map[string]time.Time
 }
 
 // New returns a controller that knows nothing yet.
 func New(config Config) *Core {
-	return &Core{
-		log: config.Log, started: time.Now(), inbox: make(chan func(), inboxSize), metric: MetricETX,
+	c := &Core{
+		log: config.Log, id: config.ID, controlPorts: config.ControlPorts, started: time.Now(), inbox: make(chan func(), inboxSize), metric: MetricETX,
 		graphs: [2]*graph{newGraph(), newGraph()}, sessions: map[*channel.Conn]*session{},
 		update:   update{waiting: map[*session]bool{}},
 		policies: allPolicies, reservations: map[string]*reservation{}, gatewayRules: map[string]GatewayRule{},
 		watches: map[string]*watch{}, subscribers: map[chan Event]bool{}, warned: map[string]time.Time{},
+		duties: map[string]string{}, assignments: map[netip.Addr]string{}, slices: map[string]Slice{},
 	}
+	if config.Clustered {
+		c.cluster = newCluster()
+	}
+	return c
 }
 
 // Run works until ctx ends.
@@ -66,10 +86,16 @@ func (c *Core) Run(ctx context.Context) {
 	for {
 		select {
 		case <-ctx.Done():
+			for _, s := range c.sessions {
+				s.stopTenants()
+			}
+			c.hosts.Wait()
 			return
 		case f := <-c.inbox:
+			c.checkLease(time.Now())
 			f()
 		case <-review.C:
+			c.checkLease(time.Now())
 			c.dropLaggards()
 			c.appointExporters()
 			c.engineering.stale = true // holds and pauses end
@@ -146,7 +172,7 @@ func (c *Core) serve(ctx context.Context, socket net.Conn) {
 	c.post(ctx, func() {
 		if s := c.sessions[established]; s != nil && s.attached {
 			c.log.Info("router lost", "router", s.router.Addresses[0], "reason", reason)
-		} else {
+		} else if s == nil || s.heard == nil {
 			c.refuse("a connection ended before it was of use", "peer", socket.RemoteAddr(), "reason", reason)
 		}
 		c.forget(established)

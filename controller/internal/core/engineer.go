@@ -29,6 +29,7 @@ type trafficPlan struct {
 	planner    traffic.Planner
 	mesh       *traffic.Mesh
 	flows      []traffic.Flow
+	demanded   []traffic.Reservation
 	plan       traffic.Plan
 	gateways   []*node // by index
 	withoutNAT bool    // none of them has NAT
@@ -57,7 +58,9 @@ func (c *Core) engineer(now time.Time) time.Time {
 			c.tellExits(s)
 		}
 		c.hush(s, now)
+		s.settled, s.published = s.attached, nil
 	}
+	c.cluster.announce()
 	e.stale, e.next = false, time.Now().Add(max(leastPlanGap, 4*time.Since(now))) // most time stays with routing
 	return now.Add(time.Hour)
 }
@@ -67,16 +70,17 @@ func (c *Core) planTraffic(g *graph, now time.Time) {
 	c.fitPrefixes(g)
 	g.gateways = slices.DeleteFunc(slices.Clone(g.byIndex), func(n *node) bool { return n == nil || !n.isGateway() })
 	g.withoutNAT = !slices.ContainsFunc(g.gateways, func(n *node) bool { u, _ := n.uplink(); return !u.Routed })
-	flows, reservations, old := c.flows(g), c.demands(g), g.plan
-	if len(flows)+len(reservations)+len(g.lanes)+len(old.Moves) == 0 && len(g.gateways) < 2 {
+	flows, old := c.flows(g), g.plan
+	if g.demanded = c.demands(g); len(flows)+len(g.demanded)+len(g.lanes)+len(old.Moves)+len(c.holders(g)) == 0 && len(g.gateways) < 2 {
 		g.mesh, g.flows, g.plan = nil, nil, traffic.Plan{}
 		c.reviewReservations(g)
 		return
 	}
 	g.mesh, g.flows = g.trafficMesh(flows), flows
-	g.plan = g.planner.Plan(g.mesh, flows, reservations, traffic.Policies(c.policies), now)
+	g.planner.Follow(g.foreignDecisions())
+	g.plan = g.planner.Plan(g.mesh, flows, g.demanded, traffic.Policies(c.policies), now)
 	for pair, move := range g.plan.Moves {
-		if old.Moves[pair] != move {
+		if was := old.Moves[pair]; was == nil || !was.At.Equal(move.At) {
 			c.emit(Event{Kind: "flow-moved", Router: g.byIndex[move.From].addr, Source: pair.Source, Destination: pair.Destination, Reason: move.Reason})
 			g.noteRelief(old, now)
 		}
@@ -142,6 +146,7 @@ func (g *graph) trafficMesh(flows []traffic.Flow) *traffic.Mesh {
 		}
 		slices.SortFunc(r.Links, func(a, b traffic.Link) int { return cmp.Compare(a.To, b.To) })
 		if n.session != nil {
+			r.Foreign = n.session.remote()
 			n.describeLoad(r, leaving[n.index])
 		}
 	}

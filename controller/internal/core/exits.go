@@ -88,10 +88,14 @@ func (c *Core) rulesFor(pair traffic.Pair) (pinned netip.Addr, blocked []netip.A
 
 // exiting is what a router has been told of gateways.
 type exiting struct {
-	exits  of.MeshExits
+	exits  *of.MeshExits         // nil at first, when it may have an earlier master's
 	handed map[traffic.Pair]bool // in transit, and given to the kernel on their way into a tunnel
 	// Detours are judged when the shares change, and not again: the traffic that takes them would speak against them.
 	detours map[*graph]detours
+}
+
+func newExiting() exiting {
+	return exiting{handed: map[traffic.Pair]bool{}, detours: map[*graph]detours{}}
 }
 
 type detours struct {
@@ -116,8 +120,8 @@ func (c *Core) tellExits(s *session) {
 			}
 		}
 	}
-	if m.Rules = m.Rules[:min(len(m.Rules), of.MaxExitRules)]; !reflect.DeepEqual(m, s.exits) {
-		s.exits = m
+	if m.Rules = m.Rules[:min(len(m.Rules), of.MaxExitRules)]; !reflect.DeepEqual(&m, s.exits) {
+		s.exits = &m
 		s.Send(&m)
 	}
 	for pair := range s.handed {

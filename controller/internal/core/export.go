@@ -42,13 +42,21 @@ func (c *Core) appointExporters() {
 	for _, s := range c.sessions {
 		needed := len(c.exporters) == 0 || !s.router.ControllerOnly && time.Since(s.since) > exportPatience &&
 			len(s.neighbors) > 0 && slices.ContainsFunc(s.router.Addresses, unseen)
-		if s.attached && needed && !slices.Contains(c.exporters, s) && (chosen == nil || s.local()) {
+		if len(s.router.Addresses) > 0 && (s.attached || !s.leading) && needed && !slices.Contains(c.exporters, s) && (chosen == nil || s.local()) {
 			chosen = s
 		}
 	}
 	if chosen != nil && len(c.exporters) < maxExporters {
 		c.exporters, chosen.appointed = append(c.exporters, chosen), time.Now()
-		chosen.Send(&of.MeshSubscribe{Reports: baseReports | of.ReportLinkState})
+		c.subscribe(chosen)
+		c.fitPatience(chosen)
+	}
+}
+
+// offerExport asks a newcomer at once if no router exports yet.
+func (c *Core) offerExport() {
+	if len(c.exporters) == 0 {
+		c.appointExporters()
 	}
 }
 

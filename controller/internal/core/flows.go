@@ -1,7 +1,6 @@
 package core
 
 import (
-	"math/bits"
 	"net"
 	"net/netip"
 	"slices"
@@ -26,7 +25,10 @@ const (
 	watchCookie   uint64 = 0x6d66_0003 << 32
 	trafficCookie uint64 = 0x6d66_0004 << 32
 	kindMask      uint64 = 0xffff_ffff << 32
+	ownMask       uint64 = 0xffff << 48 // takes all kinds
 )
+
+const etherIPv4, etherIPv6 = 0x0800, 0x86dd
 
 // steering is what a router has been told.
 type steering struct {
@@ -38,6 +40,13 @@ type steering struct {
 	barrier   uint32
 	confirmed uint32 // the latest barrier that it has answered
 	meters    map[lane]meter
+	carried   map[lane]uint32 // the port of each lane that it has confirmed
+	// resetRoutes is set while it may have routes that only an earlier master knew.
+	resetRoutes bool
+}
+
+func newSteering() steering {
+	return steering{installed: map[netip.Prefix]hop{}, meters: map[lane]meter{}, carried: map[lane]uint32{}}
 }
 
 type hop struct {
@@ -60,7 +69,7 @@ func (n *node) direct(prefix netip.Prefix, next routing.Node) {
 		s.installed[prefix] = want
 	}
 	switch {
-	case had && old == want, !had && next == routing.None:
+	case s.remote(), had && old == want, !had && next == routing.None:
 		return
 	case n.role == routing.Dependent:
 		s.routes = append(s.routes, route)
@@ -71,14 +80,28 @@ func (n *node) direct(prefix netip.Prefix, next routing.Node) {
 	s.changes++
 }
 
+const routesInMessage = 1500
+
 // flush sends the routes that wait, and returns the number of changes since the last time.
 func (s *session) flush() (changes uint64) {
-	const routesInMessage = 1500
 	for routes := range slices.Chunk(s.routes, routesInMessage) {
 		s.Send(&of.MeshPathUpdate{Routes: routes})
 	}
 	changes, s.routes, s.changes = s.changes, nil, 0
 	return changes
+}
+
+// restate replaces a controller-only router's routes with those that it has just been given.
+func (c *Core) restate(s *session) {
+	for prefix, h := range s.installed {
+		if h.port == 0 && h.via != routing.None && c.graphOf(prefix.Addr()).byIndex[h.via] != nil {
+			s.routes = append(s.routes, of.MeshRoute{Prefix: prefix, Via: c.graphOf(prefix.Addr()).byIndex[h.via].addr})
+		}
+	}
+	first := min(len(s.routes), routesInMessage)
+	s.Send(&of.MeshPathUpdate{Reset: true, Routes: s.routes[:first]})
+	s.routes = s.routes[first:]
+	s.flush()
 }
 
 // clear takes back all steering.
@@ -93,11 +116,15 @@ func (s *session) clear() {
 // refusedBy stops steering a router that refuses anything, most likely for a
 // full table: the plan counts on each of its flows.
 func (c *Core) refusedBy(s *session, m *of.ErrorMessage) {
+	if c.cluster != nil && (m.Code == of.ErrIsSlave || m.Code == of.ErrRoleStale) { // its word on its master is under way
+		return
+	}
 	c.warn("a router refuses a request; it is left to OLSR until it connects again", "peer", s.RemoteAddr(), "code", m.Code)
 	if !s.refusing && !s.router.ControllerOnly {
 		s.refusing = true
 		s.Send(deleteFlows(trafficCookie, kindMask))
 		s.Send(&of.MeshExits{})
+		clear(s.carried)
 		s.clear()
 		c.refreshSession(s)
 	}
@@ -147,9 +174,9 @@ func flowRequest(cookie, mask uint64) *of.MultipartRequest {
 
 func matchDestination(p netip.Prefix) of.Match {
 	if p.Addr().Is4() {
-		return matchPrefix(of.Match{of.Uint(of.FieldEthType, 0x0800)}, of.FieldIPv4Dst, p)
+		return matchPrefix(of.Match{of.Uint(of.FieldEthType, etherIPv4)}, of.FieldIPv4Dst, p)
 	}
-	return matchPrefix(of.Match{of.Uint(of.FieldEthType, 0x86dd)}, of.FieldIPv6Dst, p)
+	return matchPrefix(of.Match{of.Uint(of.FieldEthType, etherIPv6)}, of.FieldIPv6Dst, p)
 }
 
 func matchPair(source, destination netip.Prefix) of.Match {
@@ -167,24 +194,4 @@ func matchPrefix(m of.Match, field of.Field, p netip.Prefix) of.Match {
 		return append(m, of.OXM{Field: field, Value: p.Addr().AsSlice()})
 	}
 	return append(m, of.OXM{Field: field, Value: p.Addr().AsSlice(), Mask: net.CIDRMask(p.Bits(), p.Addr().BitLen())})
-}
-
-// adopt notes the flows that a router has kept from an earlier connection.
-func (s *session) adopt(flows []of.FlowStats) {
-	const limit = 1 << 17
-	for _, f := range flows {
-		field, ok := f.Match.Get(of.FieldIPv4Dst)
-		if !ok {
-			field, _ = f.Match.Get(of.FieldIPv6Dst)
-		}
-		address, ok := netip.AddrFromSlice(field.Value)
-		if !ok || len(f.Instructions) != 1 || len(f.Instructions[0].Actions) != 1 || len(s.installed) == limit {
-			continue
-		}
-		length := address.BitLen()
-		for _, b := range field.Mask {
-			length -= bits.OnesCount8(^b)
-		}
-		s.installed[netip.PrefixFrom(address, length)] = hop{routing.None, f.Instructions[0].Actions[0].Port}
-	}
 }

@@ -1,8 +1,10 @@
 package core
 
 import (
+	"cmp"
 	"maps"
 	"math"
+	"net/netip"
 	"slices"
 
 	"meshflow/controller/internal/traffic"
@@ -38,9 +40,11 @@ func (l lane) flow(table uint8, instructions []of.Instruction) *of.FlowMod {
 // A carriage brings a lane's routers from what they have been told to its route.
 type carriage struct {
 	route   traffic.Route
-	told    map[*session]uint32 // the port
-	waiting map[*session]uint32 // the barrier that ends the round
+	waiting map[*session]order // this round's
 }
+
+// An order gives a lane a port, or none. It holds once its barrier is answered.
+type order struct{ port, barrier uint32 }
 
 // wantedLanes returns the route of every lane that the plan needs.
 func (c *Core) wantedLanes(g *graph) map[lane]traffic.Route {
@@ -74,56 +78,96 @@ func (g *graph) tunnelPort(pair traffic.Pair) uint16 {
 }
 
 // carry takes every lane one round further. A slow router holds up only the lanes that it is on.
+// Routers of other domains take their turns too: their masters do the same, and publish what they carry.
 func (c *Core) carry(g *graph) {
-	wanted := c.wantedLanes(g)
-	for l := range wanted {
-		if g.lanes[l] == nil {
-			g.lanes[l] = &carriage{told: map[*session]uint32{}, waiting: map[*session]uint32{}}
-		}
+	for l, k := range g.lanes {
+		k.settle(l)
+	}
+	wanted, holders := c.wantedLanes(g), c.holders(g)
+	for l, route := range wanted {
+		g.lanes[l] = cmp.Or(g.lanes[l], &carriage{waiting: map[*session]order{}})
+		g.lanes[l].route = route
+	}
+	for l, at := range holders { // an earlier master's
+		g.lanes[l] = cmp.Or(g.lanes[l], &carriage{g.usualRoute(l.Pair, at[0]), map[*session]order{}})
 	}
 	for l, k := range g.lanes {
-		route, isWanted := wanted[l]
-		if k.route.Steer = nil; isWanted {
-			k.route = route
+		_, isWanted := wanted[l]
+		if !isWanted {
+			k.route.Steer = nil
 		}
-		maps.DeleteFunc(k.told, func(s *session, _ uint32) bool { return !s.attached || s.refusing })
-		maps.DeleteFunc(k.waiting, func(s *session, xid uint32) bool { return !s.attached || int32(s.confirmed-xid) >= 0 })
 		if len(k.waiting) == 0 {
-			c.nextRound(g, l, k)
+			c.nextRound(g, l, k, holders[l])
 		}
-		if !isWanted && len(k.told)+len(k.waiting) == 0 {
+		if !isWanted && len(holders[l])+len(k.waiting) == 0 {
 			delete(g.lanes, l)
 		}
 	}
 }
 
-func (c *Core) nextRound(g *graph, l lane, k *carriage) {
+func (k *carriage) settle(l lane) {
+	for s, o := range k.waiting {
+		if !s.attached || s.refusing {
+			delete(k.waiting, s)
+		} else if int32(s.confirmed-o.barrier) >= 0 {
+			delete(k.waiting, s)
+			if s.carried[l] = o.port; o.port == 0 {
+				delete(s.carried, l)
+			}
+		}
+	}
+}
+
+// holders returns the routers that carry each lane.
+func (c *Core) holders(g *graph) map[lane][]traffic.Node {
+	holders := map[lane][]traffic.Node{}
+	for _, n := range g.nodes {
+		if n.session == nil {
+			continue
+		}
+		for l := range n.session.carried {
+			if c.graphOf(l.Source.Addr()) == g {
+				holders[l] = append(holders[l], n.index)
+			}
+		}
+	}
+	return holders
+}
+
+// usualRoute takes a stand-in for each end that no router announces.
+func (g *graph) usualRoute(pair traffic.Pair, standIn traffic.Node) traffic.Route {
+	end := func(p netip.Prefix) traffic.Node {
+		if owner, ok := g.announcer(p.Addr()); ok {
+			return owner.by.index
+		}
+		return standIn
+	}
+	return traffic.Route{From: end(pair.Source), To: end(pair.Destination)}
+}
+
+func (c *Core) nextRound(g *graph, l lane, k *carriage, holders []traffic.Node) {
 	port := func(at traffic.Node) uint32 {
 		if next, steered := k.route.Steer[at]; steered {
 			return g.byIndex[at].links[g.byIndex[next]]
 		}
 		return 0
 	}
-	var holders []traffic.Node
-	for s := range k.told {
-		for _, n := range c.nodesOf(s) {
-			if n.graph == g {
-				holders = append(holders, n.index)
-			}
-		}
+	isTold := func(at traffic.Node) bool {
+		return g.byIndex[at] == nil || g.byIndex[at].session == nil || g.byIndex[at].session.carried[l] == port(at)
 	}
-	isTold := func(at traffic.Node) bool { return g.byIndex[at] == nil || k.told[g.byIndex[at].session] == port(at) }
 	for _, at := range g.mesh.NextRound(k.route, isTold, holders) {
 		s := g.byIndex[at].session
-		if k.told[s] = port(at); k.told[s] == 0 {
-			delete(k.told, s)
+		switch {
+		case s.remote():
+			continue
+		case port(at) == 0:
 			s.Send(l.flow(steerTable, nil))
-		} else {
+		default:
 			s.enter()
-			s.Send(l.flow(steerTable, of.Apply(of.Output(k.told[s]))))
+			s.Send(l.flow(steerTable, of.Apply(of.Output(port(at)))))
 		}
 		c.update.flowChanges++
-		k.waiting[s] = s.Send(&of.BarrierRequest{})
+		k.waiting[s] = order{port(at), s.Send(&of.BarrierRequest{})}
 	}
 }
 

@@ -46,6 +46,8 @@ func (c *Core) move(w *watch, to place) {
 	}
 	switch {
 	case to.session == nil:
+	case to.session.remote():
+		c.measured(w, to.session.published.Watches[w.ID])
 	case w.hasFlow():
 		to.session.enter()
 		to.session.Send(w.flow())
@@ -58,7 +60,7 @@ func (c *Core) move(w *watch, to place) {
 func (c *Core) tellWatched(s *session) {
 	m := &of.MeshRateWatch{ChangePercent: changePercent, ChangeBytes: changeBytes}
 	for _, w := range c.watches {
-		if w.place.session == s && w.Mode == "push" && w.hasFlow() {
+		if w.place.session == s && s.leading && w.Mode == "push" && w.hasFlow() {
 			m.Cookies = append(m.Cookies, w.cookie)
 		}
 	}
@@ -82,7 +84,7 @@ func (w *watch) pushedPortRate() (sum float64) {
 
 func (c *Core) pushToWatches(s *session, rates []of.MeshRate) {
 	for _, w := range c.watches {
-		if w.place.session != s || w.Mode != "push" {
+		if w.place.session != s || s.remote() || w.Mode != "push" {
 			continue
 		}
 		at := slices.IndexFunc(rates, func(r of.MeshRate) bool { return r.Port == 0 && r.Cookie == w.cookie || w.counts(r.Port) })
@@ -97,7 +99,9 @@ func (c *Core) pushToWatches(s *session, rates []of.MeshRate) {
 	}
 }
 
-func (w *watch) polled() bool { return w.place.session != nil && w.Mode != "push" }
+func (w *watch) polled() bool {
+	return w.place.session != nil && !w.place.session.remote() && w.Mode != "push"
+}
 
 // poll sends the requests that are due, and returns when the next will be.
 // One request serves all of a router's watches that are due or nearly so.

@@ -13,6 +13,7 @@ var (
 	ErrNotFound = errors.New("not found")
 	ErrConflict = errors.New("conflict")
 	ErrLimit    = errors.New("limit reached")
+	ErrNoQuorum = errors.New("no quorum")
 )
 
 // Metric says what makes a path the best.
@@ -43,6 +44,7 @@ type Router struct {
 	Programmable   bool           `json:"programmable"` // it is connected
 	ControllerOnly bool           `json:"controller_only,omitempty"`
 	DatapathID     string         `json:"datapath_id,omitempty"`
+	Master         string         `json:"master,omitempty"` // in a cluster
 	ConnectedAt    time.Time      `json:"connected_at,omitzero"`
 	Flows          int            `json:"flows"` // of this controller's
 	Overloaded     bool           `json:"overloaded,omitempty"`
@@ -173,7 +175,7 @@ type Event struct {
 	At time.Time `json:"at"`
 	// Kind is router-connected, router-disconnected, router-appeared, router-vanished, link-up, link-down,
 	// networks-changed, rerouted, overloaded, relieved, rate, flow-moved, shares-changed,
-	// reservation-met or reservation-unmet. A subscriber that falls behind gets lost.
+	// reservation-met, reservation-unmet or quorum-lost. A subscriber that falls behind gets lost.
 	Kind          string       `json:"kind"`
 	Router        netip.Addr   `json:"router,omitzero"`
 	Neighbor      netip.Addr   `json:"neighbor,omitzero"`

@@ -2,6 +2,7 @@ package core
 
 import (
 	"errors"
+	"maps"
 	"net/netip"
 	"slices"
 	"time"
@@ -11,43 +12,79 @@ import (
 	of "meshflow/openflow"
 )
 
-// A session is a connected router. It is attached to the graph once it has
-// described itself, its neighbours and the flows that it has kept.
+// A session is a connected router. It is attached to the graph once this controller
+// leads it, and it has described itself, its neighbours and the flows that it has kept.
 type session struct {
 	*channel.Conn
-	since    time.Time
-	greeting uint32 // the barrier that ends the description
-	attached bool
+	datapathID uint64
+	since      time.Time
+	leading    bool
+	greeting   uint32 // the barrier that ends the description
+	attached   bool
+	settled    bool // a plan has been made with it
 
-	router                 of.MeshRouter
+	router of.MeshRouter
+	reported
+	exiting
+	export
+	steering
+	lending
+	mastership
+	following
+}
+
+// reported is what a router tells its master alone.
+type reported struct {
 	neighbors              map[netip.Addr]of.MeshLink // the best link to each
 	portRates              map[uint32]float64         // bytes a second
 	load                   map[string]of.InterfaceLoad
 	overloaded             map[string]bool
 	wantLoad               []chan struct{}
 	alarmedAt, hushedUntil time.Time
+	talked                 bool // it has reported its traffic
 	talk
-	exiting
-	export
-	steering
 }
 
-const baseReports = of.ReportRouter | of.ReportNeighbors | of.ReportPortRates | of.ReportAlarms | of.ReportTraffic
+func newReported() reported {
+	return reported{
+		portRates: map[uint32]float64{}, load: map[string]of.InterfaceLoad{}, overloaded: map[string]bool{}, talk: talk{talkers: map[of.MeshTalker]float64{}},
+	}
+}
+
+func newSession(conn *channel.Conn) *session {
+	return &session{Conn: conn, since: time.Now(), reported: newReported(), steering: newSteering(), exiting: newExiting()}
+}
 
 func (c *Core) greet(conn *channel.Conn) {
-	s := &session{
-		Conn: conn, since: time.Now(), portRates: map[uint32]float64{}, load: map[string]of.InterfaceLoad{}, overloaded: map[string]bool{},
-		steering: steering{installed: map[netip.Prefix]hop{}, meters: map[lane]meter{}},
-		talk:     talk{talkers: map[of.MeshTalker]float64{}}, exiting: exiting{detours: map[*graph]detours{}},
+	s := newSession(conn)
+	if c.sessions[conn], s.datapathID = s, conn.DatapathID; c.cluster == nil {
+		c.lead(s)
+		return
 	}
-	c.sessions[conn] = s
-	s.Send(&of.MeshSubscribe{Reports: baseReports})
+	s.Send(&of.MeshStandby{})
+	c.subscribe(s)
+}
+
+func (c *Core) subscribe(s *session) {
+	reports := of.ReportRouter
+	if s.leading {
+		reports |= of.ReportNeighbors | of.ReportPortRates | of.ReportAlarms | of.ReportTraffic
+	}
+	if slices.Contains(c.exporters, s) {
+		reports |= of.ReportLinkState
+	}
+	s.Send(&of.MeshSubscribe{Reports: reports})
+}
+
+// lead asks a router for all that its master needs to know.
+func (c *Core) lead(s *session) {
+	s.leading, s.settled, s.since = true, false, time.Now()
+	c.fitPatience(s)
+	c.subscribe(s)
 	s.Send(&of.MeshLoadThreshold{Percent: 100 * traffic.Threshold, QueuePackets: standingQueue})
-	s.Send(deleteFlows(trafficCookie, kindMask))
-	s.Send(&of.MeshExits{})
 	s.Send(deleteFlows(watchCookie, kindMask))
 	c.tellWatched(s)
-	s.Send(flowRequest(steerCookie, kindMask))
+	s.Send(flowRequest(steerCookie, ownMask))
 	s.greeting = s.Send(&of.BarrierRequest{})
 }
 
@@ -59,6 +96,25 @@ func (c *Core) receive(conn *channel.Conn, xid uint32, m of.Message) {
 		}
 		return
 	}
+	switch m := m.(type) {
+	case *of.MeshRouter:
+		c.describe(s, m)
+	case *of.MeshLinkState:
+		c.takeLinkState(s, m)
+	case *of.MeshMaster:
+		if c.cluster != nil {
+			c.takeMaster(s, m)
+		}
+	case *of.MeshPathRequest:
+		s.Reply(xid, c.answerPath(s, m.Destination))
+	default:
+		if s.leading {
+			c.receiveAsMaster(s, xid, m)
+		}
+	}
+}
+
+func (c *Core) receiveAsMaster(s *session, xid uint32, m of.Message) {
 	switch m := m.(type) {
 	case *of.BarrierReply:
 		if s.confirmed, c.engineering.stale = xid, true; !s.attached && xid == s.greeting {
@@ -74,8 +130,6 @@ func (c *Core) receive(conn *channel.Conn, xid uint32, m of.Message) {
 		} else {
 			s.adopt(m.Flows)
 		}
-	case *of.MeshRouter:
-		c.describe(s, m)
 	case *of.MeshNeighbors:
 		s.neighbors = bestLinks(m.Links)
 		c.refreshSession(s)
@@ -84,8 +138,6 @@ func (c *Core) receive(conn *channel.Conn, xid uint32, m of.Message) {
 			delete(s.neighbors, m.Neighbor)
 			c.refreshSession(s)
 		}
-	case *of.MeshLinkState:
-		c.takeLinkState(s, m)
 	case *of.MeshRates:
 		c.takeRates(s, m.Rates)
 	case *of.MeshTraffic:
@@ -94,8 +146,10 @@ func (c *Core) receive(conn *channel.Conn, xid uint32, m of.Message) {
 		s.takeLoad(m.Interfaces...)
 	case *of.MeshLoadAlarm:
 		c.takeAlarm(s, m)
-	case *of.MeshPathRequest:
-		s.Reply(xid, c.answerPath(s, m.Destination))
+	case *of.PacketIn, *of.FlowRemoved, *of.PortStatus:
+		if s.tenants != nil {
+			s.tenants.Notify(m)
+		}
 	}
 }
 
@@ -111,44 +165,73 @@ func bestLinks(links []of.MeshLink) map[netip.Addr]of.MeshLink {
 
 func (c *Core) describe(s *session, m *of.MeshRouter) {
 	m.Addresses = slices.DeleteFunc(m.Addresses, func(a netip.Addr) bool { return !a.IsValid() })
-	if s.attached && !slices.Equal(m.Addresses, s.router.Addresses) {
+	switch {
+	case len(m.Addresses) == 0 || len(m.Addresses) > len(c.graphs):
+		s.close(errNoRouter)
+	case c.cluster != nil && len(s.router.Addresses) > 0 && m.Addresses[0] != s.router.Addresses[0]:
+		s.close(errors.New("the router goes by another address now"))
+	case s.attached && !slices.Equal(m.Addresses, s.router.Addresses):
 		c.detach(s)
 		s.router = *m
 		c.attach(s)
-		return
+	default:
+		if s.attached && m.ControllerOnly != s.router.ControllerOnly {
+			s.clear()
+		}
+		s.router = *m
+		if c.refreshSession(s); c.cluster != nil && !s.remote() {
+			c.enlist(s)
+		}
 	}
-	if s.attached && m.ControllerOnly != s.router.ControllerOnly {
-		s.clear()
+}
+
+var errNoRouter = errors.New("the switch is no meshflow router, or OLSR does not run on it")
+
+func (s *session) close(reason error) {
+	if !s.remote() {
+		s.Close(reason)
 	}
-	s.router = *m
-	c.refreshSession(s)
 }
 
 func (c *Core) attach(s *session) {
-	if len(s.router.Addresses) == 0 || len(s.router.Addresses) > len(c.graphs) {
-		s.Close(errors.New("the switch is no meshflow router, or OLSR does not run on it"))
+	if len(s.router.Addresses) == 0 {
+		s.close(errNoRouter)
 		return
 	}
+	known := false
 	for _, a := range s.router.Addresses {
-		if old := c.graphOf(a).nodes[a]; old != nil && old.session != nil {
-			old.session.Close(errors.New("the router has connected again"))
-			c.forget(old.session.Conn)
+		if old := c.graphOf(a).nodes[a]; old != nil && old.session != nil && old.session != s {
+			known = c.displace(old.session, s) || known
 		}
-		if n := c.node(a); n != nil {
+		if n := c.node(a); n != nil && n.session == nil {
 			n.session = s
 		}
 	}
-	s.attached = true
-	if s.router.ControllerOnly {
+	if s.attached = true; !known {
+		c.upheaval("router-connected", s.router.Addresses[0])
+	}
+	if c.refreshSession(s); s.remote() {
+		return
+	}
+	// A new master leaves the routes in place until it has sent its own.
+	if s.resetRoutes = known; !known && s.router.ControllerOnly {
 		s.clear()
 	}
 	c.log.Info("router connected", "router", s.router.Addresses[0], "name", s.router.Name)
-	c.upheaval("router-connected", s.router.Addresses[0])
 	c.update.attached = append(c.update.attached, s)
-	c.refreshSession(s)
-	if len(c.exporters) == 0 {
-		c.appointExporters()
+	c.lend(s)
+	c.offerExport()
+}
+
+// displace makes room for a session that has another's address. It reports whether the router has only changed its master.
+func (c *Core) displace(old, s *session) bool {
+	if old.remote() {
+		c.inherit(s, old)
+	} else if !s.remote() {
+		old.Close(errors.New("the router has connected again"))
+		c.forget(old.Conn)
 	}
+	return old.remote()
 }
 
 func (c *Core) detach(s *session) {
@@ -165,7 +248,12 @@ func (c *Core) detach(s *session) {
 
 func (c *Core) forget(conn *channel.Conn) {
 	if s := c.sessions[conn]; s != nil {
+		if c.cluster != nil {
+			maps.DeleteFunc(c.cluster.lines, func(_ netip.Addr, line *session) bool { return line == s })
+			c.cluster.announce()
+		}
 		c.detach(s)
+		s.stopTenants()
 		delete(c.sessions, conn)
 		delete(c.update.waiting, s)
 		c.dismissExporter(s)

@@ -31,6 +31,9 @@ const (
 	KindWatches      = "watches"
 	KindReservations = "reservations"
 	KindGatewayRules = "gateway-rules"
+	KindSlices       = "slices"
+	KindDuties       = "duties"
+	KindAssignments  = "assignments"
 )
 
 var kinds = map[string]struct {
@@ -42,6 +45,9 @@ var kinds = map[string]struct {
 	KindWatches:      {decodeJSON[Watch], (*Core).removeWatch},
 	KindReservations: {decodeJSON[Reservation], func(c *Core, id string) { delete(c.reservations, id) }},
 	KindGatewayRules: {decodeJSON[GatewayRule], func(c *Core, id string) { delete(c.gatewayRules, id) }},
+	KindSlices:       {decodeJSON[Slice], (*Core).removeSlice},
+	KindDuties:       {decodeJSON[Duty], func(c *Core, id string) { delete(c.duties, id) }},
+	KindAssignments:  {decodeJSON[Assignment], (*Core).removeAssignment},
 }
 
 func decodeJSON[T Setting](text []byte) (Setting, error) {
@@ -117,7 +123,7 @@ func identify(id *string) error {
 }
 
 // roomFor fails if a new id would take a collection past its limit.
-func roomFor[T any](all map[string]T, id string, limit int, what string) error {
+func roomFor[K comparable, T any](all map[K]T, id K, limit int, what string) error {
 	if _, replaces := all[id]; !replaces && len(all) >= limit {
 		return fmt.Errorf("%w: %d %s", ErrLimit, limit, what)
 	}

@@ -26,6 +26,9 @@ type talk struct {
 }
 
 func (c *Core) takeTraffic(s *session, m *of.MeshTraffic) {
+	if !s.talked {
+		s.talked, s.talkers = true, map[of.MeshTalker]float64{} // not those that it has inherited
+	}
 	s.restKbps, s.gateways, s.uplinks, c.engineering.stale = float64(m.RestKbps), m.Gateways, m.Uplinks, true
 	for _, t := range m.Talkers {
 		kbps := float64(t.Kbps)

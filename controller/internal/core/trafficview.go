@@ -191,7 +191,7 @@ func (c *Core) ruleProblem(r GatewayRule) string {
 	case r.Action == "block" && !slices.ContainsFunc(g.gateways, func(n *node) bool { return n.unwraps() && !slices.Contains(blocked, n.addr) }):
 		return "no other gateway takes tunnels, so OLSR decides"
 	}
-	for _, n := range g.reachable() {
+	for _, n := range c.reachable(g) {
 		own := r.Source.Contains(n.addr) || slices.ContainsFunc(n.networks, func(p netip.Prefix) bool { return !olsr.IsDefault(p) && p.Overlaps(r.Source) })
 		if own && n.isGateway() && r.Source.Bits() > 0 {
 			return fmt.Sprintf("it does not hold for the clients of %v, which take its own uplink", n.addr)

@@ -44,7 +44,7 @@ func (c *Core) advance() {
 		for _, s := range u.attached {
 			c.reconcile(s)
 		}
-		u.attached = nil
+		u.attached, u.routesStale = nil, u.routesStale || len(u.attached) > 0
 		for _, g := range c.graphs {
 			steps := g.Round()
 			for _, step := range steps {
@@ -78,6 +78,7 @@ func (c *Core) take(g *graph, step routing.Step) {
 // reconcile keeps the flows that a router has from earlier, as far as the plan agrees.
 func (c *Core) reconcile(s *session) {
 	for _, n := range c.nodesOf(s) {
+		n.RepeatFrom(n.index)
 		for prefix := range s.installed {
 			if prefix.Addr().BitLen() != n.addr.BitLen() {
 				continue
@@ -126,6 +127,12 @@ func (c *Core) finish() {
 	for _, g := range c.graphs {
 		g.sweep()
 	}
+	for _, s := range c.sessions {
+		if s.resetRoutes && s.router.ControllerOnly {
+			c.restate(s)
+		}
+		s.resetRoutes = false
+	}
 	c.placeWatches()
 }
 
@@ -133,7 +140,8 @@ func (c *Core) dropLaggards() {
 	for _, s := range c.sessions {
 		unconfirmed := c.update.waiting[s] && time.Since(c.update.roundBegan) > roundPatience
 		uninforming := slices.Contains(c.exporters, s) && s.database == nil && time.Since(s.appointed) > exportPatience
-		if len(c.inbox) == 0 && (unconfirmed || uninforming || !s.attached && time.Since(s.since) > exportPatience) {
+		unintroduced := !s.attached && (s.leading || s.heard == nil)
+		if len(c.inbox) == 0 && (unconfirmed || uninforming || unintroduced && time.Since(s.since) > exportPatience) {
 			s.Close(fmt.Errorf("it has left a request unanswered for over %v", roundPatience))
 		}
 	}

@@ -14,10 +14,10 @@ import (
 )
 
 // reachable leaves out the routers that OLSR remembers, but that no link joins to a connected one.
-func (g *graph) reachable() (nodes []*node) {
+func (c *Core) reachable(g *graph) (nodes []*node) {
 	seen := make([]bool, len(g.byIndex))
 	for _, n := range g.nodes {
-		if n.session != nil {
+		if n.session != nil || slices.ContainsFunc(c.exporters, func(s *session) bool { return slices.Contains(s.router.Addresses, n.addr) }) {
 			nodes, seen[n.index] = append(nodes, n), true
 		}
 	}
@@ -37,8 +37,8 @@ func (c *Core) Snapshot(ctx context.Context) (Snapshot, error) {
 	return ask(ctx, c, func() (Snapshot, error) {
 		s := Snapshot{Metric: c.metric, Stats: c.stats()}
 		for _, g := range c.graphs {
-			for _, n := range g.reachable() {
-				s.Routers = append(s.Routers, n.describe())
+			for _, n := range c.reachable(g) {
+				s.Routers = append(s.Routers, c.outline(n))
 				for to := range n.links {
 					s.Links = append(s.Links, Link{n.addr, to.addr, n.state(to).sample(time.Time{})})
 				}
@@ -63,14 +63,19 @@ func (c *Core) stats() Stats {
 	return s
 }
 
-func (n *node) describe() Router {
+func (c *Core) outline(n *node) Router {
 	r := Router{Address: n.addr, Aliases: n.aliases, Networks: n.networks, Gateway: slices.ContainsFunc(n.networks, olsr.IsDefault), Airtime: n.airtime()}
 	if n.exported != nil {
 		r.Name = n.exported.Name
 	}
 	if s := n.session; s != nil {
 		r.Name, r.Programmable, r.ControllerOnly = cmp.Or(r.Name, s.router.Name), true, s.router.ControllerOnly
-		r.DatapathID, r.ConnectedAt, r.Flows, r.Overloaded = fmt.Sprintf("%016x", s.DatapathID), s.since, len(s.installed), len(s.overloaded) > 0
+		r.DatapathID, r.ConnectedAt, r.Flows, r.Overloaded = fmt.Sprintf("%016x", s.datapathID), s.since, len(s.installed), len(s.overloaded) > 0
+		if s.remote() {
+			r.Master = s.published.Master
+		} else if c.cluster != nil {
+			r.Master = c.id
+		}
 	}
 	return r
 }
@@ -92,7 +97,7 @@ func (c *Core) Router(ctx context.Context, a netip.Addr) (RouterDetail, error) {
 	const maxWaiting, patience = 16, 500 * time.Millisecond
 	loaded := make(chan struct{})
 	if err := c.do(ctx, func() error {
-		if n, _ := c.find(a); n != nil && n.session != nil && len(n.session.wantLoad) < maxWaiting {
+		if n, _ := c.find(a); n != nil && n.session != nil && !n.session.remote() && len(n.session.wantLoad) < maxWaiting {
 			n.session.wantLoad = append(n.session.wantLoad, loaded)
 			n.session.Send(&of.MeshLoadRequest{})
 		} else {
@@ -111,14 +116,14 @@ func (c *Core) Router(ctx context.Context, a netip.Addr) (RouterDetail, error) {
 		if err != nil {
 			return RouterDetail{}, err
 		}
-		return n.detail(), nil
+		return c.detail(n), nil
 	})
 }
 
 var interfaceKinds = map[uint8]string{of.InterfaceEthernet: "ethernet", of.InterfaceRadio: "radio", of.InterfaceTunnel: "tunnel"}
 
-func (n *node) detail() RouterDetail {
-	d := RouterDetail{n.describe(), []Interface{}, []netip.Addr{}, []netip.Addr{}, []Steering{}}
+func (c *Core) detail(n *node) RouterDetail {
+	d := RouterDetail{c.outline(n), []Interface{}, []netip.Addr{}, []netip.Addr{}, []Steering{}}
 	s := n.session
 	if s == nil {
 		return d

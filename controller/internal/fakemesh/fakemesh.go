@@ -181,3 +181,21 @@ func (m *Mesh) Traffic(ctx context.Context) (core.Traffic, error) {
 		}},
 	}, nil
 }
+
+// Cluster has a controller at each of the first two programmable routers, and a lost one.
+func (m *Mesh) Cluster(context.Context) (core.ClusterState, error) {
+	one := func(id int, router netip.Addr) core.ControllerState {
+		return core.ControllerState{Duty: core.Duty{Controller: fmt.Sprintf("%016x", id), Duty: "active"}, Self: id == 1, Alive: router.IsValid(), Router: router, Store: "voter"}
+	}
+	all := []core.ControllerState{one(1, Address(1)), one(2, Address(4)), one(3, netip.Addr{})}
+	all[0].Routers, all[1].Routers = 25, 24
+	return core.ClusterState{Clustered: true, Quorum: true, Controllers: all, Assignments: []core.Assignment{}}, nil
+}
+
+// Slices returns one.
+func (m *Mesh) Slices(context.Context) ([]core.SliceState, error) {
+	return []core.SliceState{{
+		Slice:    core.Slice{ID: "course", Controller: "tcp:10.0.0.9:6633", Routers: []netip.Addr{Address(1), Address(4)}, VLAN: 7, MaxFlows: 256},
+		Problems: []core.SliceProblem{},
+	}}, nil
+}

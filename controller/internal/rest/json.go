@@ -42,7 +42,7 @@ func statusOf(err error) int {
 		return http.StatusConflict
 	case errors.Is(err, core.ErrLimit):
 		return http.StatusTooManyRequests
-	case errors.Is(err, context.Canceled):
+	case errors.Is(err, context.Canceled), errors.Is(err, core.ErrNoQuorum):
 		return http.StatusServiceUnavailable
 	}
 	return http.StatusInternalServerError

@@ -15,12 +15,13 @@ func (s *server) metrics(w http.ResponseWriter, r *http.Request) error {
 	mesh, err1 := s.Mesh.Snapshot(r.Context())
 	watches, err2 := s.Mesh.Watches(r.Context())
 	traffic, err3 := s.Mesh.Traffic(r.Context())
-	if err := cmp.Or(err1, err2, err3); err != nil {
+	cluster, err4 := s.Mesh.Cluster(r.Context())
+	if err := cmp.Or(err1, err2, err3, err4); err != nil {
 		return err
 	}
 	// A registry for each scrape lets the errors above be the answer, and leaves etcd's metrics out.
 	registry := prometheus.NewRegistry()
-	registry.MustRegister(scrape{s.Version, mesh, watches, traffic}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	registry.MustRegister(scrape{s.Version, mesh, watches, traffic, cluster}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	promhttp.HandlerFor(registry, promhttp.HandlerOpts{}).ServeHTTP(w, r)
 	return nil
 }
@@ -31,6 +32,7 @@ type scrape struct {
 	mesh    core.Snapshot
 	watches []core.WatchState
 	traffic core.Traffic
+	cluster core.ClusterState
 }
 
 func (scrape) Describe(chan<- *prometheus.Desc) {}
@@ -42,6 +44,7 @@ func (s scrape) Collect(out chan<- prometheus.Metric) {
 	e.routers(s.mesh)
 	e.links(s.mesh.Links)
 	e.traffic(s.traffic)
+	e.cluster(s.cluster)
 	rate := e.gauge("watch_bytes_per_second", "The rate of a watch that is being measured.", "watch")
 	cost := e.counter("watch_messages_total", "Messages that measuring a watch has cost.", "watch")
 	for _, w := range s.watches {
@@ -151,5 +154,15 @@ func (e emitter) traffic(t core.Traffic) {
 	met := e.gauge("reservation_met", "1 while a reservation holds.", "reservation")
 	for _, r := range t.Reservations {
 		met(map[bool]float64{true: 1}[r.Problem == ""], r.ID)
+	}
+}
+
+func (e emitter) cluster(c core.ClusterState) {
+	e.gauge("cluster_quorum", "1 while this controller reaches a majority of its store.")(map[bool]float64{true: 1}[c.Quorum])
+	routers := e.gauge("cluster_routers", "Routers that a live controller masters.", "controller")
+	for _, one := range c.Controllers {
+		if one.Alive {
+			routers(float64(one.Routers), one.Controller)
+		}
 	}
 }

@@ -279,6 +279,113 @@ paths:
       responses:
         "204": {description: It has ended}
         default: {$ref: "#/components/responses/Error"}
+  /api/v1/slices:
+    get:
+      operationId: listSlices
+      summary: All slices with their state
+      responses:
+        "200":
+          description: The answer
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [slices]
+                properties:
+                  slices: {type: array, items: {$ref: "#/components/schemas/SliceState"}}
+        default: {$ref: "#/components/responses/Error"}
+    post:
+      operationId: createSlice
+      summary: Hand a slice to another OpenFlow controller
+      description: One that overlaps another gives 409.
+      security: [{token: []}]
+      requestBody: {$ref: "#/components/requestBodies/Slice"}
+      responses:
+        "201": {$ref: "#/components/responses/Slice"}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/slices/{id}:
+    parameters: [{name: id, in: path, required: true, schema: {type: string}}]
+    get:
+      operationId: getSlice
+      summary: A slice with its state
+      responses:
+        "200": {description: The slice, content: {application/json: {schema: {$ref: "#/components/schemas/SliceState"}}}}
+        default: {$ref: "#/components/responses/Error"}
+    put:
+      operationId: setSlice
+      summary: Create or replace a slice
+      security: [{token: []}]
+      requestBody: {$ref: "#/components/requestBodies/Slice"}
+      responses:
+        "200": {$ref: "#/components/responses/Slice"}
+        "201": {$ref: "#/components/responses/Slice"}
+        default: {$ref: "#/components/responses/Error"}
+    delete:
+      operationId: deleteSlice
+      summary: End a slice, and remove its flows
+      security: [{token: []}]
+      responses:
+        "204": {description: It has ended}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/cluster:
+    get:
+      operationId: getCluster
+      summary: The controllers, and the routers that are assigned to one
+      responses:
+        "200": {description: The cluster, content: {application/json: {schema: {$ref: "#/components/schemas/Cluster"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/cluster/controllers/{id}:
+    parameters: [{name: id, in: path, required: true, schema: {type: string}}]
+    put:
+      operationId: setDuty
+      summary: Activate or drain a controller
+      security: [{token: []}]
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/Duty"}}}}
+      responses:
+        "200": {description: The duty, content: {application/json: {schema: {$ref: "#/components/schemas/Duty"}}}}
+        default: {$ref: "#/components/responses/Error"}
+    delete:
+      operationId: removeController
+      summary: Have a controller hand over its routers and its vote, and exit
+      security: [{token: []}]
+      responses:
+        "202": {description: It is leaving, content: {application/json: {schema: {$ref: "#/components/schemas/Duty"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/cluster/routers/{address}:
+    parameters: [{name: address, in: path, required: true, schema: {$ref: "#/components/schemas/Address"}}]
+    put:
+      operationId: assignRouter
+      summary: Give a router to a controller, however far that is
+      security: [{token: []}]
+      requestBody:
+        required: true
+        content: {application/json: {schema: {type: object, required: [controller], properties: {controller: {type: string}}}}}
+      responses:
+        "200": {description: The assignment, content: {application/json: {schema: {$ref: "#/components/schemas/Assignment"}}}}
+        default: {$ref: "#/components/responses/Error"}
+    delete:
+      operationId: unassignRouter
+      summary: Leave a router to the nearest controller again
+      security: [{token: []}]
+      responses:
+        "204": {description: The assignment has ended}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/settings:
+    get:
+      operationId: getSettings
+      summary: All settings as they are stored, for a backup
+      responses:
+        "200":
+          description: The answer
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [id, settings]
+                properties:
+                  id: {type: string, description: This controller's}
+                  settings: {type: object, additionalProperties: {type: string}}
+        default: {$ref: "#/components/responses/Error"}
   /api/v1/events:
     get:
       operationId: streamEvents
@@ -314,14 +421,16 @@ components:
     Watch: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/Watch"}}}}
     Reservation: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/Reservation"}}}}
     GatewayRule: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/GatewayRule"}}}}
+    Slice: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/Slice"}}}}
   responses:
+    Slice: {description: The slice as it is stored, content: {application/json: {schema: {$ref: "#/components/schemas/Slice"}}}}
     Policies: {description: The policies, content: {application/json: {schema: {$ref: "#/components/schemas/Policies"}}}}
     Reservation: {description: The reservation as it is stored, content: {application/json: {schema: {$ref: "#/components/schemas/Reservation"}}}}
     GatewayRule: {description: The rule as it is stored, content: {application/json: {schema: {$ref: "#/components/schemas/GatewayRule"}}}}
     Metric: {description: The metric, content: {application/json: {schema: {$ref: "#/components/schemas/MetricSetting"}}}}
     Watch: {description: The watch as it is stored, content: {application/json: {schema: {$ref: "#/components/schemas/Watch"}}}}
     Error:
-      description: 400 invalid, 401 no or wrong token, 404 unknown, 409 conflict, 413 body too large, 429 a limit is reached
+      description: 400 invalid, 401 no or wrong token, 404 unknown, 409 conflict, 413 body too large, 429 a limit is reached, 503 no quorum
       content:
         application/json:
           schema: {type: object, required: [error], properties: {error: {type: string}}}
@@ -412,7 +521,8 @@ components:
         aliases: {$ref: "#/components/schemas/Addresses"}
         networks: {type: array, items: {$ref: "#/components/schemas/Prefix"}}
         gateway: {type: boolean}
-        programmable: {type: boolean, description: It is connected to this controller}
+        programmable: {type: boolean, description: It has a master}
+        master: {type: string, description: "In a cluster, the id of that controller"}
         controller_only: {type: boolean}
         datapath_id: {type: string}
         connected_at: {$ref: "#/components/schemas/Time"}
@@ -615,6 +725,63 @@ components:
         - type: object
           properties:
             problem: {type: string, description: "Why it does not hold, or not for all"}
+    Slice:
+      type: object
+      description: It has either prefixes, which must hold both of a packet's addresses, or a vlan.
+      required: [controller, routers]
+      properties:
+        id: {type: string}
+        controller: {type: string, example: "tcp:10.0.0.9:6633"}
+        routers: {$ref: "#/components/schemas/Addresses"}
+        prefixes: {type: array, maxItems: 8, items: {$ref: "#/components/schemas/Prefix"}}
+        vlan: {type: integer, minimum: 1, maximum: 4094}
+        max_flows: {type: integer, minimum: 1, maximum: 4096, default: 256, description: In each router}
+    SliceState:
+      allOf:
+        - $ref: "#/components/schemas/Slice"
+        - type: object
+          required: [id, problems]
+          properties:
+            problems:
+              type: array
+              description: One for each router whose part is not at work
+              items:
+                type: object
+                properties:
+                  router: {$ref: "#/components/schemas/Address"}
+                  problem: {type: string}
+    Duty:
+      type: object
+      required: [duty]
+      properties:
+        id: {type: string}
+        duty: {type: string, enum: [active, standby, removed]}
+    Assignment:
+      type: object
+      required: [router, controller]
+      properties:
+        router: {$ref: "#/components/schemas/Address"}
+        controller: {type: string}
+    Cluster:
+      type: object
+      required: [clustered, quorum, controllers, assignments]
+      properties:
+        clustered: {type: boolean}
+        quorum: {type: boolean, description: "Without one, this controller masters no router"}
+        assignments: {type: array, items: {$ref: "#/components/schemas/Assignment"}}
+        controllers:
+          type: array
+          items:
+            allOf:
+              - $ref: "#/components/schemas/Duty"
+              - type: object
+                required: [id, self, alive, store, routers]
+                properties:
+                  self: {type: boolean}
+                  alive: {type: boolean}
+                  router: {$ref: "#/components/schemas/Address"}
+                  store: {type: string, enum: [voter, learner, client]}
+                  routers: {type: integer, description: That it masters}
     Event:
       type: object
       required: [at, kind]
@@ -625,7 +792,7 @@ components:
           description: >-
             router-connected, router-disconnected, router-appeared, router-vanished, link-up, link-down,
             networks-changed, rerouted, overloaded, relieved, rate, flow-moved, shares-changed,
-            reservation-met, reservation-unmet or lost
+            reservation-met, reservation-unmet, quorum-lost or lost
         router: {$ref: "#/components/schemas/Address"}
         neighbor: {$ref: "#/components/schemas/Address"}
         watch: {type: string}

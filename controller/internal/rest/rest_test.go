@@ -46,9 +46,7 @@ func withCore(t *testing.T) client {
 	stored, err := store.Open(t.Context(), t.TempDir())
 	testenv.Check(t, err)
 	t.Cleanup(stored.Close)
-	settings, err := store.Restore(t.Context(), stored, mesh, slog.Default())
-	testenv.Check(t, err)
-	return newClient(t, mesh, settings)
+	return newClient(t, mesh, store.NewSettings(stored, mesh, slog.Default()))
 }
 
 func triangle() *fakemesh.Mesh {
@@ -109,7 +107,9 @@ func (c client) wantDescribed(where string, value any, schema *openapi3.Schema) 
 			maps.Copy(fields, part.Value.Properties)
 		}
 		for name, field := range value {
-			if fields[name] == nil {
+			if schema.AdditionalProperties.Schema != nil {
+				continue
+			} else if fields[name] == nil {
 				c.Errorf("openapi.yaml lacks %s.%s", where, name)
 			} else {
 				c.wantDescribed(where+"."+name, field, fields[name].Value)
@@ -233,6 +233,32 @@ func TestChanging(t *testing.T) {
 	c.want(request("PUT /api/v1/watches/a", shown.Body.String()), 200)
 	created := c.want(request("POST /api/v1/watches", `{"kind":"router","router":"10.0.0.7"}`), 201)
 	c.want(request("GET "+created.Header().Get("Location"), ""), 200, "10.0.0.7")
+}
+
+func TestSlicesAndTheCluster(t *testing.T) {
+	c := withCore(t)
+	const tenant = `{"controller":" TCP:10.0.0.9:6633","routers":["10.0.0.1"],`
+	for _, step := range []struct {
+		line, body string
+		status     int
+		part       string
+	}{
+		{"PUT /api/v1/slices/red", tenant + `"prefixes":["10.1.0.9/16"]}`, 201, `"tcp:10.0.0.9:6633","routers":["10.0.0.1"],"prefixes":["10.1.0.0/16"],"max_flows":256`},
+		{"PUT /api/v1/slices/blue", tenant + `"prefixes":["10.1.5.0/24"]}`, 409, "the slice red"},
+		{"PUT /api/v1/slices/blue", tenant + `"prefixes":["10.2.0.0/16"],"vlan":5}`, 400, "either prefixes or a vlan"},
+		{"PUT /api/v1/slices/blue", tenant + `"prefixes":["roof"]}`, 400, "prefixes"},
+		{"PUT /api/v1/slices/blue", `{"controller":"10.0.0.9","routers":["10.0.0.1"],"vlan":5}`, 400, "tcp:HOST:PORT"},
+		{"GET /api/v1/slices", "", 200, "no programmable router"},
+		{"GET /api/v1/settings", "", 200, `"slices/red"`},
+		{"DELETE /api/v1/slices/red", "", 204, ""},
+		{"GET /api/v1/cluster", "", 200, `"clustered":false`},
+		{"PUT /api/v1/cluster/controllers/00000000000000ab", `{"duty":"standby"}`, 409, "in no cluster"},
+		{"PUT /api/v1/cluster/controllers/roof", `{"duty":"standby"}`, 400, "16 hexadecimal"},
+		{"DELETE /api/v1/cluster/routers/10.0.0.1", "", 404, "assignments/10.0.0.1"},
+	} {
+		c.want(request(step.line, step.body), step.status, step.part)
+	}
+	newClient(t, triangle(), nil).want(request("GET /api/v1/cluster", ""), 200, `"store":"voter"`)
 }
 
 func TestWhoNeedsTheToken(t *testing.T) {

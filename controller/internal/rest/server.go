@@ -38,6 +38,8 @@ type Mesh interface {
 	History(ctx context.Context, source, target netip.Addr) ([]core.LinkSample, error)
 	Watches(context.Context) ([]core.WatchState, error)
 	Traffic(context.Context) (core.Traffic, error)
+	Cluster(context.Context) (core.ClusterState, error)
+	Slices(context.Context) ([]core.SliceState, error)
 	Events(context.Context) (<-chan core.Event, error)
 }
 
@@ -45,6 +47,7 @@ type Mesh interface {
 type Settings interface {
 	Put(ctx context.Context, s core.Setting, mayReplace bool) (_ core.Setting, created bool, err error)
 	Delete(ctx context.Context, key string) error
+	All() map[string]string
 }
 
 // Config is what the server needs.
@@ -104,6 +107,10 @@ func (s *server) resources() map[string]resource {
 		"/api/v1/traffic":                         {"GET": s.showTraffic(flows)},
 		"/api/v1/gateways":                        {"GET": s.showTraffic(gateways)},
 		"/api/v1/policies":                        {"GET": s.showTraffic(policies), "PUT": s.putPolicies},
+		"/api/v1/cluster":                         {"GET": s.cluster},
+		"/api/v1/cluster/controllers/{id}":        {"PUT": s.putDuty, "DELETE": s.removeController},
+		"/api/v1/cluster/routers/{address}":       {"PUT": s.assign, "DELETE": s.unassign},
+		"/api/v1/settings":                        {"GET": s.allSettings},
 		"/api/v1/events":                          {"GET": s.events},
 		"/api/v1/openapi.yaml":                    {"GET": describe},
 		"/metrics":                                {"GET": s.metrics},
@@ -111,6 +118,7 @@ func (s *server) resources() map[string]resource {
 	collection[core.WatchState]{s, core.KindWatches, s.Mesh.Watches, func() settingBody { return new(watchBody) }}.mount(all)
 	collection[core.ReservationState]{s, core.KindReservations, s.reservations, func() settingBody { return new(reservationBody) }}.mount(all)
 	collection[core.GatewayRuleState]{s, core.KindGatewayRules, s.gatewayRules, func() settingBody { return new(gatewayRuleBody) }}.mount(all)
+	collection[core.SliceState]{s, core.KindSlices, s.Mesh.Slices, func() settingBody { return new(sliceBody) }}.mount(all)
 	return all
 }
 

@@ -28,6 +28,16 @@ func (t *Table) RepeatFor(destination Node) {
 	}
 }
 
+// RepeatFrom repeats all of a router's steps.
+func (t *Table) RepeatFrom(router Node) {
+	t.Replan()
+	for _, tr := range t.trees {
+		if tr.next[router] != None {
+			t.Repeat(router, tr.root)
+		}
+	}
+}
+
 // RepeatVia repeats a router's steps that name a neighbour. It does not replan.
 func (t *Table) RepeatVia(router, neighbor Node) {
 	for _, tr := range t.trees {

@@ -2,15 +2,47 @@ package store
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
+	"maps"
 	"strings"
 	"sync"
+	"time"
 
+	"go.etcd.io/etcd/api/v3/mvccpb"
 	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"meshflow/controller/internal/core"
 )
+
+// The keys and their values are a stored format.
+const (
+	format = "1"
+
+	// Root is followed by the key of a core.Setting.
+	Root      = "/meshflow/"
+	formatKey = Root + "format"
+)
+
+// patience is for a change. It covers an election.
+const patience = 10 * time.Second
+
+// ErrFormat is for a store that a later version has written.
+var ErrFormat = errors.New("upgrade meshflow-controller")
+
+// CheckFormat marks a new store, and refuses one of another format. It needs a quorum.
+func CheckFormat(ctx context.Context, kv clientv3.KV) error {
+	answer, err := kv.Get(ctx, formatKey)
+	switch {
+	case err != nil:
+	case len(answer.Kvs) == 0:
+		_, err = kv.Txn(ctx).If(clientv3.Compare(clientv3.Version(formatKey), "=", 0)).Then(clientv3.OpPut(formatKey, format)).Commit()
+	case string(answer.Kvs[0].Value) != format:
+		err = fmt.Errorf("the store has format %q, and this version reads %s: %w", answer.Kvs[0].Value, format, ErrFormat)
+	}
+	return err
+}
 
 // Core is where settings are checked and take effect.
 type Core interface {
@@ -19,73 +51,155 @@ type Core interface {
 	Remove(ctx context.Context, key string) error
 }
 
-// Settings changes the store and the core together. A change takes effect once it is on disk.
-type Settings struct {
-	core   Core
-	client clientv3.KV
+// A Source leads to the store, or says why it cannot now.
+type Source interface{ KV() (clientv3.KV, error) }
 
-	mu     sync.Mutex // held for a whole change, so that each is checked against all before it
-	stored map[string]bool
+// Settings keeps the core's settings equal to the store's. A change takes effect once a quorum has it on disk.
+type Settings struct {
+	source Source
+	core   Core
+	log    *slog.Logger
+
+	changing sync.Mutex // held for a whole change, so that each is checked against all before it
+
+	mu       sync.Mutex // guards the rest
+	stored   map[string]string
+	revision int64
 }
 
-// Restore gives the core the stored settings. One that it refuses is logged, and stays stored.
-func Restore(ctx context.Context, from *Store, to Core, log *slog.Logger) (*Settings, error) {
-	s := &Settings{core: to, client: from.client, stored: map[string]bool{}}
-	all, err := s.client.Get(ctx, root, clientv3.WithPrefix())
+// NewSettings returns them empty.
+func NewSettings(source Source, to Core, log *slog.Logger) *Settings {
+	return &Settings{source: source, core: to, log: log}
+}
+
+// Load reads all settings, whatever was known before.
+func (s *Settings) Load(ctx context.Context, kv clientv3.KV, options ...clientv3.OpOption) (revision int64, _ error) {
+	all, err := kv.Get(ctx, Root, append(options, clientv3.WithPrefix())...)
 	if err != nil {
-		return nil, fmt.Errorf("cannot read the settings: %w", err)
+		return 0, fmt.Errorf("cannot read the settings: %w", err)
 	}
-	for _, entry := range all.Kvs {
-		key := strings.TrimPrefix(string(entry.Key), root)
+	return all.Header.Revision, s.adopt(ctx, all.Header.Revision, all.Kvs)
+}
+
+// adopt gives the core what has changed. A setting that it refuses is logged, and stays stored.
+func (s *Settings) adopt(ctx context.Context, revision int64, entries []*mvccpb.KeyValue) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	ctx = context.WithoutCancel(ctx) // half a change would not be repeated
+	if revision < s.revision {
+		return nil
+	}
+	old := s.stored
+	s.stored, s.revision = map[string]string{}, revision
+	for _, entry := range entries {
+		key := strings.TrimPrefix(string(entry.Key), Root)
 		if !core.IsSetting(key) {
+			continue
+		}
+		was, known := old[key]
+		if s.stored[key] = string(entry.Value); known && was == s.stored[key] {
 			continue
 		}
 		setting, err := core.Decode(key, entry.Value)
 		if err == nil {
-			err = to.Apply(ctx, setting)
+			err = s.core.Apply(ctx, setting)
 		}
-		if s.stored[key] = true; err != nil {
-			log.Warn("cannot restore a setting", "key", key, "error", err)
+		if err != nil {
+			s.log.Warn("cannot restore a setting", "key", key, "error", err)
 		}
 	}
-	return s, nil
+	var errs []error
+	for key := range old {
+		if _, kept := s.stored[key]; !kept {
+			errs = append(errs, s.core.Remove(ctx, key))
+		}
+	}
+	return errors.Join(errs...)
 }
 
-// begin starts a change, which runs to its end even if the caller hangs up.
-func (s *Settings) begin(ctx context.Context) (_ context.Context, end func()) {
+// Rewind has the next Load believed even if the store has been replaced by a younger one.
+func (s *Settings) Rewind() {
 	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.revision = 0
+}
+
+// All returns each key with its value, as last read.
+func (s *Settings) All() map[string]string {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return maps.Clone(s.stored)
+}
+
+// change commits what decide returns, unless another controller has set something since the settings
+// that it was given; then it asks again. It runs to its end even if the caller hangs up.
+func (s *Settings) change(ctx context.Context, decide func(ctx context.Context, stored map[string]string) (clientv3.Op, error)) error {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), patience)
-	return ctx, func() { cancel(); s.mu.Unlock() }
+	defer cancel()
+	s.changing.Lock()
+	defer s.changing.Unlock()
+	for {
+		kv, err := s.source.KV()
+		if err != nil {
+			return err
+		}
+		revision, err := s.Load(ctx, kv)
+		if err != nil {
+			return fmt.Errorf("%w: nothing was changed: %w", core.ErrNoQuorum, err)
+		}
+		op, err := decide(ctx, s.All())
+		if err != nil {
+			return err
+		}
+		unchanged := clientv3.Compare(clientv3.ModRevision(Root), "<", revision+1).WithPrefix()
+		answer, err := kv.Do(ctx, clientv3.OpTxn([]clientv3.Cmp{unchanged}, []clientv3.Op{op, clientv3.OpGet(Root, clientv3.WithPrefix())}, nil))
+		switch {
+		case err != nil && ctx.Err() != nil:
+			return fmt.Errorf("%w: the store has not confirmed the change, which may yet take effect", core.ErrNoQuorum)
+		case err != nil:
+			return fmt.Errorf("cannot store the change: %w", err)
+		case answer.Txn().Succeeded:
+			return s.adopt(ctx, answer.Txn().Header.Revision, answer.Txn().Responses[1].GetResponseRange().Kvs)
+		}
+	}
 }
 
 // Put makes a setting, or if allowed replaces the one with its key. It returns the setting as it is stored.
-func (s *Settings) Put(ctx context.Context, setting core.Setting, mayReplace bool) (_ core.Setting, created bool, err error) {
-	ctx, end := s.begin(ctx)
-	defer end()
-	exists := s.stored[setting.Key()]
-	if exists && !mayReplace {
-		return nil, false, fmt.Errorf("%w: %s exists", core.ErrConflict, setting.Key())
-	}
-	if setting, err = s.core.Check(ctx, setting); err != nil {
-		return nil, false, err
-	}
-	if _, err := s.client.Do(ctx, clientv3.OpPut(root+setting.Key(), string(core.Encode(setting)))); err != nil {
-		return nil, false, fmt.Errorf("cannot store the change: %w", err)
-	}
-	s.stored[setting.Key()] = true
-	return setting, !exists, s.core.Apply(ctx, setting)
+func (s *Settings) Put(ctx context.Context, setting core.Setting, mayReplace bool) (checked core.Setting, created bool, err error) {
+	err = s.change(ctx, func(ctx context.Context, stored map[string]string) (op clientv3.Op, err error) {
+		_, exists := stored[setting.Key()]
+		if created = !exists; exists && !mayReplace {
+			return op, fmt.Errorf("%w: %s exists", core.ErrConflict, setting.Key())
+		}
+		if checked, err = s.core.Check(ctx, setting); err != nil {
+			return op, err
+		}
+		return clientv3.OpPut(Root+checked.Key(), string(core.Encode(checked))), nil
+	})
+	return checked, created, err
 }
 
 // Delete takes a setting back.
 func (s *Settings) Delete(ctx context.Context, key string) error {
-	ctx, end := s.begin(ctx)
-	defer end()
-	if !s.stored[key] {
-		return fmt.Errorf("%w: there is no %q", core.ErrNotFound, key)
+	return s.change(ctx, func(_ context.Context, stored map[string]string) (op clientv3.Op, err error) {
+		if _, exists := stored[key]; !exists {
+			return op, fmt.Errorf("%w: there is no %q", core.ErrNotFound, key)
+		}
+		return clientv3.OpDelete(Root + key), nil
+	})
+}
+
+// Import stores what All has once returned. The settings were admitted then, and are not judged by today's mesh.
+func (s *Settings) Import(ctx context.Context, all map[string]string) error {
+	kv, err := s.source.KV()
+	if err != nil {
+		return err
 	}
-	if _, err := s.client.Do(ctx, clientv3.OpDelete(root+key)); err != nil {
-		return fmt.Errorf("cannot store the change: %w", err)
+	for key, value := range all {
+		if _, err := kv.Put(ctx, Root+key, value); err != nil {
+			return fmt.Errorf("cannot store %s: %w", key, err)
+		}
 	}
-	delete(s.stored, key)
-	return s.core.Remove(ctx, key)
+	_, err = s.Load(ctx, kv)
+	return err
 }

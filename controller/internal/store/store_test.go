@@ -16,17 +16,18 @@ import (
 	"meshflow/internal/testenv"
 )
 
-func open(t *testing.T) *Store {
+func open(t *testing.T) *Member {
 	s, err := Open(t.Context(), t.TempDir())
 	testenv.Check(t, err)
 	t.Cleanup(s.Close)
 	return s
 }
 
-func restore(t *testing.T, s *Store) (*Settings, *core.Core) {
+func restore(t *testing.T, s *Member) (*Settings, *core.Core) {
 	mesh := core.New(core.Config{Log: slog.Default()})
 	go mesh.Run(t.Context())
-	settings, err := Restore(t.Context(), s, mesh, slog.Default())
+	settings := NewSettings(s, mesh, slog.Default())
+	_, err := settings.Load(t.Context(), s.client)
 	testenv.Check(t, err)
 	return settings, mesh
 }
@@ -44,18 +45,23 @@ func wantOnly(t *testing.T, mesh *core.Core, metric core.Metric, w core.Watch) {
 	}
 }
 
-type fullDisk struct{ clientv3.KV }
+type reader = clientv3.KV
+
+type fullDisk struct{ reader }
+
+func (d fullDisk) KV() (clientv3.KV, error) { return d, nil }
 
 func (fullDisk) Do(context.Context, clientv3.Op) (clientv3.OpResponse, error) {
 	return clientv3.OpResponse{}, errors.New("no space")
 }
 
 func TestAChangeThatCannotBeStoredHasNoEffect(t *testing.T) {
-	settings, mesh := restore(t, open(t))
+	s := open(t)
+	settings, mesh := restore(t, s)
 	ctx, kept := t.Context(), watch("a", "10.0.0.1")
 	set := func(w core.Setting) error { _, _, err := settings.Put(ctx, w, true); return err }
 	testenv.Check(t, errors.Join(set(core.MetricHops), set(kept)))
-	settings.client = fullDisk{}
+	settings.source = fullDisk{s.client}
 	for _, change := range []func() error{
 		func() error { return set(core.MetricDelay) },
 		func() error { return set(watch("a", "10.0.0.2")) },

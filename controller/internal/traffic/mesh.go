@@ -32,6 +32,7 @@ type Router struct {
 	Address   netip.Addr
 	Links     []Link
 	Steerable bool    // it takes flows, and reports what it sees
+	Foreign   bool    // another planner decides for the traffic that begins there
 	Queueing  bool    // packets stand in its queue
 	RestKbps  float64 // what it sends beside the known flows
 	Uplink    *Uplink // nil unless it is a gateway that reports

@@ -60,6 +60,7 @@ type memory struct {
 type Planner struct {
 	pairs  map[Pair]*memory
 	grants map[string]Route
+	given  Plan
 	balancer
 }
 
@@ -99,6 +100,7 @@ type pass struct {
 
 // Plan looks at the mesh as it is now. Reservations come in the order of their admission.
 func (p *Planner) Plan(m *Mesh, flows []Flow, reservations []Reservation, policies Policies, now time.Time) Plan {
+	p.follow(m, now)
 	plan := Plan{Moves: map[Pair]*Move{}, Grants: p.grant(m, reservations)}
 	s := &pass{model: newModel(m), now: now}
 	p.recall(m, flows, policies, now)
@@ -116,14 +118,12 @@ func (p *Planner) Plan(m *Mesh, flows []Flow, reservations []Reservation, polici
 	}
 	plan.Loads, plan.Congested, plan.Limits = s.loads, s.congested(), s.limits()
 	p.balance(m, policies.Balancing, now)
+	p.overrule(m, plan, reservations)
 	return plan
 }
 
 // recall forgets pairs that have ended, and moves that no longer hold.
 func (p *Planner) recall(m *Mesh, flows []Flow, policies Policies, now time.Time) {
-	if p.pairs == nil {
-		p.pairs = map[Pair]*memory{}
-	}
 	for _, f := range flows {
 		if f.Fixed {
 			continue
@@ -250,7 +250,7 @@ func (s *pass) find(f *placed, to Node, cost func(Node, *Link) float64) (Route, 
 }
 
 func (s *pass) movable(f *placed) bool {
-	return !f.Fixed && !s.now.Before(f.heldUntil) && s.searches < maxSearches
+	return !f.Fixed && !s.Routers[f.From].Foreign && !s.now.Before(f.heldUntil) && s.searches < maxSearches
 }
 
 func (s *pass) move(f *placed, r Route, policy, reason string) {

@@ -9,6 +9,7 @@ interface Router {
   programmable: boolean;
   controller_only?: boolean;
   datapath_id?: string;
+  master?: string;
   connected_at?: string;
   overloaded?: boolean;
   airtime?: number;
@@ -115,6 +116,30 @@ interface Reservation {
   routers: string[];
   delay_ms?: number;
   problem?: string;
+}
+
+interface Controller {
+  id: string;
+  duty: string;
+  self: boolean;
+  alive: boolean;
+  router?: string;
+  store: string;
+  routers: number;
+}
+
+interface Cluster {
+  clustered: boolean;
+  quorum: boolean;
+  controllers: Controller[];
+}
+
+interface Slice {
+  id: string;
+  routers: string[];
+  prefixes?: string[];
+  vlan?: number;
+  problems: { router: string; problem: string }[];
 }
 
 /** Both directions of a link. */

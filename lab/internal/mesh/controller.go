@@ -2,6 +2,7 @@ package mesh
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -30,6 +31,38 @@ func (n *Node) StartController(flags ...string) (*Process, error) {
 	return n.Spawn(program, append([]string{
 		"run", "--instance", n.Instance, "--data-dir", n.ControllerDir(), "--http", ControllerHTTP, "--listen", fmt.Sprintf("ptcp:%d:0.0.0.0", ControllerPort),
 	}, flags...)...)
+}
+
+// RunController returns what another command of meshflow-controller prints in the node.
+func (n *Node) RunController(args ...string) (string, error) {
+	program, err := find("meshflow-controller")
+	if err != nil {
+		return "", err
+	}
+	return n.Run(program, args...)
+}
+
+// A Standing is a controller as a router sees it.
+type Standing struct {
+	ID          string `json:"discovered_id"`
+	Role        string
+	StandbyRank int `json:"standby_rank"`
+}
+
+// Standings asks the node's router. It starts no program, and so can be called often.
+func (n *Node) Standings() ([]Standing, error) {
+	conn, err := net.Dial("unix", "/run/meshflow/"+n.Instance+".sock")
+	if err != nil {
+		return nil, err
+	}
+	defer conn.Close()
+	var answer struct {
+		Result struct {
+			OpenFlow struct{ Controllers []Standing }
+		}
+	}
+	err = cmp.Or(conn.SetDeadline(time.Now().Add(time.Minute)), json.NewEncoder(conn).Encode(map[string]string{"command": "status"}), json.NewDecoder(conn).Decode(&answer))
+	return answer.Result.OpenFlow.Controllers, err
 }
 
 // ControllerDir names the data directory of the node's controller.
@@ -73,11 +106,12 @@ func (n *Node) API(method, path string, body, answer any) error {
 
 // ControllerStats is part of what the controller counts.
 type ControllerStats struct {
-	Connections   int
-	BytesSent     uint64 `json:"bytes_sent"`
-	BytesReceived uint64 `json:"bytes_received"`
-	FlowChanges   uint64 `json:"flow_changes"`
-	Updating      bool
+	Connections      int
+	MessagesReceived uint64 `json:"messages_received"`
+	BytesSent        uint64 `json:"bytes_sent"`
+	BytesReceived    uint64 `json:"bytes_received"`
+	FlowChanges      uint64 `json:"flow_changes"`
+	Updating         bool
 }
 
 // ControllerStats asks the node's controller.

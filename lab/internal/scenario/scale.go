@@ -25,7 +25,12 @@ func scale(ctx context.Context, r *Run) error {
 	costs := map[lineup]idleCost{}
 	for _, l := range append([]lineup{allMeshflow}, r.available(allOlsrd, allBabeld)...) {
 		if err := withMesh(ctx, topology.Random(scaleRouters, r.Seed), r.Hook, func(m *mesh.Mesh) (err error) {
-			if err := startGradually(ctx, m, l); err != nil {
+			if l == allMeshflow {
+				err = startGradually(ctx, m, func(int) []string { return nil })
+			} else {
+				err = l.start(m)
+			}
+			if err != nil {
 				return err
 			}
 			started := time.Now()
@@ -56,14 +61,11 @@ func scale(ctx context.Context, r *Run) error {
 }
 
 // startGradually lets only a few routers verify their programs at a time. Real ones each have a CPU for that.
-func startGradually(ctx context.Context, m *mesh.Mesh, l lineup) error {
-	if l != allMeshflow {
-		return l.start(m)
-	}
+func startGradually(ctx context.Context, m *mesh.Mesh, flags func(node int) []string) error {
 	const atOnce = 6
 	for batch := range slices.Chunk(m.Nodes, atOnce) {
 		for _, n := range batch {
-			if _, err := n.StartMeshflow(); err != nil {
+			if _, err := n.StartMeshflow(flags(slices.Index(m.Nodes, n))...); err != nil {
 				return err
 			}
 		}

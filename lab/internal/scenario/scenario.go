@@ -24,6 +24,8 @@ type Options struct {
 	Plot     string
 	Alone    bool // without olsrd and babeld
 
+	Etcd bool // clusters use the etcd on PATH
+
 	// For traffic engineering:
 	Rounds  int // 0 leaves it to the scenario
 	Routers []int
@@ -63,6 +65,10 @@ var All = []Scenario{
 	{"controller-failure", "the controller that moved a flow dies, and returns", controllerFailure},
 	{"roaming", "a client walks past four routers", roaming},
 	{"hybrid", "large, partly programmable meshes under load, beside OLSR alone, olsrd and babeld", hybrid},
+	{"failover", "each of three controllers is killed, and frozen, under steered traffic", failover},
+	{"partition", "a mesh with three controllers splits and merges, and then all three are killed", partition},
+	{"domains", "five controllers share 125 routers, and a reservation crosses three domains", domains},
+	{"resize", "one controller becomes three and one again under steered traffic", resize},
 	{"conformance", "os-ken's OpenFlow 1.3 switch test, on meshflow and on Open vSwitch", conformance},
 	{"speed", "the CPU time of a forwarded packet, beside the kernel and Open vSwitch", speed},
 	{"tables", "the time and memory that 100,000 flows take, beside Open vSwitch", tables},

@@ -10,10 +10,13 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"meshflow/internal/netjson"
+	"meshflow/internal/textfile"
 )
 
 // MaxNodes bounds a graph.
-const MaxNodes = 10000
+const MaxNodes = netjson.MaxNodes
 
 // Graph is a mesh. Nodes are known by their index.
 type Graph struct {
@@ -22,10 +25,7 @@ type Graph struct {
 }
 
 // A Link joins two nodes, and delivers some share of broadcast frames each way.
-type Link struct {
-	A, B       int
-	AtoB, BtoA float64
-}
+type Link = netjson.Link
 
 // Parse reads line:N, grid:WxH, random:N[:SEED], or the path of a NetJSON file.
 func Parse(spec string) (*Graph, error) {
@@ -44,11 +44,14 @@ func Parse(spec string) (*Graph, error) {
 	case kind == "random" && sound && len(n) <= 2:
 		return Random(n[0], uint64(append(n, 1)[1])), nil
 	}
-	g, err := readNetJSON(spec)
+	text, err := textfile.Read(spec, netjson.MaxSize)
 	if errors.Is(err, os.ErrNotExist) {
 		return nil, fmt.Errorf("topology %q is neither a NetJSON file nor line:N, grid:WxH or random:N[:SEED] with 1 to %d nodes", spec, MaxNodes)
+	} else if err != nil {
+		return nil, err
 	}
-	return g, err
+	names, links, err := netjson.Parse(spec, text)
+	return &Graph{names, links}, err
 }
 
 // New returns nodes n1 to nN, with a lossless link for each pair of node numbers.
@@ -63,7 +66,7 @@ func New(nodes int, pairs ...[2]int) *Graph {
 	return g
 }
 
-func (g *Graph) join(a, b int) { g.Links = append(g.Links, Link{a, b, 1, 1}) }
+func (g *Graph) join(a, b int) { g.Links = append(g.Links, Link{A: a, B: b, AtoB: 1, BtoA: 1}) }
 
 // Grid numbers its nodes row by row.
 func Grid(width, height int) *Graph {
@@ -103,9 +106,6 @@ func Random(nodes int, seed uint64) *Graph {
 	}
 	return g
 }
-
-// Usable reports whether OLSR would route over the link.
-func (l Link) Usable() bool { return min(l.AtoB, l.BtoA) >= 0.1 }
 
 // Hops returns the distance over usable links from one node to each, or -1.
 func (g *Graph) Hops(from int) []int {

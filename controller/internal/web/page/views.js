@@ -1,5 +1,6 @@
 // What the panel says about the mesh, a router, a link or a path. Its controls are plain links, such as #router=10.0.0.1.
 import { get } from "./api.js";
+import { clusterSections } from "./cluster.js";
 import { html } from "./dom.js";
 import { clock, etx, milliseconds, percent, rate, shorten } from "./format.js";
 import { linkKey, worst } from "./mesh.js";
@@ -10,8 +11,8 @@ import { trafficSections } from "./traffic.js";
 
 /** @param {Mesh} mesh @param {MeshEvent[]} events @returns {Promise<View>} */
 export async function overview(mesh, events) {
-  /** @type {[{watches: WatchState[]}, Content[]]} */
-  const [{ watches }, traffic] = await Promise.all([get("watches"), trafficSections(mesh)]);
+  /** @type {[{watches: WatchState[]}, Content[], Content[]]} */
+  const [{ watches }, traffic, cluster] = await Promise.all([get("watches"), trafficSections(mesh), clusterSections(mesh)]);
   const routers = [...mesh.routers.values()];
   /** @type {(measure: keyof Measures, above: number, format: (value: number) => string) => Content[][]} */
   const ranking = (measure, above, format) => [...mesh.links.values()]
@@ -28,6 +29,7 @@ export async function overview(mesh, events) {
       html("h2", {}, "The mesh"),
       html("ul", { class: "tally" }, ...Object.entries(tally).map(([what, count]) => html("li", {}, html("b", {}, String(count)), what))),
       note(routers.length ? "Pick a router or a link on the map." : "No router has connected yet. Run meshflow on the controller’s machine; the controller’s log says how others can join."),
+      ...cluster,
       ...traffic,
       section("weakest", "Weakest links", table(["Link", "ETX"], ranking("etx", 1.05, etx)), "No link loses packets."),
       section("busiest", "Busiest links", table(["Link", "Traffic"], ranking("bits_per_second", 0, rate)), "No traffic has been measured."),
@@ -50,7 +52,7 @@ export async function routerView(mesh, address) {
   const kind = [r.programmable ? "Programmable" : "Legacy", r.controller_only && "controller-only", r.gateway && "gateway", r.overloaded && "overloaded"];
   const about = {
     Name: r.name && r.name !== mesh.names.get(r.address) && shorten(r.name, 64), Address: r.address, Kind: kind.filter(Boolean).join(", "), Aliases: r.aliases?.join(", "), Networks: r.networks?.join(", "),
-    Airtime: r.airtime && `${percent(r.airtime)}, with its neighbours’`, Datapath: r.datapath_id, Connected: r.connected_at && new Date(r.connected_at).toLocaleString([], { hourCycle: "h23" }),
+    Airtime: r.airtime && `${percent(r.airtime)}, with its neighbours’`, Datapath: r.datapath_id, Master: r.master, Connected: r.connected_at && new Date(r.connected_at).toLocaleString([], { hourCycle: "h23" }),
   };
   const insides = r.programmable ? [
     section("mprs", "MPRs", names(r.mprs)),
@@ -61,7 +63,7 @@ export async function routerView(mesh, address) {
       html("span", {}, html("bdi", {}, i.name), ...[i.kind, i.capacity_kbps && rate(i.capacity_kbps * 1000)].map((fact) => !!fact && html("div", { class: "faint" }, fact))),
       rate(i.tx_kbps * 1000), rate(i.rx_kbps * 1000), String(i.queue_packets),
     ]))),
-  ] : [note("It is not connected to this controller. It forwards by its own OLSR routes, and does not report its MPRs.")];
+  ] : [note("It is not connected to a controller. It forwards by its own OLSR routes, and does not report its MPRs.")];
   return {
     emphasis: { picked: [r.address], related: neighbors },
     content: [

@@ -1,4 +1,5 @@
-package topology
+// Package netjson reads a NetJSON NetworkGraph as the tools of real meshes write it.
+package netjson
 
 import (
 	"bytes"
@@ -7,14 +8,21 @@ import (
 	"fmt"
 	"math"
 	"strings"
-
-	"meshflow/internal/textfile"
 )
 
+// Limits of a graph.
 const (
-	maxFileSize  = 64 << 20
-	unusableCost = 4096
+	MaxSize  = 64 << 20
+	MaxNodes = 10000
 )
+
+const unusableCost = 4096
+
+// A Link joins two nodes, by their index, and delivers some share of broadcast frames each way.
+type Link struct {
+	A, B       int
+	AtoB, BtoA float64
+}
 
 // An id is a string by the standard, but some tools write numbers.
 type id string
@@ -42,35 +50,31 @@ type networkGraph struct {
 	}
 }
 
-// readNetJSON takes costs as ETX. Of a link listed twice, the cheaper counts.
-func readNetJSON(path string) (*Graph, error) {
-	text, err := textfile.Read(path, maxFileSize)
-	if err != nil {
-		return nil, err
-	}
+// Parse takes costs as ETX. Of a link listed twice, the cheaper counts. Errors begin with the source.
+func Parse(source string, text []byte) (names []string, links []Link, _ error) {
 	var file networkGraph
 	if err := json.Unmarshal(text, &file); err != nil {
 		if syntax, ok := errors.AsType[*json.SyntaxError](err); ok {
-			path += fmt.Sprint(":", 1+bytes.Count(text[:syntax.Offset], []byte("\n")))
+			source += fmt.Sprint(":", 1+bytes.Count(text[:syntax.Offset], []byte("\n")))
 		}
-		return nil, fmt.Errorf("%s: not NetJSON: %w", path, err)
+		return nil, nil, fmt.Errorf("%s: not NetJSON: %w", source, err)
 	}
 	if len(file.Nodes) == 0 || len(file.Nodes) > MaxNodes {
-		return nil, fmt.Errorf("%s has %d nodes; a NetworkGraph for the lab has 1 to %d", path, len(file.Nodes), MaxNodes)
+		return nil, nil, fmt.Errorf("%s has %d nodes; a NetworkGraph needs 1 to %d", source, len(file.Nodes), MaxNodes)
 	}
-	g, index := new(Graph), map[id]int{}
+	index := map[id]int{}
 	for _, n := range file.Nodes {
 		if _, twice := index[n.ID]; twice || n.ID == "" {
-			return nil, fmt.Errorf("%s: node %d has the id %q, which is empty or taken", path, len(g.Names)+1, n.ID)
+			return nil, nil, fmt.Errorf("%s: node %d has the id %q, which is empty or taken", source, len(names)+1, n.ID)
 		}
-		index[n.ID], g.Names = len(g.Names), append(g.Names, string(n.ID))
+		index[n.ID], names = len(names), append(names, string(n.ID))
 	}
 	listed := map[[2]int]int{}
 	for i, l := range file.Links {
 		a, knownA := index[l.Source]
 		b, knownB := index[l.Target]
 		if !knownA || !knownB {
-			return nil, fmt.Errorf("%s: link %d joins %q and %q, which are not both among the nodes", path, i+1, l.Source, l.Target)
+			return nil, nil, fmt.Errorf("%s: link %d joins %q and %q, which are not both among the nodes", source, i+1, l.Source, l.Target)
 		}
 		cost, _ := l.Cost.Float64() // a link without one is perfect
 		link := Link{a, b, 1 / math.Sqrt(max(cost, 1)), 1 / math.Sqrt(max(cost, 1))}
@@ -81,10 +85,13 @@ func readNetJSON(path string) (*Graph, error) {
 		if at, twice := listed[pair]; a == b || cost >= unusableCost {
 			continue
 		} else if !twice {
-			listed[pair], g.Links = len(g.Links), append(g.Links, link)
-		} else if old := g.Links[at]; link.AtoB*link.BtoA > old.AtoB*old.BtoA {
-			g.Links[at] = link
+			listed[pair], links = len(links), append(links, link)
+		} else if old := links[at]; link.AtoB*link.BtoA > old.AtoB*old.BtoA {
+			links[at] = link
 		}
 	}
-	return g, nil
+	return names, links, nil
 }
+
+// Usable reports whether OLSR would route over the link.
+func (l Link) Usable() bool { return min(l.AtoB, l.BtoA) >= 0.1 }

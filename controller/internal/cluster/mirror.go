@@ -1,0 +1,81 @@
+package cluster
+
+import (
+	"encoding/json"
+	"net/netip"
+	"strings"
+	"time"
+
+	"go.etcd.io/etcd/api/v3/mvccpb"
+	clientv3 "go.etcd.io/etcd/client/v3"
+
+	"meshflow/controller/internal/core"
+	"meshflow/controller/internal/domain"
+)
+
+// The number is the format of these keys. They last no longer than their controllers.
+const (
+	liveRoot = "/meshflow-live/1/"
+
+	peersKind   = "controllers/"
+	claimsKind  = "masters/"
+	recordsKind = "routers/"
+)
+
+func claimKey(router netip.Addr) string  { return liveRoot + claimsKind + router.String() }
+func recordKey(router netip.Addr) string { return liveRoot + recordsKind + router.String() }
+
+// A claim's generation is its revision, plus what it takes to pass a router that remembers another store's.
+type claim struct {
+	Controller string `json:"controller"`
+	Lead       uint64 `json:"lead,omitempty"`
+}
+
+// A mirror is a copy of the live keys.
+type mirror struct {
+	revision int64
+	entries  map[string]entry // without liveRoot
+}
+
+type entry struct {
+	*mvccpb.KeyValue
+	seen time.Time
+}
+
+// take notes a key, or its deletion.
+func (m *mirror) take(kv *mvccpb.KeyValue, deleted bool, seen time.Time) {
+	m.revision = max(m.revision, kv.ModRevision)
+	if key, live := strings.CutPrefix(string(kv.Key), liveRoot); live && deleted {
+		delete(m.entries, key)
+	} else if live {
+		m.entries[key] = entry{kv, seen}
+	}
+}
+
+// agreed skips what it cannot read.
+func (m *mirror) agreed(own clientv3.LeaseID) core.Agreed {
+	a := core.Agreed{Peers: map[string]core.Peer{}, Claims: map[netip.Addr]domain.Claim{}, Records: map[netip.Addr][]byte{}}
+	for key, e := range m.entries {
+		kind, name, _ := strings.Cut(key, "/")
+		router, err := netip.ParseAddr(name)
+		var peer core.Peer
+		var c claim
+		switch kind += "/"; {
+		case kind == peersKind && json.Unmarshal(e.Value, &peer) == nil:
+			a.Peers[name] = peer
+		case kind == claimsKind && err == nil && json.Unmarshal(e.Value, &c) == nil:
+			a.Claims[router] = domain.Claim{
+				Controller: c.Controller, Mine: e.Lease == int64(own), Generation: c.Lead + uint64(e.ModRevision), Revision: e.ModRevision, Seen: e.seen,
+			}
+		case kind == recordsKind && err == nil:
+			a.Records[router] = e.Value
+		}
+	}
+	return a
+}
+
+// holds reports whether a key has a value, under a lease.
+func (m *mirror) holds(key string, value []byte, own clientv3.LeaseID) bool {
+	e, ok := m.entries[strings.TrimPrefix(key, liveRoot)]
+	return ok && e.Lease == int64(own) && string(e.Value) == string(value)
+}
