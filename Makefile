@@ -25,8 +25,9 @@ install: build
 uninstall:
 	$(INSTALL) packaging/install --remove
 
-dist: .tools/nfpm-$(NFPM)/nfpm $(ARCHS:%=bin/%/meshflow)
-	$(BUILD) -o bin/ ./tools/meshflow
+# etcd supports only 64-bit machines.
+dist: .tools/nfpm-$(NFPM)/nfpm $(ARCHS:%=bin/%/meshflow) $(patsubst %,bin/%/meshflow-controller,$(filter %64,$(ARCHS)))
+	$(BUILD) -o bin/ ./tools/meshflow ./tools/meshflow-controller
 	packaging/dist $< $(VERSION) $(ARCHS)
 
 # MIPS code is long and its routers' flash small. Inlining only where it pays saves 7% of the program.
@@ -36,6 +37,9 @@ bin/mips/meshflow bin/mipsle/meshflow check-routers test-mips test-big-endian: \
 
 bin/%/meshflow: FORCE
 	GOOS=linux GOARCH=$* $(BUILD) -o $@ ./tools/meshflow
+
+bin/%/meshflow-controller: FORCE
+	GOOS=linux GOARCH=$* $(BUILD) -o $@ ./tools/meshflow-controller
 
 .tools/nfpm-%/nfpm:
 	GOBIN=$(abspath $(@D)) go install github.com/goreleaser/nfpm/v2/cmd/nfpm@$*
@@ -71,11 +75,11 @@ test-big-endian:
 test-deb: guest-tools
 	$(SUDO) tools/apt-install e2fsprogs mmdebstrap
 	$(MAKE) dist ARCHS=amd64
-	$(SUDO) lab/vm/systemd dist/*_amd64.deb
+	$(SUDO) lab/vm/systemd dist/meshflow_*_amd64.deb dist/meshflow-controller_*_amd64.deb
 
 test-install:
 	$(MAKE) dist ARCHS=$$(go env GOARCH)
-	packaging/test-install dist/*.tar.gz $(SUDO)
+	packaging/test-install dist/meshflow_*.tar.gz $(SUDO)
 
 conformance: build test-tools
 	$(SUDO) bin/meshflow-lab run conformance

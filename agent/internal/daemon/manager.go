@@ -3,7 +3,7 @@ package daemon
 import (
 	"context"
 
-	"meshflow/agent/internal/systemd"
+	"meshflow/internal/systemd"
 )
 
 // manager is the process's service manager, if it has one.

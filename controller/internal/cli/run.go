@@ -23,6 +23,7 @@ import (
 	"meshflow/controller/internal/datadir"
 	"meshflow/controller/internal/rest"
 	"meshflow/internal/precedence"
+	"meshflow/internal/systemd"
 )
 
 const (
@@ -173,7 +174,24 @@ func run(ctx context.Context, o options, log *slog.Logger, version string) error
 	api := rest.Config{Mesh: mesh, Settings: kept, Token: token, ID: id, Version: version, Log: log}
 	parts.Go(func() error { return rest.Serve(ctx, browsers, api) })
 	parts.Go(func() error { return kept.run(ctx) })
+	parts.Go(func() error { reportToManager(ctx, mesh, log); return nil })
 	return parts.Wait()
+}
+
+// reportToManager does not wait for a quorum: without one, the controller still shows the mesh.
+func reportToManager(ctx context.Context, mesh *core.Core, log *slog.Logger) {
+	manager := systemd.FromEnvironment()
+	if err := manager.Ready(); err != nil {
+		log.Warn("cannot report to the service manager", "error", err)
+	}
+	for ticks := time.Tick(time.Second); mesh.Ping(ctx) == nil; {
+		select {
+		case <-ctx.Done():
+			return
+		case <-ticks:
+			manager.Alive()
+		}
+	}
 }
 
 func formatID(id uint64) string { return fmt.Sprintf("%016x", id) }

@@ -139,6 +139,9 @@ func (c *Core) do(ctx context.Context, f func() error) error {
 	return err
 }
 
+// Ping returns once Run has worked off all that came before.
+func (c *Core) Ping(ctx context.Context) error { return c.do(ctx, func() error { return nil }) }
+
 // Serve takes routers' connections until ctx ends, and closes l.
 func (c *Core) Serve(ctx context.Context, l net.Listener) {
 	var served sync.WaitGroup

@@ -245,3 +245,21 @@ func TestMovesNeverLoopAndComeToAnEndDespiteNoise(t *testing.T) {
 		t.Errorf("only %d moves were tested", moves)
 	}
 }
+
+func TestAPlannerLeavesAnotherDomainsFlowsAloneAndInheritsItsMoves(t *testing.T) {
+	m, flows, p := ring(false), []Flow{flow(0, 2, 6000), flow(0, 1, 3500)}, new(Planner)
+	m.link(3, 4).Kbps = 5000
+	theirs := new(Planner).Plan(m, flows, nil, all, start)
+	m.Routers[0].Foreign = true
+	if plan := p.Plan(m, flows, nil, all, start); len(plan.Moves) > 0 || len(theirs.Moves) != 1 {
+		t.Fatalf("it moves %v, and their master %v", plan.Moves, theirs.Moves)
+	}
+	for step, foreign := range []bool{true, false} {
+		m.Routers[0].Foreign = foreign
+		p.Follow(theirs)
+		plan := p.Plan(m, flows, nil, all, start.Add(time.Duration(step+1)*time.Second))
+		if move := plan.Moves[pair(0, 1)]; move == nil || !move.At.Equal(start) || len(plan.Congested) > 0 {
+			t.Errorf("foreign: %v; %+v", foreign, plan)
+		}
+	}
+}

@@ -113,6 +113,7 @@ func TestARealMeshIsReadable(t *testing.T) {
 		tab.Load(url)
 		wantReadable(t, tab, routers, leastNames)
 		picture(device + "overview")
+		tab.AwaitText("#panel", "this one, voter", "VLAN 7")
 		tab.AwaitText("#panel", "is at 90%", "moved for congestion relief", "50% of its new connections", "10.9.0.0/24 → 0.0.0.0/0 takes")
 		tab.Load(url + "#reservation=camera")
 		tab.AwaitText("#panel", "It is met", "50 ms")

@@ -182,7 +182,8 @@ func (f *federation) awaitOrder(ctx context.Context, active ...*seat) error {
 				return cmp.Or(err, fmt.Errorf("%s has the master %q and the backup %q", n.Name, master, backup))
 			}
 			// Costs differ a little from hops where the scenario has changed them.
-			if at := slices.IndexFunc(active, func(s *seat) bool { return hops[s.id][i]+2 < hops[master][i] }); at >= 0 {
+			nearer := func(s *seat) bool { return hops[s.id][i]+2 < hops[master][i] || s.Node == n && s.id != master }
+			if at := slices.IndexFunc(active, nearer); at >= 0 {
 				return fmt.Errorf("%s is much nearer to the controller on %s than to its master", n.Name, active[at].Name)
 			}
 		}

@@ -1,4 +1,4 @@
-// Package systemd tells a service manager how the daemon fares, by the protocol of sd_notify(3).
+// Package systemd tells a service manager how a daemon fares, by the protocol of sd_notify(3).
 package systemd
 
 import (
