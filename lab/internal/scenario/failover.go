@@ -25,21 +25,22 @@ func failover(ctx context.Context, r *Run) error {
 		}
 		defer stream.Stop()
 		began, all := time.Now(), results{}
-		for _, victim := range a.seats[:min(cmp.Or(max(r.Rounds, 0), voters), voters)] {
-			killed, err := a.kill(ctx, victim)
-			if err != nil {
-				return fmt.Errorf("after the controller on %s was killed: %w", victim.Name, err)
+		// Each fault goes round by itself, so that it meets the store's leader too.
+		for _, fault := range []struct {
+			name   string
+			strike func(context.Context, *seat) (float64, error)
+		}{{"freeze", a.freeze}, {"kill", a.kill}} {
+			figure := "new_master_after_" + fault.name + "_s"
+			for _, victim := range a.seats[:min(cmp.Or(max(r.Rounds, 0), voters), voters)] {
+				took, err := fault.strike(ctx, victim)
+				if err != nil {
+					return fmt.Errorf("after a %s of the controller on %s: %w", fault.name, victim.Name, err)
+				}
+				r.say("the routers of %s have a new master %.1f s after a %s", victim.Name, took, fault.name)
+				all[figure] = append(all[figure], took)
 			}
-			frozen, err := a.freeze(ctx, victim)
-			if err != nil {
-				return fmt.Errorf("after the controller on %s was frozen: %w", victim.Name, err)
-			}
-			r.say("the routers of %s have a new master %.1f s after a kill, and %.1f s after a freeze", victim.Name, killed, frozen)
-			all["new_master_after_kill_s"], all["new_master_after_freeze_s"] = append(all["new_master_after_kill_s"], killed), append(all["new_master_after_freeze_s"], frozen)
-		}
-		for _, name := range []string{"new_master_after_kill_s", "new_master_after_freeze_s"} {
-			r.spread(name, all[name])
-			r.always(all, name, 0, limit)
+			r.spread(figure, all[figure])
+			r.always(all, figure, 0, limit)
 		}
 		r.summary = fmt.Sprintf("routers have a new master within %.1f s, which adopts their flows; no packet is lost, and a resumed controller is fenced",
 			slices.Max(slices.Concat(all["new_master_after_kill_s"], all["new_master_after_freeze_s"])))
