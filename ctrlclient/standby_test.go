@@ -25,7 +25,7 @@ func TestFlowsWaitForTheBackupAndTheOldMasterIsFenced(t *testing.T) {
 	r.locked(func(*flowtable.Pipeline) { r.grace = time.Hour })
 	accept := r.controller()
 	first, backup := accept(), r.controller()()
-	r.call(backup, &of.MeshStandby{Rank: 1})
+	r.call(backup, &of.MeshStandby{Rank: 1}, &of.MeshSubscribe{})
 	r.call(first, &of.MeshStandby{}, role(of.RoleMaster, 5), &of.MeshSubscribe{}, r.flow("in_port=1 actions=output:2"))
 	r.awaitMaster(backup, true, 5)
 	if !slices.ContainsFunc(r.Status().Controllers, func(c ControllerStatus) bool { return c.Role == "slave" && c.StandbyRank == 1 }) {
@@ -36,7 +36,7 @@ func TestFlowsWaitForTheBackupAndTheOldMasterIsFenced(t *testing.T) {
 	r.awaitMaster(backup, false, 5)
 	returned := accept()
 	r.call(returned, &of.MeshStandby{})
-	r.call(backup, role(of.RoleMaster, 6), &of.MeshSubscribe{})
+	r.call(backup, role(of.RoleMaster, 6))
 	r.wantRefusal(returned, of.ErrRoleStale, role(of.RoleMaster, 5))
 	r.wantRefusal(returned, of.ErrIsSlave, of.NewFlowMod(of.FlowDelete))
 	m.do(func() {

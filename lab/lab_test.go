@@ -6,6 +6,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -116,5 +117,18 @@ func TestALabByHandLeavesNothingAfterCtrlC(t *testing.T) {
 		if left, _ := filepath.Glob(pattern); len(left) > 0 || len(patterns) != 4+6 {
 			t.Errorf("left behind: %v, of %v", left, patterns)
 		}
+	}
+}
+
+// How soon a new master takes over is the scenario's to judge, on a machine that is not busy testing.
+func TestAClusterSurvivesItsLeader(t *testing.T) {
+	testenv.Tools(t, "etcd")
+	for store, flags := range map[string][]string{"embedded": nil, "external": {"--etcd"}} {
+		t.Run(store, func(t *testing.T) {
+			t.Parallel()
+			r := scenario(t, append([]string{"failover", "--rounds", "1"}, flags...)...)
+			r.Misses = slices.DeleteFunc(r.Misses, func(miss string) bool { return strings.HasPrefix(miss, "new_master_after") })
+			wantPass(t, r)
+		})
 	}
 }

@@ -166,7 +166,7 @@ func TestATenantStaysInItsSlice(t *testing.T) {
 	_, err := four.Call(everything)
 	wantFlows(four)
 	r.check(err, host.Ping(far.IPv4), four.AddFlows("icmp actions=drop"))
-	r.check(contains(r.show(relay, "flows"), "priority=8,metadata="))
+	r.check(contains(r.show(relay, "flows"), "priority=8,udp6"))
 
 	r.check(host.API(http.MethodDelete, "/api/v1/slices/four", nil, nil))
 	r.await(func() error { return host.Ping(far.IPv4) })

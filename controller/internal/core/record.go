@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"encoding/json"
 	"maps"
+	"math"
 	"net/netip"
 	"slices"
 	"time"
@@ -66,7 +67,7 @@ func (c *Core) recordOf(s *session) []byte {
 }
 
 func (c *Core) summarise(s *session) record {
-	r := record{Master: c.id, DatapathID: s.datapathID, Since: s.since, Refusing: s.refusing, Reports: s.reports(), Grants: map[string]decided{}, Watches: map[string]float64{}}
+	r := record{Master: c.id, DatapathID: s.datapathID, Since: s.since, Refusing: s.refusing, Reports: c.reports(s), Grants: map[string]decided{}, Watches: map[string]float64{}}
 	for l, port := range s.carried {
 		r.Carried = append(r.Carried, carriedLane{l.Pair, l.priority, l.tunnelPort, port})
 	}
@@ -112,19 +113,44 @@ func (c *Core) noteDecisions(n *node, r *record) {
 	}
 }
 
-func (s *session) reports() (frames []byte) {
+// Publishing a rate is traffic too, and changes rates. So that this comes to rest, records
+// leave out what controllers send each other, and follow a router's sums only in steps.
+const rateStepKbps = 128
+
+// stepped returns the rate to publish for a port, or with port 0 for the unlisted pairs.
+func (s *session) stepped(port uint32, kbps float64) float64 {
+	if math.Abs(kbps-s.publishedKbps[port]) > rateStepKbps {
+		s.publishedKbps[port] = kbps
+	}
+	if kbps < rateStepKbps/4 {
+		delete(s.publishedKbps, port)
+	}
+	return s.publishedKbps[port]
+}
+
+func (k *cluster) hasControllerAt(router netip.Addr) bool {
+	for _, peer := range k.Peers {
+		if peer.Router == router {
+			return true
+		}
+	}
+	return false
+}
+
+func (c *Core) reports(s *session) (frames []byte) {
 	neighbors := slices.SortedFunc(maps.Values(s.neighbors), func(a, b of.MeshLink) int { return a.Neighbor.Compare(b.Neighbor) })
-	talk, rates := &of.MeshTraffic{RestKbps: uint32(s.restKbps), Gateways: s.gateways, Uplinks: s.uplinks}, new(of.MeshRates)
+	talk, rates := &of.MeshTraffic{RestKbps: uint32(s.stepped(0, s.restKbps)), Gateways: s.gateways, Uplinks: s.uplinks}, new(of.MeshRates)
 	for t, kbps := range s.talkers {
-		t.Kbps = uint32(kbps)
-		talk.Talkers = append(talk.Talkers, t)
+		if t.Kbps = uint32(kbps); !c.cluster.hasControllerAt(t.Source) || !c.cluster.hasControllerAt(t.Destination) {
+			talk.Talkers = append(talk.Talkers, t)
+		}
 	}
 	slices.SortFunc(talk.Talkers, func(a, b of.MeshTalker) int {
 		return cmp.Or(a.Source.Compare(b.Source), a.Destination.Compare(b.Destination), cmp.Compare(a.Kbps, b.Kbps))
 	})
 	for _, port := range slices.Sorted(maps.Keys(s.portRates)) {
-		if s.portRates[port] > 0 {
-			rates.Rates = append(rates.Rates, of.MeshRate{Port: port, BytesPerSecond: uint64(s.portRates[port])})
+		if kbps := s.stepped(port, s.portRates[port]*8/1000); kbps > 0 {
+			rates.Rates = append(rates.Rates, of.MeshRate{Port: port, BytesPerSecond: uint64(kbps * 1000 / 8)})
 		}
 	}
 	messages := []of.Message{&s.router, &of.MeshNeighbors{Links: neighbors}, talk, rates}

@@ -37,6 +37,7 @@ type session struct {
 type reported struct {
 	neighbors              map[netip.Addr]of.MeshLink // the best link to each
 	portRates              map[uint32]float64         // bytes a second
+	publishedKbps          map[uint32]float64
 	load                   map[string]of.InterfaceLoad
 	overloaded             map[string]bool
 	wantLoad               []chan struct{}
@@ -47,7 +48,8 @@ type reported struct {
 
 func newReported() reported {
 	return reported{
-		portRates: map[uint32]float64{}, load: map[string]of.InterfaceLoad{}, overloaded: map[string]bool{}, talk: talk{talkers: map[of.MeshTalker]float64{}},
+		portRates: map[uint32]float64{}, publishedKbps: map[uint32]float64{}, load: map[string]of.InterfaceLoad{},
+		overloaded: map[string]bool{}, talk: talk{talkers: map[of.MeshTalker]float64{}},
 	}
 }
 

@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"maps"
-	"reflect"
 	"slices"
 	"sync"
 
@@ -88,7 +87,9 @@ func (h *Host) Run(ctx context.Context, installed []uint16) {
 		h.mu.Lock()
 		h.refusal = refusal
 		for _, s := range wanted {
-			if installed = append(installed, s.Tag()); h.tenancies[s.ID] == nil && refusal == "" {
+			if installed = append(installed, s.Tag()); h.tenancies[s.ID] != nil {
+				h.tenancies[s.ID].controlPorts.Store(&s.ControlPorts)
+			} else if refusal == "" {
 				h.tenancies[s.ID] = h.admit(ctx, s)
 			}
 		}
@@ -99,7 +100,7 @@ func (h *Host) Run(ctx context.Context, installed []uint16) {
 // dismiss ends all tenancies but some.
 func (h *Host) dismiss(kept []Slice) {
 	for id, t := range maps.Clone(h.tenancies) {
-		if !slices.ContainsFunc(kept, func(s Slice) bool { return reflect.DeepEqual(s, t.Slice) }) {
+		if !slices.ContainsFunc(kept, func(s Slice) bool { return s.Tag() == t.Tag() && s.ID == id && s.MaxFlows == t.MaxFlows }) {
 			t.stop()
 			h.mu.Lock()
 			delete(h.tenancies, id)
@@ -112,6 +113,7 @@ func (h *Host) admit(ctx context.Context, s Slice) *tenancy {
 	var running sync.WaitGroup
 	ctx, cancel := context.WithCancel(ctx)
 	t := &tenancy{Slice: s, events: make(chan of.Message, eventBacklog), stop: func() { cancel(); running.Wait() }}
+	t.controlPorts.Store(&s.ControlPorts)
 	running.Go(func() { t.run(ctx, &proxy{Slice: s, router: h.router, datapathID: h.datapathID}) })
 	return t
 }
@@ -120,7 +122,10 @@ func (h *Host) admit(ctx context.Context, s Slice) *tenancy {
 func (h *Host) install(ctx context.Context, wanted []Slice, installed []uint16) error {
 	var changes []of.Message
 	for _, s := range wanted {
-		changes = append(append(changes, s.meter()), s.entries()...)
+		if !slices.Contains(installed, s.Tag()) || h.refusal != "" {
+			changes = append(changes, s.meter())
+		}
+		changes = append(changes, s.entries()...)
 	}
 	for _, tag := range installed {
 		if !slices.ContainsFunc(wanted, func(s Slice) bool { return s.Tag() == tag }) {

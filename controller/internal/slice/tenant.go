@@ -26,6 +26,8 @@ type tenancy struct {
 	events  chan of.Message
 	problem atomic.Pointer[string]
 	stop    func() // and wait
+	// These change with every other slice, which must not cost this one its connection.
+	controlPorts atomic.Pointer[[]uint16]
 }
 
 func (t *tenancy) run(ctx context.Context, p *proxy) {
@@ -64,6 +66,7 @@ func (t *tenancy) serve(ctx context.Context, p *proxy) error {
 		case event := <-t.events:
 			err = write(socket, 0, p.translate(event))
 		case frame := <-frames:
+			p.ControlPorts = *t.controlPorts.Load()
 			err = answer(ctx, p, socket, frame)
 		}
 	}
