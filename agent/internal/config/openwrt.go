@@ -100,7 +100,7 @@ func (l *loader) readOption(path string, o uci.Option) error {
 }
 
 // flagsWithSpaces are the lists whose values have several words. Any other may be written as one option.
-var flagsWithSpaces = []string{"olsr-filter", "olsr-link-cost", "olsr-interface", "names-service"}
+var flagsWithSpaces = []string{"capacity", "olsr-filter", "olsr-link-cost", "olsr-interface", "names-service"}
 
 // device returns a network's device, or else its name if a device could have that, or else "".
 func (l *loader) device(network string, line int) string {

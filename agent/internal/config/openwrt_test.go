@@ -69,6 +69,11 @@ func TestOlsrdsUCIFile(t *testing.T) {
 	b.want(b.read(b.write("olsrd", olsrdUCI+"config olsrd\noption config_file "+conf)), "olsr-willingness=0", "olsrd.conf:2: Pollrate")
 }
 
+func TestARuleWrittenAsAnOptionStaysWhole(t *testing.T) {
+	b := newBench(t)
+	b.want(b.read(b.write("meshflow", "config meshflow\noption capacity 'wlan0 20mbit radio'")), "capacity=wlan0 20mbit radio")
+}
+
 func TestVersion1OfOurUCIFileOpensWhole(t *testing.T) {
 	b := newBench(t)
 	b.write("network", networks)
