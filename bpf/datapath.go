@@ -6,8 +6,9 @@ package bpf
 
 //go:generate go tool bpf2go -target bpfel,bpfeb -cflags "-Wall -Werror -mcpu=v3 -fno-strict-aliasing -fdebug-compilation-dir=. -I/usr/include/$MULTIARCH" -output-stem datapath -type limit -type op_code -type op_flag -type port_flag -type origin -type punt_kind -type mark -type event -type stage -type connection_state -type op -type rule -type punt -type traffic c c/datapath.c
 
-// No loader reads these relocations or the branch labels, and they are a third of an object.
-//go:generate $BPF2GO_STRIP --strip-debug --discard-all --remove-section=.rel.BTF.ext datapath_bpfel.o datapath_bpfeb.o
+// Labels and line numbers are over half of an object, and the kernel would keep the latter.
+// To see source lines in the verifier's log, leave .BTF.ext in.
+//go:generate $BPF2GO_STRIP --strip-debug --discard-all --remove-section=.rel.BTF.ext --remove-section=.BTF.ext datapath_bpfel.o datapath_bpfeb.o
 
 import (
 	"errors"
