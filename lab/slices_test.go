@@ -91,7 +91,10 @@ func TestTwoOvsTestcontrollersShareASwitchUnawareOfEachOther(t *testing.T) {
 // tenantOf lends a slice of one router to the test.
 func (r rig) tenantOf(host, router *mesh.Node, id string, slice map[string]any) (accept func() *ofclient.Client) {
 	var l *net.TCPListener
-	r.check(host.Do(func() (err error) { l, err = net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)}); return err }))
+	r.check(host.Do(func() (err error) {
+		l, err = net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
+		return err
+	}))
 	r.Cleanup(func() { _ = l.Close() })
 	slice["controller"], slice["routers"] = "tcp:"+l.Addr().String(), []any{router.IPv4}
 	r.lend(host, id, slice)

@@ -74,8 +74,7 @@ func Restore(from, path string) (settings int, _ error) {
 	}
 	text, _ := json.Marshal(backup{Format: backupFormat, Settings: b.Settings}) // text always encodes
 	files[importFile] = string(text)
-	_, err = found(path, files)
-	return len(b.Settings), err
+	return len(b.Settings), found(path, files)
 }
 
 // Import passes on the settings of a restored backup, once.

@@ -119,9 +119,9 @@ func (d Dir) shared() (map[string]string, error) {
 }
 
 // found makes a new data directory with some files.
-func found(path string, files map[string]string) (Dir, error) {
+func found(path string, files map[string]string) error {
 	if entries, _ := os.ReadDir(path); len(entries) > 0 { // if it cannot be read, Open says so
-		return Dir{}, fmt.Errorf("%s is not empty: choose another directory", path)
+		return fmt.Errorf("%s is not empty: choose another directory", path)
 	}
 	d, err := Open(path)
 	for name, text := range files {
@@ -129,7 +129,7 @@ func found(path string, files map[string]string) (Dir, error) {
 			err = Create(d.Path(name), []byte(text))
 		}
 	}
-	return d, err
+	return err
 }
 
 // Invite makes the data directory of a further controller. This one becomes a cluster's, if it is not yet.
@@ -140,6 +140,5 @@ func (d Dir) Invite(path string) error {
 		return err
 	}
 	files[peersFile] = ""
-	_, err := found(path, files)
-	return err
+	return found(path, files)
 }

@@ -107,12 +107,10 @@ func (c client) wantDescribed(where string, value any, schema *openapi3.Schema) 
 			maps.Copy(fields, part.Value.Properties)
 		}
 		for name, field := range value {
-			if schema.AdditionalProperties.Schema != nil {
-				continue
-			} else if fields[name] == nil {
-				c.Errorf("openapi.yaml lacks %s.%s", where, name)
-			} else {
+			if fields[name] != nil {
 				c.wantDescribed(where+"."+name, field, fields[name].Value)
+			} else if schema.AdditionalProperties.Schema == nil {
+				c.Errorf("openapi.yaml lacks %s.%s", where, name)
 			}
 		}
 	}

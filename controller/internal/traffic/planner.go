@@ -180,7 +180,7 @@ func (s *pass) place(p *Planner, flows []Flow, reservations []Reservation, grant
 	s.measureQueues()
 	s.addRest()
 	for _, f := range s.flows {
-		f.footprint = s.model.footprint(f.route, f.Seen, f.Leaves)
+		f.footprint = s.footprint(f.route, f.Seen, f.Leaves)
 		s.add(f.footprint, f.Kbps)
 	}
 }
@@ -237,7 +237,7 @@ func (s *pass) shift(f *placed, to footprint) footprint {
 
 // try returns what the strain, and a flow's own peak, would be with the flow on a route.
 func (s *pass) try(f *placed, r Route) (strain, peak float64) {
-	defer s.shift(f, s.shift(f, s.model.footprint(r, nil, f.Leaves)))
+	defer s.shift(f, s.shift(f, s.footprint(r, nil, f.Leaves)))
 	_, peak = s.peak(f.footprint)
 	return s.strain(), peak
 }
@@ -262,7 +262,7 @@ func (s *pass) move(f *placed, r Route, policy, reason string) {
 	if f.move = (&Move{r, f.Leaves, policy, reason, s.now}); !f.Leaves && len(r.Steer) == 0 {
 		f.move = nil // back to OLSR
 	}
-	s.shift(f, s.model.footprint(r, nil, f.Leaves))
+	s.shift(f, s.footprint(r, nil, f.Leaves))
 }
 
 // byLoad returns where a flow may end, the gateway with the emptiest uplink first.

@@ -66,7 +66,7 @@ func (s *pass) avoidContention() {
 		}
 		// Where OLSR has a choice it may change its mind, so such a flow counts as on both ways if that is worse.
 		fullest, load := s.peak(f.footprint)
-		unsure := s.model.footprint(f.route, nil, f.Leaves)
+		unsure := s.footprint(f.route, nil, f.Leaves)
 		if other, otherLoad := s.peak(unsure); otherLoad > load {
 			fullest, load = other, otherLoad
 		}

@@ -59,12 +59,12 @@ func newMesh(routers int, radio bool, links ...[2]Node) *Mesh {
 }
 
 // ring joins 0 to 2 through 1, and the long way through 3 and 4.
-func ring(radio bool) *Mesh {
-	return newMesh(5, radio, [2]Node{0, 1}, [2]Node{1, 2}, [2]Node{0, 3}, [2]Node{3, 4}, [2]Node{4, 2})
+func ring() *Mesh {
+	return newMesh(5, false, [2]Node{0, 1}, [2]Node{1, 2}, [2]Node{0, 3}, [2]Node{3, 4}, [2]Node{4, 2})
 }
 
 func TestReliefTriesTheNextFlowIfOneFitsNowhere(t *testing.T) {
-	m := ring(false)
+	m := ring()
 	m.link(3, 4).Kbps = 5000
 	plan := new(Planner).Plan(m, []Flow{flow(0, 2, 6000), flow(0, 1, 3500)}, nil, Policies{Relief: true}, start)
 	move := plan.Moves[pair(0, 1)]
@@ -78,7 +78,7 @@ func TestReliefTriesTheNextFlowIfOneFitsNowhere(t *testing.T) {
 
 func TestCongestionThatCannotBeRelievedIsReported(t *testing.T) {
 	for _, policies := range []Policies{{}, {Relief: true}} {
-		plan := new(Planner).Plan(ring(false), []Flow{flow(0, 2, 9000)}, nil, policies, start)
+		plan := new(Planner).Plan(ring(), []Flow{flow(0, 2, 9000)}, nil, policies, start)
 		if len(plan.Moves) > 0 || len(plan.Congested) != 2 {
 			t.Errorf("%+v", plan)
 		}
@@ -105,7 +105,7 @@ func withUplinks(m *Mesh, gauges map[Node]Gauge) *Mesh {
 }
 
 func TestAFlowTakesTheEmptiestGateway(t *testing.T) {
-	m := withUplinks(ring(false), map[Node]Gauge{1: {0, 2000}, 2: {0, 2000}, 4: {0, 2000}})
+	m := withUplinks(ring(), map[Node]Gauge{1: {0, 2000}, 2: {0, 2000}, 4: {0, 2000}})
 	m.Routers[1].Uplink.RestKbps, m.Routers[2].Uplink.RestKbps = 1200, 300
 	f := flow(0, 1, 1000)
 	f.Leaves, f.Gateways = true, []Node{1, 2, 4}
@@ -117,7 +117,7 @@ func TestAFlowTakesTheEmptiestGateway(t *testing.T) {
 func TestSharesFollowCapacityHoldStillAndEndWithTheLoad(t *testing.T) {
 	p := new(Planner)
 	at := func(seconds int, home, other float64) *Shares {
-		p.Plan(withUplinks(ring(false), map[Node]Gauge{1: {home, 1000}, 4: {other, 3000}}), nil, nil, all, start.Add(time.Duration(seconds)*time.Second))
+		p.Plan(withUplinks(ring(), map[Node]Gauge{1: {home, 1000}, 4: {other, 3000}}), nil, nil, all, start.Add(time.Duration(seconds)*time.Second))
 		return p.Shares(1)
 	}
 	if s := at(0, 700, 0); s != nil {
@@ -139,7 +139,7 @@ func TestAReservationIsAdmittedOnlyIfAPathCarriesIt(t *testing.T) {
 	ask := func(id string, kbps, delayMs float64) Reservation {
 		return Reservation{ID: id, Pair: pair(0, 2), From: 0, To: 2, Kbps: kbps, MaxDelayMs: delayMs}
 	}
-	m, p := ring(false), new(Planner)
+	m, p := ring(), new(Planner)
 	for _, c := range []struct {
 		granted []Reservation
 		asked   Reservation
@@ -247,7 +247,7 @@ func TestMovesNeverLoopAndComeToAnEndDespiteNoise(t *testing.T) {
 }
 
 func TestAPlannerLeavesAnotherDomainsFlowsAloneAndInheritsItsMoves(t *testing.T) {
-	m, flows, p := ring(false), []Flow{flow(0, 2, 6000), flow(0, 1, 3500)}, new(Planner)
+	m, flows, p := ring(), []Flow{flow(0, 2, 6000), flow(0, 1, 3500)}, new(Planner)
 	m.link(3, 4).Kbps = 5000
 	theirs := new(Planner).Plan(m, flows, nil, all, start)
 	m.Routers[0].Foreign = true

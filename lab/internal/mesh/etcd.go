@@ -16,7 +16,10 @@ import (
 )
 
 // The TCP ports of an Etcd.
-const EtcdClientPort, EtcdPeerPort = 2379, 2380
+const (
+	EtcdClientPort = 2379
+	EtcdPeerPort   = 2380
+)
 
 // An Etcd is a cluster of the etcd on PATH, with a member on each of some nodes.
 type Etcd struct {

@@ -152,11 +152,12 @@ var errTwoMasters = errors.New("a router has two masters")
 func masterOf(n *mesh.Node) (master, backup string, _ error) {
 	standings, err := n.Standings()
 	for _, c := range standings {
-		if c.Role == "master" && master != "" {
+		switch {
+		case c.Role == "master" && master != "":
 			return "", "", errTwoMasters
-		} else if c.Role == "master" {
+		case c.Role == "master":
 			master = c.ID
-		} else if c.StandbyRank == 1 {
+		case c.StandbyRank == 1:
 			backup = c.ID
 		}
 	}
