@@ -1,0 +1,164 @@
+package kernel
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"os"
+	"slices"
+
+	"golang.org/x/net/bpf"
+	"golang.org/x/sys/unix"
+)
+
+// A stream must not overflow its socket while the daemon does something else.
+const streamBuffer = 1 << 20
+
+// A GroupSocket hears all IP multicast on one interface, and sends some. It works
+// below IP, so it needs no multicast routing in the kernel, and joins no group.
+type GroupSocket struct {
+	file    *os.File
+	Ifindex int
+}
+
+// OpenGroupSocket opens one on an Ethernet interface.
+func OpenGroupSocket(ifindex int) (*GroupSocket, error) {
+	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
+	if err != nil {
+		return nil, fmt.Errorf("open a packet socket: %w", err)
+	}
+	s := &GroupSocket{os.NewFile(uintptr(fd), "groups"), ifindex}
+	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, streamBuffer) // the plain limit serves where this is denied
+	if err := errors.Join(
+		attachFilter(fd,
+			bpf.LoadExtension{Num: bpf.ExtType},
+			bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: unix.PACKET_MULTICAST, SkipTrue: 6},
+			bpf.LoadExtension{Num: bpf.ExtVLANTagPresent},
+			bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: 0, SkipTrue: 4},
+			bpf.LoadExtension{Num: bpf.ExtProto},
+			bpf.JumpIf{Cond: bpf.JumpEqual, Val: unix.ETH_P_IP, SkipTrue: 1},
+			bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: unix.ETH_P_IPV6, SkipTrue: 1},
+			bpf.RetConstant{Val: 1 << 16},
+			bpf.RetConstant{Val: 0},
+		),
+		unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_AUXDATA, 1),
+		unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_IGNORE_OUTGOING, 1),
+		unix.SetsockoptPacketMreq(fd, unix.SOL_PACKET, unix.PACKET_ADD_MEMBERSHIP, &unix.PacketMreq{Ifindex: int32(ifindex), Type: unix.PACKET_MR_ALLMULTI}),
+		unix.Bind(fd, &unix.SockaddrLinklayer{Ifindex: ifindex, Protocol: networkOrder(unix.ETH_P_ALL)}),
+	); err != nil {
+		return nil, errors.Join(err, s.Close())
+	}
+	return s, nil
+}
+
+// Close also ends Receive.
+func (s *GroupSocket) Close() error { return s.file.Close() }
+
+// Receive gives each packet to take, and says whether its sender has left the checksum to a network card.
+func (s *GroupSocket) Receive(take func(packet []byte, unfinished bool)) {
+	receive(s.file, func(_ unix.Sockaddr, packet []byte, control unix.SocketControlMessage) {
+		take(packet, len(control.Data) >= 4 && binary.NativeEndian.Uint32(control.Data)&unix.TP_STATUS_CSUMNOTREADY != 0)
+	})
+}
+
+// Send never waits.
+func (s *GroupSocket) Send(group netip.Addr, packet []byte) error {
+	a := group.As16()
+	to := &unix.SockaddrLinklayer{Ifindex: s.Ifindex, Protocol: networkOrder(unix.ETH_P_IPV6), Halen: 6, Addr: [8]byte{0x33, 0x33, a[12], a[13], a[14], a[15]}}
+	if group.Is4() {
+		to.Protocol, to.Addr = networkOrder(unix.ETH_P_IP), [8]byte{0x01, 0x00, 0x5e, a[13] & 0x7f, a[14], a[15]}
+	}
+	return send(s.file, packet, nil, to)
+}
+
+// A CopySocket exchanges datagrams with other routers, from one address.
+type CopySocket struct {
+	file *os.File
+	port int
+}
+
+// OpenCopySocket binds the address, even if that has gone for the moment.
+func OpenCopySocket(local netip.AddrPort) (*CopySocket, error) {
+	family, level, whence := unix.AF_INET6, unix.IPPROTO_IPV6, unix.IPV6_RECVPKTINFO
+	if local.Addr().Is4() {
+		family, level, whence = unix.AF_INET, unix.IPPROTO_IP, unix.IP_PKTINFO
+	}
+	fd, err := unix.Socket(family, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
+	if err != nil {
+		return nil, err
+	}
+	s := &CopySocket{os.NewFile(uintptr(fd), "copies"), int(local.Port())}
+	_, _ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, streamBuffer), unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, streamBuffer) // as above
+	if err := errors.Join(unix.SetsockoptInt(fd, level, whence, 1), unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_FREEBIND, 1), unix.Bind(fd, s.at(local.Addr()))); err != nil {
+		return nil, errors.Join(&net.OpError{Op: "listen", Net: "udp", Addr: net.UDPAddrFromAddrPort(local), Err: err}, s.Close())
+	}
+	return s, nil
+}
+
+func (s *CopySocket) at(a netip.Addr) unix.Sockaddr {
+	if a.Is4() {
+		return &unix.SockaddrInet4{Addr: a.As4(), Port: s.port}
+	}
+	return &unix.SockaddrInet6{Addr: a.As16(), Port: s.port}
+}
+
+// Close also ends Receive.
+func (s *CopySocket) Close() error { return s.file.Close() }
+
+// Receive gives each datagram to take, with the interface that it came by.
+func (s *CopySocket) Receive(take func(from netip.Addr, ifindex int, datagram []byte)) {
+	receive(s.file, func(sender unix.Sockaddr, datagram []byte, info unix.SocketControlMessage) {
+		if from, ok := sender.(*unix.SockaddrInet4); ok && len(info.Data) >= unix.SizeofInet4Pktinfo {
+			take(netip.AddrFrom4(from.Addr), int(binary.NativeEndian.Uint32(info.Data)), datagram)
+		} else if from, ok := sender.(*unix.SockaddrInet6); ok && len(info.Data) >= unix.SizeofInet6Pktinfo {
+			take(netip.AddrFrom16(from.Addr), int(binary.NativeEndian.Uint32(info.Data[16:])), datagram)
+		}
+	})
+}
+
+// Send never waits.
+func (s *CopySocket) Send(to netip.Addr, tos uint8, datagram []byte) error {
+	level, option := unix.IPPROTO_IPV6, unix.IPV6_TCLASS
+	if to.Is4() {
+		level, option = unix.IPPROTO_IP, unix.IP_TOS
+	}
+	header := unix.Cmsghdr{Level: int32(level), Type: int32(option)}
+	header.SetLen(unix.CmsgLen(4))
+	control, _ := binary.Append(nil, binary.NativeEndian, header) // it has a fixed size
+	return send(s.file, datagram, binary.NativeEndian.AppendUint32(control, uint32(tos)), s.at(to))
+}
+
+func send(file *os.File, data, control []byte, to unix.Sockaddr) error {
+	raw, err := file.SyscallConn()
+	if err != nil {
+		return err
+	}
+	closed := raw.Control(func(fd uintptr) { err = unix.Sendmsg(int(fd), data, control, to, 0) })
+	return errors.Join(closed, err)
+}
+
+// receive passes on a copy of each message with its one control message, until the file is closed.
+func receive(file *os.File, take func(unix.Sockaddr, []byte, unix.SocketControlMessage)) {
+	raw, err := file.SyscallConn()
+	if err != nil {
+		return
+	}
+	const largestFrame = 9216
+	buf, control := make([]byte, largestFrame), make([]byte, 64)
+	var size, controlSize int
+	var from unix.Sockaddr
+	read := func(fd uintptr) (done bool) {
+		size, controlSize, _, from, err = unix.Recvmsg(int(fd), buf, control, 0)
+		return !errors.Is(err, unix.EAGAIN)
+	}
+	for raw.Read(read) == nil {
+		if err != nil { // the interface has gone down
+			continue
+		}
+		if all, _ := unix.ParseSocketControlMessage(control[:controlSize]); len(all) == 1 {
+			take(from, slices.Clone(buf[:size]), all[0])
+		}
+	}
+}
