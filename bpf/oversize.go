@@ -7,6 +7,8 @@ import (
 	"slices"
 
 	"golang.org/x/sys/unix"
+
+	"meshflow/internal/ippacket"
 )
 
 // refuseOversize does for a packet that is too large for its tunnel what a router does at a narrow link.
@@ -28,12 +30,7 @@ func refuseOversize(ip []byte, mtu int) error {
 	}
 	const unreachable, fragmentationNeeded = 3, 4
 	message := append(binary.BigEndian.AppendUint32([]byte{unreachable, fragmentationNeeded, 0, 0}, uint32(mtu)), quote...)
-	var sum uint32
-	for i, b := range message {
-		sum += uint32(b) << (8 * (1 - i&1))
-		sum = sum&0xffff + sum>>16
-	}
-	binary.BigEndian.PutUint16(message[2:], ^uint16(sum))
+	binary.BigEndian.PutUint16(message[2:], ippacket.Checksum(message))
 	return sendRaw(netip.AddrFrom4([4]byte(ip[12:])), unix.IPPROTO_ICMP, 0, message)
 }
 

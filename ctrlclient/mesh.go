@@ -26,6 +26,8 @@ type Mesh interface {
 	Traffic(context.Context) (*of.MeshTraffic, error)
 	// SetExits takes a controller's rules, or nil when they go with it. It does not wait.
 	SetExits(*of.MeshExits)
+	// SetMulticast takes a controller's plan, or nil when none is in charge any more. It does not wait.
+	SetMulticast(*of.MeshMulticastPlan)
 
 	// SetControlled says whether a controller that can give routes is connected. It is called under the switch's lock.
 	SetControlled(bool)
@@ -40,6 +42,8 @@ type MeshState struct {
 	Router *of.MeshRouter
 	Links  []of.MeshLink // in a stable order
 	Nodes  []of.MeshNode // those with edges, by address
+
+	Multicast *of.MeshMulticast
 }
 
 // A Reading is an interface's counters at one moment.
@@ -72,6 +76,8 @@ func (c *conn) handleMesh(xid uint32, m of.MeshMessage) error {
 		return c.updatePaths(m)
 	case *of.MeshExits:
 		return c.setExits(m)
+	case *of.MeshMulticastPlan:
+		return c.setMulticast(m)
 	case *of.MeshPathResponse:
 		c.resolve(xid, m)
 		return nil
@@ -79,21 +85,18 @@ func (c *conn) handleMesh(xid uint32, m of.MeshMessage) error {
 	return c.subscriber.handle(c.ctx, xid, m)
 }
 
-func (c *conn) updatePaths(m *of.MeshPathUpdate) (err error) {
-	c.locked(func(*flowtable.Pipeline) {
-		if err = c.mayWrite(); err == nil {
-			c.routing = true
-			c.reviewControl()
-		}
-	})
-	if err != nil {
+func (c *conn) updatePaths(m *of.MeshPathUpdate) error {
+	if err := c.write(func() {
+		c.routing = true
+		c.reviewControl()
+	}); err != nil {
 		return err
 	}
 	c.pathsSent = true
 	return c.config.Mesh.UpdatePaths(c.ctx, m)
 }
 
-func (c *conn) setExits(m *of.MeshExits) (err error) {
+func (c *conn) setExits(m *of.MeshExits) error {
 	if len(m.Gateways) > of.MaxExitGateways || len(m.Rules) > of.MaxExitRules {
 		return of.Errorf(of.ErrBadLength, "%d gateways and %d rules exceed the limits of %d and %d", len(m.Gateways), len(m.Rules), of.MaxExitGateways, of.MaxExitRules)
 	}
@@ -105,9 +108,32 @@ func (c *conn) setExits(m *of.MeshExits) (err error) {
 			return of.Errorf(of.ErrBadLength, "the rule from %v to %v mixes families, or needs exactly one gateway", r.Source, r.Destination)
 		}
 	}
+	return c.write(func() { c.config.Mesh.SetExits(m) })
+}
+
+func (c *conn) setMulticast(m *of.MeshMulticastPlan) error {
+	copies := 0
+	for _, d := range m.Deliveries {
+		copies += len(d.OnTree) + len(d.Unicast)
+		foreign := func(a netip.Addr) bool { return a.BitLen() != d.Group.BitLen() }
+		if !d.Group.IsMulticast() || slices.ContainsFunc(slices.Concat(d.OnTree, d.Unicast), foreign) || len(d.OnTree) > 0 && foreign(d.Tree) {
+			return of.Errorf(of.ErrBadLength, "%v is no group, or its receivers or its tree are of another family", d.Group)
+		}
+	}
+	if len(m.Rules) > of.MaxMulticastRules || len(m.Branches) > 2*of.MaxTrees || len(m.Deliveries) > of.MaxSentGroups || copies > of.MaxCopies {
+		return of.Errorf(of.ErrBadLength, "the plan exceeds %d rules, %d branches, %d groups or %d receivers", of.MaxMulticastRules, 2*of.MaxTrees, of.MaxSentGroups, of.MaxCopies)
+	}
+	if at := slices.IndexFunc(m.Branches, func(b of.MeshBranch) bool { return !b.Tree.IsMulticast() }); at >= 0 {
+		return of.Errorf(of.ErrBadLength, "a tree is named by a multicast address, not by %v", m.Branches[at].Tree)
+	}
+	return c.write(func() { c.config.Mesh.SetMulticast(m) })
+}
+
+// write runs f under the lock, unless the peer is a slave.
+func (c *conn) write(f func()) (err error) {
 	c.locked(func(*flowtable.Pipeline) {
 		if err = c.mayWrite(); err == nil {
-			c.config.Mesh.SetExits(m)
+			f()
 		}
 	})
 	return err
@@ -131,7 +157,9 @@ func (s *Switch) reviewControl() {
 func (s *Switch) reviewRoutes() {
 	if now := slices.ContainsFunc(s.conns, (*conn).inCharge) || s.controlled && !s.graceEnds.IsZero(); now != s.controlled {
 		s.controlled = now
-		s.config.Mesh.SetControlled(now)
+		if s.config.Mesh.SetControlled(now); !now {
+			s.config.Mesh.SetMulticast(nil)
+		}
 	}
 }
 

@@ -30,14 +30,24 @@ func (c *conn) packetOut(m *of.PacketOut) (err error) {
 	if m.BufferID != of.NoBuffer {
 		return errNoBuffers(m.BufferID)
 	}
-	c.locked(func(p *flowtable.Pipeline) {
-		if err = c.mayWrite(); err != nil {
-			return
+	c.locked(func(*flowtable.Pipeline) {
+		if err = c.mayWrite(); err == nil {
+			err = c.emit(m)
 		}
-		var outputs []flowtable.Output
-		outputs, err = p.PacketOut(m, time.Now())
-		c.deliver(flowtable.Packet{Frame: m.Data, InPort: m.InPort}, outputs)
 	})
+	return err
+}
+
+// Send does what a controller's packet-out would.
+func (s *Switch) Send(m *of.PacketOut) (err error) {
+	s.locked(func(*flowtable.Pipeline) { err = s.emit(m) })
+	return err
+}
+
+// emit needs the lock.
+func (s *Switch) emit(m *of.PacketOut) error {
+	outputs, err := s.pipeline.PacketOut(m, time.Now())
+	s.deliver(flowtable.Packet{Frame: m.Data, InPort: m.InPort}, outputs)
 	return err
 }
 

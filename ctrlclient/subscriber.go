@@ -3,6 +3,7 @@ package ctrlclient
 import (
 	"context"
 	"errors"
+	"reflect"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -13,7 +14,7 @@ import (
 )
 
 const (
-	described  = of.ReportRouter | of.ReportNeighbors | of.ReportLinkState
+	described  = of.ReportRouter | of.ReportNeighbors | of.ReportLinkState | of.ReportMulticast
 	allReports = described | of.ReportPortRates | of.ReportAlarms | of.ReportTraffic
 
 	// Changes to the link state that come this close together share a report.
@@ -41,6 +42,7 @@ type subscriber struct {
 	router    report.Router
 	neighbors report.Neighbors
 	linkState report.LinkState
+	multicast *of.MeshMulticast
 
 	gatherUntil, nextDrift, nextReview time.Time
 	gatherFor                          time.Duration
@@ -100,6 +102,9 @@ func (s *subscriber) subscribe(ctx context.Context, reports of.Reports) error {
 	}
 	if reports&of.ReportLinkState == 0 {
 		s.linkState = report.LinkState{}
+	}
+	if reports&of.ReportMulticast == 0 {
+		s.multicast = nil
 	}
 	if reports&of.ReportPortRates == 0 {
 		s.ports = nil
@@ -179,7 +184,7 @@ func (s *subscriber) step(ctx context.Context, now time.Time) (time.Time, error)
 		if !now.Before(s.nextReview) {
 			drifted, s.nextReview = of.ReportLinkState, now.Add(reviewInterval)
 		}
-		ready |= open & (drifted | of.ReportRouter | of.ReportNeighbors) // no event tells of delays and capacities
+		ready |= open & (drifted | of.ReportRouter | of.ReportNeighbors | of.ReportMulticast) // no event tells of delays, capacities and table space
 	}
 	s.owed &^= ready
 	if err := s.describe(ctx, ready, withDrift); err != nil {
@@ -197,7 +202,7 @@ func (s *subscriber) describe(ctx context.Context, reports of.Reports, withDrift
 	if err != nil {
 		return err
 	}
-	var router, neighbors, linkState []of.Message
+	var router, neighbors, linkState, multicast []of.Message
 	if reports&of.ReportRouter != 0 {
 		router = s.router.Update(state.Router, withDrift)
 	}
@@ -209,7 +214,10 @@ func (s *subscriber) describe(ctx context.Context, reports of.Reports, withDrift
 		// A small router in a large and restless mesh must keep most of its time for routing.
 		s.gatherFor = min(max(gathering, 4*time.Since(began)), driftInterval/4)
 	}
-	return s.send(slices.Concat(router, neighbors, linkState))
+	if state.Multicast != nil && !reflect.DeepEqual(state.Multicast, s.multicast) {
+		s.multicast, multicast = state.Multicast, []of.Message{state.Multicast}
+	}
+	return s.send(slices.Concat(router, neighbors, linkState, multicast))
 }
 
 func (s *subscriber) send(messages []of.Message) (err error) {

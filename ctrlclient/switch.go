@@ -112,6 +112,9 @@ func (s *Switch) Run(ctx context.Context) {
 // Inspect lets f read the pipeline, with every change so far committed.
 func (s *Switch) Inspect(f func(*flowtable.Pipeline)) { s.locked(f) }
 
+// Change lets f change the pipeline. All that it does goes live at once.
+func (s *Switch) Change(f func(*flowtable.Pipeline)) { s.change(f) }
+
 // locked commits what is pending, and runs f under the lock.
 func (s *Switch) locked(f func(*flowtable.Pipeline)) {
 	s.mu.Lock()

@@ -26,6 +26,8 @@ const (
 	meshExits
 	meshStandby
 	meshMaster
+	meshMulticast
+	meshMulticastPlan
 )
 
 var meshMessages = map[uint32]func() Message{
@@ -35,6 +37,7 @@ var meshMessages = map[uint32]func() Message{
 	meshLinkError: blank[MeshLinkError], meshPathRequest: blank[MeshPathRequest], meshPathResponse: blank[MeshPathResponse],
 	meshPathUpdate: blank[MeshPathUpdate], meshRateWatch: blank[MeshRateWatch], meshRates: blank[MeshRates],
 	meshTraffic: blank[MeshTraffic], meshExits: blank[MeshExits], meshStandby: blank[MeshStandby], meshMaster: blank[MeshMaster],
+	meshMulticast: blank[MeshMulticast], meshMulticastPlan: blank[MeshMulticastPlan],
 }
 
 // A MeshMessage is one of meshflow's own.
@@ -60,6 +63,7 @@ const (
 	ReportPortRates                     // MeshRates, for what each neighbour port sends
 	ReportAlarms                        // MeshLoadAlarm
 	ReportTraffic                       // MeshTraffic
+	ReportMulticast                     // MeshMulticast, at once and on change
 )
 
 // MeshSubscribe replaces the reports that a connection wants.

@@ -12,6 +12,7 @@ import (
 func meshExamples() []MeshMessage {
 	addrs := []netip.Addr{netip.MustParseAddr("10.0.0.1"), netip.MustParseAddr("2001:db8::1")}
 	networks, load := []netip.Prefix{netip.MustParsePrefix("192.168.5.0/24")}, InterfaceLoad{"wlan0", 1, 2, 3}
+	branches := []MeshBranch{{addrs[0], true, []uint16{1001, 1002}}}
 	return []MeshMessage{
 		&MeshSubscribe{Reports: ReportRouter | ReportAlarms},
 		&MeshRouter{Name: "roof", ControllerOnly: true, Addresses: addrs, Networks: networks, Interfaces: []MeshInterface{{"wlan0", InterfaceRadio, 54000, addrs}}},
@@ -32,6 +33,8 @@ func meshExamples() []MeshMessage {
 		&MeshExits{Gateways: addrs, Rules: []ExitRule{{networks[0], networks[0], true, 1025, []ExitShare{{addrs[0], 3}}}}},
 		&MeshStandby{Rank: 1},
 		&MeshMaster{Present: true, Generation: 7},
+		&MeshMulticast{HasClients: true, Room: 9, Branches: branches, Joined: []JoinedGroup{{addrs[0], true}}, Sent: []SentGroup{{addrs[0], 2, 800, addrs[1]}}},
+		&MeshMulticastPlan{Rules: []GroupRule{{networks[0], 2000}}, Branches: branches, Deliveries: []Delivery{{addrs[0], addrs[1], addrs, addrs[:1]}}},
 	}
 }
 

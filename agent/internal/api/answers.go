@@ -4,6 +4,7 @@ import (
 	"net/netip"
 
 	"meshflow/agent/internal/kernel"
+	"meshflow/agent/internal/multicast"
 	"meshflow/bpf"
 	"meshflow/ctrlclient"
 	"meshflow/olsr"
@@ -306,4 +307,19 @@ type TraceOutput struct {
 	Port    string `json:"port"`
 	Where   string `json:"where"`
 	Changes string `json:"changes,omitempty"` // the fields that differ from the packet described
+}
+
+// Multicast is the router's part in it.
+type Multicast struct {
+	Interfaces []string           `json:"interfaces"`
+	Groups     []multicast.Group  `json:"groups"`
+	Trees      []Branch           `json:"trees"`
+	Counters   multicast.Counters `json:"counters"`
+}
+
+// A Branch is the router's part of a tree.
+type Branch struct {
+	Tree      netip.Addr   `json:"tree"`
+	Delivers  bool         `json:"delivers"`
+	Neighbors []netip.Addr `json:"neighbors"` // that it sends on to
 }

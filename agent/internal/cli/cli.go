@@ -41,6 +41,7 @@ func Command(version string) *cobra.Command {
 		query("flows", "List the flows in ovs-ofctl's syntax, with their counters", printFlows),
 		query("groups", "List the groups, with their live buckets", printGroups),
 		query("meters", "List the meters, with what each band caught", printMeters),
+		query("multicast", "List the multicast groups, with their senders, receivers and trees", printMulticast),
 		traceCommand(),
 		pathCommand(),
 		configCommand(),

@@ -26,6 +26,7 @@ const (
 	maxAnnounced      = 1024
 	maxRules          = 1024
 	maxTargets        = 16
+	maxSegments       = 64
 	maxFlows          = 1 << 20
 )
 
@@ -35,6 +36,7 @@ type Config struct {
 	Mesh              []string
 	Announce          []netip.Prefix
 	SwitchPorts       []string
+	Multicast         []string
 	Controllers       []ctrlclient.Target
 	Listeners         []ctrlclient.Target
 	DatapathID        uint64 // 0 to derive one
@@ -103,6 +105,7 @@ func New() (*Config, *pflag.FlagSet) {
 	f.Var(many(&c.Mesh, interfaceName, maxMeshInterfaces), "mesh", "run OLSR and the datapath on `IF` (repeatable)")
 	f.Var(many(&c.Announce, network, maxAnnounced), "announce", "announce the network `CIDR` to the mesh (repeatable)")
 	f.Var(many(&c.SwitchPorts, interfaceName, flowtable.MaxSwitchPorts), "switch-port", "make `IF` a layer-2 OpenFlow port, numbered from 1 (repeatable)")
+	f.Var(many(&c.Multicast, interfaceName, maxSegments), "multicast", "carry IP multicast to and from the clients on `IF` (repeatable)")
 	f.Var(many(&c.Controllers, target(false), maxTargets), "controller", "dial the controller at `tcp|ssl:HOST:PORT` (repeatable)")
 	f.Var(many(&c.Listeners, target(true), maxTargets), "listen", "take OpenFlow connections on `ptcp|pssl:PORT[:IP]`; loopback without an IP (repeatable)")
 	f.Var(datapathID(&c.DatapathID), "datapath-id", "OpenFlow datapath id in `HEX`; 0 takes the first interface's MAC address")
@@ -170,6 +173,11 @@ func (c *Config) Check() error {
 	for _, name := range c.SwitchPorts {
 		if slices.Contains(c.Mesh, name) {
 			errs = append(errs, fmt.Errorf("%s cannot be both a mesh interface and a switch port", name))
+		}
+	}
+	for _, name := range c.Multicast {
+		if slices.Contains(c.Mesh, name) || slices.Contains(c.SwitchPorts, name) {
+			errs = append(errs, fmt.Errorf("multicast names interfaces with clients, and %s is a mesh interface or a switch port", name))
 		}
 	}
 	if slices.Contains(c.Mesh, c.Gateway.Uplink) {

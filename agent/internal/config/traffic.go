@@ -21,7 +21,7 @@ type Traffic struct {
 func (t *Traffic) addFlags(f *pflag.FlagSet) {
 	t.TunnelMTU = 1420 // WireGuard's, the narrowest link that is common in meshes
 	f.Var(many(&t.Capacities, parseCapacity, maxMeshInterfaces), "capacity", "tell controllers what a mesh interface carries, by the `RULE` \""+capacitySyntax+"\" (repeatable)")
-	f.Var(one(&t.TunnelMTU, between(1280+48, 9000)), "tunnel-mtu", "send tunnels to gateways in packets of up to `N` bytes")
+	f.Var(one(&t.TunnelMTU, between(1280+48, 9000)), "tunnel-mtu", "send tunnels to gateways, and copies of multicast, in packets of up to `N` bytes")
 }
 
 func (t *Traffic) addGatewayFlags(f *pflag.FlagSet) {

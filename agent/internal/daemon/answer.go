@@ -37,6 +37,8 @@ func (d *daemon) answer(ctx context.Context, r api.Request) (result any, err err
 		return d.groups(), nil
 	case "meters":
 		return d.meters(), nil
+	case "multicast":
+		return d.caster.status(ctx, d.plane.announcedPorts())
 	case "beacon":
 		return d.beacon(ctx, r.Argument)
 	case "path":

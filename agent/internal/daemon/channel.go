@@ -47,6 +47,7 @@ func (d *daemon) openChannel() (tasks []task, err error) {
 		DiscoveredTLS: forDiscovered, Mesh: &reporter{daemon: d, host: host, capacities: capacities{given: &d.config.Traffic}},
 	}, datapath)
 	d.plane.datapath, d.plane.channel = d.datapath, d.channel
+	d.caster.trees.channel, d.caster.forwards = d.channel, d.datapath != nil
 	d.channel.OpenJournal(d.journalPath())
 	d.closers = append(d.closers, d.closeChannel)
 
@@ -58,7 +59,7 @@ func (d *daemon) openChannel() (tasks []task, err error) {
 			}
 		})
 	}
-	tasks = append(tasks, endless(d.channel.Run), afterPorts(func(ctx context.Context) { d.channel.AwaitControllers(ctx, controllerGrace) }))
+	tasks = append(tasks, endless(d.channel.Run), afterPorts(d.caster.run), afterPorts(func(ctx context.Context) { d.channel.AwaitControllers(ctx, controllerGrace) }))
 	tasks = append(tasks, afterPorts(d.channel.ConnectDiscovered), endless(func(ctx context.Context) { d.discovery.run(ctx, d.channel) }))
 	for _, target := range d.config.Controllers {
 		tasks = append(tasks, afterPorts(func(ctx context.Context) { d.channel.Connect(ctx, target) }))

@@ -34,6 +34,7 @@ type daemon struct {
 	routes    *routeWriter
 	gateway   *gateway
 	exits     *exitKeeper
+	caster    *caster
 	tools     tools
 	discovery *discovery
 	plane     *plane
@@ -102,8 +103,8 @@ func (d *daemon) startRouting() error {
 	}
 	d.mesh, d.discovery = newMesh(d.config, d.log, d.routes, d.plane), newDiscovery(d.config, d.log)
 	d.mesh.listeners, d.mesh.routed = append(d.mesh.listeners, d.discovery.overhear), d.discovery.routes
-	d.exits = newExitKeeper(d.config, d.log)
-	d.mesh.outlooks = d.exits.outlooks
+	d.exits, d.caster = newExitKeeper(d.config, d.log), newCaster(d.config, d.log, d.plane.watchers)
+	d.mesh.outlooks = []mailbox[outlook]{d.exits.outlooks, d.caster.outlooks}
 	d.mesh.sysctls, err = kernel.LoadSysctls(api.Path(d.config.Instance, ".sysctls"))
 	warnOfState(d.log, err)
 	d.gateway = newGateway(d.config, d.log, api.Path(d.config.Instance, ".gateway"), func(states gatewayStates) {

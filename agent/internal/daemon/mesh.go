@@ -32,7 +32,7 @@ type mesh struct {
 	watchers *watchers
 	control  mailbox[bool]           // whether a controller is in charge
 	routed   mailbox[[][]olsr.Route] // the discovery's
-	outlooks mailbox[outlook]        // the exit keeper's
+	outlooks []mailbox[outlook]      // the exit keeper's and the caster's
 	// listeners get the flooded messages that OLSR passes up, on the mesh's goroutine. All are added before that starts.
 	listeners []func(*speaker, olsr.Overheard)
 
@@ -197,7 +197,9 @@ func (m *mesh) publish(newInterfaces bool) {
 		routes, links = append(routes, s.router.Routes()), append(links, s.router.Links()...)
 		now.families = append(now.families, familyOutlook{s.router.Main(), s.router.Routes(), s.router.Gateways()})
 	}
-	m.outlooks.post(now)
+	for _, mailbox := range m.outlooks {
+		mailbox.post(now)
+	}
 	m.routes.wanted.post(routeSet{m.interfaces, routes})
 	m.routed.post(routes)
 	m.saveWithin(saveAfterRoutes)

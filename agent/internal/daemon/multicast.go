@@ -15,7 +15,6 @@ import (
 	"meshflow/agent/internal/kernel"
 	"meshflow/agent/internal/multicast"
 	"meshflow/agent/internal/statefile"
-	"meshflow/flowtable"
 	of "meshflow/openflow"
 )
 
@@ -249,21 +248,20 @@ func (k *caster) report(ctx context.Context) (*of.MeshMulticast, error) {
 }
 
 // status serves `meshflow multicast`.
-func (k *caster) status(ctx context.Context) (api.Multicast, error) {
+func (k *caster) status(ctx context.Context, ports []neighborPort) (api.Multicast, error) {
 	s := api.Multicast{Interfaces: append([]string{}, k.config.Multicast...), Trees: []api.Branch{}}
 	err := k.call(ctx, func() {
 		s.Groups, s.Counters = k.edge.Groups(), k.edge.Counters
 		_, branches := k.trees.report()
-		k.trees.channel.Inspect(func(p *flowtable.Pipeline) {
-			for _, b := range branches {
-				one := api.Branch{Tree: b.Tree, Delivers: b.Delivers, Ports: []string{}}
-				for _, number := range b.Ports {
-					port, _ := p.Port(uint32(number)) // one that has gone has no name
-					one.Ports = append(one.Ports, port.Name)
+		for _, b := range branches {
+			one := api.Branch{Tree: b.Tree, Delivers: b.Delivers, Neighbors: []netip.Addr{}}
+			for _, port := range ports {
+				if slices.Contains(b.Ports, uint16(port.Number)) {
+					one.Neighbors = append(one.Neighbors, port.neighbor)
 				}
-				s.Trees = append(s.Trees, one)
 			}
-		})
+			s.Trees = append(s.Trees, one)
+		}
 	})
 	return s, err
 }

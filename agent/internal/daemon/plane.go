@@ -164,6 +164,14 @@ func (p *plane) fitPorts(askKernel bool) (complete bool) {
 	return len(sightings) == len(links)
 }
 
+// announcedPorts is for any goroutine.
+func (p *plane) announcedPorts() []neighborPort {
+	if ports := p.announced.Load(); ports != nil {
+		return *ports
+	}
+	return nil
+}
+
 func (p *plane) portUsage() func(port uint32) (rx, tx of.Counter) {
 	if p.off != "" {
 		return nil

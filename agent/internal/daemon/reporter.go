@@ -68,6 +68,10 @@ func (r *reporter) Describe(ctx context.Context, reports of.Reports) (ctrlclient
 	if reports&of.ReportNeighbors != 0 {
 		err = errors.Join(err, r.mesh.prober.call(ctx, func() { probes = r.mesh.prober.results() }))
 	}
+	var multicast *of.MeshMulticast
+	if reports&of.ReportMulticast != 0 && err == nil {
+		multicast, err = r.caster.report(ctx)
+	}
 	if err != nil {
 		return ctrlclient.MeshState{}, err
 	}
@@ -79,15 +83,12 @@ func (r *reporter) Describe(ctx context.Context, reports of.Reports) (ctrlclient
 		i := &v.router.Interfaces[at]
 		i.Kind, i.CapacityKbps = capacities[i.Name].kind, capacities[i.Name].whole
 	}
-	return ctrlclient.MeshState{Router: v.router, Links: r.links(v, capacities, probes), Nodes: r.nodes(v.nodes)}, nil
+	return ctrlclient.MeshState{Router: v.router, Links: r.links(v, capacities, probes), Nodes: r.nodes(v.nodes), Multicast: multicast}, nil
 }
 
 // links leaves out those whose port the switch has yet to announce.
 func (r *reporter) links(v survey, capacities map[string]capacity, probes map[uint32]probeResult) (links []of.MeshLink) {
-	var ports []neighborPort
-	if announced := r.plane.announced.Load(); announced != nil {
-		ports = *announced
-	}
+	ports := r.plane.announcedPorts()
 	share := func(x float64) uint8 { return uint8(math.Round(x * math.MaxUint8)) }
 	microseconds := func(d time.Duration) uint32 { return uint32(min(d.Microseconds(), math.MaxUint32)) }
 	for _, l := range v.links {

@@ -1,7 +1,6 @@
 package kernel
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"os"
@@ -27,28 +26,20 @@ func OpenEchoSocket(ifindex int, ipv6 bool, port uint16) (*EchoSocket, error) {
 		etherType, protocolAt, header = unix.ETH_P_IPV6, 6, 40
 	}
 	const snapshot = 128
-	program, err := bpf.Assemble([]bpf.Instruction{
-		bpf.LoadAbsolute{Off: header + 2, Size: 2},
-		bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: uint32(port), SkipTrue: 3},
-		bpf.LoadAbsolute{Off: protocolAt, Size: 1},
-		bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: unix.IPPROTO_UDP, SkipTrue: 1},
-		bpf.RetConstant{Val: snapshot},
-		bpf.RetConstant{Val: 0},
-	})
-	if err != nil {
-		return nil, err
-	}
-	var filter []unix.SockFilter
-	for _, i := range program {
-		filter = append(filter, unix.SockFilter{Code: i.Op, Jt: i.Jt, Jf: i.Jf, K: i.K})
-	}
 	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
 	if err != nil {
 		return nil, fmt.Errorf("open a packet socket: %w", err)
 	}
-	s := &EchoSocket{os.NewFile(uintptr(fd), "echo"), ifindex, binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, etherType))}
+	s := &EchoSocket{os.NewFile(uintptr(fd), "echo"), ifindex, networkOrder(etherType)}
 	if err := errors.Join(
-		unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: uint16(len(filter)), Filter: &filter[0]}),
+		attachFilter(fd,
+			bpf.LoadAbsolute{Off: header + 2, Size: 2},
+			bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: uint32(port), SkipTrue: 3},
+			bpf.LoadAbsolute{Off: protocolAt, Size: 1},
+			bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: unix.IPPROTO_UDP, SkipTrue: 1},
+			bpf.RetConstant{Val: snapshot},
+			bpf.RetConstant{Val: 0},
+		),
 		unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_QDISC_BYPASS, 1), // a full queue is no dead link
 		unix.Bind(fd, &unix.SockaddrLinklayer{Ifindex: ifindex, Protocol: s.protocol}),
 	); err != nil {
@@ -59,14 +50,9 @@ func OpenEchoSocket(ifindex int, ipv6 bool, port uint16) (*EchoSocket, error) {
 
 // Send never waits.
 func (s *EchoSocket) Send(to [6]byte, packet []byte) error {
-	raw, err := s.file.SyscallConn()
-	if err != nil {
-		return err
-	}
 	address := &unix.SockaddrLinklayer{Ifindex: s.ifindex, Protocol: s.protocol, Halen: 6}
 	copy(address.Addr[:], to[:])
-	closed := raw.Control(func(fd uintptr) { err = unix.Sendto(int(fd), packet, 0, address) })
-	return errors.Join(closed, err)
+	return send(s.file, packet, nil, address)
 }
 
 // Read waits for a packet, and returns its start.

@@ -7,7 +7,6 @@ import (
 	"net"
 	"net/netip"
 	"os"
-	"slices"
 
 	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
@@ -128,37 +127,4 @@ func (s *CopySocket) Send(to netip.Addr, tos uint8, datagram []byte) error {
 	header.SetLen(unix.CmsgLen(4))
 	control, _ := binary.Append(nil, binary.NativeEndian, header) // it has a fixed size
 	return send(s.file, datagram, binary.NativeEndian.AppendUint32(control, uint32(tos)), s.at(to))
-}
-
-func send(file *os.File, data, control []byte, to unix.Sockaddr) error {
-	raw, err := file.SyscallConn()
-	if err != nil {
-		return err
-	}
-	closed := raw.Control(func(fd uintptr) { err = unix.Sendmsg(int(fd), data, control, to, 0) })
-	return errors.Join(closed, err)
-}
-
-// receive passes on a copy of each message with its one control message, until the file is closed.
-func receive(file *os.File, take func(unix.Sockaddr, []byte, unix.SocketControlMessage)) {
-	raw, err := file.SyscallConn()
-	if err != nil {
-		return
-	}
-	const largestFrame = 9216
-	buf, control := make([]byte, largestFrame), make([]byte, 64)
-	var size, controlSize int
-	var from unix.Sockaddr
-	read := func(fd uintptr) (done bool) {
-		size, controlSize, _, from, err = unix.Recvmsg(int(fd), buf, control, 0)
-		return !errors.Is(err, unix.EAGAIN)
-	}
-	for raw.Read(read) == nil {
-		if err != nil { // the interface has gone down
-			continue
-		}
-		if all, _ := unix.ParseSocketControlMessage(control[:controlSize]); len(all) == 1 {
-			take(from, slices.Clone(buf[:size]), all[0])
-		}
-	}
 }

@@ -54,6 +54,7 @@ type Core struct {
 	reservations map[string]*reservation
 	gatewayRules map[string]GatewayRule
 	engineering  engineering
+	casting      casting
 	cluster      *cluster // nil for a controller that is alone
 	duties       map[string]string
 	assignments  map[netip.Addr]string
@@ -72,6 +73,7 @@ func New(config Config) *Core {
 		policies: allPolicies, reservations: map[string]*reservation{}, gatewayRules: map[string]GatewayRule{},
 		watches: map[string]*watch{}, subscribers: map[chan Event]bool{}, warned: map[string]time.Time{},
 		duties: map[string]string{}, assignments: map[netip.Addr]string{}, slices: map[string]Slice{},
+		casting: casting{rules: map[string]MulticastRule{}},
 	}
 	if config.Clustered {
 		c.cluster = newCluster()
@@ -105,8 +107,9 @@ func (c *Core) Run(ctx context.Context) {
 			(<-c.inbox)()
 		}
 		c.engineering.stale = c.engineering.stale || !c.update.began.IsZero()
+		c.casting.stale = c.casting.stale || c.engineering.stale
 		c.advance()
-		polls.Reset(min(time.Until(c.engineer(time.Now())), time.Until(c.poll(time.Now()))))
+		polls.Reset(min(time.Until(c.planMulticast(time.Now())), time.Until(c.engineer(time.Now())), time.Until(c.poll(time.Now()))))
 	}
 }
 

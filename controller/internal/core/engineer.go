@@ -134,12 +134,7 @@ func (g *graph) trafficMesh(flows []traffic.Flow) *traffic.Mesh {
 		r := &m.Routers[n.index]
 		r.Address, r.Steerable = n.addr, n.role != routing.Legacy && !n.session.refusing
 		for to, port := range n.links {
-			l, reported := n.report(to)
-			if !reported {
-				if l, reported = to.report(n); !reported {
-					l = usual
-				}
-			}
+			l := n.likelyLink(to, usual)
 			r.Links = append(r.Links, traffic.Link{
 				To: to.index, ETX: float64(n.advertised[to.addr]) / perfectETX, Kbps: float64(l.CapacityKbps), DelayMs: n.delayMs(to), Radio: l.Radio, Named: port != 0,
 			})
@@ -151,6 +146,16 @@ func (g *graph) trafficMesh(flows []traffic.Flow) *traffic.Mesh {
 		}
 	}
 	return m
+}
+
+// likelyLink returns what either end says of a link, or else the usual one.
+func (n *node) likelyLink(to *node, usual of.MeshLink) of.MeshLink {
+	if l, reported := n.report(to); reported {
+		return l
+	} else if l, reported := to.report(n); reported {
+		return l
+	}
+	return usual
 }
 
 // usualLink stands in for those between legacy routers: the median radio link, or without radios the median cable.
@@ -175,7 +180,7 @@ func (n *node) describeLoad(r *traffic.Router, plannedUp float64) {
 	var seenUp float64
 	r.RestKbps = n.session.restKbps
 	for t, kbps := range n.session.talkers {
-		if t.Source.BitLen() != n.addr.BitLen() { // the other family takes the same air
+		if t.Source.BitLen() != n.addr.BitLen() || t.Destination.IsMulticast() { // they take the same air
 			r.RestKbps += kbps
 		} else if !t.Enters && n.isGateway() {
 			if _, inside := n.announcer(t.Destination); !inside {

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"time"
 
+	"meshflow/controller/internal/multicast"
 	"meshflow/controller/internal/traffic"
 	of "meshflow/openflow"
 )
@@ -31,6 +32,7 @@ type record struct {
 	Grants  map[string]decided `json:"grants,omitempty"`  // likewise, by reservation
 	Watches map[string]float64 `json:"watches,omitempty"` // bytes a second
 	Slices  map[string]string  `json:"slices,omitempty"`  // the problem of each
+	Trees   []multicast.Tree   `json:"trees,omitempty"`   // that begin there
 }
 
 type carriedLane struct {
@@ -76,6 +78,7 @@ func (c *Core) summarise(s *session) record {
 	})
 	for _, n := range c.nodesOf(s) {
 		c.noteDecisions(n, &r)
+		r.Trees = append(r.Trees, c.casting.plan.Decided[n.addr]...)
 	}
 	slices.SortFunc(r.Moves, func(a, b decidedMove) int { return comparePairs(a.Pair, b.Pair) })
 	for id, w := range c.watches {
@@ -153,7 +156,7 @@ func (c *Core) reports(s *session) (frames []byte) {
 			rates.Rates = append(rates.Rates, of.MeshRate{Port: port, BytesPerSecond: uint64(kbps * 1000 / 8)})
 		}
 	}
-	messages := []of.Message{&s.router, &of.MeshNeighbors{Links: neighbors}, talk, rates}
+	messages := []of.Message{&s.router, &of.MeshNeighbors{Links: neighbors}, talk, rates, &s.multicast}
 	for _, name := range slices.Sorted(maps.Keys(s.overloaded)) {
 		messages = append(messages, &of.MeshLoadAlarm{Over: true, InterfaceLoad: s.load[name]})
 	}

@@ -85,6 +85,8 @@ func (c *Core) takeRecord(s *session, r *record) {
 			s.neighbors = bestLinks(m.Links)
 		case *of.MeshTraffic:
 			c.takeTraffic(s, m)
+		case *of.MeshMulticast:
+			c.takeMulticast(s, m)
 		case *of.MeshRates:
 			c.takeRates(s, m.Rates)
 		case *of.MeshLoadAlarm:

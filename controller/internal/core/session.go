@@ -44,6 +44,7 @@ type reported struct {
 	alarmedAt, hushedUntil time.Time
 	talked                 bool // it has reported its traffic
 	talk
+	cast
 }
 
 func newReported() reported {
@@ -70,7 +71,7 @@ func (c *Core) greet(conn *channel.Conn) {
 func (c *Core) subscribe(s *session) {
 	reports := of.ReportRouter
 	if s.leading {
-		reports |= of.ReportNeighbors | of.ReportPortRates | of.ReportAlarms | of.ReportTraffic
+		reports |= of.ReportNeighbors | of.ReportPortRates | of.ReportAlarms | of.ReportTraffic | of.ReportMulticast
 	}
 	if slices.Contains(c.exporters, s) {
 		reports |= of.ReportLinkState
@@ -144,6 +145,8 @@ func (c *Core) receiveAsMaster(s *session, xid uint32, m of.Message) {
 		c.takeRates(s, m.Rates)
 	case *of.MeshTraffic:
 		c.takeTraffic(s, m)
+	case *of.MeshMulticast:
+		c.takeMulticast(s, m)
 	case *of.MeshLoad:
 		s.takeLoad(m.Interfaces...)
 	case *of.MeshLoadAlarm:

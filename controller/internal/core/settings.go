@@ -26,28 +26,30 @@ type Setting interface {
 
 // Kinds of setting.
 const (
-	KindMetric       = "metric"
-	KindPolicies     = "policies"
-	KindWatches      = "watches"
-	KindReservations = "reservations"
-	KindGatewayRules = "gateway-rules"
-	KindSlices       = "slices"
-	KindDuties       = "duties"
-	KindAssignments  = "assignments"
+	KindMetric         = "metric"
+	KindPolicies       = "policies"
+	KindWatches        = "watches"
+	KindReservations   = "reservations"
+	KindGatewayRules   = "gateway-rules"
+	KindSlices         = "slices"
+	KindMulticastRules = "multicast-rules"
+	KindDuties         = "duties"
+	KindAssignments    = "assignments"
 )
 
 var kinds = map[string]struct {
 	decode func([]byte) (Setting, error)
 	remove func(c *Core, id string)
 }{
-	KindMetric:       {func(text []byte) (Setting, error) { return Metric(text), nil }, func(c *Core, _ string) { MetricETX.apply(c) }},
-	KindPolicies:     {decodeJSON[Policies], func(c *Core, _ string) { allPolicies.apply(c) }},
-	KindWatches:      {decodeJSON[Watch], (*Core).removeWatch},
-	KindReservations: {decodeJSON[Reservation], func(c *Core, id string) { delete(c.reservations, id) }},
-	KindGatewayRules: {decodeJSON[GatewayRule], func(c *Core, id string) { delete(c.gatewayRules, id) }},
-	KindSlices:       {decodeJSON[Slice], (*Core).removeSlice},
-	KindDuties:       {decodeJSON[Duty], func(c *Core, id string) { delete(c.duties, id) }},
-	KindAssignments:  {decodeJSON[Assignment], (*Core).removeAssignment},
+	KindMetric:         {func(text []byte) (Setting, error) { return Metric(text), nil }, func(c *Core, _ string) { MetricETX.apply(c) }},
+	KindPolicies:       {decodeJSON[Policies], func(c *Core, _ string) { allPolicies.apply(c) }},
+	KindWatches:        {decodeJSON[Watch], (*Core).removeWatch},
+	KindReservations:   {decodeJSON[Reservation], func(c *Core, id string) { delete(c.reservations, id) }},
+	KindGatewayRules:   {decodeJSON[GatewayRule], func(c *Core, id string) { delete(c.gatewayRules, id) }},
+	KindSlices:         {decodeJSON[Slice], (*Core).removeSlice},
+	KindMulticastRules: {decodeJSON[MulticastRule], func(c *Core, id string) { delete(c.casting.rules, id) }},
+	KindDuties:         {decodeJSON[Duty], func(c *Core, id string) { delete(c.duties, id) }},
+	KindAssignments:    {decodeJSON[Assignment], (*Core).removeAssignment},
 }
 
 func decodeJSON[T Setting](text []byte) (Setting, error) {

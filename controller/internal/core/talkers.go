@@ -104,7 +104,7 @@ func (c *Core) flows(g *graph) (flows []traffic.Flow) {
 			continue
 		}
 		for t, kbps := range n.session.talkers {
-			if pair := (traffic.Pair{Source: host(t.Source), Destination: host(t.Destination)}); c.graphOf(t.Source) == g {
+			if pair := (traffic.Pair{Source: host(t.Source), Destination: host(t.Destination)}); c.graphOf(t.Source) == g && !t.Destination.IsMulticast() {
 				sightings[pair] = append(sightings[pair], sighting{t, n, kbps})
 			}
 		}

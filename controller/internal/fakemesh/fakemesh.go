@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"meshflow/controller/internal/core"
+	"meshflow/controller/internal/multicast"
 )
 
 // Mesh is a graph whose roles and loads are made up: every third router is programmable, every fortieth a gateway.
@@ -198,4 +199,24 @@ func (m *Mesh) Slices(context.Context) ([]core.SliceState, error) {
 		Slice:    core.Slice{ID: "course", Controller: "tcp:10.0.0.9:6633", Routers: []netip.Addr{Address(1), Address(4)}, VLAN: 7, MaxFlows: 256},
 		Problems: []core.SliceProblem{},
 	}}, nil
+}
+
+// Multicast has one group from the first router, with the seventh on a tree and the fourth served by unicast.
+func (m *Mesh) Multicast(ctx context.Context) (core.Multicast, error) {
+	group, id := netip.MustParseAddr("239.1.0.1"), netip.MustParseAddr("239.200.7.9")
+	path, _ := m.Path(ctx, Address(1), Address(7)) // without one, the tree is empty
+	tree := multicast.TreeView{ID: id, Groups: []netip.Addr{group}, Routers: append([]netip.Addr{}, path.Chosen.Routers...), Links: [][2]netip.Addr{}}
+	for i := 1; i < len(tree.Routers); i++ {
+		tree.Links = append(tree.Links, [2]netip.Addr(tree.Routers[i-1:]))
+	}
+	sender := multicast.Sender{Router: Address(1), Hosts: 1, BitsPerSecond: 2e6, Tree: id, Receivers: []multicast.Receiver{
+		{Router: Address(4), Mode: multicast.Unicast, Reason: "no full link on its way carries a packet twice"}, {Router: Address(7), Mode: multicast.OnTree},
+	}}
+	return core.Multicast{
+		View: multicast.View{
+			Groups: []multicast.Group{{Group: group, Rule: "video", Receivers: []netip.Addr{Address(4), Address(7)}, Senders: []multicast.Sender{sender}}},
+			Trees:  []multicast.TreeView{tree},
+		},
+		Rules: []core.MulticastRule{{ID: "video", Groups: netip.PrefixFrom(group, 16).Masked(), BitsPerSecond: 4e6, Mode: multicast.Adaptive, Threshold: 0.25}},
+	}, nil
 }

@@ -40,6 +40,7 @@ type Mesh interface {
 	Traffic(context.Context) (core.Traffic, error)
 	Cluster(context.Context) (core.ClusterState, error)
 	Slices(context.Context) ([]core.SliceState, error)
+	Multicast(context.Context) (core.Multicast, error)
 	Events(context.Context) (<-chan core.Event, error)
 }
 
@@ -107,6 +108,7 @@ func (s *server) resources() map[string]resource {
 		"/api/v1/traffic":                         {"GET": s.showTraffic(flows)},
 		"/api/v1/gateways":                        {"GET": s.showTraffic(gateways)},
 		"/api/v1/policies":                        {"GET": s.showTraffic(policies), "PUT": s.putPolicies},
+		"/api/v1/multicast":                       {"GET": s.multicast},
 		"/api/v1/cluster":                         {"GET": s.cluster},
 		"/api/v1/cluster/controllers/{id}":        {"PUT": s.putDuty, "DELETE": s.removeController},
 		"/api/v1/cluster/routers/{address}":       {"PUT": s.assign, "DELETE": s.unassign},
@@ -119,6 +121,7 @@ func (s *server) resources() map[string]resource {
 	collection[core.ReservationState]{s, core.KindReservations, s.reservations, func() settingBody { return new(reservationBody) }}.mount(all)
 	collection[core.GatewayRuleState]{s, core.KindGatewayRules, s.gatewayRules, func() settingBody { return new(gatewayRuleBody) }}.mount(all)
 	collection[core.SliceState]{s, core.KindSlices, s.Mesh.Slices, func() settingBody { return new(sliceBody) }}.mount(all)
+	collection[core.MulticastRule]{s, core.KindMulticastRules, s.multicastRules, func() settingBody { return new(multicastRuleBody) }}.mount(all)
 	return all
 }
 

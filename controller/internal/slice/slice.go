@@ -61,7 +61,7 @@ func (s Slice) holds(a netip.Addr) bool {
 // isControl is for a TCP or UDP port.
 func (s Slice) isControl(port uint16) bool {
 	const olsr, echo = 698, 3785
-	return port == olsr || port == echo || port == of.TunnelPort || slices.Contains(s.ControlPorts, port)
+	return port == olsr || port == echo || port == of.TunnelPort || port == of.MulticastPort || slices.Contains(s.ControlPorts, port)
 }
 
 func tagged(tag uint16) of.OXM { return of.Uint(of.FieldMetadata, uint64(tag)) }
@@ -96,6 +96,7 @@ func (s Slice) entries() (flows []of.Message) {
 			add(0, exemptPriority, of.Match{untagged, of.Uint(of.FieldEthType, etherType), of.Uint(of.FieldIPProto, protocol), of.Uint(field, uint64(port))}, pass)
 		}
 		exempt(protoUDP, of.FieldUDPDst, of.TunnelPort)
+		exempt(protoUDP, of.FieldUDPDst, of.MulticastPort)
 		for _, port := range s.ControlPorts {
 			exempt(protoTCP, of.FieldTCPSrc, port)
 			exempt(protoTCP, of.FieldTCPDst, port)
