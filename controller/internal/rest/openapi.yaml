@@ -327,6 +327,69 @@ paths:
       responses:
         "204": {description: It has ended}
         default: {$ref: "#/components/responses/Error"}
+  /api/v1/multicast:
+    get:
+      operationId: getMulticast
+      summary: The groups with senders or receivers, and the trees in use
+      responses:
+        "200":
+          description: The answer
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [groups, trees]
+                properties:
+                  groups: {type: array, items: {$ref: "#/components/schemas/Group"}}
+                  trees: {type: array, items: {$ref: "#/components/schemas/Tree"}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/multicast-rules:
+    get:
+      operationId: listMulticastRules
+      summary: All rules that let groups cross the mesh
+      responses:
+        "200":
+          description: The answer
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [multicast_rules]
+                properties:
+                  multicast_rules: {type: array, items: {$ref: "#/components/schemas/MulticastRule"}}
+        default: {$ref: "#/components/responses/Error"}
+    post:
+      operationId: createMulticastRule
+      summary: Let groups cross the mesh
+      security: [{token: []}]
+      requestBody: {$ref: "#/components/requestBodies/MulticastRule"}
+      responses:
+        "201": {$ref: "#/components/responses/MulticastRule"}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/multicast-rules/{id}:
+    parameters: [{name: id, in: path, required: true, schema: {type: string}}]
+    get:
+      operationId: getMulticastRule
+      summary: A multicast rule
+      responses:
+        "200": {$ref: "#/components/responses/MulticastRule"}
+        default: {$ref: "#/components/responses/Error"}
+    put:
+      operationId: setMulticastRule
+      summary: Create or replace a multicast rule
+      security: [{token: []}]
+      requestBody: {$ref: "#/components/requestBodies/MulticastRule"}
+      responses:
+        "200": {$ref: "#/components/responses/MulticastRule"}
+        "201": {$ref: "#/components/responses/MulticastRule"}
+        default: {$ref: "#/components/responses/Error"}
+    delete:
+      operationId: deleteMulticastRule
+      summary: End a multicast rule
+      security: [{token: []}]
+      responses:
+        "204": {description: It has ended}
+        default: {$ref: "#/components/responses/Error"}
   /api/v1/cluster:
     get:
       operationId: getCluster
@@ -422,7 +485,9 @@ components:
     Reservation: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/Reservation"}}}}
     GatewayRule: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/GatewayRule"}}}}
     Slice: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/Slice"}}}}
+    MulticastRule: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/MulticastRule"}}}}
   responses:
+    MulticastRule: {description: The rule as it is stored, content: {application/json: {schema: {$ref: "#/components/schemas/MulticastRule"}}}}
     Slice: {description: The slice as it is stored, content: {application/json: {schema: {$ref: "#/components/schemas/Slice"}}}}
     Policies: {description: The policies, content: {application/json: {schema: {$ref: "#/components/schemas/Policies"}}}}
     Reservation: {description: The reservation as it is stored, content: {application/json: {schema: {$ref: "#/components/schemas/Reservation"}}}}
@@ -750,6 +815,50 @@ components:
                 properties:
                   router: {$ref: "#/components/schemas/Address"}
                   problem: {type: string}
+    MulticastRule:
+      type: object
+      description: The narrowest that holds a group counts.
+      required: [groups, bits_per_second]
+      properties:
+        id: {type: string}
+        groups: {type: string, example: 239.1.0.0/16}
+        bits_per_second: {type: number, minimum: 1000, maximum: 1000000000, description: "Of each group, from each router"}
+        mode: {type: string, enum: [adaptive, unicast, tree], default: adaptive}
+        threshold: {type: number, minimum: 0, maximum: 1, default: 0.25, description: The load from which a link should carry a packet only once}
+    Group:
+      type: object
+      required: [group, receivers, senders]
+      properties:
+        group: {$ref: "#/components/schemas/Address"}
+        rule: {type: string, description: None if it may not cross the mesh}
+        receivers: {$ref: "#/components/schemas/Addresses"}
+        senders:
+          type: array
+          items:
+            type: object
+            required: [router, hosts, bits_per_second, receivers]
+            properties:
+              router: {$ref: "#/components/schemas/Address"}
+              hosts: {$ref: "#/components/schemas/Count"}
+              bits_per_second: {type: number, description: Of one copy}
+              tree: {$ref: "#/components/schemas/Address"}
+              receivers:
+                type: array
+                items:
+                  type: object
+                  required: [router, mode]
+                  properties:
+                    router: {$ref: "#/components/schemas/Address"}
+                    mode: {type: string, enum: [tree, unicast, unserved]}
+                    reason: {type: string, description: Why it is not on a tree}
+    Tree:
+      type: object
+      required: [id, groups, routers, links]
+      properties:
+        id: {$ref: "#/components/schemas/Address"}
+        groups: {$ref: "#/components/schemas/Addresses"}
+        routers: {$ref: "#/components/schemas/Addresses"}
+        links: {type: array, description: Each is from and to, items: {$ref: "#/components/schemas/Addresses"}}
     Duty:
       type: object
       required: [duty]

@@ -163,6 +163,8 @@ func TestReading(t *testing.T) {
 		{"gateways", 200, `"shares":[{"gateway":"10.0.0.1","part":0.5}`},
 		{"reservations/camera", 200, `"delay_ms":12`},
 		{"gateway-rules", 200, `{"gateway_rules":[{"id":"office"`},
+		{"multicast", 200, `{"router":"10.0.0.7","mode":"tree"}`},
+		{"multicast-rules/video", 200, `"groups":"239.1.0.0/16"`},
 		{"nothing", 404, "openapi.yaml"},
 	} {
 		c.want(request("GET /api/v1/"+step.path, ""), step.status, step.part)
@@ -215,6 +217,12 @@ func TestChanging(t *testing.T) {
 		{"PUT gateway-rules/b", `{"source":"10.1.0.0/16","action":"block","gateway":"10.0.0.2"}`, 409, "only blocks add up"},
 		{"PUT gateway-rules/b", `{"destination":"192.0.2.0/24","action":"block","gateway":"10.0.0.2"}`, 409, "neither lies within"},
 		{"GET gateway-rules/a", "", 200, "is no gateway's main address"},
+		{"GET multicast", "", 200, `{"groups":[],"trees":[]}`},
+		{"PUT multicast-rules/a", `{"groups":"FF15::1/16","bits_per_second":2e6}`, 201, `"groups":"ff15::/16","bits_per_second":2000000,"mode":"adaptive","threshold":0.25`},
+		{"PUT multicast-rules/b", `{"groups":"ff15::/16","bits_per_second":2e6}`, 409, "the rule a"},
+		{"PUT multicast-rules/b", `{"groups":"224.0.0.0/3","bits_per_second":2e6}`, 400, "a multicast address or prefix"},
+		{"PUT multicast-rules/b", `{"groups":"239.1.1.1"}`, 400, "bits_per_second"},
+		{"PUT multicast-rules/b", `{"groups":"239.1.1.1","bits_per_second":2e6,"mode":"flood"}`, 400, "adaptive, unicast or tree"},
 		{"POST watches", `{"kind":"prefix","destination":"10.1.0.0/33"}`, 400, `destination \"10.1.0.0/33\" is not`},
 		{"POST watches", `{"kind":"flow","port":70000}`, 400, "port cannot be the number 70000"},
 		{"POST watches", `{"kind":"link","neighbour":"10.0.0.2"}`, 400, `unknown field \"neighbour\"`},

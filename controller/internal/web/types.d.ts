@@ -142,6 +142,24 @@ interface Slice {
   problems: { router: string; problem: string }[];
 }
 
+interface Sender {
+  router: string;
+  bits_per_second: number;
+  receivers: { router: string; mode: "tree" | "unicast" | "unserved"; reason?: string }[];
+}
+
+interface Group {
+  group: string;
+  rule?: string;
+  receivers: string[];
+  senders: Sender[];
+}
+
+interface Multicast {
+  groups: Group[];
+  trees: { id: string; groups: string[]; routers: string[]; links: string[][] }[];
+}
+
 /** Both directions of a link. */
 interface Link {
   ends: [string, string];
@@ -166,6 +184,7 @@ interface Emphasis {
   related?: string[];
   chosen?: string[];
   olsr?: string[];
+  tree?: string[][];
 }
 
 /** A panel, and what goes with it on the map. */

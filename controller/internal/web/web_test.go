@@ -104,6 +104,8 @@ func router(number int) string {
 func TestARealMeshIsReadable(t *testing.T) {
 	mesh, routers := ninux(t)
 	tab, url := show(t, mesh)
+	groups, _ := mesh.Multicast(t.Context())
+	treeLinks := len(groups.Trees[0].Links)
 	picture := func(name string) {
 		if *screenshots != "" {
 			tab.Screenshot(filepath.Join(*screenshots, name+".png"))
@@ -115,6 +117,11 @@ func TestARealMeshIsReadable(t *testing.T) {
 		picture(device + "overview")
 		tab.AwaitText("#panel", "this one, voter", "VLAN 7")
 		tab.AwaitText("#panel", "is at 90%", "moved for congestion relief", "50% of its new connections", "10.9.0.0/24 → 0.0.0.0/0 takes")
+		tab.AwaitText("#groups", "239.1.0.1", "2 Mbit/s")
+		tab.Load(url + "#group=239.1.0.1")
+		tab.AwaitText("#panel", "Tree 239.200.7.9", "unicast", "carries a packet twice")
+		tab.AwaitCount("#tree polyline", treeLinks)
+		picture(device + "group")
 		tab.Load(url + "#reservation=camera")
 		tab.AwaitText("#panel", "It is met", "50 ms")
 		tab.Load(url + "#flow=10.9.0.1,198.51.100.1")

@@ -195,6 +195,7 @@ type Port struct {
 	Up        bool
 	RxPackets uint64 `json:"rx_packets"`
 	TxPackets uint64 `json:"tx_packets"`
+	TxBytes   uint64 `json:"tx_bytes"`
 }
 
 // PortTo returns the node's live port to a neighbour.

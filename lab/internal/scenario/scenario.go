@@ -69,6 +69,7 @@ var All = []Scenario{
 	{"partition", "a mesh with three controllers splits and merges, and then all three are killed", partition},
 	{"domains", "five controllers share 125 routers, and a reservation crosses three domains", domains},
 	{"resize", "one controller becomes three and one again under steered traffic", resize},
+	{"multicast", "ten receivers get groups by unicast copies and by trees, and lose nothing in between", multicast},
 	{"conformance", "os-ken's OpenFlow 1.3 switch test, on meshflow and on Open vSwitch", conformance},
 	{"speed", "the CPU time of a forwarded packet, beside the kernel and Open vSwitch", speed},
 	{"tables", "the time and memory that 100,000 flows take, beside Open vSwitch", tables},

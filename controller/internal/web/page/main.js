@@ -5,6 +5,7 @@ import { shorten } from "./format.js";
 import { authorized } from "./login.js";
 import { MeshMap } from "./map.js";
 import { familyOf, meshOf, search } from "./mesh.js";
+import { groupView } from "./multicast.js";
 import { legend } from "./symbols.js";
 import { flowView, reservationView } from "./traffic.js";
 import { fromView, linkView, overview, pathView, problemView, routerView } from "./views.js";
@@ -33,16 +34,16 @@ let refreshSoon = () => {};
 /** @param {number} milliseconds */
 const sleep = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
 
-/** Reads #router=A, #link=A,B, #from=A, #path=A,B, #flow=A,B or #reservation=ID. */
+/** Reads #router=A, #link=A,B, #from=A, #path=A,B, #flow=A,B, #group=A or #reservation=ID. */
 function selection() {
-  const [, kind = "", a = "", b = ""] = /^#(router|link|from|path|flow)=([\da-f.:]+)(?:,([\da-f.:]+))?$/.exec(location.hash) ?? [];
+  const [, kind = "", a = "", b = ""] = /^#(router|link|from|path|flow|group)=([\da-f.:]+)(?:,([\da-f.:]+))?$/.exec(location.hash) ?? [];
   return { kind, a, b };
 }
 
 /** Returns where picking a router leads. @param {string} address @param {boolean} asSecond */
 function fragmentFor(address, asSecond) {
   const { kind, a } = selection();
-  return (kind === "from" || (asSecond && kind)) && a !== address ? `#path=${a},${address}` : `#router=${address}`;
+  return (kind === "from" || (asSecond && kind && kind !== "group")) && a !== address ? `#path=${a},${address}` : `#router=${address}`;
 }
 
 const map = new MeshMap(byId("map", SVGSVGElement), byId("zoom", HTMLElement), (ends, event) => {
@@ -54,6 +55,7 @@ async function view() {
   const { kind, a, b } = selection();
   if (kind === "router") return routerView(mesh, a);
   if (kind === "from") return fromView(mesh, a);
+  if (kind === "group") return groupView(mesh, a);
   if (kind === "link" && b) return linkView(mesh, a, b);
   if (kind === "path" && b) return pathView(mesh, a, b);
   if (kind === "flow" && b) return flowView(mesh, a, b);

@@ -159,11 +159,11 @@ export class MeshMap {
   }
 
   #draw() {
-    const { routers, links, neighbors, names } = this.#mesh, { picked, related = [], chosen = [], olsr = [] } = this.#emphasis;
-    const bright = new Set([...picked, ...related, ...chosen, ...olsr]);
+    const { routers, links, neighbors, names } = this.#mesh, { picked, related = [], chosen = [], olsr = [], tree = [] } = this.#emphasis;
+    const bright = new Set([...picked, ...related, ...chosen, ...olsr, ...tree.flat()]);
     const steps = (/** @type {string[]} */ walk) => walk.slice(1).map((id, i) => linkKey(walk[i], id));
-    const brightLinks = new Set([...steps(chosen), ...steps(olsr), ...related.map((id) => linkKey(picked[0], id))]);
-    const fades = bright.size > picked.length || chosen.length > 0;
+    const brightLinks = new Set([...steps(chosen), ...steps(olsr), ...tree.flatMap(steps), ...related.map((id) => linkKey(picked[0], id))]);
+    const fades = bright.size > picked.length || chosen.length + tree.length > 0;
     const fade = (/** @type {boolean} */ isBright) => (fades && !isBright ? "faded" : "");
     const radius = this.#radius();
 
@@ -195,7 +195,7 @@ export class MeshMap {
     const { offsetLeft, offsetTop, offsetWidth, offsetHeight } = this.#buttons;
     const covered = new DOMRect(offsetLeft, offsetTop, offsetWidth, offsetHeight);
     update(this.#element, [
-      trail("chosen", chosen), trail("olsr", olsr), svg("g", {}, ...lines), svg("g", {}, ...symbols),
+      trail("chosen", chosen), trail("olsr", olsr), svg("g", { id: "tree" }, ...tree.map((link) => trail("chosen", link))), svg("g", {}, ...lines), svg("g", {}, ...symbols),
       svg("g", {}, ...labels(ranked, ranked.filter((mark) => mark.rank >= leastRank).length, this.#box, covered)),
     ]);
   }

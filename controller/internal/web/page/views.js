@@ -4,6 +4,7 @@ import { clusterSections } from "./cluster.js";
 import { html } from "./dom.js";
 import { clock, etx, milliseconds, percent, rate, shorten } from "./format.js";
 import { linkKey, worst } from "./mesh.js";
+import { multicastSection } from "./multicast.js";
 import { facts, heading, measured, name, note, routerLink, section, table } from "./parts.js";
 import { plot } from "./plot.js";
 import { lineSwatch } from "./symbols.js";
@@ -11,8 +12,8 @@ import { trafficSections } from "./traffic.js";
 
 /** @param {Mesh} mesh @param {MeshEvent[]} events @returns {Promise<View>} */
 export async function overview(mesh, events) {
-  /** @type {[{watches: WatchState[]}, Content[], Content[]]} */
-  const [{ watches }, traffic, cluster] = await Promise.all([get("watches"), trafficSections(mesh), clusterSections(mesh)]);
+  /** @type {[{watches: WatchState[]}, Content[], Content[], Content]} */
+  const [{ watches }, traffic, cluster, groups] = await Promise.all([get("watches"), trafficSections(mesh), clusterSections(mesh), multicastSection(mesh)]);
   const routers = [...mesh.routers.values()];
   /** @type {(measure: keyof Measures, above: number, format: (value: number) => string) => Content[][]} */
   const ranking = (measure, above, format) => [...mesh.links.values()]
@@ -31,6 +32,7 @@ export async function overview(mesh, events) {
       note(routers.length ? "Pick a router or a link on the map." : "No router has connected yet. Run meshflow on the controller’s machine; the controller’s log says how others can join."),
       ...cluster,
       ...traffic,
+      groups,
       section("weakest", "Weakest links", table(["Link", "ETX"], ranking("etx", 1.05, etx)), "No link loses packets."),
       section("busiest", "Busiest links", table(["Link", "Traffic"], ranking("bits_per_second", 0, rate)), "No traffic has been measured."),
       watches.length > 0 && section("watches", "Watches", table(["Watch", "Rate"], watches.map((w) => [`${w.id} (${w.kind})`, w.problem ?? rate(w.bits_per_second)]))),
