@@ -17,6 +17,7 @@ const (
 	// Datagrams of these sizes leave a theatre's links below the threshold, and take them past it.
 	lightSize, heavySize = 200, 1200
 	switches             = 20
+	joinLimitMs          = 100
 )
 
 // An act is one use of a show.
@@ -28,24 +29,35 @@ type act struct {
 
 func multicast(ctx context.Context, r *Run) error {
 	r.summary = fmt.Sprintf("%d switches each way and a killed controller lose and repeat no packet, also among legacy routers", switches)
-	err := r.withTheatre(ctx, nil, 0, func(t *theatre) error {
-		return t.perform(ctx,
-			act{"unicast", "unicast", 1, heavySize, (*show).byUnicast},
-			act{"tree", "tree", 1, heavySize, (*show).onTree},
-			act{"adaptive_light", "adaptive", 1, lightSize, (*show).byUnicast},
-			act{"adaptive_heavy", "adaptive", 1, heavySize, (*show).onTree},
-			act{"ten_groups", "tree", 10, heavySize, (*show).share},
-			act{"cut", "tree", 1, heavySize, (*show).mend},
-			act{"switching", "unicast", 1, heavySize, (*show).strain},
-		)
-	})
-	if err != nil {
-		return err
+	for _, stage := range []struct {
+		legacy []int
+		cutOff int
+		start  func(*theatre, context.Context) error
+		acts   []act
+	}{
+		{nil, 0, (*theatre).startController, []act{
+			{"unicast", "unicast", 1, heavySize, (*show).byUnicast},
+			{"tree", "tree", 1, heavySize, (*show).onTree},
+			{"adaptive_light", "adaptive", 1, lightSize, (*show).byUnicast},
+			{"adaptive_heavy", "adaptive", 1, heavySize, (*show).onTree},
+			{"ten_groups", "tree", 10, heavySize, (*show).share},
+			{"cut", "tree", 1, heavySize, (*show).mend},
+			{"switching", "unicast", 1, heavySize, (*show).strain},
+		}},
+		// No tree can reach n25, whose two neighbours are legacy routers.
+		{[]int{7, 8, 20, 24}, 1, (*theatre).startController, []act{{"legacy", "unicast", 1, heavySize, (*show).strain}}},
+		{nil, 0, (*theatre).startCluster, []act{{"cluster", "unicast", 1, heavySize, (*show).succeed}}},
+	} {
+		if err := r.withTheatre(ctx, stage.legacy, stage.cutOff, func(t *theatre) error {
+			if err := stage.start(t, ctx); err != nil {
+				return err
+			}
+			return t.perform(ctx, stage.acts...)
+		}); err != nil {
+			return err
+		}
 	}
-	// No tree can reach n25, whose two neighbours are legacy routers.
-	return r.withTheatre(ctx, []int{7, 8, 20, 24}, 1, func(t *theatre) error {
-		return t.perform(ctx, act{"legacy", "unicast", 1, heavySize, (*show).strain})
-	})
+	return nil
 }
 
 func (t *theatre) perform(ctx context.Context, acts ...act) error {
@@ -64,13 +76,13 @@ func (t *theatre) perform(ctx context.Context, acts ...act) error {
 	return nil
 }
 
-func (s *show) judgeJoins() {
+func (s *show) judgeJoins(limitMs float64) {
 	var delays samples
 	for _, l := range s.listeners {
 		delays = append(delays, 1000*l.Heard().JoinDelay.Seconds())
 	}
 	s.spread(s.name+"join_delay_ms", delays)
-	s.require(slices.Max(delays) <= 100, "%sjoin_delay_ms reaches %.0f, above 100", s.name, slices.Max(delays))
+	s.require(slices.Max(delays) <= limitMs, "%sjoin_delay_ms reaches %.0f, above %v", s.name, slices.Max(delays), limitMs)
 }
 
 // judgeStream pauses the show.
@@ -88,7 +100,7 @@ func (s *show) byUnicast(ctx context.Context) error { return s.measure(ctx, fals
 
 // measure reports what a mode costs.
 func (s *show) measure(ctx context.Context, onTree bool) error {
-	s.judgeJoins()
+	s.judgeJoins(joinLimitMs)
 	if err := cmp.Or(mesh.Pause(ctx, 3*time.Second), s.await(ctx, onTree)); err != nil { // long enough for a tree to come
 		return err
 	}
@@ -142,9 +154,8 @@ func (s *show) mend(ctx context.Context) error {
 	return cmp.Or(s.SetCut(s.source, next, false), s.Await(ctx, 2*time.Minute, func() error { return SeesTrueGraph(s.host, s.Mesh) }))
 }
 
-// strain forces the groups onto a tree and off it, and then kills the controller while they are on one.
-func (s *show) strain(ctx context.Context) error {
-	s.judgeJoins()
+// switchAndKill forces the groups onto a tree and off it, and then kills the controller while they are on one.
+func (s *show) switchAndKill(ctx context.Context) error {
 	force := func(mode string) error {
 		return cmp.Or(s.host.AllowGroups(mode, castLimit), s.await(ctx, mode == "tree"), mesh.Pause(ctx, 100*time.Millisecond))
 	}
@@ -162,6 +173,24 @@ func (s *show) strain(ctx context.Context) error {
 	}
 	_ = s.controller.End(syscall.SIGKILL) // which reports the signal
 	s.controller = nil
+	return nil
+}
+
+// succeed has the groups cross three domains, and stay on their tree under the sender's next master.
+func (s *show) succeed(ctx context.Context) error {
+	const orphanGrace = 10 * time.Second
+	s.judgeJoins(5 * joinLimitMs) // the news passes the store
+	if err := s.switchAndKill(ctx); err != nil {
+		return err
+	}
+	return cmp.Or(mesh.Pause(ctx, 2*orphanGrace), s.await(ctx, true), s.judgeStream(ctx, "and_controller_killed_"))
+}
+
+func (s *show) strain(ctx context.Context) error {
+	s.judgeJoins(joinLimitMs)
+	if err := s.switchAndKill(ctx); err != nil {
+		return err
+	}
 	return cmp.Or(s.Await(ctx, time.Minute, func() error {
 		if flows, err := mesh.TreeFlows(s.programmable...); err != nil || flows > 0 {
 			return cmp.Or(err, fmt.Errorf("%d flows of trees outlast the controller", flows))

@@ -35,45 +35,62 @@ type theatre struct {
 	lastGroup    byte
 }
 
+// The numbers of the routers with receivers.
+var audience = []int{5, 9, 10, 15, 17, 19, 21, 22, 23, 25}
+
 func (r *Run) withTheatre(ctx context.Context, legacy []int, cutOff int, f func(*theatre) error) error {
-	return withMesh(ctx, topology.Grid(5, 5), r.Hook, func(m *mesh.Mesh) (err error) {
+	return withMesh(ctx, topology.Grid(5, 5), r.Hook, func(m *mesh.Mesh) error {
 		t := &theatre{Run: r, Mesh: m, source: m.Nodes[0], host: m.Nodes[12], cutOff: cutOff}
-		for i, n := range m.Nodes {
-			if err := t.startRouter(n, slices.Contains(legacy, i+1), slices.Contains([]int{1, 5, 9, 10, 15, 17, 19, 21, 22, 23, 25}, i+1)); err != nil {
+		for i := range m.Nodes {
+			if err := t.startRouter(i+1, slices.Contains(legacy, i+1)); err != nil {
 				return err
 			}
 		}
-		if t.controller, err = t.host.StartController(); err != nil {
-			return err
-		}
-		if err := m.Await(ctx, 3*time.Minute, func() error {
-			return cmp.Or(t.host.Controls(len(t.programmable)), m.Converged(), SeesTrueGraph(t.host, m))
-		}); err != nil {
+		if err := m.Await(ctx, 3*time.Minute, m.Converged); err != nil {
 			return err
 		}
 		return f(t)
 	})
 }
 
-func (t *theatre) startRouter(n *mesh.Node, legacy, hasClient bool) error {
+func (t *theatre) startRouter(number int, legacy bool) error {
+	n := t.Nodes[number-1]
 	if _, missing := exec.LookPath("olsrd"); legacy && missing == nil {
 		return n.StartDaemon("olsrd")
 	} else if legacy {
 		return n.StartDaemon("meshflow", "--discovery-trust", "none", "--hook", "off")
 	}
 	flags := []string{"--discovery-trust", "any", "--capacity", mesh.Interface + " 60mbit"}
-	if t.programmable = append(t.programmable, n); hasClient {
+	if t.programmable = append(t.programmable, n); n == t.source || slices.Contains(audience, number) {
 		client, err := n.AddClient()
 		if err != nil {
 			return err
 		}
-		if flags = slices.Concat(flags, client.Announce(), []string{"--multicast", mesh.ClientInterface}); n == t.source {
+		if flags = append(flags, "--multicast", mesh.ClientInterface); n == t.source {
 			t.sender = client
 		} else {
 			t.receivers = append(t.receivers, client)
 		}
 	}
 	return n.StartDaemon("meshflow", flags...)
+}
+
+func (t *theatre) startController(ctx context.Context) (err error) {
+	if t.controller, err = t.host.StartController(); err != nil {
+		return err
+	}
+	return t.Await(ctx, 3*time.Minute, func() error { return cmp.Or(t.host.Controls(len(t.programmable)), SeesTrueGraph(t.host, t.Mesh)) })
+}
+
+// startCluster makes the sender's master the controller, and another one the host that is asked.
+func (t *theatre) startCluster(ctx context.Context) error {
+	f := &federation{Run: t.Run, Mesh: t.Mesh}
+	err := f.prepare(1, 13, 17)
+	if err == nil {
+		err = f.startAll(ctx)
+	}
+	t.controller, t.host = f.seats[0].controller, f.seats[1].Node
+	return err
 }
 
 // A show is some groups that play to all receivers.
