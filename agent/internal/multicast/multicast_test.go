@@ -218,7 +218,7 @@ func TestDamagedPacketsHarmNoOthers(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 0))
 	from, to := pair()
 	from.play(group, 9, 20)
-	samples := append(newBench().toClients, from.toOther[0], from.toOther[0][headerSize:])
+	samples := slices.Concat(newBench().toClients, [][]byte{from.toOther[0], from.toOther[0][headerSize:]})
 	for range 20_000 {
 		sample := samples[random.IntN(len(samples))]
 		damaged := slices.Clone(sample[:1+random.IntN(len(sample))])
