@@ -103,7 +103,8 @@ func (s *Switch) dial(ctx context.Context, c *controller, patience time.Duration
 		c.endpoints = endpoints
 		s.updateGuard()
 	})
-	return (&net.Dialer{Timeout: patience, Control: precedence.Mark}).DialContext(ctx, "tcp", c.target.address())
+	const byEchoes = -1 // TCP's own probes would only take airtime
+	return (&net.Dialer{Timeout: patience, KeepAlive: byEchoes, Control: precedence.Mark}).DialContext(ctx, "tcp", c.target.address())
 }
 
 // lose notes the end of an attempt, and reports whether it had connected.

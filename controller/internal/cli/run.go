@@ -211,7 +211,8 @@ func listenForRouters(e *endpoint, dir datadir.Dir) (l net.Listener, err error) 
 			return nil, err
 		}
 	}
-	if l, e.AddrPort, err = listen(e.AddrPort, net.ListenConfig{Control: precedence.Mark}); err != nil {
+	const byEchoes = -1 // TCP's own probes would only take airtime
+	if l, e.AddrPort, err = listen(e.AddrPort, net.ListenConfig{KeepAlive: byEchoes, Control: precedence.Mark}); err != nil {
 		return nil, fmt.Errorf("%w: choose another address with --listen", err)
 	}
 	if e.tls {

@@ -22,6 +22,7 @@ const (
 type Traffic struct {
 	rates  map[of.MeshTalker]float64 // smoothed; the keys have no rate
 	told   map[of.MeshTalker]uint32
+	rest   uint32 // in the last period
 	last   of.MeshTraffic
 	toldAt time.Time
 }
@@ -30,6 +31,7 @@ type Traffic struct {
 func (t *Traffic) Update(sample *of.MeshTraffic, now time.Time) []of.Message {
 	news := &of.MeshTraffic{Gateways: sample.Gateways, Uplinks: sample.Uplinks}
 	listed := t.smooth(sample.Talkers, &news.RestKbps)
+	news.RestKbps, t.rest = min(news.RestKbps, t.rest), news.RestKbps // a burst is no load
 	drift := now.Sub(t.toldAt) >= driftPause
 	changed := func(was, is uint32) bool {
 		return moved(was, is, 20, leastKbps/2) && (drift || max(was, is) >= 2*min(was, is))

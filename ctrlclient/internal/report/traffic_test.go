@@ -38,8 +38,23 @@ func TestOnlyTheLargestPairsAreListed(t *testing.T) {
 	for number := range MaxTalkers + 2 {
 		sample.Talkers = append(sample.Talkers, talker(number, uint32(100+number)))
 	}
-	traffic.Update(sample, time.Unix(1, 0))
-	if m := traffic.Update(sample, time.Unix(2, 0))[0].(*of.MeshTraffic); len(m.Talkers) != MaxTalkers || m.RestKbps != 100+101 {
-		t.Errorf("%d pairs, and %d kbit/s more", len(m.Talkers), m.RestKbps)
+	update := func(second int64) *of.MeshTraffic {
+		return traffic.Update(sample, time.Unix(second, 0))[0].(*of.MeshTraffic)
+	}
+	if update(1); len(update(2).Talkers) != MaxTalkers || update(3).RestKbps != 100+101 {
+		t.Errorf("%+v", traffic.last)
+	}
+}
+
+func TestABurstOfSmallPairsIsNotReported(t *testing.T) {
+	var traffic Traffic
+	quiet, burst := new(of.MeshTraffic), new(of.MeshTraffic)
+	for number := range 100 {
+		burst.Talkers = append(burst.Talkers, talker(number, 2))
+	}
+	for second, sample := range []*of.MeshTraffic{quiet, burst, quiet, quiet} {
+		if messages := traffic.Update(sample, time.Unix(int64(1+second), 0)); second > 0 && len(messages) > 0 {
+			t.Errorf("%+v", messages[0])
+		}
 	}
 }
