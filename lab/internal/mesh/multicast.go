@@ -23,20 +23,26 @@ func (n *Node) Multicast() (m Multicast, _ error) {
 	return m, err
 }
 
+// Modes counts the routers that a group is sent to in each mode.
+func (m Multicast) Modes(group netip.Addr) map[string]int {
+	modes := map[string]int{}
+	for _, g := range m.Groups {
+		for _, r := range g.Receivers {
+			if g.Group == group {
+				modes[r.Mode]++
+			}
+		}
+	}
+	return modes
+}
+
 // Serves fails unless the node sends each of some groups to so many routers in each mode.
 func (n *Node) Serves(want map[string]int, groups ...netip.Addr) error {
 	m, err := n.Multicast()
-	modes := map[netip.Addr]map[string]int{}
-	for _, g := range m.Groups {
-		modes[g.Group] = map[string]int{}
-		for _, r := range g.Receivers {
-			modes[g.Group][r.Mode]++
-		}
-	}
 	maps.DeleteFunc(want, func(_ string, routers int) bool { return routers == 0 })
 	for _, group := range groups {
-		if err == nil && !maps.Equal(modes[group], want) {
-			err = fmt.Errorf("%s sends %v as %v, not %v", n.Name, group, modes[group], want)
+		if err == nil && !maps.Equal(m.Modes(group), want) {
+			err = fmt.Errorf("%s sends %v as %v, not %v", n.Name, group, m.Modes(group), want)
 		}
 	}
 	return err

@@ -39,7 +39,7 @@ func multicast(ctx context.Context, r *Run) error {
 			{"unicast", "unicast", 1, heavySize, (*show).byUnicast},
 			{"tree", "tree", 1, heavySize, (*show).onTree},
 			{"adaptive_light", "adaptive", 1, lightSize, (*show).byUnicast},
-			{"adaptive_heavy", "adaptive", 1, heavySize, (*show).onTree},
+			{"adaptive_heavy", "adaptive", 1, heavySize, (*show).mostlyOnTree},
 			{"ten_groups", "tree", 10, heavySize, (*show).share},
 			{"cut", "tree", 1, heavySize, (*show).mend},
 			{"switching", "unicast", 1, heavySize, (*show).strain},
@@ -66,14 +66,32 @@ func (t *theatre) perform(ctx context.Context, acts ...act) error {
 		if err := t.withShow(ctx, a.mode, a.groups, a.size, func(s *show) error { return a.run(s, ctx) }); err != nil {
 			return fmt.Errorf("%s: %w", a.name, err)
 		}
-		// Without a rule, the groups of this act give up their trees at once.
 		if t.controller != nil {
-			if err := cmp.Or(t.host.API(http.MethodDelete, "/api/v1/multicast-rules/0", nil, nil), t.host.API(http.MethodDelete, "/api/v1/multicast-rules/1", nil, nil)); err != nil {
+			if err := t.clear(ctx); err != nil {
 				return err
 			}
 		}
 	}
 	return nil
+}
+
+// clear returns when the groups of the last act have no receivers, and no branches wait for their return.
+func (t *theatre) clear(ctx context.Context) error {
+	forbid := func(family string) error {
+		return t.host.API(http.MethodDelete, "/api/v1/multicast-rules/"+family, nil, nil)
+	}
+	return cmp.Or(forbid("0"), forbid("1"), t.Await(ctx, time.Minute, func() error {
+		var view struct {
+			Groups []struct{ Receivers []netip.Addr }
+		}
+		err := t.host.API(http.MethodGet, "/api/v1/multicast", nil, &view)
+		for _, g := range view.Groups {
+			if len(g.Receivers) > 0 {
+				return fmt.Errorf("%v have not left", g.Receivers)
+			}
+		}
+		return err
+	}))
 }
 
 func (s *show) judgeJoins(limitMs float64) {
@@ -95,20 +113,24 @@ func (s *show) judgeStream(ctx context.Context, after string) error {
 	return err
 }
 
-func (s *show) onTree(ctx context.Context) error    { return s.measure(ctx, true) }
-func (s *show) byUnicast(ctx context.Context) error { return s.measure(ctx, false) }
+func (s *show) onTree(ctx context.Context) error    { return s.measure(ctx, len(s.receivers), 1) }
+func (s *show) byUnicast(ctx context.Context) error { return s.measure(ctx, 0, len(s.receivers)) }
 
-// measure reports what a mode costs.
-func (s *show) measure(ctx context.Context, onTree bool) error {
+// mostlyOnTree allows for receivers whose copies share no full link. One may then share a link with the tree.
+func (s *show) mostlyOnTree(ctx context.Context) error { return s.measure(ctx, len(s.receivers)/2, 4) }
+
+// measure reports what a mode costs. With no receiver expected on a tree, none may be.
+func (s *show) measure(ctx context.Context, leastOnTree, mostCopies int) error {
 	s.judgeJoins(joinLimitMs)
-	if err := cmp.Or(mesh.Pause(ctx, 3*time.Second), s.await(ctx, onTree)); err != nil { // long enough for a tree to come
+	if err := mesh.Pause(ctx, 3*time.Second); err != nil { // long enough for a tree to come
 		return err
 	}
 	flows, _, err := s.treeFlows(ctx)
 	s.figure(s.name+"rules_in_both_families", flows)
 	for _, cast := range s.casts {
-		perLink, failure := s.copies(ctx, cast)
-		if err = cmp.Or(err, failure); err != nil {
+		state, err1 := s.source.Multicast()
+		perLink, err2 := s.copies(ctx, cast)
+		if err = cmp.Or(err, err1, err2); err != nil {
 			return err
 		}
 		family, frames := map[bool]string{true: "ipv4", false: "ipv6"}[cast.Group.Is4()], 0
@@ -117,7 +139,10 @@ func (s *show) measure(ctx context.Context, onTree bool) error {
 		}
 		s.figure(s.name+family+"_frames_per_packet", frames)
 		s.figure(s.name+family+"_most_on_one_link", slices.Max(perLink))
-		s.require(!onTree || slices.Max(perLink) == 1, "%s%s: a link of the tree carries a packet %d times", s.name, family, slices.Max(perLink))
+		onTree := state.Modes(cast.Group)["tree"]
+		s.figure(s.name+family+"_receivers_on_the_tree", onTree)
+		s.require(onTree >= leastOnTree && (leastOnTree > 0 || onTree == 0), "%s%s: %d receivers are on a tree", s.name, family, onTree)
+		s.require(slices.Max(perLink) <= mostCopies, "%s%s: a link carries a packet %d times", s.name, family, slices.Max(perLink))
 	}
 	return s.judgeStream(ctx, "")
 }

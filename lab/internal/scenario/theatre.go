@@ -189,7 +189,7 @@ func (s *show) treeFlows(ctx context.Context) (flows, trees int, _ error) {
 		err = cmp.Or(err, s.host.API(http.MethodGet, "/api/v1/multicast", nil, &view))
 		ours := 0
 		for _, t := range view.Trees {
-			if slices.Contains(s.groups, t.Groups[0]) {
+			if slices.ContainsFunc(s.groups, func(g netip.Addr) bool { return slices.Contains(t.Groups, g) }) {
 				ours += len(t.Routers)
 			}
 		}
