@@ -71,7 +71,10 @@ func TestOlsrdsUCIFile(t *testing.T) {
 
 func TestARuleWrittenAsAnOptionStaysWhole(t *testing.T) {
 	b := newBench(t)
-	b.want(b.read(b.write("meshflow", "config meshflow\noption capacity 'wlan0 20mbit radio'")), "capacity=wlan0 20mbit radio")
+	c := b.read(b.write("meshflow", "config meshflow\noption capacity 'wlan0 20mbit radio'"))
+	if got := c.Traffic.CapacityOf("wlan0"); got != (Capacity{"wlan0", 20_000, true}) {
+		t.Error(got)
+	}
 }
 
 func TestVersion1OfOurUCIFileOpensWhole(t *testing.T) {

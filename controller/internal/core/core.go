@@ -107,7 +107,7 @@ func (c *Core) Run(ctx context.Context) {
 			(<-c.inbox)()
 		}
 		c.engineering.stale = c.engineering.stale || !c.update.began.IsZero()
-		c.casting.stale = c.casting.stale || c.engineering.stale
+		c.casting.stale = c.casting.stale || c.engineering.stale && len(c.casting.plan.Groups) > 0
 		c.advance()
 		polls.Reset(min(time.Until(c.planMulticast(time.Now())), time.Until(c.engineer(time.Now())), time.Until(c.poll(time.Now()))))
 	}

@@ -55,7 +55,12 @@ func (r MulticastRule) admit(c *Core) (Setting, error) {
 	return r, roomFor(c.casting.rules, r.ID, of.MaxMulticastRules, "multicast rules")
 }
 
-func (r MulticastRule) apply(c *Core) { c.casting.rules[r.ID] = r }
+func (r MulticastRule) apply(c *Core) { c.casting.rules[r.ID], c.casting.stale = r, true }
+
+func (c *Core) removeMulticastRule(id string) {
+	delete(c.casting.rules, id)
+	c.casting.stale = true
+}
 
 // casting is the controller's multicast. It is planned apart from other traffic, since a new receiver is waiting.
 type casting struct {

@@ -212,7 +212,7 @@ func (c *Core) attach(s *session) {
 			n.session = s
 		}
 	}
-	if s.attached = true; !known {
+	if s.attached, c.casting.stale = true, true; !known {
 		c.upheaval("router-connected", s.router.Addresses[0])
 	}
 	if c.refreshSession(s); s.remote() {

@@ -47,7 +47,7 @@ var kinds = map[string]struct {
 	KindReservations:   {decodeJSON[Reservation], func(c *Core, id string) { delete(c.reservations, id) }},
 	KindGatewayRules:   {decodeJSON[GatewayRule], func(c *Core, id string) { delete(c.gatewayRules, id) }},
 	KindSlices:         {decodeJSON[Slice], (*Core).removeSlice},
-	KindMulticastRules: {decodeJSON[MulticastRule], func(c *Core, id string) { delete(c.casting.rules, id) }},
+	KindMulticastRules: {decodeJSON[MulticastRule], (*Core).removeMulticastRule},
 	KindDuties:         {decodeJSON[Duty], func(c *Core, id string) { delete(c.duties, id) }},
 	KindAssignments:    {decodeJSON[Assignment], (*Core).removeAssignment},
 }
