@@ -79,10 +79,12 @@ func (r *Router) advertise() {
 	}
 }
 
+// openingRounds is how many TCs of a new router cross the whole mesh.
+const openingRounds = 32
+
 // fisheye returns the TTL of a periodic TC, on olsrd's schedule. Once a whole cycle
 // has carried the same content, the mesh-wide TC keeps it alive at middle range too.
 func (r *Router) fisheye() uint8 {
-	const openingRounds = 32
 	cycle := [...]uint8{2, 8, 2, 16, 2, 8, 2, 255}
 	if r.tcRound++; r.tcRound == openingRounds+len(cycle)+1 {
 		r.tcRound -= len(cycle)

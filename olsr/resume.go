@@ -109,6 +109,7 @@ func (r *Router) Resume(state []byte, age time.Duration, now time.Time) (err err
 	if age > longestAbsence {
 		return nil
 	}
+	r.tcRound = openingRounds // the mesh knows this router already
 	for _, l := range s.Links {
 		err = errors.Join(err, r.resumeLink(l))
 	}
