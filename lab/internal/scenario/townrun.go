@@ -19,6 +19,9 @@ const (
 	// townSettling lets links forget their first packets: all three daemons judge a link by about its last half minute.
 	townSettling = 35 * time.Second
 	leastScale   = 0.25
+	// More routers than this starve each other of CPU time whenever all of them flood. A starved
+	// router takes its links for dead and floods that, so they run without link probes.
+	crowdedHost = 100
 )
 
 // A townRun is a town's mesh, in IPv4.
@@ -127,7 +130,7 @@ func (m *townRun) restart(ctx context.Context, routers []int) (err error) {
 			if p := m.routers[i]; p != nil {
 				_ = p.End(syscall.SIGKILL) // which reports the signal
 			}
-			flags := append(radioFlags(m.scale*townRadio, slices.Contains(m.upgrades[:m.programmable], i)), "--olsr-family", "ipv4")
+			flags := append(radioFlags(m.scale*townRadio, slices.Contains(m.upgrades[:m.programmable], i)), "--olsr-family", "ipv4", fmt.Sprint("--link-probes=", len(m.Nodes) <= crowdedHost))
 			if slices.Contains(m.gateways, i) {
 				flags = append(flags, "--announce", "0.0.0.0/0", "--gateway-routed")
 			}
@@ -167,7 +170,11 @@ func (m *townRun) upgrade(ctx context.Context, percent int) (err error) {
 
 // settle waits until every sender has a route out, and the links are known for what they are.
 func (m *townRun) settle(ctx context.Context) error {
-	return cmp.Or(mesh.Pause(ctx, townSettling), m.Await(ctx, 5*time.Minute, func() error {
+	wait := townSettling
+	if len(m.Nodes) > crowdedHost { // until then every TC crosses the whole mesh
+		wait = fisheyeStart
+	}
+	return cmp.Or(mesh.Pause(ctx, wait), m.Await(ctx, 5*time.Minute, func() error {
 		for _, i := range m.senders {
 			if err := m.Nodes[i].HasRoute(m.internet.IPv4); err != nil {
 				return err
