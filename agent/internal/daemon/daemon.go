@@ -13,6 +13,7 @@ import (
 	"log/slog"
 	"slices"
 	"sync"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -81,7 +82,7 @@ func (d *daemon) start() error {
 	if err != nil {
 		return err
 	}
-	d.spawn(append(tasks, endless(d.plane.run))...)
+	d.spawn(append(tasks, endless(d.plane.run), endless(settle))...)
 	d.log.Info("running", "version", d.version, "instance", d.config.Instance, "datapath_id", fmt.Sprintf("%016x", d.id))
 	return nil
 }
@@ -118,6 +119,15 @@ func (d *daemon) startRouting() error {
 	d.spawn(endless(d.mesh.run), endless(d.routes.run), endless(d.gateway.run), endless(d.watchRadios),
 		func(ctx context.Context) error { return watcher.Run(ctx, d.spread, d.mesh.suspect) })
 	return nil
+}
+
+// settle gives back the memory that attaching the hooks and learning the mesh have taken.
+func settle(ctx context.Context) {
+	select {
+	case <-ctx.Done():
+	case <-time.After(2 * time.Minute):
+		kernel.ReleaseMemory()
+	}
 }
 
 func (d *daemon) watchRadios(ctx context.Context) {
