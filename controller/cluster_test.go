@@ -165,6 +165,7 @@ func TestBackupFormat1(t *testing.T) {
 	p.call("GET", "policies", "", `{"relief":true,"contention":false,"balancing":true}`)
 	p.call("GET", "reservations", "", `"id":"voice","source":"10.1.0.0/24","destination":"10.2.0.0/24","bits_per_second":64000,"max_delay_ms":30`)
 	p.call("GET", "gateway-rules", "", `"id":"office","source":"10.1.0.0/24","destination":"0.0.0.0/0","action":"pin","gateway":"10.0.0.7"`)
+	p.call("GET", "multicast-rules", "", `"id":"video","groups":"239.1.0.0/16","bits_per_second":4000000,"mode":"tree","threshold":0.5`)
 	p.call("GET", "slices", "", `"id":"course","controller":"tcp:10.0.0.9:6633","routers":["10.0.0.1"],"prefixes":["10.3.0.0/16"],"max_flows":50`)
 }
 

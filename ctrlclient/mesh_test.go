@@ -125,3 +125,17 @@ func TestWhoIsInChargeOfTheRoutes(t *testing.T) {
 		return err
 	})
 }
+
+func TestABadMulticastPlanIsRefusedWhole(t *testing.T) {
+	r := newRig(t, func(c *Config) { c.Mesh = new(fakeMesh) })
+	c, group, router := r.client(), netip.MustParseAddr("239.1.0.1"), []netip.Addr{netip.MustParseAddr("10.0.0.1")}
+	r.call(c, &of.MeshSubscribe{}, &of.MeshMulticastPlan{Deliveries: []of.Delivery{{Group: group, Unicast: slices.Repeat(router, of.MaxCopies)}}})
+	for _, d := range []of.Delivery{
+		{Group: router[0]}, {Group: group, OnTree: router}, {Group: group, Unicast: []netip.Addr{netip.IPv6Loopback()}},
+		{Group: group, Unicast: slices.Repeat(router, of.MaxCopies+1)},
+	} {
+		r.wantRefusal(c, of.ErrBadLength, &of.MeshMulticastPlan{Deliveries: []of.Delivery{d}})
+	}
+	r.wantRefusal(c, of.ErrBadLength, &of.MeshMulticastPlan{Branches: []of.MeshBranch{{Tree: router[0]}}})
+	r.wantRefusal(c, of.ErrIsSlave, role(of.RoleSlave, 1), &of.MeshMulticastPlan{})
+}
