@@ -113,7 +113,7 @@ func (c *conn) commitBundle(b *bundle) error {
 	var h of.Header
 	var frame []byte
 	var refusal error
-	c.change(func(p *flowtable.Pipeline) {
+	c.Change(func(p *flowtable.Pipeline) {
 		refusal = p.Atomically(func() error {
 			for rest := b.frames; len(rest) > 0; rest = rest[len(frame):] {
 				var m of.Message

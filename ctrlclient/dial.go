@@ -99,7 +99,7 @@ func (s *Switch) dial(ctx context.Context, c *controller, patience time.Duration
 	for _, a := range addrs {
 		endpoints = append(endpoints, netip.AddrPortFrom(a.Unmap(), c.target.Port))
 	}
-	s.change(func(*flowtable.Pipeline) {
+	s.Change(func(*flowtable.Pipeline) {
 		c.endpoints = endpoints
 		s.updateGuard()
 	})
@@ -109,7 +109,7 @@ func (s *Switch) dial(ctx context.Context, c *controller, patience time.Duration
 
 // lose notes the end of an attempt, and reports whether it had connected.
 func (s *Switch) lose(c *controller, why error) (hadConnected bool) {
-	s.change(func(*flowtable.Pipeline) {
+	s.Change(func(*flowtable.Pipeline) {
 		hadConnected = c.conn != nil
 		if hadConnected {
 			s.config.Log.Warn("controller lost", "controller", c.target, "error", why)

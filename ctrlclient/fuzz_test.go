@@ -61,7 +61,7 @@ func FuzzMessages(f *testing.F) {
 			}
 			testenv.Check(t, c.receive(frame))
 		}
-		s.change(func(p *flowtable.Pipeline) {
+		s.Change(func(p *flowtable.Pipeline) {
 			p.Expire(time.Now().Add(time.Minute))
 			p.Forget()
 			flows, _ := p.Len()

@@ -30,11 +30,9 @@ func (c *conn) packetOut(m *of.PacketOut) (err error) {
 	if m.BufferID != of.NoBuffer {
 		return errNoBuffers(m.BufferID)
 	}
-	c.locked(func(*flowtable.Pipeline) {
-		if err = c.mayWrite(); err == nil {
-			err = c.emit(m)
-		}
-	})
+	if refusal := c.write(func() { err = c.emit(m) }); refusal != nil {
+		return refusal
+	}
 	return err
 }
 

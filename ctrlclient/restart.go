@@ -15,7 +15,7 @@ func (s *Switch) OpenJournal(path string) {
 	var uptime unix.Timespec
 	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &uptime) // every kernel has this clock
 	now := time.Now()
-	s.change(func(p *flowtable.Pipeline) {
+	s.Change(func(p *flowtable.Pipeline) {
 		p.OpenJournal(path, now.Add(-time.Duration(uptime.Nano())), now, func(err error) {
 			s.config.Log.Warn("trouble with the flow journal", "path", path, "error", err)
 		})
@@ -34,7 +34,7 @@ func (s *Switch) AwaitControllers(ctx context.Context, grace time.Duration) {
 	select {
 	case <-ctx.Done():
 	case <-time.After(grace):
-		s.change(func(p *flowtable.Pipeline) {
+		s.Change(func(p *flowtable.Pipeline) {
 			before, _ := p.Len()
 			s.applyFailMode()
 			if after, _ := p.Len(); after < before {

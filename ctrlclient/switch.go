@@ -90,7 +90,7 @@ func (s *Switch) Run(ctx context.Context) {
 	const granularity = 50 * time.Millisecond
 	for {
 		var due, abandoned <-chan time.Time
-		s.change(func(p *flowtable.Pipeline) {
+		s.Change(func(p *flowtable.Pipeline) {
 			if s.endGrace(time.Now()); !s.graceEnds.IsZero() {
 				abandoned = time.After(time.Until(s.graceEnds))
 			}
@@ -112,9 +112,6 @@ func (s *Switch) Run(ctx context.Context) {
 // Inspect lets f read the pipeline, with every change so far committed.
 func (s *Switch) Inspect(f func(*flowtable.Pipeline)) { s.locked(f) }
 
-// Change lets f change the pipeline. All that it does goes live at once.
-func (s *Switch) Change(f func(*flowtable.Pipeline)) { s.change(f) }
-
 // locked commits what is pending, and runs f under the lock.
 func (s *Switch) locked(f func(*flowtable.Pipeline)) {
 	s.mu.Lock()
@@ -123,8 +120,8 @@ func (s *Switch) locked(f func(*flowtable.Pipeline)) {
 	f(s.pipeline)
 }
 
-// change makes what f does live at once, and apart from all other changes.
-func (s *Switch) change(f func(*flowtable.Pipeline)) {
+// Change makes what f does live at once, and apart from all other changes.
+func (s *Switch) Change(f func(*flowtable.Pipeline)) {
 	s.locked(func(p *flowtable.Pipeline) {
 		f(p)
 		s.dirty = true
@@ -134,7 +131,7 @@ func (s *Switch) change(f func(*flowtable.Pipeline)) {
 
 // SetPorts replaces the ports, and tells the controllers what changed.
 func (s *Switch) SetPorts(ports []flowtable.Port) {
-	s.change(func(p *flowtable.Pipeline) {
+	s.Change(func(p *flowtable.Pipeline) {
 		p.SetPorts(ports, time.Now())
 		s.portsDirty = true
 	})
@@ -142,7 +139,7 @@ func (s *Switch) SetPorts(ports []flowtable.Port) {
 
 // SetLocal says which addresses are the router's own, and so bypass the tables.
 func (s *Switch) SetLocal(addrs []netip.Addr) {
-	s.change(func(*flowtable.Pipeline) {
+	s.Change(func(*flowtable.Pipeline) {
 		s.local = addrs
 		s.updateGuard()
 	})
