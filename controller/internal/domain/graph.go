@@ -1,9 +1,10 @@
 package domain
 
 import (
-	"container/heap"
 	"math"
 	"slices"
+
+	"meshflow/controller/internal/frontier"
 )
 
 // Unreachable is the distance where no way leads.
@@ -28,33 +29,23 @@ type Way struct {
 func (g Graph) Ways(from int) []Way {
 	ways := slices.Repeat([]Way{{Cost: Unreachable}}, len(g))
 	ways[from].Cost = 0
-	for next := (frontier{{To: from}}); len(next) > 0; {
-		at := heap.Pop(&next).(Link)
+	for next := (frontier.Queue[Link]{{To: from}}); len(next) > 0; {
+		at := next.Take()
 		if at.Cost > ways[at.To].Cost {
 			continue
 		}
 		for _, l := range g[at.To] {
 			if cost := at.Cost + l.Cost; cost < ways[l.To].Cost {
 				ways[l.To] = Way{cost, max(ways[at.To].Weakest, l.Cost)}
-				heap.Push(&next, Link{l.To, cost})
+				next.Add(Link{l.To, cost})
 			}
 		}
 	}
 	return ways
 }
 
-type frontier []Link
-
-func (f frontier) Len() int           { return len(f) }
-func (f frontier) Less(i, j int) bool { return f[i].Cost < f[j].Cost }
-func (f frontier) Swap(i, j int)      { f[i], f[j] = f[j], f[i] }
-func (f *frontier) Push(l any)        { *f = append(*f, l.(Link)) }
-
-func (f *frontier) Pop() any {
-	last := (*f)[len(*f)-1]
-	*f = (*f)[:len(*f)-1]
-	return last
-}
+// Before orders links by cost.
+func (l Link) Before(other Link) bool { return l.Cost < other.Cost }
 
 // Largest returns the routers of the largest part that hangs together.
 func (g Graph) Largest() (largest []int) {

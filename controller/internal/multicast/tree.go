@@ -2,13 +2,14 @@ package multicast
 
 import (
 	"cmp"
-	"container/heap"
 	"crypto/sha256"
 	"fmt"
 	"maps"
 	"math"
 	"net/netip"
 	"slices"
+
+	"meshflow/controller/internal/frontier"
 )
 
 // A Tree carries groups from any of its routers to those that deliver. Its JSON passes between controllers.
@@ -98,9 +99,9 @@ func (m *Mesh) cost(t Tree) (sum float64) {
 // It returns each router's way to the root, which has none.
 func (m *Mesh) span(root netip.Addr, ends map[netip.Addr]bool, usable func(netip.Addr) bool, limit int) map[netip.Addr]netip.Addr {
 	parents, via, distance := map[netip.Addr]netip.Addr{root: {}}, map[netip.Addr]netip.Addr{}, map[netip.Addr]float64{root: 0}
-	frontier := &candidates{{at: root}}
-	for open := len(ends); frontier.Len() > 0 && open > 0; {
-		c := heap.Pop(frontier).(candidate)
+	pending := frontier.Queue[candidate]{{at: root}}
+	for open := len(ends); len(pending) > 0 && open > 0; {
+		c := pending.Take()
 		if c.distance > distance[c.at] {
 			continue
 		}
@@ -114,7 +115,7 @@ func (m *Mesh) span(root netip.Addr, ends map[netip.Addr]bool, usable func(netip
 			}
 			for _, at := range twig {
 				parents[at], distance[at] = via[at], 0
-				heap.Push(frontier, candidate{at: at})
+				pending.Add(candidate{at: at})
 			}
 			open--
 			continue
@@ -123,7 +124,7 @@ func (m *Mesh) span(root netip.Addr, ends map[netip.Addr]bool, usable func(netip
 			known, seen := distance[to]
 			if through := c.distance + l.ETX; (!seen || through < known) && to.Is4() == root.Is4() && l.Port != 0 && m.Routers[to].Links[c.at].Port != 0 && usable(to) {
 				distance[to], via[to] = through, c.at
-				heap.Push(frontier, candidate{through, to})
+				pending.Add(candidate{through, to})
 			}
 		}
 	}
@@ -181,18 +182,6 @@ type candidate struct {
 	at       netip.Addr
 }
 
-type candidates []candidate
-
-func (c candidates) Len() int      { return len(c) }
-func (c candidates) Swap(i, j int) { c[i], c[j] = c[j], c[i] }
-func (c *candidates) Push(x any)   { *c = append(*c, x.(candidate)) }
-
-func (c candidates) Less(i, j int) bool {
-	return cmp.Or(cmp.Compare(c[i].distance, c[j].distance), c[i].at.Compare(c[j].at)) < 0
-}
-
-func (c *candidates) Pop() any {
-	last := (*c)[len(*c)-1]
-	*c = (*c)[:len(*c)-1]
-	return last
+func (c candidate) Before(other candidate) bool {
+	return cmp.Or(cmp.Compare(c.distance, other.distance), c.at.Compare(other.at)) < 0
 }

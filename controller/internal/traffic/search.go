@@ -1,10 +1,10 @@
 package traffic
 
 import (
-	"container/heap"
 	"math"
 	"slices"
 
+	"meshflow/controller/internal/frontier"
 	"meshflow/controller/internal/routing"
 )
 
@@ -24,9 +24,9 @@ func (m *Mesh) search(from, to Node, cost func(from Node, l *Link) float64) (Rou
 		settled bool
 	}
 	states := make([]state, len(m.Routers))
-	frontier := &candidates{{node: to, next: routing.None}}
-	for frontier.Len() > 0 && !states[from].settled {
-		c := heap.Pop(frontier).(candidate)
+	pending := frontier.Queue[candidate]{{node: to, next: routing.None}}
+	for len(pending) > 0 && !states[from].settled {
+		c := pending.Take()
 		if states[c.node].settled {
 			continue
 		}
@@ -46,11 +46,11 @@ func (m *Mesh) search(from, to Node, cost func(from Node, l *Link) float64) (Rou
 				continue
 			}
 			if m.Routers[at].Steerable && l.Named {
-				heap.Push(frontier, candidate{through + steeringCost, at, c.node})
+				pending.Add(candidate{through + steeringCost, at, c.node})
 			}
 			if slices.Contains(s.hops, c.node) {
 				if s.worst, s.open = max(s.worst, through), s.open-1; s.open == 0 {
-					heap.Push(frontier, candidate{s.worst, at, routing.None})
+					pending.Add(candidate{s.worst, at, routing.None})
 				}
 			}
 		}
@@ -77,18 +77,7 @@ type candidate struct {
 	node, next Node
 }
 
-type candidates []candidate
-
-func (c candidates) Len() int           { return len(c) }
-func (c candidates) Less(i, j int) bool { return c[i].cost < c[j].cost }
-func (c candidates) Swap(i, j int)      { c[i], c[j] = c[j], c[i] }
-func (c *candidates) Push(x any)        { *c = append(*c, x.(candidate)) }
-
-func (c *candidates) Pop() any {
-	last := (*c)[len(*c)-1]
-	*c = (*c)[:len(*c)-1]
-	return last
-}
+func (c candidate) Before(other candidate) bool { return c.cost < other.cost }
 
 // NextRound returns the routers to tell next, on the way from what they have
 // been told to a route. It returns none when they have it all.
