@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"fmt"
 	"io"
-	"net/netip"
 	"strconv"
 	"strings"
 	"time"
@@ -56,18 +55,8 @@ func printStatus(t table, s api.Status) {
 	if state := s.Discovery.ControllerOnly; state != "" {
 		t.row("mode", cmp.Or(controlStates[state], state))
 	}
-	t.row()
-	t.heading("INTERFACE ROLE STATE ADDRESSES HOOK REASON")
-	for _, i := range s.Interfaces {
-		t.row(i.Name, i.Role, i.State, joined(i.Addresses), i.Hook, i.Reason)
-	}
-	if len(s.OLSR) > 0 {
-		t.row()
-		t.heading("OLSR MAIN NEIGHBORS ROUTES RECEIVED SENT MALFORMED OVER-LIMIT")
-	}
-	for _, o := range s.OLSR {
-		t.row(o.Family, o.MainAddress, o.Neighbors, o.Routes, o.PacketsReceived, o.PacketsSent, o.Malformed, o.OverLimit)
-	}
+	printInterfaces(t, s)
+	printSpeakers(t, s)
 	if len(s.Gateways) > 0 {
 		t.row()
 		t.heading("GATEWAY STATE FOR UPLINK TARGETS PROBLEM")
@@ -75,13 +64,7 @@ func printStatus(t table, s api.Status) {
 	for _, g := range s.Gateways {
 		t.row(g.Family, g.State, time.Duration(g.StateSeconds)*time.Second, g.Uplink, joined(g.Targets), g.Error)
 	}
-	if len(s.Exits) > 0 {
-		t.row()
-		t.heading("EXIT CONNECTIONS")
-	}
-	for _, e := range s.Exits {
-		t.row(either(e.Gateway.IsValid(), e.Gateway.String(), "by the routes"), e.Connections)
-	}
+	printExits(t, s)
 	printControllers(t, s)
 }
 
@@ -115,55 +98,6 @@ func printReload(t table, r api.Reload) {
 
 func printRestart(t table, s api.Status) {
 	t.row(fmt.Sprintf("meshflow %s has taken over instance %s", s.Version, s.Instance))
-}
-
-func printNeighbors(t table, list api.Neighbors) {
-	t.heading("NEIGHBOR LINK INTERFACE STATE LQ NLQ ETX MPR SELECTOR PORT PROBES DELAY JITTER RADIO")
-	for _, n := range list.Neighbors {
-		var etx, delay, jitter, radio string
-		if n.DelayMs != nil && n.JitterMs != nil {
-			delay, jitter = fmt.Sprintf("%.2fms", *n.DelayMs), fmt.Sprintf("%.2fms", *n.JitterMs)
-		}
-		if n.ETX != nil {
-			etx = fmt.Sprintf("%.2f", *n.ETX)
-		}
-		if r := n.Radio; r != nil {
-			radio = describeRadio(r)
-		}
-		t.row(n.Address, n.LinkAddress, n.Interface, n.State+either(n.Damped, ",damped", ""), fmt.Sprintf("%.2f", n.LQ), fmt.Sprintf("%.2f", n.NLQ), etx,
-			either(n.MPR, "yes", "no"), either(n.Selector, "yes", "no"), either(n.Port != 0, fmt.Sprint(n.Port), ""), n.Probes, delay, jitter, radio)
-	}
-}
-
-func printMPRs(t table, m api.MPRs) {
-	t.heading("MPR WILLINGNESS COVERS")
-	for _, relay := range m.MPRs {
-		t.row(relay.Address, relay.Willingness, joined(relay.Covers))
-	}
-	t.row()
-	t.heading("SELECTOR")
-	for _, s := range m.Selectors {
-		t.row(s.Address)
-	}
-}
-
-func printTopology(t table, graph api.Topology) {
-	links := map[netip.Addr][]string{}
-	for _, l := range graph.Links {
-		links[l.Source] = append(links[l.Source], fmt.Sprintf("%v(%.2f)", l.Target, l.Cost))
-	}
-	t.heading("ROUTER ALIASES NETWORKS LINKS(ETX)")
-	for _, n := range graph.Nodes {
-		t.row(n.ID, joined(n.LocalAddresses), joined(n.Properties.Networks), joined(links[n.ID]))
-	}
-}
-
-func printRoutes(t table, list api.Routes) {
-	t.heading("DESTINATION GATEWAY INTERFACE HOPS ETX ORIGINATOR ALTERNATE SOURCE")
-	for _, r := range list.Routes {
-		t.row(r.Destination, r.Gateway, r.Interface, either(r.Hops > 0, fmt.Sprint(r.Hops), ""), either(r.ETX > 0, fmt.Sprintf("%.2f", r.ETX), ""),
-			either(r.Originator.IsValid(), r.Originator.String(), ""), either(r.Alternate.IsValid(), r.Alternate.String(), ""), r.Source)
-	}
 }
 
 func printPath(t table, p api.ControllerPath) {
@@ -203,21 +137,5 @@ func printMeters(t table, list api.Meters) {
 		for _, b := range m.Bands {
 			t.row(" ", " ", b.Packets, b.Bytes, fmt.Sprintf("%s above %d %s", b.Type, b.Rate, m.Unit)+either(b.Burst != 0, fmt.Sprint(", burst ", b.Burst), ""))
 		}
-	}
-}
-
-func printTrace(t table, trace api.Trace) {
-	for _, s := range trace.Steps {
-		if f := s.Flow; f != nil {
-			t.row(fmt.Sprintf("table %d: priority=%d%s actions=%s%s", f.Table, f.Priority, either(f.Match != "", ","+f.Match, ""), f.Actions, slowMark(*f)))
-		} else {
-			t.row(s.Note)
-		}
-	}
-	if len(trace.Outputs) == 0 {
-		t.row("=> dropped: nothing sends it anywhere")
-	}
-	for _, o := range trace.Outputs {
-		t.row(fmt.Sprintf("=> %s: %s", o.Port, o.Where) + either(o.Changes != "", ", with "+o.Changes, ""))
 	}
 }

@@ -1,7 +1,6 @@
 package daemon
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -68,22 +67,8 @@ func (d *daemon) status(ctx context.Context) (api.Status, error) {
 		for _, name := range slices.Concat(d.config.Mesh, d.config.SwitchPorts) {
 			s.Interfaces = append(s.Interfaces, d.mesh.describe(name))
 		}
-		for _, sp := range d.mesh.running() {
-			s.OLSR = append(s.OLSR, api.Speaker{
-				Family: sp.family, MainAddress: sp.router.Main(), Stats: sp.router.Stats(),
-				Neighbors: len(sp.router.Neighbors()), Routes: len(sp.router.Routes()),
-			})
-		}
-	}), d.plane.call(ctx, func() {
-		s.Datapath.Running, s.Datapath.Reason = d.plane.off == "", d.plane.off
-		for at := range s.Interfaces {
-			i := &s.Interfaces[at]
-			i.Hook, i.Reason = "off", cmp.Or(d.plane.off, "waiting for the interface")
-			if h := d.plane.hooks[i.Name]; h != nil {
-				i.Hook, i.Reason = cmp.Or(string(h.kind), "off"), h.reason
-			}
-		}
-	}))
+		s.OLSR = d.mesh.describeSpeakers()
+	}), d.plane.call(ctx, func() { d.plane.describe(&s) }))
 	return s, err
 }
 

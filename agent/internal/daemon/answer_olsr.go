@@ -125,3 +125,14 @@ func (m *mesh) routeList() any {
 	}
 	return out
 }
+
+func (m *mesh) describeSpeakers() []api.Speaker {
+	list := []api.Speaker{}
+	for _, s := range m.running() {
+		list = append(list, api.Speaker{
+			Family: s.family, MainAddress: s.router.Main(), Stats: s.router.Stats(),
+			Neighbors: len(s.router.Neighbors()), Routes: len(s.router.Routes()),
+		})
+	}
+	return list
+}

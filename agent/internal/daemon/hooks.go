@@ -1,10 +1,12 @@
 package daemon
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
 
+	"meshflow/agent/internal/api"
 	"meshflow/agent/internal/kernel"
 	"meshflow/bpf"
 	"meshflow/flowtable"
@@ -143,5 +145,17 @@ func (p *plane) mendHooks() {
 	}
 	if err != nil {
 		p.log.Warn("cannot put back a hook or pin that someone removed; trying on", "error", err)
+	}
+}
+
+// describe adds the datapath's state to a status that lists the interfaces.
+func (p *plane) describe(s *api.Status) {
+	s.Datapath.Running, s.Datapath.Reason = p.off == "", p.off
+	for at := range s.Interfaces {
+		i := &s.Interfaces[at]
+		i.Hook, i.Reason = "off", cmp.Or(p.off, "waiting for the interface")
+		if h := p.hooks[i.Name]; h != nil {
+			i.Hook, i.Reason = cmp.Or(string(h.kind), "off"), h.reason
+		}
 	}
 }

@@ -1,0 +1,41 @@
+package cli
+
+import (
+	"fmt"
+
+	"meshflow/agent/internal/api"
+)
+
+func printInterfaces(t table, s api.Status) {
+	t.row()
+	t.heading("INTERFACE ROLE STATE ADDRESSES HOOK REASON")
+	for _, i := range s.Interfaces {
+		t.row(i.Name, i.Role, i.State, joined(i.Addresses), i.Hook, i.Reason)
+	}
+}
+
+func printExits(t table, s api.Status) {
+	if len(s.Exits) > 0 {
+		t.row()
+		t.heading("EXIT CONNECTIONS")
+	}
+	for _, e := range s.Exits {
+		t.row(either(e.Gateway.IsValid(), e.Gateway.String(), "by the routes"), e.Connections)
+	}
+}
+
+func printTrace(t table, trace api.Trace) {
+	for _, s := range trace.Steps {
+		if f := s.Flow; f != nil {
+			t.row(fmt.Sprintf("table %d: priority=%d%s actions=%s%s", f.Table, f.Priority, either(f.Match != "", ","+f.Match, ""), f.Actions, slowMark(*f)))
+		} else {
+			t.row(s.Note)
+		}
+	}
+	if len(trace.Outputs) == 0 {
+		t.row("=> dropped: nothing sends it anywhere")
+	}
+	for _, o := range trace.Outputs {
+		t.row(fmt.Sprintf("=> %s: %s", o.Port, o.Where) + either(o.Changes != "", ", with "+o.Changes, ""))
+	}
+}

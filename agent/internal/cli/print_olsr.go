@@ -1,0 +1,67 @@
+package cli
+
+import (
+	"fmt"
+	"net/netip"
+
+	"meshflow/agent/internal/api"
+)
+
+func printSpeakers(t table, s api.Status) {
+	if len(s.OLSR) > 0 {
+		t.row()
+		t.heading("OLSR MAIN NEIGHBORS ROUTES RECEIVED SENT MALFORMED OVER-LIMIT")
+	}
+	for _, o := range s.OLSR {
+		t.row(o.Family, o.MainAddress, o.Neighbors, o.Routes, o.PacketsReceived, o.PacketsSent, o.Malformed, o.OverLimit)
+	}
+}
+
+func printNeighbors(t table, list api.Neighbors) {
+	t.heading("NEIGHBOR LINK INTERFACE STATE LQ NLQ ETX MPR SELECTOR PORT PROBES DELAY JITTER RADIO")
+	for _, n := range list.Neighbors {
+		var etx, delay, jitter, radio string
+		if n.DelayMs != nil && n.JitterMs != nil {
+			delay, jitter = fmt.Sprintf("%.2fms", *n.DelayMs), fmt.Sprintf("%.2fms", *n.JitterMs)
+		}
+		if n.ETX != nil {
+			etx = fmt.Sprintf("%.2f", *n.ETX)
+		}
+		if r := n.Radio; r != nil {
+			radio = describeRadio(r)
+		}
+		t.row(n.Address, n.LinkAddress, n.Interface, n.State+either(n.Damped, ",damped", ""), fmt.Sprintf("%.2f", n.LQ), fmt.Sprintf("%.2f", n.NLQ), etx,
+			either(n.MPR, "yes", "no"), either(n.Selector, "yes", "no"), either(n.Port != 0, fmt.Sprint(n.Port), ""), n.Probes, delay, jitter, radio)
+	}
+}
+
+func printMPRs(t table, m api.MPRs) {
+	t.heading("MPR WILLINGNESS COVERS")
+	for _, relay := range m.MPRs {
+		t.row(relay.Address, relay.Willingness, joined(relay.Covers))
+	}
+	t.row()
+	t.heading("SELECTOR")
+	for _, s := range m.Selectors {
+		t.row(s.Address)
+	}
+}
+
+func printTopology(t table, graph api.Topology) {
+	links := map[netip.Addr][]string{}
+	for _, l := range graph.Links {
+		links[l.Source] = append(links[l.Source], fmt.Sprintf("%v(%.2f)", l.Target, l.Cost))
+	}
+	t.heading("ROUTER ALIASES NETWORKS LINKS(ETX)")
+	for _, n := range graph.Nodes {
+		t.row(n.ID, joined(n.LocalAddresses), joined(n.Properties.Networks), joined(links[n.ID]))
+	}
+}
+
+func printRoutes(t table, list api.Routes) {
+	t.heading("DESTINATION GATEWAY INTERFACE HOPS ETX ORIGINATOR ALTERNATE SOURCE")
+	for _, r := range list.Routes {
+		t.row(r.Destination, r.Gateway, r.Interface, either(r.Hops > 0, fmt.Sprint(r.Hops), ""), either(r.ETX > 0, fmt.Sprintf("%.2f", r.ETX), ""),
+			either(r.Originator.IsValid(), r.Originator.String(), ""), either(r.Alternate.IsValid(), r.Alternate.String(), ""), r.Source)
+	}
+}
