@@ -30,7 +30,9 @@ type attachment struct {
 	Interface
 	holds *holds // nil while no program is attached
 	// adopted means that the programs are still a predecessor's.
-	adopted bool
+	adopted  bool
+	recorded bool // in the map of interfaces
+	proven   bool // packets have reached the program of its hook
 }
 
 func (i Interface) flags() cPortFlag {
@@ -93,9 +95,42 @@ func (d *Datapath) Attach(i Interface) error {
 // serve tells the programs about an interface. Until then they pass its packets.
 func (d *Datapath) serve(a *attachment) error {
 	d.interfaces[a.Index] = a
-	d.put(cMapInterfaces, uint32(a.Index), &cInterface{Port: a.Port, Mac: a.MAC, Flags: uint16(a.flags())})
+	d.stageInterface(a)
 	d.stagePorts(d.ports)
 	return d.publish()
+}
+
+func (d *Datapath) stageInterface(a *attachment) {
+	if a.recorded {
+		d.readProof(a) // before the record is replaced
+	}
+	d.put(cMapInterfaces, uint32(a.Index), &cInterface{Port: a.Port, Mac: a.MAC, Flags: uint8(d.flagsOf(a))})
+	a.recorded = true
+}
+
+// Proven reports whether a packet has reached the program at an interface's hook since Attach.
+// Some drivers take an XDP program and never run it, or do not tell it the interface.
+func (d *Datapath) Proven(index int) bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	a := d.interfaces[index]
+	if a == nil {
+		return false
+	}
+	d.readProof(a)
+	return a.proven
+}
+
+func (d *Datapath) readProof(a *attachment) {
+	var record cInterface
+	if a.proven || d.maps[cMapInterfaces].Lookup(uint32(a.Index), &record) != nil {
+		return
+	}
+	wanted := cHookBitHOOK_XDP
+	if a.Hook == HookTC {
+		wanted = cHookBitHOOK_TC
+	}
+	a.proven = cHookBit(record.HooksRun)&wanted != 0
 }
 
 // Detach stops serving an interface, which may have vanished already.

@@ -17,6 +17,7 @@ type mirror struct {
 	settings cSettings
 	lastID   uint32 // of programs and mask lists
 	records  int
+	steering int // compiled programs that may output to a neighbour port
 	programs map[*flowtable.Program]*compiled
 	groups   map[uint32]*compiled
 	meters   map[uint32]uint32 // slot by id
@@ -39,6 +40,7 @@ type compiled struct {
 	records []uint32
 	groups  []uint32
 	slow    bool
+	steers  bool
 	users   int
 }
 
@@ -50,6 +52,9 @@ func (d *Datapath) initMirror() error {
 		groups:   map[uint32]*compiled{},
 		meters:   map[uint32]uint32{},
 		masks:    map[uint32]*flowtable.Subtable{},
+
+		neighbors: map[cNeighborId]uint32{},
+		guards:    map[cGuardId]uint8{},
 	}
 	var slow cProgram
 	slow.Ops[0] = newOp(cOpCodeOP_SLOW, 0, 0)
@@ -117,9 +122,10 @@ func (d *Datapath) drain() { d.sweep = append(d.sweep, func() {}) }
 
 func (d *Datapath) compile(source func(*compiler) uint32) *compiled {
 	c := compiler{lastID: &d.lastID, meters: d.meters, records: map[uint32]cProgram{}}
-	out := &compiled{entry: source(&c), groups: c.groups, slow: c.slow}
+	out := &compiled{entry: source(&c), groups: c.groups, slow: c.slow, steers: c.steers}
+	d.steering += int(asNumber(c.steers))
 	if d.records+len(c.records) >= int(d.maps[cMapPrograms].MaxEntries()) {
-		return &compiled{entry: slowProgram, slow: true}
+		return &compiled{entry: slowProgram, slow: true, steers: c.steers}
 	}
 	for id, record := range c.records {
 		d.put(cMapPrograms, &id, &record)
@@ -134,6 +140,7 @@ func (d *Datapath) free(c *compiled) {
 		d.delete(cMapPrograms, &id)
 	}
 	d.records -= len(c.records)
+	d.steering -= int(asNumber(c.steers))
 }
 
 // stage writes both versions of a flow or group, and sweeps the entry if it is being deleted.

@@ -21,6 +21,7 @@ type compiler struct {
 	records map[uint32]cProgram
 	groups  []uint32 // those it refers to
 	slow    bool     // some path through it ends in the daemon
+	steers  bool     // some path may end at a neighbour port
 }
 
 // link stores ops as a chain of records and returns the id of the first.
@@ -144,6 +145,7 @@ func merge(last *cOp, op cOp) bool {
 func (c *compiler) action(a of.Action, rematched bool) []cOp {
 	switch a.Type {
 	case of.ActionOutput:
+		c.steers = c.steers || flowtable.IsNeighbor(a.Port) || slices.Contains([]uint32{of.PortInPort, of.PortFlood, of.PortAll}, a.Port)
 		return []cOp{outputOp(a.Port)}
 	case of.ActionGroup:
 		c.groups = append(c.groups, a.GroupID)

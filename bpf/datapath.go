@@ -4,7 +4,7 @@
 // A [Datapath] is safe for concurrent use.
 package bpf
 
-//go:generate go tool bpf2go -target bpfel,bpfeb -cflags "-Wall -Werror -mcpu=v3 -fno-strict-aliasing -fdebug-compilation-dir=. -I/usr/include/$MULTIARCH" -output-stem datapath -type limit -type op_code -type op_flag -type port_flag -type origin -type punt_kind -type mark -type event -type stage -type connection_state -type op -type rule -type punt -type traffic c c/datapath.c
+//go:generate go tool bpf2go -target bpfel,bpfeb -cflags "-Wall -Werror -mcpu=v3 -fno-strict-aliasing -fdebug-compilation-dir=. -I/usr/include/$MULTIARCH" -output-stem datapath -type limit -type op_code -type op_flag -type port_flag -type transit -type hook_bit -type origin -type punt_kind -type mark -type event -type stage -type connection_state -type op -type rule -type punt -type traffic c c/datapath.c
 
 // Labels and line numbers are over half of an object, and the kernel would keep the latter.
 // To see source lines in the verifier's log, leave .BTF.ext in.
@@ -17,6 +17,7 @@ import (
 	"path/filepath"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/cilium/ebpf"
 
@@ -38,11 +39,14 @@ type Datapath struct {
 	grace   *gracePeriod
 	io      *packetIO
 
+	nextErrorCopy time.Time // for Receive alone
+
 	mu         sync.Mutex // guards the fields below
 	loaded     map[string]*ebpf.Program
 	interfaces map[int]*attachment
 	mirror
-	exits *exitMirror // nil until there are any
+	exits   *exitMirror // nil until there are any
+	transit *Transit    // nil until it is set
 }
 
 // Load makes the maps and loads what every hook needs. A predecessor with the
@@ -135,18 +139,29 @@ func (d *Datapath) allMaps() map[string]*ebpf.Map {
 // nothing is loaded before it is needed.
 func (d *Datapath) loadHook(hook string, names ...string) error {
 	stages := map[cStage]string{cStageSTAGE_TRANSLATE: hook + "_translate", cStageSTAGE_EXECUTE: hook + "_execute"}
-	if slices.Contains(names, "tc_depart") {
-		stages[cStageSTAGE_DEPART] = "tc_depart"
-	}
 	names = slices.AppendSeq(names, maps.Values(stages))
 	names = slices.DeleteFunc(slices.Compact(slices.Sorted(slices.Values(names))), func(name string) bool { return d.loaded[name] != nil })
 	if len(names) == 0 {
 		return nil
 	}
-	all := d.allMaps()
-	spec, err := d.spec(slices.Collect(maps.Keys(all))...)
+	programs, err := d.loadPrograms(d.allMaps(), names...)
 	if err != nil {
-		return err
+		return fmt.Errorf("load the %s programs: %w", hook, err)
+	}
+	maps.Copy(d.loaded, programs)
+	for stage, name := range stages {
+		if err := d.maps[hook+"_stages"].Put(uint32(stage), d.loaded[name]); err != nil {
+			return fmt.Errorf("chain %s: %w", name, err)
+		}
+	}
+	return nil
+}
+
+// loadPrograms has the kernel verify the named programs, with the maps that they share. It needs no lock.
+func (d *Datapath) loadPrograms(shared map[string]*ebpf.Map, names ...string) (map[string]*ebpf.Program, error) {
+	spec, err := d.spec(slices.Collect(maps.Keys(shared))...)
+	if err != nil {
+		return nil, err
 	}
 	for name, program := range spec.Programs {
 		program.Flags |= strictAlignment
@@ -156,21 +171,17 @@ func (d *Datapath) loadHook(hook string, names ...string) error {
 	}
 	var collection *ebpf.Collection
 	politely(func() {
-		collection, err = ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{MapReplacements: all})
+		collection, err = ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{MapReplacements: shared})
 	})
 	if err != nil {
-		return fmt.Errorf("load the %s programs: %w", hook, err)
+		return nil, err
 	}
 	defer collection.Close()
+	programs := map[string]*ebpf.Program{}
 	for _, name := range names {
-		d.loaded[name] = collection.DetachProgram(name)
+		programs[name] = collection.DetachProgram(name)
 	}
-	for stage, name := range stages {
-		if err := d.maps[hook+"_stages"].Put(uint32(stage), d.loaded[name]); err != nil {
-			return fmt.Errorf("chain %s: %w", name, err)
-		}
-	}
-	return nil
+	return programs, nil
 }
 
 // strictAlignment has every verifier apply the rules that MIPS always does.

@@ -57,13 +57,13 @@ type cCacheEntry struct {
 }
 
 type cConnection struct {
-	_        structs.HostLayout
-	Gateway  cAddress
-	Version  uint32
-	LastUsed uint32
-	Port     uint16
-	State    uint16
-	Zero     uint32
+	_          structs.HostLayout
+	Gateway    cAddress
+	Version    uint32
+	LastUsed   uint32
+	Port       uint16
+	State      uint16
+	BeganPlain uint32
 }
 
 type cConnectionId struct {
@@ -114,6 +114,9 @@ type cExits struct {
 	_             structs.HostLayout
 	Routed        [2]cAddress
 	Unruled       [2]cAddress
+	Usual         [2]cAddress
+	Moves         uint32
+	Zero          uint32
 	Version       uint32
 	LearningUntil uint32
 }
@@ -159,6 +162,13 @@ type cGuardId struct {
 	Zero    uint32
 }
 
+type cHookBit uint32
+
+const (
+	cHookBitHOOK_TC  cHookBit = 1
+	cHookBitHOOK_XDP cHookBit = 2
+)
+
 type cInsideId struct {
 	_       structs.HostLayout
 	Bits    uint32
@@ -168,10 +178,11 @@ type cInsideId struct {
 }
 
 type cInterface struct {
-	_     structs.HostLayout
-	Port  uint32
-	Mac   [6]uint8
-	Flags uint16
+	_        structs.HostLayout
+	Port     uint32
+	Mac      [6]uint8
+	Flags    uint8
+	HooksRun uint8
 }
 
 type cLimit uint32
@@ -195,8 +206,11 @@ const (
 type cMark uint32
 
 const (
-	cMarkMARK_TRANSMIT cMark = 1835401217
-	cMarkMARK_RECEIVE  cMark = 1835401218
+	cMarkMARK_TRANSMIT    cMark = 1835401217
+	cMarkMARK_RECEIVE     cMark = 1835401218
+	cMarkMARK_DEPART      cMark = 1835401219
+	cMarkMARK_STEER       cMark = 1835466752
+	cMarkMARK_RECEIVE_FOR cMark = 1835532288
 )
 
 type cMaskList struct {
@@ -332,6 +346,8 @@ type cPacket struct {
 		SegmentSize  uint16
 		Ttl          uint8
 		Doubtful     uint8
+		ViaKernel    uint8
+		CheckOverdue uint8
 		NoEthernet   uint8
 		Cached       uint8
 		Pc           uint8
@@ -340,7 +356,6 @@ type cPacket struct {
 		Changed      uint8
 		Forwarded    uint8
 		SentToKernel uint8
-		_            [2]byte
 		Pending      cOp
 	}
 	_           [4]byte
@@ -351,7 +366,8 @@ type cPacket struct {
 	Copying     uint32
 	Kept        [32]uint32
 	Annotations [2][2]uint32
-	NextPuntNs  [3]uint64
+	NextPuntNs  [5]uint64
+	Gateway     cAddress
 	Route       struct {
 		_            structs.HostLayout
 		ValidUntilNs uint64
@@ -367,10 +383,11 @@ type cPacket struct {
 		Macs      [6]uint16
 		Ifindex   uint32
 		Port      uint32
+		NotedPort uint32
 		TtlChange int32
 	}
 	CopySource [3]uint16
-	_          [6]byte
+	_          [2]byte
 	T          struct {
 		_           structs.HostLayout
 		Key         cFlowKey
@@ -436,6 +453,7 @@ const (
 	cPortFlagPORT_XDP     cPortFlag = 4
 	cPortFlagPORT_GENERIC cPortFlag = 8
 	cPortFlagPORT_BARE    cPortFlag = 16
+	cPortFlagPORT_KERNEL  cPortFlag = 32
 )
 
 type cProgram struct {
@@ -447,6 +465,7 @@ type cPunt struct {
 	_           structs.HostLayout
 	Metadata    [8]uint8
 	TunnelId    [8]uint8
+	Gateway     cAddress
 	Ifindex     uint32
 	InPort      uint32
 	Cause       uint32
@@ -462,7 +481,10 @@ type cPuntKind uint32
 const (
 	cPuntKindPUNT_CONTROLLER cPuntKind = 0
 	cPuntKindPUNT_SLOW       cPuntKind = 1
-	cPuntKindPUNT_OVERSIZE   cPuntKind = 2
+	cPuntKindPUNT_WRAP       cPuntKind = 2
+	cPuntKindPUNT_TOO_BIG    cPuntKind = 3
+	cPuntKindPUNT_ERROR      cPuntKind = 4
+	cPuntKindNUM_PUNT_KINDS  cPuntKind = 5
 )
 
 type cRule struct {
@@ -481,7 +503,10 @@ type cSettings struct {
 	LeaseEnd   uint32
 	TalkersEnd uint32
 	Unwraps    uint32
-	Zero       uint32
+	CheckEnd   uint32
+	Transit    uint32
+	MayMark    uint16
+	Tracked    uint16
 }
 
 type cStage uint32
@@ -508,6 +533,14 @@ type cTraffic struct {
 	Packets uint64
 	Bytes   uint64
 }
+
+type cTransit uint32
+
+const (
+	cTransitTRANSIT_ALL       cTransit = 0
+	cTransitTRANSIT_NEIGHBORS cTransit = 1
+	cTransitTRANSIT_CHECKED   cTransit = 2
+)
 
 type cVersions struct {
 	_     structs.HostLayout

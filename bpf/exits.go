@@ -23,6 +23,11 @@ type Exits struct {
 	Unruled  [2]netip.Addr         // that of a new connection without a rule; zero leaves it to the routes
 	Rules    []of.ExitRule         // the first that matches counts
 	Inside   []netip.Prefix        // destinations that need no gateway
+	// Usual is the gateway that this router's routes choose, sure or not. While there is
+	// no rule, a connection that began without a tunnel needs none to get there.
+	Usual [2]netip.Addr
+	// OnTooBig hears from Receive that a link on the way to a gateway takes no packet above some size. It must not wait.
+	OnTooBig func(gateway netip.Addr, mtu int)
 }
 
 // A Tunnel is the way to a gateway.
@@ -40,9 +45,10 @@ var exitMaps = []string{cMapExits, cMapExitRules, cMapGateways, cMapInside, cMap
 
 type exitMirror struct {
 	writer
+	current  Exits
 	state    cExits
 	rules    []cExitRule
-	halves   [2]int // how many rules each half of the map holds
+	halves   [2]map[uint32]cExitRule // what each half of the map holds
 	gateways map[cAddress]cGateway
 	inside   map[cInsideId]uint8
 }
@@ -54,7 +60,7 @@ func (d *Datapath) openExits() error {
 		return err
 	}
 	maps.DeleteFunc(spec.Maps, func(name string, _ *ebpf.MapSpec) bool { return !slices.Contains(exitMaps, name) })
-	e := new(exitMirror)
+	e := &exitMirror{gateways: map[cAddress]cGateway{}, inside: map[cInsideId]uint8{}, halves: [2]map[uint32]cExitRule{{}, {}}}
 	if e.maps, err = d.createMaps(spec); err != nil {
 		return err
 	}
@@ -80,6 +86,38 @@ func etherTypeOf(a netip.Addr) uint16 {
 
 // SetExits replaces them. From the first call on, connections that leave the mesh are tracked.
 func (d *Datapath) SetExits(exits Exits) error {
+	if err := d.writeExits(exits); err != nil {
+		return err
+	}
+	return d.loadDepart()
+}
+
+// loadDepart verifies without the lock: that takes a small router seconds, in which flows and ports must not stand still.
+func (d *Datapath) loadDepart() error {
+	const name = "tc_depart"
+	d.mu.Lock()
+	loaded, all := d.loaded[name] != nil, d.allMaps()
+	d.mu.Unlock()
+	if loaded {
+		return nil
+	}
+	programs, err := d.loadPrograms(all, name)
+	if err != nil {
+		return fmt.Errorf("load the program that chooses gateways: %w", err)
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.loaded[name] != nil { // by a concurrent call
+		return programs[name].Close()
+	}
+	if err := d.maps[cMapTcStages].Put(uint32(cStageSTAGE_DEPART), programs[name]); err != nil {
+		return errors.Join(fmt.Errorf("chain %s: %w", name, err), programs[name].Close())
+	}
+	d.loaded[name] = programs[name]
+	return nil
+}
+
+func (d *Datapath) writeExits(exits Exits) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.exits == nil {
@@ -90,19 +128,17 @@ func (d *Datapath) SetExits(exits Exits) error {
 			return err
 		}
 	}
-	if err := d.exits.set(exits); err != nil {
-		return err
-	}
-	return d.loadHook("tc", "tc_depart")
+	return d.exits.set(exits)
 }
 
+// set can be called again after a failure, and then writes all that is missing.
 func (e *exitMirror) set(exits Exits) error {
 	e.err = nil
+	e.current = exits
+	e.current.Gateways = maps.Clone(exits.Gateways)
 	gateways, inside := map[cAddress]cGateway{}, map[cInsideId]uint8{}
 	for a, t := range exits.Gateways {
-		const udpHeader = 8
-		outer := map[bool]int{true: 20, false: 40}[a.Is4()] + udpHeader
-		gateways[addressOf(a)] = cGateway{Source: addressOf(t.Source), Ifindex: uint32(t.Ifindex), Mtu: uint32(t.MTU - outer)}
+		gateways[addressOf(a)] = cGateway{Source: addressOf(t.Source), Ifindex: uint32(t.Ifindex), Mtu: uint32(t.MTU - tunnelOverhead(a))}
 	}
 	for _, p := range exits.Inside {
 		const headerBits = 32
@@ -110,35 +146,44 @@ func (e *exitMirror) set(exits Exits) error {
 	}
 	syncMap(&e.writer, cMapInside, e.inside, inside)
 	syncMap(&e.writer, cMapGateways, e.gateways, gateways)
-	e.stageRules(exits)
-	for family := range e.state.Routed {
-		e.state.Routed[family], e.state.Unruled[family] = addressOf(exits.Routed[family]), addressOf(exits.Unruled[family])
+
+	state, rules := e.state, compileExitRules(exits.Rules)
+	if !slices.Equal(rules, e.rules) {
+		state.Version++
+		e.stageRules(rules, state.Version&1)
 	}
-	if e.put(cMapExits, new(uint32(0)), &e.state); e.err == nil {
-		e.gateways, e.inside = gateways, inside
+	state.Moves = asNumber(slices.ContainsFunc(exits.Rules, func(r of.ExitRule) bool { return r.Moves }))
+	if len(rules) > 0 {
+		exits.Usual = [2]netip.Addr{}
+	}
+	for family := range state.Routed {
+		state.Routed[family] = addressOf(exits.Routed[family])
+		state.Unruled[family] = addressOf(exits.Unruled[family])
+		state.Usual[family] = addressOf(exits.Usual[family])
+	}
+	e.put(cMapExits, new(uint32(0)), &state)
+	if e.err == nil {
+		e.state, e.rules = state, rules
 	}
 	return e.err
 }
 
 // stageRules writes into the half of the map that is not live, so that a connection meets the old rules or the new.
-func (e *exitMirror) stageRules(exits Exits) {
-	var rules []cExitRule
-	for _, r := range exits.Rules[:min(len(exits.Rules), int(cLimitMAX_EXIT_RULES))] {
-		rules = append(rules, compileExitRule(r))
+func (e *exitMirror) stageRules(rules []cExitRule, half uint32) {
+	written := map[uint32]cExitRule{}
+	for i, rule := range rules {
+		written[half*uint32(cLimitMAX_EXIT_RULES)+uint32(i)] = rule
 	}
-	if slices.Equal(rules, e.rules) {
-		return
+	// The programs take turns within a rule, so one that was written before is not as it was.
+	syncMap(&e.writer, cMapExitRules, e.halves[half], nil)
+	syncMap(&e.writer, cMapExitRules, e.halves[half], written)
+}
+
+func compileExitRules(rules []of.ExitRule) (compiled []cExitRule) {
+	for _, r := range rules[:min(len(rules), int(cLimitMAX_EXIT_RULES))] {
+		compiled = append(compiled, compileExitRule(r))
 	}
-	e.rules, e.state.Version = rules, e.state.Version+1
-	half := e.state.Version & 1
-	for i := range max(len(rules), e.halves[half]) {
-		if key := half*uint32(cLimitMAX_EXIT_RULES) + uint32(i); i < len(rules) {
-			e.put(cMapExitRules, &key, &rules[i])
-		} else {
-			e.delete(cMapExitRules, &key)
-		}
-	}
-	e.halves[half] = len(rules)
+	return compiled
 }
 
 func compileExitRule(r of.ExitRule) cExitRule {
@@ -198,9 +243,5 @@ func (d *Datapath) SweepConnections() (map[netip.Addr]int, error) {
 
 // SetUnwrapping says whether the router takes tunnels, as a gateway does.
 func (d *Datapath) SetUnwrapping(on bool) error {
-	return d.changeSettings(func(s *cSettings) {
-		if s.Unwraps = 0; on {
-			s.Unwraps = 1
-		}
-	})
+	return d.changeSettings(func(s *cSettings) { s.Unwraps = asNumber(on) })
 }

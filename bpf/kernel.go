@@ -43,16 +43,23 @@ func (w *writer) delete(name string, key any) {
 	}
 }
 
-// syncMap makes a hash map that holds have hold want.
+// syncMap makes a hash map that holds have hold want. It keeps have equal to the map, also if a write fails.
 func syncMap[K, V comparable](w *writer, name string, have, want map[K]V) {
 	for key, value := range want {
 		if old, ok := have[key]; !ok || old != value {
 			w.put(name, &key, &value)
 		}
+		if w.err == nil {
+			have[key] = value
+		}
 	}
 	for key := range have {
-		if _, ok := want[key]; !ok {
-			w.delete(name, &key)
+		if _, wanted := want[key]; wanted {
+			continue
+		}
+		w.delete(name, &key)
+		if w.err == nil {
+			delete(have, key)
 		}
 	}
 }

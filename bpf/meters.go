@@ -48,7 +48,6 @@ func meterRecord(m of.Meter) (record cMeter) {
 func (d *Datapath) Police(m *flowtable.Meter, size int) int {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	const ethernetHeader = 14
 	request := native.AppendUint32(native.AppendUint32(make([]byte, ethernetHeader), m.Slot), uint32(size))
 	band, err := d.loaded["police_slow"].Run(&ebpf.RunOptions{Data: request})
 	if err != nil || int(band) >= len(m.Bands) {

@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"sync"
+	"time"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/ringbuf"
@@ -28,6 +30,14 @@ type Receiver interface {
 type packetIO struct {
 	ring   *ringbuf.Reader
 	socket int
+
+	mu  sync.Mutex
+	raw map[rawKind]int // sockets, opened on first use
+}
+
+type rawKind struct {
+	family, protocol int
+	mark             cMark
 }
 
 func newPacketIO(ring *ebpf.Map) (*packetIO, error) {
@@ -39,14 +49,18 @@ func newPacketIO(ring *ebpf.Map) (*packetIO, error) {
 	if err != nil {
 		return nil, errors.Join(err, unix.Close(socket))
 	}
-	return &packetIO{reader, socket}, nil
+	return &packetIO{ring: reader, socket: socket, raw: map[rawKind]int{}}, nil
 }
 
 func (p *packetIO) close() error {
 	if p == nil {
 		return nil
 	}
-	return errors.Join(p.ring.Close(), unix.Close(p.socket))
+	errs := []error{p.ring.Close(), unix.Close(p.socket)}
+	for _, socket := range p.raw {
+		errs = append(errs, unix.Close(socket))
+	}
+	return errors.Join(errs...)
 }
 
 // Receive passes packets to r until ctx ends.
@@ -55,7 +69,7 @@ func (d *Datapath) Receive(ctx context.Context, r Receiver) error {
 	var record ringbuf.Record
 	for ctx.Err() == nil {
 		if err := d.io.ring.ReadInto(&record); err == nil {
-			dispatch(record.RawSample, r)
+			d.dispatch(record.RawSample, r)
 		} else if !errors.Is(err, ringbuf.ErrFlushed) {
 			return fmt.Errorf("read the ring buffer: %w", err)
 		}
@@ -63,7 +77,7 @@ func (d *Datapath) Receive(ctx context.Context, r Receiver) error {
 	return nil
 }
 
-func dispatch(sample []byte, r Receiver) {
+func (d *Datapath) dispatch(sample []byte, r Receiver) {
 	var p cPunt
 	frame := sample[copy(bytesOf(&p), sample):]
 	switch {
@@ -77,11 +91,24 @@ func dispatch(sample []byte, r Receiver) {
 	if cOrigin(p.Origin) >= cOriginFROM_KERNEL {
 		p.InPort = of.PortLocal
 	}
-	for _, frame := range flowtable.FinishOffloads(frame, int(p.SegmentSize)) {
-		if cPuntKind(p.Kind) == cPuntKindPUNT_OVERSIZE {
-			_ = refuseOversize(frame[14:], int(p.Cause)) // the sender tries again
-			return
+	frames := finishOffloads(frame, int(p.SegmentSize))
+	// What cannot be sent is lost as in a full queue: its sender tries again.
+	switch cPuntKind(p.Kind) {
+	case cPuntKindPUNT_WRAP:
+		_ = d.wrap(frames, toAddr(native.Uint16(frame[12:]), p.Gateway.Bytes), uint16(p.Cause))
+	case cPuntKindPUNT_ERROR:
+		_ = d.copyError(frame[ethernetHeader:], time.Now())
+	case cPuntKindPUNT_TOO_BIG:
+		if isIP(frame) {
+			d.hearTooBig(frame[ethernetHeader:])
 		}
+	default:
+		passUp(p, frames, r)
+	}
+}
+
+func passUp(p cPunt, frames [][]byte, r Receiver) {
+	for _, frame := range frames {
 		if cPuntKind(p.Kind) == cPuntKindPUNT_SLOW {
 			r.SlowPacket(flowtable.Packet{Frame: frame, InPort: p.InPort, Own: cOrigin(p.Origin) == cOriginFROM_ROUTER, Ifindex: int(p.Ifindex)})
 			continue
@@ -100,19 +127,27 @@ var reinjectedMAC = []byte{0x02, 0x6d, 0x65, 0x73, 0x68, 0x00}
 func (d *Datapath) Transmit(from flowtable.Packet, out flowtable.Output) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	mark := cMarkMARK_RECEIVE
 	if out.Port != of.PortNormal {
-		return d.io.send(int(d.portRecords[out.Port].Ifindex), cMarkMARK_TRANSMIT, out)
+		if !d.needsKernel(from, out) {
+			return d.io.send(int(d.portRecords[out.Port].Ifindex), cMarkMARK_TRANSMIT, out)
+		}
+		frame, err := beforeHop(from, out)
+		if err != nil {
+			return err
+		}
+		out.Frame, mark = frame, cMarkMARK_RECEIVE_FOR|cMark(out.Port)
 	}
 	a := d.origin(from)
 	switch {
 	case a == nil:
-		return sendRouted(out.Frame)
+		return d.io.sendRouted(out.Frame)
 	case from.InPort == of.PortLocal:
-		return d.io.send(a.Index, cMarkMARK_TRANSMIT, out)
+		return d.io.send(a.Index, cMarkMARK_DEPART, out)
 	case a.Hook == HookXDPGeneric:
 		out.Frame = slices.Concat(out.Frame[:6], reinjectedMAC, out.Frame[12:])
 	}
-	return d.io.send(a.Index, cMarkMARK_RECEIVE, out)
+	return d.io.send(a.Index, mark, out)
 }
 
 // origin returns the interface where a packet was taken, as far as a packet-out tells.
@@ -137,28 +172,47 @@ func (p *packetIO) send(ifindex int, mark cMark, out flowtable.Output) error {
 }
 
 // sendRouted has the kernel route a controller's IP packet as if the router had made it.
-func sendRouted(frame []byte) error {
+func (p *packetIO) sendRouted(frame []byte) error {
 	switch ip := frame[14:]; {
 	case binary.BigEndian.Uint16(frame[12:]) == unix.ETH_P_IP && len(ip) >= 20:
-		return sendRaw(netip.AddrFrom4([4]byte(ip[16:])), unix.IPPROTO_RAW, cMarkMARK_TRANSMIT, ip)
+		return p.sendRaw(netip.AddrFrom4([4]byte(ip[16:])), unix.IPPROTO_RAW, cMarkMARK_TRANSMIT, ip)
 	case binary.BigEndian.Uint16(frame[12:]) == unix.ETH_P_IPV6 && len(ip) >= 40:
-		return sendRaw(netip.AddrFrom16([16]byte(ip[24:])), unix.IPPROTO_RAW, cMarkMARK_TRANSMIT, ip)
+		return p.sendRaw(netip.AddrFrom16([16]byte(ip[24:])), unix.IPPROTO_RAW, cMarkMARK_TRANSMIT, ip)
 	}
 	return errors.New("the kernel routes only IP packets")
 }
 
-func sendRaw(to netip.Addr, protocol int, mark cMark, data []byte) error {
+func (p *packetIO) sendRaw(to netip.Addr, protocol int, mark cMark, data []byte) error {
 	family, address := unix.AF_INET6, unix.Sockaddr(&unix.SockaddrInet6{Addr: to.As16()})
 	if to.Is4() {
 		family, address = unix.AF_INET, &unix.SockaddrInet4{Addr: to.As4()}
 	}
-	socket, err := unix.Socket(family, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, protocol)
-	if err != nil {
-		return fmt.Errorf("open a raw socket: %w", err)
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	kind := rawKind{family, protocol, mark}
+	if _, open := p.raw[kind]; !open {
+		socket, err := openRaw(kind)
+		if err != nil {
+			return fmt.Errorf("open a raw socket: %w", err)
+		}
+		p.raw[kind] = socket
 	}
-	return errors.Join(
-		unix.SetsockoptInt(socket, unix.SOL_SOCKET, unix.SO_MARK, int(mark)),
-		unix.Sendto(socket, data, 0, address),
-		unix.Close(socket),
+	return unix.Sendto(p.raw[kind], data, 0, address)
+}
+
+// openRaw opens a socket that only sends.
+func openRaw(kind rawKind) (int, error) {
+	socket, err := unix.Socket(kind.family, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, kind.protocol)
+	if err != nil {
+		return 0, err
+	}
+	takeNothing := unix.SockFprog{Len: 1, Filter: &unix.SockFilter{Code: unix.BPF_RET}}
+	err = errors.Join(
+		unix.SetsockoptSockFprog(socket, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &takeNothing),
+		unix.SetsockoptInt(socket, unix.SOL_SOCKET, unix.SO_MARK, int(kind.mark)),
 	)
+	if err != nil {
+		return 0, errors.Join(err, unix.Close(socket))
+	}
+	return socket, nil
 }

@@ -18,7 +18,7 @@ func (d *Datapath) stagePorts(ports []flowtable.Port) {
 			flags |= cPortFlagPORT_DEAF
 		}
 		if a := d.interfaces[port.Ifindex]; a != nil {
-			flags |= a.flags() & cPortFlagPORT_XDP
+			flags |= d.flagsOf(a) & (cPortFlagPORT_XDP | cPortFlagPORT_KERNEL)
 		}
 		records[port.Number] = cPort{Ifindex: uint32(port.Ifindex), Mtu: uint32(port.MTU), PeerMac: port.PeerMAC, OwnMac: port.MAC, Flags: uint32(flags)}
 		id := cNeighborId{Ifindex: uint32(port.Ifindex), Mac: port.PeerMAC}
@@ -39,7 +39,7 @@ func (d *Datapath) stagePorts(ports []flowtable.Port) {
 		}
 	}
 	syncMap(&d.writer, cMapNeighbors, d.neighbors, neighbors)
-	d.ports, d.portRecords, d.neighbors = ports, records, neighbors
+	d.ports, d.portRecords = ports, records
 	d.stageGroup(floodGroup, func(c *compiler) uint32 { return c.flood(ports) })
 }
 
@@ -61,7 +61,6 @@ func (d *Datapath) stageGuard(g *flowtable.Guard) {
 		add(netip.AddrPortFrom(address, 0))
 	}
 	syncMap(&d.writer, cMapGuards, d.guards, guards)
-	d.guards = guards
 }
 
 func networkOrder(v uint16) uint16 { return native.Uint16([]byte{byte(v >> 8), byte(v)}) }

@@ -156,7 +156,7 @@ func (r *rig) collect(passed, sent bool, frame []byte) {
 	for r.io.ring.AvailableBytes() > 0 {
 		record, err := r.io.ring.Read()
 		testenv.Check(r, err)
-		dispatch(record.RawSample, r)
+		r.dispatch(record.RawSample, r)
 	}
 	for _, frame := range slices.Concat(r.copies[0].Drain(), r.copies[1].Drain()) {
 		r.outputs = append(r.outputs, flowtable.Output{Frame: frame})

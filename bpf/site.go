@@ -75,8 +75,12 @@ func (h *holds) place(s site, program *ebpf.Program) (err error) {
 	var l link.Link
 	if s.mode != 0 {
 		l, err = link.AttachXDP(link.XDPOptions{Program: program, Interface: h.ifindex, Flags: s.mode})
-	} else if l, err = link.AttachTCX(link.TCXOptions{Program: program, Interface: h.ifindex, Attach: s.direction}); errors.Is(err, ebpf.ErrNotSupported) {
-		return h.placeFilter(s, program) // before Linux 6.6
+	} else {
+		// First, because another program's verdict could keep packets from ours. Ours lets the others run on.
+		l, err = link.AttachTCX(link.TCXOptions{Program: program, Interface: h.ifindex, Attach: s.direction, Anchor: link.Head()})
+		if errors.Is(err, ebpf.ErrNotSupported) { // before Linux 6.6
+			return h.placeFilter(s, program)
+		}
 	}
 	if err != nil {
 		return fmt.Errorf("attach to %s: %w", s.name, err)
@@ -104,12 +108,20 @@ func (h *holds) placeFilter(s site, program *ebpf.Program) error {
 		h.ownQdisc = true
 	} else if !errors.Is(err, unix.EEXIST) {
 		return fmt.Errorf("add the clsact qdisc (OpenWrt: install kmod-sched-core): %w", err)
+	} else if h.hasIngressQdisc() { // it would take our egress filter for a second ingress filter
+		return errors.New("the interface has an ingress qdisc, which before Linux 6.6 leaves no room for the datapath: " +
+			"have its owner use a clsact qdisc")
 	}
 	if err := netlink.FilterReplace(h.filter(s, program.FD())); err != nil {
 		return fmt.Errorf("add a tc filter (OpenWrt: install kmod-sched-bpf): %w", err)
 	}
 	h.filters[s] = true
 	return nil
+}
+
+func (h *holds) hasIngressQdisc() bool {
+	qdiscs, _ := netlink.QdiscList(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: h.ifindex}}) // adding the filter then fails too
+	return slices.ContainsFunc(qdiscs, func(q netlink.Qdisc) bool { return q.Type() == "ingress" })
 }
 
 // attached reports whether our program is still at a site.
@@ -170,7 +182,7 @@ func (h *holds) releaseAll() (err error) {
 	for _, s := range sites {
 		err = errors.Join(err, h.release(s))
 	}
-	if h.ownQdisc {
+	if h.ownQdisc && !h.hasOtherFilters() {
 		// Which of these says that it has gone already depends on the kernel.
 		if e := netlink.QdiscDel(h.qdisc()); !errors.Is(e, unix.ENODEV) && !errors.Is(e, unix.ENOENT) && !errors.Is(e, unix.EINVAL) {
 			err = errors.Join(err, e)

@@ -20,7 +20,7 @@ func TestTransitNeedsNoKernelForwarding(t *testing.T) {
 		r := newRig(t, topology.Grid(3, 1), hook, "nft", "bpftool")
 		a, relay, b := r.Nodes[0], r.Nodes[1], r.Nodes[2]
 		r.blockForwarding(relay)
-		r.startAll("--link-probes=false") // a relay that stops forwarding would fail them
+		r.startAll("--transit", "fast", "--link-probes=false") // a relay that stops forwarding would fail the probes
 		r.wantHook(relay, hook)
 		for _, to := range b.Addresses() {
 			r.await(func() error { return a.Ping(to) })
@@ -48,7 +48,7 @@ func TestXDPReachesAnInterfaceOnTcAndFollowsRouteChanges(t *testing.T) {
 	r.sh(b, "ip address add 10.1.0.3/24 dev cable")
 	r.blockForwarding(relay)
 	r.start(a)
-	r.start(relay, "--mesh", "br0")
+	r.start(relay, "--mesh", "br0", "--transit", "fast")
 	r.start(b, "--mesh", "cable", "--hook", "off")
 	r.awaitShown(relay, "status", "br0 mesh up 10.1.0.2 tc no xdp here", "xdp --hook xdp")
 	r.await(func() error { return a.Ping(b.IPv4) })

@@ -2,7 +2,8 @@
 /* Decides whether a packet meets the tables at all, as flowtable.Guard does. */
 #pragma once
 
-#include "parse.h"
+#include "icmp.h"
+#include "transit.h"
 
 #define ETH_P_BDDP 0x8942
 #define UDP_OLSR 698
@@ -34,8 +35,7 @@ INLINE bool link_scoped(const struct arrival *a)
 
 INLINE bool multicast(const struct arrival *a)
 {
-	return (HAS(a->layers, LAYER_IPV4) && a->key.ip_dst[0] >> 4 == 0xe) ||
-	       (HAS(a->layers, LAYER_IPV6) && a->key.ip_dst[0] == 0xff);
+	return is_multicast_address(a, a->key.ip_dst);
 }
 
 INLINE bool is_tunnel(const struct arrival *a)
@@ -91,8 +91,28 @@ INLINE enum admission admit_to_mesh(const struct arrival *a, const struct interf
 	return TO_TABLES;
 }
 
+/* Returns the flags of the plan that say whether a packet from the mesh may skip the kernel. */
+INLINE __u16 transit_flags(struct packet *p, const struct interface *in)
+{
+	const struct arrival *a = &p->arrival;
+	struct settings *s = element(&settings, 0);
+	__u16 flags;
+
+	if (!s || !(a->layers & IP_LAYERS))
+		return 0;
+	flags = s->may_mark ? PLAN_MAY_MARK : 0;
+	if (s->transit == TRANSIT_NEIGHBORS) /* a stranger may be a host of a LAN that shares the interface */
+		return flags | (p->plan.in_port == PORT_STRANGER ? PLAN_KERNEL : PLAN_NEIGHBORS);
+	if (s->transit != TRANSIT_CHECKED)
+		return 0;
+	if (in->flags & PORT_KERNEL || may_be_martian(a, a->key.ip_src) || guarded(&a->key, a->key.ip_src, 0))
+		return flags | PLAN_KERNEL;
+	/* The kernel cannot stand in for the branches of a multicast tree, so they go on while the daemon restarts. */
+	return multicast(a) ? flags : flags | PLAN_CHECKED | (s->tracked ? PLAN_TRACKED : 0);
+}
+
 /* Also finds the packet's in_port, and says in the plan where it came from. */
-INLINE enum admission admit(struct packet *p)
+INLINE enum admission admit(struct hook h, struct packet *p)
 {
 	const struct arrival *a = &p->arrival;
 	struct interface *in = element(&interfaces, a->ifindex);
@@ -101,6 +121,8 @@ INLINE enum admission admit(struct packet *p)
 
 	if (!in)
 		return TO_KERNEL;
+	if (a->origin == FROM_WIRE)
+		in->hooks_run |= h.is_xdp ? HOOK_XDP : HOOK_TC;
 	if (in->flags & PORT_GENERIC) {
 		if (a->origin == FROM_WIRE && same_mac(a->key.eth_src, REINJECTED_MAC))
 			return TO_KERNEL;
@@ -110,8 +132,11 @@ INLINE enum admission admit(struct packet *p)
 		p->plan.flags |= is_probe(a) ? PLAN_MESH | PLAN_PROBE : PLAN_MESH;
 		if (a->origin == FROM_XDP_ROUTE)
 			return TO_ROUTES;
-		if (a->origin == FROM_WIRE)
+		if (a->origin == FROM_WIRE) {
 			p->plan.in_port = neighbor_port(a->ifindex, a->key.eth_src);
+			p->plan.flags |= transit_flags(p, in);
+		}
+		FORGET_MEMORY();
 		verdict = admit_to_mesh(a, in);
 	} else {
 		p->plan.in_port = in->port;

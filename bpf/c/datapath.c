@@ -92,6 +92,7 @@ INLINE int enter(struct hook h, __u32 ifindex, enum origin origin, bool has_ethe
 	if (has_ethernet && origin == FROM_WIRE && p->arrival.key.eth_type == bpf_htons(ETH_P_LLDP))
 		restore_lldp_address(h, p, ifindex);
 	p->run.no_ethernet = !has_ethernet;
+	p->run.check_overdue = now >= s->check_end;
 	p->arrival.ifindex = ifindex;
 	p->arrival.origin = origin;
 	p->generation = s->generation;
@@ -127,16 +128,29 @@ INLINE int let_out(struct hook h, struct interface *out)
 	return pass(h);
 }
 
-/* What the kernel forwards within the mesh has met the table, but a controller may have moved it to another gateway. */
-INLINE void depart_in_transit(struct hook h, struct packet *p, bool has_ethernet)
+/* Lets out a packet that has met the tables before, unless a controller wants it at another gateway. */
+INLINE int depart_or_let_out(struct hook h, struct packet *p, struct interface *out, enum origin origin, bool has_ethernet)
 {
 	struct settings *s = element(&settings, 0);
 
 	if (!s || bpf_ktime_get_coarse_ns() >> LEASE_SHIFT >= s->lease_end)
-		return;
-	p->arrival.origin = FROM_WIRE;
+		return let_out(h, out);
+	p->arrival.origin = origin;
 	p->run.no_ethernet = !has_ethernet;
 	next_stage(h, STAGE_DEPART);
+	return let_out(h, out);
+}
+
+/* Has a frame that the daemon sends enter the kernel as if it had been received. */
+INLINE int turn_around(struct __sk_buff *skb)
+{
+	struct settings *s = element(&settings, 0);
+	__u32 port = skb->mark == MARK_RECEIVE ? 0 : skb->mark & PORT_MASK;
+
+	skb->mark = 0;
+	write_note(skb, port, s && s->may_mark);
+	skb->tc_index = SEEN;
+	return bpf_redirect(skb->ifindex, BPF_F_INGRESS);
 }
 
 INLINE int egress(struct __sk_buff *skb, bool has_ethernet)
@@ -147,16 +161,17 @@ INLINE int egress(struct __sk_buff *skb, bool has_ethernet)
 
 	if (seen(skb))
 		return TC_ACT_UNSPEC;
-	if (skb->mark == MARK_RECEIVE) {
-		skb->mark = 0;
-		skb->tc_index = SEEN;
-		return bpf_redirect(skb->ifindex, BPF_F_INGRESS);
-	}
+	if (skb->mark == MARK_RECEIVE || (skb->mark & ~PORT_MASK) == MARK_RECEIVE_FOR)
+		return turn_around(skb);
 	if (!(out = element(&interfaces, skb->ifindex)) || !(p = element(&scratch, 0)))
 		return TC_ACT_UNSPEC;
 	if (skb->mark == MARK_TRANSMIT) {
 		skb->mark = 0;
 		return let_out(TC(skb), out);
+	}
+	if (skb->mark == MARK_DEPART) {
+		skb->mark = 0;
+		return depart_or_let_out(TC(skb), p, out, FROM_KERNEL, has_ethernet);
 	}
 	if (out->port != PORT_STRANGER || p->copying)
 		return let_out(TC(skb), out);
@@ -164,8 +179,9 @@ INLINE int egress(struct __sk_buff *skb, bool has_ethernet)
 		skb->tc_index = 0;
 		origin = FROM_ROUTER;
 	} else if (skb->ingress_ifindex && is_mesh(skb->ingress_ifindex)) {
-		depart_in_transit(TC(skb), p, has_ethernet);
-		return let_out(TC(skb), out);
+		if (follow_note(TC(skb)))
+			return let_out(TC(skb), out);
+		return depart_or_let_out(TC(skb), p, out, FROM_WIRE, has_ethernet);
 	}
 	return enter(TC(skb), skb->ifindex, origin, has_ethernet, true);
 }
@@ -251,6 +267,8 @@ struct shared_enums {
 	enum op_code op_code;
 	enum op_flag op_flag;
 	enum port_flag port_flag;
+	enum transit transit;
+	enum hook_bit hook_bit;
 	enum origin origin;
 	enum punt_kind punt_kind;
 	enum mark mark;

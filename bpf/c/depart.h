@@ -9,11 +9,6 @@
 #include "execute.h"
 #include "tunnel.h"
 
-#define TCP_FIN 0x01
-#define TCP_SYN 0x02
-#define TCP_RST 0x04
-#define TCP_ACK 0x10
-
 INLINE bool same_address(const struct address *a, const struct address *b)
 {
 	const __u64 *x = (const __u64 *)a, *y = (const __u64 *)b;
@@ -89,7 +84,7 @@ INLINE struct connection *track(struct hook h, struct packet *p, const struct ex
 {
 	struct connection *c = bpf_map_lookup_elem(&connections, id), first = {};
 	struct interface *out = element(&interfaces, p->arrival.ifindex);
-	bool v6 = HAS(p->arrival.layers, LAYER_IPV6), is_new = false;
+	bool v6 = HAS(p->arrival.layers, LAYER_IPV6), is_new = false, is_unknown = !c;
 	__u32 now = bpf_ktime_get_coarse_ns() >> LEASE_SHIFT;
 	__u8 flags = tcp_flags(h, p);
 
@@ -112,7 +107,33 @@ INLINE struct connection *track(struct hook h, struct packet *p, const struct ex
 		c->state = CONNECTION_OPEN;
 	if (c->version != state->version)
 		apply_rules(state, id, c, is_new, transit);
+	if (is_unknown)
+		c->began_plain = same_address(&c->gateway, &state->routed[v6]);
 	return c;
+}
+
+/*
+ * Behind NAT, only a connection's own gateway can translate an error about it. A relay
+ * has not seen which that is, and has the daemon send its errors to all the others too.
+ */
+INLINE struct connection *find_quoted(struct hook h, struct packet *p, struct connection_id *id)
+{
+	struct connection *c;
+
+	read_quote(h, p, id);
+	c = bpf_map_lookup_elem(&connections, id);
+	if (!c && !h.skb->ingress_ifindex)
+		punt(h, p, PUNT_ERROR, 0);
+	return c;
+}
+
+INLINE bool needs_tunnel(const struct exits *state, const struct connection *c, bool v6)
+{
+	if (c->port)
+		return true;
+	if (c->began_plain && same_address(&c->gateway, &state->usual[v6]))
+		return false;
+	return !same_address(&c->gateway, &state->routed[v6]);
 }
 
 INLINE int depart(struct hook h)
@@ -135,7 +156,7 @@ INLINE int depart(struct hook h)
 	p->arrival.origin = FROM_KERNEL;
 	p->plan.flags = is_probe(&p->arrival) * PLAN_PROBE;
 	FORGET_MEMORY();
-	if (!(p->arrival.layers & IP_LAYERS) || p->arrival.num_tags || stays_inside(&p->arrival.key))
+	if (!(p->arrival.layers & IP_LAYERS) || p->arrival.num_tags || (transit && !state->moves) || stays_inside(&p->arrival.key))
 		return pass_unchanged(h, p);
 
 	copy_words(id.src, p->arrival.key.ip_src, 0, 4); /* and the destination */
@@ -143,7 +164,8 @@ INLINE int depart(struct hook h)
 	id.proto = p->arrival.key.ip_proto;
 	id.src_port = p->arrival.key.l4_src;
 	id.dst_port = p->arrival.key.l4_dst;
-	if (!(c = track(h, p, state, &id, transit)))
+	c = is_icmp_error(&p->arrival) ? find_quoted(h, p, &id) : track(h, p, state, &id, transit);
+	if (!c)
 		return pass_unchanged(h, p);
 	FORGET_MEMORY();
 	if (is_first_fragment(h, p)) { /* the others have no ports */
@@ -151,7 +173,7 @@ INLINE int depart(struct hook h)
 		bpf_map_update_elem(&connections, &id, c, BPF_ANY);
 	}
 	gateway = bpf_map_lookup_elem(&gateways, &c->gateway);
-	if (!gateway || (!c->port && same_address(&c->gateway, &state->routed[!!HAS(p->arrival.layers, LAYER_IPV6)])))
+	if (!gateway || !needs_tunnel(state, c, HAS(p->arrival.layers, LAYER_IPV6)))
 		return pass_unchanged(h, p);
 	/* Otherwise the source port tells connections apart, for the queues on the way. */
 	p->op.value = c->port ?: bpf_htons(FIRST_HASHED_PORT | digest(0, &id, 0, WORDS(id)));

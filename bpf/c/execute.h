@@ -4,6 +4,7 @@
 
 #include "output.h"
 #include "punt.h"
+#include "segments.h"
 
 #define CONTINUE (-2) /* no hook has this verdict */
 
@@ -39,22 +40,30 @@ INLINE int start(struct hook h, struct packet *p)
 {
 	bool slow = p->plan.flags & PLAN_SLOW, own = p->arrival.origin == FROM_ROUTER;
 	bool is_ip = p->arrival.layers & IP_LAYERS;
+	bool needs_skb;
 
 	p->run.started = true;
 	if (p->plan.flags & PLAN_MESH) {
 		p->run.doubtful |= p->run.no_ethernet || (is_ip && p->run.ttl <= 1 && !at_egress(p));
 		if (own && !(p->plan.flags & PLAN_FORWARDS))
 			p->run.doubtful = p->run.forwarded = true;
+		p->run.via_kernel = is_ip && !at_egress(p) && needs_kernel(h, p);
 	} else {
 		p->run.doubtful = false;
 		slow |= is_ip && p->plan.ttl_spent && p->run.ttl <= p->plan.ttl_spent;
 	}
-	if (h.is_xdp && !slow && !p->run.doubtful && p->plan.flags & PLAN_NEEDS_SKB) {
+	FORGET_MEMORY();
+	slow |= p->plan.flags & PLAN_PATCHES && !p->run.doubtful && is_segment_list(h, p);
+	needs_skb = p->plan.flags & PLAN_NEEDS_SKB || (p->run.via_kernel && p->plan.flags & PLAN_STEERS);
+	if (h.is_xdp && !slow && !p->run.doubtful && needs_skb) {
 		if (!push_tag(h, HANDOVER_TAG))
 			return XDP_PASS;
 		slow = true;
 	}
 	count_received(p);
+	if (p->plan.flags & PLAN_TOO_BIG)
+		punt(h, p, PUNT_TOO_BIG, 0);
+	FORGET_MEMORY();
 	if (!slow)
 		return CONTINUE;
 	count_event(EVENT_SLOW);

@@ -4,6 +4,7 @@
 
 #include "meter.h"
 #include "rewrite.h"
+#include "transit.h"
 
 #define AF_INET 2
 #define AF_INET6 10
@@ -26,13 +27,20 @@ INLINE __u32 largest_packet(struct hook h, struct packet *p)
 	return p->run.segment_size ?: frame_length(h) - p->run.l3;
 }
 
-/* Plans an OP_OUTPUT or OP_NORMAL. Returns false if the kernel has had its copy already. */
+INLINE bool is_tagged(struct hook h, struct packet *p)
+{
+	return p->run.l3 != ETH_HLEN || wire_length(h) != frame_length(h);
+}
+
+/* Plans an OP_OUTPUT or OP_NORMAL. Returns false if the kernel has had its copy already, or cannot forward it. */
 INLINE bool plan_hop(struct hook h, struct packet *p, const struct op *op, struct hop *hop)
 {
 	bool mesh = p->plan.flags & PLAN_MESH, lowered = op->flags & OUTPUT_LOWERED;
 	struct port *port = op->code == OP_OUTPUT ? element(&ports, op->value) : NULL;
+	bool fits = port && (!mesh || largest_packet(h, p) <= port->mtu);
 
-	if (port && (!mesh || largest_packet(h, p) <= port->mtu)) {
+	hop->noted_port = 0;
+	if (fits && !p->run.via_kernel) {
 		copy_halves(hop->macs, port->peer_mac, 2 * ETH_ALEN);
 		hop->ifindex = port->ifindex;
 		hop->port = op->value;
@@ -43,6 +51,10 @@ INLINE bool plan_hop(struct hook h, struct packet *p, const struct op *op, struc
 	copy_halves(hop->macs, p->arrival.key.eth_dst, 2 * ETH_ALEN);
 	hop->ifindex = hop->port = 0;
 	hop->ttl_change = mesh && lowered && !at_egress(p);
+	if (fits) {
+		hop->noted_port = op->value;
+		return !is_tagged(h, p);
+	}
 	if (at_egress(p)) { /* it has routed the packet already */
 		hop->ifindex = p->arrival.ifindex;
 		hop->port = neighbor_port(hop->ifindex, hop->macs);
@@ -94,11 +106,17 @@ INLINE void send_copy(struct hook h, struct packet *p)
 	count_sent(h, hop->port, p->run.segments, p->run.extra_bytes);
 	FORGET_MEMORY();
 
+	if (p->run.via_kernel)
+		write_note(h.skb, hop->noted_port, p->plan.flags & PLAN_MAY_MARK);
+	FORGET_MEMORY();
 	p->copying = true;
 	h.skb->tc_index = SEEN;
 	bpf_clone_redirect(h.skb, hop->ifindex ?: p->arrival.ifindex, hop->ifindex ? 0 : BPF_F_INGRESS);
 	h.skb->tc_index = 0;
 	p->copying = false;
+	if (p->run.via_kernel)
+		erase_note(h.skb);
+	FORGET_MEMORY();
 
 	if (disguise)
 		swap_source(h, p->copy_source);
@@ -106,49 +124,74 @@ INLINE void send_copy(struct hook h, struct packet *p)
 	swap_hop(h, p, hop);
 }
 
-/* Asks the kernel's routes, policy rules included. Returns false if the kernel has to forward. */
-INLINE bool look_up_route(struct hook h, struct packet *p, struct bpf_fib_lookup *fib)
+/* Asks the kernel's routes, policy rules included, for the packet or for its reply. Either comes in by ifindex. */
+INLINE long look_up_route(struct hook h, struct packet *p, struct bpf_fib_lookup *fib, __u32 ifindex, bool reply)
 {
-	__u8 *ip, *ports;
+	__be16 *ports;
+	__u8 *ip;
 
-	*fib = (struct bpf_fib_lookup){.ifindex = p->arrival.ifindex, .l4_protocol = p->arrival.key.ip_proto};
-	fib->tot_len = largest_packet(h, p);
-	if (p->arrival.layers & (1 << LAYER_TCP | 1 << LAYER_UDP | 1 << LAYER_SCTP) && (ports = bytes_at(h, p->run.l4, 4)))
-		copy_halves(&fib->sport, ports, 4);
+	*fib = (struct bpf_fib_lookup){.ifindex = ifindex, .l4_protocol = p->arrival.key.ip_proto};
+	fib->tot_len = reply ? 1 : largest_packet(h, p);
+	if (p->arrival.layers & (1 << LAYER_TCP | 1 << LAYER_UDP | 1 << LAYER_SCTP) && (ports = bytes_at(h, p->run.l4, 4))) {
+		fib->sport = ports[reply];
+		fib->dport = ports[!reply];
+	}
 	if (HAS(p->arrival.layers, LAYER_IPV4)) {
 		if (!(ip = bytes_at(h, ETH_HLEN, 20)) || ip[8] <= 1)
-			return false;
+			return BPF_FIB_LKUP_RET_NOT_FWDED;
 		fib->family = AF_INET;
 		fib->tos = ip[1];
-		fib->ipv4_src = ((__be32 *)ip)[3];
-		fib->ipv4_dst = ((__be32 *)ip)[4];
+		fib->ipv4_src = ((__be32 *)ip)[3 + reply];
+		fib->ipv4_dst = ((__be32 *)ip)[4 - reply];
 	} else {
 		if (!HAS(p->arrival.layers, LAYER_IPV6) || !(ip = bytes_at(h, ETH_HLEN, 40)) || ip[7] <= 1)
-			return false;
+			return BPF_FIB_LKUP_RET_NOT_FWDED;
 		fib->family = AF_INET6;
 		fib->flowinfo = *(__be32 *)ip & bpf_htonl(0x0fffffff);
-		COPY_AS(__be32, fib->ipv6_src, ip + 8, 0, 8); /* and the destination */
+		COPY_AS(__be32, fib->ipv6_src, ip + 8 + 16 * reply, 0, 4);
+		COPY_AS(__be32, fib->ipv6_dst, ip + 24 - 16 * reply, 0, 4);
 	}
-	return bpf_fib_lookup(h.skb, fib, sizeof(*fib), 0) == BPF_FIB_LKUP_RET_SUCCESS;
+	return bpf_fib_lookup(h.skb, fib, sizeof(*fib), 0);
+}
+
+/* Returns an interface on which transit may be fast, or NULL. */
+INLINE struct interface *fast_interface(__u32 ifindex)
+{
+	struct interface *i = element(&interfaces, ifindex);
+
+	return i && i->port == PORT_STRANGER && !(i->flags & (PORT_BARE | PORT_KERNEL)) ? i : NULL;
+}
+
+/* Connection tracking must see a packet whose reply it will see, as when that leaves by an uplink. */
+INLINE bool reply_is_tracked(struct hook h, struct packet *p, struct bpf_fib_lookup *fib, __u32 ifindex)
+{
+	long result = look_up_route(h, p, fib, ifindex, true);
+
+	return (result == BPF_FIB_LKUP_RET_SUCCESS || result == BPF_FIB_LKUP_RET_NO_NEIGH) && !fast_interface(fib->ifindex);
 }
 
 INLINE void find_route(struct hook h, struct packet *p, struct route *route)
 {
 	struct bpf_fib_lookup fib;
 	struct interface *out;
+	__u32 port;
 
 	*route = (struct route){};
-	if (!look_up_route(h, p, &fib))
+	if (may_be_martian(&p->arrival, p->arrival.key.ip_dst)) /* a default route would match it */
 		return;
-	out = element(&interfaces, fib.ifindex);
-	if (!out || out->port != PORT_STRANGER || out->flags & PORT_BARE)
+	if (look_up_route(h, p, &fib, p->arrival.ifindex, false) != BPF_FIB_LKUP_RET_SUCCESS || !(out = fast_interface(fib.ifindex)))
+		return;
+	port = neighbor_port(fib.ifindex, fib.dmac);
+	if (port == PORT_STRANGER && p->plan.flags & PLAN_NEIGHBORS)
 		return;
 	copy_halves(route->macs, fib.dmac, ETH_ALEN);
 	copy_halves(route->macs + 3, fib.smac, ETH_ALEN);
 	route->ifindex = fib.ifindex;
-	route->port = neighbor_port(fib.ifindex, fib.dmac);
+	route->port = port;
 	route->flags = out->flags;
 	route->size = largest_packet(h, p);
+	if (p->plan.flags & PLAN_TRACKED && reply_is_tracked(h, p, &fib, route->ifindex))
+		route->port = 0;
 }
 
 /* The kernel does not tell us when routes change, so an answer serves its connection only this long. */
@@ -161,7 +204,7 @@ INLINE bool plan_route(struct hook h, struct packet *p, struct hop *hop)
 	struct route *route = entry ? &entry->route : &p->route;
 	__u64 now = bpf_ktime_get_coarse_ns();
 
-	if (p->run.l3 != ETH_HLEN || wire_length(h) != frame_length(h))
+	if (p->run.via_kernel || is_tagged(h, p))
 		return false;
 	if (!entry || now >= route->valid_until_ns || largest_packet(h, p) > route->size) {
 		find_route(h, p, route);
@@ -187,14 +230,19 @@ INLINE int send_last(struct hook h, struct packet *p)
 	struct hop hop;
 
 	if (op->code == OP_NORMAL && !(p->run.changed | p->run.sent_to_kernel) && !at_egress(p))
-		hop.ifindex = 0; /* plain transit: there is nothing to take back */
+		hop.ifindex = hop.noted_port = 0; /* plain transit: there is nothing to take back */
 	else if (op->code && plan_hop(h, p, op, &hop))
 		swap_hop(h, p, &hop);
 	else
 		return drop(h);
 	if (!hop.ifindex) {
-		if (!(p->plan.flags & PLAN_MESH) || op->flags & OUTPUT_LOCAL || !plan_route(h, p, &hop))
+		if (!(p->plan.flags & PLAN_MESH))
 			return pass(h);
+		if (op->flags & OUTPUT_LOCAL || !plan_route(h, p, &hop)) {
+			if (!h.is_xdp && p->plan.flags & PLAN_STEERS)
+				write_note(h.skb, hop.noted_port, p->plan.flags & PLAN_MAY_MARK);
+			return pass(h);
+		}
 		swap_hop(h, p, &hop);
 	}
 	if (!h.is_xdp && at_egress(p) && op->code == OP_NORMAL)
@@ -205,6 +253,8 @@ INLINE int send_last(struct hook h, struct packet *p)
 		return hop.ifindex == p->arrival.ifindex ? XDP_TX : bpf_redirect(hop.ifindex, 0);
 	if (at_egress(p) && hop.ifindex == p->arrival.ifindex)
 		return pass(h);
+	if (p->plan.flags & PLAN_MESH && !at_egress(p) && HAS(p->arrival.layers, LAYER_IPV4))
+		set_priority(h.skb, p->arrival.key.ip_tos);
 	h.skb->tc_index = SEEN;
 	return bpf_redirect(hop.ifindex, 0);
 }

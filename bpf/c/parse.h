@@ -64,6 +64,8 @@ INLINE bool parse_ipv4(struct hook h, struct packet *p, __u32 l3, __u32 length)
 		return l3 + 20 > length;
 	size = 4 * (ip[0] & 0xf);
 	total = bpf_ntohs(((__u16 *)ip)[1]);
+	if (!h.is_xdp && !total && h.skb->gso_size) /* a super-packet above 64 KiB */
+		total = length - l3;
 	if (ip[0] >> 4 != 4 || size < 20 || total < size || l3 + total > length)
 		return true;
 	p->arrival.layers |= 1 << LAYER_IPV4;
@@ -125,6 +127,8 @@ INLINE bool parse_ipv6(struct hook h, struct packet *p, __u32 l3, __u32 length)
 	if (!(ip = bytes_at(h, l3, 40)))
 		return l4 > length;
 	end = l4 + bpf_ntohs(((__u16 *)ip)[2]);
+	if (!h.is_xdp && end == l4 && h.skb->gso_size) /* a super-packet above 64 KiB */
+		end = length;
 	if (ip[0] >> 4 != 6 || end > length)
 		return true;
 	p->arrival.layers |= 1 << LAYER_IPV6;
@@ -227,24 +231,4 @@ INLINE bool parse(struct hook h, struct packet *p, bool has_ethernet)
 		return parse_mpls(h, p, p->run.l3, length);
 	}
 	return !(p->arrival.layers & UNPARSED);
-}
-
-/* Counts a super-packet as the packets that it is on the wire. */
-INLINE void measure(struct hook h, struct packet *p)
-{
-	__u32 headers = p->run.l4 + 8, payload;
-	__u8 *tcp;
-
-	p->run.segments = 1;
-	p->run.bytes = wire_length(h);
-	if (h.is_xdp || !(payload = h.skb->gso_size) || !p->run.l4)
-		return;
-	if (HAS(p->arrival.layers, LAYER_TCP) && (tcp = bytes_at(h, p->run.l4, 14)))
-		headers = p->run.l4 + 4 * (tcp[12] >> 4);
-	if (h.skb->len <= headers + payload)
-		return;
-	p->run.segments = (h.skb->len - headers + payload - 1) / payload;
-	p->run.segment_size = headers - p->run.l3 + payload;
-	p->run.extra_bytes = (p->run.segments - 1) * headers;
-	p->run.bytes += p->run.extra_bytes;
 }

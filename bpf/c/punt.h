@@ -28,6 +28,7 @@ INLINE bool copy_to_ring(struct hook h, struct packet *p, enum punt_kind kind, _
 	if (!b || !within_rate(p, kind))
 		return false;
 	b->punt = (struct punt){
+		.gateway = p->gateway,
 		.ifindex = p->arrival.ifindex,
 		.in_port = p->plan.in_port,
 		.cause = cause,

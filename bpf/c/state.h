@@ -38,6 +38,15 @@ enum plan_flag {
 	PLAN_NEEDS_SKB = 1 << 3, /* it makes copies, or does something else that XDP cannot */
 	PLAN_GENERIC = 1 << 4,
 	PLAN_PROBE = 1 << 5, /* a link probe, which no port counts */
+	PLAN_STEERS = 1 << 6,  /* it names a port or a queue */
+	PLAN_PATCHES = 1 << 7, /* it changes an IP or transport header */
+	PLAN_TOO_BIG = 1 << 8, /* the daemon gets a copy, as PUNT_TOO_BIG */
+	/* For transit on the mesh: */
+	PLAN_KERNEL = 1 << 9,     /* it passes the kernel */
+	PLAN_CHECKED = 1 << 10,   /* as TRANSIT_CHECKED */
+	PLAN_NEIGHBORS = 1 << 11, /* as TRANSIT_NEIGHBORS */
+	PLAN_MAY_MARK = 1 << 12,
+	PLAN_TRACKED = 1 << 13,
 };
 
 /* A plan is the flat list of ops that the tables come to for one kind of packet. */
@@ -98,6 +107,7 @@ struct hop {
 	__u16 macs[ETH_ALEN]; /* destination and source, on the mesh */
 	__u32 ifindex;        /* 0 for the kernel */
 	__u32 port;
+	__u32 noted_port; /* to leave by after the kernel */
 	int ttl_change;
 };
 
@@ -115,6 +125,8 @@ struct packet {
 		__u16 segment_size; /* the largest IP packet on the wire, or 0 without GSO */
 		__u8 ttl;
 		__u8 doubtful; /* only the kernel may forward it */
+		__u8 via_kernel; /* it passes the kernel, and flows still apply */
+		__u8 check_overdue;
 		__u8 no_ethernet;
 		__u8 cached; /* the plan is in cache_slot */
 		__u8 pc, num_kept, started, changed, forwarded, sent_to_kernel;
@@ -126,7 +138,8 @@ struct packet {
 	__u32 copying; /* a copy is passing other hooks, which must leave this record alone */
 	__u32 kept[MAX_UNDO];
 	__u32 annotations[2][2]; /* metadata and tunnel id */
-	__u64 next_punt_ns[PUNT_OVERSIZE + 1];
+	__u64 next_punt_ns[NUM_PUNT_KINDS];
+	struct address gateway; /* for PUNT_WRAP */
 	struct route route; /* for a packet without a cache entry to keep it in */
 	/* On the stack, these would make the verifier of Linux 6.1 tell every path apart, and give up. */
 	struct op op;

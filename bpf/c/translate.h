@@ -67,6 +67,7 @@ INLINE void emit_change(struct packet *p, struct op *op)
 		*op = (struct op){.code = OP_PUSH_VLAN, .value = *outer_tag(t)};
 		t->at.num_tags--;
 	} else {
+		p->plan.flags |= op->code == OP_QUEUE ? PLAN_STEERS : op->layer != LAYER_ETHERNET ? PLAN_PATCHES : 0;
 		if (op->flags & PATCH_TTL)
 			t->at.lowered += op->flags & UNDO_RESTORE ? -1 : 1;
 		op->flags = (op->flags & ~(UNDO_KEEP | PATCH_DECREMENT)) | UNDO_RESTORE;
@@ -132,8 +133,8 @@ INLINE void resolve_output(struct packet *p, struct op *op)
 		op->code = flood ? OP_RETURN : OP_FALLBACK;
 	else if ((op->value > PORT_STRANGER) != from_mesh) /* the mesh's edge belongs to the firewall */
 		op->code = flood ? OP_RETURN : OP_NORMAL;
-	else if (!(port->flags & PORT_XDP))
-		p->plan.flags |= PLAN_NEEDS_SKB;
+	else
+		p->plan.flags |= PLAN_STEERS | (port->flags & PORT_XDP ? 0 : PLAN_NEEDS_SKB) | (port->flags & PORT_KERNEL ? PLAN_KERNEL : 0);
 }
 
 INLINE void translate_output(struct packet *p, struct op *op)
@@ -204,6 +205,7 @@ INLINE void translate_meter(struct packet *p, const struct op *op)
 	struct meter *meter = element(&meters, op->value);
 
 	if (meter && meter->remarks) {
+		p->plan.flags |= PLAN_PATCHES;
 		p->t.at.dscp_unknown = 0xfc;
 		p->t.at.changed_after_output |= !!(p->plan.flags & PLAN_FORWARDS);
 	}
@@ -346,7 +348,7 @@ INLINE void enter_table(struct packet *p)
 	call(p, t->best.program, false);
 }
 
-INLINE void begin_translation(struct packet *p)
+INLINE void begin_translation(struct hook h, struct packet *p)
 {
 	struct translation *t = &p->t;
 	enum admission verdict;
@@ -354,7 +356,10 @@ INLINE void begin_translation(struct packet *p)
 	count_event(EVENT_CACHE_MISS);
 	p->plan = (struct plan_head){};
 	__builtin_memset(&t->at, 0, sizeof(t->at));
-	verdict = admit(p);
+	verdict = admit(h, p);
+	FORGET_MEMORY();
+	if (verdict == TO_KERNEL && p->plan.in_port >= PORT_STRANGER && is_too_big(&p->arrival))
+		p->plan.flags |= PLAN_TOO_BIG;
 	t->at.done = verdict != TO_TABLES;
 	if (verdict == TO_ROUTES || verdict == TO_KERNEL)
 		emit_forward(p, OP_NORMAL, 0, verdict == TO_KERNEL ? OUTPUT_LOCAL : 0);
@@ -389,7 +394,7 @@ INLINE int translate(struct hook h)
 	if (!p)
 		return pass(h);
 	if (!p->t.at.calls)
-		begin_translation(p);
+		begin_translation(h, p);
 #pragma nounroll
 	for (int i = 0; i < TRANSLATE_STEPS && !p->t.at.done && p->t.at.depth; i++)
 		step(p);

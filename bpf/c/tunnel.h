@@ -7,10 +7,16 @@
 
 #include "output.h"
 #include "punt.h"
+#include "segments.h"
 
-#define UDP_HEADER 8
 #define OUTER_SIZE(v4) (((v4) ? 20 : 40) + UDP_HEADER)
 #define OUTER_TTL 64
+
+#define TCP_FIN 0x01
+#define TCP_SYN 0x02
+#define TCP_RST 0x04
+#define TCP_ACK 0x10
+#define TCP_OPTION_MSS 0x0204 /* its kind and length */
 
 /* Writes the outer headers but for their addresses, as 16-bit words. */
 INLINE void write_outer(__u16 *outer, bool v4, __u8 tos, __u32 length, __be16 port)
@@ -38,14 +44,38 @@ INLINE void write_outer(__u16 *outer, bool v4, __u8 tos, __u32 length, __be16 po
 	outer[5] = ~(sum + (sum >> 16));
 }
 
+/*
+ * Has a connection's other end send segments that fit the tunnel, although they come back without one.
+ * They meet the same narrow links, and a relay that runs olsrd would send its "too big" to the wrong gateway.
+ */
+INLINE void clamp_mss(struct hook h, struct packet *p, __u16 mss)
+{
+	const __u32 header = 20;
+	__be16 tcp[12], clamped = bpf_htons(mss);
+
+	if (!HAS(p->arrival.layers, LAYER_TCP) || bpf_skb_load_bytes(h.skb, p->run.l4, tcp, sizeof(tcp)))
+		return;
+	if (!(bpf_ntohs(tcp[6]) & TCP_SYN) || 4 * (bpf_ntohs(tcp[6]) >> 12) <= header)
+		return;
+	if (tcp[10] != bpf_htons(TCP_OPTION_MSS) || bpf_ntohs(tcp[11]) <= mss) /* every common stack puts it first */
+		return;
+	bpf_skb_store_bytes(h.skb, p->run.l4 + header + 2, &clamped, sizeof(clamped), 0);
+	bpf_l4_csum_replace(h.skb, p->run.l4 + p->run.l4_checksum, tcp[11], clamped, sizeof(clamped));
+}
+
 /* Sends a parsed packet to a gateway. The outer packet meets the tables as the router's own. */
 INLINE int wrap(struct hook h, struct packet *p, bool v4, const struct address *to, const struct gateway *gateway, __be16 port)
 {
 	__u64 kind = BPF_F_ADJ_ROOM_FIXED_GSO | BPF_F_ADJ_ROOM_ENCAP_L4_UDP | (v4 ? BPF_F_ADJ_ROOM_ENCAP_L3_IPV4 : BPF_F_ADJ_ROOM_ENCAP_L3_IPV6);
 	__u16 outer[OUTER_SIZE(false) / 2] __attribute__((aligned(8))) = {};
+	__u32 length = h.skb->len - p->run.l3;
 
-	if (largest_packet(h, p) > gateway->mtu) {
-		punt(h, p, PUNT_OVERSIZE, gateway->mtu);
+	clamp_mss(h, p, gateway->mtu - (v4 ? 40 : 60));
+	FORGET_MEMORY();
+	/* The kernel gives no room to another tunnel's packet whose inner checksum or segments are left to the card. */
+	if (largest_packet(h, p) > gateway->mtu || bpf_skb_adjust_room(h.skb, OUTER_SIZE(v4), BPF_ADJ_ROOM_MAC, kind)) {
+		p->gateway = *to;
+		punt(h, p, PUNT_WRAP, bpf_ntohs(port));
 		return consume(h);
 	}
 	if (v4) {
@@ -55,13 +85,20 @@ INLINE int wrap(struct hook h, struct packet *p, bool v4, const struct address *
 		copy_halves(outer + 4, &gateway->source, 16);
 		copy_halves(outer + 12, to, 16);
 	}
-	write_outer(outer, v4, p->arrival.key.ip_tos, h.skb->len - p->run.l3, port);
-	if (bpf_skb_adjust_room(h.skb, OUTER_SIZE(v4), BPF_ADJ_ROOM_MAC, kind) ||
-	    bpf_skb_store_bytes(h.skb, p->run.l3, outer, OUTER_SIZE(v4), 0) ||
+	write_outer(outer, v4, p->arrival.key.ip_tos, length, port);
+	if (bpf_skb_store_bytes(h.skb, p->run.l3, outer, OUTER_SIZE(v4), 0) ||
 	    (p->run.no_ethernet && bpf_skb_change_head(h.skb, ETH_HLEN, 0))) /* the redirect takes it off again */
 		return drop(h);
 	h.skb->tc_index = WRAPPED;
 	return bpf_redirect_neigh(gateway->ifindex, NULL, 0, 0);
+}
+
+/* Hosts of a LAN or an uplink may share a mesh interface. What they send must meet the firewall as it is. */
+INLINE bool is_from_neighbor(struct __sk_buff *skb)
+{
+	__u16 source[ETH_ALEN / 2];
+
+	return !bpf_skb_load_bytes(skb, ETH_ALEN, source, ETH_ALEN) && neighbor_port(skb->ifindex, source) != PORT_STRANGER;
 }
 
 /* Makes a tunnel's packet for this router what it would be had it come without one. Reports whether it was one. */
@@ -86,6 +123,6 @@ INLINE bool unwrap(struct __sk_buff *skb, bool has_ethernet)
 			return false;
 		copy_halves(local.address, words + 12, 16);
 	}
-	return is_mesh(skb->ifindex) && bpf_map_lookup_elem(&guards, &local) &&
+	return is_mesh(skb->ifindex) && bpf_map_lookup_elem(&guards, &local) && (!has_ethernet || is_from_neighbor(skb)) &&
 	       !bpf_skb_adjust_room(skb, -OUTER_SIZE(v4), BPF_ADJ_ROOM_MAC, BPF_F_ADJ_ROOM_FIXED_GSO);
 }

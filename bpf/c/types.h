@@ -173,13 +173,23 @@ struct mask_list {
 	} entries[MAX_MASKS];
 };
 
+/* Which routed packets may skip the kernel, from mesh interface to mesh interface. */
+enum transit {
+	TRANSIT_ALL,
+	TRANSIT_NEIGHBORS, /* those from neighbour port to neighbour port */
+	TRANSIT_CHECKED,   /* those to which the kernel would do nothing else */
+};
+
 struct settings {
 	__u64 generation;
 	__u64 seed;
 	__u32 lease_end; /* from then on the kernel gets every packet */
 	__u32 talkers_end; /* until then they are counted */
 	__u32 unwraps;     /* the router is a gateway, and takes tunnels */
-	__u32 zero;
+	__u32 check_end;   /* of TRANSIT_CHECKED: from then on the firewall may have changed */
+	__u32 transit;
+	__u16 may_mark; /* no rule of the firewall reads marks */
+	__u16 tracked;  /* the firewall tracks connections */
 };
 
 /* A successor shares the maps of counters if their sizes fit. Rename the map when a field changes its meaning. */
@@ -204,6 +214,7 @@ enum port_flag {
 	PORT_XDP = 1 << 2,     /* XDP can transmit here */
 	PORT_GENERIC = 1 << 3, /* interfaces only: generic XDP, which sees re-injected packets too */
 	PORT_BARE = 1 << 4,    /* interfaces only: it has no Ethernet headers */
+	PORT_KERNEL = 1 << 5,  /* transit by this interface passes the kernel */
 };
 
 struct port {
@@ -217,7 +228,13 @@ struct port {
 struct interface {
 	__u32 port; /* PORT_STRANGER for a mesh interface */
 	__u8 mac[6];
-	__u16 flags;
+	__u8 flags;
+	__u8 hooks_run; /* the programs set it, to prove that packets reach them */
+};
+
+enum hook_bit {
+	HOOK_TC = 1 << 0,
+	HOOK_XDP = 1 << 1,
 };
 
 struct neighbor_id {
@@ -252,6 +269,9 @@ struct address {
 struct exits {
 	struct address routed[2];  /* the gateway that the routes are sure to lead to */
 	struct address unruled[2]; /* that of a new connection without a rule */
+	struct address usual[2];   /* that of the routes, while there is no rule */
+	__u32 moves;		   /* some rule takes connections in transit */
+	__u32 zero;
 	__u32 version;		   /* of the rules; its lowest bit says which half of their map is live */
 	__u32 learning_until;	   /* an unknown connection other than TCP may be an old one */
 };
@@ -303,7 +323,7 @@ struct connection {
 	__u32 last_used;
 	__be16 port;
 	__u16 state;
-	__u32 zero;
+	__u32 began_plain; /* without a tunnel */
 };
 
 /* A band is a leaky bucket. Its unit is what a rate of 1 drains in a nanosecond. */
@@ -336,13 +356,17 @@ enum origin {
 enum punt_kind {
 	PUNT_CONTROLLER,
 	PUNT_SLOW,
-	PUNT_OVERSIZE, /* for a tunnel; the cause is its MTU */
+	PUNT_WRAP,    /* a packet for a tunnel, which BPF cannot put there; the cause is the source port */
+	PUNT_TOO_BIG, /* a copy of such an ICMP error for this router, which may be about a tunnel */
+	PUNT_ERROR,   /* a copy of an ICMP error by this router, about a connection whose gateway it does not know */
+	NUM_PUNT_KINDS,
 };
 
 /* What precedes a frame in the ring buffer. */
 struct punt {
 	__u8 metadata[8];
 	__u8 tunnel_id[8];
+	struct address gateway; /* for PUNT_WRAP */
 	__u32 ifindex;
 	__u32 in_port;
 	__u32 cause;
@@ -353,10 +377,13 @@ struct punt {
 	__u16 origin;
 } __attribute__((aligned(8)));
 
-/* Marks on the frames that the daemon sends. */
+/* Marks on the frames that the daemon sends, and on those that a flow steers through the kernel. */
 enum mark {
 	MARK_TRANSMIT = 0x6d660001,
-	MARK_RECEIVE = 0x6d660002, /* turn around, and enter the kernel as if received */
+	MARK_RECEIVE = 0x6d660002,     /* turn around, and enter the kernel as if received */
+	MARK_DEPART = 0x6d660003,      /* it has met the tables on its way into the mesh, and may yet need a gateway */
+	MARK_STEER = 0x6d670000,       /* plus the port to leave by */
+	MARK_RECEIVE_FOR = 0x6d680000, /* plus a port: MARK_RECEIVE, to leave by that port */
 };
 
 enum event {

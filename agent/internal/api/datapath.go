@@ -14,6 +14,11 @@ type Interface struct {
 	Addresses []netip.Addr `json:"addresses"`
 	Hook      string       `json:"hook"`
 	Reason    string       `json:"reason"`
+	// HookProven means that packets have been seen to reach the hook's program.
+	HookProven bool `json:"hook_proven"`
+	// Transit is "fast" or "kernel" for a mesh interface.
+	Transit      string `json:"transit,omitempty"`
+	TransitCause string `json:"transit_cause,omitempty"`
 }
 
 // Datapath is the state of the fast path.
@@ -31,6 +36,7 @@ type Datapath struct {
 type Exit struct {
 	Gateway     netip.Addr `json:"gateway,omitzero"` // none for those that follow the routes
 	Connections int        `json:"connections"`
+	TunnelMTU   int        `json:"tunnel_mtu,omitempty"` // the largest packet that the way to the gateway takes
 }
 
 // Trace explains the way of a packet.

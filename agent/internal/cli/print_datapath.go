@@ -2,6 +2,7 @@ package cli
 
 import (
 	"fmt"
+	"slices"
 
 	"meshflow/agent/internal/api"
 )
@@ -12,15 +13,23 @@ func printInterfaces(t table, s api.Status) {
 	for _, i := range s.Interfaces {
 		t.row(i.Name, i.Role, i.State, joined(i.Addresses), i.Hook, i.Reason)
 	}
+	mesh := slices.DeleteFunc(slices.Clone(s.Interfaces), func(i api.Interface) bool { return i.Transit == "" })
+	if len(mesh) > 0 {
+		t.row()
+		t.heading("INTERFACE TRANSIT CAUSE")
+	}
+	for _, i := range mesh {
+		t.row(i.Name, i.Transit, i.TransitCause)
+	}
 }
 
 func printExits(t table, s api.Status) {
 	if len(s.Exits) > 0 {
 		t.row()
-		t.heading("EXIT CONNECTIONS")
+		t.heading("EXIT CONNECTIONS TUNNEL-MTU")
 	}
 	for _, e := range s.Exits {
-		t.row(either(e.Gateway.IsValid(), e.Gateway.String(), "by the routes"), e.Connections)
+		t.row(either(e.Gateway.IsValid(), e.Gateway.String(), "by the routes"), e.Connections, either(e.TunnelMTU > 0, fmt.Sprint(e.TunnelMTU), ""))
 	}
 }
 

@@ -41,6 +41,7 @@ type Config struct {
 	Listeners         []ctrlclient.Target
 	DatapathID        uint64 // 0 to derive one
 	Hook              string
+	Transit           string
 	FailMode          string
 	MaxFlows          int
 	ControllerTimeout time.Duration
@@ -93,7 +94,7 @@ func DefaultInstance() string { return cmp.Or(os.Getenv("MESHFLOW_INSTANCE"), "d
 // New returns the default settings, and the flags that change them.
 func New() (*Config, *pflag.FlagSet) {
 	c := &Config{
-		Instance: DefaultInstance(), Hook: "auto", FailMode: "olsr", MaxFlows: 8192, ControllerTimeout: 3 * time.Second,
+		Instance: DefaultInstance(), Hook: "auto", Transit: "auto", FailMode: "olsr", MaxFlows: 8192, ControllerTimeout: 3 * time.Second,
 		Probes: true, OLSR: olsr.DefaultConfig(), Families: []string{"ipv4", "ipv6"},
 		// A metric just below olsrd's lets our routes win over any that it left behind.
 		RouteTable: 254, RouteProtocol: 77, RouteMetric: 1, LogFormat: "text",
@@ -110,6 +111,8 @@ func New() (*Config, *pflag.FlagSet) {
 	f.Var(many(&c.Listeners, target(true), maxTargets), "listen", "take OpenFlow connections on `ptcp|pssl:PORT[:IP]`; loopback without an IP (repeatable)")
 	f.Var(datapathID(&c.DatapathID), "datapath-id", "OpenFlow datapath id in `HEX`; 0 takes the first interface's MAC address")
 	f.Var(one(&c.Hook, choice("auto", "xdp", "xdp-generic", "tc", "off")), "hook", "where the datapath runs: `auto|xdp|xdp-generic|tc|off`")
+	f.Var(one(&c.Transit, choice("auto", "fast", "kernel")), "transit",
+		"whether mesh transit skips the kernel, `auto|fast|kernel`: where that changes nothing, always, or never")
 	f.Var(one(&c.FailMode, choice("olsr", "secure")), "fail-mode", "whether a lost controller's flows go or stay: `olsr|secure`")
 	f.Var(one(&c.MaxFlows, between(1, maxFlows)), "max-flows", "hold at most `N` flows")
 	f.Var(one(&c.ControllerTimeout, duration), "controller-timeout", "a controller that is silent for `TIME` is lost")

@@ -159,6 +159,7 @@ func (d *daemon) spread(change kernel.Change) {
 	}
 	if change&kernel.RoutesDisturbed != 0 {
 		d.routes.doubt.post(struct{}{})
+		d.plane.routesDisturbed.Store(true)
 	}
 	if change&kernel.DefaultRouteChanged != 0 {
 		d.gateway.routeChanges.Add(1)

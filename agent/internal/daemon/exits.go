@@ -22,6 +22,8 @@ const (
 	// A gateway keeps its connections through a gap in its route this long.
 	gatewayGrace  = 2 * time.Second
 	sweepInterval = 30 * time.Second
+	// pathMTULifetime is that of RFC 1191. Then the tunnel tries larger packets again.
+	pathMTULifetime = 10 * time.Minute
 )
 
 // savedExits is what the controllers have said.
@@ -41,13 +43,22 @@ type exitKeeper struct {
 	datapath *bpf.Datapath // nil if there is none
 	outlooks mailbox[outlook]
 	orders   mailbox[*of.MeshExits]
-	offering mailbox[bool]           // whether the router is a gateway
+	offering mailbox[bool] // whether the router is a gateway
+	tooBig   chan pathMTU
 	latest   atomic.Pointer[outlook] // for any goroutine
 
 	outlook
 	savedExits
 	tunnels  map[netip.Addr]bpf.Tunnel
 	missedAt map[netip.Addr]time.Time
+	pathMTUs map[netip.Addr]pathMTU // by gateway
+}
+
+// A pathMTU is what a router on the way to a gateway has said of its link.
+type pathMTU struct {
+	gateway netip.Addr
+	mtu     int
+	heardAt time.Time
 }
 
 func newExitKeeper(c *config.Config, log *slog.Logger) *exitKeeper {
@@ -55,6 +66,7 @@ func newExitKeeper(c *config.Config, log *slog.Logger) *exitKeeper {
 		calls: make(calls), config: c, log: log, file: api.Path(c.Instance, ".exits"),
 		outlooks: newMailbox[outlook](), orders: newMailbox[*of.MeshExits](), offering: newMailbox[bool](),
 		tunnels: map[netip.Addr]bpf.Tunnel{}, missedAt: map[netip.Addr]time.Time{},
+		tooBig: make(chan pathMTU, 16), pathMTUs: map[netip.Addr]pathMTU{},
 	}
 	var err error
 	k.savedExits, err = statefile.Load[savedExits](k.file)
@@ -98,6 +110,10 @@ func (k *exitKeeper) run(ctx context.Context) {
 			if ctx.Err() == nil { // else the connections end with the daemon, which is no loss
 				k.take(m)
 			}
+		case heard := <-k.tooBig:
+			if !k.learn(heard) {
+				continue
+			}
 		case <-again:
 		}
 		if again = nil; !k.fit() {
@@ -130,31 +146,67 @@ func (k *exitKeeper) fit() bool {
 	if !k.active() {
 		return true
 	}
-	exits, living := bpf.Exits{Gateways: k.tunnels}, map[netip.Addr]bool{}
+	exits, living := bpf.Exits{Gateways: k.tunnels, OnTooBig: k.hearTooBig}, map[netip.Addr]bool{}
 	for _, f := range k.families {
 		for _, gateway := range f.gateways {
-			if route, ok := f.routeTo(gateway); ok && (slices.Contains(k.Gateways, gateway) || slices.Contains(k.Former, gateway)) {
-				out := k.interfaces[route.Interface]
-				k.tunnels[gateway], living[gateway] = bpf.Tunnel{Source: f.main, Ifindex: out.Index, MTU: min(out.MTU, k.config.Traffic.TunnelMTU)}, true
+			if tunnel, ok := k.tunnelTo(f, gateway); ok {
+				k.tunnels[gateway], living[gateway] = tunnel, true
 				delete(k.missedAt, gateway)
 			}
 		}
 		if usual, ok := f.defaultRoute(); ok && living[usual.Originator] {
 			family := familyIndex(f.main)
+			exits.Usual[family] = usual.Originator
+			// Where the routes might lead elsewhere, holding a connection to a gateway would take a tunnel, and lower its MTU.
 			if f.isSure(usual) {
-				exits.Routed[family] = usual.Originator
-			}
-			if f.isSure(usual) || slices.Contains(k.Gateways, usual.Originator) {
-				exits.Unruled[family] = usual.Originator
+				exits.Routed[family], exits.Unruled[family] = usual.Originator, usual.Originator
 			}
 		}
 	}
 	k.mourn(living)
 	exits.Rules, exits.Inside = usableRules(k.Rules, living), k.inside()
 	if err := k.datapath.SetExits(exits); err != nil {
-		k.log.Error("cannot choose gateways; connections follow the routes", "error", err)
+		k.log.Error("cannot change the rules for gateways; trying on", "error", err)
+		return false
 	}
 	return len(k.missedAt) == 0
+}
+
+// tunnelTo reports false for a gateway that takes no tunnels, or that none can reach.
+func (k *exitKeeper) tunnelTo(f familyOutlook, gateway netip.Addr) (bpf.Tunnel, bool) {
+	const leastIPv6 = 1280 + 48 // what no client can be asked to go below, and the tunnel's headers
+	route, routed := f.routeTo(gateway)
+	out := k.interfaces[route.Interface]
+	mtu := min(out.MTU, k.config.Traffic.TunnelMTU)
+	if learned := k.pathMTUs[gateway]; time.Since(learned.heardAt) < pathMTULifetime {
+		mtu = min(mtu, learned.mtu)
+	}
+	takesTunnels := slices.Contains(k.Gateways, gateway) || slices.Contains(k.Former, gateway)
+	return bpf.Tunnel{Source: f.main, Ifindex: out.Index, MTU: mtu}, routed && takesTunnels && (gateway.Is4() || mtu >= leastIPv6)
+}
+
+// hearTooBig is for any goroutine. What finds no room is said again for the next large packet.
+func (k *exitKeeper) hearTooBig(gateway netip.Addr, mtu int) {
+	select {
+	case k.tooBig <- pathMTU{gateway, mtu, time.Now()}:
+	default:
+	}
+}
+
+// learn reports whether a tunnel has become narrower.
+func (k *exitKeeper) learn(heard pathMTU) bool {
+	least := 576 + 28 // as in tunnelTo
+	if heard.gateway.Is6() {
+		least = 1280
+	}
+	heard.mtu = max(heard.mtu, least)
+	if heard.mtu >= k.tunnels[heard.gateway].MTU {
+		return false
+	}
+	maps.DeleteFunc(k.pathMTUs, func(_ netip.Addr, old pathMTU) bool { return time.Since(old.heardAt) >= pathMTULifetime })
+	k.pathMTUs[heard.gateway] = heard
+	k.log.Info("a link on the way to a gateway is narrower than its tunnel", "gateway", heard.gateway, "mtu", heard.mtu)
+	return true
 }
 
 // mourn ends the tunnels to gateways that have been away for the grace.
@@ -214,7 +266,7 @@ func (k *exitKeeper) status(ctx context.Context) (exits []api.Exit, err error) {
 		}
 		counts := k.sweep()
 		for _, gateway := range slices.SortedFunc(maps.Keys(counts), netip.Addr.Compare) {
-			exits = append(exits, api.Exit{Gateway: gateway, Connections: counts[gateway]})
+			exits = append(exits, api.Exit{Gateway: gateway, Connections: counts[gateway], TunnelMTU: k.tunnels[gateway].MTU})
 		}
 	})
 	return exits, err

@@ -18,6 +18,16 @@ type hook struct {
 	kind   bpf.Hook // "" if attaching failed
 	reason string
 	port   uint32
+
+	receivedBefore uint64 // the interface's count of packets when the program was attached
+	missed         bool   // it had received several more at the last check
+	proven         bool   // packets reach the program
+	silent         bool   // they do not, although it is on tc
+	transmitsInXDP bool
+	others         bpf.OtherFilters
+
+	checked      bool
+	transitCause string // why transit passes the kernel, or ""
 }
 
 // basis is what the choice of a hook rests on. When it changes, the choice is made again.
@@ -25,6 +35,8 @@ type basis struct {
 	index  int
 	mac    [6]byte
 	shaper string
+	// Before Linux 6.6 an ingress qdisc keeps the datapath out.
+	hasIngressQdisc bool
 }
 
 // portAt returns the port of an interface, given its place among the switch ports and then the mesh interfaces.
@@ -43,17 +55,23 @@ func (p *plane) fitHooks() {
 	}
 	for at, name := range slices.Concat(p.config.SwitchPorts, p.config.Mesh) {
 		i, exists := p.interfaces[name]
-		now := basis{i.Index, i.MAC, i.Shaper}
+		now := basis{i.Index, i.MAC, i.Shaper, i.IngressQdisc == "ingress"}
 		if p.config.Hook != "auto" {
 			now.shaper = ""
 		}
 		if h := p.hooks[name]; exists && p.off == "" && (h == nil || h.basis != now) {
 			p.hooks[name] = &hook{basis: now, port: p.portAt(at)}
-			p.attach(p.hooks[name], i)
+			kind, reason := chooseHook(p.config.Hook, i, i.Wireless())
+			p.attachAs(p.hooks[name], i, kind, reason)
 		}
 	}
 	p.restoreModes()
-	p.unwraps.Store(p.off == "" && !slices.ContainsFunc(p.config.Mesh, func(name string) bool { return p.hooks[name] != nil && p.hooks[name].kind == "" }))
+	p.checkHooks()
+}
+
+func (p *plane) checkHooks() {
+	p.proveHooks()
+	p.checkTransit()
 }
 
 // chooseHook returns the hook to try first, and why.
@@ -73,11 +91,11 @@ func chooseHook(setting string, i kernel.Interface, wireless bool) (bpf.Hook, st
 	return bpf.HookXDP, "the driver has native XDP"
 }
 
-func (p *plane) attach(h *hook, i kernel.Interface) {
+func (p *plane) attachAs(h *hook, i kernel.Interface, kind bpf.Hook, reason string) {
 	defer kernel.ReleaseMemory() // as after the first load
 	p.lease(longLease)
 	defer p.lease(leaseTerm)
-	h.kind, h.reason = chooseHook(p.config.Hook, i, i.Wireless())
+	*h = hook{basis: h.basis, port: h.port, kind: kind, reason: reason}
 	err := p.try(h, i)
 	if err != nil && h.kind != bpf.HookTC {
 		h.kind, h.reason = bpf.HookTC, fmt.Sprintf("no %s here: %v", h.kind, err)
@@ -89,6 +107,7 @@ func (p *plane) attach(h *hook, i kernel.Interface) {
 		p.log.Error("the datapath cannot serve an interface: the kernel alone routes there", "interface", i.Name, "error", err)
 		return
 	}
+	h.receivedBefore = i.PacketsReceived()
 	p.log.Info("the datapath serves an interface", "interface", i.Name, "hook", h.kind, "reason", h.reason)
 }
 
@@ -155,7 +174,23 @@ func (p *plane) describe(s *api.Status) {
 		i := &s.Interfaces[at]
 		i.Hook, i.Reason = "off", cmp.Or(p.off, "waiting for the interface")
 		if h := p.hooks[i.Name]; h != nil {
-			i.Hook, i.Reason = cmp.Or(string(h.kind), "off"), h.reason
+			i.Hook, i.Reason = h.describe()
+			i.HookProven = p.datapath.Proven(h.index)
+		}
+		if i.Role == "mesh" {
+			i.Transit, i.TransitCause = p.describeTransit(i.Name)
 		}
 	}
+}
+
+func (h *hook) describe() (kind, reason string) {
+	switch {
+	case h.kind == "":
+		return "off", h.reason
+	case h.silent:
+		return "off", "packets do not reach the program; they may end at " + cmp.Or(h.others.Ahead, "the driver or an XDP program")
+	case h.others.Ahead != "":
+		return string(h.kind), h.reason + "; flows miss the packets that " + h.others.Ahead + " takes"
+	}
+	return string(h.kind), h.reason
 }

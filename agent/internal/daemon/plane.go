@@ -3,12 +3,14 @@ package daemon
 import (
 	"context"
 	"log/slog"
+	"net/netip"
 	"sync/atomic"
 	"time"
 
 	"meshflow/agent/internal/api"
 	"meshflow/agent/internal/config"
 	"meshflow/agent/internal/kernel"
+	"meshflow/agent/internal/transit"
 	"meshflow/bpf"
 	"meshflow/ctrlclient"
 	"meshflow/olsr"
@@ -23,27 +25,33 @@ type view struct {
 // plane keeps the datapath on its interfaces, and the switch's ports equal to OLSR's links.
 type plane struct {
 	calls
-	config    *config.Config
-	log       *slog.Logger
-	datapath  *bpf.Datapath
-	channel   *ctrlclient.Switch
-	views     mailbox[view]
-	recheck   mailbox[struct{}]
-	failure   mailbox[error]
-	subjects  mailbox[subjects] // the prober's
-	beats     mailbox[struct{}]
-	lastBeat  time.Time // the mesh's alone
-	watchers  *watchers
-	announced atomic.Pointer[[]neighborPort] // those that the switch has
-	unwraps   atomic.Bool                    // every mesh interface has its hook, so tunnels can end here
+	config          *config.Config
+	log             *slog.Logger
+	datapath        *bpf.Datapath
+	channel         *ctrlclient.Switch
+	views           mailbox[view]
+	recheck         mailbox[struct{}]
+	failure         mailbox[error]
+	subjects        mailbox[subjects] // the prober's
+	beats           mailbox[struct{}]
+	lastBeat        time.Time // the mesh's alone
+	watchers        *watchers
+	announced       atomic.Pointer[[]neighborPort] // those that the switch has
+	unwraps         atomic.Bool                    // every mesh interface has its hook, so tunnels can end here
+	replicates      atomic.Bool                    // transit is fast, so multicast trees can pass
+	routesDisturbed atomic.Bool                    // the steering routes may be gone
 
 	view
-	off       string // why there is no datapath, or ""
-	hooks     map[string]*hook
-	modes     *modes
-	macs      map[kernel.Peer][6]byte // outlasts the kernel's entries, which lapse when idle
-	neighbors *neighborPorts
-	sent      map[uint32]uint64 // by each port, at the last review
+	off            string // why there is no datapath, or ""
+	hooks          map[string]*hook
+	local          []netip.Addr // the router's addresses
+	checker        transit.Checker
+	mayMark        bool // flows steer, and the kernel can follow them by marks
+	steeringRoutes kernel.MarkRoutes
+	modes          *modes
+	macs           map[kernel.Peer][6]byte // outlasts the kernel's entries, which lapse when idle
+	neighbors      *neighborPorts
+	sent           map[uint32]uint64 // by each port, at the last review
 
 	pinDir      string // "" without bpffs
 	inherited   bool   // an earlier daemon has left its datapath
@@ -56,7 +64,8 @@ func newPlane(c *config.Config, log *slog.Logger) *plane {
 		calls: make(calls), config: c, log: log, watchers: new(watchers),
 		views: newMailbox[view](), recheck: newMailbox[struct{}](), failure: newMailbox[error](), beats: newMailbox[struct{}](),
 		hooks: map[string]*hook{}, sent: map[uint32]uint64{}, neighbors: loadNeighborPorts(api.Path(c.Instance, ".state"), log),
-		modes: loadModes(api.Path(c.Instance, ".modes"), log),
+		modes:          loadModes(api.Path(c.Instance, ".modes"), log),
+		steeringRoutes: kernel.MarkRoutes{Base: bpf.SteeringMark, Protocol: c.RouteProtocol},
 	}
 }
 
@@ -72,7 +81,7 @@ func (p *plane) run(ctx context.Context) {
 	defer review.Stop()
 	patience := time.After(portPatience)
 	var callers calls // none before the hooks are in place
-	var retry <-chan time.Time
+	var retry, checks <-chan time.Time
 	fit := func(askKernel bool) {
 		if retry = nil; !p.fitPorts(askKernel) {
 			retry = time.After(time.Second)
@@ -80,6 +89,9 @@ func (p *plane) run(ctx context.Context) {
 		if !p.serving && (patience == nil || p.mayTakeOver()) {
 			p.takeOver()
 			callers = p.calls
+			if p.off == "" {
+				checks = time.Tick(checkInterval)
+			}
 		}
 	}
 	for fit(true); ; {
@@ -91,6 +103,8 @@ func (p *plane) run(ctx context.Context) {
 		case <-p.beats:
 			p.renewLease()
 			p.mendHooks()
+		case <-checks:
+			p.checkHooks()
 		case v := <-p.views:
 			p.see(v)
 			fit(false)
@@ -114,7 +128,8 @@ func (p *plane) run(ctx context.Context) {
 
 func (p *plane) see(v view) {
 	p.view = v
-	p.channel.SetLocal(localAddresses(p.interfaces))
+	p.local = localAddresses(p.interfaces)
+	p.channel.SetLocal(p.local)
 	if p.serving {
 		p.fitHooks()
 	}

@@ -30,6 +30,7 @@ func (p *plane) takeOver() {
 	if p.datapath == nil {
 		err = bpf.Remove(p.pinDir)
 	}
+	p.checkTransit() // with no hook yet, so that no packet skips the kernel unchecked
 	for at, name := range slices.Concat(p.config.SwitchPorts, p.config.Mesh) {
 		if i, exists := p.interfaces[name]; exists && p.off == "" {
 			_, _ = p.datapath.Adopt(describe(i, p.portAt(at), "")) // Attach meets the same failure, and reports it
@@ -55,6 +56,7 @@ func (p *plane) takeOver() {
 
 // leave ends the plane's work. For a successor, everything stays as after a crash.
 func (p *plane) leave(ctx context.Context) {
+	defer p.checker.Close()
 	if p.leftForGood = !handingOver(ctx); !p.leftForGood {
 		p.lease(longLease)
 		return
@@ -62,6 +64,8 @@ func (p *plane) leave(ctx context.Context) {
 	for name := range p.hooks {
 		p.unhook(name)
 	}
+	p.mayMark = false
+	p.fitSteeringRoutes()
 	if interfaces, err := kernel.Interfaces(); err == nil { // there may have been no view yet
 		p.interfaces = interfaces
 	}

@@ -15,16 +15,18 @@ import (
 
 // Interface is a network interface at one moment.
 type Interface struct {
-	Index       int
-	Name        string
-	Kind        string // "veth", "device", ...
-	MAC         [6]byte
-	Ethernet    bool
-	MTU         int
-	Up          bool // and with a carrier
-	Promiscuous bool
-	Shaper      string // the kind of a qdisc that limits its rate, or ""
-	Addresses   []Address
+	Index        int
+	Name         string
+	Kind         string // "veth", "device", ...
+	MAC          [6]byte
+	Ethernet     bool
+	MTU          int
+	Up           bool // and with a carrier
+	Promiscuous  bool
+	Enslaved     bool   // to a bridge, bond or VRF
+	Shaper       string // the kind of a qdisc that limits its rate or sorts its packets, or ""
+	IngressQdisc string // "ingress", "clsact" or ""
+	Addresses    []Address
 }
 
 // Address is an address of an interface.
@@ -36,7 +38,8 @@ type Address struct {
 	Stable bool
 }
 
-var shapers = []string{"htb", "tbf", "hfsc", "cake", "netem", "cbq", "drr", "qfq", "ets", "taprio"}
+// defaultQdiscs are those that an interface has unasked. They do nothing while the link keeps up.
+var defaultQdiscs = []string{"noqueue", "noop", "mq", "pfifo_fast", "pfifo", "fq_codel", "fq"}
 
 // Interfaces returns all interfaces by name.
 func Interfaces() (map[string]Interface, error) {
@@ -53,9 +56,14 @@ func Interfaces() (map[string]Interface, error) {
 			Index: a.Index, Name: a.Name, Kind: link.Type(), MTU: a.MTU, Ethernet: a.EncapType == "ether",
 			Up: a.RawFlags&(unix.IFF_UP|unix.IFF_LOWER_UP) == unix.IFF_UP|unix.IFF_LOWER_UP, Promiscuous: a.RawFlags&unix.IFF_PROMISC != 0,
 		}
+		i.Enslaved = a.MasterIndex != 0
 		copy(i.MAC[:], a.HardwareAddr)
 		for _, q := range qdiscs {
-			if q.Attrs().LinkIndex == a.Index && slices.Contains(shapers, q.Type()) {
+			switch {
+			case q.Attrs().LinkIndex != a.Index:
+			case q.Attrs().Parent == netlink.HANDLE_INGRESS:
+				i.IngressQdisc = q.Type()
+			case i.Shaper == "" && !slices.Contains(defaultQdiscs, q.Type()):
 				i.Shaper = q.Type()
 			}
 		}

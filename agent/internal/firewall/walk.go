@@ -1,0 +1,114 @@
+package firewall
+
+import (
+	"slices"
+
+	"golang.org/x/sys/unix"
+)
+
+// Effects lists what the firewall might do to a forwarded packet beyond accepting and counting it,
+// in the order in which the packet would meet it.
+func (r *Ruleset) Effects(p Packet) []Effect {
+	w := walk{packet: p, effects: slices.Clone(r.legacy)}
+	w.protocol, w.transport = transportOf(p.Data)
+	for _, base := range r.baseChains {
+		if !base.sees(p) {
+			continue
+		}
+		w.hook, w.stateful, w.visited = base.hook, false, nil
+		if w.mayReturn(base) && base.drops {
+			w.effects = append(w.effects, Effect{Action: Drop, Stateful: w.stateful, statement: "policy drop", chain: base})
+		}
+	}
+	return w.effects
+}
+
+// A walk follows one packet through all the rules that it may meet.
+type walk struct {
+	packet    Packet
+	protocol  []byte // of the transport header, if known
+	transport []byte // likewise, from that header on
+	marked    bool   // a rule may have given it a mark
+	effects   []Effect
+
+	// Within one base chain:
+	hook     hook
+	stateful bool           // some rule has asked connection tracking
+	visited  map[visit]bool // with what mayReturn has said, so that many jumps to a chain walk it once
+}
+
+type visit struct {
+	chain            *chain
+	stateful, marked bool
+}
+
+// mayReturn walks a chain, and reports whether the packet may leave it without a verdict.
+func (w *walk) mayReturn(c *chain) bool {
+	key := visit{c, w.stateful, w.marked}
+	if returns, again := w.visited[key]; again {
+		return returns
+	}
+	if w.visited == nil {
+		w.visited = map[visit]bool{}
+	}
+	w.visited[key] = true // the kernel refuses loops, but a ruleset that changed while it was read could have one
+	w.visited[key] = w.walkRules(c)
+	return w.visited[key]
+}
+
+func (w *walk) walkRules(c *chain) (returns bool) {
+	for _, r := range c.rules {
+		e := evaluation{walk: w, chain: c, rule: r}
+		goesOn := e.run() != yes || len(e.verdicts) == 0
+		for _, v := range e.verdicts {
+			target := c.table.chains[v.chain]
+			switch {
+			case v.code == verdictAccept:
+			case v.code == verdictDrop:
+				e.note(Effect{Action: Drop}, "drop")
+			case v.code == unix.NFT_CONTINUE:
+				goesOn = true
+			case v.code == unix.NFT_RETURN:
+				returns = true
+			case v.code == unix.NFT_JUMP && target != nil:
+				goesOn = w.mayReturn(target) || goesOn
+			case v.code == unix.NFT_GOTO && target != nil:
+				returns = w.mayReturn(target) || returns
+			default:
+				e.note(Effect{Action: Other}, "a verdict that meshflow does not know")
+			}
+		}
+		if !goesOn {
+			return returns
+		}
+	}
+	return true
+}
+
+// transportOf returns nothing for a packet whose transport header is not where it would be without IPv6 extension headers.
+// The first fragment of a packet stands for the whole, which connection tracking would put together.
+func transportOf(packet []byte) (protocol, header []byte) {
+	const ipv4Header, ipv6Header, fragmentHeader = 20, 40, 8
+	var offset int
+	switch {
+	case len(packet) >= ipv4Header && packet[0]>>4 == 4:
+		protocol, offset = packet[9:10], 4*int(packet[0]&0xf)
+		if packet[6]&0x1f != 0 || packet[7] != 0 {
+			return protocol, nil
+		}
+	case len(packet) >= ipv6Header+fragmentHeader && packet[6] == unix.IPPROTO_FRAGMENT:
+		protocol, offset = packet[ipv6Header:][:1], ipv6Header+fragmentHeader
+		if packet[ipv6Header+2] != 0 || packet[ipv6Header+3]&0xf8 != 0 {
+			return protocol, nil
+		}
+	case len(packet) >= ipv6Header:
+		protocol, offset = packet[6:7], ipv6Header
+	default:
+		return nil, nil
+	}
+	extensions := []byte{unix.IPPROTO_HOPOPTS, unix.IPPROTO_ROUTING, unix.IPPROTO_FRAGMENT, unix.IPPROTO_AH, unix.IPPROTO_DSTOPTS}
+	if slices.Contains(extensions, protocol[0]) {
+		return nil, nil
+	}
+	return protocol, packet[min(offset, len(packet)):]
+}

@@ -1,0 +1,80 @@
+package kernel
+
+import (
+	"net"
+	"net/netip"
+	"os"
+	"strings"
+
+	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
+	"golang.org/x/sys/unix"
+)
+
+// This file reads what, besides the firewall, makes the kernel do more to a packet than route it.
+
+// FiltersReversePath reports whether the kernel drops IPv4 packets from sources that it would not route to.
+func (i Interface) FiltersReversePath() bool {
+	isOn := func(scope, setting string) bool {
+		text, err := os.ReadFile(sysctlDir + "ipv4/conf/" + scope + "/" + setting)
+		return err == nil && strings.TrimSpace(string(text)) != "0"
+	}
+	return (isOn("all", "rp_filter") || isOn(i.Name, "rp_filter")) && isOn(i.Name, "forwarding")
+}
+
+// IPsec reads the security policy database. Its zero value is ready.
+type IPsec struct{ socket *Subsystem }
+
+// Policies counts those that could apply to forwarded packets.
+func (s *IPsec) Policies() (count int, err error) {
+	if s.socket == nil {
+		s.socket = NewSubsystem(unix.NETLINK_XFRM, "xfrm_user")
+	}
+	const flagsSize, attributeCounts = 4, 1 // XFRMA_SPD_INFO, which begins with the counts for in, out and fwd
+	request := nl.NewNetlinkRequest(nl.XFRM_MSG_GETSPDINFO, 0)
+	request.AddRawData(make([]byte, flagsSize))
+	err = s.socket.Probe(request, func(message []byte) {
+		if counts := attribute(message, flagsSize, attributeCounts); len(counts) >= 12 {
+			count = number(counts[4:8]) + number(counts[8:12])
+		}
+	})
+	return count, err
+}
+
+// Close frees the socket.
+func (s *IPsec) Close() { s.socket.Close() }
+
+// TranslatedBetween counts the open connections that NAT translates, and whose two ends lie behind the given interfaces.
+// A kernel that does not list its connections over netlink seems to have none.
+func TranslatedBetween(interfaces map[int]bool) (count int) {
+	behind := map[netip.Addr]bool{}
+	isBehind := func(ip net.IP) bool {
+		known, asked := behind[toAddr(ip)]
+		if !asked {
+			routes, _ := netlink.RouteGet(ip) // without a route it is behind none
+			known = len(routes) > 0 && interfaces[routes[0].LinkIndex]
+			behind[toAddr(ip)] = known
+		}
+		return known
+	}
+	connections, _ := netlink.ConntrackTableList(netlink.ConntrackTable, unix.AF_UNSPEC)
+	for _, c := range connections {
+		if isTranslated(c) && isOpen(c) && isBehind(c.Forward.SrcIP) && isBehind(c.Reverse.SrcIP) {
+			count++
+		}
+	}
+	return count
+}
+
+func isTranslated(c *netlink.ConntrackFlow) bool {
+	there, back := c.Forward, c.Reverse
+	return !there.SrcIP.Equal(back.DstIP) || !there.DstIP.Equal(back.SrcIP) || there.SrcPort != back.DstPort || there.DstPort != back.SrcPort
+}
+
+// isOpen leaves out pings, which do not mind a change of address.
+func isOpen(c *netlink.ConntrackFlow) bool {
+	if tcp, ok := c.ProtoInfo.(*netlink.ProtoInfoTCP); ok {
+		return tcp.State != nl.TCP_CONNTRACK_TIME_WAIT && tcp.State != nl.TCP_CONNTRACK_CLOSE
+	}
+	return c.Forward.Protocol != unix.IPPROTO_ICMP && c.Forward.Protocol != unix.IPPROTO_ICMPV6
+}

@@ -1,0 +1,86 @@
+package kernel
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"net"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// markPriority follows the rule for local addresses.
+const markPriority = 1
+
+// A MarkRoute sends all packets of one family that have a mark to a neighbour.
+// It is a policy rule, and a default route in the table whose number is the mark.
+type MarkRoute struct {
+	Mark uint32
+	IPv6 bool
+}
+
+// MarkRoutes keeps those for the marks that share their upper half with Base. Rules and routes bear Protocol.
+type MarkRoutes struct {
+	Base     uint32
+	Protocol int
+
+	installed map[MarkRoute]Peer // nil while in doubt
+}
+
+// Doubt has the next Sync read the rules anew, and write all routes.
+func (m *MarkRoutes) Doubt() { m.installed = nil }
+
+// Sync tries nothing again that has failed, until want changes or Doubt is called.
+func (m *MarkRoutes) Sync(want map[MarkRoute]Peer) (err error) {
+	if m.installed != nil && maps.Equal(m.installed, want) {
+		return nil
+	}
+	rules, err := m.listRules()
+	for r := range rules {
+		if _, wanted := want[r]; !wanted {
+			err = errors.Join(err, unlessGone(netlink.RuleDel(m.rule(r))), remove(new(netlink.Handle), m.route(r)))
+		}
+	}
+	for r, via := range want {
+		if m.installed[r] != via {
+			route := m.route(r)
+			route.LinkIndex, route.Gw, route.Flags = via.Ifindex, via.Addr.AsSlice(), unix.RTNH_F_ONLINK
+			err = errors.Join(err, netlink.RouteReplace(&route))
+		}
+		if !rules[r] {
+			err = errors.Join(err, netlink.RuleAdd(m.rule(r)))
+		}
+	}
+	m.installed = map[MarkRoute]Peer{}
+	maps.Copy(m.installed, want)
+	return err
+}
+
+func (m *MarkRoutes) listRules() (map[MarkRoute]bool, error) {
+	all, err := consistent(func() ([]netlink.Rule, error) { return netlink.RuleList(netlink.FAMILY_ALL) })
+	if err != nil && !errors.Is(err, unix.EOPNOTSUPP) { // a kernel without policy routing has none
+		return nil, fmt.Errorf("list rules: %w", err)
+	}
+	ours := map[MarkRoute]bool{}
+	for _, rule := range all {
+		if rule.Mark>>16 == m.Base>>16 && rule.Table == int(rule.Mark) && int(rule.Protocol) == m.Protocol {
+			ours[MarkRoute{rule.Mark, rule.Family == unix.AF_INET6}] = true
+		}
+	}
+	return ours, nil
+}
+
+func (m *MarkRoutes) rule(r MarkRoute) *netlink.Rule {
+	rule := Rule{Place: Place{int(r.Mark), m.Protocol}, IPv6: r.IPv6, Priority: markPriority}.netlink()
+	rule.Mark = r.Mark
+	return rule
+}
+
+func (m *MarkRoutes) route(r MarkRoute) netlink.Route {
+	everything := &net.IPNet{IP: net.IPv4zero, Mask: net.CIDRMask(0, 32)}
+	if r.IPv6 {
+		everything = &net.IPNet{IP: net.IPv6zero, Mask: net.CIDRMask(0, 128)}
+	}
+	return netlink.Route{Dst: everything, Table: int(r.Mark), Protocol: netlink.RouteProtocol(m.Protocol)}
+}

@@ -1,0 +1,139 @@
+package transit
+
+import (
+	"fmt"
+	"maps"
+	"net/netip"
+	"reflect"
+	"time"
+
+	"meshflow/agent/internal/firewall"
+	"meshflow/agent/internal/kernel"
+)
+
+// natInterval is how often the connection table is read while translated connections keep transit on the kernel.
+const natInterval = 5 * time.Second
+
+// An Interface is a mesh interface.
+type Interface struct {
+	kernel.Interface
+	// Obstacle is a cause that the caller has found, such as an ingress filter.
+	Obstacle string
+}
+
+// A Checker follows what the kernel would do to transit. Its zero value is ready, for one goroutine.
+type Checker struct {
+	reader firewall.Reader
+	ipsec  kernel.IPsec
+
+	// The last judgement of the firewall, and what it rests on.
+	ruleset    *firewall.Ruleset
+	basis      basis
+	byFirewall Causes
+
+	fast         map[int]bool // after the last check
+	translated   string       // the cause that the connection table gave, or ""
+	translatedAt time.Time
+}
+
+type basis struct {
+	mesh  []firewall.Interface
+	known Causes
+	local []netip.Addr
+}
+
+// Close frees the checker's sockets.
+func (c *Checker) Close() {
+	c.reader.Close()
+	c.ipsec.Close()
+}
+
+// MayMark reports whether no rule of the firewall reads packets' marks.
+func (c *Checker) MayMark() bool {
+	ruleset, err := c.reader.Current()
+	return err == nil && !ruleset.ReadsMark()
+}
+
+// Tracks reports whether the firewall tracked connections at the last Check.
+func (c *Checker) Tracks() bool { return c.ruleset != nil && c.ruleset.TracksConnections() }
+
+// Check costs a few system calls for each interface while nothing changes. local lists the router's addresses.
+func (c *Checker) Check(interfaces []Interface, local []netip.Addr, now time.Time) Causes {
+	b := basis{known: Causes{}, local: local}
+	for _, i := range interfaces {
+		named := firewall.Interface{Index: i.Index, Name: i.Name}
+		b.mesh = append(b.mesh, named)
+		if cause := ownCause(i); cause != "" {
+			b.known.add(cause, named)
+		}
+	}
+	causes := c.judge(b, now)
+	c.fast = map[int]bool{}
+	for _, i := range interfaces {
+		c.fast[i.Index] = causes[i.Index] == ""
+	}
+	return causes
+}
+
+func ownCause(i Interface) string {
+	switch {
+	case i.Obstacle != "":
+		return i.Obstacle
+	case i.Enslaved: // the firewall and the routes see the master
+		return "the interface is part of a bridge, bond or VRF"
+	case i.FiltersReversePath():
+		return "rp_filter is on"
+	}
+	return ""
+}
+
+func (c *Checker) judge(b basis, now time.Time) Causes {
+	causes := maps.Clone(b.known)
+	ruleset, err := c.reader.Current()
+	if err != nil {
+		causes.add(err.Error(), b.mesh...)
+		return causes
+	}
+	if ruleset != c.ruleset || !reflect.DeepEqual(b, c.basis) {
+		c.ruleset, c.basis, c.byFirewall = ruleset, b, maps.Clone(b.known)
+		c.byFirewall.judgeFirewall(ruleset, b.mesh, b.local)
+	}
+	maps.Copy(causes, c.byFirewall)
+
+	policies, err := c.ipsec.Policies()
+	if err != nil {
+		causes.add("cannot read the IPsec policies: "+err.Error(), b.mesh...)
+	} else if policies > 0 {
+		causes.add("there are IPsec policies: see `ip xfrm policy`", b.mesh...)
+	}
+	if ruleset.HasNAT() {
+		c.awaitTranslated(causes, b.mesh, now)
+	}
+	return causes
+}
+
+// awaitTranslated keeps an interface from becoming fast while connections of a NAT rule that is gone live on.
+func (c *Checker) awaitTranslated(causes Causes, mesh []firewall.Interface, now time.Time) {
+	var rising []firewall.Interface
+	isMesh := map[int]bool{}
+	for _, i := range mesh {
+		if causes[i.Index] == "" {
+			isMesh[i.Index] = true
+			if !c.fast[i.Index] {
+				rising = append(rising, i)
+			}
+		}
+	}
+	if len(rising) == 0 {
+		return
+	}
+	if c.translated == "" || now.Sub(c.translatedAt) >= natInterval {
+		c.translated, c.translatedAt = "", now
+		if count := kernel.TranslatedBetween(isMesh); count > 0 {
+			c.translated = fmt.Sprintf("NAT still translates connections in transit (%d)", count)
+		}
+	}
+	if c.translated != "" {
+		causes.add(c.translated, rising...)
+	}
+}
