@@ -30,9 +30,7 @@ type attachment struct {
 	Interface
 	holds *holds // nil while no program is attached
 	// adopted means that the programs are still a predecessor's.
-	adopted  bool
-	recorded bool // in the map of interfaces
-	proven   bool // packets have reached the program of its hook
+	adopted bool
 }
 
 func (i Interface) flags() cPortFlag {
@@ -101,36 +99,17 @@ func (d *Datapath) serve(a *attachment) error {
 }
 
 func (d *Datapath) stageInterface(a *attachment) {
-	if a.recorded {
-		d.readProof(a) // before the record is replaced
-	}
-	d.put(cMapInterfaces, uint32(a.Index), &cInterface{Port: a.Port, Mac: a.MAC, Flags: uint8(d.flagsOf(a))})
-	a.recorded = true
+	d.put(cMapInterfaces, uint32(a.Index), &cInterface{Port: a.Port, Mac: a.MAC, Flags: uint16(d.flagsOf(a))})
 }
 
-// Proven reports whether a packet has reached the program at an interface's hook since Attach.
-// Some drivers take an XDP program and never run it, or do not tell it the interface.
-func (d *Datapath) Proven(index int) bool {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	a := d.interfaces[index]
-	if a == nil {
-		return false
+// Arrivals counts an interface's packets as they reach the programs, and wraps around. Where XDP does its job,
+// tc sees none that XDP has not. Some drivers take an XDP program and never run it, or do not tell it the interface.
+func (d *Datapath) Arrivals(index int) (inXDP, inTC uint32) {
+	for _, counts := range perCPU[cArrivals](d.maps[cMapArrivals], uint32(index)%uint32(cLimitARRIVAL_SLOTS)) {
+		inXDP += counts.InXdp
+		inTC += counts.InTc
 	}
-	d.readProof(a)
-	return a.proven
-}
-
-func (d *Datapath) readProof(a *attachment) {
-	var record cInterface
-	if a.proven || d.maps[cMapInterfaces].Lookup(uint32(a.Index), &record) != nil {
-		return
-	}
-	wanted := cHookBitHOOK_XDP
-	if a.Hook == HookTC {
-		wanted = cHookBitHOOK_TC
-	}
-	a.proven = cHookBit(record.HooksRun)&wanted != 0
+	return inXDP, inTC
 }
 
 // Detach stops serving an interface, which may have vanished already.

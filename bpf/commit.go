@@ -69,6 +69,7 @@ func (d *Datapath) initMirror() error {
 func (d *Datapath) Commit(c *flowtable.Changes) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	steered := d.steering > 0
 	for slot, m := range c.Meters {
 		d.stageMeter(slot, m)
 	}
@@ -90,6 +91,9 @@ func (d *Datapath) Commit(c *flowtable.Changes) error {
 	}
 	for _, r := range c.Rules {
 		d.stageRule(r)
+	}
+	if !steered && d.steering > 0 && d.transit != nil && d.transit.OnSteering != nil {
+		d.transit.OnSteering()
 	}
 	return d.publish()
 }

@@ -4,7 +4,7 @@
 // A [Datapath] is safe for concurrent use.
 package bpf
 
-//go:generate go tool bpf2go -target bpfel,bpfeb -cflags "-Wall -Werror -mcpu=v3 -fno-strict-aliasing -fdebug-compilation-dir=. -I/usr/include/$MULTIARCH" -output-stem datapath -type limit -type op_code -type op_flag -type port_flag -type transit -type hook_bit -type origin -type punt_kind -type mark -type event -type stage -type connection_state -type op -type rule -type punt -type traffic c c/datapath.c
+//go:generate go tool bpf2go -target bpfel,bpfeb -cflags "-Wall -Werror -mcpu=v3 -fno-strict-aliasing -fdebug-compilation-dir=. -I/usr/include/$MULTIARCH" -output-stem datapath -type limit -type op_code -type op_flag -type port_flag -type transit -type origin -type punt_kind -type mark -type event -type stage -type connection_state -type op -type rule -type punt -type traffic c c/datapath.c
 
 // Labels and line numbers are over half of an object, and the kernel would keep the latter.
 // To see source lines in the verifier's log, leave .BTF.ext in.

@@ -18,6 +18,12 @@ type cAddress struct {
 	Bytes [16]uint8
 }
 
+type cArrivals struct {
+	_     structs.HostLayout
+	InXdp uint32
+	InTc  uint32
+}
+
 type cBounceBuffer struct {
 	_     structs.HostLayout
 	Punt  cPunt
@@ -162,13 +168,6 @@ type cGuardId struct {
 	Zero    uint32
 }
 
-type cHookBit uint32
-
-const (
-	cHookBitHOOK_TC  cHookBit = 1
-	cHookBitHOOK_XDP cHookBit = 2
-)
-
 type cInsideId struct {
 	_       structs.HostLayout
 	Bits    uint32
@@ -178,11 +177,10 @@ type cInsideId struct {
 }
 
 type cInterface struct {
-	_        structs.HostLayout
-	Port     uint32
-	Mac      [6]uint8
-	Flags    uint8
-	HooksRun uint8
+	_     structs.HostLayout
+	Port  uint32
+	Mac   [6]uint8
+	Flags uint16
 }
 
 type cLimit uint32
@@ -201,6 +199,7 @@ const (
 	cLimitFIRST_HASHED_PORT cLimit = 49152
 	cLimitMAX_EXIT_RULES    cLimit = 128
 	cLimitEXIT_TURNS        cLimit = 16
+	cLimitARRIVAL_SLOTS     cLimit = 1024
 )
 
 type cMark uint32
@@ -553,6 +552,7 @@ type cVersions struct {
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
+	cMapArrivals      = "arrivals"
 	cMapBounce        = "bounce"
 	cMapCache         = "cache"
 	cMapConnections   = "connections"
@@ -655,6 +655,7 @@ type cProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type cMapSpecs struct {
+	Arrivals     *ebpf.MapSpec `ebpf:"arrivals"`
 	Bounce       *ebpf.MapSpec `ebpf:"bounce"`
 	Cache        *ebpf.MapSpec `ebpf:"cache"`
 	Connections  *ebpf.MapSpec `ebpf:"connections"`
@@ -711,6 +712,7 @@ func (o *cObjects) Close() error {
 //
 // It can be passed to loadCObjects or ebpf.CollectionSpec.LoadAndAssign.
 type cMaps struct {
+	Arrivals     *ebpf.Map `ebpf:"arrivals"`
 	Bounce       *ebpf.Map `ebpf:"bounce"`
 	Cache        *ebpf.Map `ebpf:"cache"`
 	Connections  *ebpf.Map `ebpf:"connections"`
@@ -742,6 +744,7 @@ type cMaps struct {
 
 func (m *cMaps) Close() error {
 	return _CClose(
+		m.Arrivals,
 		m.Bounce,
 		m.Cache,
 		m.Connections,

@@ -28,6 +28,8 @@ type Transit struct {
 	Direct []int
 	// MayMark allows SteeringMark, because no rule of the firewall could mistake it for a mark of its own.
 	MayMark bool
+	// OnSteering is called when Steers becomes true. It must not wait.
+	OnSteering func()
 }
 
 // SetTransit costs one map update if only the term is renewed. Before the first call, all transit skips the kernel.

@@ -1,13 +1,17 @@
 package lab_test
 
 import (
+	"context"
 	"errors"
 	"flag"
 	"fmt"
 	"maps"
 	"net"
+	"os"
+	"os/signal"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -54,30 +58,41 @@ func newComparison(t *testing.T) *comparison {
 	for i, n := range c.Nodes {
 		c.awaitShown(n, "status", "fd01:5::1 "+hooks[i]+" ")
 	}
-	c.attachUnchecked()
+	_, err := c.Nodes[1].Spawn("env", asUnchecked+"=1", os.Args[0])
+	c.check(err)
+	c.await(func() error { return contains(c.Nodes[1].Log(), "running unchecked") })
 	return c
 }
 
-func (c *comparison) attachUnchecked() {
-	c.check(c.unchecked.Do(func() error {
-		datapath, err := bpf.Load(bpf.Options{MaxFlows: 1})
+// asUnchecked makes the test program run the unchecked datapath. It needs a process of its own:
+// loading ends a thread, and with a thread end the daemons that it has started.
+const asUnchecked = "MESHFLOW_TEST_UNCHECKED"
+
+func runUnchecked() error {
+	ended, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM)
+	defer stop()
+	datapath, err := bpf.Load(bpf.Options{MaxFlows: 1})
+	if err != nil {
+		return err
+	}
+	everywhere := bpf.Transit{Tracked: true, Term: 24 * time.Hour}
+	for _, name := range dropin.MeshInterfaces {
+		i, err := net.InterfaceByName(name)
 		if err != nil {
 			return err
 		}
-		c.Cleanup(func() { c.check(c.unchecked.Do(datapath.Close)) })
-		everywhere := bpf.Transit{Tracked: true, Term: 24 * time.Hour}
-		for _, name := range dropin.MeshInterfaces {
-			i, err := net.InterfaceByName(name)
-			if err == nil {
-				everywhere.Fast = append(everywhere.Fast, i.Index)
-				err = datapath.Attach(bpf.Interface{Index: i.Index, MAC: [6]byte(i.HardwareAddr), Port: flowtable.PortStranger, Hook: bpf.HookTC})
-			}
-			if err != nil {
-				return err
-			}
+		everywhere.Fast = append(everywhere.Fast, i.Index)
+		err = datapath.Attach(bpf.Interface{Index: i.Index, MAC: [6]byte(i.HardwareAddr), Port: flowtable.PortStranger, Hook: bpf.HookTC})
+		if err != nil {
+			return err
 		}
-		return datapath.SetTransit(everywhere)
-	}))
+	}
+	if err := datapath.SetTransit(everywhere); err != nil {
+		return err
+	}
+	fmt.Println("running unchecked")
+	<-ended.Done()
+	return datapath.Close()
 }
 
 // configure returns once each daemon has begun and ended a check. It sees that by an interface that nothing else uses.
@@ -122,6 +137,15 @@ func (c *comparison) converse(seed int) {
 	}
 }
 
+func (c *comparison) wantSame(router *dropin.Router, which string) {
+	testenv.Eventually(c, func() error {
+		if lines := router.Differences(c.reference); len(lines) > 0 {
+			return fmt.Errorf("%s: %d frames differ:\n%s\n%s", which, len(lines), strings.Join(lines[:min(len(lines), 10)], "\n"), c.setup.Script)
+		}
+		return nil
+	})
+}
+
 func (c *comparison) wantPlainTransitInBPF(n *mesh.Node, router *dropin.Router) {
 	frames := dropin.PlainTransit()
 	sent := func() (total int) {
@@ -150,13 +174,7 @@ func TestRandomRoutersLetTheSamePacketsThroughUnderEveryHook(t *testing.T) {
 		c.configure(dropin.RandomSetup(seed))
 		c.converse(seed)
 		for n, router := range c.hooked {
-			testenv.Eventually(t, func() error {
-				if lines := router.Differences(c.reference); len(lines) > 0 {
-					return fmt.Errorf("seed %d, %s: %d frames differ: %q\n%s\n%s",
-						seed, n.Name, len(lines), c.transit(n), strings.Join(lines[:min(len(lines), 10)], "\n"), c.setup.Script)
-				}
-				return nil
-			})
+			c.wantSame(router, fmt.Sprintf("seed %d, %s: %q", seed, n.Name, c.transit(n)))
 		}
 		frames += len(c.reference.Out)
 		if !c.setup.Plain {
@@ -166,6 +184,7 @@ func TestRandomRoutersLetTheSamePacketsThroughUnderEveryHook(t *testing.T) {
 			}
 			continue
 		}
+		c.wantSame(c.unchecked, fmt.Sprintf("seed %d, where the check has nothing to find", seed))
 		for n, router := range c.hooked {
 			c.wantPlainTransitInBPF(n, router)
 		}
@@ -174,20 +193,4 @@ func TestRandomRoutersLetTheSamePacketsThroughUnderEveryHook(t *testing.T) {
 	if noticed < interfering*3/4 {
 		t.Error("the comparison does not notice a datapath that skips the kernel")
 	}
-}
-
-// transit returns the verdict on each mesh interface, followed by its cause.
-func (r rig) transit(n *mesh.Node) map[string]string {
-	var status struct {
-		Interfaces []struct {
-			Name, Transit string
-			Cause         string `json:"transit_cause"`
-		}
-	}
-	r.await(func() error { return n.Query(&status, "status") })
-	verdicts := map[string]string{}
-	for _, i := range status.Interfaces {
-		verdicts[i.Name] = i.Transit + ": " + i.Cause
-	}
-	return verdicts
 }

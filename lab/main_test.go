@@ -20,6 +20,10 @@ import (
 
 // TestMain puts freshly built programs first on PATH: these tests use them as a user would.
 func TestMain(m *testing.M) {
+	if os.Getenv(asUnchecked) != "" {
+		fmt.Println("ended:", runUnchecked())
+		return
+	}
 	dir, err := os.MkdirTemp("", "meshflow-bin-")
 	if err == nil {
 		build := exec.Command("go", "build", "-buildvcs=false", "-o", dir, "meshflow/tools/...")

@@ -143,8 +143,7 @@ func TestFullPacketsCrossATunnel(t *testing.T) {
 		if after, err := s.uplinks[s.far].Bytes(); after-before < 2<<20 {
 			t.Errorf("the pinned gateway carried %d bytes: %v", after-before, err)
 		}
-		route, err := s.client.Run("ip", "route", "get", s.internet.IPv4.String())
-		s.check(err, contains(route, "mtu 1392"))
+		s.awaitPathMTU(s.client, s.internet.IPv4, 1392)
 	})
 }
 

@@ -112,7 +112,7 @@ INLINE __u16 transit_flags(struct packet *p, const struct interface *in)
 }
 
 /* Also finds the packet's in_port, and says in the plan where it came from. */
-INLINE enum admission admit(struct hook h, struct packet *p)
+INLINE enum admission admit(struct packet *p)
 {
 	const struct arrival *a = &p->arrival;
 	struct interface *in = element(&interfaces, a->ifindex);
@@ -121,8 +121,6 @@ INLINE enum admission admit(struct hook h, struct packet *p)
 
 	if (!in)
 		return TO_KERNEL;
-	if (a->origin == FROM_WIRE)
-		in->hooks_run |= h.is_xdp ? HOOK_XDP : HOOK_TC;
 	if (in->flags & PORT_GENERIC) {
 		if (a->origin == FROM_WIRE && same_mac(a->key.eth_src, REINJECTED_MAC))
 			return TO_KERNEL;

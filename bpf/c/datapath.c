@@ -16,6 +16,7 @@ char LICENSE[] SEC("license") = "Dual MIT/GPL";
 /* Metadata and tunnel id are zero on arrival, so the cache skips their words. */
 #define FIRST_CACHED_WORD 2
 #define MAX_HEADERS 160
+#define PACKET_LOOPBACK 5
 
 /* A plan lies in one of two neighbouring slots, so that two busy connections seldom evict each other. */
 INLINE struct cache_entry *cache_candidate(struct packet *p)
@@ -186,8 +187,20 @@ INLINE int egress(struct __sk_buff *skb, bool has_ethernet)
 	return enter(TC(skb), skb->ifindex, origin, has_ethernet, true);
 }
 
+/* Lets the daemon see whether a hook really gets the interface's packets. The router's own broadcasts come back in tc only. */
+INLINE void count_arrival(struct hook h, __u32 ifindex)
+{
+	struct arrivals *counts = element(&arrivals, ifindex % ARRIVAL_SLOTS);
+
+	if (counts && h.is_xdp)
+		counts->in_xdp++;
+	else if (counts && h.skb->pkt_type != PACKET_LOOPBACK)
+		counts->in_tc++;
+}
+
 SEC("xdp") int xdp_ingress(struct xdp_md *ctx)
 {
+	count_arrival(XDP(ctx), ctx->ingress_ifindex);
 	return enter(XDP(ctx), ctx->ingress_ifindex, FROM_WIRE, true, true);
 }
 
@@ -195,6 +208,7 @@ SEC("tc") int tc_ingress(struct __sk_buff *skb)
 {
 	if (seen(skb))
 		return TC_ACT_UNSPEC;
+	count_arrival(TC(skb), skb->ifindex);
 	unwrap(skb, true);
 	return enter(TC(skb), skb->ifindex, FROM_WIRE, true, true);
 }
@@ -204,7 +218,10 @@ SEC("tc") int tc_handover(struct __sk_buff *skb)
 {
 	__u32 tag = bpf_ntohs(skb->vlan_proto) << 16 | skb->vlan_tci;
 
-	if (seen(skb) || !skb->vlan_present || (tag | HANDOVER_ROUTE) != HANDOVER_TAG || bpf_skb_vlan_pop(skb))
+	if (seen(skb))
+		return TC_ACT_UNSPEC;
+	count_arrival(TC(skb), skb->ifindex);
+	if (!skb->vlan_present || (tag | HANDOVER_ROUTE) != HANDOVER_TAG || bpf_skb_vlan_pop(skb))
 		return TC_ACT_UNSPEC;
 	return enter(TC(skb), skb->ifindex, tag == HANDOVER_TAG ? FROM_WIRE : FROM_XDP_ROUTE, true, unwrap(skb, true));
 }
@@ -216,6 +233,7 @@ SEC("tc") int tc_egress(struct __sk_buff *skb)
 
 SEC("tc") int bare_ingress(struct __sk_buff *skb)
 {
+	count_arrival(TC(skb), skb->ifindex);
 	unwrap(skb, false);
 	return enter(TC(skb), skb->ifindex, FROM_WIRE, false, true);
 }
@@ -268,7 +286,6 @@ struct shared_enums {
 	enum op_flag op_flag;
 	enum port_flag port_flag;
 	enum transit transit;
-	enum hook_bit hook_bit;
 	enum origin origin;
 	enum punt_kind punt_kind;
 	enum mark mark;

@@ -53,7 +53,7 @@ INLINE int start(struct hook h, struct packet *p)
 		slow |= is_ip && p->plan.ttl_spent && p->run.ttl <= p->plan.ttl_spent;
 	}
 	FORGET_MEMORY();
-	slow |= p->plan.flags & PLAN_PATCHES && !p->run.doubtful && is_segment_list(h, p);
+	slow |= p->plan.flags & PLAN_PATCHES && !p->run.doubtful && may_be_segment_list(h, p);
 	needs_skb = p->plan.flags & PLAN_NEEDS_SKB || (p->run.via_kernel && p->plan.flags & PLAN_STEERS);
 	if (h.is_xdp && !slow && !p->run.doubtful && needs_skb) {
 		if (!push_tag(h, HANDOVER_TAG))

@@ -71,9 +71,22 @@ INLINE void measure(struct hook h, struct packet *p)
 
 /*
  * Under rx-gro-list each segment keeps its own IP and transport headers, which a change to the first does not reach.
- * Only such a super-packet has checksums that are complete: any other leaves them to GSO.
+ * BPF cannot ask for that. But any other super-packet of TCP or UDP leaves its checksums to GSO,
+ * and has the sum of its whole length's pseudo-header in their place.
  */
-INLINE bool is_segment_list(struct hook h, struct packet *p)
+INLINE bool may_be_segment_list(struct hook h, struct packet *p)
 {
-	return !h.is_xdp && p->run.segments > 1 && bpf_csum_level(h.skb, BPF_CSUM_LEVEL_QUERY) >= 0;
+	const __u16 *addresses = (const __u16 *)p->arrival.key.ip_src, *checksum;
+	__u32 sum;
+
+	if (h.is_xdp || p->run.segments == 1)
+		return false;
+	if (bpf_csum_level(h.skb, BPF_CSUM_LEVEL_QUERY) >= 0) /* its checksums are there, and verified */
+		return true;
+	sum = bpf_htons(p->arrival.key.ip_proto) + bpf_htons(h.skb->len - p->run.l4);
+	UNROLLED for (int i = 0; i < 16; i++) /* source and destination */
+		sum += addresses[i];
+	sum = (sum & 0xffff) + (sum >> 16);
+	checksum = bytes_at(h, p->run.l4 + p->run.l4_checksum, 2);
+	return !checksum || *checksum != (__u16)(sum + (sum >> 16));
 }

@@ -348,7 +348,7 @@ INLINE void enter_table(struct packet *p)
 	call(p, t->best.program, false);
 }
 
-INLINE void begin_translation(struct hook h, struct packet *p)
+INLINE void begin_translation(struct packet *p)
 {
 	struct translation *t = &p->t;
 	enum admission verdict;
@@ -356,7 +356,7 @@ INLINE void begin_translation(struct hook h, struct packet *p)
 	count_event(EVENT_CACHE_MISS);
 	p->plan = (struct plan_head){};
 	__builtin_memset(&t->at, 0, sizeof(t->at));
-	verdict = admit(h, p);
+	verdict = admit(p);
 	FORGET_MEMORY();
 	if (verdict == TO_KERNEL && p->plan.in_port >= PORT_STRANGER && is_too_big(&p->arrival))
 		p->plan.flags |= PLAN_TOO_BIG;
@@ -394,7 +394,7 @@ INLINE int translate(struct hook h)
 	if (!p)
 		return pass(h);
 	if (!p->t.at.calls)
-		begin_translation(h, p);
+		begin_translation(p);
 #pragma nounroll
 	for (int i = 0; i < TRANSLATE_STEPS && !p->t.at.done && p->t.at.depth; i++)
 		step(p);

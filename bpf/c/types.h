@@ -36,6 +36,7 @@ enum limit {
 	FIRST_HASHED_PORT = 0xc000, /* of a tunnel's source ports; lower ones are a controller's to give */
 	MAX_EXIT_RULES = 128,
 	EXIT_TURNS = 16,
+	ARRIVAL_SLOTS = 1024, /* an interface has that of its index, modulo this */
 };
 
 /* The same as flowtable.Layer. */
@@ -228,13 +229,13 @@ struct port {
 struct interface {
 	__u32 port; /* PORT_STRANGER for a mesh interface */
 	__u8 mac[6];
-	__u8 flags;
-	__u8 hooks_run; /* the programs set it, to prove that packets reach them */
+	__u16 flags;
 };
 
-enum hook_bit {
-	HOOK_TC = 1 << 0,
-	HOOK_XDP = 1 << 1,
+/* The packets from the wire that have reached an interface's programs. */
+struct arrivals {
+	__u32 in_xdp;
+	__u32 in_tc;
 };
 
 struct neighbor_id {

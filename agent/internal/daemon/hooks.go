@@ -19,10 +19,8 @@ type hook struct {
 	reason string
 	port   uint32
 
-	receivedBefore uint64 // the interface's count of packets when the program was attached
-	missed         bool   // it had received several more at the last check
-	proven         bool   // packets reach the program
-	silent         bool   // they do not, although it is on tc
+	proof          proof
+	silent         bool // it is on tc, and packets do not reach it
 	transmitsInXDP bool
 	others         bpf.OtherFilters
 
@@ -107,7 +105,8 @@ func (p *plane) attachAs(h *hook, i kernel.Interface, kind bpf.Hook, reason stri
 		p.log.Error("the datapath cannot serve an interface: the kernel alone routes there", "interface", i.Name, "error", err)
 		return
 	}
-	h.receivedBefore = i.PacketsReceived()
+	h.proof.received = i.PacketsReceived()
+	h.proof.inXDP, h.proof.inTC = p.datapath.Arrivals(i.Index)
 	p.log.Info("the datapath serves an interface", "interface", i.Name, "hook", h.kind, "reason", h.reason)
 }
 
@@ -175,7 +174,7 @@ func (p *plane) describe(s *api.Status) {
 		i.Hook, i.Reason = "off", cmp.Or(p.off, "waiting for the interface")
 		if h := p.hooks[i.Name]; h != nil {
 			i.Hook, i.Reason = h.describe()
-			i.HookProven = p.datapath.Proven(h.index)
+			i.HookProven = h.proof.proven
 		}
 		if i.Role == "mesh" {
 			i.Transit, i.TransitCause = p.describeTransit(i.Name)

@@ -31,6 +31,7 @@ type plane struct {
 	channel         *ctrlclient.Switch
 	views           mailbox[view]
 	recheck         mailbox[struct{}]
+	steering        mailbox[struct{}] // flows have begun to name neighbour ports
 	failure         mailbox[error]
 	subjects        mailbox[subjects] // the prober's
 	beats           mailbox[struct{}]
@@ -64,8 +65,8 @@ func newPlane(c *config.Config, log *slog.Logger) *plane {
 		calls: make(calls), config: c, log: log, watchers: new(watchers),
 		views: newMailbox[view](), recheck: newMailbox[struct{}](), failure: newMailbox[error](), beats: newMailbox[struct{}](),
 		hooks: map[string]*hook{}, sent: map[uint32]uint64{}, neighbors: loadNeighborPorts(api.Path(c.Instance, ".state"), log),
-		modes:          loadModes(api.Path(c.Instance, ".modes"), log),
-		steeringRoutes: kernel.MarkRoutes{Base: bpf.SteeringMark, Protocol: c.RouteProtocol},
+		modes:    loadModes(api.Path(c.Instance, ".modes"), log),
+		steering: newMailbox[struct{}](), steeringRoutes: kernel.MarkRoutes{Base: bpf.SteeringMark, Protocol: c.RouteProtocol},
 	}
 }
 
@@ -103,6 +104,8 @@ func (p *plane) run(ctx context.Context) {
 		case <-p.beats:
 			p.renewLease()
 			p.mendHooks()
+		case <-p.steering:
+			p.checkTransit()
 		case <-checks:
 			p.checkHooks()
 		case v := <-p.views:

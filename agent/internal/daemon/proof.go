@@ -8,24 +8,50 @@ import (
 	"meshflow/bpf"
 )
 
-// A hook has failed if its program has seen none of this many packets, at two checks in a row.
+// A hook has failed if it has missed this many packets at two checks in a row. At one, they may have been under way.
 const missedPackets = 4
+
+// A proof follows whether an interface's packets reach the program at its hook.
+type proof struct {
+	proven bool // some have
+
+	inXDP, inTC uint32 // the programs' counts at the last check
+	received    uint64 // the interface's, when the program was attached
+	missed      int64
+}
+
+// update reports whether the hook misses packets. received is read only until tc has seen one.
+func (f *proof) update(kind bpf.Hook, inXDP, inTC uint32, received func() uint64) (fails bool) {
+	newInXDP, newInTC := int64(inXDP-f.inXDP), int64(inTC-f.inTC)
+	missedBefore := f.missed
+	f.inXDP, f.inTC = inXDP, inTC
+	switch {
+	case kind != bpf.HookTC: // tc stands behind XDP
+		f.proven = f.proven || newInXDP > 0
+		f.missed = max(0, f.missed+newInTC-newInXDP)
+	case f.proven || newInTC > 0:
+		f.proven, f.missed = true, 0
+	default:
+		f.missed = int64(received() - f.received)
+	}
+	return min(missedBefore, f.missed) >= missedPackets
+}
 
 // proveHooks trades XDP for tc where it does not do its job, and notes where tc does not either.
 func (p *plane) proveHooks() {
 	for name, h := range p.hooks {
 		i := p.interfaces[name]
-		// Tunnels such as WireGuard count packets of their own, which no hook sees.
-		if h.kind == "" || !i.Ethernet || !i.Up {
+		if h.kind == "" || !i.Up {
 			continue
 		}
-		blind := p.missesPackets(h, i)
+		inXDP, inTC := p.datapath.Arrivals(i.Index)
+		fails := h.proof.update(h.kind, inXDP, inTC, i.PacketsReceived)
 		if h.kind == bpf.HookTC {
-			p.noteSilence(h, name, blind)
+			p.noteSilence(h, name, fails && i.Ethernet) // WireGuard counts packets of its own, which no hook sees
 			continue
 		}
 		fault := p.transmitFault(h, i)
-		if blind {
+		if fails {
 			fault = errors.New("packets arrive, but not at the program")
 		}
 		h.transmitsInXDP = fault == nil
@@ -34,16 +60,6 @@ func (p *plane) proveHooks() {
 			p.restoreModes()
 		}
 	}
-}
-
-func (p *plane) missesPackets(h *hook, i kernel.Interface) bool {
-	if h.proven {
-		return false
-	}
-	missedBefore := h.missed
-	h.missed = i.PacketsReceived() >= h.receivedBefore+missedPackets
-	h.proven = p.datapath.Proven(i.Index)
-	return missedBefore && h.missed && !h.proven
 }
 
 // transmitFault says why the driver would lose the frames that XDP redirects.

@@ -26,7 +26,7 @@ func (p *plane) checkTransit() {
 		p.publishState()
 		return
 	}
-	t := bpf.Transit{Unchecked: p.config.Transit == "fast", Term: checkTerm}
+	t := bpf.Transit{Unchecked: p.config.Transit == "fast", Term: checkTerm, OnSteering: func() { p.steering.post(struct{}{}) }}
 	for _, name := range slices.Concat(p.config.SwitchPorts, p.config.Mesh) {
 		if h := p.hooks[name]; h != nil && h.kind != "" {
 			p.findOtherFilters(h, p.interfaces[name])
