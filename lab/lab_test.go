@@ -42,6 +42,17 @@ func wantPass(t *testing.T, r result) {
 
 func TestDemo(t *testing.T) { wantPass(t, scenario(t, "demo")) }
 
+func TestClientsReachTheInternetPastNATFirewallsAndAVPNLink(t *testing.T) {
+	testenv.Tools(t, "nft", "ip")
+	t.Parallel()
+	for _, hook := range []string{"xdp", "tc"} {
+		t.Run(hook, func(t *testing.T) {
+			t.Parallel()
+			wantPass(t, scenario(t, "field", "--hook", hook))
+		})
+	}
+}
+
 func TestFallbackLosesNoPacket(t *testing.T) {
 	// How soon the loss is noticed is the scenario's to judge, on a machine that is not busy testing.
 	if r := scenario(t, "fallback"); r.Figures["packets_lost"] != 0.0 {

@@ -19,8 +19,12 @@ import (
 const patience = 20 * time.Second
 
 // Downloads is a TCP server with its clients. The server answers a number with the
-// client's address as it sees it, and then with that many bytes.
+// client's address as it sees it, and then with that many bytes. A negative number announces an upload,
+// which the server reads before it answers.
 type Downloads struct {
+	// Patience is how long a client waits for an answer. Change it before the first Dial.
+	Patience time.Duration
+
 	listener net.Listener
 	port     uint16
 	ctx      context.Context // ends with Stop
@@ -34,7 +38,7 @@ type Downloads struct {
 
 // Serve starts the server.
 func Serve(on *mesh.Host) (*Downloads, error) {
-	d := new(Downloads)
+	d := &Downloads{Patience: patience}
 	if err := on.Do(func() (err error) { d.listener, err = net.Listen("tcp", ":0"); return err }); err != nil {
 		return nil, err
 	}
@@ -56,8 +60,11 @@ func (d *Downloads) answer(conn net.Conn) {
 	defer conn.Close()
 	defer context.AfterFunc(d.ctx, func() { _ = conn.Close() })()
 	for size := int64(0); binary.Read(conn, binary.BigEndian, &size) == nil; {
+		if _, err := io.CopyN(io.Discard, conn, max(-size, 0)); err != nil {
+			return
+		}
 		_, _ = conn.Write(conn.RemoteAddr().(*net.TCPAddr).IP.To16()) // the client notices a failure
-		_, _ = io.CopyN(conn, zeros{}, size)
+		_, _ = io.CopyN(conn, zeros{}, max(size, 0))
 	}
 }
 
@@ -72,7 +79,7 @@ type Connection struct {
 func (d *Downloads) Dial(from *mesh.Host, to netip.Addr) (*Connection, error) {
 	c := &Connection{downloads: d}
 	if err := from.Do(func() (err error) {
-		c.Conn, err = (&net.Dialer{Timeout: patience}).DialContext(d.ctx, "tcp", netip.AddrPortFrom(to, d.port).String())
+		c.Conn, err = (&net.Dialer{Timeout: d.Patience}).DialContext(d.ctx, "tcp", netip.AddrPortFrom(to, d.port).String())
 		return err
 	}); err != nil {
 		return nil, err
@@ -90,6 +97,7 @@ func (c *Connection) Close() error {
 // Get downloads some bytes, and returns the address that the server sees.
 func (c *Connection) Get(size int64) (netip.Addr, error) {
 	var seen [16]byte
+	patience := c.downloads.Patience
 	err := errors.Join(c.SetDeadline(time.Now().Add(patience)), binary.Write(c, binary.BigEndian, size), binary.Read(c, binary.BigEndian, &seen))
 	for buffer := make([]byte, min(size, 32<<10)); size > 0 && err == nil; {
 		var n int

@@ -32,10 +32,11 @@ type Mesh struct {
 	Dir    string      // holds the logs
 	Air    *medium.Air // nil unless the mesh is on a radio channel
 
-	links   [][]radio.Link     // of Air
-	others  []*netns.Namespace // hosts and the Internet
-	hook    string
-	restore map[string][]byte // the machine's sysctls that we raised
+	links     [][]radio.Link     // of Air
+	others    []*netns.Namespace // hosts and the Internet
+	backhauls []*netns.Tunnel
+	hook      string
+	restore   map[string][]byte // the machine's sysctls that we raised
 }
 
 // New makes the nodes and the medium, suited to one value of --hook. No daemon runs yet.
@@ -123,6 +124,9 @@ func (m *Mesh) Close() error {
 	var errs []error
 	if m.Air != nil {
 		errs = append(errs, m.Air.Close())
+	}
+	for _, tunnel := range m.backhauls {
+		errs = append(errs, tunnel.Close())
 	}
 	errs = append(errs, m.Medium.Close(), os.RemoveAll(m.Dir))
 	for _, ns := range m.others {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
@@ -100,6 +101,22 @@ func (n *Node) HasRoute(to netip.Addr) error {
 	return n.Do(func() error {
 		if _, err := netlink.RouteGet(to.AsSlice()); err != nil {
 			return fmt.Errorf("%s has no route to %v: %w", n.Name, to, err)
+		}
+		return nil
+	})
+}
+
+// HasRoutes fails unless the node's main table has a route for each of exactly these prefixes.
+func (n *Node) HasRoutes(prefixes []netip.Prefix) error {
+	return n.Do(func() error {
+		routes, err := netlink.RouteList(nil, netlink.FAMILY_ALL)
+		if err != nil {
+			return err
+		}
+		for _, p := range prefixes {
+			if !slices.ContainsFunc(routes, func(r netlink.Route) bool { return r.Dst.String() == p.String() }) {
+				return fmt.Errorf("%s has no route to %v", n.Name, p)
+			}
 		}
 		return nil
 	})

@@ -46,6 +46,7 @@ type Scenario struct {
 var All = []Scenario{
 	{"demo", "a narrated tour: routes form, a controller steers, the controller dies", demo},
 	{"reach", "every pair of --topology gets a loop-free route, and traffic crosses it", reach},
+	{"field", "clients reach the Internet past NAT, firewalls and a VPN link, with and without the controller", field},
 	{"heal", "how long a silent cut stops traffic, beside olsrd and babeld", heal},
 	{"start", "how soon a 5x5 grid has every route, beside olsrd and babeld", start},
 	{"scale", "what each of 250 routers takes at rest, beside olsrd and babeld", scale},

@@ -1,0 +1,105 @@
+package scenario
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"time"
+
+	"meshflow/lab/internal/mesh"
+)
+
+// unaskedPort is the UDP port to which the relay sends datagrams that no client has asked for.
+const unaskedPort = 9
+
+func (f *fieldRun) checkLANsAreClosed(ctx context.Context, phase string) error {
+	total := 0
+	for _, c := range f.clients {
+		for _, address := range c.Addresses() {
+			arrived, err := f.sendUnasked(ctx, c, address)
+			if err != nil {
+				return err
+			}
+			f.require(arrived == 0, "%s: %d datagrams reached the %s client at %v unasked", phase, arrived, c.name, address)
+			total += arrived
+		}
+	}
+	f.figure(phase+"_unasked_datagrams_in_lans", total)
+	return nil
+}
+
+// sendUnasked returns how many datagrams reach a client. Its router's firewall
+// must count all the others, so that a missing route cannot pass for a closed LAN.
+func (f *fieldRun) sendUnasked(ctx context.Context, c fieldClient, address netip.Addr) (arrived int, err error) {
+	const sent = 10
+	refusedBefore, err := refusedDatagrams(c.router)
+	if err != nil {
+		return 0, err
+	}
+	target := net.UDPAddrFromAddrPort(netip.AddrPortFrom(address, unaskedPort))
+	var receiver, sender *net.UDPConn
+	err = c.Do(func() (err error) {
+		receiver, err = net.ListenUDP("udp", target)
+		return err
+	})
+	if err != nil {
+		return 0, err
+	}
+	defer receiver.Close()
+	err = f.relay.Do(func() (err error) {
+		sender, err = net.DialUDP("udp", nil, target)
+		return err
+	})
+	if err != nil {
+		return 0, err
+	}
+	defer sender.Close()
+	for range sent {
+		if _, err := sender.Write([]byte("unasked")); err != nil {
+			return 0, err
+		}
+	}
+	err = f.Await(ctx, fieldPatience, func() error {
+		arrived += drain(receiver)
+		refused, err := refusedDatagrams(c.router)
+		refused -= refusedBefore
+		if err == nil && arrived+refused != sent {
+			return fmt.Errorf("of %d datagrams to %v, %d arrived and the firewall refused %d", sent, address, arrived, refused)
+		}
+		return err
+	})
+	return arrived, err
+}
+
+// drain counts the datagrams that wait in a socket.
+func drain(socket *net.UDPConn) (count int) {
+	_ = socket.SetReadDeadline(time.Now().Add(5 * time.Millisecond)) // the socket is open
+	for {
+		if _, err := socket.Read(make([]byte, 1)); err != nil {
+			return count
+		}
+		count++
+	}
+}
+
+func refusedDatagrams(router *mesh.Node) (int, error) {
+	text, err := router.Run("nft", "--json", "list", "counter", "inet", "firewall", "unasked")
+	if err != nil {
+		return 0, err
+	}
+	var listing struct {
+		Nftables []struct{ Counter *struct{ Packets int } }
+	}
+	if err := json.Unmarshal([]byte(text), &listing); err != nil {
+		return 0, err
+	}
+	for _, object := range listing.Nftables {
+		if object.Counter != nil {
+			return object.Counter.Packets, nil
+		}
+	}
+	return 0, errors.New("nft lists no counter")
+}
