@@ -114,7 +114,8 @@ func (f *fieldRun) checkPhase(ctx context.Context, phase string, pinned *fieldGa
 			f.require(t.pathMTU == t.client.pathMTU, "%s: the path MTU of %v is %d, not %d", phase, t, t.pathMTU, t.client.pathMTU)
 		}
 	}
-	return f.checkLANsAreClosed(ctx, phase)
+	f.checkLANsAreClosed(ctx, phase)
+	return ctx.Err()
 }
 
 // A transfer is one client's, in one address family.

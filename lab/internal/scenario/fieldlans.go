@@ -15,20 +15,17 @@ import (
 // unaskedPort is the UDP port to which the relay sends datagrams that no client has asked for.
 const unaskedPort = 9
 
-func (f *fieldRun) checkLANsAreClosed(ctx context.Context, phase string) error {
+func (f *fieldRun) checkLANsAreClosed(ctx context.Context, phase string) {
 	total := 0
 	for _, c := range f.clients {
 		for _, address := range c.Addresses() {
 			arrived, err := f.sendUnasked(ctx, c, address)
-			if err != nil {
-				return err
-			}
+			f.require(err == nil, "%s: %v", phase, err)
 			f.require(arrived == 0, "%s: %d datagrams reached the %s client at %v unasked", phase, arrived, c.name, address)
 			total += arrived
 		}
 	}
 	f.figure(phase+"_unasked_datagrams_in_lans", total)
-	return nil
 }
 
 // sendUnasked returns how many datagrams reach a client. Its router's firewall
