@@ -10,7 +10,11 @@ func printMulticast(t table, m api.Multicast) {
 	c := m.Counters
 	t.row("clients", either(len(m.Interfaces) > 0, joined(m.Interfaces), "none: name their interfaces with --multicast"))
 	t.row("packets", fmt.Sprintf("%d entered, %d delivered, %d duplicates dropped", c.Entered, c.Delivered, c.Duplicates))
-	t.row("lost", fmt.Sprintf("%d over the rate, %d over a limit, %d by their TTL, %d malformed, %d unsent", c.OverRate, c.OverLimit, c.Expired, c.Malformed, c.Unsent))
+	t.row("lost", fmt.Sprintf("%d over the rate, %d over a limit, %d by their TTL, %d malformed, %d unsent",
+		c.OverRate, c.OverLimit, c.Expired, c.Malformed, c.Unsent))
+	if c.Unsegmented > 0 {
+		t.row("unsegmented", fmt.Sprintf("%d GRO or GSO super-packets could not be cut into datagrams; the log says why", c.Unsegmented))
+	}
 	t.row()
 	t.heading("GROUP LIMIT JOINED-ON SENDERS RATE RECEIVER MODE")
 	for _, g := range m.Groups {

@@ -179,12 +179,31 @@ func (k *caster) fitClients(ctx context.Context, name string, i kernel.Interface
 		return false
 	}
 	k.clients[name] = socket
-	k.receivers.Go(func() {
-		socket.Receive(func(packet []byte, unfinished bool) {
-			k.arrive(ctx, func() { k.edge.FromClient(name, packet, unfinished, time.Now()) })
-		})
-	})
+	k.receivers.Go(func() { k.receiveFromClients(ctx, name, socket) })
 	return true
+}
+
+// receiveFromClients runs until the socket is closed. It cuts super-packets here, so that the backlog holds only datagrams.
+func (k *caster) receiveFromClients(ctx context.Context, name string, socket *kernel.GroupSocket) {
+	warned := false
+	lost := func(why error) {
+		if !warned {
+			warned = true
+			k.log.Warn("a multicast super-packet is lost; `meshflow multicast` counts further ones", "interface", name, "reason", why,
+				"remedy", "switch off rx-gro-list and rx-udp-gro-forwarding on the port, or tx-udp-segmentation at a virtual sender")
+		}
+		k.arrive(ctx, func() { k.edge.Counters.Unsegmented++ })
+	}
+	socket.Receive(func(p kernel.GroupPacket) {
+		offload := multicast.Offload{ChecksumStart: p.ChecksumStart, ChecksumOffset: p.ChecksumOffset, SegmentSize: p.SegmentSize}
+		packets := offload.Complete(p.Data)
+		if len(packets) == 0 {
+			lost(errors.New("its segments are not plain UDP datagrams to a group"))
+		}
+		for _, packet := range packets {
+			k.arrive(ctx, func() { k.edge.FromClient(name, packet, time.Now()) })
+		}
+	}, lost)
 }
 
 func (k *caster) fitRouters(ctx context.Context) {

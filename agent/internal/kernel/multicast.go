@@ -3,74 +3,15 @@ package kernel
 import (
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"net"
 	"net/netip"
 	"os"
 
-	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
 )
 
 // A stream must not overflow its socket while the daemon does something else.
 const streamBuffer = 1 << 20
-
-// A GroupSocket hears all IP multicast on one interface, and sends some. It works
-// below IP, so it needs no multicast routing in the kernel, and joins no group.
-type GroupSocket struct {
-	file    *os.File
-	Ifindex int
-}
-
-// OpenGroupSocket opens one on an Ethernet interface.
-func OpenGroupSocket(ifindex int) (*GroupSocket, error) {
-	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
-	if err != nil {
-		return nil, fmt.Errorf("open a packet socket: %w", err)
-	}
-	s := &GroupSocket{os.NewFile(uintptr(fd), "groups"), ifindex}
-	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, streamBuffer) // the plain limit serves where this is denied
-	if err := errors.Join(
-		attachFilter(fd,
-			bpf.LoadExtension{Num: bpf.ExtType},
-			bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: unix.PACKET_MULTICAST, SkipTrue: 6},
-			bpf.LoadExtension{Num: bpf.ExtVLANTagPresent},
-			bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: 0, SkipTrue: 4},
-			bpf.LoadExtension{Num: bpf.ExtProto},
-			bpf.JumpIf{Cond: bpf.JumpEqual, Val: unix.ETH_P_IP, SkipTrue: 1},
-			bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: unix.ETH_P_IPV6, SkipTrue: 1},
-			bpf.RetConstant{Val: 1 << 16},
-			bpf.RetConstant{Val: 0},
-		),
-		unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_AUXDATA, 1),
-		unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_IGNORE_OUTGOING, 1),
-		unix.SetsockoptPacketMreq(fd, unix.SOL_PACKET, unix.PACKET_ADD_MEMBERSHIP, &unix.PacketMreq{Ifindex: int32(ifindex), Type: unix.PACKET_MR_ALLMULTI}),
-		unix.Bind(fd, &unix.SockaddrLinklayer{Ifindex: ifindex, Protocol: networkOrder(unix.ETH_P_ALL)}),
-	); err != nil {
-		return nil, errors.Join(err, s.Close())
-	}
-	return s, nil
-}
-
-// Close also ends Receive.
-func (s *GroupSocket) Close() error { return s.file.Close() }
-
-// Receive gives each packet to take, and says whether its sender has left the checksum to a network card.
-func (s *GroupSocket) Receive(take func(packet []byte, unfinished bool)) {
-	receive(s.file, func(_ unix.Sockaddr, packet []byte, control unix.SocketControlMessage) {
-		take(packet, len(control.Data) >= 4 && binary.NativeEndian.Uint32(control.Data)&unix.TP_STATUS_CSUMNOTREADY != 0)
-	})
-}
-
-// Send never waits.
-func (s *GroupSocket) Send(group netip.Addr, packet []byte) error {
-	a := group.As16()
-	to := &unix.SockaddrLinklayer{Ifindex: s.Ifindex, Protocol: networkOrder(unix.ETH_P_IPV6), Halen: 6, Addr: [8]byte{0x33, 0x33, a[12], a[13], a[14], a[15]}}
-	if group.Is4() {
-		to.Protocol, to.Addr = networkOrder(unix.ETH_P_IP), [8]byte{0x01, 0x00, 0x5e, a[13] & 0x7f, a[14], a[15]}
-	}
-	return send(s.file, packet, nil, to)
-}
 
 // A CopySocket exchanges datagrams with other routers, from one address.
 type CopySocket struct {

@@ -33,6 +33,8 @@ type Counters struct {
 	Expired    uint64 `json:"expired"`    // by their TTL
 	Malformed  uint64 `json:"malformed"`
 	Unsent     uint64 `json:"unsent"` // for want of a route, or of room in a queue or a frame
+	// Unsegmented counts super-packets that could not be cut into their datagrams.
+	Unsegmented uint64 `json:"unsegmented"`
 }
 
 // An Edge is one router's. It keeps the packets that it is given.
@@ -81,8 +83,8 @@ func (e *Edge) sent(err error) {
 	}
 }
 
-// FromClient takes an IP packet. Its sender may have left the checksum unfinished.
-func (e *Edge) FromClient(name string, data []byte, unfinished bool, now time.Time) {
+// FromClient takes an IP packet, as Offload.Complete returns it.
+func (e *Edge) FromClient(name string, data []byte, now time.Time) {
 	p, ok := parse(data)
 	switch s := e.segments[name]; {
 	case s == nil:
@@ -96,9 +98,6 @@ func (e *Edge) FromClient(name string, data []byte, unfinished bool, now time.Ti
 	case !p.hop():
 		e.Counters.Expired++
 	default:
-		if unfinished {
-			p.finishChecksum()
-		}
 		if e.admit(p, now) {
 			e.deliver(p, name)
 			e.dispatch(p, now)

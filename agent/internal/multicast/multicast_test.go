@@ -58,14 +58,14 @@ func (b *bench) wait(d time.Duration) {
 }
 
 func (b *bench) play(to netip.Addr, ttl uint8, size int) {
-	b.FromClient("lan", ippacket.Header{Source: host, Destination: to, TTL: ttl}.WrapUDP(1, 2, make([]byte, size)), false, b.now)
+	b.FromClient("lan", ippacket.Header{Source: host, Destination: to, TTL: ttl}.WrapUDP(1, 2, make([]byte, size)), b.now)
 }
 
 // report is of IGMP version 2.
 func (b *bench) report(kind byte, about netip.Addr) {
 	m := append([]byte{kind, 0, 0, 0}, about.AsSlice()...)
 	be.PutUint16(m[2:], ippacket.Checksum(m))
-	b.FromClient("lan", ippacket.Header{Source: host, Destination: about, Protocol: ippacket.IGMP, TTL: 1, RouterAlert: true}.Wrap(m), false, b.now)
+	b.FromClient("lan", ippacket.Header{Source: host, Destination: about, Protocol: ippacket.IGMP, TTL: 1, RouterAlert: true}.Wrap(m), b.now)
 }
 
 func (b *bench) pass(as netip.Addr, to *bench) {
@@ -145,7 +145,7 @@ func TestScopesRulesAndRatesHoldPacketsBack(t *testing.T) {
 	from.play(group, 2, 10)
 	from.play(netip.MustParseAddr("239.2.0.1"), 9, 10)
 	from.play(netip.MustParseAddr("224.0.0.251"), 255, 10)
-	from.FromClient("lan", ippacket.Header{Source: near, Destination: group, TTL: 9}.WrapUDP(1, 2, nil), false, from.now)
+	from.FromClient("lan", ippacket.Header{Source: near, Destination: group, TTL: 9}.WrapUDP(1, 2, nil), from.now)
 	if from.pass(near, to); from.Counters != (Counters{Entered: 1, Expired: 1}) || to.Counters != (Counters{Expired: 1}) {
 		t.Errorf("%+v and %+v", from.Counters, to.Counters)
 	}
@@ -223,7 +223,10 @@ func TestDamagedPacketsHarmNoOthers(t *testing.T) {
 		sample := samples[random.IntN(len(samples))]
 		damaged := slices.Clone(sample[:1+random.IntN(len(sample))])
 		damaged[random.IntN(len(damaged))] = byte(random.Uint32())
-		to.FromClient("lan", slices.Clone(damaged), true, to.now)
+		offload := Offload{ChecksumStart: random.IntN(64), ChecksumOffset: random.IntN(8), SegmentSize: random.IntN(4)}
+		for _, packet := range offload.Complete(slices.Clone(damaged)) {
+			to.FromClient("lan", packet, to.now)
+		}
 		to.FromMesh(far, damaged, to.now)
 	}
 	before := to.Counters.Delivered

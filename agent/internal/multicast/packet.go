@@ -61,11 +61,3 @@ func (p *packet) hop() bool {
 	be.PutUint16(p.bytes[10:], ippacket.Checksum(p.bytes[:len(p.bytes)-len(p.payload)]))
 	return true
 }
-
-// finishChecksum does what a sender on a virtual cable has left to the network card.
-func (p *packet) finishChecksum() {
-	if p.Protocol == ippacket.UDP && len(p.payload) >= 8 {
-		be.PutUint16(p.payload[6:], 0)
-		be.PutUint16(p.payload[6:], p.TransportChecksum(p.payload))
-	}
-}
