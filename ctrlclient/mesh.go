@@ -44,6 +44,7 @@ type MeshState struct {
 	Nodes  []of.MeshNode // those with edges, by address
 
 	Multicast *of.MeshMulticast
+	Datapath  *of.MeshDatapath // nil if the Mesh does not tell
 }
 
 // A Reading is an interface's counters at one moment.

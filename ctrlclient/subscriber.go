@@ -14,7 +14,7 @@ import (
 )
 
 const (
-	described  = of.ReportRouter | of.ReportNeighbors | of.ReportLinkState | of.ReportMulticast
+	described  = of.ReportRouter | of.ReportNeighbors | of.ReportLinkState | of.ReportMulticast | of.ReportDatapath
 	allReports = described | of.ReportPortRates | of.ReportAlarms | of.ReportTraffic
 
 	// Changes to the link state that come this close together share a report.
@@ -43,6 +43,7 @@ type subscriber struct {
 	neighbors report.Neighbors
 	linkState report.LinkState
 	multicast *of.MeshMulticast
+	datapath  *of.MeshDatapath
 
 	gatherUntil, nextDrift, nextReview time.Time
 	gatherFor                          time.Duration
@@ -54,6 +55,9 @@ func newSubscriber(c *conn) *subscriber {
 }
 
 func (s *subscriber) changed(reports of.Reports, urgent bool) {
+	if reports&of.ReportRouter != 0 { // the datapath is a part of the router that has a message of its own
+		reports |= of.ReportDatapath
+	}
 	if !urgent {
 		s.drifted.Or(uint32(reports))
 		return
@@ -105,6 +109,9 @@ func (s *subscriber) subscribe(ctx context.Context, reports of.Reports) error {
 	}
 	if reports&of.ReportMulticast == 0 {
 		s.multicast = nil
+	}
+	if reports&of.ReportDatapath == 0 {
+		s.datapath = nil
 	}
 	if reports&of.ReportPortRates == 0 {
 		s.ports = nil
@@ -184,7 +191,8 @@ func (s *subscriber) step(ctx context.Context, now time.Time) (time.Time, error)
 		if !now.Before(s.nextReview) {
 			drifted, s.nextReview = of.ReportLinkState, now.Add(reviewInterval)
 		}
-		ready |= open & (drifted | of.ReportRouter | of.ReportNeighbors | of.ReportMulticast) // no event tells of delays, capacities and table space
+		// No event tells of delays, capacities, table space, or a new cause of the same fault.
+		ready |= open & (drifted | of.ReportRouter | of.ReportNeighbors | of.ReportMulticast | of.ReportDatapath)
 	}
 	s.owed &^= ready
 	if err := s.describe(ctx, ready, withDrift); err != nil {
@@ -202,7 +210,7 @@ func (s *subscriber) describe(ctx context.Context, reports of.Reports, withDrift
 	if err != nil {
 		return err
 	}
-	var router, neighbors, linkState, multicast []of.Message
+	var router, neighbors, linkState, multicast, datapath []of.Message
 	if reports&of.ReportRouter != 0 {
 		router = s.router.Update(state.Router, withDrift)
 	}
@@ -217,7 +225,10 @@ func (s *subscriber) describe(ctx context.Context, reports of.Reports, withDrift
 	if state.Multicast != nil && !reflect.DeepEqual(state.Multicast, s.multicast) {
 		s.multicast, multicast = state.Multicast, []of.Message{state.Multicast}
 	}
-	return s.send(slices.Concat(router, neighbors, linkState, multicast))
+	if reports&of.ReportDatapath != 0 && state.Datapath != nil && !reflect.DeepEqual(state.Datapath, s.datapath) {
+		s.datapath, datapath = state.Datapath, []of.Message{state.Datapath}
+	}
+	return s.send(slices.Concat(router, neighbors, linkState, multicast, datapath))
 }
 
 func (s *subscriber) send(messages []of.Message) (err error) {

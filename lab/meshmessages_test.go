@@ -3,6 +3,7 @@ package lab_test
 import (
 	"errors"
 	"fmt"
+	"net/http"
 	"net/netip"
 	"slices"
 	"syscall"
@@ -156,4 +157,43 @@ func TestThePathCommandAsksTheController(t *testing.T) {
 	frame, _ = of.Append(nil, h.XID, &of.MeshPathResponse{Destination: to, Hops: []netip.Addr{to.Prev(), to}, Reason: "the only\x1b way"})
 	_, err = c.Write(frame)
 	r.check(err, contains(<-printed, "10.0.0.2 > 10.0.0.3", `"the only\x1b way"`))
+}
+
+func TestARouterWithoutADatapathTellsItsControllerWhy(t *testing.T) {
+	r := newRig(t, topology.Grid(2, 1), "tc")
+	host, other := r.Nodes[0], r.Nodes[1]
+	r.start(host)
+	router := r.start(other, "--discovery-trust", "any", "--hook", "off")
+	r.startController(host, 2)
+	awaitProblem := func(want string) {
+		t.Helper()
+		r.await(func() error {
+			var answer struct {
+				Programmable bool
+				Problem      string
+			}
+			err := host.API(http.MethodGet, "/api/v1/routers/"+other.IPv4.String(), nil, &answer)
+			if err == nil && (!answer.Programmable || answer.Problem != want) {
+				return fmt.Errorf("the controller shows %+v, want the problem %q", answer, want)
+			}
+			return err
+		})
+	}
+	awaitProblem("its datapath does not run: --hook off")
+
+	t.Log("a controller of an earlier version does not ask, and would not know the message")
+	c := r.client(other)
+	r.ask(c, &of.MeshSubscribe{Reports: of.ReportRouter | of.ReportMulticast})
+	r.ask(c, &of.MeshSubscribe{Reports: of.ReportNeighbors})
+	awaitReport(r, c, func(m of.MeshMessage) bool {
+		if _, told := m.(*of.MeshDatapath); told {
+			t.Error("the router reports its datapath unasked")
+		}
+		_, last := m.(*of.MeshNeighbors)
+		return last
+	})
+
+	r.check(router.End(syscall.SIGTERM))
+	r.start(other, "--discovery-trust", "any")
+	awaitProblem("")
 }

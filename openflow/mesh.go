@@ -28,6 +28,7 @@ const (
 	meshMaster
 	meshMulticast
 	meshMulticastPlan
+	meshDatapath
 )
 
 var meshMessages = map[uint32]func() Message{
@@ -37,7 +38,7 @@ var meshMessages = map[uint32]func() Message{
 	meshLinkError: blank[MeshLinkError], meshPathRequest: blank[MeshPathRequest], meshPathResponse: blank[MeshPathResponse],
 	meshPathUpdate: blank[MeshPathUpdate], meshRateWatch: blank[MeshRateWatch], meshRates: blank[MeshRates],
 	meshTraffic: blank[MeshTraffic], meshExits: blank[MeshExits], meshStandby: blank[MeshStandby], meshMaster: blank[MeshMaster],
-	meshMulticast: blank[MeshMulticast], meshMulticastPlan: blank[MeshMulticastPlan],
+	meshMulticast: blank[MeshMulticast], meshMulticastPlan: blank[MeshMulticastPlan], meshDatapath: blank[MeshDatapath],
 }
 
 // A MeshMessage is one of meshflow's own.
@@ -64,6 +65,7 @@ const (
 	ReportAlarms                        // MeshLoadAlarm
 	ReportTraffic                       // MeshTraffic
 	ReportMulticast                     // MeshMulticast, at once and on change
+	ReportDatapath                      // MeshDatapath, at once and on change
 )
 
 // MeshSubscribe replaces the reports that a connection wants.
@@ -87,6 +89,12 @@ type MeshRouter struct {
 	Addresses      []netip.Addr // the main address of each family
 	Networks       []netip.Prefix
 	Interfaces     []MeshInterface
+}
+
+// MeshDatapath says whether the router's flows have an effect.
+type MeshDatapath struct {
+	meshBody
+	Problem string // why they have none on some mesh interface; empty if all is well
 }
 
 // Values of MeshInterface.Kind.

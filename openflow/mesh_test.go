@@ -35,6 +35,7 @@ func meshExamples() []MeshMessage {
 		&MeshMaster{Present: true, Generation: 7},
 		&MeshMulticast{HasClients: true, Room: 9, Branches: branches, Joined: []JoinedGroup{{addrs[0], true}}, Sent: []SentGroup{{addrs[0], 2, 800, addrs[1]}}},
 		&MeshMulticastPlan{Rules: []GroupRule{{networks[0], 2000}}, Branches: branches, Deliveries: []Delivery{{addrs[0], addrs[1], addrs, addrs[:1]}}},
+		&MeshDatapath{Problem: "--hook off"},
 	}
 }
 

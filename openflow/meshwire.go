@@ -86,6 +86,11 @@ func (m *MeshRouter) code(c *coder) {
 	})
 }
 
+func (m *MeshDatapath) code(c *coder) {
+	c.meshHeader(meshDatapath)
+	c.name(&m.Problem)
+}
+
 func (m *MeshNeighbors) code(c *coder) {
 	c.meshHeader(meshNeighbors)
 	each(c, &m.Links, func(l *MeshLink) {

@@ -25,14 +25,16 @@ type Fleet struct {
 
 // Options are what makes a router differ from the usual.
 type Options struct {
-	ControllerOnly bool
-	KeepFlows      bool // from its last connection
-	MaxFlows       int  // 0 for no limit
+	ControllerOnly   bool
+	KeepFlows        bool // from its last connection
+	MaxFlows         int  // 0 for no limit
+	NoDatapathReport bool // as a router of an earlier version
 }
 
 type router struct {
 	Options
 	node     int
+	problem  string   // of its datapath
 	conn     net.Conn // nil for a legacy router
 	reports  of.Reports
 	networks []netip.Prefix
@@ -116,6 +118,14 @@ func (f *Fleet) SetNetworks(node int, networks ...netip.Prefix) {
 	f.routers[node].networks = networks
 	f.routers[node].report(of.ReportRouter, f.routers[node].description())
 	f.flood(node)
+}
+
+// SetDatapathProblem has a router report why its datapath does not run, or with "" that it does.
+func (f *Fleet) SetDatapathProblem(node int, problem string) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.routers[node].problem = problem
+	f.routers[node].report(of.ReportDatapath, &of.MeshDatapath{Problem: problem})
 }
 
 func (f *Fleet) flood(nodes ...int) {

@@ -72,6 +72,9 @@ func (f *Fleet) handle(r *router, xid uint32, m of.Message) {
 }
 
 func (f *Fleet) subscribe(r *router, reports of.Reports) {
+	if r.NoDatapathReport {
+		reports &^= of.ReportDatapath
+	}
 	r.reports = reports &^ r.reports // only the new ones are sent at once
 	r.report(of.ReportRouter, r.description())
 	r.report(of.ReportNeighbors, r.neighbors())
@@ -84,6 +87,7 @@ func (f *Fleet) subscribe(r *router, reports of.Reports) {
 			r.send(0, m)
 		}
 	}
+	r.report(of.ReportDatapath, &of.MeshDatapath{Problem: r.problem})
 	r.reports = reports
 }
 

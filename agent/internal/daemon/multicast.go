@@ -257,10 +257,12 @@ func (k *caster) ToTree(tree netip.Addr, tos uint8, datagram []byte) error {
 	return k.trees.send(tree, tos, datagram)
 }
 
-func (k *caster) report(ctx context.Context) (*of.MeshMulticast, error) {
+// report names no room and no branch unless the router can replicate. A controller of any version then takes it off all trees.
+func (k *caster) report(ctx context.Context, canReplicate bool) (*of.MeshMulticast, error) {
 	m := &of.MeshMulticast{HasClients: len(k.config.Multicast) > 0}
 	return m, k.call(ctx, func() {
-		if m.Joined, m.Sent = k.edge.Report(); k.forwards {
+		m.Joined, m.Sent = k.edge.Report()
+		if k.forwards && canReplicate {
 			m.Room, m.Branches = k.trees.report()
 		}
 	})

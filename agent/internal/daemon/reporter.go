@@ -70,7 +70,7 @@ func (r *reporter) Describe(ctx context.Context, reports of.Reports) (ctrlclient
 	}
 	var multicast *of.MeshMulticast
 	if reports&of.ReportMulticast != 0 && err == nil {
-		multicast, err = r.caster.report(ctx)
+		multicast, err = r.caster.report(ctx, r.plane.unwraps.Load())
 	}
 	if err != nil {
 		return ctrlclient.MeshState{}, err
@@ -83,7 +83,11 @@ func (r *reporter) Describe(ctx context.Context, reports of.Reports) (ctrlclient
 		i := &v.router.Interfaces[at]
 		i.Kind, i.CapacityKbps = capacities[i.Name].kind, capacities[i.Name].whole
 	}
-	return ctrlclient.MeshState{Router: v.router, Links: r.links(v, capacities, probes), Nodes: r.nodes(v.nodes), Multicast: multicast}, nil
+	state := ctrlclient.MeshState{Router: v.router, Links: r.links(v, capacities, probes), Nodes: r.nodes(v.nodes), Multicast: multicast}
+	if reports&of.ReportDatapath != 0 {
+		state.Datapath = r.datapathReport(ctx)
+	}
+	return state, nil
 }
 
 // links leaves out those whose port the switch has yet to announce.

@@ -45,7 +45,7 @@ func (r *reporter) Traffic(context.Context) (*of.MeshTraffic, error) {
 	t.readAt, t.latest = time.Now(), m
 	if r.datapath != nil {
 		talkers, err := r.datapath.Talkers()
-		if err != nil {
+		if err != nil && r.plane.unwraps.Load() { // a failed datapath counts nothing, and the uplinks still need reporting
 			return m, err
 		}
 		for _, p := range talkers {

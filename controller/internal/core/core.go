@@ -47,6 +47,7 @@ type Core struct {
 	graphs       [2]*graph // IPv4 and IPv6
 	sessions     map[*channel.Conn]*session
 	exporters    []*session
+	lostExports  []*lostExport
 	update       update
 	watches      map[string]*watch
 	lastCookie   uint64
@@ -100,6 +101,7 @@ func (c *Core) Run(ctx context.Context) {
 			c.checkLease(time.Now())
 			c.dropLaggards()
 			c.appointExporters()
+			c.retireLostExports(time.Now())
 			c.engineering.stale = true // holds and pauses end
 		case <-polls.C:
 		}

@@ -53,7 +53,7 @@ func (c *Core) engineer(now time.Time) time.Time {
 	}
 	limits := c.limits()
 	for _, s := range c.sessions {
-		if s.attached && !s.refusing {
+		if s.attached && s.takesFlows() {
 			s.police(limits[s])
 			c.tellExits(s)
 		}
@@ -132,7 +132,7 @@ func (g *graph) trafficMesh(flows []traffic.Flow) *traffic.Mesh {
 	}
 	for _, n := range g.nodes {
 		r := &m.Routers[n.index]
-		r.Address, r.Steerable = n.addr, n.role != routing.Legacy && !n.session.refusing
+		r.Address, r.Steerable = n.addr, n.takesFlows()
 		for to, port := range n.links {
 			l := n.likelyLink(to, usual)
 			r.Links = append(r.Links, traffic.Link{

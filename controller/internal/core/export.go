@@ -1,6 +1,7 @@
 package core
 
 import (
+	"cmp"
 	"fmt"
 	"net"
 	"net/netip"
@@ -69,9 +70,7 @@ func (s *session) local() bool {
 func (c *Core) dismissExporter(s *session) {
 	if at := slices.Index(c.exporters, s); at >= 0 {
 		c.exporters = slices.Delete(c.exporters, at, at+1)
-		for a := range s.database {
-			c.refreshExported(a)
-		}
+		c.keepLostExport(s, time.Now())
 		c.appointExporters()
 	}
 }
@@ -109,10 +108,11 @@ func (c *Core) takeLinkState(s *session, m *of.MeshLinkState) {
 	for a := range replaced {
 		c.refreshExported(a)
 	}
+	c.retireLostExports(time.Now())
 }
 
 func (c *Core) refreshExported(a netip.Addr) {
-	exported := c.exported(a)
+	exported := cmp.Or(c.exported(a), c.lastExported(a))
 	n := c.graphOf(a).nodes[a]
 	if exported != nil {
 		n = c.node(a)

@@ -122,10 +122,7 @@ func (c *Core) refusedBy(s *session, m *of.ErrorMessage) {
 	c.warn("a router refuses a request; it is left to OLSR until it connects again", "peer", s.RemoteAddr(), "code", m.Code)
 	if !s.refusing && !s.router.ControllerOnly {
 		s.refusing = true
-		s.Send(deleteFlows(trafficCookie, kindMask))
-		s.Send(&of.MeshExits{})
-		clear(s.carried)
-		s.clear()
+		c.withdrawFlows(s)
 		c.refreshSession(s)
 	}
 }

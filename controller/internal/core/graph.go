@@ -117,7 +117,7 @@ func (c *Core) fitRole(n *node) {
 	case s == nil:
 	case s.router.ControllerOnly:
 		role = routing.Dependent
-	case !s.refusing:
+	case s.takesFlows():
 		role = routing.Steerable
 	}
 	n.role = role

@@ -107,7 +107,7 @@ func (c *Core) carry(g *graph) {
 
 func (k *carriage) settle(l lane) {
 	for s, o := range k.waiting {
-		if !s.attached || s.refusing {
+		if !s.attached || !s.takesFlows() {
 			delete(k.waiting, s)
 		} else if int32(s.confirmed-o.barrier) >= 0 {
 			delete(k.waiting, s)

@@ -37,10 +37,11 @@ func (n *node) state(to *node) linkState {
 	if s.loss = 1 - float32(l.NLQ)/255; l.DelayUs > 0 {
 		s.delayMs, s.jitterMs = float32(l.DelayUs)/1000, float32(l.JitterUs)/1000
 	}
-	if l.Port != 0 {
+	counted := l.Port != 0 && n.hasDatapath()
+	if counted {
 		s.bitsPerSecond = float32(8 * n.session.portRates[l.Port])
 	}
-	if l.Port != 0 && l.CapacityKbps > 0 {
+	if counted && l.CapacityKbps > 0 {
 		s.utilisation = min(1, s.bitsPerSecond/1000/float32(l.CapacityKbps))
 	}
 	return s

@@ -43,6 +43,7 @@ type Router struct {
 	Gateway        bool           `json:"gateway"`
 	Programmable   bool           `json:"programmable"` // it is connected
 	ControllerOnly bool           `json:"controller_only,omitempty"`
+	Problem        string         `json:"problem,omitempty"` // why it gets no flows although it is connected
 	DatapathID     string         `json:"datapath_id,omitempty"`
 	Master         string         `json:"master,omitempty"` // in a cluster
 	ConnectedAt    time.Time      `json:"connected_at,omitzero"`
@@ -175,7 +176,8 @@ type Event struct {
 	At time.Time `json:"at"`
 	// Kind is router-connected, router-disconnected, router-appeared, router-vanished, link-up, link-down,
 	// networks-changed, rerouted, overloaded, relieved, rate, flow-moved, shares-changed,
-	// reservation-met, reservation-unmet or quorum-lost. A subscriber that falls behind gets lost.
+	// reservation-met, reservation-unmet, datapath-down, datapath-up or quorum-lost.
+	// A subscriber that falls behind gets lost.
 	Kind          string       `json:"kind"`
 	Router        netip.Addr   `json:"router,omitzero"`
 	Neighbor      netip.Addr   `json:"neighbor,omitzero"`

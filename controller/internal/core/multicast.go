@@ -140,6 +140,9 @@ func (c *Core) multicastMesh() *multicast.Mesh {
 			if m.Routers[n.addr] = r; n.session != nil {
 				connected[n.session], r.MeshMulticast, r.Foreign = r, n.session.multicast, n.session.remote()
 			}
+			if !n.hasDatapath() {
+				r.Room, r.Branches = 0, nil
+			}
 			if r.Foreign {
 				r.Decided = n.session.published.Trees
 			}

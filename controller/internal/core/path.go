@@ -44,7 +44,7 @@ func (n *node) walk(to *node, steered bool) (w Walk, steps []Choice) {
 		choice, hops := Choice{Router: at.addr, By: "olsr"}, n.OLSRHops(at.index, to.index)
 		if next := n.Next(at.index, to.index); steered && next != routing.None {
 			choice.By, hops = "controller", []routing.Node{next}
-		} else if at.session == nil {
+		} else if !at.hasDatapath() {
 			choice.By = "legacy"
 		}
 		if len(hops) == 0 {

@@ -23,7 +23,7 @@ type record struct {
 	Master     string    `json:"master"`
 	DatapathID uint64    `json:"datapath_id"`
 	Since      time.Time `json:"since"`
-	Refusing   bool      `json:"refusing,omitempty"`
+	Refusing   bool      `json:"refusing,omitempty"` // it takes no flows, for whatever reason
 	// Reports are OpenFlow messages, as the router would send them to a new master.
 	Reports []byte `json:"reports"`
 
@@ -69,7 +69,10 @@ func (c *Core) recordOf(s *session) []byte {
 }
 
 func (c *Core) summarise(s *session) record {
-	r := record{Master: c.id, DatapathID: s.datapathID, Since: s.since, Refusing: s.refusing, Reports: c.reports(s), Grants: map[string]decided{}, Watches: map[string]float64{}}
+	r := record{
+		Master: c.id, DatapathID: s.datapathID, Since: s.since, Refusing: !s.takesFlows(), Reports: c.reports(s),
+		Grants: map[string]decided{}, Watches: map[string]float64{},
+	}
 	for l, port := range s.carried {
 		r.Carried = append(r.Carried, carriedLane{l.Pair, l.priority, l.tunnelPort, port})
 	}
@@ -157,6 +160,9 @@ func (c *Core) reports(s *session) (frames []byte) {
 		}
 	}
 	messages := []of.Message{&s.router, &of.MeshNeighbors{Links: neighbors}, talk, rates, &s.multicast}
+	if s.datapathProblem != "" {
+		messages = append(messages, &of.MeshDatapath{Problem: s.datapathProblem})
+	}
 	for _, name := range slices.Sorted(maps.Keys(s.overloaded)) {
 		messages = append(messages, &of.MeshLoadAlarm{Over: true, InterfaceLoad: s.load[name]})
 	}

@@ -75,12 +75,15 @@ func (c *Core) takeRecord(s *session, r *record) {
 		s.carried[lane{l.Pair, l.Priority, l.TunnelPort}] = l.Port
 	}
 	overloaded := map[string]bool{}
+	datapath := new(of.MeshDatapath) // a record names it only while it is down
 	for _, m := range r.messages() {
 		switch m := m.(type) {
 		case *of.MeshRouter:
 			if !reflect.DeepEqual(m, &s.router) {
 				c.describe(s, m)
 			}
+		case *of.MeshDatapath:
+			datapath = m
 		case *of.MeshNeighbors:
 			s.neighbors = bestLinks(m.Links)
 		case *of.MeshTraffic:
@@ -94,6 +97,7 @@ func (c *Core) takeRecord(s *session, r *record) {
 			c.takeAlarm(s, m)
 		}
 	}
+	c.takeDatapath(s, datapath)
 	for name := range s.overloaded {
 		if !overloaded[name] {
 			c.takeAlarm(s, &of.MeshLoadAlarm{InterfaceLoad: of.InterfaceLoad{Name: name}})

@@ -103,6 +103,8 @@ func (g *graph) demand(r Reservation) (traffic.Reservation, error) {
 		return traffic.Reservation{}, err
 	case from == to:
 		return traffic.Reservation{}, fmt.Errorf("both prefixes belong to %v, so their traffic does not cross the mesh", from.addr)
+	case from.session != nil && !from.takesFlows():
+		return traffic.Reservation{}, fmt.Errorf("%v, where the traffic enters, cannot meter it: %s", from.addr, from.session.problem())
 	case from.role == routing.Legacy:
 		return traffic.Reservation{}, fmt.Errorf("%v, where the traffic enters, is no programmable router and cannot meter it", from.addr)
 	}

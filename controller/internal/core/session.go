@@ -23,7 +23,9 @@ type session struct {
 	attached   bool
 	settled    bool // a plan has been made with it
 
-	router of.MeshRouter
+	router          of.MeshRouter
+	datapathProblem string // empty while its datapath runs
+
 	reported
 	exiting
 	export
@@ -69,7 +71,7 @@ func (c *Core) greet(conn *channel.Conn) {
 }
 
 func (c *Core) subscribe(s *session) {
-	reports := of.ReportRouter
+	reports := of.ReportRouter | of.ReportDatapath
 	if s.leading {
 		reports |= of.ReportNeighbors | of.ReportPortRates | of.ReportAlarms | of.ReportTraffic | of.ReportMulticast
 	}
@@ -102,6 +104,8 @@ func (c *Core) receive(conn *channel.Conn, xid uint32, m of.Message) {
 	switch m := m.(type) {
 	case *of.MeshRouter:
 		c.describe(s, m)
+	case *of.MeshDatapath:
+		c.takeDatapath(s, m)
 	case *of.MeshLinkState:
 		c.takeLinkState(s, m)
 	case *of.MeshMaster:
@@ -223,6 +227,9 @@ func (c *Core) attach(s *session) {
 		s.clear()
 	}
 	c.log.Info("router connected", "router", s.router.Addresses[0], "name", s.router.Name)
+	if s.datapathProblem != "" {
+		c.withdrawFlows(s)
+	}
 	c.update.attached = append(c.update.attached, s)
 	c.lend(s)
 	c.offerExport()

@@ -178,6 +178,8 @@ func (c *Core) sliceProblem(id string, router netip.Addr) string {
 	switch n := c.graphOf(router).nodes[router]; {
 	case n == nil || n.session == nil:
 		return "no programmable router has that main address"
+	case !n.hasDatapath():
+		return n.session.problem()
 	case n.session.remote():
 		problems = n.session.published.Slices
 	case n.session.tenants != nil:

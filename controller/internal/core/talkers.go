@@ -45,7 +45,9 @@ func (n *node) isGateway() bool { return n.present && slices.ContainsFunc(n.netw
 func (n *node) uplink() (of.MeshUplink, bool) {
 	if n.session != nil && n.isGateway() {
 		if at := slices.IndexFunc(n.session.uplinks, func(u of.MeshUplink) bool { return u.Gateway == n.addr }); at >= 0 {
-			return n.session.uplinks[at], true
+			u := n.session.uplinks[at]
+			u.Unwraps = u.Unwraps && n.hasDatapath() // its traffic report comes later
+			return u, true
 		}
 	}
 	return of.MeshUplink{}, false
@@ -141,7 +143,7 @@ func (v conversation) flows() (flows []traffic.Flow) {
 			return nil
 		}
 		first := v.entry(origin)
-		if origin.role != routing.Legacy { // its report is under way, or the flow has ended
+		if origin.takesFlows() { // its report is under way, or the flow has ended
 			first.by, base.Fixed = origin, true
 		} else { // the flow is ours from the first router that sees it
 			flows = append(flows, traffic.Flow{Pair: v.pair, Seen: base.Seen, From: origin.index, To: first.by.index, Kbps: first.kbps, Fixed: true})
@@ -151,7 +153,7 @@ func (v conversation) flows() (flows []traffic.Flow) {
 	for _, start := range starts {
 		f := base
 		f.From, f.Kbps, f.Leaves = start.by.index, start.kbps, !inside
-		f.Meters = !f.Fixed && start.by.role != routing.Legacy && !start.Own && len(starts) == 1 && start.by != owner.by
+		f.Meters = !f.Fixed && start.by.takesFlows() && !start.Own && len(starts) == 1 && start.by != owner.by
 		if f.Fixed = f.Fixed || len(starts) > 1; !inside {
 			flows = append(flows, v.outbound(f, start)...)
 		} else if start.by != owner.by {

@@ -17,7 +17,7 @@ import (
 func (c *Core) reachable(g *graph) (nodes []*node) {
 	seen := make([]bool, len(g.byIndex))
 	for _, n := range g.nodes {
-		if n.session != nil || slices.ContainsFunc(c.exporters, func(s *session) bool { return slices.Contains(s.router.Addresses, n.addr) }) {
+		if n.session != nil || c.isExporter(n.addr) {
 			nodes, seen[n.index] = append(nodes, n), true
 		}
 	}
@@ -71,6 +71,7 @@ func (c *Core) outline(n *node) Router {
 	if s := n.session; s != nil {
 		r.Name, r.Programmable, r.ControllerOnly = cmp.Or(r.Name, s.router.Name), true, s.router.ControllerOnly
 		r.DatapathID, r.ConnectedAt, r.Flows, r.Overloaded = fmt.Sprintf("%016x", s.datapathID), s.since, len(s.installed), len(s.overloaded) > 0
+		r.Problem = s.problem()
 		if s.remote() {
 			r.Master = s.published.Master
 		} else if c.cluster != nil {

@@ -155,6 +155,9 @@ func (c *Core) locate(w *Watch) (at place, err error) {
 	if err != nil || n.session == nil {
 		return at, cmp.Or(err, errLegacy)
 	}
+	if !n.hasDatapath() {
+		return at, fmt.Errorf("%v cannot measure: %s", n.addr, n.session.problem())
+	}
 	at = place{session: n.session, router: n.addr}
 	if w.Kind == "link" {
 		neighbor, err := c.find(w.Neighbor)

@@ -45,6 +45,9 @@ func (m *Mesh) Add(address netip.Addr, name string) {
 	if r.Programmable {
 		r.DatapathID, r.ConnectedAt, r.Flows = fmt.Sprintf("%016x", len(m.routers)+1), time.Now(), 1
 	}
+	if len(m.routers) == 9 {
+		r.Flows, r.Problem = 0, "its datapath does not run: wlan0: the hook sees no packets"
+	}
 	if r.Gateway {
 		r.Networks = []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0")}
 	}

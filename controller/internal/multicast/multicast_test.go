@@ -230,6 +230,29 @@ func TestATreeAvoidsFullTablesAndBrokenLinks(t *testing.T) {
 	w.want(1, 1, nil, []int{3, 9})
 }
 
+func TestTheNextPlanSendsCopiesPastARouterThatCannotReplicate(t *testing.T) {
+	for name, c := range map[string]struct {
+		failed          int
+		onTree, unicast []netip.Addr
+	}{
+		"a relay":    {2, []netip.Addr{router(7)}, []netip.Addr{router(3)}},
+		"a receiver": {7, []netip.Addr{router(3)}, []netip.Addr{router(7)}},
+		"the sender": {1, nil, []netip.Addr{router(3), router(7)}},
+	} {
+		w := newWorld(t, 3, OnTree)
+		w.send(1, 1, 100)
+		w.join(1, 3, 7)
+		w.want(1, 1, []int{3, 7}, nil)
+		failed := w.Routers[router(c.failed)]
+		failed.Room, failed.Branches = 0, nil
+		w.step(func() bool { return true })
+		d := w.delivery(router(1), groupAt(1))
+		if !slices.Equal(d.OnTree, c.onTree) || !slices.Equal(d.Unicast, c.unicast) || len(failed.Branches) > 0 {
+			t.Errorf("without %s, the sender is told %+v, and that router %+v", name, d, failed.Branches)
+		}
+	}
+}
+
 func TestTheLastRoomStaysWithTheTreeThatHasIt(t *testing.T) {
 	w := newWorld(t, 3, OnTree)
 	w.Routers[router(1)].Room = 1

@@ -589,6 +589,7 @@ components:
         programmable: {type: boolean, description: It has a master}
         master: {type: string, description: "In a cluster, the id of that controller"}
         controller_only: {type: boolean}
+        problem: {type: string, description: "Why it gets no flows although it has a master. It may quote the router, and be any text."}
         datapath_id: {type: string}
         connected_at: {$ref: "#/components/schemas/Time"}
         flows: {type: integer, description: Those of this controller}
@@ -901,7 +902,7 @@ components:
           description: >-
             router-connected, router-disconnected, router-appeared, router-vanished, link-up, link-down,
             networks-changed, rerouted, overloaded, relieved, rate, flow-moved, shares-changed,
-            reservation-met, reservation-unmet, quorum-lost or lost
+            reservation-met, reservation-unmet, datapath-down, datapath-up, quorum-lost or lost
         router: {$ref: "#/components/schemas/Address"}
         neighbor: {$ref: "#/components/schemas/Address"}
         watch: {type: string}

@@ -8,6 +8,7 @@ interface Router {
   gateway: boolean;
   programmable: boolean;
   controller_only?: boolean;
+  problem?: string;
   datapath_id?: string;
   master?: string;
   connected_at?: string;

@@ -71,6 +71,7 @@ export async function routerView(mesh, address) {
     content: [
       heading(name(mesh, r.address)),
       facts(about),
+      r.problem && note(`It gets no flows, because ${r.problem}.`),
       html("a", { id: "path-from", class: "button", href: `#from=${r.address}` }, "Path from here…"),
       ...insides,
       section("links", "Links", table(["To", "ETX", "Traffic"], neighbors.map((id) => {

@@ -1,0 +1,67 @@
+package core
+
+import (
+	"testing"
+	"time"
+
+	"meshflow/internal/fleet"
+	"meshflow/internal/testenv"
+)
+
+// wantOnlyConnectionEvents reads events up to a link's failure, which it causes.
+func (r rig) wantOnlyConnectionEvents(events <-chan Event) {
+	r.Helper()
+	r.SetLink(2, 3, 0)
+	for e := range events {
+		ends := fleet.Address(2) == e.Router && fleet.Address(3) == e.Neighbor || fleet.Address(3) == e.Router && fleet.Address(2) == e.Neighbor
+		if e.Kind == "link-down" && ends {
+			return
+		}
+		if e.Kind != "router-connected" && e.Kind != "router-disconnected" {
+			r.Errorf("nothing has changed in the mesh, but: %+v", e)
+		}
+	}
+}
+
+func TestLosingTheExporterIsNoOutage(t *testing.T) {
+	r := newRig(t, MetricETX)
+	r.Connect(0, r.dial(), fleet.Options{})
+	r.await(r.picture, "0P 1 2 3 4 10 links")
+	r.Connect(1, r.dial(), fleet.Options{})
+	r.await(r.picture, "0P 1P 2 3 4 10 links")
+	events, err := r.Events(t.Context())
+	testenv.Check(t, err)
+	r.Disconnect(0)
+	r.await(r.picture, "0 1P 2 3 4 10 links")
+	r.wantOnlyConnectionEvents(events)
+
+	t.Log("the lost exporter's word does not bring back a router that has gone since")
+	r.SetLink(4, 3, 0)
+	r.await(r.picture, "0 1P 2 4 6 links")
+}
+
+func TestTheOnlyRouterReconnectsWithoutAnOutage(t *testing.T) {
+	r := newRig(t, MetricETX)
+	r.Connect(0, r.dial(), fleet.Options{})
+	r.await(r.picture, "0P 1 2 3 4 10 links")
+	events, err := r.Events(t.Context())
+	testenv.Check(t, err)
+	r.Disconnect(0)
+	r.await(r.picture, "0 1 2 3 4 10 links")
+	r.Connect(0, r.dial(), fleet.Options{})
+	r.await(r.picture, "0P 1 2 3 4 10 links")
+	r.wantOnlyConnectionEvents(events)
+}
+
+func TestALostExportExpires(t *testing.T) {
+	r := newRig(t, MetricETX)
+	r.Connect(0, r.dial(), fleet.Options{})
+	r.await(r.picture, "0P 1 2 3 4 10 links")
+	r.Disconnect(0)
+	r.await(r.picture, "0 1 2 3 4 10 links")
+	testenv.Check(t, r.do(t.Context(), func() error {
+		r.retireLostExports(time.Now().Add(2 * lostExportLifetime))
+		return nil
+	}))
+	r.await(r.picture, "0 links")
+}
