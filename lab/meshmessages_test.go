@@ -197,3 +197,23 @@ func TestARouterWithoutADatapathTellsItsControllerWhy(t *testing.T) {
 	r.start(other, "--discovery-trust", "any")
 	awaitProblem("")
 }
+
+func TestAGatewayReportsTheRatesOfItsShapers(t *testing.T) {
+	r := newRig(t, topology.Grid(1, 1), "off", "ip", "tc")
+	gateway := r.Nodes[0]
+	internet, err := r.AddInternet()
+	r.check(err)
+	uplink, err := gateway.AddUplink(internet, false)
+	r.check(err, uplink.Shape(10_000))
+	r.sh(gateway, `ip link add ifb4wan up type ifb
+		tc qdisc add dev ifb4wan root tbf rate 50mbit burst 20k latency 50ms
+		tc qdisc add dev wan clsact
+		tc filter add dev wan ingress protocol all u32 match u32 0 0 action mirred egress redirect dev ifb4wan`)
+	r.start(gateway, "--announce", "0.0.0.0/0")
+	c := r.client(gateway)
+	r.ask(c, &of.MeshSubscribe{Reports: of.ReportTraffic})
+	reported := awaitReport(r, c, func(m *of.MeshTraffic) bool { return len(m.Uplinks) > 0 }).Uplinks[0]
+	if reported.DownCapacityKbps != 50_000 || reported.UpCapacityKbps != 10_000 {
+		t.Errorf("%+v", reported)
+	}
+}

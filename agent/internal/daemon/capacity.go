@@ -13,6 +13,7 @@ import (
 // A capacity is what an interface can carry, in kbit/s. Zero means unknown.
 type capacity struct {
 	kind     uint8
+	wireless bool
 	whole    uint32
 	shaped   uint32
 	stations map[[6]byte]uint32
@@ -23,6 +24,7 @@ func measureCapacity(i kernel.Interface, given config.Capacity) capacity {
 	switch {
 	case i.Wireless():
 		c.kind, c.stations = of.InterfaceRadio, map[[6]byte]uint32{}
+		c.wireless = true
 		var sum uint64
 		for mac, radio := range i.Stations() {
 			if kbps := radio.CapacityKbps; kbps > 0 {
@@ -42,6 +44,16 @@ func measureCapacity(i kernel.Interface, given config.Capacity) capacity {
 		c.kind = of.InterfaceRadio
 	}
 	return c
+}
+
+// readTraffic also counts what waits in the Wi-Fi stack, below any qdisc.
+func readTraffic(i kernel.Interface, wireless bool) (kernel.Traffic, error) {
+	traffic, err := i.Traffic()
+	if err == nil && wireless {
+		waiting, _ := i.RadioQueuePackets() // none, if the driver does not tell
+		traffic.QueuePackets += waiting
+	}
+	return traffic, err
 }
 
 func (c capacity) shape(kbps uint32) uint32 {

@@ -138,8 +138,8 @@ func (r *reporter) Readings(ctx context.Context) (readings []ctrlclient.Reading,
 	}
 	capacities := r.capacities.of(v.interfaces, v.scan)
 	for _, i := range v.interfaces {
-		if t, err := i.Traffic(); err == nil { // else it has just gone
-			c := capacities[i.Name]
+		c := capacities[i.Name]
+		if t, err := readTraffic(i, c.wireless); err == nil { // else it has just gone
 			readings = append(readings, ctrlclient.Reading{
 				Name: i.Name, TxBytes: t.TxBytes, RxBytes: t.RxBytes, QueuePackets: t.QueuePackets, CapacityKbps: c.whole, Shared: c.kind == of.InterfaceRadio,
 			})

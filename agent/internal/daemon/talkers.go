@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"math"
 	"net/netip"
@@ -24,6 +25,7 @@ type trafficMeter struct {
 type uplinkMeter struct {
 	kernel.Interface
 	measured config.UplinkCapacity
+	wireless bool
 	foundAt  time.Time
 	last     kernel.Traffic
 }
@@ -81,9 +83,12 @@ func (u *uplinkMeter) read(c *config.Config, main netip.Addr, interfaces map[str
 			name = found.Name
 		}
 		u.Interface, u.measured, u.foundAt = interfaces[name], config.UplinkCapacity{}, time.Now()
-		if u.Index != 0 { // a shaper governs only what is sent, but is a better guess than the cable to the modem
-			rate := config.Rate(measureCapacity(u.Interface, config.Capacity{}).whole)
-			u.measured = config.UplinkCapacity{Down: rate, Up: rate}
+		if u.Index != 0 {
+			sending := measureCapacity(u.Interface, config.Capacity{})
+			// Without a shaper for downloads, the one for uploads is a better guess than the cable to the modem.
+			receiving := cmp.Or(u.IngressShapedKbps(), sending.whole)
+			u.measured = config.UplinkCapacity{Down: config.Rate(receiving), Up: config.Rate(sending.whole)}
+			u.wireless = sending.wireless
 		}
 	}
 	capacity := c.Traffic.Uplink
@@ -91,7 +96,7 @@ func (u *uplinkMeter) read(c *config.Config, main netip.Addr, interfaces map[str
 		capacity = u.measured
 	}
 	m := of.MeshUplink{Gateway: main, Routed: c.Traffic.Routed, DownCapacityKbps: uint32(capacity.Down), UpCapacityKbps: uint32(capacity.Up)}
-	now, err := u.Traffic()
+	now, err := readTraffic(u.Interface, u.wireless)
 	if err == nil && was == u.Index && period < lifetime && now.RxBytes >= u.last.RxBytes && now.TxBytes >= u.last.TxBytes {
 		m.DownKbps, m.UpKbps = kbps(now.RxBytes-u.last.RxBytes, period), kbps(now.TxBytes-u.last.TxBytes, period)
 		m.QueuePackets = min(now.QueuePackets, u.last.QueuePackets) // only a standing one

@@ -35,34 +35,6 @@ func (i Interface) Traffic() (t Traffic, err error) {
 	return t, nil
 }
 
-// ShapedKbps returns the rate that a root tbf, netem or htb qdisc allows, or 0.
-func (i Interface) ShapedKbps() uint32 {
-	if i.Shaper == "" {
-		return 0
-	}
-	var bytesPerSecond uint64
-	qdiscs, _ := netlink.QdiscList(i.link()) // the rate then stays unknown
-	for _, q := range qdiscs {
-		if q.Attrs().Parent != netlink.HANDLE_ROOT {
-			continue
-		}
-		switch q := q.(type) {
-		case *netlink.Tbf:
-			bytesPerSecond = q.Rate
-		case *netlink.Netem:
-			bytesPerSecond = q.Rate64
-		case *netlink.Htb:
-			classes, _ := netlink.ClassList(i.link(), netlink.HANDLE_NONE)
-			for _, class := range classes {
-				if c, ok := class.(*netlink.HtbClass); ok && c.Parent == netlink.HANDLE_ROOT {
-					bytesPerSecond += c.Ceil
-				}
-			}
-		}
-	}
-	return uint32(min(bytesPerSecond/125, math.MaxUint32))
-}
-
 // SpeedKbps returns the speed of a cable, or 0 if the driver does not know it.
 func (i Interface) SpeedKbps() uint32 {
 	mbps, err := new(ethtool.EthtoolCmd).CmdGet(i.Name)
