@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"slices"
 	"testing"
 	"time"
 
@@ -14,6 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"meshflow/internal/netns"
+	"meshflow/internal/testenv"
 	"meshflow/lab/internal/mesh"
 	"meshflow/lab/internal/topology"
 )
@@ -177,7 +179,13 @@ func TestMulticastSuperPacketsArriveAsTheirDatagrams(t *testing.T) {
 
 	b.shell(b.Medium.Namespace, "ethtool -K p%x tx off", b.sink.Station.MAC[:])
 	b.merge(b.sink.Namespace, mesh.Interface, "rx-gro-list on")
-	b.wantAll("copies merged at the far router", "unicast", 10, 100, each)
-	b.check(b.Nodes[1].AllowGroups("tree", 1e9))
-	b.wantAll("a tree's copies merged at the far router", "tree", 10, 100, each)
+	arrivals := testenv.Tap(t, b.sink.Namespace, b.index(b.sink), false)
+	for _, mode := range []string{"unicast", "tree"} {
+		b.check(b.Nodes[1].AllowGroups(mode, 1e9))
+		b.wantAll(mode+" copies merged at the far router", mode, 10, 1000, each)
+		const largestFrame = 1514
+		if !slices.ContainsFunc(arrivals.Drain(), func(frame []byte) bool { return len(frame) > largestFrame }) {
+			t.Errorf("the far router has merged no %s copies, so the test shows nothing", mode)
+		}
+	}
 }

@@ -39,7 +39,8 @@ func TestGroupSocketDescribesASuperPacketOrReportsItsLoss(t *testing.T) {
 	defer socket.Close()
 	receiving.Go(func() {
 		socket.Receive(func(p GroupPacket) {
-			heard <- fmt.Sprintf("%d bytes, segments of %d, checksum at %d+%d", len(p.Data), p.SegmentSize, p.ChecksumStart, p.ChecksumOffset)
+			const format = "%d bytes, segments of %d, checksum at %d+%d"
+			heard <- fmt.Sprintf(format, len(p.Data), p.SegmentSize, p.ChecksumStart, p.ChecksumOffset)
 		}, func(why error) { heard <- why.Error() })
 	})
 

@@ -12,9 +12,9 @@ import (
 func (r rig) wantOnlyConnectionEvents(events <-chan Event) {
 	r.Helper()
 	r.SetLink(2, 3, 0)
+	a, b := fleet.Address(2), fleet.Address(3)
 	for e := range events {
-		ends := fleet.Address(2) == e.Router && fleet.Address(3) == e.Neighbor || fleet.Address(3) == e.Router && fleet.Address(2) == e.Neighbor
-		if e.Kind == "link-down" && ends {
+		if e.Kind == "link-down" && (e.Router == a && e.Neighbor == b || e.Router == b && e.Neighbor == a) {
 			return
 		}
 		if e.Kind != "router-connected" && e.Kind != "router-disconnected" {

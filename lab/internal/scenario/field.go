@@ -74,7 +74,8 @@ func (f *fieldRun) run(ctx context.Context) error {
 			return err
 		}
 	}
-	f.summary = fmt.Sprintf("%d transfers arrived whole, nothing reached a LAN unasked, and an idle controller changed no path MTU", f.transfers)
+	f.summary = fmt.Sprintf("%d transfers arrived whole, nothing reached a LAN unasked, and an idle controller changed no path MTU",
+		f.transfers)
 	return nil
 }
 
