@@ -63,9 +63,15 @@ func (r rig) cable(name string, subnet int, a, b *mesh.Node, mtu int) (*netns.En
 func (r rig) burst(from, to *mesh.Host, address netip.Addr) map[byte]int {
 	r.Helper()
 	var sender, receiver *net.UDPConn
-	r.check(to.Do(func() (err error) { receiver, err = net.ListenUDP("udp", &net.UDPAddr{IP: address.AsSlice(), Port: 7}); return err }))
+	r.check(to.Do(func() (err error) {
+		receiver, err = net.ListenUDP("udp", &net.UDPAddr{IP: address.AsSlice(), Port: 7})
+		return err
+	}))
 	defer receiver.Close()
-	r.check(from.Do(func() (err error) { sender, err = net.DialUDP("udp", nil, receiver.LocalAddr().(*net.UDPAddr)); return err }))
+	r.check(from.Do(func() (err error) {
+		sender, err = net.DialUDP("udp", nil, receiver.LocalAddr().(*net.UDPAddr))
+		return err
+	}))
 	defer sender.Close()
 	r.setOption(receiver, unix.IPPROTO_IP, unix.IP_RECVTOS, 1)
 	if address.Is6() {

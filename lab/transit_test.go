@@ -104,7 +104,10 @@ func (r rig) connect(from, to *mesh.Host) (client, server net.Conn) {
 	var listener net.Listener
 	r.check(to.Do(func() (err error) { listener, err = net.Listen("tcp", to.IPv4.String()+":0"); return err }))
 	defer listener.Close()
-	r.check(from.Do(func() (err error) { client, err = net.DialTimeout("tcp", listener.Addr().String(), time.Minute); return err }))
+	r.check(from.Do(func() (err error) {
+		client, err = net.DialTimeout("tcp", listener.Addr().String(), time.Minute)
+		return err
+	}))
 	server, err := listener.Accept()
 	r.check(err)
 	r.Cleanup(func() { _, _ = client.Close(), server.Close() }) // the test may have

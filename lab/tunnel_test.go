@@ -37,12 +37,15 @@ func newBackhaul(t *testing.T, mtus [2]int, relayFlags ...string) *street {
 
 	gateway := []string{"--discovery-trust", "any", "--announce", "0.0.0.0/0", "--announce", "::/0"}
 	s.start(s.near, gateway...)
-	s.start(s.far, append(gateway, "--mesh", "up")...)
 	s.start(s.access, append(s.client.Announce(), "--discovery-trust", "any", "--mesh", "down")...)
 	s.start(relay, append(relayFlags, "--discovery-trust", "any", "--mesh", "down", "--mesh", "up", "--olsr-link-cost", "up 1.5")...)
+	s.awaitShown(relay, "routes", "0.0.0.0/0 10.0.0.1 ", "::/0 2001:db8::1 ")
+	s.awaitShown(s.access, "routes", "0.0.0.0/0", "::/0")
+	s.start(s.far, append(gateway, "--mesh", "up")...)
 	_, err := s.near.StartController()
 	s.check(err)
 	s.await(func() error { return s.near.Controls(4) })
+	s.open(s.near)
 	return s
 }
 

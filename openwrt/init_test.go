@@ -97,7 +97,11 @@ func TestNetworksGetTriggersAndTheirDevicesRules(t *testing.T) {
 	r.expect(r.read("var/run/meshflow/forward.nft"), `iifname { "phy0-mesh0","tap0" } oifname { "phy0-mesh0","tap0" } accept`)
 	r.expect(r.service("start"), "!fw4")
 
-	r.configure("list network radio", "option hook off")
+	// What passes a device in a zone is the operator's to say.
+	r.write("zoned", "phy0-mesh0\n")
+	r.expect(r.service("start"), "fw4 -q reload")
+	r.expect(r.read("var/run/meshflow/forward.nft"), `iifname { "tap0" } oifname { "tap0" } accept`)
+	r.configure("list network radio")
 	r.expect(r.service("start"), "fw4 -q reload")
 	r.expect(r.read("var/run/meshflow/forward.nft"), "!accept")
 
@@ -145,8 +149,8 @@ func TestNftablesTakesTheRulesAndTheirAbsence(t *testing.T) {
 	testenv.Tools(t, "nft", "unshare")
 	r := newRouter(t, "list network radio", "list network cable")
 	ruleset := "table inet fw4 {\n"
-	for _, chain := range []string{"input", "forward"} {
-		include, err := os.ReadFile(files + "/usr/share/nftables.d/chain-pre/" + chain + "/50-meshflow.nft")
+	for chain, place := range map[string]string{"input": "chain-pre", "forward": "chain-post"} {
+		include, err := os.ReadFile(files + "/usr/share/nftables.d/" + place + "/" + chain + "/50-meshflow.nft")
 		testenv.Check(t, err)
 		r.write(chain, strings.ReplaceAll(string(include), "/var/run", r.root+"/var/run"))
 		ruleset += "chain " + chain + " {\ninclude \"" + r.root + "/" + chain + "\"\n}\n"

@@ -159,6 +159,9 @@ INLINE int depart(struct hook h)
 	if (!(p->arrival.layers & IP_LAYERS) || p->arrival.num_tags || (transit && !state->moves) || stays_inside(&p->arrival.key))
 		return pass_unchanged(h, p);
 
+	/* An uplink may share the interface, and policy rules may send some sources there. */
+	if (!bare && neighbor_port(p->arrival.ifindex, p->arrival.key.eth_dst) == PORT_STRANGER)
+		return pass_unchanged(h, p);
 	copy_words(id.src, p->arrival.key.ip_src, 0, 4); /* and the destination */
 	id.eth_type = p->arrival.key.eth_type;
 	id.proto = p->arrival.key.ip_proto;

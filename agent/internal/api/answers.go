@@ -168,6 +168,7 @@ type Multicast struct {
 	Groups     []multicast.Group  `json:"groups"`
 	Trees      []Branch           `json:"trees"`
 	Counters   multicast.Counters `json:"counters"`
+	FilteredBy string             `json:"filtered_by,omitempty"` // the firewall's rule that last dropped a packet
 }
 
 // A Branch is the router's part of a tree.

@@ -12,6 +12,9 @@ func printMulticast(t table, m api.Multicast) {
 	t.row("packets", fmt.Sprintf("%d entered, %d delivered, %d duplicates dropped", c.Entered, c.Delivered, c.Duplicates))
 	t.row("lost", fmt.Sprintf("%d over the rate, %d over a limit, %d by their TTL, %d malformed, %d unsent",
 		c.OverRate, c.OverLimit, c.Expired, c.Malformed, c.Unsent))
+	if c.Filtered > 0 {
+		t.row("filtered", fmt.Sprintf("%d by the firewall, the last by %s", c.Filtered, m.FilteredBy))
+	}
 	if c.Unsegmented > 0 {
 		t.row("unsegmented", fmt.Sprintf("%d GRO or GSO super-packets could not be cut into datagrams; the log says why", c.Unsegmented))
 	}

@@ -161,6 +161,9 @@ func (d *daemon) spread(change kernel.Change) {
 		d.routes.doubt.post(struct{}{})
 		d.plane.routesDisturbed.Store(true)
 	}
+	if change&kernel.OtherRouteChanged != 0 {
+		d.exits.otherRoutesChanged.post(struct{}{})
+	}
 	if change&kernel.DefaultRouteChanged != 0 {
 		d.gateway.routeChanges.Add(1)
 	}

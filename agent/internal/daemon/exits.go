@@ -12,6 +12,7 @@ import (
 
 	"meshflow/agent/internal/api"
 	"meshflow/agent/internal/config"
+	"meshflow/agent/internal/kernel"
 	"meshflow/agent/internal/statefile"
 	"meshflow/bpf"
 	"meshflow/olsr"
@@ -37,21 +38,25 @@ type savedExits struct {
 // exitKeeper joins the controller's rules for gateways with OLSR's word on which of them live.
 type exitKeeper struct {
 	calls
-	config   *config.Config
-	log      *slog.Logger
-	file     string
-	datapath *bpf.Datapath // nil if there is none
-	outlooks mailbox[outlook]
-	orders   mailbox[*of.MeshExits]
-	offering mailbox[bool] // whether the router is a gateway
-	tooBig   chan pathMTU
-	latest   atomic.Pointer[outlook] // for any goroutine
+	config             *config.Config
+	log                *slog.Logger
+	file               string
+	datapath           *bpf.Datapath // nil if there is none
+	outlooks           mailbox[outlook]
+	orders             mailbox[*of.MeshExits]
+	offering           mailbox[bool] // whether the router is a gateway
+	tooBig             chan pathMTU
+	otherRoutesChanged mailbox[struct{}]
+	latest             atomic.Pointer[outlook] // for any goroutine
 
 	outlook
 	savedExits
 	tunnels  map[netip.Addr]bpf.Tunnel
 	missedAt map[netip.Addr]time.Time
 	pathMTUs map[netip.Addr]pathMTU // by gateway
+	// otherRoutes are the prefixes that the operator or another daemon routes by mesh interfaces.
+	otherRoutes     []netip.Prefix
+	otherRoutesRead bool
 }
 
 // A pathMTU is what a router on the way to a gateway has said of its link.
@@ -66,7 +71,7 @@ func newExitKeeper(c *config.Config, log *slog.Logger) *exitKeeper {
 		calls: make(calls), config: c, log: log, file: api.Path(c.Instance, ".exits"),
 		outlooks: newMailbox[outlook](), orders: newMailbox[*of.MeshExits](), offering: newMailbox[bool](),
 		tunnels: map[netip.Addr]bpf.Tunnel{}, missedAt: map[netip.Addr]time.Time{},
-		tooBig: make(chan pathMTU, 16), pathMTUs: map[netip.Addr]pathMTU{},
+		otherRoutesChanged: newMailbox[struct{}](), tooBig: make(chan pathMTU, 16), pathMTUs: map[netip.Addr]pathMTU{},
 	}
 	var err error
 	k.savedExits, err = statefile.Load[savedExits](k.file)
@@ -114,6 +119,12 @@ func (k *exitKeeper) run(ctx context.Context) {
 			if !k.learn(heard) {
 				continue
 			}
+		case <-k.otherRoutesChanged: // they may come in thousands, so wait for the rest
+			k.otherRoutesRead = false
+			if again == nil && k.active() {
+				again = time.After(gatewayGrace / 4)
+			}
+			continue
 		case <-again:
 		}
 		if again = nil; !k.fit() {
@@ -242,12 +253,24 @@ func (k *exitKeeper) inside() (prefixes []netip.Prefix) {
 			}
 		}
 	}
+	mesh := map[int]bool{}
 	for _, name := range k.config.Mesh {
+		if i, exists := k.interfaces[name]; exists {
+			mesh[i.Index] = true
+		}
 		for _, a := range k.interfaces[name].Addresses {
 			prefixes = append(prefixes, a.Subnet)
 		}
 	}
-	return prefixes
+	if !k.otherRoutesRead && len(mesh) > 0 {
+		var err error
+		k.otherRoutes, err = kernel.OtherRoutes(mesh, k.config.RouteProtocol)
+		k.otherRoutesRead = err == nil
+		if err != nil {
+			k.log.Warn("cannot read the static routes: their connections may be sent to a gateway", "error", err)
+		}
+	}
+	return append(prefixes, k.otherRoutes...)
 }
 
 func (k *exitKeeper) sweep() map[netip.Addr]int {

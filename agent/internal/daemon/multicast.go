@@ -12,6 +12,7 @@ import (
 
 	"meshflow/agent/internal/api"
 	"meshflow/agent/internal/config"
+	"meshflow/agent/internal/firewall"
 	"meshflow/agent/internal/kernel"
 	"meshflow/agent/internal/multicast"
 	"meshflow/agent/internal/statefile"
@@ -43,6 +44,10 @@ type caster struct {
 	clients   map[string]*kernel.GroupSocket
 	routers   map[netip.Addr]*kernel.CopySocket // by main address
 	receivers sync.WaitGroup
+
+	firewall     firewall.Reader
+	ruleset      *firewall.Ruleset
+	rulesetError error
 }
 
 func newCaster(c *config.Config, log *slog.Logger, w *watchers) *caster {
@@ -52,12 +57,14 @@ func newCaster(c *config.Config, log *slog.Logger, w *watchers) *caster {
 		outlooks: newMailbox[outlook](), plans: newMailbox[*of.MeshMulticastPlan](), arrivals: make(chan func(), backlog),
 		trees: trees{installed: map[netip.Addr]*branch{}}, clients: map[string]*kernel.GroupSocket{}, routers: map[netip.Addr]*kernel.CopySocket{},
 	}
+	k.firewall.Addresses = true
 	k.edge = multicast.New(k, c.Traffic.TunnelMTU, rand.Uint32())
 	return k
 }
 
 func (k *caster) run(ctx context.Context) {
 	defer k.stop(ctx)
+	k.readFirewall()
 	k.resume(ctx)
 	var ticks <-chan time.Time
 	for {
@@ -81,6 +88,7 @@ func (k *caster) run(ctx context.Context) {
 				k.follow(plan)
 			}
 		case <-ticks:
+			k.readFirewall()
 			k.edge.Tick(time.Now())
 			branched = k.trees.fit(k.outlook, time.Now())
 		}
@@ -110,6 +118,7 @@ func (k *caster) stop(ctx context.Context) {
 	k.outlook = outlook{}
 	k.fitSockets(ctx)
 	k.receivers.Wait()
+	k.firewall.Close()
 	if !handingOver(ctx) {
 		warnOfState(k.log, statefile.Remove(k.file))
 	}
@@ -226,8 +235,9 @@ func (k *caster) fitRouters(ctx context.Context) {
 		k.receivers.Go(func() {
 			socket.Receive(func(from netip.Addr, ifindex int, datagram []byte) {
 				k.arrive(ctx, func() {
-					if slices.ContainsFunc(k.config.Mesh, func(name string) bool { return k.interfaces[name].Index == ifindex }) {
-						k.edge.FromMesh(from, datagram, time.Now())
+					at := slices.IndexFunc(k.config.Mesh, func(name string) bool { return k.interfaces[name].Index == ifindex })
+					if at >= 0 {
+						k.edge.FromMesh(from, k.config.Mesh[at], datagram, time.Now())
 					}
 				})
 			})
@@ -273,6 +283,7 @@ func (k *caster) status(ctx context.Context, ports []neighborPort) (api.Multicas
 	s := api.Multicast{Interfaces: append([]string{}, k.config.Multicast...), Trees: []api.Branch{}}
 	err := k.call(ctx, func() {
 		s.Groups, s.Counters = k.edge.Groups(), k.edge.Counters
+		s.FilteredBy = k.edge.LastRefusal
 		_, branches := k.trees.report()
 		for _, b := range branches {
 			one := api.Branch{Tree: b.Tree, Delivers: b.Delivers, Neighbors: []netip.Addr{}}

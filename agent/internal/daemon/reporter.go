@@ -70,7 +70,7 @@ func (r *reporter) Describe(ctx context.Context, reports of.Reports) (ctrlclient
 	}
 	var multicast *of.MeshMulticast
 	if reports&of.ReportMulticast != 0 && err == nil {
-		multicast, err = r.caster.report(ctx, r.plane.unwraps.Load())
+		multicast, err = r.caster.report(ctx, r.plane.unwraps.Load() && r.plane.replicates.Load())
 	}
 	if err != nil {
 		return ctrlclient.MeshState{}, err

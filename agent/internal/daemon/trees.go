@@ -128,6 +128,22 @@ func (t *trees) report() (room uint8, branches []of.MeshBranch) {
 	})
 }
 
+// ifindexes lists the interfaces by which a tree leaves the router.
+func (t *trees) ifindexes(tree netip.Addr) (indexes []int) {
+	b := t.installed[tree]
+	if b == nil {
+		return nil
+	}
+	t.channel.Inspect(func(p *flowtable.Pipeline) {
+		for _, number := range b.Ports {
+			if port, ok := p.Port(uint32(number)); ok {
+				indexes = append(indexes, port.Ifindex)
+			}
+		}
+	})
+	return indexes
+}
+
 // send puts a datagram on a tree.
 func (t *trees) send(tree netip.Addr, tos uint8, datagram []byte) error {
 	const ttl = 64

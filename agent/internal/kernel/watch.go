@@ -17,6 +17,7 @@ const (
 	NeighborsChanged
 	RoutesDisturbed // one of ours is gone or replaced, a rule is gone, or a route that was in its way is gone
 	DefaultRouteChanged
+	OtherRouteChanged // one that is not ours
 )
 
 // A Watcher hears of changes to the network. It reports only what kind they are:
@@ -58,7 +59,8 @@ func (w *Watcher) Run(ctx context.Context, report func(Change), suspect Suspect)
 func (w *Watcher) classify(m syscall.NetlinkMessage) Change {
 	switch m.Header.Type {
 	case unix.RTM_NEWLINK, unix.RTM_DELLINK, unix.RTM_NEWADDR, unix.RTM_DELADDR, unix.RTM_NEWQDISC, unix.RTM_DELQDISC:
-		return InterfacesChanged | RoutesDisturbed | DefaultRouteChanged // IPv4 routes vanish with their interface, unannounced
+		// IPv4 routes vanish with their interface, unannounced.
+		return InterfacesChanged | RoutesDisturbed | DefaultRouteChanged | OtherRouteChanged
 	case unix.RTM_DELRULE: // netifd clears them all when it starts
 		return RoutesDisturbed
 	case unix.RTM_NEWNEIGH:
@@ -75,6 +77,9 @@ func (w *Watcher) classifyRoute(m syscall.NetlinkMessage) (change Change) {
 	const prefixLengthAt, protocolAt = 1, 5 // in struct rtmsg
 	if m.Data[prefixLengthAt] == 0 {
 		change = DefaultRouteChanged
+	}
+	if int(m.Data[protocolAt]) != w.place.Protocol {
+		change |= OtherRouteChanged
 	}
 	// A process's first netlink socket is numbered by its pid, and the later ones, such as our
 	// route writer's, below zero. So this tells `ip route replace` from our own frequent changes.

@@ -82,25 +82,65 @@ func (e *Edge) Plan() (rules []of.GroupRule, deliveries []of.Delivery) {
 
 func (e *Edge) send(a *audience, p packet, now time.Time) {
 	e.number++
-	copies := split(kindCopy, e.number, p.bytes, e.MTU-overhead(a.Group))
-	if copies == nil {
-		e.Counters.Unsent++
+	byInterface := map[string][][]byte{}
+	copiesFor := func(out string) [][]byte {
+		if _, known := byInterface[out]; !known {
+			byInterface[out] = e.copies(p, out)
+		}
+		return byInterface[out]
 	}
-	for _, datagram := range copies {
-		if len(a.OnTree) > 0 {
+	if len(a.OnTree) > 0 {
+		for _, datagram := range copiesForAll(e.out.TreeInterfaces(a.Tree), copiesFor) {
 			e.sent(e.out.ToTree(a.Tree, p.TOS, datagram))
 		}
-		for _, router := range a.Unicast {
+	}
+	for _, router := range a.Unicast {
+		for _, datagram := range copiesFor(e.out.RouterInterface(router)) {
 			e.sent(e.out.ToRouter(router, p.TOS, datagram))
 		}
-		for router, d := range a.kept {
-			if datagram[0] = d.kind(now); now.Sub(d.askedAt) > askPatience {
-				delete(a.kept, router)
-			} else {
-				e.sent(e.out.ToRouter(router, p.TOS, datagram))
-			}
+	}
+	for router, d := range a.kept {
+		kind := d.kind(now)
+		if now.Sub(d.askedAt) > askPatience {
+			delete(a.kept, router)
+			continue
+		}
+		for _, datagram := range copiesFor(e.out.RouterInterface(router)) {
+			datagram[0] = kind
+			e.sent(e.out.ToRouter(router, p.TOS, datagram))
 		}
 	}
+}
+
+// copies returns the datagrams that carry a packet out of a mesh interface.
+func (e *Edge) copies(p packet, out string) [][]byte {
+	if out == "" {
+		e.Counters.Unsent++
+		return nil
+	}
+	data := e.filter(p, out)
+	if data == nil {
+		return nil
+	}
+	datagrams := split(kindCopy, e.number, data, e.MTU-overhead(p.Destination))
+	if datagrams == nil {
+		e.Counters.Unsent++
+	}
+	return datagrams
+}
+
+// copiesForAll serves a tree, whose branches all get the same: the firewall must let the packet out by each.
+func copiesForAll(interfaces []string, copiesFor func(string) [][]byte) (datagrams [][]byte) {
+	if len(interfaces) == 0 {
+		return copiesFor("")
+	}
+	for _, out := range interfaces {
+		datagrams = copiesFor(out)
+		if datagrams == nil {
+			break
+		}
+	}
+	return datagrams
 }
 
 // kind says whether the next copy asks.

@@ -18,6 +18,7 @@ const TickInterval = 500 * time.Millisecond
 
 // Output sends for an Edge. No call waits, or keeps the bytes.
 type Output interface {
+	Firewall
 	ToClients(segment string, group netip.Addr, packet []byte) error
 	ToRouter(router netip.Addr, tos uint8, datagram []byte) error
 	ToTree(tree netip.Addr, tos uint8, datagram []byte) error
@@ -32,15 +33,17 @@ type Counters struct {
 	OverLimit  uint64 `json:"over_limit"` // of groups, senders or routers
 	Expired    uint64 `json:"expired"`    // by their TTL
 	Malformed  uint64 `json:"malformed"`
-	Unsent     uint64 `json:"unsent"` // for want of a route, or of room in a queue or a frame
+	Unsent     uint64 `json:"unsent"`   // for want of a route, or of room in a queue or a frame
+	Filtered   uint64 `json:"filtered"` // by the firewall, once for each way out
 	// Unsegmented counts super-packets that could not be cut into their datagrams.
 	Unsegmented uint64 `json:"unsegmented"`
 }
 
 // An Edge is one router's. It keeps the packets that it is given.
 type Edge struct {
-	MTU      int // of the copies
-	Counters Counters
+	MTU         int // of the copies
+	Counters    Counters
+	LastRefusal string // the firewall's
 
 	out         Output
 	segments    map[string]*segment
@@ -54,13 +57,14 @@ type Edge struct {
 	number      uint32
 	lastTick    time.Time
 	changed     bool
+	fragmented  map[fragmentedStream]Verdict
 }
 
 // New needs a random number, so that its packets are not taken for a predecessor's.
 func New(out Output, mtu int, random uint32) *Edge {
 	return &Edge{
 		MTU: mtu, out: out, number: random, joined: map[netip.Addr]*membership{}, origins: map[netip.Addr]*origin{},
-		streams: map[netip.Addr]*stream{}, audiences: map[netip.Addr]*audience{},
+		streams: map[netip.Addr]*stream{}, audiences: map[netip.Addr]*audience{}, fragmented: map[fragmentedStream]Verdict{},
 	}
 }
 
@@ -86,6 +90,7 @@ func (e *Edge) sent(err error) {
 // FromClient takes an IP packet, as Offload.Complete returns it.
 func (e *Edge) FromClient(name string, data []byte, now time.Time) {
 	p, ok := parse(data)
+	p.cameBy = name
 	switch s := e.segments[name]; {
 	case s == nil:
 	case !ok:
@@ -99,14 +104,14 @@ func (e *Edge) FromClient(name string, data []byte, now time.Time) {
 		e.Counters.Expired++
 	default:
 		if e.admit(p, now) {
-			e.deliver(p, name)
+			e.deliver(p)
 			e.dispatch(p, now)
 		}
 	}
 }
 
-// FromMesh takes another router's datagram.
-func (e *Edge) FromMesh(router netip.Addr, datagram []byte, now time.Time) {
+// FromMesh takes another router's datagram, and the interface that it came by.
+func (e *Edge) FromMesh(router netip.Addr, cameBy string, datagram []byte, now time.Time) {
 	if len(datagram) <= headerSize {
 		e.Counters.Malformed++
 		return
@@ -127,14 +132,15 @@ func (e *Edge) FromMesh(router netip.Addr, datagram []byte, now time.Time) {
 		o := e.origins[router]
 		o.heardAt = now
 		if whole := o.assemble(number, part, parts, body); whole != nil {
-			e.takeCopy(router, kind, number, whole, now)
+			e.takeCopy(router, cameBy, kind, number, whole, now)
 		}
 	}
 }
 
-func (e *Edge) takeCopy(router netip.Addr, kind byte, number uint32, data []byte, now time.Time) {
+func (e *Edge) takeCopy(router netip.Addr, cameBy string, kind byte, number uint32, data []byte, now time.Time) {
 	o := e.origins[router]
 	p, ok := parse(data)
+	p.cameBy = cameBy
 	if !ok || p.isSignalling() || !routable(p.Destination) {
 		e.Counters.Malformed++
 		return
@@ -151,19 +157,24 @@ func (e *Edge) takeCopy(router netip.Addr, kind byte, number uint32, data []byte
 	case !p.hop():
 		e.Counters.Expired++
 	default:
-		e.deliver(p, "")
+		e.deliver(p)
 	}
 }
 
-func (e *Edge) deliver(p packet, cameFrom string) {
+func (e *Edge) deliver(p packet) {
 	m := e.joined[p.Destination]
 	if m == nil {
 		return
 	}
 	for name := range m.on {
-		if name == cameFrom {
+		if name == p.cameBy {
 			continue
-		} else if err := e.out.ToClients(name, p.Destination, p.bytes); err != nil {
+		}
+		data := e.filter(p, name)
+		if data == nil {
+			continue
+		}
+		if err := e.out.ToClients(name, p.Destination, data); err != nil {
 			e.Counters.Unsent++
 		} else {
 			e.Counters.Delivered++

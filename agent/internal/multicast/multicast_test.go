@@ -29,6 +29,10 @@ type bench struct {
 	toClients, toOther [][]byte
 }
 
+func (*bench) Judge([]byte, string, string) Verdict { return Verdict{} }
+func (*bench) RouterInterface(netip.Addr) string    { return "mesh0" }
+func (*bench) TreeInterfaces(netip.Addr) []string   { return []string{"mesh0"} }
+
 func (b *bench) ToClients(_ string, _ netip.Addr, packet []byte) error {
 	b.toClients = append(b.toClients, slices.Clone(packet))
 	return nil
@@ -70,7 +74,7 @@ func (b *bench) report(kind byte, about netip.Addr) {
 
 func (b *bench) pass(as netip.Addr, to *bench) {
 	for _, datagram := range b.toOther {
-		to.FromMesh(as, datagram, to.now)
+		to.FromMesh(as, "mesh0", datagram, to.now)
 	}
 	b.toOther = nil
 }
@@ -227,7 +231,7 @@ func TestDamagedPacketsHarmNoOthers(t *testing.T) {
 		for _, packet := range offload.Complete(slices.Clone(damaged)) {
 			to.FromClient("lan", packet, to.now)
 		}
-		to.FromMesh(far, damaged, to.now)
+		to.FromMesh(far, "mesh0", damaged, to.now)
 	}
 	before := to.Counters.Delivered
 	if from.pass(near, to); to.Counters.Delivered != before+1 || to.Counters.Malformed == 0 {

@@ -14,6 +14,7 @@ type packet struct {
 	ippacket.Header
 	bytes   []byte
 	payload []byte // past IPv4's options, or IPv6's hop-by-hop header
+	cameBy  string // the interface
 }
 
 // parse leaves a frame's padding out.

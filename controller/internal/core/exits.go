@@ -111,7 +111,10 @@ func (c *Core) tellExits(s *session) {
 			continue
 		}
 		rules := slices.Concat(n.movingRules(handed), c.sharingRules(n))
-		if m.Rules = append(m.Rules, rules...); len(rules) == 0 && (c.policies == Policies{} || len(n.gateways) < 2) {
+		m.Rules = append(m.Rules, rules...)
+		// A relay without rules needs the gateways too, for its ICMP errors about other routers' connections.
+		mayTunnel := c.policies != Policies{} || len(c.gatewayRules) > 0
+		if len(rules) == 0 && (!mayTunnel || len(n.gateways) < 2) {
 			continue
 		}
 		for _, g := range n.gateways {

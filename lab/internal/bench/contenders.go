@@ -61,12 +61,12 @@ const firewall = `table inet fw {
 		ct state vmap { established : accept, related : accept }
 		iifname "lan" jump from_lan
 		iifname "wan" jump from_wan
-		iifname "i*" jump from_mesh
+		iifname { "i*", "out" } jump from_mesh
 		reject
 	}
 	chain from_lan { accept; }
 	chain from_wan { icmp type echo-request limit rate 1000/second accept; reject; }
-	chain from_mesh { oifname "wan" counter accept; oifname "out" counter accept; }
+	chain from_mesh { oifname "wan" counter accept; oifname { "i*", "out" } counter accept; }
 	chain clamp { type filter hook forward priority mangle; oifname "wan" tcp flags syn tcp option maxseg size set rt mtu; }
 	chain prerouting { type filter hook prerouting priority filter; iifname "lan" accept; }
 	chain dstnat { type nat hook prerouting priority dstnat; }
@@ -121,11 +121,20 @@ func Switch(hook string, flows []string, flags ...string) Contender {
 	}
 }
 
-// Transit is meshflow with no flows, forwarding by the kernel's routes. The kernel's own forwarding is blocked.
+// Transit is meshflow with no flows, forwarding by the kernel's routes, on a router with the Firewall.
 func Transit(hook string) Contender {
 	return func(ctx context.Context, r *Rig) error {
-		_, err := r.Router.Run("nft", "table ip wall { chain forward { type filter hook forward priority 0; policy drop; }; }")
-		return errors.Join(err, Kernel(ctx, r), r.startMeshflow(ctx, hook, nil, mesh.Each("--mesh", []string{r.In.Name, r.Out.Name})))
+		err := errors.Join(Firewall(ctx, r), r.startMeshflow(ctx, hook, nil, mesh.Each("--mesh", []string{r.In.Name, r.Out.Name})))
+		if err != nil {
+			return err
+		}
+		return r.Await(ctx, time.Minute, func() error {
+			status, err := r.Router.Show("status", "--json")
+			if strings.Count(status, `"transit": "fast"`) != 2 {
+				return errors.Join(err, fmt.Errorf("transit is not fast:\n%s", status))
+			}
+			return nil
+		})
 	}
 }
 
