@@ -2,21 +2,28 @@
 package systemd
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"strconv"
-	"sync/atomic"
+	"sync"
 	"time"
 
 	"golang.org/x/sys/unix"
 )
 
-// A Manager is whoever has started this process. If that asked for no
-// reports, the methods do nothing. They are safe for concurrent use.
+// maxPending bounds the reports that wait for a manager that does not read. The oldest gives way.
+const maxPending = 8
+
+// A Manager is whoever has started this process. If that asked for no reports,
+// the methods do nothing. They never wait, and are safe for concurrent use.
 type Manager struct {
 	socket      string
 	pingSpacing time.Duration // 0 without a watchdog
-	nextPing    atomic.Int64  // by uptime
+
+	mu       sync.Mutex    // guards the fields below
+	nextPing time.Duration // by uptime
+	pending  []string      // reports that found the manager's queue full, oldest first
 }
 
 // FromEnvironment leaves the variables set, for the program that a restart becomes.
@@ -30,43 +37,66 @@ func FromEnvironment() *Manager {
 }
 
 // Ready ends the start, or a reload.
-func (m *Manager) Ready() error { return m.send("READY=1", 0) }
+func (m *Manager) Ready() error { return m.report("READY=1") }
 
 // Reloading holds until Ready.
 func (m *Manager) Reloading() error {
-	return m.send(fmt.Sprint("RELOADING=1\nMONOTONIC_USEC=", uptime().Microseconds()), 0)
+	return m.report(fmt.Sprint("RELOADING=1\nMONOTONIC_USEC=", uptime().Microseconds()))
 }
 
 // Stopping also ends the watch.
-func (m *Manager) Stopping() error { return m.send("STOPPING=1", 0) }
+func (m *Manager) Stopping() error { return m.report("STOPPING=1") }
 
-// Alive pings the watchdog if that is due. It never waits: the next call repeats a ping that failed.
+// Alive sends the reports that are still pending, and pings the watchdog if that is due.
+// Call it every few seconds: the next call repeats what failed.
 func (m *Manager) Alive() {
-	if m.pingSpacing == 0 {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	_ = m.sendPending() // report has returned the error
+	now := uptime()
+	if m.pingSpacing == 0 || now < m.nextPing {
 		return
 	}
-	if now := uptime(); int64(now) >= m.nextPing.Load() && m.send("WATCHDOG=1", unix.MSG_DONTWAIT) == nil {
-		m.nextPing.Store(int64(now + m.pingSpacing))
+	if m.send("WATCHDOG=1") == nil {
+		m.nextPing = now + m.pingSpacing
 	}
 }
 
-func (m *Manager) send(message string, flags int) error {
+func (m *Manager) report(message string) error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if len(m.pending) == maxPending {
+		m.pending = m.pending[1:]
+	}
+	m.pending = append(m.pending, message)
+	return m.sendPending()
+}
+
+// sendPending needs the lock.
+func (m *Manager) sendPending() error {
+	for len(m.pending) > 0 {
+		err := m.send(m.pending[0])
+		if errors.Is(err, unix.EAGAIN) {
+			return errors.New("its queue is full; the report follows when it reads again")
+		}
+		m.pending = m.pending[1:]
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (m *Manager) send(message string) error {
 	if m.socket == "" {
 		return nil
 	}
-	fd, err := unix.Socket(unix.AF_UNIX, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
+	fd, err := unix.Socket(unix.AF_UNIX, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
 	if err != nil {
 		return err
 	}
 	defer unix.Close(fd)
-	if err := unix.SetsockoptTimeval(fd, unix.SOL_SOCKET, unix.SO_SNDTIMEO, &unix.Timeval{Sec: 5}); err != nil {
-		return err
-	}
-	for {
-		if err := unix.Sendto(fd, []byte(message), flags, &unix.SockaddrUnix{Name: m.socket}); err != unix.EINTR { //nolint:errorlint // a bare errno
-			return err
-		}
-	}
+	return unix.Sendto(fd, []byte(message), 0, &unix.SockaddrUnix{Name: m.socket})
 }
 
 func uptime() time.Duration {

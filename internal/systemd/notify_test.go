@@ -76,3 +76,23 @@ func TestAManagerThatDoesNotReadHoldsUpNoPing(t *testing.T) {
 		t.Errorf("%d of %d pings arrived, so the queue was never full", n, pings)
 	}
 }
+
+func TestReportsFollowInOrderOnceTheManagerReadsAgain(t *testing.T) {
+	arrived := listen(t, filepath.Join(t.TempDir(), "s"))
+	t.Setenv("WATCHDOG_USEC", "")
+	m := FromEnvironment()
+	for range 5000 {
+		if m.send("STATUS=filling the queue") != nil {
+			break
+		}
+	}
+	if m.Reloading() == nil || m.Ready() == nil {
+		t.Fatal("a full queue is not reported")
+	}
+	arrived()
+	m.Alive()
+	got := arrived()
+	if len(got) != 2 || !strings.HasPrefix(got[0], "RELOADING=1") || got[1] != "READY=1" {
+		t.Errorf("got %q", got)
+	}
+}

@@ -20,6 +20,8 @@ type Status struct {
 	Exits         []Exit            `json:"exits,omitempty"`
 	Discovery     Discovery         `json:"discovery"`
 	ConfigError   string            `json:"config_error,omitempty"` // why the last reload was refused
+
+	DroppedLogLines uint64 `json:"dropped_log_lines"` // that stderr did not take
 }
 
 // Discovery is what has come of controllers' beacons. Those that are followed are among the controllers.

@@ -45,6 +45,9 @@ func printStatus(t table, s api.Status) {
 			t.row(" ", line)
 		}
 	}
+	if s.DroppedLogLines > 0 {
+		t.row("log", fmt.Sprintf("%d lines dropped because stderr did not take them", s.DroppedLogLines))
+	}
 	t.row("datapath", fmt.Sprintf("%s, id %s, %d of %d flows, fail mode %s", either(d.Running, "running", "off"), d.ID, d.Flows, d.MaxFlows, d.FailMode))
 	if d.Running {
 		t.row(" ", fmt.Sprintf("%d cache misses, %d packets on the slow path, %d refused to it", d.CacheMisses, d.SlowPackets, d.Refused))

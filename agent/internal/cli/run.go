@@ -12,6 +12,7 @@ import (
 
 	"meshflow/agent/internal/config"
 	"meshflow/agent/internal/daemon"
+	"meshflow/internal/logqueue"
 )
 
 // fitRuntime suits Go's runtime to a small router, unless the environment says otherwise.
@@ -39,6 +40,8 @@ func runCommand(version string) *cobra.Command {
 		Example: "  meshflow run --mesh wlan0\n  meshflow run --mesh wlan0 --announce 192.168.5.0/24 --controller tcp:10.0.0.1:6653",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			// A full stderr must not keep a daemon that has failed from exiting.
+			cmd.Root().SetErr(logqueue.New(cmd.ErrOrStderr(), nil).Synced())
 			settings, err := source.Read()
 			if err != nil {
 				return err
@@ -49,7 +52,6 @@ func runCommand(version string) *cobra.Command {
 			if checkOnly {
 				return printSettings(cmd, settings)
 			}
-			daemon.LogWarnings(settings)
 			fitRuntime()
 			signal.Ignore(syscall.SIGPIPE) // a closed log pipe must not take a router off the air
 			ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGTERM, os.Interrupt)

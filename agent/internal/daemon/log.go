@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"meshflow/agent/internal/config"
+	"meshflow/internal/logqueue"
 )
 
 // Each message is logged at most logBurst times in a logWindow, so that no peer can fill the log.
@@ -17,16 +18,19 @@ const (
 )
 
 // A logHandler limits repetition, and can change its level and format while in use.
+// An output that stalls loses lines, and holds up nobody.
 type logHandler struct {
-	out     io.Writer
-	level   slog.LevelVar
-	mu      sync.Mutex
-	format  slog.Handler
+	queue *logqueue.Writer
+	level slog.LevelVar
+
+	mu      sync.Mutex // guards the fields below
+	json    bool
 	windows map[string]window // by message; those are constants
 }
 
 func newLogHandler(out io.Writer, c *config.Config) *logHandler {
-	h := &logHandler{out: out, windows: map[string]window{}}
+	h := &logHandler{windows: map[string]window{}}
+	h.queue = logqueue.New(out, h.reportDropped)
 	h.configure(c)
 	return h
 }
@@ -35,9 +39,37 @@ func (h *logHandler) configure(c *config.Config) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	h.level.Set(c.LogLevel)
-	if h.format = slog.NewTextHandler(h.out, nil); c.LogFormat == "json" {
-		h.format = slog.NewJSONHandler(h.out, nil)
+	h.json = c.LogFormat == "json"
+}
+
+func (h *logHandler) reportDropped(out io.Writer, lines uint64) {
+	slog.New(h.formatter(out)).Warn("log lines were dropped because stderr did not take them", "lines", lines)
+}
+
+// flush comes before the process exits or execs.
+func (h *logHandler) flush() {
+	_ = h.queue.Sync() // there is nowhere to report a failure
+}
+
+// logConfigWarnings logs what the config files ask for in vain. They have a limit of
+// their own, and so pass by the log's, which would hide all but the first few.
+func (h *logHandler) logConfigWarnings(c *config.Config) {
+	if c.LogLevel > slog.LevelWarn {
+		return
 	}
+	log := slog.New(newFormatter(h.queue, c.LogFormat == "json"))
+	for _, warning := range c.Warnings {
+		log.Warn("the configuration is not followed in full", "detail", warning)
+	}
+}
+
+// droppedLogLines counts the lines that stderr has not taken since the process started.
+func droppedLogLines(log *slog.Logger) uint64 {
+	h, ok := log.Handler().(*logHandler)
+	if !ok {
+		return 0
+	}
+	return h.queue.Dropped()
 }
 
 type window struct {
@@ -53,10 +85,19 @@ func (h *logHandler) Enabled(_ context.Context, level slog.Level) bool {
 func (h *logHandler) WithAttrs(attrs []slog.Attr) slog.Handler { return h.current().WithAttrs(attrs) }
 func (h *logHandler) WithGroup(name string) slog.Handler       { return h.current().WithGroup(name) }
 
-func (h *logHandler) current() slog.Handler {
+func (h *logHandler) current() slog.Handler { return h.formatter(h.queue) }
+
+func (h *logHandler) formatter(out io.Writer) slog.Handler {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	return h.format
+	return newFormatter(out, h.json)
+}
+
+func newFormatter(out io.Writer, json bool) slog.Handler {
+	if json {
+		return slog.NewJSONHandler(out, nil)
+	}
+	return slog.NewTextHandler(out, nil)
 }
 
 func (h *logHandler) Handle(ctx context.Context, r slog.Record) error {

@@ -46,6 +46,8 @@ func Run(ctx context.Context, source config.Source, c *config.Config, version st
 		handler: newLogHandler(os.Stderr, c), signals: make(chan os.Signal, len(processSignals)),
 	}
 	p.log = slog.New(p.handler)
+	defer p.handler.flush()
+	p.handler.logConfigWarnings(c)
 	signal.Notify(p.signals, processSignals...)
 	server, err := api.Listen(c.Instance)
 	if err != nil {

@@ -5,8 +5,6 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
-	"log/slog"
-	"os"
 	"slices"
 	"strings"
 
@@ -39,7 +37,7 @@ func (p *process) applySettings(ctx context.Context) (outcome api.Reload, err er
 	if err := errors.Join(Vet(c), p.vetClaims(c.Instance, c.Listeners)); err != nil {
 		return outcome, err
 	}
-	LogWarnings(c)
+	p.handler.logConfigWarnings(c)
 	outcome.Changed = p.config.Differences(c)
 	if c.NeedsTLS() && p.config.NeedsTLS() && digestCredentials(c) != p.credentials {
 		outcome.Changed = append(outcome.Changed, "the TLS files")
@@ -57,18 +55,6 @@ func (p *process) applySettings(ctx context.Context) (outcome api.Reload, err er
 	p.handler.configure(c)
 	p.config = c
 	return outcome, nil
-}
-
-// LogWarnings logs what the config files ask for in vain. They have a limit of
-// their own, and so pass by the log's, which would hide all but the first few.
-func LogWarnings(c *config.Config) {
-	if c.LogLevel > slog.LevelWarn {
-		return
-	}
-	log := slog.New(newLogHandler(os.Stderr, c).current())
-	for _, warning := range c.Warnings {
-		log.Warn("the configuration is not followed in full", "detail", warning)
-	}
 }
 
 // changesLive reports whether a running daemon can take a new value of a flag.

@@ -69,6 +69,7 @@ func (p *process) exec(ctx context.Context) error {
 	if ctx.Err() != nil {
 		return errors.New("it was told to stop")
 	}
+	p.handler.flush()
 	// Until the successor handles these signals, they would kill it.
 	signal.Ignore(processSignals...)
 	defer signal.Notify(p.signals, processSignals...)

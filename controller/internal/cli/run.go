@@ -56,7 +56,8 @@ func runCommand(version string) *cobra.Command {
 			if err := cmp.Or(o.parse(endpoints, http, metric, level), o.storeOptions.parse()); err != nil {
 				return err
 			}
-			log := slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), &slog.HandlerOptions{Level: o.logLevel}))
+			log, flush := openLog(cmd, o.logLevel)
+			defer flush()
 			if err := run(cmd.Context(), o, log, version); errors.Is(err, cluster.ErrRemoved) {
 				log.Warn(err.Error() + "; to take it back, give it a duty again and restart it")
 			} else if cmd.Context().Err() == nil {
