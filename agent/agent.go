@@ -4,15 +4,15 @@ package agent
 
 import (
 	"fmt"
-	"os"
 
 	"meshflow/agent/internal/cli"
 )
 
 // Main runs the meshflow command with the process's arguments, and returns its exit status.
 func Main(version string) int {
-	if err := cli.Command(version).Execute(); err != nil {
-		fmt.Fprintln(os.Stderr, "meshflow:", err)
+	root := cli.Command(version)
+	if err := root.Execute(); err != nil {
+		fmt.Fprintln(root.ErrOrStderr(), "meshflow:", err)
 		return 1
 	}
 	return 0

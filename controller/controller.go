@@ -17,8 +17,9 @@ func Main(version string) int {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
-	if err := cli.Command(version).ExecuteContext(ctx); err != nil {
-		fmt.Fprintln(os.Stderr, "meshflow-controller:", err)
+	root := cli.Command(version)
+	if err := root.ExecuteContext(ctx); err != nil {
+		fmt.Fprintln(root.ErrOrStderr(), "meshflow-controller:", err)
 		return 1
 	}
 	return 0

@@ -106,12 +106,14 @@ func TestSavedOLSRStateOfVersion1Opens(t *testing.T) {
 func TestNoPeerCanFillTheLog(t *testing.T) {
 	var out strings.Builder
 	c, _ := config.New()
-	log, now := slog.New(newLogHandler(&out, c)), time.Now()
+	handler := newLogHandler(&out, c)
+	log, now := slog.New(handler), time.Now()
 	for second := range 61 {
 		for range 10 {
 			testenv.Check(t, log.Handler().Handle(t.Context(), slog.NewRecord(now.Add(time.Duration(second)*time.Second), slog.LevelWarn, "again", 0)))
 		}
 	}
+	handler.flush()
 	if lines := strings.Count(out.String(), "\n"); lines != logBurst+10 || !strings.Contains(out.String(), "suppressed=580") {
 		t.Errorf("%d lines:\n%s", lines, &out)
 	}

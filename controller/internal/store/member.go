@@ -20,6 +20,8 @@ import (
 	"go.etcd.io/etcd/server/v3/storage/wal"
 	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
+
+	"meshflow/internal/logqueue"
 )
 
 const quota = 256 << 20
@@ -94,7 +96,8 @@ func newConfig(dir, name string) *embed.Config {
 	c := embed.NewConfig()
 	c.Name, c.Dir, c.QuotaBackendBytes = name, dir, quota
 	c.SnapshotCount, c.SnapshotCatchUpEntries = 1000, 100 // the log since the last snapshot stays in memory
-	errorsOnly := zapcore.NewCore(zapcore.NewConsoleEncoder(zap.NewDevelopmentEncoderConfig()), zapcore.Lock(os.Stderr), zap.ErrorLevel)
+	stderr := logqueue.New(os.Stderr, nil)
+	errorsOnly := zapcore.NewCore(zapcore.NewConsoleEncoder(zap.NewDevelopmentEncoderConfig()), stderr, zap.ErrorLevel)
 	c.ZapLoggerBuilder = embed.NewZapLoggerBuilder(zap.New(quiet{errorsOnly}).Named("etcd"))
 	return c
 }
