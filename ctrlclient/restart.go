@@ -22,6 +22,17 @@ func (s *Switch) OpenJournal(path string) {
 	})
 }
 
+// JournalError returns why the journal is behind the tables, or nil.
+func (s *Switch) JournalError() (err error) {
+	s.locked(func(p *flowtable.Pipeline) { err = p.JournalError() })
+	return err
+}
+
+// RepairJournal writes the journal anew if a write has failed, or if someone has removed the file.
+func (s *Switch) RepairJournal() {
+	s.locked(func(p *flowtable.Pipeline) { p.RepairJournal(time.Now()) })
+}
+
 // CloseJournal leaves the file for a successor.
 func (s *Switch) CloseJournal() (err error) {
 	s.locked(func(p *flowtable.Pipeline) { err = p.CloseJournal() })

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"syscall"
 	"time"
 
 	of "meshflow/openflow"
@@ -29,6 +30,7 @@ type journal struct {
 	others  int // the bytes of all but flows, when the file was last written anew
 	ports   map[uint32]portSetting
 	retryAt time.Time // not zero while the file is missing for a failure
+	failure error     // that failure
 }
 
 // OpenJournal fills an empty pipeline from the file at path, if there is one,
@@ -45,8 +47,35 @@ func (p *Pipeline) OpenJournal(path string, boot, now time.Time, warn func(error
 	}
 	p.journal = &journal{path: path, boot: boot, warn: warn}
 	if err == nil {
-		p.journal.settle(p.rewriteJournal(), now)
+		p.settleJournal(p.rewriteJournal(), now)
 	}
+}
+
+// JournalError returns why the journal is behind the pipeline, or nil.
+func (p *Pipeline) JournalError() error {
+	if p.journal == nil {
+		return nil
+	}
+	return p.journal.failure
+}
+
+// RepairJournal writes the file anew if a write has failed, or if someone has
+// removed it, perhaps to make room. It needs all changes committed.
+func (p *Pipeline) RepairJournal(now time.Time) {
+	j := p.journal
+	if j != nil && (j.failure != nil || j.unlinked()) {
+		p.settleJournal(p.rewriteJournal(), now)
+	}
+}
+
+// unlinked reports whether the open file is no longer the one that a successor would read.
+func (j *journal) unlinked() bool {
+	if j.file == nil {
+		return false
+	}
+	open, openErr := j.file.Stat()
+	named, namedErr := os.Stat(j.path)
+	return openErr != nil || namedErr != nil || !os.SameFile(open, named)
 }
 
 // CloseJournal leaves the file as of the last commit.
@@ -109,9 +138,9 @@ func (p *Pipeline) writeJournal(work pending, now time.Time) {
 	switch {
 	case len(changes) == 0 && j.retryAt.IsZero():
 	case j.file == nil || size > 2*(p.flowBytes+j.others)+journalSlack || int64(size) > p.journalLimit():
-		j.settle(p.rewriteJournal(), now)
+		p.settleJournal(p.rewriteJournal(), now)
 	default:
-		j.settle(j.write(changes.seal()), now)
+		p.settleJournal(j.write(changes.seal()), now)
 	}
 }
 
@@ -184,6 +213,9 @@ func (p *Pipeline) rewriteJournal() (err error) {
 	}
 	j.others = j.size + len(b)
 	for _, f := range p.selectFlows(of.AllFlows(), &pattern{}) {
+		if err != nil {
+			return err
+		}
 		add(p.flowRecord(f.Counter, f))
 	}
 	if flush(); err != nil {
@@ -192,12 +224,28 @@ func (p *Pipeline) rewriteJournal() (err error) {
 	return os.Rename(j.path+".new", j.path)
 }
 
-// settle takes the outcome of a write. No file is better than one that would bring back old flows.
-func (j *journal) settle(err error, now time.Time) {
-	if j.retryAt = (time.Time{}); err == nil {
+// settleJournal takes the outcome of a write.
+func (p *Pipeline) settleJournal(err error, now time.Time) {
+	j := p.journal
+	firstFailure := j.failure == nil
+	if firstFailure && errors.Is(err, syscall.ENOSPC) {
+		// The old file has to go anyway, and the room that it frees may be enough.
+		j.discard()
+		err = p.rewriteJournal()
+	}
+	if err == nil {
+		j.failure, j.retryAt = nil, time.Time{}
 		return
 	}
-	_, _, _ = j.close(), os.Remove(j.path), os.Remove(j.path+".new") // err says more
+	j.discard()
+	j.failure = fmt.Errorf("cannot save the flows, so they will not survive a restart: %w", err)
 	j.retryAt = now.Add(journalRetry)
-	j.warn(fmt.Errorf("cannot save the flows, so they will not survive a restart: %w", err))
+	if firstFailure {
+		j.warn(j.failure)
+	}
+}
+
+// discard follows a failed write. No file is better than one that would bring back old flows.
+func (j *journal) discard() {
+	_, _, _ = j.close(), os.Remove(j.path), os.Remove(j.path+".new") // the write's error says more
 }

@@ -233,3 +233,20 @@ func TestAJournalThatCannotBeWrittenCatchesUpLater(t *testing.T) {
 		t.Errorf("warnings: %v", j.warnings)
 	}
 }
+
+func TestARepairCatchesUpWithoutAChange(t *testing.T) {
+	dir := filepath.Join(t.TempDir(), "later")
+	j := openJournaled(t, filepath.Join(dir, "flows"), 10, time.Minute)
+	j.commit(j.flow(of.FlowAdd, flowtable.Operator, "ip actions=drop"))
+	j.RepairJournal(j.now)
+	if !errors.Is(j.JournalError(), os.ErrNotExist) || strings.Count(fmt.Sprint(j.warnings), "will not survive") != 1 {
+		t.Errorf("the error is %v, and the warnings are %v", j.JournalError(), j.warnings)
+	}
+	for _, cause := range []string{"a failed write", "a removed file"} {
+		testenv.Check(t, errors.Join(os.RemoveAll(dir), os.Mkdir(dir, 0o700)))
+		j.RepairJournal(j.now)
+		if j.JournalError() != nil || j.successor(j.file(), 10).dump() != j.dump() {
+			t.Errorf("no repair after %s: %v", cause, j.JournalError())
+		}
+	}
+}

@@ -21,7 +21,14 @@ type Status struct {
 	Discovery     Discovery         `json:"discovery"`
 	ConfigError   string            `json:"config_error,omitempty"` // why the last reload was refused
 
-	DroppedLogLines uint64 `json:"dropped_log_lines"` // that stderr did not take
+	DroppedLogLines uint64        `json:"dropped_log_lines"` // that stderr did not take
+	Unsaved         []UnsavedFile `json:"unsaved,omitempty"`
+}
+
+// An UnsavedFile is one that the daemon cannot write at present. It tries on.
+type UnsavedFile struct {
+	Path  string `json:"path"`
+	Error string `json:"error"`
 }
 
 // Discovery is what has come of controllers' beacons. Those that are followed are among the controllers.

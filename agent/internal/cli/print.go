@@ -45,6 +45,9 @@ func printStatus(t table, s api.Status) {
 			t.row(" ", line)
 		}
 	}
+	for _, file := range s.Unsaved {
+		t.row("not saved", file.Path+": "+file.Error)
+	}
 	if s.DroppedLogLines > 0 {
 		t.row("log", fmt.Sprintf("%d lines dropped because stderr did not take them", s.DroppedLogLines))
 	}

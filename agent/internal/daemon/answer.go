@@ -54,6 +54,7 @@ func (d *daemon) status(ctx context.Context) (api.Status, error) {
 		OLSR: []api.Speaker{}, OpenFlow: d.channel.Status(),
 		Datapath: api.Datapath{ID: fmt.Sprintf("%016x", d.id), FailMode: d.config.FailMode},
 	}
+	s.Unsaved = append(d.unsavedState(), d.tools.unsavedFiles()...)
 	s.DroppedLogLines = droppedLogLines(d.log)
 	d.channel.Inspect(func(p *flowtable.Pipeline) { s.Datapath.Flows, s.Datapath.MaxFlows = p.Len() })
 	if d.datapath != nil {

@@ -50,6 +50,7 @@ func (d *daemon) openChannel() (tasks []task, err error) {
 	d.caster.trees.channel, d.caster.forwards = d.channel, d.datapath != nil
 	d.channel.OpenJournal(d.journalPath())
 	d.closers = append(d.closers, d.closeChannel)
+	tasks = append(tasks, endless(d.keepStateSaved))
 
 	// Peers are served once the ports are known, or the first to ask would see none.
 	afterPorts := func(run func(context.Context)) task {
@@ -84,7 +85,12 @@ func (d *daemon) journalPath() string { return api.Path(d.config.Instance, ".flo
 // closeChannel leaves flows and hooks to a successor, unless the daemon leaves
 // for good. One that could not start leaves them as it found them.
 func (d *daemon) closeChannel() error {
-	errs := []error{d.channel.CloseJournal()}
+	var errs []error
+	if !d.plane.leftForGood { // a write may have failed since saveForSuccessor
+		d.retrySaving()
+		errs = append(errs, d.channel.JournalError())
+	}
+	errs = append(errs, d.channel.CloseJournal())
 	if d.plane.leftForGood {
 		errs = append(errs, os.RemoveAll(d.journalPath()))
 	}

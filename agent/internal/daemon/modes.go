@@ -9,6 +9,7 @@ import (
 	"slices"
 
 	"meshflow/agent/internal/kernel"
+	"meshflow/agent/internal/statefile"
 )
 
 const modesVersion = 1
@@ -44,9 +45,9 @@ func loadModes(path string, log *slog.Logger) *modes {
 func (m *modes) save() {
 	text, err := json.Marshal(m)
 	if len(m.Promiscuous)+len(m.KeepingTags) == 0 {
-		err = os.RemoveAll(m.path)
+		err = statefile.Remove(m.path)
 	} else if err == nil {
-		err = replaceFile(m.path, text)
+		err = statefile.Write(m.path, text)
 	}
 	if err != nil {
 		m.log.Warn("cannot note which interfaces are changed", "error", err)

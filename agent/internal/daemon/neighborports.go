@@ -11,6 +11,7 @@ import (
 	"slices"
 	"time"
 
+	"meshflow/agent/internal/statefile"
 	"meshflow/flowtable"
 	"meshflow/olsr"
 )
@@ -188,19 +189,11 @@ func (ps *neighborPorts) save() {
 		return
 	}
 	if err == nil {
-		err = replaceFile(ps.path, text)
+		err = statefile.Write(ps.path, text)
 	}
 	if ps.saved = string(text); err != nil {
 		ps.log.Warn("cannot save the port numbers", "error", err)
 	}
-}
-
-// replaceFile leaves the old content or the new, whenever the process dies.
-func replaceFile(path string, content []byte) error {
-	if err := os.WriteFile(path+".new", content, 0o600); err != nil {
-		return err
-	}
-	return os.Rename(path+".new", path)
 }
 
 // snapshot returns the listed ports for another goroutine.

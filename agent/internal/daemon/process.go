@@ -82,6 +82,10 @@ func (p *process) run(ctx context.Context) error {
 			f()
 		case s := <-p.signals:
 			if s == syscall.SIGUSR2 {
+				if err := p.daemon.saveForSuccessor(); err != nil {
+					p.log.Error("cannot hand over on SIGUSR2; carrying on", "error", err)
+					continue
+				}
 				p.log.Info("exiting, and leaving forwarding in place for a successor")
 				p.tellManager(manager.Stopping)
 				return p.daemon.stop(errHandOver)
@@ -104,9 +108,13 @@ func (p *process) begin(ctx context.Context, c *config.Config, cause error) erro
 }
 
 // handOver stops the daemon and calls takeOver. If that fails, the settings in force run again.
+// A daemon whose state cannot be saved is not stopped at all.
 func (p *process) handOver(ctx context.Context, takeOver func() error) error {
 	// A daemon that has only just started first takes its hooks and serves its listeners.
 	_ = p.daemon.plane.call(p.daemon.ctx, func() {})
+	if err := p.daemon.saveForSuccessor(); err != nil {
+		return err
+	}
 	if err := p.daemon.stop(errHandOver); err != nil {
 		p.log.Warn("the daemon did not hand over cleanly", "error", err)
 	}

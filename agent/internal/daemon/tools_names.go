@@ -38,7 +38,7 @@ type nameService struct {
 	heard     chan wire.Message
 
 	directory                       names.Directory
-	hosts, services, resolv, latLon sharedFile
+	hosts, services, resolv, latLon *sharedFile
 	added                           string // the last good reading of names-add-hosts
 	addedFailing                    bool
 }
@@ -47,8 +47,8 @@ func (d *daemon) startNames() {
 	s := &d.config.Tools.Names
 	n := &nameService{
 		daemon: d, settings: s, statePath: api.Path(d.config.Instance, ".names"), heard: make(chan wire.Message, maxNameMessages),
-		hosts: sharedFile{path: s.HostsFile}, services: sharedFile{path: s.ServicesFile},
-		resolv: sharedFile{path: s.ResolvFile}, latLon: sharedFile{path: s.LatLonFile},
+		hosts: d.tools.share(s.HostsFile), services: d.tools.share(s.ServicesFile),
+		resolv: d.tools.share(s.ResolvFile), latLon: d.tools.share(s.LatLonFile),
 	}
 	d.mesh.listeners = append(d.mesh.listeners, n.overhear)
 	if d.spawn(endless(n.learn)); s.Announces() {
@@ -184,10 +184,10 @@ func (n *nameService) publish(ctx context.Context) {
 		return
 	}
 	n.tools.routerNames.Store(new(view.RouterNames()))
-	n.write(&n.services, view.Services)
-	n.write(&n.resolv, view.Resolv)
-	n.write(&n.latLon, view.LatLon)
-	if n.write(&n.hosts, func() string { return view.Hosts(n.settings.Suffix, n.addedHosts()) }) && n.settings.SighupPIDFile != "" {
+	n.write(n.services, view.Services)
+	n.write(n.resolv, view.Resolv)
+	n.write(n.latLon, view.LatLon)
+	if n.write(n.hosts, func() string { return view.Hosts(n.settings.Suffix, n.addedHosts()) }) && n.settings.SighupPIDFile != "" {
 		if err := hangUp(n.settings.SighupPIDFile); err != nil {
 			n.log.Warn("cannot tell the DNS server of the new hosts file", "error", err)
 		}

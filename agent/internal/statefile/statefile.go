@@ -35,22 +35,11 @@ func Load[T any](path string) (state T, err error) {
 	return file.State, nil
 }
 
-// Save replaces the file in one step, so that a crash leaves the old or the new.
+// Save encodes the state, and passes it to Write.
 func Save[T any](path string, state T) error {
 	text, err := json.Marshal(envelope[T]{version, state})
 	if err != nil {
 		return err
 	}
-	if err := os.WriteFile(path+".new", text, 0o600); err != nil {
-		return err
-	}
-	return os.Rename(path+".new", path)
-}
-
-// Remove removes the file if it is there.
-func Remove(path string) error {
-	if err := os.Remove(path); !errors.Is(err, os.ErrNotExist) {
-		return err
-	}
-	return nil
+	return Write(path, text)
 }

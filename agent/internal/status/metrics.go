@@ -76,6 +76,7 @@ func (r *Readings) daemonMetrics(w *bufio.Writer) {
 	one("build_info", "The daemon's version and datapath id.", 1, "version", r.Version, "datapath_id", d.ID)
 	one("uptime_seconds", "Time since the process started.", r.UptimeSeconds)
 	one("log_dropped_lines_total", "Log lines that stderr did not take.", r.DroppedLogLines)
+	one("unsaved_files", "Files that the daemon cannot write at present.", len(r.Unsaved))
 	one("datapath_up", "Whether the BPF datapath runs.", d.Running)
 	one("flows", "Flows in the tables.", d.Flows)
 	one("flows_limit", "Flows that the tables can hold.", d.MaxFlows)
