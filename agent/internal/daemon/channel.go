@@ -120,6 +120,7 @@ func (d *daemon) loadDatapath() (*bpf.Datapath, string) {
 	}
 	datapath, err := bpf.Load(bpf.Options{MaxFlows: d.config.MaxFlows, Seed: d.id, PinDir: d.plane.pinDir})
 	if err != nil {
+		err = explainFileLimit(err)
 		d.log.Error("the datapath did not load: the kernel alone routes, and flows have no effect", "error", err)
 		return nil, "BPF did not load: " + err.Error()
 	}
