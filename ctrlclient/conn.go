@@ -64,9 +64,14 @@ type conn struct {
 	quiet   bool
 }
 
+// sessionHooks are called in turn after the handshake. Each may be nil.
+type sessionHooks struct {
+	admit       func() error // an error ends the connection
+	established func(*conn)  // under the lock
+}
+
 // serve speaks OpenFlow on a socket until it fails or ctx ends, and returns why.
-// It calls established, under the lock, after the handshake.
-func (s *Switch) serve(ctx context.Context, socket net.Conn, owner flowtable.Owner, established func(*conn)) error {
+func (s *Switch) serve(ctx context.Context, socket net.Conn, owner flowtable.Owner, hooks sessionHooks) error {
 	ctx, cancel := context.WithCancelCause(ctx)
 	c := s.newConn(socket, owner)
 	c.ctx, c.close = ctx, cancel
@@ -77,10 +82,15 @@ func (s *Switch) serve(ctx context.Context, socket net.Conn, owner flowtable.Own
 	})
 	in := bufio.NewReaderSize(socket, 16<<10)
 	err := c.handshake(in)
+	if err == nil && hooks.admit != nil {
+		err = hooks.admit()
+	}
 	if err == nil {
 		s.locked(func(*flowtable.Pipeline) {
 			s.conns = append(s.conns, c)
-			established(c)
+			if hooks.established != nil {
+				hooks.established(c)
+			}
 		})
 		c.helpers.Go(func() { cancel(c.writeEvents(ctx)) })
 		err = c.read(in)

@@ -79,12 +79,13 @@ func (s *Switch) session(ctx context.Context, c *controller, patience time.Durat
 	} else if c.target.TLS {
 		socket = tls.Client(socket, s.config.TLS)
 	}
-	return s.serve(ctx, socket, flowtable.Controller, func(conn *conn) {
+	established := func(conn *conn) {
 		if c.conn, c.lastError = conn, ""; c.discovered != nil {
 			c.discovered.worked = true
 		}
 		s.config.Log.Info("controller connected", "controller", c.target)
-	})
+	}
+	return s.serve(ctx, socket, flowtable.Controller, sessionHooks{established: established})
 }
 
 // dial guards the controller's addresses first, so that no flow can be in the way.

@@ -4,16 +4,25 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
+	"fmt"
 	"io"
 	"net"
 	"sync"
 	"time"
 
 	"meshflow/flowtable"
+	"meshflow/internal/connlimit"
 )
 
-// maxAccepted bounds the connections of one listener.
-const maxAccepted = 32
+// Limits of one listener.
+const (
+	maxAccepted = 32 // sessions; further ones are closed
+	// Connections that have yet to say hello. While there are this many, one that has taken handshakeGrace makes way for the next.
+	maxHandshakes  = 32
+	handshakeGrace = 100 * time.Millisecond
+)
+
+var errTooManySessions = fmt.Errorf("the listener has its limit of %d connections", maxAccepted)
 
 // Listen opens a passive target for Serve.
 func (s *Switch) Listen(target Target) (net.Listener, error) {
@@ -30,7 +39,8 @@ func (s *Switch) Serve(ctx context.Context, l net.Listener) {
 	var sessions sync.WaitGroup
 	defer sessions.Wait()
 	defer context.AfterFunc(ctx, func() { _ = l.Close() })()
-	seats := make(chan struct{}, maxAccepted)
+	handshakes := connlimit.New(maxHandshakes, handshakeGrace)
+	accepted := make(chan struct{}, maxAccepted)
 	for {
 		socket, err := l.Accept()
 		if errors.Is(err, net.ErrClosed) {
@@ -41,18 +51,42 @@ func (s *Switch) Serve(ctx context.Context, l net.Listener) {
 			time.Sleep(100 * time.Millisecond)
 			continue
 		}
+		slot, err := handshakes.Acquire(ctx, func() {
+			s.refused.Add(1)
+			s.config.Log.Warn("closed a silent OpenFlow connection to make room for another", "peer", socket.RemoteAddr())
+			_ = socket.Close()
+		})
+		if err != nil {
+			_ = socket.Close() // nothing was written
+			return
+		}
+		sessions.Go(func() { s.serveOperator(ctx, socket, slot, accepted) })
+	}
+}
+
+// serveOperator holds slot during the handshake, and then an element of accepted.
+func (s *Switch) serveOperator(ctx context.Context, socket net.Conn, slot *connlimit.Slot, accepted chan struct{}) {
+	endHandshake := sync.OnceFunc(slot.Release)
+	defer endHandshake()
+	admitted := false
+	admit := func() error {
+		endHandshake()
 		select {
-		case seats <- struct{}{}:
-			sessions.Go(func() {
-				defer func() { <-seats }()
-				if err := s.serve(ctx, socket, flowtable.Operator, func(*conn) {}); !errors.Is(err, io.EOF) && ctx.Err() == nil {
-					s.config.Log.Warn("OpenFlow connection ended", "peer", socket.RemoteAddr(), "error", err)
-				}
-			})
+		case accepted <- struct{}{}:
+			admitted = true
+			return nil
 		default:
 			s.refused.Add(1)
-			s.config.Log.Warn("refused an OpenFlow connection", "peer", socket.RemoteAddr(), "limit", maxAccepted)
-			_ = socket.Close() // nothing was written
+			return errTooManySessions
 		}
+	}
+	slot.Idle()
+	err := s.serve(ctx, socket, flowtable.Operator, sessionHooks{admit: admit})
+	if admitted {
+		<-accepted
+	}
+	evicted := !admitted && errors.Is(err, net.ErrClosed)
+	if !evicted && !errors.Is(err, io.EOF) && ctx.Err() == nil {
+		s.config.Log.Warn("OpenFlow connection ended", "peer", socket.RemoteAddr(), "error", err)
 	}
 }

@@ -15,11 +15,19 @@ import (
 	"slices"
 	"sync"
 	"time"
+
+	"meshflow/internal/connlimit"
 )
 
 // Limits on clients.
 const (
-	maxClients   = 8 // further ones wait in the kernel's queue
+	// Further connections wait in the kernel's queue, while those that are silent for idleGrace make way.
+	maxClients = 64
+	idleGrace  = 100 * time.Millisecond
+	// An answer holds a snapshot and buffers. One that is not read for readGrace makes way for the next.
+	maxAnswers = 8
+	readGrace  = time.Second
+
 	maxStrangers = 2 // that are being told that they may not ask; further ones are hung up on
 	askWithin    = 2 * time.Second
 	finishWithin = 20 * time.Second
@@ -44,15 +52,19 @@ type page func(*bufio.Writer)
 
 // A Server answers on any number of ports, with one limit for all of them.
 type Server struct {
-	source             Source
-	allow              []netip.Prefix
-	log                *slog.Logger
-	clients, strangers chan struct{}
+	source           Source
+	allow            []netip.Prefix
+	log              *slog.Logger
+	clients, answers *connlimit.Limiter
+	strangers        chan struct{}
 }
 
 // NewServer returns a server for clients on loopback and in allow.
 func NewServer(source Source, allow []netip.Prefix, log *slog.Logger) *Server {
-	return &Server{source, allow, log, make(chan struct{}, maxClients), make(chan struct{}, maxStrangers)}
+	return &Server{
+		source: source, allow: allow, log: log, strangers: make(chan struct{}, maxStrangers),
+		clients: connlimit.New(maxClients, idleGrace), answers: connlimit.New(maxAnswers, readGrace),
+	}
 }
 
 // Run answers at an address until ctx ends. It waits for one that is taken, or not there yet.
@@ -94,24 +106,46 @@ func (s *Server) serve(ctx context.Context, dialect *Dialect, listener *net.TCPL
 			pause(ctx, 100*time.Millisecond)
 			continue
 		}
-		client := conn.RemoteAddr().(*net.TCPAddr).AddrPort().Addr().Unmap().WithZone("")
-		seats := s.clients
-		if s.allows(client) {
-			seats <- struct{}{} // all clients leave when ctx ends
-		} else {
-			s.log.Warn("refused a status client that status-allow does not name", "kind", dialect.name, "client", client)
-			select {
-			case s.strangers <- struct{}{}:
-				seats = s.strangers
-			default:
-				_ = conn.Close()
-				continue
-			}
+		client := clientAddress(conn)
+		allowed := s.allows(client)
+		if !allowed && !s.admitStranger(dialect, client) {
+			_ = conn.Close()
+			continue
+		}
+		slot, err := s.clients.Acquire(ctx, s.evictor(dialect, conn))
+		if err != nil {
+			_ = conn.Close()
+			return
 		}
 		answers.Go(func() {
-			s.answer(ctx, dialect, conn, client)
-			<-seats
+			s.answer(ctx, dialect, conn, slot)
+			slot.Release()
+			if !allowed {
+				<-s.strangers
+			}
 		})
+	}
+}
+
+func clientAddress(conn *net.TCPConn) netip.Addr {
+	return conn.RemoteAddr().(*net.TCPAddr).AddrPort().Addr().Unmap().WithZone("")
+}
+
+// admitStranger reports whether there is room to tell a client that it may not ask.
+func (s *Server) admitStranger(dialect *Dialect, client netip.Addr) bool {
+	s.log.Warn("refused a status client that status-allow does not name", "kind", dialect.name, "client", client)
+	select {
+	case s.strangers <- struct{}{}:
+		return true
+	default:
+		return false
+	}
+}
+
+func (s *Server) evictor(dialect *Dialect, conn *net.TCPConn) func() {
+	return func() {
+		s.log.Warn("closed an idle status client to make room for another", "kind", dialect.name, "client", clientAddress(conn))
+		_ = conn.Close()
 	}
 }
 
@@ -120,28 +154,44 @@ func (s *Server) allows(client netip.Addr) bool {
 }
 
 // answer overlooks errors of the connection: they mean that the client has gone.
-func (s *Server) answer(ctx context.Context, dialect *Dialect, conn *net.TCPConn, client netip.Addr) {
+func (s *Server) answer(ctx context.Context, dialect *Dialect, conn *net.TCPConn, slot *connlimit.Slot) {
 	ctx, cancel := context.WithTimeout(ctx, finishWithin)
 	defer cancel()
 	defer conn.Close()
 	context.AfterFunc(ctx, func() { _ = conn.Close() })
 
-	var body page
-	r, err := readRequest(conn)
-	silent := errors.Is(err, tooSlow)
-	if r.ipv6 = client.Is6(); !s.allows(client) {
-		err = forbidden
-	} else if err == nil {
-		body, err = dialect.open(ctx, s.source, r)
-	}
-	w := bufio.NewWriterSize(conn, 16<<10)
-	respond(w, dialect, r, body, err)
-	if errors.Join(w.Flush(), conn.CloseWrite()) != nil || silent {
+	slot.Idle()
+	r, refused := readRequest(conn)
+	slot.Busy()
+	if s.send(ctx, dialect, conn, r, refused) != nil || errors.Is(refused, tooSlow) {
 		return
 	}
 	// Closing with headers unread would reset the connection, and lose the end of the answer.
+	slot.Idle()
 	_ = conn.SetReadDeadline(time.Now().Add(askWithin))
 	_, _ = io.CopyN(io.Discard, conn, maxHeaders)
+}
+
+// send writes the page that a request asks for, or why there is none.
+func (s *Server) send(ctx context.Context, dialect *Dialect, conn *net.TCPConn, r request, refused error) error {
+	slot, err := s.answers.Acquire(ctx, s.evictor(dialect, conn))
+	if err != nil {
+		return err
+	}
+	defer slot.Release()
+
+	client := clientAddress(conn)
+	r.ipv6 = client.Is6()
+	if !s.allows(client) {
+		refused = forbidden
+	}
+	var body page
+	if refused == nil {
+		body, refused = dialect.open(ctx, s.source, r)
+	}
+	w := bufio.NewWriterSize(slot.Writer(conn), 16<<10)
+	respond(w, dialect, r, body, refused)
+	return errors.Join(w.Flush(), conn.CloseWrite())
 }
 
 func respond(w *bufio.Writer, dialect *Dialect, r request, body page, err error) {
