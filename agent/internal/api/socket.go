@@ -16,6 +16,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"meshflow/internal/connlimit"
 )
 
 // RunDir holds each instance's socket, lock and state.
@@ -23,8 +25,14 @@ const RunDir = "/run/meshflow"
 
 const (
 	patience       = 30 * time.Second
-	maxClients     = 8
 	maxRequestSize = 16 << 10
+
+	// Further connections wait in the kernel's queue, while those that are silent for idleGrace make way.
+	maxClients = 32
+	idleGrace  = 100 * time.Millisecond
+	// An answer that is not read for readGrace makes way for the next.
+	maxAnswers = 8
+	readGrace  = time.Second
 )
 
 // Path returns the file of an instance with an extension such as ".sock".
@@ -126,36 +134,68 @@ func (s *Server) Close() error {
 	return s.lock.Close()
 }
 
+// A Handler answers a request with a FlowStream, or with anything that encodes as JSON.
+type Handler func(context.Context, Request) (any, error)
+
 // Serve answers requests until ctx ends.
-func (s *Server) Serve(ctx context.Context, answer func(context.Context, Request) (any, error)) {
+func (s *Server) Serve(ctx context.Context, answer Handler) {
 	defer context.AfterFunc(ctx, func() { _ = s.listener.Close() })()
-	var workers sync.WaitGroup
-	for range maxClients {
-		workers.Go(func() {
-			for ctx.Err() == nil {
-				if conn, err := s.listener.Accept(); err == nil {
-					serveOne(ctx, conn, answer)
-				} else if ctx.Err() == nil { // out of file descriptors, most likely
-					time.Sleep(100 * time.Millisecond)
-				}
+	var serving sync.WaitGroup
+	defer serving.Wait()
+	clients, answers := connlimit.New(maxClients, idleGrace), connlimit.New(maxAnswers, readGrace)
+	for ctx.Err() == nil {
+		conn, err := s.listener.Accept()
+		if err != nil {
+			if ctx.Err() == nil { // out of file descriptors, most likely
+				time.Sleep(100 * time.Millisecond)
 			}
+			continue
+		}
+		hangUp := func() { _ = conn.Close() }
+		slot, err := clients.Acquire(ctx, hangUp)
+		if err != nil {
+			hangUp()
+			return
+		}
+		serving.Go(func() {
+			defer slot.Release()
+			defer hangUp()
+			defer context.AfterFunc(ctx, hangUp)()
+			serveOne(ctx, conn, slot, answers, answer)
 		})
 	}
-	workers.Wait()
 }
 
-func serveOne(ctx context.Context, conn net.Conn, answer func(context.Context, Request) (any, error)) {
+// serveOne overlooks errors of the connection: a client that has left needs no answer.
+func serveOne(ctx context.Context, conn net.Conn, client *connlimit.Slot, answers *connlimit.Limiter, answer Handler) {
 	ctx, cancel := context.WithTimeout(ctx, patience)
-	context.AfterFunc(ctx, func() { _ = conn.Close() })
 	defer cancel()
+	_ = conn.SetDeadline(time.Now().Add(patience))
+
 	var request Request
-	var reply response[any]
+	client.Idle()
 	err := json.NewDecoder(io.LimitReader(conn, maxRequestSize)).Decode(&request)
-	if err == nil {
-		reply.Result, err = answer(ctx, request)
-	}
+	client.Busy()
 	if err != nil {
-		reply = response[any]{Error: err.Error()}
+		_ = json.NewEncoder(conn).Encode(response[any]{Error: err.Error()})
+		return
 	}
-	_ = json.NewEncoder(conn).Encode(reply) // a client that has left needs no answer
+	slot, err := answers.Acquire(ctx, func() { _ = conn.Close() })
+	if err != nil {
+		return
+	}
+	defer slot.Release()
+
+	result, err := answer(ctx, request)
+	out := slot.Writer(conn)
+	flows, streams := result.(FlowStream)
+	switch {
+	case err != nil:
+		_ = json.NewEncoder(out).Encode(response[any]{Error: err.Error()})
+	case streams:
+		_ = conn.SetDeadline(time.Time{}) // a pager may take any time, until its slot is needed
+		_ = flows.encode(out)
+	default:
+		_ = json.NewEncoder(out).Encode(response[any]{Result: result})
+	}
 }

@@ -4,6 +4,7 @@ package cli
 import (
 	"encoding/json"
 	"fmt"
+	"io"
 	"strings"
 	"text/tabwriter"
 
@@ -38,7 +39,7 @@ func Command(version string) *cobra.Command {
 		query("topology", "List the links of the whole mesh (--json: NetJSON)", printTopology),
 		query("routes", "List the routes into the mesh, and who has made each", printRoutes),
 		query("ports", "List the OpenFlow ports, with their counters", printPorts),
-		query("flows", "List the flows in ovs-ofctl's syntax, with their counters", printFlows),
+		flowsCommand(),
 		query("groups", "List the groups, with their live buckets", printGroups),
 		query("meters", "List the meters, with what each band caught", printMeters),
 		query("multicast", "List the multicast groups, with their senders, receivers and trees", printMulticast),
@@ -74,6 +75,29 @@ func query[T any](name, short string, show func(table, T)) *cobra.Command {
 }
 
 func request[T any](name, short string, show func(table, T), ask func(string, api.Request) (T, error)) *cobra.Command {
+	return daemonCommand(name, short, func(out io.Writer, instance string, r api.Request, asJSON bool) error {
+		answer, err := ask(instance, r)
+		if err != nil {
+			return err
+		}
+		if asJSON {
+			return printJSON(out, answer)
+		}
+		w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
+		show(table{w}, answer)
+		return w.Flush()
+	})
+}
+
+func printJSON(out io.Writer, answer any) error {
+	encoder := json.NewEncoder(out)
+	encoder.SetIndent("", "  ")
+	encoder.SetEscapeHTML(false)
+	return encoder.Encode(answer)
+}
+
+// daemonCommand returns a command with the flags that all questions to the daemon share.
+func daemonCommand(name, short string, run func(out io.Writer, instance string, r api.Request, asJSON bool) error) *cobra.Command {
 	var instance string
 	var asJSON bool
 	cmd := &cobra.Command{
@@ -82,19 +106,7 @@ func request[T any](name, short string, show func(table, T), ask func(string, ap
 			if _, err := config.ParseInstance(instance); err != nil {
 				return err
 			}
-			answer, err := ask(instance, api.Request{Command: name, Argument: strings.Join(args, ",")})
-			if err != nil {
-				return err
-			}
-			if asJSON {
-				encoder := json.NewEncoder(cmd.OutOrStdout())
-				encoder.SetIndent("", "  ")
-				encoder.SetEscapeHTML(false)
-				return encoder.Encode(answer)
-			}
-			w := tabwriter.NewWriter(cmd.OutOrStdout(), 0, 0, 2, ' ', 0)
-			show(table{w}, answer)
-			return w.Flush()
+			return run(cmd.OutOrStdout(), instance, api.Request{Command: name, Argument: strings.Join(args, ",")}, asJSON)
 		},
 	}
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON object")

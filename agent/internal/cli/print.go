@@ -17,12 +17,17 @@ type table struct{ io.Writer }
 func (t table) row(cells ...any) {
 	texts := make([]string, len(cells))
 	for i, cell := range cells {
-		texts[i] = cmp.Or(fmt.Sprint(cell), "-")
-		if strings.ContainsFunc(texts[i], func(r rune) bool { return !strconv.IsPrint(r) }) {
-			texts[i] = strconv.Quote(texts[i])
-		}
+		texts[i] = printable(cmp.Or(fmt.Sprint(cell), "-"))
 	}
 	fmt.Fprintln(t, strings.Join(texts, "\t"))
+}
+
+// printable quotes a text that would disturb a terminal.
+func printable(text string) string {
+	if strings.ContainsFunc(text, func(r rune) bool { return !strconv.IsPrint(r) }) {
+		return strconv.Quote(text)
+	}
+	return text
 }
 
 func (t table) heading(names string) { fmt.Fprintln(t, strings.ReplaceAll(names, " ", "\t")) }
@@ -115,14 +120,6 @@ func printPorts(t table, list api.Ports) {
 	t.heading("PORT INTERFACE NEIGHBOR MAC STATE RX-PACKETS RX-BYTES TX-PACKETS TX-BYTES")
 	for _, p := range list.Ports {
 		t.row(p.Number, p.Interface, either(p.Neighbor.IsValid(), p.Neighbor.String(), ""), p.MAC, either(p.Up, "up", "down"), p.RxPackets, p.RxBytes, p.TxPackets, p.TxBytes)
-	}
-}
-
-func slowMark(f api.Flow) string { return either(f.SlowPath, " # slow path", "") }
-
-func printFlows(t table, list api.Flows) {
-	for _, f := range list.Flows {
-		t.row(f.Text + slowMark(f))
 	}
 }
 

@@ -1,7 +1,6 @@
 package daemon
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -36,27 +35,21 @@ func (d *daemon) ports(ctx context.Context) (api.Ports, error) {
 	return out, err
 }
 
-func (d *daemon) flows() (api.Flows, error) {
-	var flows []flowtable.FlowInfo
-	var err error
-	d.channel.Inspect(func(p *flowtable.Pipeline) { flows, err = p.Flows(of.AllFlows(), time.Now()) })
-	out := api.Flows{Flows: make([]api.Flow, len(flows))}
-	for i, f := range flows {
-		out.Flows[i] = d.describeFlow(f)
-	}
-	slices.SortFunc(out.Flows, func(a, b api.Flow) int {
-		return cmp.Or(cmp.Compare(a.Table, b.Table), cmp.Compare(b.Priority, a.Priority), cmp.Compare(a.Match, b.Match))
-	})
-	return out, err
+func (d *daemon) takesSlowPath(f flowtable.FlowInfo) bool {
+	return d.datapath != nil && d.datapath.NeedsDaemon(f.Flow)
 }
 
 func (d *daemon) describeFlow(f flowtable.FlowInfo) api.Flow {
+	return formatFlow(f, d.takesSlowPath(f))
+}
+
+func formatFlow(f flowtable.FlowInfo, slowPath bool) api.Flow {
 	s := f.Stats()
 	flow := api.Flow{
 		Table: s.TableID, Priority: s.Priority, Cookie: fmt.Sprintf("%#x", s.Cookie),
 		Match: ofsyntax.Match(s.Match), Actions: ofsyntax.Instructions(s.Instructions), Text: ofsyntax.Flow(s),
 		Traffic: api.Traffic(s.Counter), DurationSeconds: rounded(f.Age.Seconds()), IdleTimeout: s.IdleTimeout, HardTimeout: s.HardTimeout,
-		Owner: "operator", SlowPath: d.datapath != nil && d.datapath.NeedsDaemon(f.Flow),
+		Owner: "operator", SlowPath: slowPath,
 	}
 	if f.Flow.Owner == flowtable.Controller {
 		flow.Owner = "controller"
