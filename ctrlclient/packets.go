@@ -33,6 +33,11 @@ func (c *conn) packetOut(m *of.PacketOut) (err error) {
 	if refusal := c.write(func() { err = c.emit(m) }); refusal != nil {
 		return refusal
 	}
+	if err == nil && !c.floodNoted && flowtable.FloodsRoutedPacket(m) {
+		c.floodNoted = true
+		c.config.Log.Warn("a controller floods routed packets, as a learning switch does: they follow the routes, but each passes the controller",
+			"peer", c.socket.RemoteAddr(), "advice", "give it only --switch-port interfaces, or have it add flows that output to NORMAL")
+	}
 	return err
 }
 
@@ -65,6 +70,11 @@ func (s *Switch) deliver(from flowtable.Packet, outputs []flowtable.Output) {
 
 func (s *Switch) packetIn(inPort uint32, out flowtable.Output) {
 	if port, _ := s.pipeline.Port(inPort); port.Config&of.PortConfigNoPacketIn != 0 {
+		return
+	}
+	out.Frame = s.pipeline.PreparePacketIn(inPort, out.Frame)
+	if out.Frame == nil {
+		s.droppedEvents.Add(1)
 		return
 	}
 	now := time.Now()

@@ -224,7 +224,7 @@ type Status struct {
 	Connections int                `json:"connections"`
 	Malformed   uint64             `json:"malformed"`
 	Refused     uint64             `json:"refused"`
-	// DroppedPacketIns went over the rate limit, or to a peer that did not keep up.
+	// DroppedPacketIns went over the rate limit or the controller meter, or to a peer that did not keep up.
 	DroppedPacketIns uint64 `json:"dropped_packet_ins"`
 }
 

@@ -39,10 +39,10 @@ type Step struct {
 	Note string
 }
 
-// Process runs a packet through the tables, counts it, and returns what leaves.
+// Process runs a packet through the slow-path meter and the tables, counts it, and returns what leaves.
 func (p *Pipeline) Process(packet Packet, now time.Time) []Output {
 	r, err := p.newRun(packet, now)
-	if err != nil {
+	if err != nil || !r.passesSlowPathMeter() {
 		return nil
 	}
 	r.enter()
@@ -76,6 +76,8 @@ func (p *Pipeline) PacketOut(m *of.PacketOut, now time.Time) ([]Output, error) {
 	if err != nil {
 		return nil, err
 	}
+	r.packetOut = true
+	r.floodsRouted = FloodsRoutedPacket(m)
 	r.apply(m.Actions, 0)
 	return r.outputs, nil
 }
@@ -89,6 +91,9 @@ type run struct {
 	mesh    bool // routed, rather than switched
 	cause   CounterID
 	work    int
+
+	packetOut    bool // a controller has sent it
+	floodsRouted bool // as FloodsRoutedPacket says
 
 	state
 	outputs  []Output

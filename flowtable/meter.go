@@ -22,10 +22,12 @@ const knownMeterFlags = of.MeterKbps | of.MeterPktps | of.MeterBurst | of.MeterS
 // MeterMod adds, modifies or deletes meters. A refused message changes nothing.
 func (p *Pipeline) MeterMod(m *of.MeterMod, owner Owner, now time.Time) error {
 	old := p.meters[m.MeterID]
+	usable := m.MeterID != 0 && m.MeterID <= of.MeterMax || isVirtualMeter(m.MeterID)
+	deletesAll := m.Command == of.CommandDelete && m.MeterID == of.MeterAll
 	switch {
 	case m.Command > of.CommandDelete:
 		return of.Errorf(of.ErrMeterCommand, "unknown meter command %d", m.Command)
-	case m.MeterID == 0 || m.MeterID > of.MeterMax && (m.Command != of.CommandDelete || m.MeterID != of.MeterAll):
+	case !usable && !deletesAll:
 		return of.Errorf(of.ErrMeterInvalid, "meter id %#x is reserved", m.MeterID)
 	case m.Command == of.CommandDelete:
 		p.deleteMeter(m.MeterID)
@@ -82,8 +84,11 @@ func (p *Pipeline) freeMeterSlot() uint32 {
 	return uint32(slices.Index(taken[:], false))
 }
 
+// deleteMeter removes a virtual meter only by its own id.
 func (p *Pipeline) deleteMeter(id uint32) {
-	doomed := func(meter uint32) bool { return meter != 0 && (id == of.MeterAll || id == meter) }
+	doomed := func(meter uint32) bool {
+		return meter != 0 && (id == meter || id == of.MeterAll && !isVirtualMeter(meter))
+	}
 	p.removeUsers(of.RemovedDelete, func(prog *Program) bool { return doomed(prog.Meter) })
 	for meter := range p.meters {
 		if doomed(meter) {

@@ -18,6 +18,10 @@ func (r *run) output(port uint32) {
 		inner.enter()
 		r.outputs, r.work = append(r.outputs, inner.outputs...), inner.work
 	case of.PortFlood, of.PortAll:
+		if port == of.PortFlood && r.floodsRouted {
+			r.followRoutes()
+			return
+		}
 		for _, to := range r.Ports() {
 			if to.Number != r.InPort && to.Sends() && r.reaches(to.Number) && r.spend() {
 				r.transmit(&to)
@@ -67,6 +71,9 @@ func (r *run) transmit(port *Port) {
 			r.note("its TTL expires, so the kernel answers")
 			r.normal()
 			return
+		}
+		if r.packetOut {
+			out.data = appendDiscoveryTrailer(out.data, port.MTU)
 		}
 		copy(out.data, port.PeerMAC[:])
 		copy(out.data[6:], port.MAC[:])

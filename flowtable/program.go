@@ -52,6 +52,9 @@ func (p *Pipeline) assemble(prog *Program) error {
 		seen |= 1 << in.Type
 		switch in.Type {
 		case of.InstructionMeter:
+			if isVirtualMeter(in.MeterID) {
+				return of.Errorf(of.ErrMeterInvalid, "meter %#x is virtual, and no flow can name it", in.MeterID)
+			}
 			if prog.Meter = in.MeterID; p.meters[in.MeterID] == nil {
 				return of.Errorf(of.ErrMeterUnknown, "no meter %d", in.MeterID)
 			}

@@ -190,3 +190,15 @@ func Group(g of.Group) string {
 	}
 	return text
 }
+
+// MeterID formats a meter's id. The virtual meters have the names that ovs-ofctl gives them.
+func MeterID(id uint32) string {
+	const slowPath, controller = 0xfffffffd, 0xfffffffe
+	switch id {
+	case slowPath:
+		return "slowpath"
+	case controller:
+		return "controller"
+	}
+	return fmt.Sprint(id)
+}

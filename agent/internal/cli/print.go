@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"meshflow/agent/internal/api"
+	"meshflow/internal/ofsyntax"
 )
 
 // A table aligns its rows. An empty line starts the columns afresh.
@@ -136,7 +137,7 @@ func printGroups(t table, list api.Groups) {
 func printMeters(t table, list api.Meters) {
 	t.heading("METER FLOWS PACKETS BYTES BAND")
 	for _, m := range list.Meters {
-		t.row(m.ID, m.Flows, m.Packets, m.Bytes, "")
+		t.row(ofsyntax.MeterID(m.ID), m.Flows, m.Packets, m.Bytes, "")
 		for _, b := range m.Bands {
 			t.row(" ", " ", b.Packets, b.Bytes, fmt.Sprintf("%s above %d %s", b.Type, b.Rate, m.Unit)+either(b.Burst != 0, fmt.Sprint(", burst ", b.Burst), ""))
 		}
