@@ -44,6 +44,7 @@ func (l *loader) apply() error {
 		highest[s.flag] = max(highest[s.flag], s.rank)
 	}
 	first := map[string]setting{}
+	refused := map[[2]string]setting{} // by file and cause
 	for _, s := range l.settings {
 		flag := l.flags.Lookup(s.flag)
 		if flag.Changed || !isList(flag) && s.rank < highest[s.flag] {
@@ -58,12 +59,24 @@ func (l *loader) apply() error {
 		}
 		if err != nil && s.minor {
 			l.warn("%v is ignored: %v", s, err)
-		} else if err != nil {
+		} else if err != nil && !repeatsRefusal(refused, s, err) {
 			l.fail(fmt.Errorf("%s: %w", strings.TrimSuffix(s.String(), ","), err))
 		}
 	}
 	l.compareFamilies()
 	return errors.Join(l.errs...)
+}
+
+// repeatsRefusal notes an error, and reports whether it has been shown. One option of
+// olsrd's becomes a setting for each interface, and an interface's name is part of several.
+func repeatsRefusal(refused map[[2]string]setting, s setting, err error) bool {
+	key := [2]string{s.path, err.Error()}
+	earlier, seen := refused[key]
+	if seen && s.rank != ours && (earlier.line == s.line || earlier.flag == "mesh") {
+		return true
+	}
+	refused[key] = s
+	return false
 }
 
 func assign(flag *pflag.Flag, s setting, first bool) error {
