@@ -307,3 +307,30 @@ func FuzzAnyFileIsReadOrRefused(f *testing.F) {
 		}
 	})
 }
+
+func TestOneWrongOptionGivesOneError(t *testing.T) {
+	b := newBench(t)
+	const others = "\nInterface \"c\" {\n}\n"
+	files := map[string]int{ // and their errors
+		"OlsrPort x":                      1,
+		"IpVersion 7\nMainIp 2001:db8::1": 1,
+		"Interface \"a/b\" {\nMode \"ether\"\nHelloInterval 1\n}" + others:            1,
+		"IpVersion 6\nInterface \"a\" \"b\" {\nIPv6Multicast 2001:db8::1\n}" + others: 1,
+		"Interface \"a\" \"b\" {\nHelloInterval x\nTcInterval x\n}":                   2,
+		"Interface \"a\" {\nTcInterval x\n}\nInterface \"b\" {\nTcInterval x\n}":      2,
+	}
+	for name, value := range map[string]string{
+		"HelloInterval": "x", "HelloValidityTime": "x", "TcInterval": "x", "TcValidityTime": "x", "MidInterval": "x",
+		"MidValidityTime": "x", "HnaInterval": "x", "HnaValidityTime": "x", "Ip4Broadcast": "x", "LinkQualityMult": "default 7",
+	} {
+		files[fmt.Sprintf("Interface \"a\" \"b\" {\n%s %s\n}%s", name, value, others)] = 1
+		files[fmt.Sprintf("InterfaceDefaults {\n%s %s\n}\nInterface \"a\" {\n}%s", name, value, others)] = 1
+		files[fmt.Sprintf("config Interface\n option interface 'a b'\n option %s '%s'\n", name, value)] = 1
+	}
+	for text, want := range files {
+		_, err := Source{Files: []string{b.write("olsrd", text)}}.Read()
+		if err == nil || len(strings.Split(err.Error(), "\n")) != want {
+			t.Errorf("%s\nwant %d errors, got:\n%v", text, want, err)
+		}
+	}
+}

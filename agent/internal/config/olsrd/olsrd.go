@@ -53,6 +53,13 @@ type translator struct {
 	warnings []warning
 	warned   map[string]bool
 	errs     []error
+	failed   map[fault]bool
+}
+
+// A fault is a statement that is wrong. Several may share a line.
+type fault struct {
+	line        int
+	name, value string
 }
 
 type warning struct {
@@ -61,7 +68,10 @@ type warning struct {
 }
 
 func newTranslator(path string) *translator {
-	return &translator{path: path, words: newVocabulary(), general: map[string]statement{}, warned: map[string]bool{}}
+	return &translator{
+		path: path, words: newVocabulary(), general: map[string]statement{},
+		warned: map[string]bool{}, failed: map[fault]bool{},
+	}
 }
 
 // Conf translates an olsrd.conf.
@@ -81,6 +91,9 @@ func (t *translator) translate(statements []statement) (Translation, error) {
 		} else if t.supports(s) {
 			t.general[s.name] = s
 		}
+	}
+	if !t.family() { // any address in the file might then seem wrong
+		return Translation{}, errors.Join(t.errs...)
 	}
 	t.protocol()
 	t.tables()
@@ -119,10 +132,15 @@ func (t *translator) ignore(s statement, consequence string) {
 	t.warn(s, "is ignored: %s", consequence)
 }
 
+// fail reports only the first error of a statement. A value is read once for each
+// interface that has it, and its harmless substitute may be refused in turn.
 func (t *translator) fail(s statement, format string, args ...any) {
-	if len(t.errs) < maxErrors {
-		t.errs = append(t.errs, fmt.Errorf("%s:%d: %s: %s", t.path, s.line, s.name, fmt.Sprintf(format, args...)))
+	key := fault{s.line, s.name, s.value()}
+	if t.failed[key] || len(t.errs) == maxErrors {
+		return
 	}
+	t.failed[key] = true
+	t.errs = append(t.errs, fmt.Errorf("%s:%d: %s: %s", t.path, s.line, s.name, fmt.Sprintf(format, args...)))
 }
 
 // option returns a general option. If the file does not state it, that has the given value and no line.

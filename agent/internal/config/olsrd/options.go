@@ -137,12 +137,21 @@ func sameValue(a, b string) bool {
 	return strings.EqualFold(a, b) || err1 == nil && err2 == nil && x == y || ok1 && ok2 && p == q
 }
 
-func (t *translator) protocol() {
-	if s := t.general["IpVersion"]; s.stated() {
-		if t.ipv6 = s.is("6"); !t.ipv6 && !s.is("4") {
-			t.fail(s, "%.40q is neither 4 nor 6", s.value())
-		}
+// family reads IpVersion, and reports whether it is valid.
+func (t *translator) family() bool {
+	s := t.general["IpVersion"]
+	if !s.stated() {
+		return true
 	}
+	t.ipv6 = s.is("6")
+	if !t.ipv6 && !s.is("4") {
+		t.fail(s, "%.40q is neither 4 nor 6", s.value())
+		return false
+	}
+	return true
+}
+
+func (t *translator) protocol() {
 	t.set(t.option("IpVersion", ""), "olsr-family", strings.ToLower(familyName(t.ipv6)))
 	if s := t.option("OlsrPort", "698"); t.integer(s, 1, 65535) != 698 {
 		t.fail(s, "meshflow speaks only on port 698, so it would hear no router of this mesh")
