@@ -51,11 +51,12 @@ type conn struct {
 	toldMaster *of.MeshMaster
 
 	// The reader's alone.
-	bundles    map[uint32]*bundle
-	multipart  partialRequest
-	streaming  bool // the last message was a barrier
-	pathsSent  bool // since the last barrier
-	floodNoted bool // the log has said that the peer floods routed packets
+	bundles   map[uint32]*bundle
+	multipart partialRequest
+	streaming bool // the last message was a barrier
+	pathsSent bool // since the last barrier
+
+	floodWarnings floodWarnings
 
 	writeMu sync.Mutex // held while writing, to keep the order
 	queueMu sync.Mutex

@@ -92,6 +92,9 @@ func (c *conn) modify(m of.Message) error {
 	switch m := m.(type) {
 	case *of.FlowMod:
 		err := c.pipeline.FlowMod(m, c.owner, time.Now())
+		if err == nil {
+			c.warnOfFloodingFlow(m)
+		}
 		// The flow stands even if its packet cannot be found. Some controllers send 0 or 16 bits of ones for none.
 		if err == nil && m.Command < of.FlowDelete && m.BufferID != of.NoBuffer && m.BufferID != 0 && m.BufferID != 0xffff {
 			return errNoBuffers(m.BufferID)

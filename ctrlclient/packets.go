@@ -33,10 +33,8 @@ func (c *conn) packetOut(m *of.PacketOut) (err error) {
 	if refusal := c.write(func() { err = c.emit(m) }); refusal != nil {
 		return refusal
 	}
-	if err == nil && !c.floodNoted && flowtable.FloodsRoutedPacket(m) {
-		c.floodNoted = true
-		c.config.Log.Warn("a controller floods routed packets, as a learning switch does: they follow the routes, but each passes the controller",
-			"peer", c.socket.RemoteAddr(), "advice", "give it only --switch-port interfaces, or have it add flows that output to NORMAL")
+	if err == nil {
+		c.warnOfFloodedPacket(m)
 	}
 	return err
 }

@@ -97,7 +97,8 @@ type exceeded struct{ NoDatapath }
 func (exceeded) Police(*Meter, int) int { return 0 }
 
 func (b *bench) meterMod(command of.Command, id uint32, band of.Band) error {
-	return b.MeterMod(&of.MeterMod{Command: command, Meter: of.Meter{MeterID: id, Flags: of.MeterPktps, Bands: []of.Band{band}}}, b.owner, b.now)
+	meter := of.Meter{MeterID: id, Flags: of.MeterPktps, Bands: []of.Band{band}}
+	return b.MeterMod(&of.MeterMod{Command: command, Meter: meter}, b.owner, b.now)
 }
 
 func TestVirtualMetersPolicePacketInsAndTheSlowPath(t *testing.T) {

@@ -121,7 +121,8 @@ func TestAFullRunFolderLosesNoState(t *testing.T) {
 		r.configure(n, fmt.Sprint("max-flows = ", maxFlows), "[names]", "hosts-file = '"+hosts+"'", "add-hosts = '"+n.File(".added")+"'")
 	}
 	configure(2000, 1)
-	daemon, err := n.Spawn("unshare", "--mount", "sh", "-ec", fmt.Sprintf(`mkdir -p /run/meshflow; mount -t tmpfs -o size=%d small /run/meshflow
+	daemon, err := n.Spawn("unshare", "--mount", "sh", "-ec", fmt.Sprintf(`mkdir -p /run/meshflow
+		mount -t tmpfs -o size=%d small /run/meshflow
 		exec meshflow run --mesh mesh0 --hook off --listen ptcp:6654 --instance %s --config %s`, size, n.Instance, n.File(".toml")))
 	r.check(err)
 	inside := func(path string) string { return fmt.Sprint("/proc/", daemon.Pid, "/root", path) }

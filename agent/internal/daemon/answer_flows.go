@@ -44,7 +44,11 @@ func listingOrder(flows []flowtable.FlowInfo) []int32 {
 	}
 	slices.SortFunc(order, func(i, j int32) int {
 		a, b := flows[i].Flow, flows[j].Flow
-		return cmp.Or(cmp.Compare(a.Subtable.Table, b.Subtable.Table), cmp.Compare(b.Priority, a.Priority), cmp.Compare(matches[i], matches[j]))
+		return cmp.Or(
+			cmp.Compare(a.Subtable.Table, b.Subtable.Table),
+			cmp.Compare(b.Priority, a.Priority),
+			cmp.Compare(matches[i], matches[j]),
+		)
 	})
 	return order
 }
