@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"meshflow/flowtable"
+	"meshflow/internal/connlimit"
 	of "meshflow/openflow"
 )
 
@@ -38,6 +39,9 @@ type conn struct {
 	close   context.CancelCauseFunc
 	ctx     context.Context // ends with the connection
 	helpers sync.WaitGroup
+
+	slot  *connlimit.Slot // nil unless a listener has accepted it
+	asked atomic.Bool     // it has a slot, and has sent more than its hello
 
 	// Guarded by the switch's lock.
 	role     of.Role
@@ -68,8 +72,8 @@ type conn struct {
 
 // sessionHooks are called in turn after the handshake. Each may be nil.
 type sessionHooks struct {
-	admit       func() error // an error ends the connection
-	established func(*conn)  // under the lock
+	admit       func(*conn) error // an error ends the connection
+	established func(*conn)       // under the lock
 }
 
 // serve speaks OpenFlow on a socket until it fails or ctx ends, and returns why.
@@ -85,7 +89,7 @@ func (s *Switch) serve(ctx context.Context, socket net.Conn, owner flowtable.Own
 	in := bufio.NewReaderSize(socket, 16<<10)
 	err := c.handshake(in)
 	if err == nil && hooks.admit != nil {
-		err = hooks.admit()
+		err = hooks.admit(c)
 	}
 	if err == nil {
 		s.locked(func(*flowtable.Pipeline) {
@@ -161,6 +165,7 @@ func (c *conn) read(in *bufio.Reader) error {
 			return c.readError(err)
 		}
 		c.heard.Store(true)
+		c.noteRequest()
 		if err := c.receive(frame); err != nil {
 			return err
 		}
@@ -281,7 +286,7 @@ func (c *conn) flush() error {
 		if err := c.socket.SetWriteDeadline(time.Now().Add(c.patience())); err != nil {
 			return err
 		}
-		if _, err := c.socket.Write(chunk); err != nil {
+		if _, err := c.output().Write(chunk); err != nil {
 			return err
 		}
 	}

@@ -16,7 +16,11 @@ import (
 
 // Limits of one listener.
 const (
-	maxAccepted = 32 // sessions; further ones are closed
+	// Sessions. While there are this many, one that has stalled for sessionGrace makes way for the next: it has
+	// sent nothing but its hello, or does not read. If none does within twice that time, the newcomer is closed.
+	maxAccepted  = 32
+	sessionGrace = 250 * time.Millisecond
+
 	// Connections that have yet to say hello. While there are this many, one that has taken handshakeGrace makes way for the next.
 	maxHandshakes  = 32
 	handshakeGrace = 100 * time.Millisecond
@@ -40,7 +44,7 @@ func (s *Switch) Serve(ctx context.Context, l net.Listener) {
 	defer sessions.Wait()
 	defer context.AfterFunc(ctx, func() { _ = l.Close() })()
 	handshakes := connlimit.New(maxHandshakes, handshakeGrace)
-	accepted := make(chan struct{}, maxAccepted)
+	accepted := connlimit.New(maxAccepted, sessionGrace)
 	for {
 		socket, err := l.Accept()
 		if errors.Is(err, net.ErrClosed) {
@@ -51,11 +55,7 @@ func (s *Switch) Serve(ctx context.Context, l net.Listener) {
 			time.Sleep(100 * time.Millisecond)
 			continue
 		}
-		slot, err := handshakes.Acquire(ctx, func() {
-			s.refused.Add(1)
-			s.config.Log.Warn("closed a silent OpenFlow connection to make room for another", "peer", socket.RemoteAddr())
-			_ = socket.Close()
-		})
+		slot, err := handshakes.Acquire(ctx, s.evictor(socket))
 		if err != nil {
 			_ = socket.Close() // nothing was written
 			return
@@ -64,29 +64,57 @@ func (s *Switch) Serve(ctx context.Context, l net.Listener) {
 	}
 }
 
-// serveOperator holds slot during the handshake, and then an element of accepted.
-func (s *Switch) serveOperator(ctx context.Context, socket net.Conn, slot *connlimit.Slot, accepted chan struct{}) {
-	endHandshake := sync.OnceFunc(slot.Release)
+func (s *Switch) evictor(socket net.Conn) func() {
+	return func() {
+		s.refused.Add(1)
+		s.config.Log.Warn("closed an idle OpenFlow connection to make room for another", "peer", socket.RemoteAddr())
+		_ = socket.SetDeadline(time.Now()) // closing TLS writes, and must not wait for the peer
+		_ = socket.Close()
+	}
+}
+
+// serveOperator holds one slot during the handshake, and then one of accepted.
+func (s *Switch) serveOperator(ctx context.Context, socket net.Conn, handshake *connlimit.Slot, accepted *connlimit.Limiter) {
+	endHandshake := sync.OnceFunc(handshake.Release)
 	defer endHandshake()
-	admitted := false
-	admit := func() error {
-		endHandshake()
-		select {
-		case accepted <- struct{}{}:
-			admitted = true
-			return nil
-		default:
+	var session *connlimit.Slot
+	admit := func(c *conn) (err error) {
+		handshake.Busy()
+		defer endHandshake()
+		waiting, cancel := context.WithTimeout(ctx, 2*sessionGrace)
+		defer cancel()
+		session, err = accepted.Acquire(waiting, s.evictor(socket))
+		if err != nil {
 			s.refused.Add(1)
 			return errTooManySessions
 		}
+		c.slot = session
+		session.Idle()
+		return nil
 	}
-	slot.Idle()
+	handshake.Idle()
 	err := s.serve(ctx, socket, flowtable.Operator, sessionHooks{admit: admit})
-	if admitted {
-		<-accepted
+	if session != nil {
+		session.Release()
 	}
-	evicted := !admitted && errors.Is(err, net.ErrClosed)
+	evicted := errors.Is(err, net.ErrClosed)
 	if !evicted && !errors.Is(err, io.EOF) && ctx.Err() == nil {
 		s.config.Log.Warn("OpenFlow connection ended", "peer", socket.RemoteAddr(), "error", err)
 	}
+}
+
+// noteRequest ends the time in which a session counts as idle for having only said hello.
+func (c *conn) noteRequest() {
+	if c.slot != nil && !c.asked.Load() {
+		c.slot.Busy()
+		c.asked.Store(true)
+	}
+}
+
+// output is the socket. While a write to it is blocked, a listener's session counts as idle.
+func (c *conn) output() io.Writer {
+	if !c.asked.Load() {
+		return c.socket
+	}
+	return c.slot.Writer(c.socket)
 }
