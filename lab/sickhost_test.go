@@ -169,6 +169,9 @@ func TestAFullRunFolderLosesNoState(t *testing.T) {
 	r.check(err, os.WriteFile(ballast, make([]byte, 80<<10), 0o600))
 	configure(3000, 10000)
 	r.check(says("restart", "has taken over"))
+	if out, _ := ask("status"); strings.Contains(out, ".flows") {
+		t.Errorf("the successor does not use the old journal's room:\n%s", out)
+	}
 	r.await(func() error { return says("status", "1000 of 3000 flows", "not saved "+hosts) })
 	if after, _ := os.ReadFile(inside(hosts)); !slices.Equal(after, before) {
 		t.Errorf("a hosts file that does not fit replaces the old one by %d bytes", len(after))
