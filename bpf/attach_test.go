@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"runtime/debug"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -149,6 +150,44 @@ func TestHooksAndPinsThatSomeoneRemovesComeBack(t *testing.T) {
 		c.load(c.port.Hook)
 		c.wantMatches(2)
 		c.do(c.Close)
+	})
+}
+
+func TestHooksOnClsactLeaveOthersFiltersAlone(t *testing.T) {
+	c := newCable(t)
+	c.load(HookTC)
+	c.useClsact()
+	c.attach()
+	place := netlink.FilterAttrs{LinkIndex: c.port.Index, Parent: netlink.HANDLE_MIN_INGRESS, Priority: 5, Protocol: unix.ETH_P_IP}
+	c.do(func() error { return netlink.FilterAdd(&netlink.U32{FilterAttrs: place, ClassId: 1}) })
+	c.do(func() error {
+		const name = "the tc ingress filter u32, pref 5"
+		others, err := c.OtherFilters(c.port.Index, true)
+		if others != (OtherFilters{Ingress: name, Ahead: name}) {
+			t.Errorf("%+v", others)
+		}
+		return errors.Join(err, c.Close())
+	})
+	c.do(func() error {
+		left, err := netlink.FilterList(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: c.port.Index}}, place.Parent)
+		if len(left) != 1 {
+			t.Errorf("the filters %v are left", left)
+		}
+		return err
+	})
+}
+
+func TestHooksOnClsactRefuseAnIngressQdisc(t *testing.T) {
+	c := newCable(t)
+	c.load(HookTC)
+	defer c.do(c.Close)
+	c.do(func() error {
+		err := netlink.QdiscAdd(&netlink.Ingress{QdiscAttrs: netlink.QdiscAttrs{LinkIndex: c.port.Index, Parent: netlink.HANDLE_INGRESS}})
+		refusal := holdsOf(c.pinDir, c.port.Index).placeFilter(siteEgress, c.loaded["tc_egress"])
+		if refusal == nil || !strings.Contains(refusal.Error(), "ingress qdisc") {
+			t.Errorf("got %v", refusal)
+		}
+		return err
 	})
 }
 

@@ -182,7 +182,8 @@ func (h *holds) releaseAll() (err error) {
 	for _, s := range sites {
 		err = errors.Join(err, h.release(s))
 	}
-	if h.ownQdisc && !h.hasOtherFilters() {
+	// Someone may have added filters to our qdisc, or put one of their own in its place.
+	if h.ownQdisc && !h.hasOtherFilters() && !h.hasIngressQdisc() {
 		// Which of these says that it has gone already depends on the kernel.
 		if e := netlink.QdiscDel(h.qdisc()); !errors.Is(e, unix.ENODEV) && !errors.Is(e, unix.ENOENT) && !errors.Is(e, unix.EINVAL) {
 			err = errors.Join(err, e)

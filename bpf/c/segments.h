@@ -15,6 +15,8 @@ INLINE __u32 inner_offset(struct hook h, struct packet *p)
 	__be16 gre[2];
 	__u32 options;
 
+	if (proto == IPPROTO_UDP && p->arrival.key.l4_dst == bpf_htons(TUNNEL_PORT))
+		return at + UDP_HEADER;
 	if (proto == IPPROTO_UDP)
 		return at + UDP_HEADER + VXLAN_HEADER + ETH_HLEN;
 	if (proto == IPPROTO_IPIP || proto == IPPROTO_IPV6)

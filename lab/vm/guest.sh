@@ -50,8 +50,8 @@ unpack_kernel() {
 }
 
 add_programs() {
-	cached programs unpack_programs busybox-static iw nftables
-	cp -a "$cache/programs/." guest/
+	cached tools unpack_programs busybox-static iproute2 iw nftables
+	cp -a "$cache/tools/." guest/
 }
 
 # add_kernel METAPACKAGE MODULE... puts the modules into /modules, in the order to load them in.

@@ -100,7 +100,7 @@ func (p *plane) attachAs(h *hook, i kernel.Interface, kind bpf.Hook, reason stri
 		err = p.try(h, i)
 	}
 	if err != nil {
-		err = errors.Join(err, p.datapath.Detach(i.Index))
+		err = errors.Join(explainFileLimit(err), p.datapath.Detach(i.Index))
 		h.kind, h.reason = "", err.Error()
 		p.log.Error("the datapath cannot serve an interface: the kernel alone routes there", "interface", i.Name, "error", err)
 		return

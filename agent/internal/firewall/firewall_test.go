@@ -18,8 +18,8 @@ type router struct {
 	reader Reader
 }
 
-func newRouter(t *testing.T) *router {
-	testenv.Tools(t, "nft", "iptables-legacy", "iptables-nft")
+func newRouter(t *testing.T, tools ...string) *router {
+	testenv.Tools(t, append(tools, "nft")...)
 	r := &router{T: t, ns: testenv.QuietNamespace(t)}
 	t.Cleanup(r.reader.Close)
 	return r
@@ -101,7 +101,7 @@ func TestEffectsOnAPacketOfWhichOnlyTheInterfacesAreKnown(t *testing.T) {
 }
 
 func TestEffectsOnAMulticastPacket(t *testing.T) {
-	r := newRouter(t)
+	r := newRouter(t, "iptables-nft")
 	r.reader.Addresses = true
 	p := transit
 	p.Data = ippacket.Header{Source: netip.MustParseAddr("192.168.1.9"), Destination: netip.MustParseAddr("239.1.0.1"), TTL: 3}.WrapUDP(9, 5004, nil)
@@ -126,7 +126,7 @@ func TestEffectsOnAMulticastPacket(t *testing.T) {
 }
 
 func TestTheReaderFollowsChangesOfNftablesAndOfLegacyIptables(t *testing.T) {
-	r := newRouter(t)
+	r := newRouter(t, "iptables-legacy", "iptables-nft")
 	first := r.load(forward(`iifname @closed drop comment "a \ b"`, "set closed { type ifname; }"))
 	if r.run("true") != first || first.ReadsMark() || first.TracksConnections() {
 		t.Error("nothing has changed, and no rule reads marks or connections")
