@@ -242,15 +242,31 @@ func (r *Router) process(in *iface, from netip.Addr, m *wire.Message) error {
 	switch {
 	case l == nil || !l.neighbor.symmetric():
 		return nil
-	case m.Type == typeRequest && m.TTL == 1:
-		r.receiveRequest(in, m)
-		return nil
-	case m.Type == wire.TypeJoin && m.TTL == 1:
-		return r.receiveJoin(l, m)
-	case (m.Type == typeSummary || m.Type == typeExcerpt) && m.TTL == 1:
-		return r.receiveSummary(l.neighbor, m)
+	case isOneHop(m):
+		return r.receiveOneHop(l, m)
 	}
 	return r.receiveFlooded(l, m)
+}
+
+// isOneHop reports whether m is one of meshflow's own messages to its neighbours.
+func isOneHop(m *wire.Message) bool {
+	return m.TTL == 1 && (m.Type == typeRequest || m.Type == typeSummary || m.Type == typeExcerpt || m.Type == wire.TypeJoin)
+}
+
+func (r *Router) receiveOneHop(l *link, m *wire.Message) error {
+	// olsrd relays these onto interfaces in Mode "ether" with TTL and hop count
+	// unchanged. Only the originator shows that such a copy has come two hops.
+	if m.Originator != l.neighbor.main {
+		return nil
+	}
+	switch m.Type {
+	case typeRequest:
+		r.receiveRequest(l.iface, m)
+		return nil
+	case wire.TypeJoin:
+		return r.receiveJoin(l, m)
+	}
+	return r.receiveSummary(l.neighbor, m)
 }
 
 // Next returns when Tick has work to do.
