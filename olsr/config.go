@@ -12,6 +12,7 @@ const (
 	maxAliasesPerRouter  = 64
 	maxNetworksPerRouter = 1024
 	maxFacts             = 1 << 17 // edges, aliases and networks of all routers together
+	maxBadNetworks       = 1024    // faulty HNA entries that are listed; further ones are reported each time they come
 )
 
 // Metric says how links are measured. All routers of a mesh must agree on it.

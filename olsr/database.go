@@ -3,6 +3,7 @@ package olsr
 import (
 	"cmp"
 	"fmt"
+	"iter"
 	"maps"
 	"net/netip"
 	"slices"
@@ -18,11 +19,18 @@ type database struct {
 	facts     int
 	newsCount uint64
 	nextSweep instant
+
+	badNetworks map[Refusal]instant // faulty HNA entries, and until when they are announced
 }
 
 func newDatabase() database {
-	return database{routers: map[netip.Addr]*router{}, aliases: map[netip.Addr]*router{}, nextSweep: never}
+	return database{
+		routers: map[netip.Addr]*router{}, aliases: map[netip.Addr]*router{}, nextSweep: never,
+		badNetworks: map[Refusal]instant{},
+	}
 }
+
+func (r *Router) allRouters() iter.Seq[*router] { return maps.Values(r.routers) }
 
 // routerFor finds or makes a router.
 func (r *Router) routerFor(main netip.Addr) (*router, error) {
@@ -196,40 +204,64 @@ func (r *Router) retireEdges(from *router, tc wire.TC) {
 	}
 }
 
-func (r *Router) receiveMID(from *router, m *wire.Message, addrs []netip.Addr) (err error) {
+func (r *Router) receiveMID(from *router, m *wire.Message, addrs []netip.Addr) error {
+	var errs errorList
+	var overLimit error
 	for _, a := range addrs {
 		if !routable(a) || a == from.main || r.isLocal(a) {
 			continue
 		}
-		_, _, refusal := learn(r, &from.aliases, fact[netip.Addr]{about: a, validUntil: r.now + m.Validity.Duration()}, maxAliasesPerRouter, "addresses")
-		if err = cmp.Or(err, refusal); refusal == nil && r.aliases[a] != from {
+		alias := fact[netip.Addr]{about: a, validUntil: r.now + m.Validity.Duration()}
+		_, known, err := learn(r, &from.aliases, alias, maxAliasesPerRouter, "addresses")
+		if err != nil {
+			overLimit = err
+			continue
+		}
+		if !known {
+			errs.add(r.checkFilters(host(a), from))
+		}
+		if r.aliases[a] != from {
 			r.aliases[a], r.mprsStale = from, true
 			r.news(from)
 		}
 	}
-	return err
+	errs.add(overLimit)
+	return errs.orNil()
 }
 
-func (r *Router) receiveHNA(from *router, m *wire.Message, networks []netip.Prefix) (err error) {
-	for _, p := range networks {
-		if !routablePrefix(p) {
-			err = cmp.Or(err, fmt.Errorf("%v cannot be routed", p))
+func (r *Router) receiveHNA(from *router, m *wire.Message, entries []wire.Network) error {
+	var errs errorList
+	var overLimit error
+	validUntil := r.now + m.Validity.Duration()
+	for _, entry := range entries {
+		p, fault := checkNetwork(entry)
+		if fault != "" {
+			errs.add(r.noteBadNetwork(from, entry, fault, validUntil))
+		}
+		if !p.IsValid() {
 			continue
 		}
 		if m.Validity.Duration() < withdrawing {
-			if forget(r, &from.networks, func(f fact[netip.Prefix]) bool { return f.about == p }) {
-				r.news(from)
-			}
+			r.forgetNetwork(from, p)
 			continue
 		}
-		_, known, refusal := learn(r, &from.networks, fact[netip.Prefix]{about: p, validUntil: r.now + m.Validity.Duration()}, maxNetworksPerRouter, "networks")
-		if err = cmp.Or(err, refusal); !known && refusal == nil {
-			if r.news(from); r.policy.denies(p, from.main) {
-				err = cmp.Or(err, fmt.Errorf("%w %v", errFiltered, p))
-			}
+		_, known, err := learn(r, &from.networks, fact[netip.Prefix]{about: p, validUntil: validUntil}, maxNetworksPerRouter, "networks")
+		if err != nil {
+			overLimit = err
+		} else if !known {
+			r.news(from)
+			errs.add(r.checkFilters(p, from))
 		}
 	}
-	return err
+	errs.add(overLimit)
+	return errs.orNil()
+}
+
+func (r *Router) forgetNetwork(of *router, p netip.Prefix) {
+	removed := forget(r, &of.networks, func(f fact[netip.Prefix]) bool { return f.about == p })
+	if removed {
+		r.news(of)
+	}
 }
 
 // sweepAt makes sure of a sweep soon after t. Rounding keeps sweeps a second apart.
@@ -248,6 +280,7 @@ func (r *Router) expired(validUntil instant) bool {
 func (r *Router) sweep() {
 	r.nextSweep = never
 	r.sweepTrails()
+	maps.DeleteFunc(r.badNetworks, func(_ Refusal, validUntil instant) bool { return r.expired(validUntil) })
 	for _, n := range r.neighbors {
 		before := len(n.twoHop)
 		maps.DeleteFunc(n.twoHop, func(_ netip.Addr, hop twoHop) bool { return r.expired(hop.validUntil) })

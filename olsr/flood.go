@@ -82,7 +82,7 @@ func (r *Router) absorb(from *router, m *wire.Message) error {
 		}
 		return r.receiveMID(from, m, addrs)
 	case wire.TypeHNA:
-		networks, err := m.HNA()
+		networks, err := m.Networks()
 		if err != nil {
 			return fmt.Errorf("%w: %w", errEncoding, err)
 		}

@@ -80,12 +80,17 @@ func (f Filter) matches(p netip.Prefix, originator netip.Addr) bool {
 }
 
 func (p *Policy) denies(prefix netip.Prefix, originator netip.Addr) bool {
+	_, denied := p.denyingFilter(prefix, originator)
+	return denied
+}
+
+func (p *Policy) denyingFilter(prefix netip.Prefix, originator netip.Addr) (filter Filter, denied bool) {
 	for _, f := range p.Filters {
 		if f.matches(prefix, originator) {
-			return f.Deny
+			return f, f.Deny
 		}
 	}
-	return false
+	return Filter{}, false
 }
 
 // A CostRule overrides the measured cost of links. It has no effect with MetricHops.

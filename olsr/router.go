@@ -185,7 +185,7 @@ func (r *Router) SetNetworks(networks []netip.Prefix, now time.Time) {
 }
 
 // Receive processes a datagram. An error names what was wrong with it; whatever
-// else the datagram held has been used.
+// else the datagram held has been used. The error's Unwrap() []error has one member for each fault.
 func (r *Router) Receive(ifaceName string, from netip.Addr, data []byte, now time.Time) error {
 	r.setTime(now)
 	r.overheard = nil
@@ -194,21 +194,25 @@ func (r *Router) Receive(ifaceName string, from netip.Addr, data []byte, now tim
 		return nil
 	}
 	r.stats.PacketsReceived++
+	var errs errorList
 	packet, err := wire.Parse(data, r.addrSize())
 	if err != nil {
 		r.stats.Malformed++
+		errs.add(err)
 	}
 	for i := range packet.Messages {
 		m := &packet.Messages[i]
-		if bad := r.process(in, from, m); bad != nil {
-			r.countRefusal(bad)
-			err = fmt.Errorf("message of type %d from %v: %w", m.Type, m.Originator, bad)
+		var refusals errorList
+		refusals.add(r.process(in, from, m))
+		for _, refusal := range refusals {
+			r.countRefusal(refusal)
+			errs.add(fmt.Errorf("message of type %d from %v: %w", m.Type, m.Originator, refusal))
 		}
 	}
 	if l := r.link(in, from); l != nil && len(packet.Messages) > 0 {
 		r.packetHeard(l, packet.Seq)
 	}
-	return err
+	return errs.orNil()
 }
 
 var (

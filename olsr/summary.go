@@ -112,9 +112,11 @@ func (r *Router) receiveSummary(sender *neighbor, m *wire.Message) error {
 		sender.asks, r.lastSummary = 0, r.now
 	}
 	var news []wire.Message
+	var errs errorList
 	for _, inner := range packet.Messages {
 		isNews, refusal := r.absorbHearsay(&inner)
-		if err = cmp.Or(err, refusal); isNews {
+		errs.add(refusal)
+		if isNews {
 			news = append(news, inner)
 		}
 	}
@@ -127,7 +129,7 @@ func (r *Router) receiveSummary(sender *neighbor, m *wire.Message) error {
 			r.tell(out, typeExcerpt, news)
 		}
 	}
-	return err
+	return errs.orNil()
 }
 
 // absorbHearsay uses a message of a summary unless we may know better. There,

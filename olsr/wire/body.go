@@ -182,24 +182,57 @@ func EncodeMID(addrs []netip.Addr) (b []byte) {
 	return b
 }
 
-// HNA decodes m's body: networks behind its originator. Only the leading ones of
-// a mask count, since smart gateways keep data in the rest. Host bits are cleared.
-func (m *Message) HNA() ([]netip.Prefix, error) {
+// A Network is an entry of an HNA message, as it was sent.
+type Network struct{ Addr, Mask netip.Addr }
+
+// Prefix counts only the leading ones of the mask, and clears the host bits.
+func (n Network) Prefix() netip.Prefix {
+	ones := 0
+	for _, b := range n.Mask.AsSlice() {
+		ones += bits.LeadingZeros8(^b)
+		if b != 0xff {
+			break
+		}
+	}
+	return netip.PrefixFrom(n.Addr, ones).Masked()
+}
+
+// Contiguous reports whether the mask is ones followed by zeros.
+func (n Network) Contiguous() bool {
+	_, size := net.IPMask(n.Mask.AsSlice()).Size()
+	return size != 0
+}
+
+// String keeps host bits, and spells out a mask that is no prefix length.
+func (n Network) String() string {
+	if n.Contiguous() {
+		return fmt.Sprintf("%v/%d", n.Addr, n.Prefix().Bits())
+	}
+	return fmt.Sprintf("%v/%v", n.Addr, n.Mask)
+}
+
+// Networks decodes the body of an HNA message, and changes nothing.
+func (m *Message) Networks() ([]Network, error) {
 	size := m.addrSize()
 	if len(m.Body)%(2*size) != 0 {
 		return nil, fmt.Errorf("%d bytes are no whole number of networks", len(m.Body))
 	}
-	var networks []netip.Prefix
+	var networks []Network
 	for pair := range slices.Chunk(m.Body, 2*size) {
-		ones := 0
-		for _, b := range pair[size:] {
-			if ones += bits.LeadingZeros8(^b); b != 0xff {
-				break
-			}
-		}
-		networks = append(networks, netip.PrefixFrom(address(pair, size), ones).Masked())
+		networks = append(networks, Network{address(pair, size), address(pair[size:], size)})
 	}
 	return networks, nil
+}
+
+// HNA decodes m's body: networks behind its originator. Only the leading ones of
+// a mask count, since smart gateways keep data in the rest. Host bits are cleared.
+func (m *Message) HNA() ([]netip.Prefix, error) {
+	networks, err := m.Networks()
+	var prefixes []netip.Prefix
+	for _, n := range networks {
+		prefixes = append(prefixes, n.Prefix())
+	}
+	return prefixes, err
 }
 
 // EncodeHNA returns the body of an HNA message.

@@ -88,7 +88,15 @@ type Link struct {
 
 // Routes lists OLSR's routes.
 type Routes struct {
-	Routes []Route `json:"routes"`
+	Routes  []Route   `json:"routes"`
+	Refused []Refusal `json:"refused,omitempty"`
+}
+
+// Refusal is an announced network or address that does not become a route as it stands.
+type Refusal struct {
+	Originator netip.Addr `json:"originator"`
+	Announced  string     `json:"announced"`
+	Reason     string     `json:"reason"`
 }
 
 // Route is one of them.

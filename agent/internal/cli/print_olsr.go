@@ -64,4 +64,11 @@ func printRoutes(t table, list api.Routes) {
 		t.row(r.Destination, r.Gateway, r.Interface, either(r.Hops > 0, fmt.Sprint(r.Hops), ""), either(r.ETX > 0, fmt.Sprintf("%.2f", r.ETX), ""),
 			either(r.Originator.IsValid(), r.Originator.String(), ""), either(r.Alternate.IsValid(), r.Alternate.String(), ""), r.Source)
 	}
+	if len(list.Refused) > 0 {
+		t.row()
+		t.heading("REFUSED ORIGINATOR REASON")
+	}
+	for _, r := range list.Refused {
+		t.row(r.Announced, r.Originator, r.Reason)
+	}
 }

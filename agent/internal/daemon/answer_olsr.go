@@ -122,6 +122,9 @@ func (m *mesh) routeList() any {
 				Alternate: r.Alternate.Gateway, AlternateInterface: r.Alternate.Interface, Source: r.Source.String(),
 			})
 		}
+		for _, refusal := range s.router.Refusals() {
+			out.Refused = append(out.Refused, api.Refusal(refusal))
+		}
 	}
 	return out
 }

@@ -178,14 +178,27 @@ func (s *speaker) read(ctx context.Context, name string, link *kernel.LinkSocket
 }
 
 func (s *speaker) receive(d datagram) {
-	if err := s.router.Receive(d.iface, d.from, d.data, time.Now()); err != nil {
-		s.log.Warn("refused OLSR input", "interface", d.iface, "from", d.from, "error", err)
+	err := s.router.Receive(d.iface, d.from, d.data, time.Now())
+	for _, fault := range faults(err) {
+		s.log.Warn("refused OLSR input", "interface", d.iface, "from", d.from, "error", fault)
 	}
 	for _, message := range s.router.Overheard() {
 		for _, listen := range s.listeners {
 			listen(s, message)
 		}
 	}
+}
+
+// faults splits an error of Receive, so that each fault gets its own line in the log.
+func faults(err error) []error {
+	if err == nil {
+		return nil
+	}
+	var list interface{ Unwrap() []error }
+	if errors.As(err, &list) {
+		return list.Unwrap()
+	}
+	return []error{err}
 }
 
 func (s *speaker) send(packets []olsr.Packet) {
