@@ -12,6 +12,7 @@ import (
 // advertiser is the state of the messages that the router floods.
 type advertiser struct {
 	messageSeq       uint16
+	sent             sentCounter
 	ansn             uint16
 	tcStale          bool
 	lastChange       instant // of the TC's content
@@ -92,6 +93,9 @@ func (r *Router) fisheye() uint8 {
 	if !r.config.Fisheye || r.config.Metric == MetricHops || r.tcRound <= openingRounds {
 		return 255
 	}
+	if r.inConflict(r.main) { // distant routers tell twins apart only while they hear both
+		return 255
+	}
 	ttl := cycle[(r.tcRound-1)%len(cycle)]
 	if ttl < 255 && !r.tcStale && r.now-r.lastChange > instant(len(cycle))*r.config.TCInterval {
 		return cycle[0]
@@ -117,6 +121,7 @@ func parts[T any](r *Router, items []T, itemSize, overhead int) [][]T {
 
 func (r *Router) newMessage(t wire.Type, validity time.Duration, ttl uint8, body []byte) wire.Message {
 	r.messageSeq++
+	r.sent.add(r.now)
 	return wire.Message{Type: t, Validity: wire.TimeOf(validity), Originator: r.main, TTL: ttl, Seq: r.messageSeq, Body: body}
 }
 

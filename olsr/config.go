@@ -12,6 +12,8 @@ const (
 	maxAliasesPerRouter  = 64
 	maxNetworksPerRouter = 1024
 	maxFacts             = 1 << 17 // edges, aliases and networks of all routers together
+	maxSuspects          = 1024    // addresses that are watched for a conflict
+	maxUsersPerAddress   = 16      // of a watched address; here the one that is silent for longest makes room
 	maxBadNetworks       = 1024    // faulty HNA entries that are listed; further ones are reported each time they come
 )
 

@@ -21,16 +21,34 @@ type database struct {
 	nextSweep instant
 
 	badNetworks map[Refusal]instant // faulty HNA entries, and until when they are announced
+	suspects    map[netip.Addr]*suspect
+	twins       map[netip.Addr][]*router // further routers with a main address that is in conflict
 }
 
 func newDatabase() database {
 	return database{
 		routers: map[netip.Addr]*router{}, aliases: map[netip.Addr]*router{}, nextSweep: never,
-		badNetworks: map[Refusal]instant{},
+		badNetworks: map[Refusal]instant{}, suspects: map[netip.Addr]*suspect{}, twins: map[netip.Addr][]*router{},
 	}
 }
 
-func (r *Router) allRouters() iter.Seq[*router] { return maps.Values(r.routers) }
+// allRouters includes the twins.
+func (r *Router) allRouters() iter.Seq[*router] {
+	return func(yield func(*router) bool) {
+		for _, known := range r.routers {
+			if !yield(known) {
+				return
+			}
+		}
+		for _, twins := range r.twins {
+			for _, twin := range twins {
+				if !yield(twin) {
+					return
+				}
+			}
+		}
+	}
+}
 
 // routerFor finds or makes a router.
 func (r *Router) routerFor(main netip.Addr) (*router, error) {
@@ -53,6 +71,7 @@ type router struct {
 	networks []fact[netip.Prefix]
 
 	ansn, tcSeq uint16
+	lastSeq     uint16  // of its latest TC, MID or HNA
 	unbroken    bool    // the latest TC continues a series of fragments with none missing
 	untold      bool    // its news came by a TC that fisheye keeps from distant routers
 	lastTC      instant // 0 before the first
@@ -180,6 +199,7 @@ func (r *Router) receiveTC(from *router, m *wire.Message, tc wire.TC) (err error
 	if whole && len(tc.Neighbors) == 0 { // a farewell
 		r.forgetAliases(from, func(fact[netip.Addr]) bool { return true })
 		forget(r, &from.networks, func(fact[netip.Prefix]) bool { return true })
+		r.userLeft(m)
 	}
 	return err
 }
@@ -208,7 +228,13 @@ func (r *Router) receiveMID(from *router, m *wire.Message, addrs []netip.Addr) e
 	var errs errorList
 	var overLimit error
 	for _, a := range addrs {
-		if !routable(a) || a == from.main || r.isLocal(a) {
+		if !routable(a) || a == from.main {
+			continue
+		}
+		if m.TTL > 0 { // else it is from a summary, and may be old
+			r.checkAlias(from, a)
+		}
+		if r.isLocal(a) {
 			continue
 		}
 		alias := fact[netip.Addr]{about: a, validUntil: r.now + m.Validity.Duration()}
@@ -217,12 +243,15 @@ func (r *Router) receiveMID(from *router, m *wire.Message, addrs []netip.Addr) e
 			overLimit = err
 			continue
 		}
+		// An alias that passes to and fro between two routers is no news. If it were,
+		// neighbours would send each other excerpts of the two MIDs without end.
 		if !known {
+			r.news(from)
 			errs.add(r.checkFilters(host(a), from))
 		}
 		if r.aliases[a] != from {
-			r.aliases[a], r.mprsStale = from, true
-			r.news(from)
+			r.aliases[a] = from
+			r.twoHopChanged()
 		}
 	}
 	errs.add(overLimit)
@@ -280,6 +309,7 @@ func (r *Router) expired(validUntil instant) bool {
 func (r *Router) sweep() {
 	r.nextSweep = never
 	r.sweepTrails()
+	r.sweepSuspects()
 	maps.DeleteFunc(r.badNetworks, func(_ Refusal, validUntil instant) bool { return r.expired(validUntil) })
 	for _, n := range r.neighbors {
 		before := len(n.twoHop)
@@ -289,7 +319,7 @@ func (r *Router) sweep() {
 		}
 	}
 	address := func(f fact[netip.Addr]) bool { return r.expired(f.validUntil) }
-	for _, other := range r.routers {
+	for other := range r.allRouters() {
 		before := r.facts
 		forget(r, &other.edges, address)
 		r.forgetAliases(other, address)
@@ -297,7 +327,8 @@ func (r *Router) sweep() {
 		if r.facts < before {
 			r.reroute()
 		}
-		if len(other.edges)+len(other.aliases)+len(other.networks) == 0 && r.expired(other.keptUntil) {
+		empty := len(other.edges)+len(other.aliases)+len(other.networks) == 0
+		if empty && r.expired(other.keptUntil) && !r.inConflict(other.main) {
 			delete(r.routers, other.main)
 		}
 	}

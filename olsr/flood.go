@@ -35,11 +35,34 @@ const duplicateHold = 2 * time.Minute
 
 // receiveFlooded processes and relays any message but a HELLO: RFC 3626, section 3.4.
 func (r *Router) receiveFlooded(l *link, m *wire.Message) error {
+	if r.isFromDepartedTwin(m) {
+		return nil
+	}
 	from, err := r.routerFor(m.Originator)
 	if err != nil {
 		return err
 	}
 	from.keptUntil = r.now + duplicateHold
+	twin := r.checkFlooded(from, m)
+	if twin != nil {
+		return r.receiveOfTwin(l, twin, m)
+	}
+	// The end of a conflict may just have replaced the record.
+	return r.processAndRelay(l, r.routers[m.Originator], m)
+}
+
+func (r *Router) receiveOfTwin(l *link, twin *addressUser, m *wire.Message) error {
+	from := r.recordFor(twin)
+	from.keptUntil = r.now + duplicateHold
+	before := r.facts
+	err := r.processAndRelay(l, from, m)
+	if r.facts > before && m.Type != r.tcType() {
+		r.takeFromShared(from)
+	}
+	return err
+}
+
+func (r *Router) processAndRelay(l *link, from *router, m *wire.Message) (err error) {
 	bit, isNew := from.seen.record(m.Seq)
 	if isNew {
 		before := r.newsCount
@@ -56,7 +79,8 @@ func (r *Router) receiveFlooded(l *link, m *wire.Message) error {
 		from.seen.relayed |= bit
 	}
 	// Like olsrd, and unlike the RFC, relay even if a router that did not choose us was heard first.
-	if from.seen.relayed&bit == 0 && l.neighbor.selectorUntil > r.now && m.TTL > 1 && int(m.TTL)+int(m.Hops) <= 255 {
+	relayable := from.seen.relayed&bit == 0 && m.TTL > 1 && int(m.TTL)+int(m.Hops) <= 255
+	if relayable && (l.neighbor.selectorUntil > r.now || r.relaysForConflict(m)) {
 		from.seen.relayed |= bit
 		r.relay(l.iface, *m, r.now-from.lastNews < newsPeriod)
 	}

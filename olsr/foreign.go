@@ -30,7 +30,7 @@ func (r *Router) overhear(l *link, m *wire.Message) {
 func (r *Router) Flood(t wire.Type, validity time.Duration, body []byte, now time.Time) error {
 	r.setTime(now)
 	m := r.newMessage(t, validity, 255, slices.Clone(body))
-	if len(body)%4 != 0 || slices.ContainsFunc(r.interfaces, func(i *iface) bool { return m.Size() > r.room(i) }) {
+	if len(body)%4 != 0 || slices.ContainsFunc(r.interfaces, func(i *iface) bool { return m.Size() > r.roomIn(i.MTU) }) {
 		return fmt.Errorf("a body of %d bytes is too long for an interface, or no multiple of 4", len(body))
 	}
 	for _, i := range r.interfaces {

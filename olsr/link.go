@@ -24,6 +24,8 @@ type link struct {
 	estimator                             estimator
 	hysteresis                            hysteresis
 	health
+	mtu    int                        // the largest packet that crosses it, if that is below the interface's MTU; else 0
+	shared bool                       // another neighbour has the remote address too
 	offers map[netip.Addr]heardBeacon // the neighbour's ways to controllers, on a controller-only router
 
 	// As last evaluated:
@@ -61,6 +63,13 @@ func (r *Router) receiveHello(in *iface, from netip.Addr, m *wire.Message) error
 	if err != nil {
 		return err
 	}
+	r.checkHello(in, from, m)
+	if l := r.link(in, from); l != nil && l.neighbor.main != m.Originator && r.inConflict(from) {
+		// The link stays with one of the routers, or it would start afresh with each HELLO.
+		l.shared = true
+		r.evaluate(l)
+		return nil
+	}
 	l, err := r.linkFor(in, from, m.Originator)
 	if err != nil {
 		return err
@@ -72,7 +81,7 @@ func (r *Router) receiveHello(in *iface, from netip.Addr, m *wire.Message) error
 		r.greet()
 		r.retell()
 	}
-	l.helloSeq = m.Seq
+	l.helloSeq, l.neighbor.helloSeq = m.Seq, m.Seq
 	validUntil := r.now + m.Validity.Duration()
 	l.heardUntil, l.keptUntil = validUntil, max(l.keptUntil, validUntil)
 	l.helloInterval, l.silent = hello.Interval.Duration(), false
@@ -172,7 +181,7 @@ func (r *Router) evaluate(l *link) {
 	}
 	l.measured.in = settle(l.measured.in, measured, best)
 	l.quality = r.policy.costRule(l).apply(l.measured)
-	if l.quality.usable() && (l.failed || r.now < l.dampedUntil) {
+	if l.quality.usable() && (l.failed || r.now < l.dampedUntil || l.mtu != 0 || r.ambiguous(l)) {
 		l.quality = lastResort
 	}
 
@@ -204,6 +213,7 @@ func (r *Router) evaluate(l *link) {
 }
 
 func (r *Router) dropLinks(doomed func(*link) bool) {
+	narrowDropped := false
 	r.links = slices.DeleteFunc(r.links, func(l *link) bool {
 		if !doomed(l) {
 			return false
@@ -214,6 +224,10 @@ func (r *Router) dropLinks(doomed func(*link) bool) {
 			delete(r.neighbors, n.main)
 		}
 		r.neighborChanged(n)
+		narrowDropped = narrowDropped || l.mtu != 0
 		return true
 	})
+	if narrowDropped {
+		r.updatePacketSizes()
+	}
 }

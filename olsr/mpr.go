@@ -22,7 +22,7 @@ func (r *Router) covered(n *neighbor) map[netip.Addr]Cost {
 	costs := r.reach(n)
 	maps.DeleteFunc(costs, func(addr netip.Addr, cost Cost) bool {
 		direct := r.neighbors[addr]
-		return direct != nil && direct.cost() <= n.cost()+cost
+		return direct != nil && direct.cost() <= n.cost()+cost && !r.inConflict(addr) // a twin may be out of reach
 	})
 	return costs
 }

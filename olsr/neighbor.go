@@ -14,6 +14,7 @@ type neighbor struct {
 	main          netip.Addr
 	links         []*link
 	willingness   uint8
+	helloSeq      uint16                // the latest, on any link
 	twoHop        map[netip.Addr]twoHop // by the address that its HELLOs list
 	selectorUntil instant               // it has chosen us as a relay
 	isMPR         bool                  // we have chosen it
@@ -130,6 +131,9 @@ func (r *Router) reach(n *neighbor) map[netip.Addr]Cost {
 
 // mainOf returns the main address of the router that has addr.
 func (r *Router) mainOf(addr netip.Addr) netip.Addr {
+	if r.inConflict(addr) { // no one router stands for it
+		return addr
+	}
 	if owner := r.aliases[addr]; owner != nil {
 		return owner.main
 	}

@@ -21,7 +21,8 @@ type iface struct {
 	queued     int // bytes
 	flushAt    instant
 	// weakest is the share of our packets that reach the worst neighbour that routes depend on.
-	weakest float64
+	weakest   float64
+	narrowMTU int // of its narrowest link, or 0
 }
 
 func (r *Router) newIface(i Interface) *iface {
@@ -111,14 +112,16 @@ func (r *Router) sendQueue(i *iface, messages ...wire.Message) {
 // repeatInterval outlasts a burst of interference.
 const repeatInterval = 150 * time.Millisecond
 
-// room returns how many bytes of messages fit in a packet.
-func (r *Router) room(i *iface) int {
+// room returns how many bytes of messages fit in a packet that reaches all neighbours.
+func (r *Router) room(i *iface) int { return r.roomIn(min(i.MTU, cmp.Or(i.narrowMTU, i.MTU))) }
+
+func (r *Router) roomIn(mtu int) int {
 	const udp, olsrdLimit = 8, 1500
 	ip := 20
 	if r.main.Is6() {
 		ip = 40
 	}
-	return min(i.MTU, olsrdLimit) - ip - udp - wire.PacketHeaderSize
+	return min(mtu, olsrdLimit) - ip - udp - wire.PacketHeaderSize
 }
 
 // fill yields the messages in runs of at most room bytes, or of a single one that is larger.

@@ -34,6 +34,7 @@ type savedLink struct {
 	Heard     uint16     `json:"heard"` // of Sent packets
 	Sent      uint16     `json:"sent"`
 	Hello     []byte     `json:"hello"` // an OLSR packet
+	NarrowMTU int        `json:"narrow_mtu,omitempty"`
 }
 
 type savedGateway struct {
@@ -52,7 +53,10 @@ func (r *Router) Save(now time.Time) []byte {
 		if l.state == wire.LinkSymmetric {
 			heard, sent := l.estimator.totals(r.now)
 			hello := wire.Packet{Messages: []wire.Message{r.lastHello(l)}}.Append(nil)
-			s.Links = append(s.Links, savedLink{l.iface.Name, l.remote, uint16(heard * min(sent, slotLimit) / max(sent, 1)), uint16(min(sent, slotLimit)), hello})
+			s.Links = append(s.Links, savedLink{
+				Interface: l.iface.Name, Remote: l.remote, Hello: hello, NarrowMTU: l.mtu,
+				Heard: uint16(heard * min(sent, slotLimit) / max(sent, 1)), Sent: uint16(min(sent, slotLimit)),
+			})
 		}
 	}
 	for _, route := range r.routes {
@@ -136,6 +140,8 @@ func (r *Router) resumeLink(s savedLink) error {
 	}
 	l.estimator.resume(min(s.Heard, s.Sent), s.Sent, r.now)
 	l.hysteresis = hysteresis{level: 1, established: true}
+	l.mtu = max(s.NarrowMTU, 0)
+	r.updatePacketSizes()
 	return r.receiveHello(in, s.Remote, &packet.Messages[0])
 }
 

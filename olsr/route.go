@@ -136,7 +136,7 @@ func (r *Router) computeRoutes() {
 	}
 	for _, to := range s.reached {
 		if l := to.best.first; to.best.hops == 1 {
-			l.iface.weakest = min(l.iface.weakest, float64(l.measured.out)/perfect)
+			l.iface.weakest = min(l.iface.weakest, r.delivery(l))
 		}
 	}
 	s.collectClaims()

@@ -155,7 +155,7 @@ func (r *Router) Configure(config Config, policy Policy, now time.Time) {
 // SetInterfaces replaces the set of interfaces. Links survive on those that keep their name and address.
 func (r *Router) SetInterfaces(interfaces []Interface, now time.Time) {
 	r.setTime(now)
-	old := r.interfaces
+	old, oldAliases := r.interfaces, r.ownAliases()
 	r.interfaces = nil
 	for _, want := range interfaces {
 		at := slices.IndexFunc(old, func(i *iface) bool { return i.Name == want.Name && i.Addr == want.Addr })
@@ -169,6 +169,11 @@ func (r *Router) SetInterfaces(interfaces []Interface, now time.Time) {
 	if !slices.Equal(old, r.interfaces) {
 		r.dropLinks(func(l *link) bool { return !slices.Contains(r.interfaces, l.iface) })
 		r.announce()
+	}
+	for a := range r.suspects {
+		if a != r.main && slices.Contains(oldAliases, a) != r.isLocal(a) {
+			r.forgetSuspect(a)
+		}
 	}
 }
 
@@ -190,7 +195,11 @@ func (r *Router) Receive(ifaceName string, from netip.Addr, data []byte, now tim
 	r.setTime(now)
 	r.overheard = nil
 	in := r.iface(ifaceName)
-	if in == nil || r.isLocal(from) || from.BitLen() != r.main.BitLen() || !routable(from) {
+	if in == nil || from.BitLen() != r.main.BitLen() || !routable(from) {
+		return nil
+	}
+	if r.isLocal(from) {
+		r.checkOwnSource(from, data)
 		return nil
 	}
 	r.stats.PacketsReceived++
@@ -233,8 +242,10 @@ func (r *Router) countRefusal(err error) {
 
 func (r *Router) process(in *iface, from netip.Addr, m *wire.Message) error {
 	switch {
-	case m.TTL == 0 || r.isLocal(m.Originator):
+	case m.TTL == 0:
 		return nil
+	case r.isLocal(m.Originator):
+		return r.receiveOwnAddress(in, from, m)
 	case !routable(m.Originator):
 		return errors.New("no router can have that address")
 	case m.Type == r.helloType():
@@ -250,6 +261,16 @@ func (r *Router) process(in *iface, from netip.Addr, m *wire.Message) error {
 		return r.receiveOneHop(l, m)
 	}
 	return r.receiveFlooded(l, m)
+}
+
+// receiveOwnAddress drops the router's own messages, but floods those of a twin like any other.
+func (r *Router) receiveOwnAddress(in *iface, from netip.Addr, m *wire.Message) error {
+	twin := r.checkOwnAddress(m)
+	l := r.link(in, from)
+	if twin == nil || m.Type == r.helloType() || l == nil || !l.neighbor.symmetric() {
+		return nil
+	}
+	return r.receiveOfTwin(l, twin, m)
 }
 
 // isOneHop reports whether m is one of meshflow's own messages to its neighbours.

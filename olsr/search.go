@@ -80,14 +80,14 @@ type search struct {
 var searches = sync.Pool{New: func() any { return new(search) }}
 
 func (r *Router) search() *search {
-	for _, other := range r.routers {
+	for other := range r.allRouters() {
 		other.paths = paths{}
 	}
 	s := searches.Get().(*search)
 	*s = search{r, s.frontier[:0], s.reached[:0], map[netip.Addr]*router{}, s.claims[:0], s.table[:0]}
 	for _, l := range r.links {
 		if l.cost != Unusable {
-			s.offer(s.node(l.neighbor.main), path{l, l.cost, 1})
+			s.start(l)
 		}
 	}
 	for len(s.frontier) > 0 {
@@ -100,6 +100,32 @@ func (r *Router) search() *search {
 		}
 	}
 	return s
+}
+
+// start offers the path of one link.
+func (s *search) start(l *link) {
+	direct := path{l, l.cost, 1}
+	var twins []*router
+	if len(s.twins[l.neighbor.main]) > 0 {
+		twins = s.twinsOn(l)
+	}
+	for _, twin := range twins {
+		s.offer(twin, direct)
+	}
+	if len(twins) == 0 {
+		s.offer(s.node(l.neighbor.main), direct)
+	}
+}
+
+// extendToTwins follows an edge to a main address that is in conflict, and reports whether it was one.
+func (s *search) extendToTwins(from candidate, main netip.Addr, cost Cost) bool {
+	if len(s.twins[main]) == 0 {
+		return false
+	}
+	for _, twin := range s.twinsLinkedTo(main, from.to.main) {
+		s.extend(from, twin, cost)
+	}
+	return true
 }
 
 func (s *search) node(addr netip.Addr) *router {
@@ -146,6 +172,9 @@ func (s *search) expand(from candidate) {
 	for i := range from.to.edges {
 		e := &from.to.edges[i]
 		to, cost := s.routers[e.about], s.config.Metric.cost(e.quality)
+		if s.extendToTwins(from, e.about, cost) {
+			continue
+		}
 		if to == nil || to.beats(from.first, uint64(from.cost)+uint64(cost)) { // cheaper than the search below
 			continue
 		}
@@ -162,11 +191,13 @@ func (s *search) expandRFC(from candidate) {
 			return
 		}
 		for addr := range s.reach(n) {
-			s.extend(from, s.node(addr), perfectCost)
+			if !s.extendToTwins(from, addr, perfectCost) {
+				s.extend(from, s.node(addr), perfectCost)
+			}
 		}
 	}
 	for _, e := range from.to.edges {
-		if !s.isLocal(e.about) {
+		if !s.extendToTwins(from, e.about, perfectCost) && !s.isLocal(e.about) {
 			s.extend(from, s.node(e.about), perfectCost)
 		}
 	}

@@ -135,7 +135,7 @@ func (r *Router) receiveSummary(sender *neighbor, m *wire.Message) error {
 // absorbHearsay uses a message of a summary unless we may know better. There,
 // MID and HNA messages bear the sequence number of their originator's TC.
 func (r *Router) absorbHearsay(m *wire.Message) (isNews bool, err error) {
-	if r.isLocal(m.Originator) || !routable(m.Originator) {
+	if r.isLocal(m.Originator) || !routable(m.Originator) || r.inConflict(m.Originator) {
 		return false, nil
 	}
 	from, err := r.routerFor(m.Originator)

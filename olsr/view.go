@@ -18,6 +18,7 @@ type Link struct {
 	Cost      Cost
 	Local     netip.Addr // the router's own address on the interface
 	Damped    bool       // it has flapped, and is the last resort for a while
+	NarrowMTU int        // what SetNarrow has said
 }
 
 // Links returns the link set, by interface and address.
@@ -27,6 +28,7 @@ func (r *Router) Links() []Link {
 		links[i] = Link{
 			Interface: l.iface.Name, Local: l.iface.Addr, Remote: l.remote, Neighbor: l.neighbor.main, State: l.state,
 			LQ: float64(l.measured.in) / perfect, NLQ: float64(l.measured.out) / perfect, Cost: l.cost, Damped: r.now < l.dampedUntil,
+			NarrowMTU: l.mtu,
 		}
 	}
 	return links

@@ -26,12 +26,13 @@ type Sim struct {
 	// OnChange, if set, is called when a router's links or routes have changed.
 	OnChange func(node int)
 
-	config  olsr.Config
-	rand    *rand.Rand
-	now     time.Time
-	timers  timers
-	due     []time.Time
-	weights []float64 // of each link, in a Weighted mesh
+	config     olsr.Config
+	identities map[int]identity // of nodes that do not have their usual address
+	rand       *rand.Rand
+	now        time.Time
+	timers     timers
+	due        []time.Time
+	weights    []float64 // of each link, in a Weighted mesh
 }
 
 // Address returns the address of a node.
@@ -55,10 +56,30 @@ func New(g *topology.Graph, config olsr.Config, seed uint64) *Sim {
 
 // Start starts a router, or restarts it without a word to its neighbours.
 func (s *Sim) Start(node int) {
-	s.Routers[node] = olsr.New(s.config, Address(node), s.rand.Uint64(), s.now)
-	s.Routers[node].SetInterfaces([]olsr.Interface{{Name: radio, Addr: Address(node), MTU: 1500}}, s.now)
+	id := s.identity(node)
+	s.Routers[node] = olsr.New(s.config, id.main, s.rand.Uint64(), s.now)
+	s.Routers[node].SetInterfaces([]olsr.Interface{{Name: radio, Addr: id.radio, MTU: 1500}}, s.now)
 	s.due[node] = time.Time{}
 	s.schedule(node)
+}
+
+// An identity is a router's main address, and that of its interface.
+type identity struct{ main, radio netip.Addr }
+
+func (s *Sim) identity(node int) identity {
+	if id, ok := s.identities[node]; ok {
+		return id
+	}
+	return identity{Address(node), Address(node)}
+}
+
+// Readdress restarts a router with other addresses, which another node may have too.
+func (s *Sim) Readdress(node int, main, onRadio netip.Addr) {
+	if s.identities == nil {
+		s.identities = map[int]identity{}
+	}
+	s.identities[node] = identity{main, onRadio}
+	s.Start(node)
 }
 
 // Restart has a router's successor resume from what it saves now, after a pause.
@@ -118,10 +139,11 @@ func (s *Sim) Run(d time.Duration) {
 }
 
 func (s *Sim) broadcast(from int, packets []olsr.Packet, hearers [][]hearer) {
+	source := s.identity(from).radio
 	for _, p := range packets {
 		for _, h := range hearers[from] {
 			if s.Routers[h.node] != nil && s.rand.Float64() < h.delivery {
-				s.Errors = errors.Join(s.Errors, s.Routers[h.node].Receive(radio, Address(from), p.Data, s.now))
+				s.Errors = errors.Join(s.Errors, s.Routers[h.node].Receive(radio, source, p.Data, s.now))
 				s.schedule(h.node)
 			}
 		}
@@ -159,11 +181,27 @@ func (s *Sim) Walk(from, to int) (hops int, err error) {
 		if !ok {
 			return hops, fmt.Errorf("%s has no route to %s", s.Graph.Names[at], s.Graph.Names[to])
 		}
-		if at = nodeOf(route.Gateway); hops > len(s.Routers) {
+		if at = s.nextNode(at, route.Gateway); hops > len(s.Routers) {
 			return hops, fmt.Errorf("the way from %s to %s loops", s.Graph.Names[from], s.Graph.Names[to])
 		}
 	}
 	return hops, nil
+}
+
+// nextNode returns the node in range that has the address of a next hop.
+func (s *Sim) nextNode(from int, gateway netip.Addr) int {
+	if len(s.identities) == 0 {
+		return nodeOf(gateway)
+	}
+	for _, l := range s.Graph.Links {
+		if l.A == from && s.identity(l.B).radio == gateway {
+			return l.B
+		}
+		if l.B == from && s.identity(l.A).radio == gateway {
+			return l.A
+		}
+	}
+	return from
 }
 
 // Converged fails unless all nodes that usable links join have loop-free routes to each other.
