@@ -30,12 +30,16 @@ type Probe struct {
 
 // Encode returns the packet. It holds a BFD control packet, with the number in
 // Required Min Echo RX Interval, which means nothing in an echo.
-func (p Probe) Encode() []byte {
+func (p Probe) Encode() []byte { return p.encode(bfdSize) }
+
+// encode pads the UDP payload with zeros to a size, as RFC 9764 does.
+func (p Probe) encode(payloadSize int) []byte {
 	const version, up, multiplier, second = 1 << 5, 3 << 6, 3, 1_000_000
 	bfd := []byte{version, up, multiplier, bfdSize}
 	for _, field := range []uint32{p.Session, p.Session, second, second, p.Number} {
 		bfd = be.AppendUint32(bfd, field)
 	}
+	bfd = append(bfd, make([]byte, max(payloadSize-bfdSize, 0))...)
 	return ippacket.Header{Source: p.Address, Destination: p.Address, TTL: ttl, TOS: trafficClass}.WrapUDP(sourcePort, Port, bfd)
 }
 

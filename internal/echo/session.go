@@ -62,6 +62,9 @@ func (s *Session) State() State { return s.state }
 // Delay returns the smoothed round-trip time and its mean deviation, as in RFC 6298.
 func (s *Session) Delay() (delay, jitter time.Duration) { return s.delay, s.jitter }
 
+// Unanswered returns how many of the latest probes have not come back.
+func (s *Session) Unanswered() int { return s.unanswered }
+
 // Carried reports the packets that the link has sent in the period that ends
 // now. Probes are never more frequent than those.
 func (s *Session) Carried(packets uint64, period time.Duration, now time.Time) {
