@@ -52,6 +52,7 @@ type plane struct {
 	modes          *modes
 	macs           map[kernel.Peer][6]byte // outlasts the kernel's entries, which lapse when idle
 	neighbors      *neighborPorts
+	moving         macChanges
 	sent           map[uint32]uint64 // by each port, at the last review
 
 	pinDir      string // "" without bpffs
