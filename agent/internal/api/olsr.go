@@ -14,6 +14,15 @@ type Speaker struct {
 	Neighbors   int        `json:"neighbors"`
 	Routes      int        `json:"routes"`
 	olsr.Stats
+	Conflicts []Conflict `json:"conflicts,omitempty"`
+}
+
+// Conflict is an address that several routers use at once.
+type Conflict struct {
+	Address   netip.Addr   `json:"address"`
+	Own       bool         `json:"own"`                 // this router is one of them
+	Routers   []netip.Addr `json:"routers"`             // their main addresses, each once
+	Neighbors []netip.Addr `json:"neighbors,omitempty"` // of those routers
 }
 
 // Neighbors lists OLSR's links.
@@ -38,6 +47,7 @@ type Neighbor struct {
 	DelayMs     *float64      `json:"delay_ms,omitempty"` // the round trip
 	JitterMs    *float64      `json:"jitter_ms,omitempty"`
 	Damped      bool          `json:"damped"`
+	NarrowMTU   int           `json:"narrow_mtu,omitempty"` // the largest packet that passes, if the link drops some that the MTU allows
 	Radio       *kernel.Radio `json:"radio,omitempty"`
 }
 

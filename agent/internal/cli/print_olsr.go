@@ -15,6 +15,33 @@ func printSpeakers(t table, s api.Status) {
 	for _, o := range s.OLSR {
 		t.row(o.Family, o.MainAddress, o.Neighbors, o.Routes, o.PacketsReceived, o.PacketsSent, o.Malformed, o.OverLimit)
 	}
+	printConflicts(t, s.OLSR)
+}
+
+func printConflicts(t table, speakers []api.Speaker) {
+	var conflicts []api.Conflict
+	for _, o := range speakers {
+		conflicts = append(conflicts, o.Conflicts...)
+	}
+	if len(conflicts) > 0 {
+		t.row()
+		t.heading("CONFLICT PROBLEM ROUTERS THEIR-NEIGHBORS")
+	}
+	for _, c := range conflicts {
+		problem := either(c.Own, "duplicate address: another router has it too", "duplicate address: several routers have it")
+		t.row(c.Address, problem, joined(c.Routers), joined(c.Neighbors))
+	}
+}
+
+func linkState(n api.Neighbor) string {
+	state := n.State
+	if n.Damped {
+		state += ",damped"
+	}
+	if n.NarrowMTU != 0 {
+		state += fmt.Sprintf(",narrow(%d)", n.NarrowMTU)
+	}
+	return state
 }
 
 func printNeighbors(t table, list api.Neighbors) {
@@ -30,7 +57,7 @@ func printNeighbors(t table, list api.Neighbors) {
 		if r := n.Radio; r != nil {
 			radio = describeRadio(r)
 		}
-		t.row(n.Address, n.LinkAddress, n.Interface, n.State+either(n.Damped, ",damped", ""), fmt.Sprintf("%.2f", n.LQ), fmt.Sprintf("%.2f", n.NLQ), etx,
+		t.row(n.Address, n.LinkAddress, n.Interface, linkState(n), fmt.Sprintf("%.2f", n.LQ), fmt.Sprintf("%.2f", n.NLQ), etx,
 			either(n.MPR, "yes", "no"), either(n.Selector, "yes", "no"), either(n.Port != 0, fmt.Sprint(n.Port), ""), n.Probes, delay, jitter, radio)
 	}
 }

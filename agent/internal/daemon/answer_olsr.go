@@ -61,7 +61,8 @@ func (m *mesh) neighborList() []api.Neighbor {
 				}
 				list = append(list, api.Neighbor{
 					Address: n.Addr, LinkAddress: l.Remote, Interface: l.Interface, State: linkStates[l.State],
-					LQ: rounded(l.LQ), NLQ: rounded(l.NLQ), Willingness: n.Willingness, MPR: n.MPR, Selector: n.Selector, Damped: l.Damped,
+					LQ: rounded(l.LQ), NLQ: rounded(l.NLQ), Willingness: n.Willingness, MPR: n.MPR, Selector: n.Selector,
+					Damped: l.Damped, NarrowMTU: l.NarrowMTU,
 				})
 				if l.Cost != olsr.Unusable {
 					list[len(list)-1].ETX = new(rounded(l.Cost.ETX()))
@@ -134,7 +135,7 @@ func (m *mesh) describeSpeakers() []api.Speaker {
 	for _, s := range m.running() {
 		list = append(list, api.Speaker{
 			Family: s.family, MainAddress: s.router.Main(), Stats: s.router.Stats(),
-			Neighbors: len(s.router.Neighbors()), Routes: len(s.router.Routes()),
+			Neighbors: len(s.router.Neighbors()), Routes: len(s.router.Routes()), Conflicts: s.describeConflicts(),
 		})
 	}
 	return list

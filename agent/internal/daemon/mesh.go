@@ -96,6 +96,8 @@ func (m *mesh) run(ctx context.Context) {
 			m.tick()
 		case v := <-m.prober.verdicts:
 			m.judge(v)
+		case links := <-m.prober.mtu.verdicts:
+			m.setNarrow(links)
 		case m.uplinksNow = <-m.uplinks:
 			m.configure()
 		case controlled := <-m.control:
@@ -169,6 +171,14 @@ func (m *mesh) judge(v verdict) {
 	}
 }
 
+func (m *mesh) setNarrow(links []olsr.Link) {
+	for _, s := range m.running() {
+		for _, l := range links {
+			s.router.SetNarrow(l.Interface, l.Remote, l.NarrowMTU, time.Now())
+		}
+	}
+}
+
 // running returns the speakers that have found an address.
 func (m *mesh) running() []*speaker {
 	return slices.DeleteFunc(slices.Clone(m.speakers), func(s *speaker) bool { return s.router == nil })
@@ -179,6 +189,9 @@ func (m *mesh) tick() {
 	for _, s := range m.running() {
 		packets, changed := s.router.Tick(time.Now())
 		s.send(packets)
+		if changed {
+			s.logConflicts()
+		}
 		news = news || changed
 	}
 	if news {

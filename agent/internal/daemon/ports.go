@@ -17,9 +17,7 @@ func (p *plane) peer(l olsr.Link) kernel.Peer {
 
 // fitPorts reports whether every symmetric link has its port.
 func (p *plane) fitPorts(askKernel bool) (complete bool) {
-	links := slices.DeleteFunc(slices.Clone(p.links), func(l olsr.Link) bool {
-		return l.State != wire.LinkSymmetric || !p.interfaces[l.Interface].Ethernet
-	})
+	links := slices.DeleteFunc(slices.Clone(p.links), func(l olsr.Link) bool { return !p.interfaces[l.Interface].Ethernet })
 	var known map[kernel.Peer]kernel.Neighbor
 	if askKernel || slices.ContainsFunc(links, func(l olsr.Link) bool { return p.macs[p.peer(l)] == [6]byte{} }) {
 		var err error
@@ -28,27 +26,37 @@ func (p *plane) fitPorts(askKernel bool) (complete bool) {
 		}
 	}
 	macs := map[kernel.Peer][6]byte{}
+	reported := map[kernel.Peer][6]byte{} // of lost links too, since a new address may be why they were lost
 	var sightings []sighting
+	complete = true
 	for _, l := range links {
 		peer := p.peer(l)
 		mac, ok := p.macs[peer]
 		if n, fresh := known[peer]; fresh {
 			mac, ok = n.MAC, true
 		}
+		if ok {
+			reported[peer] = mac
+		}
+		if l.State != wire.LinkSymmetric {
+			continue
+		}
 		if !ok {
 			p.resolve(peer)
+			complete = false
 			continue
 		}
 		macs[peer], sightings = mac, append(sightings, sighting{l, mac})
 	}
 	p.macs = macs
+	moving := p.moving.apply(p.neighbors.snapshot(), sightings, time.Now())
 	p.neighbors.update(sightings, time.Now())
 	p.channel.SetPorts(p.ports())
 	ports := p.neighbors.snapshot()
 	p.announced.Store(&ports)
 	p.watchers.tell(of.ReportNeighbors, true)
-	p.subjects.post(subjects{p.view, ports, p.portUsage()})
-	return len(sightings) == len(links)
+	p.subjects.post(subjects{p.view, ports, reported, p.portUsage()})
+	return complete && !moving
 }
 
 // announcedPorts is for any goroutine.

@@ -3,10 +3,8 @@ package daemon
 import (
 	"cmp"
 	"context"
-	"errors"
 	"log/slog"
 	"maps"
-	"os"
 	"slices"
 	"sync"
 	"time"
@@ -27,6 +25,7 @@ type prober struct {
 	enabled  mailbox[bool]
 	hints    chan station
 	verdicts chan verdict
+	mtu      *mtuProber
 
 	subjectsNow subjects
 	off         bool
@@ -43,6 +42,7 @@ type prober struct {
 type subjects struct {
 	view
 	ports []neighborPort
+	macs  map[kernel.Peer][6]byte               // as the kernel has them
 	usage func(port uint32) (rx, tx of.Counter) // nil without a datapath
 }
 
@@ -57,6 +57,8 @@ type probed struct {
 	links          []olsr.Link // the symmetric ones; the first carries the probes
 	failed         []olsr.Link // as OLSR was last told
 	received, sent uint64      // packets of its port, at the last poll
+	sentBytes      uint64
+	solicitation   solicitation
 }
 
 type verdict struct {
@@ -75,17 +77,20 @@ type returned struct {
 }
 
 func newProber(log *slog.Logger) *prober {
-	return &prober{
+	p := &prober{
 		calls: make(calls), log: log, subjects: newMailbox[subjects](), enabled: newMailbox[bool](),
 		hints: make(chan station, 16), verdicts: make(chan verdict, 16), echoes: make(chan returned, 64),
 		probed: map[uint32]*probed{}, sockets: map[echoEndpoint]*kernel.EchoSocket{}, probeBytes: map[int]uint64{},
 	}
+	p.mtu = newMTUProber(log, p.echoes)
+	return p
 }
 
 func (p *prober) run(ctx context.Context) {
 	defer func() {
 		clear(p.probed)
 		p.fitSockets(ctx)
+		p.mtu.close(ctx)
 		p.readers.Wait()
 	}()
 	timer := time.NewTimer(time.Hour)
@@ -118,6 +123,10 @@ func (p *prober) run(ctx context.Context) {
 }
 
 func (p *prober) take(e returned) {
+	if e.Session&mtuSessionBit != 0 {
+		p.mtu.take(e)
+		return
+	}
 	if s := p.probed[e.Session]; s != nil && len(s.links) > 0 && s.links[0].Local == e.Address {
 		s.Returned(e.Number, e.Direct, e.at)
 	}
@@ -138,9 +147,24 @@ func (p *prober) fit(ctx context.Context) {
 		if p.off {
 			s.Session = echo.Session{}
 		}
+		p.followKernel(ctx, s, time.Now())
 		p.probed[port.Number] = s
 	}
 	p.fitSockets(ctx)
+	p.mtu.setTargets(ctx, p.mtuTargets(), !p.off, time.Now())
+}
+
+func (p *prober) mtuTargets() map[uint32]mtuTarget {
+	targets := map[uint32]mtuTarget{}
+	for _, port := range p.subjectsNow.ports {
+		s := p.probed[port.Number]
+		target := mtuTarget{iface: p.subjectsNow.interfaces[port.Interface], mac: s.mac, links: s.links}
+		if len(s.links) > 0 {
+			target.echoSocket = p.sockets[s.endpoint()]
+		}
+		targets[port.Number] = target
+	}
+	return targets
 }
 
 func (s *probed) endpoint() echoEndpoint { return echoEndpoint{s.ifindex, s.links[0].Local.Is6()} }
@@ -157,7 +181,7 @@ func (p *prober) fitSockets(ctx context.Context) {
 			continue
 		}
 		p.sockets[s.endpoint()] = socket
-		p.readers.Go(func() { p.read(ctx, socket) })
+		p.readers.Go(func() { readProbes(ctx, socket, echo.Parse, p.echoes) })
 	}
 	maps.DeleteFunc(p.sockets, func(e echoEndpoint, socket *kernel.EchoSocket) bool {
 		if !used[e.ifindex] {
@@ -168,32 +192,14 @@ func (p *prober) fitSockets(ctx context.Context) {
 	})
 }
 
-// read runs on its own goroutine until the socket closes.
-func (p *prober) read(ctx context.Context, socket *kernel.EchoSocket) {
-	var buf [128]byte
-	for {
-		n, err := socket.Read(buf[:])
-		if errors.Is(err, os.ErrClosed) {
-			return
-		}
-		if probe, ok := echo.Parse(buf[:max(n, 0)]); ok { // any other error says once that the interface is down
-			select {
-			case p.echoes <- returned{probe, time.Now()}:
-			case <-ctx.Done():
-				return
-			}
-		}
-	}
-}
-
 // tick sends what is due, and returns when to come back.
 func (p *prober) tick(ctx context.Context, now time.Time) time.Time {
-	next := now.Add(time.Hour)
-	if len(p.sockets) > 0 {
-		if now.Sub(p.lastPoll) >= trafficPoll {
-			p.pollTraffic(now)
-		}
-		next = p.lastPoll.Add(trafficPoll)
+	if len(p.sockets) > 0 && now.Sub(p.lastPoll) >= trafficPoll {
+		p.pollTraffic(now)
+	}
+	next := p.mtu.tick(now, p.probeBytes)
+	if poll := p.lastPoll.Add(trafficPoll); len(p.sockets) > 0 && poll.Before(next) {
+		next = poll
 	}
 	for port, s := range p.probed {
 		if len(s.links) == 0 {
@@ -204,12 +210,18 @@ func (p *prober) tick(ctx context.Context, now time.Time) time.Time {
 				packet := echo.Probe{Address: s.links[0].Local, Session: port, Number: number}.Encode()
 				_ = socket.Send(s.mac, packet) // counts as lost
 				p.probeBytes[s.ifindex] += uint64(len(packet))
+				if s.Unanswered() > solicitAfter {
+					s.solicitation.repeat(s.links, 0, now)
+				}
 			}
 			if s.Next().Before(next) {
 				next = s.Next()
 			}
 		}
 		p.report(ctx, s)
+	}
+	for _, s := range p.probed {
+		next = p.solicit(s, now, next)
 	}
 	return next
 }
@@ -221,11 +233,16 @@ func (p *prober) report(ctx context.Context, s *probed) {
 		return
 	case v.failed:
 		v.links, s.failed = s.links, s.links
+		s.solicitation.repeat(s.links, macChangePeriod, time.Now())
 		p.log.Warn("a link has stopped returning probes", "interface", s.links[0].Interface, "neighbor", s.links[0].Neighbor)
 	default:
 		s.failed = nil
 		p.log.Info("a link is in use again", "interface", s.links[0].Interface, "neighbor", s.links[0].Neighbor, "probes", s.State())
 	}
+	p.tell(ctx, v)
+}
+
+func (p *prober) tell(ctx context.Context, v verdict) {
 	select {
 	case p.verdicts <- v:
 	case <-ctx.Done():

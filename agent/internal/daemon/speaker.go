@@ -22,16 +22,18 @@ var allRouters = netip.MustParseAddr("ff02::6d")
 // A speaker is OLSR for one address family.
 type speaker struct {
 	*mesh
-	family  string
-	router  *olsr.Router // nil until an interface has an address
-	sockets map[string]*socket
-	told    olsr.Revision // to the watchers
+	family    string
+	router    *olsr.Router // nil until an interface has an address
+	sockets   map[string]*socket
+	told      olsr.Revision // to the watchers
+	conflicts []netip.Addr  // as last logged
 }
 
 type socket struct {
 	*kernel.LinkSocket
-	index   int
-	address kernel.Address
+	index    int
+	address  kernel.Address
+	martians *kernel.MartianSocket // nil for IPv6, where the ordinary socket gets such datagrams
 }
 
 func (s *speaker) serves(a netip.Addr) bool { return a.Is4() == (s.family == "ipv4") }
@@ -70,6 +72,7 @@ func (s *speaker) fit(ctx context.Context) {
 	}
 	if s.router != nil {
 		s.router.SetInterfaces(active, time.Now())
+		s.watchOwnAddresses(active)
 		s.resume()
 	}
 }
@@ -138,7 +141,11 @@ func (s *speaker) open(ctx context.Context, i kernel.Interface, address kernel.A
 		return false
 	}
 	s.allowForwarding(i.Name)
-	s.sockets[i.Name] = &socket{link, i.Index, address}
+	s.followMACChanges(i)
+	s.sockets[i.Name] = &socket{LinkSocket: link, index: i.Index, address: address}
+	if address.Is4() {
+		s.sockets[i.Name].martians = s.openMartianSocket(ctx, i)
+	}
 	s.helpers.Go(func() { s.read(ctx, i.Name, link) })
 	s.log.Info("OLSR runs on an interface", "interface", i.Name, "address", address.Addr)
 	return true
@@ -163,18 +170,26 @@ func (s *speaker) allowForwarding(name string) {
 
 func (s *speaker) close(name string) {
 	_ = s.sockets[name].Close() // datagrams have nothing to flush
+	if martians := s.sockets[name].martians; martians != nil {
+		s.helpers.Go(func() { _ = martians.Close() }) // the kernel takes milliseconds over a packet socket
+	}
 	delete(s.sockets, name)
 }
 
 // read runs on its own goroutine until the socket closes.
 func (s *speaker) read(ctx context.Context, name string, link *kernel.LinkSocket) {
 	const largest = 9000 // six times what olsrd sends; longer ones are cut, and so refused
-	link.Receive(make([]byte, largest), func(from netip.Addr, data []byte) {
+	link.Receive(make([]byte, largest), s.deliverer(ctx, name))
+}
+
+// deliverer returns a function that passes an interface's datagrams to the mesh's goroutine.
+func (s *speaker) deliverer(ctx context.Context, name string) func(from netip.Addr, data []byte) {
+	return func(from netip.Addr, data []byte) {
 		select {
 		case s.inbox <- datagram{s, name, from, slices.Clone(data)}:
 		case <-ctx.Done():
 		}
-	})
+	}
 }
 
 func (s *speaker) receive(d datagram) {

@@ -14,15 +14,22 @@ const trafficPoll = 500 * time.Millisecond
 func (p *prober) pollTraffic(now time.Time) {
 	usage := p.subjectsNow.usage
 	var busy map[int]bool
+	var shares map[int]uint64
 	if usage == nil {
-		busy = p.busyInterfaces()
+		busy, shares = p.busyInterfaces()
 	}
 	for port, s := range p.probed {
 		if usage != nil {
-			s.Carried(s.carried(usage(port)), trafficPoll, now)
-		} else if busy[s.ifindex] {
+			rx, tx := usage(port)
+			s.Carried(s.carried(rx, tx), trafficPoll, now)
+			p.mtu.carried(port, tx.Bytes-min(tx.Bytes, s.sentBytes))
+			s.sentBytes = tx.Bytes
+			continue
+		}
+		if busy[s.ifindex] {
 			s.Carried(math.MaxInt32, trafficPoll, now)
 		}
+		p.mtu.carried(port, shares[s.ifindex])
 	}
 	p.lastPoll = now
 }
@@ -39,17 +46,21 @@ func (s *probed) carried(rx, tx of.Counter) uint64 {
 
 // busyInterfaces serves where no datapath counts for each neighbour. An
 // interface is busy if it sends more than OLSR and the neighbours' probes explain.
-func (p *prober) busyInterfaces() map[int]bool {
+// It also returns an equal share for each neighbour of the bytes that an interface has sent.
+func (p *prober) busyInterfaces() (busy map[int]bool, shares map[int]uint64) {
 	const bytesPerNeighbor, bytesOfOLSR = 1200, 1500 // in a poll
-	explained := map[int]uint64{}
+	neighbors := map[int]int64{}
 	for _, s := range p.probed {
-		explained[s.ifindex] += bytesPerNeighbor
+		neighbors[s.ifindex]++
 	}
-	busy, before := map[int]bool{}, p.otherBytes
+	busy, shares = map[int]bool{}, map[int]uint64{}
+	before := p.otherBytes
 	p.otherBytes = map[int]uint64{}
-	for ifindex, bytes := range explained {
+	for ifindex, count := range neighbors {
 		p.otherBytes[ifindex] = kernel.BytesSent(ifindex) - p.probeBytes[ifindex]
-		busy[ifindex] = int64(p.otherBytes[ifindex]-before[ifindex]) > int64(bytes+bytesOfOLSR)
+		sent := int64(p.otherBytes[ifindex] - before[ifindex])
+		busy[ifindex] = sent > count*bytesPerNeighbor+bytesOfOLSR
+		shares[ifindex] = uint64(max(sent, 0) / count)
 	}
-	return busy
+	return busy, shares
 }

@@ -25,32 +25,59 @@ func OpenEchoSocket(ifindex int, ipv6 bool, port uint16) (*EchoSocket, error) {
 	if ipv6 {
 		etherType, protocolAt, header = unix.ETH_P_IPV6, 6, 40
 	}
-	const snapshot = 128
+	return openPacketSocket(ifindex, etherType,
+		bpf.LoadAbsolute{Off: header + 2, Size: 2},
+		bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: uint32(port), SkipTrue: 3},
+		bpf.LoadAbsolute{Off: protocolAt, Size: 1},
+		bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: unix.IPPROTO_UDP, SkipTrue: 1},
+		bpf.RetConstant{Val: EchoSnapshot},
+		bpf.RetConstant{Val: 0},
+	)
+}
+
+// EchoSnapshot is how much of each packet an EchoSocket receives.
+const EchoSnapshot = 128
+
+// OpenPingSocket opens a socket that receives the ICMPv6 echo replies with one identifier, or their first fragments.
+func OpenPingSocket(ifindex int, identifier uint16) (*EchoSocket, error) {
+	const nextHeaderAt, header, fragmentHeader, identifierAt, echoReply = 6, 40, 8, 4, 129
+	return openPacketSocket(ifindex, unix.ETH_P_IPV6,
+		bpf.LoadConstant{Dst: bpf.RegX, Val: header},
+		bpf.LoadAbsolute{Off: nextHeaderAt, Size: 1},
+		bpf.JumpIf{Cond: bpf.JumpEqual, Val: unix.IPPROTO_ICMPV6, SkipTrue: 2},
+		bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: unix.IPPROTO_FRAGMENT, SkipTrue: 6},
+		bpf.LoadConstant{Dst: bpf.RegX, Val: header + fragmentHeader},
+		bpf.LoadIndirect{Off: 0, Size: 1},
+		bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: echoReply, SkipTrue: 3},
+		bpf.LoadIndirect{Off: identifierAt, Size: 2},
+		bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: uint32(identifier), SkipTrue: 1},
+		bpf.RetConstant{Val: EchoSnapshot},
+		bpf.RetConstant{Val: 0},
+	)
+}
+
+func openPacketSocket(ifindex int, etherType uint16, filter ...bpf.Instruction) (*EchoSocket, error) {
 	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
 	if err != nil {
 		return nil, fmt.Errorf("open a packet socket: %w", err)
 	}
 	s := &EchoSocket{os.NewFile(uintptr(fd), "echo"), ifindex, networkOrder(etherType)}
-	if err := errors.Join(
-		attachFilter(fd,
-			bpf.LoadAbsolute{Off: header + 2, Size: 2},
-			bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: uint32(port), SkipTrue: 3},
-			bpf.LoadAbsolute{Off: protocolAt, Size: 1},
-			bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: unix.IPPROTO_UDP, SkipTrue: 1},
-			bpf.RetConstant{Val: snapshot},
-			bpf.RetConstant{Val: 0},
-		),
+	err = errors.Join(
+		attachFilter(fd, filter...),
 		unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_QDISC_BYPASS, 1), // a full queue is no dead link
 		unix.Bind(fd, &unix.SockaddrLinklayer{Ifindex: ifindex, Protocol: s.protocol}),
-	); err != nil {
+	)
+	if err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
 	return s, nil
 }
 
 // Send never waits.
-func (s *EchoSocket) Send(to [6]byte, packet []byte) error {
-	address := &unix.SockaddrLinklayer{Ifindex: s.ifindex, Protocol: s.protocol, Halen: 6}
+func (s *EchoSocket) Send(to [6]byte, packet []byte) error { return s.sendAs(s.protocol, to, packet) }
+
+func (s *EchoSocket) sendAs(protocol uint16, to [6]byte, packet []byte) error {
+	address := &unix.SockaddrLinklayer{Ifindex: s.ifindex, Protocol: protocol, Halen: 6}
 	copy(address.Addr[:], to[:])
 	return send(s.file, packet, nil, address)
 }

@@ -3,6 +3,7 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
 /* The air of a lab mesh: copies each frame to the stations within its sender's reach. */
 #include <linux/bpf.h>
+#include <linux/if_ether.h>
 #include <linux/pkt_cls.h>
 
 #include <bpf/bpf_helpers.h>
@@ -17,6 +18,7 @@ struct station {
 		__u32 ifindex;
 		__u32 broadcast_loss; /* in 2^32ths */
 		__u32 unicast_loss;
+		__u32 mtu; /* larger packets are lost; 0 for no limit */
 		__u8 mac[6];
 		__u16 cut;
 	} peers[MAX_PEERS];
@@ -33,6 +35,8 @@ SEC("tc") int carry(struct __sk_buff *skb)
 {
 	__u32 ifindex = skb->ifindex;
 	struct station *sender = bpf_map_lookup_elem(&stations, &ifindex);
+	/* A super-packet counts as its segments, with the headers of IPv4 and TCP. */
+	__u32 size = skb->gso_size ? skb->gso_size + 52 : skb->len - ETH_HLEN;
 	__u16 to[3];
 
 	if (!sender || bpf_skb_load_bytes(skb, 0, to, sizeof(to)))
@@ -41,7 +45,7 @@ SEC("tc") int carry(struct __sk_buff *skb)
 		struct peer *peer = &sender->peers[i];
 		__u16 *mac = (__u16 *)peer->mac;
 
-		if (peer->cut)
+		if (peer->cut || (peer->mtu && size > peer->mtu))
 			continue;
 		if (*(__u8 *)to & 1) {
 			if (bpf_get_prandom_u32() >= peer->broadcast_loss)

@@ -144,23 +144,39 @@ func (s Switchboard) Reach(from, to Station, delivery float64) error {
 	})
 }
 
+// editLink changes what one station's frames meet on their way to another.
+func (s Switchboard) editLink(from, to Station, change func(record *cStation, peer uint32)) error {
+	return s.edit(from, func(record *cStation) error {
+		for i := range record.NumPeers {
+			if int(record.Peers[i].Ifindex) == to.Port {
+				change(record, i)
+				return nil
+			}
+		}
+		return errors.New("no link joins these nodes")
+	})
+}
+
 // SetCut silences or mends the link between two stations. Neither loses its carrier.
 func (s Switchboard) SetCut(a, b Station, cut bool) error {
-	oneWay := func(from, to Station) error {
-		return s.edit(from, func(record *cStation) error {
-			for i := range record.NumPeers {
-				if peer := &record.Peers[i]; int(peer.Ifindex) == to.Port {
-					if peer.Cut = 0; cut {
-						peer.Cut = 1
-					}
-					return nil
-				}
-			}
-			return errors.New("no link joins these nodes")
-		})
+	change := func(record *cStation, peer uint32) {
+		record.Peers[peer].Cut = 0
+		if cut {
+			record.Peers[peer].Cut = 1
+		}
 	}
-	if err := oneWay(a, b); err != nil {
+	if err := s.editLink(a, b, change); err != nil {
 		return err
 	}
-	return oneWay(b, a)
+	return s.editLink(b, a, change)
+}
+
+// SetMTU has one direction of a link silently drop IP packets above a size. Zero lifts the limit.
+func (s Switchboard) SetMTU(from, to Station, mtu int) error {
+	return s.editLink(from, to, func(record *cStation, peer uint32) { record.Peers[peer].Mtu = uint32(mtu) })
+}
+
+// SetMAC has one station's frames reach another at a new address, and no longer at the old one.
+func (s Switchboard) SetMAC(from, to Station, mac [6]byte) error {
+	return s.editLink(from, to, func(record *cStation, peer uint32) { record.Peers[peer].Mac = mac })
 }

@@ -21,6 +21,7 @@ type cStation struct {
 		Ifindex       uint32
 		BroadcastLoss uint32
 		UnicastLoss   uint32
+		Mtu           uint32
 		Mac           [6]uint8
 		Cut           uint16
 	}
