@@ -104,7 +104,8 @@ func TestASummaryThatOlsrdRelaysIsNotBelieved(t *testing.T) {
 	tc := func(originator string, ttl uint8, seq uint16) wire.Message {
 		body := wire.TC{Neighbors: []wire.Entry{{Addr: sender.IPv4, Quality: wire.Quality{255, 255}}}}.Encode(wire.TypeLQTC)
 		return wire.Message{
-			Type: wire.TypeLQTC, Validity: wire.TimeOf(time.Minute), Originator: netip.MustParseAddr(originator), TTL: ttl, Seq: seq, Body: body,
+			Type: wire.TypeLQTC, Validity: wire.TimeOf(time.Minute), Originator: netip.MustParseAddr(originator),
+			TTL: ttl, Seq: seq, Body: body,
 		}
 	}
 	hearsay := wire.Packet{Messages: []wire.Message{tc("10.9.9.1", 0, 1)}}.Append(nil)

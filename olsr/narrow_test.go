@@ -15,7 +15,8 @@ func TestANarrowLinkIsAvoidedButStaysTheLastResort(t *testing.T) {
 	tcs := only(wire.TypeLQTC, b.wait(time.Second))
 	told, err := tcs[len(tcs)-1].TC()
 	testenv.Check(t, err)
-	if cost := MetricETX.cost(MetricETX.decode(told.Neighbors[0].Quality)); b.wayTo4() != "10.0.0.3" || cost == Unusable || cost.ETX() < 100 {
+	cost := MetricETX.cost(MetricETX.decode(told.Neighbors[0].Quality))
+	if b.wayTo4() != "10.0.0.3" || cost == Unusable || cost.ETX() < 100 {
 		t.Errorf("via %s, advertised at %v", b.wayTo4(), cost.ETX())
 	}
 	b.SetFailed("w0", addr(3), true, b.clock)

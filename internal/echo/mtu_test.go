@@ -86,7 +86,8 @@ func TestANarrowLinkIsMeasuredAndRecovers(t *testing.T) {
 			l.usedFor, l.bytes = 0, 0
 			l.run(time.Hour)
 			if found != limit || l.Narrow() != limit || l.usedFor != 0 || l.bytes > 500*3600 {
-				t.Errorf("%s, limit %d: found %d, then %d; in use for %v; %d bytes an hour", name, limit, found, l.Narrow(), l.usedFor, l.bytes)
+				t.Errorf("%s, limit %d: found %d, then %d; in use for %v; %d bytes an hour",
+					name, limit, found, l.Narrow(), l.usedFor, l.bytes)
 			}
 			t.Logf("%s, limit %d: %d bytes to find it, then %d a second", name, limit, cost, l.bytes/3600)
 			l.outLimit, l.backLimit = 1500, 1500

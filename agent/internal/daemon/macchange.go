@@ -90,7 +90,8 @@ func (p *prober) followKernel(ctx context.Context, s *probed, now time.Time) {
 	}
 	// The probes that failed the link went to the old address, and prove nothing.
 	if moved := slices.DeleteFunc(slices.Clone(s.failed), agrees); len(moved) > 0 {
-		p.log.Info("a link is in use again: the neighbour has a new MAC address", "interface", moved[0].Interface, "neighbor", moved[0].Neighbor)
+		p.log.Info("a link is in use again: the neighbour has a new MAC address",
+			"interface", moved[0].Interface, "neighbor", moved[0].Neighbor)
 		p.tell(ctx, verdict{s.failed, false})
 		s.Session, s.failed = echo.Session{}, nil
 	}

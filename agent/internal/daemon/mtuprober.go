@@ -189,7 +189,7 @@ func (m *mtuProber) logVerdict(l *mtuLink) {
 		m.log.Info("a link is no longer narrow", "interface", l.iface.Name, "neighbor", l.links[0].Neighbor)
 		return
 	}
-	m.log.Warn("a link is narrow: it drops large packets, and is used only where there is no other way; mend it, or lower the MTU at both ends",
+	m.log.Warn("a link is narrow: it drops large packets, and is now the last resort; mend it, or lower the MTU at both ends",
 		"interface", l.iface.Name, "neighbor", l.links[0].Neighbor, "passes", l.logged, "mtu", l.iface.MTU)
 }
 
