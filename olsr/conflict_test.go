@@ -53,6 +53,21 @@ func TestAConflictNamesTheRoutersAndWhereTheyAre(t *testing.T) {
 	}
 }
 
+func TestARouterMakesItsLinksTheLastResortIfItsTwinHasOthers(t *testing.T) {
+	for twinsNeighbor, lastResort := range map[int]bool{2: false, 7: true} {
+		b := newBench(t, nil)
+		firstSeq := b.messageSeq + 30000
+		for i := range uint16(20) {
+			b.hello(2, WillDefault, wire.NeighborSymmetric)
+			testenv.Check(t, b.send(2, tc(1, firstSeq+i, 1, twinsNeighbor)))
+			b.wait(2 * time.Second)
+		}
+		if etx := b.Links()[0].Cost.ETX(); len(b.Conflicts()) != 1 || (etx > 100) != lastResort {
+			t.Errorf("with the twin next to %d: ETX %v, conflicts %v", twinsNeighbor, etx, b.Conflicts())
+		}
+	}
+}
+
 func TestSuspectAddressesAreBoundedAndForgotten(t *testing.T) {
 	b := newBench(t, nil)
 	b.hello(2, WillDefault, wire.NeighborSymmetric)

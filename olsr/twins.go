@@ -120,7 +120,23 @@ func (r *Router) twinsOn(l *link) []*router {
 // ambiguous reports whether a conflict leaves in doubt which routers a link joins. Such
 // a link is the last resort, since olsrd cannot tell twins apart but does follow costs.
 func (r *Router) ambiguous(l *link) bool {
-	return l.shared || r.inConflict(l.neighbor.main) || r.inConflict(r.main)
+	return l.shared || r.inConflict(l.neighbor.main) || r.twinHasOtherNeighbors()
+}
+
+// twinHasOtherNeighbors reports whether this router's twin advertises other links than
+// it does itself. With the same links, it does no harm to take the two for one router.
+func (r *Router) twinHasOtherNeighbors() bool {
+	for _, twin := range r.twins[r.main] {
+		for _, n := range r.neighbors {
+			if _, listed := find(twin.edges, n.main); n.advertised && !listed {
+				return true
+			}
+		}
+		if slices.ContainsFunc(twin.edges, func(e fact[netip.Addr]) bool { return r.neighbors[e.about] == nil }) {
+			return true
+		}
+	}
+	return false
 }
 
 // relaysForConflict reports whether a message must be relayed whoever the MPRs
