@@ -30,15 +30,6 @@ dist: .tools/nfpm-$(NFPM)/nfpm $(ARCHS:%=bin/%/meshflow) $(patsubst %,bin/%/mesh
 	$(BUILD) -o bin/ ./tools/meshflow ./tools/meshflow-controller
 	packaging/dist $< $(VERSION) $(ARCHS)
 
-# MIPS code is long and its routers' flash small. Inlining only where it pays saves 8% of the
-# program, and shorter names for the instances of generic functions another 1%.
-INLINED := runtime internal/runtime/... internal/abi internal/bytealg internal/byteorder internal/sync sync/... math/bits \
-	encoding/binary net/netip meshflow/olsr/... crypto/internal/fips140deps/... \
-	$(addprefix crypto/internal/fips140/,aes/... edwards25519/field nistec/... sha256)
-SHORT := -d=maxshapelen=64
-bin/mips/meshflow bin/mipsle/meshflow check-routers test-mips test-big-endian: \
-	export GOFLAGS := -trimpath '-gcflags=all=-l $(SHORT)' $(patsubst %,-gcflags=%=$(SHORT),$(INLINED))
-
 bin/%/meshflow: FORCE
 	GOOS=linux GOARCH=$* $(BUILD) -o $@ ./tools/meshflow
 

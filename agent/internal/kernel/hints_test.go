@@ -89,8 +89,8 @@ func TestOurOwnRouteChangesCauseNoReload(t *testing.T) {
 	}{
 		"ours":               {77, 1, -4097, 0},
 		"by hand":            {77, 1, os.Getpid() + 1, RoutesDisturbed},
-		"by another daemon":  {42, 1, -4098, RoutesDisturbed},
-		"beside, not inside": {42, 2, -4098, 0},
+		"by another daemon":  {42, 1, -4098, RoutesDisturbed | OtherRouteChanged},
+		"beside, not inside": {42, 2, -4098, OtherRouteChanged},
 	} {
 		got := w.classify(syscall.NetlinkMessage{
 			Header: syscall.NlMsghdr{Type: unix.RTM_NEWROUTE, Flags: unix.NLM_F_REPLACE, Pid: uint32(c.sender)},
