@@ -43,7 +43,7 @@ demo: build
 	$(SUDO) bin/meshflow-lab run demo
 
 test: test-tools
-	go test -exec '$(SUDO) env' -p 1 -count=1 -timeout 15m $(TESTFLAGS) ./...
+	go test -exec '$(SUDO) env' -p 1 -count=1 -timeout 20m $(TESTFLAGS) ./...
 
 guest-tools:
 	$(SUDO) tools/apt-install cpio kmod qemu-system-x86 xz-utils

@@ -178,7 +178,8 @@ type cInsideId struct {
 
 type cInterface struct {
 	_     structs.HostLayout
-	Port  uint32
+	Port  uint16
+	Zone  uint16
 	Mac   [6]uint8
 	Flags uint16
 }
@@ -408,7 +409,7 @@ type cPacket struct {
 		Best      cRule
 		PoppedTag uint32
 		Cause     uint32
-		_         [4]byte
+		Zone      uint32
 		At        struct {
 			_                  structs.HostLayout
 			Calls              uint8
@@ -435,7 +436,8 @@ type cPort struct {
 	Mtu     uint32
 	PeerMac [6]uint8
 	OwnMac  [6]uint8
-	Flags   uint32
+	Flags   uint16
+	Zone    uint16
 }
 
 type cPortCounter struct {

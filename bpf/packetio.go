@@ -127,6 +127,9 @@ var reinjectedMAC = []byte{0x02, 0x6d, 0x65, 0x73, 0x68, 0x00}
 func (d *Datapath) Transmit(from flowtable.Packet, out flowtable.Output) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	if d.leavesZone(from, out) {
+		out.Port, out.Frame = of.PortNormal, slices.Concat(from.Frame[:12], out.Frame[12:])
+	}
 	mark := cMarkMARK_RECEIVE
 	if out.Port != of.PortNormal {
 		if !d.needsKernel(from, out) {

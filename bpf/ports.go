@@ -20,7 +20,10 @@ func (d *Datapath) stagePorts(ports []flowtable.Port) {
 		if a := d.interfaces[port.Ifindex]; a != nil {
 			flags |= d.flagsOf(a) & (cPortFlagPORT_XDP | cPortFlagPORT_KERNEL)
 		}
-		records[port.Number] = cPort{Ifindex: uint32(port.Ifindex), Mtu: uint32(port.MTU), PeerMac: port.PeerMAC, OwnMac: port.MAC, Flags: uint32(flags)}
+		records[port.Number] = cPort{
+			Ifindex: uint32(port.Ifindex), Mtu: uint32(port.MTU), PeerMac: port.PeerMAC, OwnMac: port.MAC,
+			Flags: uint16(flags), Zone: d.zoneOf(port.Ifindex),
+		}
 		id := cNeighborId{Ifindex: uint32(port.Ifindex), Mac: port.PeerMAC}
 		if flowtable.IsNeighbor(port.Number) && id.Ifindex != 0 && (port.Up || neighbors[id] == 0) {
 			neighbors[id] = port.Number

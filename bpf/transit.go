@@ -2,12 +2,14 @@ package bpf
 
 import (
 	"errors"
+	"maps"
 	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
 
 	"meshflow/flowtable"
+	of "meshflow/openflow"
 )
 
 // SteeringMark plus a neighbour port's number marks a packet that a flow steers to that port through the kernel.
@@ -24,6 +26,9 @@ type Transit struct {
 	Term time.Duration
 	// Tracked means that the firewall tracks connections. A packet then passes the kernel if its reply would leave by no fast interface.
 	Tracked bool
+	// Zones gives the same number, from 1, to interfaces that the firewall does not tell apart. A flow can move
+	// what the kernel forwards into the mesh only within a zone. An interface without one has no such limit.
+	Zones map[int]uint16
 	// Direct lists the interfaces on which XDP may transmit, because that skips no shaper or filter.
 	Direct []int
 	// MayMark allows SteeringMark, because no rule of the firewall could mistake it for a mark of its own.
@@ -40,7 +45,7 @@ func (d *Datapath) SetTransit(t Transit) error {
 	d.transit = &t
 	d.settings.CheckEnd = leaseTime(t.Term)
 	if old != nil && old.Unchecked == t.Unchecked && old.MayMark == t.MayMark && old.Tracked == t.Tracked &&
-		slices.Equal(old.Fast, t.Fast) && slices.Equal(old.Direct, t.Direct) {
+		slices.Equal(old.Fast, t.Fast) && slices.Equal(old.Direct, t.Direct) && maps.Equal(old.Zones, t.Zones) {
 		d.put(cMapSettings, new(uint32(0)), &d.settings)
 		return d.err
 	}
@@ -77,6 +82,19 @@ func (d *Datapath) flagsOf(a *attachment) cPortFlag {
 		flags |= cPortFlagPORT_KERNEL
 	}
 	return flags
+}
+
+func (d *Datapath) zoneOf(ifindex int) uint16 {
+	if d.transit == nil {
+		return 0
+	}
+	return d.transit.Zones[ifindex]
+}
+
+// leavesZone is the interpreter's counterpart of the check in resolve_output.
+func (d *Datapath) leavesZone(from flowtable.Packet, out flowtable.Output) bool {
+	zone := d.zoneOf(from.Ifindex)
+	return from.InPort == of.PortLocal && !from.Own && zone != 0 && out.Port != of.PortNormal && zone != d.portRecords[out.Port].Zone
 }
 
 // Steers reports whether some flow or group may output to a neighbour port.

@@ -109,7 +109,10 @@ func upload(t *testing.T, from, to *netns.Namespace, address netip.Addr) {
 	var client net.Conn
 	testenv.Check(t, to.Do(func() (err error) { listener, err = net.Listen("tcp", address.String()+":0"); return err }))
 	defer listener.Close()
-	testenv.Check(t, from.Do(func() (err error) { client, err = net.DialTimeout("tcp", listener.Addr().String(), time.Minute); return err }))
+	testenv.Check(t, from.Do(func() (err error) {
+		client, err = net.DialTimeout("tcp", listener.Addr().String(), time.Minute)
+		return err
+	}))
 	server, err := listener.Accept()
 	testenv.Check(t, err)
 	defer server.Close()

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"maps"
 	"net"
+	"net/netip"
 	"os"
 	"os/signal"
 	"slices"
@@ -87,7 +88,12 @@ func runUnchecked() error {
 			return err
 		}
 	}
-	if err := datapath.SetTransit(everywhere); err != nil {
+	var guard flowtable.Guard
+	addresses, err := net.InterfaceAddrs()
+	for _, a := range addresses {
+		guard.Local = append(guard.Local, netip.MustParsePrefix(a.String()).Addr())
+	}
+	if err := errors.Join(err, datapath.Commit(&flowtable.Changes{Guard: &guard}), datapath.SetTransit(everywhere)); err != nil {
 		return err
 	}
 	fmt.Println("running unchecked")

@@ -143,3 +143,18 @@ func TestFlowsSteerWithoutMarksWhereTheFirewallReadsThem(t *testing.T) {
 		t.Errorf("%d packets took the flow's queue", queued)
 	}
 }
+
+func TestAFlowSendsWhatEntersTheMeshOnlyWhereTheFirewallWould(t *testing.T) {
+	f := newTwoWays(t, "tc", true)
+	client, err := f.relay.AddClient()
+	f.check(err)
+	f.near = &mesh.Node{Namespace: client.Namespace, Name: "the client"}
+	const hideLAN = "table ip nat { chain out { type nat hook postrouting priority srcnat; iifname lan masquerade; }; }\n"
+	for _, actions := range []string{"output:RIGHT", "push_mpls:0x8847,pop_mpls:0x0800,output:RIGHT"} {
+		f.flows(actions)
+		f.nft(f.relay, hideLAN+forwardRule(`policy drop; iifname != lan accept; oifname { "mesh0", "cable" } accept`))
+		f.awaitWay(f.far.IPv4, 10, byRight)
+		f.nft(f.relay, hideLAN+forwardRule(`iifname . oifname . udp dport { lan . cable . 7, wan . mesh0 . 7 } drop`))
+		f.awaitWay(f.far.IPv4, 10, byLeft)
+	}
+}

@@ -38,7 +38,8 @@ func newBackhaul(t *testing.T, mtus [2]int, relayFlags ...string) *street {
 	gateway := []string{"--discovery-trust", "any", "--announce", "0.0.0.0/0", "--announce", "::/0"}
 	s.start(s.near, gateway...)
 	s.start(s.access, append(s.client.Announce(), "--discovery-trust", "any", "--mesh", "down")...)
-	s.start(relay, append(relayFlags, "--discovery-trust", "any", "--mesh", "down", "--mesh", "up", "--olsr-link-cost", "up 1.5")...)
+	costs := mesh.Each("--olsr-link-cost", []string{"mesh0 1", "up 1.9"}) // far is less than a hop further
+	s.start(relay, slices.Concat(relayFlags, costs, []string{"--discovery-trust", "any", "--mesh", "down", "--mesh", "up"})...)
 	s.awaitShown(relay, "routes", "0.0.0.0/0 10.0.0.1 ", "::/0 2001:db8::1 ")
 	s.awaitShown(s.access, "routes", "0.0.0.0/0", "::/0")
 	s.start(s.far, append(gateway, "--mesh", "up")...)

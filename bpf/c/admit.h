@@ -121,6 +121,7 @@ INLINE enum admission admit(struct packet *p)
 
 	if (!in)
 		return TO_KERNEL;
+	p->t.zone = a->origin == FROM_KERNEL ? in->zone : 0;
 	if (in->flags & PORT_GENERIC) {
 		if (a->origin == FROM_WIRE && same_mac(a->key.eth_src, REINJECTED_MAC))
 			return TO_KERNEL;

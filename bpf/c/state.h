@@ -95,6 +95,7 @@ struct translation {
 	struct rule best;
 	__u32 popped_tag;
 	__u32 cause;
+	__u32 zone; /* that the firewall has let the packet into, or 0 */
 	struct {
 		__u8 calls, table, depth, buckets, num_undo, num_tags;
 		__u8 emitted; /* the plan's length leaves out changes that nothing follows */

@@ -133,6 +133,8 @@ INLINE void resolve_output(struct packet *p, struct op *op)
 		op->code = flood ? OP_RETURN : OP_FALLBACK;
 	else if ((op->value > PORT_STRANGER) != from_mesh) /* the mesh's edge belongs to the firewall */
 		op->code = flood ? OP_RETURN : OP_NORMAL;
+	else if (p->t.zone && p->t.zone != port->zone)
+		op->code = flood ? OP_RETURN : OP_NORMAL;
 	else
 		p->plan.flags |= PLAN_STEERS | (port->flags & PORT_XDP ? 0 : PLAN_NEEDS_SKB) | (port->flags & PORT_KERNEL ? PLAN_KERNEL : 0);
 }

@@ -223,11 +223,13 @@ struct port {
 	__u32 mtu;
 	__u8 peer_mac[6];
 	__u8 own_mac[6];
-	__u32 flags;
+	__u16 flags;
+	__u16 zone; /* of its interface */
 };
 
 struct interface {
-	__u32 port; /* PORT_STRANGER for a mesh interface */
+	__u16 port; /* PORT_STRANGER for a mesh interface */
+	__u16 zone; /* the same for interfaces that the firewall does not tell apart, or 0 if that does not matter */
 	__u8 mac[6];
 	__u16 flags;
 };

@@ -105,8 +105,7 @@ func (p *plane) attachAs(h *hook, i kernel.Interface, kind bpf.Hook, reason stri
 		p.log.Error("the datapath cannot serve an interface: the kernel alone routes there", "interface", i.Name, "error", err)
 		return
 	}
-	h.proof.received = i.PacketsReceived()
-	h.proof.inXDP, h.proof.inTC = p.datapath.Arrivals(i.Index)
+	p.beginProof(h, i)
 	p.log.Info("the datapath serves an interface", "interface", i.Name, "hook", h.kind, "reason", h.reason)
 }
 
@@ -159,6 +158,7 @@ func (p *plane) mendHooks() {
 	for name, h := range p.hooks {
 		if slices.Contains(mended, h.index) {
 			p.log.Warn("someone removed the datapath from an interface; it is attached again", "interface", name)
+			p.beginProof(h, p.interfaces[name])
 		}
 	}
 	if err != nil {

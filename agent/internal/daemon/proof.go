@@ -37,6 +37,11 @@ func (f *proof) update(kind bpf.Hook, inXDP, inTC uint32, received func() uint64
 	return min(missedBefore, f.missed) >= missedPackets
 }
 
+func (p *plane) beginProof(h *hook, i kernel.Interface) {
+	h.proof = proof{received: i.PacketsReceived()}
+	h.proof.inXDP, h.proof.inTC = p.datapath.Arrivals(i.Index)
+}
+
 // proveHooks trades XDP for tc where it does not do its job, and notes where tc does not either.
 func (p *plane) proveHooks() {
 	for name, h := range p.hooks {
@@ -50,8 +55,11 @@ func (p *plane) proveHooks() {
 			p.noteSilence(h, name, fails && i.Ethernet) // WireGuard counts packets of its own, which no hook sees
 			continue
 		}
-		fault := p.transmitFault(h, i)
 		if fails {
+			p.mendHooks() // someone may have removed the program, which is no fault of the driver's
+		}
+		fault := p.transmitFault(h, i)
+		if fails && h.proof.missed > 0 {
 			fault = errors.New("packets arrive, but not at the program")
 		}
 		h.transmitsInXDP = fault == nil

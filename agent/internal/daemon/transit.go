@@ -43,6 +43,9 @@ func (p *plane) checkTransit() {
 		}
 		p.noteTransit(i.Name, causes[i.Index])
 	}
+	if len(mesh) > 1 && !t.Unchecked {
+		t.Zones = p.checker.Zones(mesh)
+	}
 	p.mayMark = len(mesh) > 0 && p.datapath.Steers() && p.checker.MayMark()
 	t.MayMark, t.Tracked = p.mayMark, p.checker.Tracks()
 	p.fitSteeringRoutes()

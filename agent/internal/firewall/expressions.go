@@ -11,10 +11,11 @@ import (
 // An evaluation runs one rule.
 type evaluation struct {
 	*walk
-	chain     *chain
-	rule      *rule
-	registers registers
-	verdicts  []verdict // one of which applies, if the rule matches
+	chain      *chain
+	rule       *rule
+	registers  registers
+	verdicts   []verdict // one of which applies, if the rule matches
+	candidates []element // of sets, where the key is partly unknown
 }
 
 // run reports whether the packet reaches the rule's end.
@@ -252,6 +253,9 @@ func (e *evaluation) inRange(x expression) answer {
 func (e *evaluation) lookUp(x expression) answer {
 	s := e.chain.table.sets[x.text(unix.NFTA_LOOKUP_SET)]
 	found, candidates := s.lookUp(e.registers.from(x.number(unix.NFTA_LOOKUP_SREG)))
+	if found == maybe && e.trace != nil {
+		e.candidates = append(e.candidates, candidates...)
+	}
 	switch register := x.number(unix.NFTA_LOOKUP_DREG); {
 	case x.number(unix.NFTA_LOOKUP_FLAGS)&unix.NFT_LOOKUP_F_INV != 0:
 		return found.not()

@@ -1,6 +1,9 @@
 package firewall
 
 import (
+	"crypto/sha256"
+	"fmt"
+	"io"
 	"slices"
 
 	"golang.org/x/sys/unix"
@@ -10,6 +13,25 @@ import (
 // in the order in which the packet would meet it.
 func (r *Ruleset) Effects(p Packet) []Effect {
 	w := walk{packet: p, effects: slices.Clone(r.legacy)}
+	w.run(r)
+	return w.effects
+}
+
+// Signature is the same for two interfaces if no rule tells a forwarded packet that leaves by one from a packet that leaves by the other.
+func (r *Ruleset) Signature(out Interface) string {
+	if len(r.legacy) > 0 {
+		return out.Name
+	}
+	trace := sha256.New()
+	for _, ipv6 := range []bool{false, true} {
+		w := walk{packet: Packet{IPv6: ipv6, Out: out}, trace: trace}
+		w.run(r)
+	}
+	return string(trace.Sum(nil))
+}
+
+func (w *walk) run(r *Ruleset) {
+	p := w.packet
 	w.protocol, w.transport = transportOf(p.Data)
 	for _, base := range r.baseChains {
 		if !base.sees(p) {
@@ -20,7 +42,6 @@ func (r *Ruleset) Effects(p Packet) []Effect {
 			w.effects = append(w.effects, Effect{Action: Drop, Stateful: w.stateful, statement: "policy drop", chain: base})
 		}
 	}
-	return w.effects
 }
 
 // A walk follows one packet through all the rules that it may meet.
@@ -30,6 +51,7 @@ type walk struct {
 	transport []byte // likewise, from that header on
 	marked    bool   // a rule may have given it a mark
 	effects   []Effect
+	trace     io.Writer // gets how each rule matches, if it is set
 
 	// Within one base chain:
 	hook     hook
@@ -59,7 +81,11 @@ func (w *walk) mayReturn(c *chain) bool {
 func (w *walk) walkRules(c *chain) (returns bool) {
 	for _, r := range c.rules {
 		e := evaluation{walk: w, chain: c, rule: r}
-		goesOn := e.run() != yes || len(e.verdicts) == 0
+		matches := e.run()
+		if w.trace != nil {
+			fmt.Fprintln(w.trace, c, r.handle, matches, e.verdicts, e.candidates)
+		}
+		goesOn := matches != yes || len(e.verdicts) == 0
 		for _, v := range e.verdicts {
 			target := c.table.chains[v.chain]
 			switch {

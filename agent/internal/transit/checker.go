@@ -31,6 +31,9 @@ type Checker struct {
 	basis      basis
 	byFirewall Causes
 
+	signed     *firewall.Ruleset
+	signatures map[firewall.Interface]string // under that ruleset
+
 	fast         map[int]bool // after the last check
 	translated   string       // the cause that the connection table gave, or ""
 	translatedAt time.Time
@@ -52,6 +55,32 @@ func (c *Checker) Close() {
 func (c *Checker) MayMark() bool {
 	ruleset, err := c.reader.Current()
 	return err == nil && !ruleset.ReadsMark()
+}
+
+// Zones gives the same number, from 1, to the interfaces that the firewall treats alike when packets leave by them.
+func (c *Checker) Zones(interfaces []Interface) map[int]uint16 {
+	ruleset, err := c.reader.Current()
+	if ruleset != c.signed || len(c.signatures) > 2*len(interfaces) {
+		c.signed, c.signatures = ruleset, nil
+	}
+	if c.signatures == nil {
+		c.signatures = map[firewall.Interface]string{}
+	}
+	zones, numbers := map[int]uint16{}, map[string]uint16{}
+	for _, i := range interfaces {
+		named := firewall.Interface{Index: i.Index, Name: i.Name}
+		if err != nil {
+			c.signatures[named] = i.Name
+		} else if _, known := c.signatures[named]; !known {
+			c.signatures[named] = ruleset.Signature(named)
+		}
+		signature := c.signatures[named]
+		if numbers[signature] == 0 {
+			numbers[signature] = uint16(len(numbers) + 1)
+		}
+		zones[i.Index] = numbers[signature]
+	}
+	return zones
 }
 
 // Tracks reports whether the firewall tracked connections at the last Check.
