@@ -95,7 +95,7 @@ func (d *Datapath) dispatch(sample []byte, r Receiver) {
 	// What cannot be sent is lost as in a full queue: its sender tries again.
 	switch cPuntKind(p.Kind) {
 	case cPuntKindPUNT_WRAP:
-		_ = d.wrap(frames, toAddr(native.Uint16(frame[12:]), p.Gateway.Bytes), uint16(p.Cause))
+		_ = d.wrap(frames, int(p.Ifindex), toAddr(native.Uint16(frame[12:]), p.Gateway.Bytes), uint16(p.Cause))
 	case cPuntKindPUNT_ERROR:
 		_ = d.copyError(frame[ethernetHeader:], time.Now())
 	case cPuntKindPUNT_TOO_BIG:

@@ -52,9 +52,8 @@ const maxGuards = 2048
 func (d *Datapath) stageGuard(g *flowtable.Guard) {
 	guards := map[cGuardId]uint8{}
 	add := func(endpoint netip.AddrPort) {
-		id := cGuardId{Address: addressOf(endpoint.Addr()).Bytes, EthType: etherTypeOf(endpoint.Addr()), Port: networkOrder(endpoint.Port())}
 		if len(guards) < maxGuards {
-			guards[id] = 1
+			guards[guardOf(endpoint)] = 1
 		}
 	}
 	for _, endpoint := range g.Controllers {
@@ -64,6 +63,10 @@ func (d *Datapath) stageGuard(g *flowtable.Guard) {
 		add(netip.AddrPortFrom(address, 0))
 	}
 	syncMap(&d.writer, cMapGuards, d.guards, guards)
+}
+
+func guardOf(endpoint netip.AddrPort) cGuardId {
+	return cGuardId{Address: addressOf(endpoint.Addr()).Bytes, EthType: etherTypeOf(endpoint.Addr()), Port: networkOrder(endpoint.Port())}
 }
 
 func networkOrder(v uint16) uint16 { return native.Uint16([]byte{byte(v >> 8), byte(v)}) }

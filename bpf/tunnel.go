@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"meshflow/flowtable"
 	"meshflow/internal/ippacket"
 	of "meshflow/openflow"
 )
@@ -33,7 +34,7 @@ func (d *Datapath) currentExits() Exits {
 }
 
 // wrap sends the segments of one packet to a gateway. To those that are too large, it does what a router does at a narrow link.
-func (d *Datapath) wrap(frames [][]byte, gateway netip.Addr, port uint16) (err error) {
+func (d *Datapath) wrap(frames [][]byte, ifindex int, gateway netip.Addr, port uint16) (err error) {
 	const dontFragment = 0x40
 	tunnel, ok := d.currentExits().Gateways[gateway]
 	if !ok {
@@ -47,7 +48,7 @@ func (d *Datapath) wrap(frames [][]byte, gateway netip.Addr, port uint16) (err e
 		switch {
 		case len(ip) <= mtu:
 		case isIPv6(ip) || ip[6]&dontFragment != 0:
-			return d.reportTooBig(ip, mtu)
+			return d.reportTooBig(ip, mtu, ifindex, gateway)
 		default:
 			parts = fragment(ip, mtu)
 		}
@@ -68,7 +69,7 @@ func (d *Datapath) sendWrapped(ip []byte, source, gateway netip.Addr, port uint1
 	return d.io.sendRaw(gateway, unix.IPPROTO_RAW, 0, header.Wrap(append(udp, ip...)))
 }
 
-func (d *Datapath) reportTooBig(ip []byte, mtu int) error {
+func (d *Datapath) reportTooBig(ip []byte, mtu, ifindex int, gateway netip.Addr) error {
 	const quoted, packetTooBig, unreachable, fragmentationNeeded = 512, 2, 3, 4
 	sender, quote := readHeader(ip).Source, ip[:min(len(ip), quoted)]
 	if isIPv6(ip) {
@@ -77,7 +78,19 @@ func (d *Datapath) reportTooBig(ip []byte, mtu int) error {
 	}
 	message := append(be.AppendUint32([]byte{unreachable, fragmentationNeeded, 0, 0}, uint32(mtu)), quote...)
 	be.PutUint16(message[2:], ippacket.Checksum(message))
-	return d.io.sendRaw(sender, unix.IPPROTO_ICMP, 0, message)
+
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	a := d.interfaces[ifindex]
+	if _, isOwn := d.guards[guardOf(netip.AddrPortFrom(sender, 0))]; !isOwn || a == nil {
+		return d.io.sendRaw(sender, unix.IPPROTO_ICMP, 0, message)
+	}
+	// GRE applies the error to its route by the interface that the error came by, so loopback will not do.
+	frame := ippacket.Header{Source: gateway, Destination: sender, Protocol: unix.IPPROTO_ICMP, TTL: 64}.Wrap(message)
+	if !a.Bare {
+		frame = slices.Concat(a.MAC[:], reinjectedMAC, be.AppendUint16(nil, unix.ETH_P_IP), frame)
+	}
+	return d.io.send(ifindex, cMarkMARK_RECEIVE, flowtable.Output{Frame: frame})
 }
 
 // Copies of ICMP errors are limited to 200 a second, in bursts of 512, however many gateways there are.

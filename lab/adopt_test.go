@@ -151,3 +151,16 @@ func TestHooksThatSomeoneRemovesAreAttachedAgain(t *testing.T) {
 		t.Error("mending failed")
 	}
 }
+
+func TestASuccessorKeepsTheMainAddress(t *testing.T) {
+	r := newRig(t, topology.New(1), "off", "ip")
+	n := r.Nodes[0]
+	r.sh(n, "ip link add late up type veth peer other; ip address add 10.7.0.1/24 dev late")
+	_, err := n.StartMeshflowBare("--mesh", "late", "--mesh", mesh.Interface)
+	r.check(err)
+	r.awaitShown(n, "status", "ipv4 10.0.0.1 ")
+	r.sh(n, "ip link set other up")
+	r.awaitShown(n, "status", "late mesh up 10.7.0.1")
+	r.show(n, "restart")
+	r.check(contains(r.show(n, "status"), "ipv4 10.0.0.1 "))
+}

@@ -136,7 +136,7 @@ func TestFlowsSteerWithoutMarksWhereTheFirewallReadsThem(t *testing.T) {
 		tc filter add dev mesh0 ingress pref 50000 u32 match u32 0 0 flowid 1:1 action mirred egress redirect dev ifb0
 		tc qdisc add dev mesh0 root handle 1: htb; tc class add dev mesh0 parent 1: classid 1:4 htb rate 1gbit quantum 1514`)
 	f.flows("set_queue:3,output:RIGHT")
-	f.awaitTransit(f.relay, "kernel: --transit kernel; the firewall reads marks")
+	f.awaitTransit(f.relay, "kernel: --transit kernel; flows steer only", "marks may matter to nftables inet f forward, handle 2")
 	f.awaitWay(f.far.IPv4, 10, byRight)
 	f.awaitWay(f.far.IPv6, 10, byRight)
 	if queued := f.number(f.sh(f.relay, "tc -s class show dev mesh0"), `bytes (\d+) pkt`); queued < 10 {

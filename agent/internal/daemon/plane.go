@@ -47,7 +47,8 @@ type plane struct {
 	hooks          map[string]*hook
 	local          []netip.Addr // the router's addresses
 	checker        transit.Checker
-	mayMark        bool // flows steer, and the kernel can follow them by marks
+	mayMark        bool   // flows steer, and the kernel can follow them by marks
+	markReader     string // flows steer, and this rule of the firewall forbids marks
 	steeringRoutes kernel.MarkRoutes
 	modes          *modes
 	macs           map[kernel.Peer][6]byte // outlasts the kernel's entries, which lapse when idle

@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"encoding/json"
+	"net/netip"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -29,6 +30,15 @@ func uptime() time.Duration {
 
 func (s *savedOLSR) age() time.Duration {
 	return (uptime() - time.Duration(s.UptimeMs)*time.Millisecond).Abs()
+}
+
+// mainAddress returns the predecessor's, or the zero address.
+func (s *savedOLSR) mainAddress(family string) netip.Addr {
+	var state struct {
+		Main netip.Addr `json:"main"`
+	}
+	_ = json.Unmarshal(s.Families[family], &state) // resuming reports a state that is damaged
+	return state.Main
 }
 
 func (m *mesh) saveWithin(d time.Duration) {

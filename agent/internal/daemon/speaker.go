@@ -68,7 +68,9 @@ func (s *speaker) fit(ctx context.Context) {
 		}
 	}
 	if len(active) > 0 {
-		s.identify(active[0].Addr)
+		// A predecessor may have started before its first interface was up. Another main address would make a new router.
+		kept := slices.IndexFunc(active, func(i olsr.Interface) bool { return i.Addr == s.inherited.mainAddress(s.family) })
+		s.identify(active[max(0, kept)].Addr)
 	}
 	if s.router != nil {
 		s.router.SetInterfaces(active, time.Now())

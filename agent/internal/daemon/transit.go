@@ -46,7 +46,11 @@ func (p *plane) checkTransit() {
 	if len(mesh) > 1 && !t.Unchecked {
 		t.Zones = p.checker.Zones(mesh)
 	}
-	p.mayMark = len(mesh) > 0 && p.datapath.Steers() && p.checker.MayMark()
+	p.mayMark, p.markReader = false, ""
+	if len(mesh) > 0 && p.datapath.Steers() {
+		p.markReader = p.checker.MarkReader()
+		p.mayMark = p.markReader == ""
+	}
 	t.MayMark, t.Tracked = p.mayMark, p.checker.Tracks()
 	p.fitSteeringRoutes()
 	if err := p.datapath.SetTransit(t); err != nil {
@@ -157,8 +161,8 @@ func (p *plane) describeTransit(name string) (verdict, cause string) {
 	switch {
 	case h == nil || !h.checked:
 		return "kernel", cmp.Or(p.off, noHook)
-	case h.transitCause != "" && p.datapath.Steers() && !p.mayMark:
-		return "kernel", h.transitCause + "; the firewall reads marks, so flows steer only within the route's interface"
+	case h.transitCause != "" && p.markReader != "":
+		return "kernel", h.transitCause + "; flows steer only within the route's interface, because marks may matter to " + p.markReader
 	case h.transitCause != "":
 		return "kernel", h.transitCause
 	case p.config.Transit == "fast":

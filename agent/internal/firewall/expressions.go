@@ -27,12 +27,15 @@ func (e *evaluation) run() answer {
 			break
 		}
 	}
+	if matches == maybe && len(e.verdicts) > 0 && e.packet.Data != nil {
+		e.doubt = e.chain.nameOf(e.rule)
+	}
 	return matches
 }
 
 func (e *evaluation) note(effect Effect, statement string) {
 	effect.Stateful = effect.Stateful || e.stateful
-	effect.statement, effect.chain, effect.rule = statement, e.chain, e.rule
+	effect.statement, effect.chain, effect.rule, effect.doubt = statement, e.chain, e.rule, e.doubt
 	e.effects = append(e.effects, effect)
 }
 

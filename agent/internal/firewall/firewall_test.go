@@ -86,7 +86,9 @@ func TestEffectsOnAPacketOfWhichOnlyTheInterfacesAreKnown(t *testing.T) {
 		{forward("log", ""), "log"},
 		{forward("ip dscp set af11", ""), "a header field is set"},
 		{forward("ip saddr @banned drop", "set banned { type ipv4_addr; }"), "drop"},
-		{forward("iifname @late drop", "set late { type ifname; flags timeout; }"), "drop"},
+		{forward("iifname @late drop", "set late { type ifname; flags timeout; }"), ""},
+		{forward("iifname @late accept; drop", "set late { type ifname; flags timeout; elements = { w0 timeout 1h } }"), "drop"},
+		{forward("iifname @late drop", "set late { type ifname; flags timeout; }; chain other { update @late { iifname }; }"), "drop"},
 		{forward("add @seen { ip saddr }", "set seen { type ipv4_addr; flags dynamic; }"), "dynset*"},
 		{forward("counter name total", "counter total {}"), ""},
 		{"table ip t { flags dormant; chain c { type filter hook forward priority 0; policy drop; }; }", ""},
@@ -118,17 +120,30 @@ func TestEffectsOnAMulticastPacket(t *testing.T) {
 			t.Errorf("got %q, want %q, of: %s", got, want, rules)
 		}
 	}
-	for state, want := range map[string]string{"--ctstate INVALID": "", "--ctstate NEW": "drop*", "! --ctstate NEW,RELATED": ""} {
-		if got := statements(r.run("nft flush ruleset; iptables-nft -A FORWARD -m conntrack " + state + " -j DROP").Effects(p)); got != want {
-			t.Errorf("got %q, want %q, of: %s", got, want, state)
+	for match, want := range map[string]bool{
+		"-m conntrack --ctstate INVALID": false, "-m conntrack --ctstate NEW": true, "-m conntrack ! --ctstate NEW,RELATED": false,
+		"-m pkttype --pkt-type multicast": true, "-m pkttype ! --pkt-type multicast": false, "-m pkttype --pkt-type broadcast": false,
+		"-m addrtype --dst-type MULTICAST": true, "-m addrtype --dst-type LOCAL": false, "-m addrtype ! --dst-type LOCAL": true,
+		"-p udp -m multiport --dports 80,5000:5010": true, "-p udp -m multiport --sports 5004,1:8": false,
+		"-p udp -m multiport --ports 9": true, "-p udp -m multiport ! --dports 5004": false, "-p udp --sport 9 ! --dport 1:5003": true,
+	} {
+		drops := r.run("nft flush ruleset; iptables-nft -A FORWARD " + match + " -j DROP").Effects(p)
+		refusals := r.run("iptables-nft -F; iptables-nft -P FORWARD DROP; iptables-nft -A FORWARD " + match + " -j ACCEPT").Effects(p)
+		if (len(drops) > 0) != want || (len(refusals) == 0) != want {
+			t.Errorf("%s: as a drop it gives %v, and as an exception %v", match, drops, refusals)
 		}
+	}
+	const want = `[nftables ip filter FORWARD: policy drop (in doubt: meshflow cannot tell whether nftables ip filter FORWARD, handle 2 "few" matches)]`
+	limited := r.run("nft flush ruleset; iptables-nft -A FORWARD -m limit --limit 5/s -m comment --comment few -j ACCEPT; iptables-nft -P FORWARD DROP")
+	if got := fmt.Sprint(limited.Effects(p)); got != want {
+		t.Error(got)
 	}
 }
 
 func TestTheReaderFollowsChangesOfNftablesAndOfLegacyIptables(t *testing.T) {
 	r := newRouter(t, "iptables-legacy", "iptables-nft")
 	first := r.load(forward(`iifname @closed drop comment "a \ b"`, "set closed { type ifname; }"))
-	if r.run("true") != first || first.ReadsMark() || first.TracksConnections() {
+	if r.run("true") != first || first.MarkReader() != "" || first.TracksConnections() {
 		t.Error("nothing has changed, and no rule reads marks or connections")
 	}
 	for _, step := range [][2]string{

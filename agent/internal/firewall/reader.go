@@ -126,7 +126,8 @@ func (r *Reader) read(ruleset *Ruleset) error {
 	}
 	for _, t := range tables {
 		for name, s := range t.sets {
-			if s.worthReading(r.Addresses) {
+			// What packets add to a set raises no generation.
+			if !slices.Contains(t.filledByPackets, name) && s.worthReading(r.Addresses) {
 				err = errors.Join(err, r.readElements(t, name, s))
 			}
 		}
@@ -214,8 +215,16 @@ func (r *Ruleset) addRule(t *table, a attributes) {
 		fields := parseAttributes(item.value)
 		e := expression{fields.text(unix.NFTA_EXPR_NAME), fields.nested(unix.NFTA_EXPR_DATA)}
 		added.expressions = append(added.expressions, e)
-		r.readsMark = r.readsMark || e.readsMark()
+		if e.name == "match" && e.text(unix.NFTA_MATCH_NAME) == "comment" {
+			added.comment = e.text(unix.NFTA_MATCH_INFO)
+		}
+		if e.name == "dynset" {
+			t.filledByPackets = append(t.filledByPackets, e.text(unix.NFTA_DYNSET_SET_NAME))
+		}
 		r.usesCT = r.usesCT || e.usesConntrack()
+	}
+	if r.markReader == "" && slices.ContainsFunc(added.expressions, expression.readsMark) {
+		r.markReader = c.nameOf(added)
 	}
 	c.rules = append(c.rules, added)
 }

@@ -18,7 +18,7 @@ type Ruleset struct {
 	baseChains []*chain // those on a forwarded packet's way, in that order
 	legacy     []Effect // of iptables-legacy, whose rules are not read
 	rules      int
-	readsMark  bool
+	markReader string
 	hasNAT     bool
 	usesCT     bool
 }
@@ -26,8 +26,13 @@ type Ruleset struct {
 // Rules returns the number of rules, by which a caller can bound its work.
 func (r *Ruleset) Rules() int { return r.rules + len(r.baseChains) }
 
-// ReadsMark reports whether some rule may depend on a packet's mark.
-func (r *Ruleset) ReadsMark() bool { return r.readsMark || len(r.legacy) > 0 }
+// MarkReader names a rule that may depend on a packet's mark, or is "".
+func (r *Ruleset) MarkReader() string {
+	if len(r.legacy) > 0 {
+		return "iptables-legacy"
+	}
+	return r.markReader
+}
 
 // HasNAT reports whether the kernel translates the connections that an earlier rule has set up.
 func (r *Ruleset) HasNAT() bool { return r.hasNAT }
@@ -73,19 +78,30 @@ type Effect struct {
 	statement string
 	chain     *chain // nil for iptables-legacy
 	rule      *rule  // nil for the chain's policy
+	doubt     string // for a Packet with Data: the last rule up to here of which it is not known whether it matches
 }
 
 // String names the rule as `nft --handle list ruleset` shows it.
 func (e Effect) String() string {
-	switch {
-	case e.chain == nil:
+	if e.chain == nil {
 		return e.statement
-	case e.rule == nil:
-		return fmt.Sprintf("nftables %v: %s", e.chain, e.statement)
-	case e.rule.comment == "":
-		return fmt.Sprintf("nftables %v, handle %d: %s", e.chain, e.rule.handle, e.statement)
 	}
-	return fmt.Sprintf("nftables %v, handle %d %q: %s", e.chain, e.rule.handle, e.rule.comment, e.statement)
+	text := fmt.Sprintf("%s: %s", e.chain.nameOf(e.rule), e.statement)
+	if e.doubt != "" {
+		text += fmt.Sprintf(" (in doubt: meshflow cannot tell whether %s matches)", e.doubt)
+	}
+	return text
+}
+
+// nameOf takes nil for the chain itself.
+func (c *chain) nameOf(r *rule) string {
+	switch {
+	case r == nil:
+		return fmt.Sprintf("nftables %v", c)
+	case r.comment == "":
+		return fmt.Sprintf("nftables %v, handle %d", c, r.handle)
+	}
+	return fmt.Sprintf("nftables %v, handle %d %q", c, r.handle, r.comment)
 }
 
 // A hook is a place on a forwarded packet's way. They are in that order.
@@ -104,6 +120,8 @@ type table struct {
 	name   string
 	chains map[string]*chain
 	sets   map[string]*set
+
+	filledByPackets []string // sets
 }
 
 var familyNames = map[uint8]string{

@@ -47,9 +47,6 @@ func (t *table) addSet(a attributes) {
 }
 
 func (s *set) worthReading(addresses bool) bool {
-	if s.flags&(unix.NFT_SET_TIMEOUT|unix.NFT_SET_EVAL) != 0 { // it changes without a new generation
-		return false
-	}
 	if addresses || s.verdicts || s.flags&unix.NFT_SET_ANONYMOUS != 0 {
 		return true
 	}
@@ -102,8 +99,12 @@ func (s *set) lookUp(key value) (answer, []element) {
 		return maybe, nil
 	}
 	found, candidates := s.search(key)
-	if found != yes && s.catchAll != nil {
-		return yes, append(candidates, *s.catchAll)
+	expires := s.flags&unix.NFT_SET_TIMEOUT != 0
+	if s.catchAll != nil && (found != yes || expires) {
+		found, candidates = yes, append(candidates, *s.catchAll)
+	}
+	if expires {
+		found = min(found, maybe)
 	}
 	return found, candidates
 }

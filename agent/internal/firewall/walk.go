@@ -37,9 +37,10 @@ func (w *walk) run(r *Ruleset) {
 		if !base.sees(p) {
 			continue
 		}
-		w.hook, w.stateful, w.visited = base.hook, false, nil
+		w.hook, w.stateful, w.doubt, w.visited = base.hook, false, "", nil
 		if w.mayReturn(base) && base.drops {
-			w.effects = append(w.effects, Effect{Action: Drop, Stateful: w.stateful, statement: "policy drop", chain: base})
+			policy := evaluation{walk: w, chain: base}
+			policy.note(Effect{Action: Drop}, "policy drop")
 		}
 	}
 }
@@ -56,6 +57,7 @@ type walk struct {
 	// Within one base chain:
 	hook     hook
 	stateful bool           // some rule has asked connection tracking
+	doubt    string         // as in Effect
 	visited  map[visit]bool // with what mayReturn has said, so that many jumps to a chain walk it once
 }
 

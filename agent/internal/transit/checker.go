@@ -51,10 +51,13 @@ func (c *Checker) Close() {
 	c.ipsec.Close()
 }
 
-// MayMark reports whether no rule of the firewall reads packets' marks.
-func (c *Checker) MayMark() bool {
+// MarkReader names a rule of the firewall that may read packets' marks, or is "".
+func (c *Checker) MarkReader() string {
 	ruleset, err := c.reader.Current()
-	return err == nil && !ruleset.ReadsMark()
+	if err != nil {
+		return "the firewall"
+	}
+	return ruleset.MarkReader()
 }
 
 // Zones gives the same number, from 1, to the interfaces that the firewall treats alike when packets leave by them.

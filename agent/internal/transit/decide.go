@@ -51,7 +51,7 @@ func (c Causes) judgePair(ruleset *firewall.Ruleset, in, out firewall.Interface,
 	for _, effect := range effects(ruleset, in, out) {
 		switch {
 		case effect.Stateful: // the other direction of the connection may pass any two interfaces, and must be tracked too
-			c.add(effect.String(), mesh...)
+			c.add(effect.String()+", with connection tracking", mesh...)
 		case c[in.Index] == "" && c[out.Index] == "":
 			c.add(effect.String(), in, out)
 		}
@@ -71,5 +71,9 @@ func (c Causes) judgeReplies(ruleset *firewall.Ruleset, out firewall.Interface, 
 func effects(ruleset *firewall.Ruleset, in, out firewall.Interface) []firewall.Effect {
 	ipv4 := ruleset.Effects(firewall.Packet{In: in, Out: out})
 	ipv6 := ruleset.Effects(firewall.Packet{In: in, Out: out, IPv6: true})
-	return append(ipv4, ipv6...)
+	all := append(ipv4, ipv6...)
+	// A rule that logs mostly stands before the one that drops, which is the one to name.
+	rank := func(e firewall.Effect) int { return map[bool]int{true: 1}[e.Action == firewall.Log] }
+	slices.SortStableFunc(all, func(a, b firewall.Effect) int { return rank(a) - rank(b) })
+	return all
 }
