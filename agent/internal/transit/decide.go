@@ -71,7 +71,7 @@ func (c Causes) judgeReplies(ruleset *firewall.Ruleset, out firewall.Interface, 
 func effects(ruleset *firewall.Ruleset, in, out firewall.Interface) []firewall.Effect {
 	ipv4 := ruleset.Effects(firewall.Packet{In: in, Out: out})
 	ipv6 := ruleset.Effects(firewall.Packet{In: in, Out: out, IPv6: true})
-	all := append(ipv4, ipv6...)
+	all := slices.Concat(ipv4, ipv6)
 	// A rule that logs mostly stands before the one that drops, which is the one to name.
 	rank := func(e firewall.Effect) int { return map[bool]int{true: 1}[e.Action == firewall.Log] }
 	slices.SortStableFunc(all, func(a, b firewall.Effect) int { return rank(a) - rank(b) })
