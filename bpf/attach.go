@@ -99,7 +99,8 @@ func (d *Datapath) serve(a *attachment) error {
 }
 
 func (d *Datapath) stageInterface(a *attachment) {
-	d.put(cMapInterfaces, uint32(a.Index), &cInterface{Port: uint16(a.Port), Zone: d.zoneOf(a.Index), Mac: a.MAC, Flags: uint16(d.flagsOf(a))})
+	record := cInterface{Port: uint16(a.Port), Zone: d.zoneOf(a.Index), Mac: a.MAC, Flags: uint16(d.flagsOf(a))}
+	d.put(cMapInterfaces, uint32(a.Index), &record)
 }
 
 // Arrivals counts an interface's packets as they reach the programs, and wraps around. Where XDP does its job,

@@ -29,7 +29,8 @@ func printExits(t table, s api.Status) {
 		t.heading("EXIT CONNECTIONS TUNNEL-MTU")
 	}
 	for _, e := range s.Exits {
-		t.row(either(e.Gateway.IsValid(), e.Gateway.String(), "by the routes"), e.Connections, either(e.TunnelMTU > 0, fmt.Sprint(e.TunnelMTU), ""))
+		mtu := either(e.TunnelMTU > 0, fmt.Sprint(e.TunnelMTU), "")
+		t.row(either(e.Gateway.IsValid(), e.Gateway.String(), "by the routes"), e.Connections, mtu)
 	}
 }
 

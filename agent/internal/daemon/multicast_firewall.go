@@ -60,5 +60,6 @@ func (k *caster) RouterInterface(router netip.Addr) string {
 
 func (k *caster) TreeInterfaces(tree netip.Addr) []string {
 	indexes := k.trees.ifindexes(tree)
-	return slices.DeleteFunc(slices.Clone(k.config.Mesh), func(name string) bool { return !slices.Contains(indexes, k.interfaces[name].Index) })
+	unused := func(name string) bool { return !slices.Contains(indexes, k.interfaces[name].Index) }
+	return slices.DeleteFunc(slices.Clone(k.config.Mesh), unused)
 }
