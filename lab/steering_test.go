@@ -95,7 +95,8 @@ func TestFlowsWorkTheSameThroughTheKernelAndObeyItsFirewall(t *testing.T) {
 				actions string
 				want    [2]int
 			}{
-				{"output:RIGHT", byRight}, {"dec_ttl,output:RIGHT", byRight}, {"output:LEFT,output:RIGHT", byBoth}, {"NORMAL,output:RIGHT", byBoth},
+				{"output:RIGHT", byRight}, {"dec_ttl,output:RIGHT", byRight}, {"output:LEFT,output:RIGHT", byBoth},
+				{"NORMAL,output:RIGHT", byBoth}, {"output:RIGHT,NORMAL", byBoth},
 				{"drop", byNone}, {"output:1999", byLeft}, {"push_mpls:0x8847,pop_mpls:0x0800,output:RIGHT", byRight},
 			} {
 				f.flows(c.actions)

@@ -33,26 +33,34 @@ INLINE void write_note(struct __sk_buff *skb, __u32 port, bool may_mark)
 		skb->mark = MARK_STEER | port;
 }
 
-/* Returns the note that it has erased, or 0. */
-INLINE __u32 erase_note(struct __sk_buff *skb)
+/* Returns the packet's note, or 0. */
+INLINE __u32 read_note(struct __sk_buff *skb)
 {
-	__u64 note = skb->tstamp;
+	/*
+	 * Never true. Unless a program names tstamp_type, the kernel adds instructions to each read of tstamp.
+	 * They use a register in which 32-bit MIPS keeps the current thread, and crash it. So would reading tstamp_type.
+	 */
+	if (!skb->ifindex)
+		return skb->tstamp_type;
+	return skb->tstamp >> NOTE_SHIFT == 1 ? skb->tstamp : 0;
+}
 
+INLINE void erase_note(struct __sk_buff *skb)
+{
+	bpf_skb_set_tstamp(skb, 0, BPF_SKB_TSTAMP_UNSPEC);
 	if (UPPER_HALF(skb->mark) == MARK_STEER)
 		skb->mark = 0;
-	if (note >> NOTE_SHIFT != 1)
-		return 0;
-	bpf_skb_set_tstamp(skb, 0, BPF_SKB_TSTAMP_UNSPEC);
-	return note;
 }
 
 /* Follows the note of a packet that the kernel has forwarded. Reports whether it named this interface's port. */
 INLINE bool follow_note(struct hook h)
 {
-	__u32 note = erase_note(h.skb), queue = note >> QUEUE_SHIFT & 0xffff;
+	__u32 note = read_note(h.skb), queue = note >> QUEUE_SHIFT & 0xffff;
 	struct port *port;
 	__u16 *mac;
 
+	if (note || UPPER_HALF(h.skb->mark) == MARK_STEER) /* reassembly may keep one fragment's mark, and another's time */
+		erase_note(h.skb);
 	if (queue)
 		h.skb->priority = QUEUE_MAJOR | queue;
 	if (!(note & PORT_MASK))
