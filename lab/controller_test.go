@@ -11,32 +11,32 @@ import (
 	"time"
 
 	"meshflow/lab/internal/mesh"
-	scenarios "meshflow/lab/internal/scenario"
+	"meshflow/lab/internal/scenario"
 	"meshflow/lab/internal/topology"
 )
 
 var pentagon = topology.New(5, [2]int{1, 2}, [2]int{2, 3}, [2]int{3, 4}, [2]int{1, 5}, [2]int{5, 4})
 
-func (r rig) startController(n *mesh.Node, routers int, flags ...string) *mesh.Process {
-	r.Helper()
+func (tb testbed) startController(n *mesh.Node, routers int, flags ...string) *mesh.Process {
+	tb.Helper()
 	p, err := n.StartController(flags...)
-	r.check(err)
-	r.await(func() error { return n.Controls(routers) })
+	tb.check(err)
+	tb.await(func() error { return n.Controls(routers) })
 	return p
 }
 
 // awaitCarrier waits until a stream leaves its source through one neighbour.
-func (r rig) awaitCarrier(stream *mesh.Stream, source, carrier *mesh.Node) {
-	r.Helper()
-	r.await(func() error {
-		received, sent := stream.Received(), r.port(source, carrier).TxPackets
-		r.await(func() error {
+func (tb testbed) awaitCarrier(stream *mesh.Stream, source, carrier *mesh.Node) {
+	tb.Helper()
+	tb.await(func() error {
+		received, sent := stream.Received(), tb.port(source, carrier).TxPackets
+		tb.await(func() error {
 			if stream.Received() < received+200 {
 				return errors.New("the stream has stopped")
 			}
 			return nil
 		})
-		if r.port(source, carrier).TxPackets < sent+190 {
+		if tb.port(source, carrier).TxPackets < sent+190 {
 			return fmt.Errorf("the stream does not pass %s", carrier.Name)
 		}
 		return nil
@@ -44,32 +44,32 @@ func (r rig) awaitCarrier(stream *mesh.Stream, source, carrier *mesh.Node) {
 }
 
 func TestTheControllerSteersAcrossALegacyRouterAndMeasuresIt(t *testing.T) {
-	r := newRig(t, pentagon, "tc")
-	source, host, sink, legacy := r.Nodes[0], r.Nodes[1], r.Nodes[3], r.Nodes[4]
-	r.start(source, "--discovery-trust", "any", "--olsr-link-cost", "any 10.0.0.5 9", "--olsr-link-cost", "any 2001:db8::5 9")
-	r.start(host)
-	for _, n := range r.Nodes[2:] {
-		r.start(n, "--hook", "off", "--discovery-trust", "none")
+	tb := newTestbed(t, pentagon, "tc")
+	source, host, sink, legacy := tb.Nodes[0], tb.Nodes[1], tb.Nodes[3], tb.Nodes[4]
+	tb.start(source, "--discovery-trust", "any", "--olsr-link-cost", "any 10.0.0.5 9", "--olsr-link-cost", "any 2001:db8::5 9")
+	tb.start(host)
+	for _, n := range tb.Nodes[2:] {
+		tb.start(n, "--hook", "off", "--discovery-trust", "none")
 	}
-	r.await(r.Converged)
-	controller := r.startController(host, 2, "--metric", "hops")
-	r.await(func() error { return scenarios.SeesTrueGraph(host, r.Mesh) })
+	tb.await(tb.Converged)
+	controller := tb.startController(host, 2, "--metric", "hops")
+	tb.await(func() error { return scenario.SeesTrueGraph(host, tb.Mesh) })
 	for _, to := range sink.Addresses() {
 		stream, err := source.Stream(sink, to, 2*time.Millisecond)
-		r.check(err)
-		r.awaitCarrier(stream, source, legacy)
+		tb.check(err)
+		tb.awaitCarrier(stream, source, legacy)
 		stream.Stop()
 	}
 
 	stream, err := source.Stream(sink, sink.IPv4, 2*time.Millisecond)
-	r.check(err)
+	tb.check(err)
 	defer stream.Stop()
 	for id, watch := range map[string]map[string]any{
 		"flow":   {"kind": "flow", "source": "10.0.0.1/32", "destination": "10.0.0.4/32", "protocol": "udp"},
 		"link":   {"kind": "link", "router": source.IPv4, "neighbor": legacy.IPv4, "mode": "adaptive"},
 		"router": {"kind": "router", "router": source.IPv4},
 	} {
-		r.check(host.API(http.MethodPut, "/api/v1/watches/"+id, watch, nil))
+		tb.check(host.API(http.MethodPut, "/api/v1/watches/"+id, watch, nil))
 	}
 	measured := func() error {
 		type state struct {
@@ -83,28 +83,28 @@ func TestTheControllerSteersAcrossALegacyRouterAndMeasuresIt(t *testing.T) {
 		}
 		return nil
 	}
-	r.await(measured)
+	tb.await(measured)
 
 	_ = controller.End(syscall.SIGKILL) // which reports the signal
-	r.awaitCarrier(stream, source, host)
-	r.startController(host, 2)
-	r.await(measured)
-	r.check(r.SetCut(legacy, sink, true))
-	r.awaitCarrier(stream, source, host)
+	tb.awaitCarrier(stream, source, host)
+	tb.startController(host, 2)
+	tb.await(measured)
+	tb.check(tb.SetCut(legacy, sink, true))
+	tb.awaitCarrier(stream, source, host)
 }
 
 func TestAControllerOnlyMeshRoutesHealsAndFallsBack(t *testing.T) {
-	r := newRig(t, pentagon, "off")
-	host, source, sink := r.Nodes[0], r.Nodes[2], r.Nodes[4]
+	tb := newTestbed(t, pentagon, "off")
+	host, source, sink := tb.Nodes[0], tb.Nodes[2], tb.Nodes[4]
 	lan := netip.MustParsePrefix("192.168.5.0/24")
-	for _, n := range r.Nodes[:4] {
-		r.start(n, "--discovery-trust", "any", "--discovery-controller-only")
+	for _, n := range tb.Nodes[:4] {
+		tb.start(n, "--discovery-trust", "any", "--discovery-controller-only")
 	}
-	r.start(sink, "--discovery-trust", "any", "--discovery-controller-only", "--announce", lan.String())
-	controller := r.startController(host, 5)
+	tb.start(sink, "--discovery-trust", "any", "--discovery-controller-only", "--announce", lan.String())
+	controller := tb.startController(host, 5)
 	steered := func(via *mesh.Node) {
 		t.Helper()
-		r.await(func() error {
+		tb.await(func() error {
 			var detail struct {
 				Steered []struct {
 					Prefix netip.Prefix
@@ -114,13 +114,13 @@ func TestAControllerOnlyMeshRoutesHealsAndFallsBack(t *testing.T) {
 			err := host.API(http.MethodGet, fmt.Sprint("/api/v1/routers/", source.IPv4), nil, &detail)
 			return errors.Join(err, contains(fmt.Sprint(detail), fmt.Sprint(lan, " ", via.IPv4)), source.Ping(sink.IPv4), source.Ping(sink.IPv6))
 		})
-		r.awaitShown(source, "routes", fmt.Sprint(lan, " ", via.IPv4))
+		tb.awaitShown(source, "routes", fmt.Sprint(lan, " ", via.IPv4))
 	}
-	steered(r.Nodes[3])
-	r.check(r.SetCut(r.Nodes[3], sink, true))
-	steered(r.Nodes[1])
+	steered(tb.Nodes[3])
+	tb.check(tb.SetCut(tb.Nodes[3], sink, true))
+	steered(tb.Nodes[1])
 	_ = controller.End(syscall.SIGKILL) // which reports the signal
-	r.check(r.SetCut(r.Nodes[3], sink, false))
-	r.awaitShown(source, "routes", fmt.Sprint(lan, " ", r.Nodes[3].IPv4))
-	r.await(r.Converged)
+	tb.check(tb.SetCut(tb.Nodes[3], sink, false))
+	tb.awaitShown(source, "routes", fmt.Sprint(lan, " ", tb.Nodes[3].IPv4))
+	tb.await(tb.Converged)
 }

@@ -25,25 +25,25 @@ import (
 // what the interpreter says.
 func TestRandomPipelinesAgreeWithOpenVSwitch(t *testing.T) {
 	eachHook(t, func(t *testing.T, hook string) {
-		r := newRig(t, topology.New(1), hook, "ovs-vswitchd", "ovs-ofctl")
-		n := r.Nodes[0]
-		ours, ourPorts := r.tappedCables(n, "ours")
-		theirs, theirPorts := r.tappedCables(n, "theirs")
+		tb := newTestbed(t, topology.New(1), hook, "ovs-vswitchd", "ovs-ofctl")
+		n := tb.Nodes[0]
+		ours, ourPorts := tb.tappedCables(n, "ours")
+		theirs, theirPorts := tb.tappedCables(n, "theirs")
 		_, err := n.StartMeshflowBare(mesh.Each("--switch-port", ourPorts)...)
-		r.check(err)
+		tb.check(err)
 		peer, err := ovs.Start(n, "flow-limit=0", "vlan-limit=0")
-		r.check(err)
-		r.check(peer.AddBridge("peer", 1, "", theirPorts...))
-		r.wantHook(n, hook)
+		tb.check(err)
+		tb.check(peer.AddBridge("peer", 1, "", theirPorts...))
+		tb.wantHook(n, hook)
 
 		source := &random.Source{Rand: rand.New(rand.NewPCG(uint64(len(hook)), 2)), Ports: []uint32{1, 2, 3}, Tables: 4, Groups: 3, Portable: true}
 		frames := 0
 		for range 15 {
-			reference, script := r.randomPipeline(source)
-			r.check(os.WriteFile(n.File(".bundle"), []byte(script), 0o600))
-			r.ofctl(n, "bundle", n.File(".bundle"))
+			reference, script := tb.randomPipeline(source)
+			tb.check(os.WriteFile(n.File(".bundle"), []byte(script), 0o600))
+			tb.ofctl(n, "bundle", n.File(".bundle"))
 			_, err := peer.Tool("ovs-ofctl", "-O", "OpenFlow13", "bundle", "peer", n.File(".bundle"))
-			r.check(err)
+			tb.check(err)
 			for range 60 {
 				packet := flowtable.Packet{Frame: source.Packet(source.MAC(), source.MAC()), InPort: 1 + uint32(source.IntN(3))}
 				want := reference.Process(packet, time.Now())
@@ -67,24 +67,24 @@ func TestRandomPipelinesAgreeWithOpenVSwitch(t *testing.T) {
 				Slow int `json:"slow_packets"`
 			}
 		}
-		r.check(n.Query(&status, "status"))
+		tb.check(n.Query(&status, "status"))
 		if t.Logf("%d frames came out; %d packets took the slow path", frames, status.Datapath.Slow); frames < 500 || status.Datapath.Slow > 90 {
 			t.Error("that tested too little of the fast path")
 		}
 	})
 }
 
-func (r rig) tappedCables(n *mesh.Node, prefix string) (taps []*netns.Tap, ports []string) {
+func (tb testbed) tappedCables(n *mesh.Node, prefix string) (taps []*netns.Tap, ports []string) {
 	ends, ports, err := n.Cables(prefix, prefix+"-far", 3)
-	r.check(err)
+	tb.check(err)
 	for _, end := range ends {
-		taps = append(taps, testenv.Tap(r, n.Namespace, end.Index, false))
+		taps = append(taps, testenv.Tap(tb, n.Namespace, end.Index, false))
 	}
 	return taps, ports
 }
 
 // randomPipeline returns the same pipeline twice: built, and as a bundle for ovs-ofctl.
-func (r rig) randomPipeline(source *random.Source) (*flowtable.Pipeline, string) {
+func (tb testbed) randomPipeline(source *random.Source) (*flowtable.Pipeline, string) {
 	now := time.Now()
 	p := flowtable.New(flowtable.NoDatapath{}, 100, 0, now)
 	p.SetPorts([]flowtable.Port{{Number: 1, Up: true}, {Number: 2, Up: true}, {Number: 3, Up: true}}, now)
@@ -92,7 +92,7 @@ func (r rig) randomPipeline(source *random.Source) (*flowtable.Pipeline, string)
 	for id := range source.Groups {
 		text := source.Group(id + 1)
 		m, err := ofsyntax.ParseGroup(text)
-		r.check(err, p.GroupMod(m, flowtable.Operator, now))
+		tb.check(err, p.GroupMod(m, flowtable.Operator, now))
 		script = append(script, "group add "+text)
 	}
 	for i := range 40 + source.Tables {
@@ -101,11 +101,11 @@ func (r rig) randomPipeline(source *random.Source) (*flowtable.Pipeline, string)
 			text = fmt.Sprintf("table=%d,priority=0,actions=clear_actions", i)
 		}
 		m, err := ofsyntax.ParseFlow(text)
-		r.check(err, p.FlowMod(m, flowtable.Operator, now))
+		tb.check(err, p.FlowMod(m, flowtable.Operator, now))
 		script = append(script, "flow add "+text)
 	}
 	_, err := p.Commit(now)
-	r.check(err)
+	tb.check(err)
 	return p, strings.Join(script, "\n")
 }
 

@@ -35,7 +35,7 @@ func requestBeacon(n *mesh.Node, description string) error {
 
 // A mockController sends beacons, subscribes to whoever calls, and answers their echoes.
 type mockController struct {
-	rig
+	testbed
 	stop func()
 
 	mu      sync.Mutex
@@ -47,13 +47,13 @@ type mockSession struct {
 	calls  chan func(*ofclient.Client)
 }
 
-func (r rig) mockController(n *mesh.Node) *mockController {
+func (tb testbed) mockController(n *mesh.Node) *mockController {
 	var listener net.Listener
-	r.check(n.Do(func() (err error) { listener, err = net.Listen("tcp4", ":6653"); return err }))
-	ctx, cancel := context.WithCancel(r.Context())
+	tb.check(n.Do(func() (err error) { listener, err = net.Listen("tcp4", ":6653"); return err }))
+	ctx, cancel := context.WithCancel(tb.Context())
 	var tasks sync.WaitGroup
-	m := &mockController{rig: r, routers: map[netip.Addr]*mockSession{}, stop: func() { cancel(); _ = listener.Close(); tasks.Wait() }}
-	r.Cleanup(m.stop)
+	m := &mockController{testbed: tb, routers: map[netip.Addr]*mockSession{}, stop: func() { cancel(); _ = listener.Close(); tasks.Wait() }}
+	tb.Cleanup(m.stop)
 	tasks.Go(func() {
 		for ; ctx.Err() == nil; _ = mesh.Pause(ctx, 2*time.Second) {
 			_ = requestBeacon(n, `{"id":"00000000000000c7","port":6653,"tls":false,"local":false,"interval_ms":2000}`) // its router may be starting
@@ -120,74 +120,74 @@ func (m *mockController) call(n *mesh.Node, messages ...of.Message) (err error) 
 }
 
 func TestRoutersFindTheControllerThroughALegacyRelay(t *testing.T) {
-	r := newRig(t, topology.Grid(4, 1), "tc")
-	home, legacy, wary, far := r.Nodes[0], r.Nodes[1], r.Nodes[2], r.Nodes[3]
-	r.start(home)
+	tb := newTestbed(t, topology.Grid(4, 1), "tc")
+	home, legacy, wary, far := tb.Nodes[0], tb.Nodes[1], tb.Nodes[2], tb.Nodes[3]
+	tb.start(home)
 	if _, err := exec.LookPath("olsrd"); err == nil {
-		r.check(legacy.StartOlsrd(4, ""))
+		tb.check(legacy.StartOlsrd(4, ""))
 	} else {
-		r.start(legacy, "--discovery-trust", "none")
+		tb.start(legacy, "--discovery-trust", "none")
 	}
-	r.start(wary)
-	farDaemon := r.start(far, "--discovery-trust", "any")
-	m := r.mockController(home)
+	tb.start(wary)
+	farDaemon := tb.start(far, "--discovery-trust", "any")
+	m := tb.mockController(home)
 	m.awaitRouters(home, far)
-	r.awaitShown(far, "status", "tcp:10.0.0.1:6653 connected as equal by beacon 00000000000000c7")
-	r.awaitShown(wary, "status", "tcp:10.0.0.1:6653 ignored: it offers no TLS")
+	tb.awaitShown(far, "status", "tcp:10.0.0.1:6653 connected as equal by beacon 00000000000000c7")
+	tb.awaitShown(wary, "status", "tcp:10.0.0.1:6653 ignored: it offers no TLS")
 	if _, err := m.session(wary); err == nil {
 		t.Error("a router trusted a controller without TLS")
 	}
 	for description, reason := range map[string]string{
 		`{"id":"xyz","port":1,"interval_ms":2000}`: "hexadecimal", `{"id":"1","interval_ms":2000}`: "port", `{"id":"1","port":1}`: "interval_ms", `[`: "not as expected",
 	} {
-		r.check(contains(fmt.Sprint(requestBeacon(home, description)), reason))
+		tb.check(contains(fmt.Sprint(requestBeacon(home, description)), reason))
 	}
 
 	// Its flows outlast a crash of the router, and go with the controller.
-	r.check(m.call(far, &of.FlowMod{Cookie: 0xc7, BufferID: of.NoBuffer, TableID: 3}))
+	tb.check(m.call(far, &of.FlowMod{Cookie: 0xc7, BufferID: of.NoBuffer, TableID: 3}))
 	_ = farDaemon.End(syscall.SIGKILL)
-	r.start(far, "--discovery-trust", "any")
-	r.awaitShown(far, "status", "connected as equal", "1 of 8192 flows")
+	tb.start(far, "--discovery-trust", "any")
+	tb.awaitShown(far, "status", "connected as equal", "1 of 8192 flows")
 	m.stop()
-	r.awaitShown(far, "status", "0 of 8192 flows")
-	r.await(func() error {
-		if status := r.show(far, "status"); contains(status, "6653") == nil {
+	tb.awaitShown(far, "status", "0 of 8192 flows")
+	tb.await(func() error {
+		if status := tb.show(far, "status"); contains(status, "6653") == nil {
 			return errors.New("still dialling:\n" + status)
 		}
 		return nil
 	})
-	r.mockController(home).awaitRouters(home, far)
+	tb.mockController(home).awaitRouters(home, far)
 }
 
 func TestControllerOnlyRoutersConnectWithoutFloodsAndFallBack(t *testing.T) {
-	r := newRig(t, topology.New(5, [2]int{1, 2}, [2]int{1, 3}, [2]int{2, 4}, [2]int{3, 4}, [2]int{4, 5}), "tc", "ip")
-	home, fork, far := r.Nodes[0], r.Nodes[3], r.Nodes[4]
-	for _, n := range r.Nodes {
-		r.start(n, "--discovery-trust", "any", "--discovery-controller-only")
+	tb := newTestbed(t, topology.New(5, [2]int{1, 2}, [2]int{1, 3}, [2]int{2, 4}, [2]int{3, 4}, [2]int{4, 5}), "tc", "ip")
+	home, fork, far := tb.Nodes[0], tb.Nodes[3], tb.Nodes[4]
+	for _, n := range tb.Nodes {
+		tb.start(n, "--discovery-trust", "any", "--discovery-controller-only")
 	}
-	m := r.mockController(home)
-	m.awaitRouters(r.Nodes...)
+	m := tb.mockController(home)
+	m.awaitRouters(tb.Nodes...)
 	// On a busy machine they may have begun to flood, which takes a while to be forgotten.
-	r.awaitShown(far, "routes", "10.0.0.1/32 10.0.0.4 mesh0 3 ", "10.0.0.1 - trail")
-	r.awaitShown(far, "status", "a controller is in charge")
-	if s, _ := m.session(far); !s.router.ControllerOnly || contains(r.show(far, "routes"), "10.0.0.2/32") == nil {
-		t.Errorf("%+v has the routes:\n%s", s.router, r.show(far, "routes"))
+	tb.awaitShown(far, "routes", "10.0.0.1/32 10.0.0.4 mesh0 3 ", "10.0.0.1 - trail")
+	tb.awaitShown(far, "status", "a controller is in charge")
+	if s, _ := m.session(far); !s.router.ControllerOnly || contains(tb.show(far, "routes"), "10.0.0.2/32") == nil {
+		t.Errorf("%+v has the routes:\n%s", s.router, tb.show(far, "routes"))
 	}
 
 	lan := netip.MustParsePrefix("fd07::/48")
-	for _, via := range r.Nodes[1:3] {
-		r.check(m.call(fork, &of.MeshPathUpdate{Reset: true, Routes: []of.MeshRoute{{Prefix: netip.PrefixFrom(home.IPv4, 32), Via: via.IPv4}, {Prefix: lan, Via: far.IPv6}}}))
-		r.check(contains(r.show(fork, "routes"), fmt.Sprint("10.0.0.1/32 ", via.IPv4, " mesh0 - - - - controller")))
-		r.awaitRoutes(fork, fmt.Sprint("10.0.0.1 via ", via.IPv4))
+	for _, via := range tb.Nodes[1:3] {
+		tb.check(m.call(fork, &of.MeshPathUpdate{Reset: true, Routes: []of.MeshRoute{{Prefix: netip.PrefixFrom(home.IPv4, 32), Via: via.IPv4}, {Prefix: lan, Via: far.IPv6}}}))
+		tb.check(contains(tb.show(fork, "routes"), fmt.Sprint("10.0.0.1/32 ", via.IPv4, " mesh0 - - - - controller")))
+		tb.awaitRoutes(fork, fmt.Sprint("10.0.0.1 via ", via.IPv4))
 	}
-	r.await(func() error { return contains(r.sh(fork, "ip -6 route"), "fd07::/48 via 2001:db8::5") })
+	tb.await(func() error { return contains(tb.sh(fork, "ip -6 route"), "fd07::/48 via 2001:db8::5") })
 	if err := m.call(fork, &of.RoleRequest{RoleClaim: of.RoleClaim{Role: of.RoleSlave}}, &of.MeshPathUpdate{}, &of.RoleRequest{RoleClaim: of.RoleClaim{Role: of.RoleEqual}}); contains(fmt.Sprint(err), of.ErrIsSlave.String()) != nil {
 		t.Errorf("a slave's update: %v", err)
 	}
 
 	m.stop()
-	r.await(r.Converged)
-	r.awaitShown(far, "status", "so OLSR floods")
-	r.mockController(home).awaitRouters(r.Nodes...)
-	r.awaitShown(far, "status", "a controller is in charge")
+	tb.await(tb.Converged)
+	tb.awaitShown(far, "status", "so OLSR floods")
+	tb.mockController(home).awaitRouters(tb.Nodes...)
+	tb.awaitShown(far, "status", "a controller is in charge")
 }

@@ -33,7 +33,7 @@ var (
 
 // A comparison has the same router five times. Each has its own cables, and gets the same frames.
 type comparison struct {
-	rig
+	testbed
 	reference *dropin.Router
 	hooked    map[*mesh.Node]*dropin.Router
 	// unchecked has the datapath with the check removed: no daemon, and every interface fast.
@@ -44,7 +44,7 @@ type comparison struct {
 
 func newComparison(t *testing.T) *comparison {
 	hooks := []string{"off", "off", "xdp", "xdp-generic", "tc"}
-	c := &comparison{rig: newRig(t, topology.New(len(hooks)), "tc", "nft", "ip", "tc", "iptables-legacy"), hooked: map[*mesh.Node]*dropin.Router{}}
+	c := &comparison{testbed: newTestbed(t, topology.New(len(hooks)), "tc", "nft", "ip", "tc", "iptables-legacy"), hooked: map[*mesh.Node]*dropin.Router{}}
 	for i, n := range c.Nodes {
 		router, err := dropin.NewRouter(n.Namespace)
 		c.check(err)

@@ -17,49 +17,49 @@ import (
 
 func TestTransitNeedsNoKernelForwarding(t *testing.T) {
 	eachHook(t, func(t *testing.T, hook string) {
-		r := newRig(t, topology.Grid(3, 1), hook, "nft", "bpftool")
-		a, relay, b := r.Nodes[0], r.Nodes[1], r.Nodes[2]
-		r.blockForwarding(relay)
-		r.startAll("--transit", "fast", "--link-probes=false") // a relay that stops forwarding would fail the probes
-		r.wantHook(relay, hook)
+		tb := newTestbed(t, topology.Grid(3, 1), hook, "nft", "bpftool")
+		a, relay, b := tb.Nodes[0], tb.Nodes[1], tb.Nodes[2]
+		tb.blockForwarding(relay)
+		tb.startAll("--transit", "fast", "--link-probes=false") // a relay that stops forwarding would fail the probes
+		tb.wantHook(relay, hook)
 		for _, to := range b.Addresses() {
-			r.await(func() error { return a.Ping(to) })
-			r.check(a.Transfer(b, to, 1<<20))
+			tb.await(func() error { return a.Ping(to) })
+			tb.check(a.Transfer(b, to, 1<<20))
 		}
 
 		// A flow needs not even the kernel's routes.
-		r.check(relay.Sysctl("ipv4/ip_forward", "0"))
-		r.awaitUnreachable(a, b)
-		r.check(r.client(relay).AddFlows(
-			fmt.Sprintf("ip,nw_dst=%v actions=output:%d", b.IPv4, r.port(relay, b).Number),
-			fmt.Sprintf("ip,nw_dst=%v actions=output:%d", a.IPv4, r.port(relay, a).Number),
+		tb.check(relay.Sysctl("ipv4/ip_forward", "0"))
+		tb.awaitUnreachable(a, b)
+		tb.check(tb.client(relay).AddFlows(
+			fmt.Sprintf("ip,nw_dst=%v actions=output:%d", b.IPv4, tb.port(relay, b).Number),
+			fmt.Sprintf("ip,nw_dst=%v actions=output:%d", a.IPv4, tb.port(relay, a).Number),
 		), a.Ping(b.IPv4))
-		r.check(contains(r.show(relay, "flows"), "n_packets=1, n_bytes=68, priority=32768,ip,nw_dst=10.0.0.3"))
-		r.check(contains(r.sh(relay, "bpftool map dump pinned /sys/fs/bpf/meshflow/%s/flows", relay.Instance), `"ip_dst": [10,0,0,3,`, `"priority": 32768`))
+		tb.check(contains(tb.show(relay, "flows"), "n_packets=1, n_bytes=68, priority=32768,ip,nw_dst=10.0.0.3"))
+		tb.check(contains(tb.sh(relay, "bpftool map dump pinned /sys/fs/bpf/meshflow/%s/flows", relay.Instance), `"ip_dst": [10,0,0,3,`, `"priority": 32768`))
 	})
 }
 
 func TestXDPReachesAnInterfaceOnTcAndFollowsRouteChanges(t *testing.T) {
-	r := newRig(t, topology.Grid(3, 1), "xdp", "nft", "ip")
-	a, relay, b := r.Nodes[0], r.Nodes[1], r.Nodes[2]
+	tb := newTestbed(t, topology.Grid(3, 1), "xdp", "nft", "ip")
+	a, relay, b := tb.Nodes[0], tb.Nodes[1], tb.Nodes[2]
 	// A bridge has no native XDP.
-	r.check(r.SetCut(relay, b, true), netns.Connect(&netns.End{In: relay.Namespace, Name: "cable"}, &netns.End{In: b.Namespace, Name: "cable"}))
-	r.sh(relay, "ip link add br0 up type bridge; ip link set cable master br0; ip address add 10.1.0.2/24 dev br0")
-	r.sh(b, "ip address add 10.1.0.3/24 dev cable")
-	r.blockForwarding(relay)
-	r.start(a)
-	r.start(relay, "--mesh", "br0", "--transit", "fast")
-	r.start(b, "--mesh", "cable", "--hook", "off")
-	r.awaitShown(relay, "status", "br0 mesh up 10.1.0.2 tc no xdp here", "xdp --hook xdp")
-	r.await(func() error { return a.Ping(b.IPv4) })
+	tb.check(tb.SetCut(relay, b, true), netns.Connect(&netns.End{In: relay.Namespace, Name: "cable"}, &netns.End{In: b.Namespace, Name: "cable"}))
+	tb.sh(relay, "ip link add br0 up type bridge; ip link set cable master br0; ip address add 10.1.0.2/24 dev br0")
+	tb.sh(b, "ip address add 10.1.0.3/24 dev cable")
+	tb.blockForwarding(relay)
+	tb.start(a)
+	tb.start(relay, "--mesh", "br0", "--transit", "fast")
+	tb.start(b, "--mesh", "cable", "--hook", "off")
+	tb.awaitShown(relay, "status", "br0 mesh up 10.1.0.2 tc no xdp here", "xdp --hook xdp")
+	tb.await(func() error { return a.Ping(b.IPv4) })
 
-	r.sh(relay, "ip rule add to %v ipproto icmp blackhole", b.IPv4)
-	r.awaitUnreachable(a, b)
+	tb.sh(relay, "ip rule add to %v ipproto icmp blackhole", b.IPv4)
+	tb.awaitUnreachable(a, b)
 }
 
-func (r rig) awaitUnreachable(from, to *mesh.Node) {
-	r.Helper()
-	r.await(func() error {
+func (tb testbed) awaitUnreachable(from, to *mesh.Node) {
+	tb.Helper()
+	tb.await(func() error {
 		if from.Ping(to.IPv4) == nil {
 			return errors.New("pings still cross")
 		}
@@ -68,112 +68,112 @@ func (r rig) awaitUnreachable(from, to *mesh.Node) {
 }
 
 func TestWithoutBPFTheKernelRoutesAlone(t *testing.T) {
-	r := newRig(t, topology.Grid(3, 1), "xdp", "nft", "setpriv")
-	a, relay, b := r.Nodes[0], r.Nodes[1], r.Nodes[2]
+	tb := newTestbed(t, topology.Grid(3, 1), "xdp", "nft", "setpriv")
+	a, relay, b := tb.Nodes[0], tb.Nodes[1], tb.Nodes[2]
 	_, err := relay.Spawn("setpriv", "--bounding-set=-bpf,-sys_admin,-perfmon", "meshflow", "run", "--mesh", mesh.Interface, "--instance", relay.Instance)
-	r.check(err)
-	r.start(a)
-	r.start(b)
-	r.await(r.Converged)
-	r.check(a.Ping(b.IPv4), contains(r.show(relay, "status"), "the kernel alone routes", "BPF did not load"))
-	if r.blockForwarding(relay); a.Ping(b.IPv4) == nil {
+	tb.check(err)
+	tb.start(a)
+	tb.start(b)
+	tb.await(tb.Converged)
+	tb.check(a.Ping(b.IPv4), contains(tb.show(relay, "status"), "the kernel alone routes", "BPF did not load"))
+	if tb.blockForwarding(relay); a.Ping(b.IPv4) == nil {
 		t.Error("the wall that other tests rely on stops nothing")
 	}
 }
 
 // withLAN gives a node a host behind it, outside the mesh.
-func (r rig) withLAN(n *mesh.Node) *netns.Namespace {
+func (tb testbed) withLAN(n *mesh.Node) *netns.Namespace {
 	host, err := netns.New()
-	r.check(err)
-	r.Cleanup(func() { r.check(host.Close()) })
+	tb.check(err)
+	tb.Cleanup(func() { tb.check(host.Close()) })
 	near, far := &netns.End{In: n.Namespace, Name: "lan"}, &netns.End{In: host, Name: "eth0"}
-	r.check(netns.Connect(near, far))
-	r.check(near.AddAddresses(netip.MustParsePrefix("192.168.5.1/24")), far.AddAddresses(netip.MustParsePrefix("192.168.5.2/24")))
+	tb.check(netns.Connect(near, far))
+	tb.check(near.AddAddresses(netip.MustParsePrefix("192.168.5.1/24")), far.AddAddresses(netip.MustParsePrefix("192.168.5.2/24")))
 	_, err = host.Run("ip", "route", "add", "default", "via", "192.168.5.1")
-	r.check(err)
+	tb.check(err)
 	return host
 }
 
 func TestTracerouteAndPathMTUDiscovery(t *testing.T) {
 	eachHook(t, func(t *testing.T, hook string) {
-		r := newRig(t, topology.Grid(4, 1), hook, "traceroute", "ping", "ip")
-		a, narrow, b := r.Nodes[0], r.Nodes[2], r.Nodes[3]
+		tb := newTestbed(t, topology.Grid(4, 1), hook, "traceroute", "ping", "ip")
+		a, narrow, b := tb.Nodes[0], tb.Nodes[2], tb.Nodes[3]
 		// The last hop is a second, narrower cable.
-		r.check(r.SetCut(narrow, b, true))
+		tb.check(tb.SetCut(narrow, b, true))
 		near, far := &netns.End{In: narrow.Namespace, Name: "cable", MTU: 1300}, &netns.End{In: b.Namespace, Name: "cable", MTU: 1300}
-		r.check(netns.Connect(near, far))
-		r.check(near.SuitXDP(), far.SuitXDP(),
+		tb.check(netns.Connect(near, far))
+		tb.check(near.SuitXDP(), far.SuitXDP(),
 			near.AddAddresses(netip.MustParsePrefix("10.1.0.3/24"), netip.MustParsePrefix("fd00::3/64")),
 			far.AddAddresses(netip.MustParsePrefix("10.1.0.4/24"), netip.MustParsePrefix("fd00::4/64")))
-		for _, n := range r.Nodes {
-			r.start(n, mesh.Each("--mesh", map[*mesh.Node][]string{narrow: {"cable"}, b: {"cable"}}[n])...)
+		for _, n := range tb.Nodes {
+			tb.start(n, mesh.Each("--mesh", map[*mesh.Node][]string{narrow: {"cable"}, b: {"cable"}}[n])...)
 		}
-		steered := fmt.Sprintf("in_port=%d actions=output:%d", r.port(narrow, r.Nodes[1]).Number, r.port(narrow, b).Number)
+		steered := fmt.Sprintf("in_port=%d actions=output:%d", tb.port(narrow, tb.Nodes[1]).Number, tb.port(narrow, b).Number)
 		for _, flows := range [][]string{nil, {steered}} {
-			r.check(r.client(narrow).AddFlows(flows...))
+			tb.check(tb.client(narrow).AddFlows(flows...))
 			for i, to := range b.Addresses() {
-				r.await(func() error { return a.Ping(to) })
-				r.await(func() error { // the kernel limits the rate of ICMP errors
-					return contains(r.sh(a, "traceroute -n -q 1 -w 1 -m 3 %v", to), fmt.Sprint("1 ", r.Nodes[1].Addresses()[i]), fmt.Sprint("2 ", narrow.Addresses()[i]), fmt.Sprint("3 ", to))
+				tb.await(func() error { return a.Ping(to) })
+				tb.await(func() error { // the kernel limits the rate of ICMP errors
+					return contains(tb.sh(a, "traceroute -n -q 1 -w 1 -m 3 %v", to), fmt.Sprint("1 ", tb.Nodes[1].Addresses()[i]), fmt.Sprint("2 ", narrow.Addresses()[i]), fmt.Sprint("3 ", to))
 				})
-				r.sh(a, "ip route flush cache; ip -6 route flush cache")
-				r.await(func() error {
-					return contains(r.sh(a, "ping -c 1 -W 1 -M do -s 1400 %v || true; ip route get %[1]v", to), "mtu 1300")
+				tb.sh(a, "ip route flush cache; ip -6 route flush cache")
+				tb.await(func() error {
+					return contains(tb.sh(a, "ping -c 1 -W 1 -M do -s 1400 %v || true; ip route get %[1]v", to), "mtu 1300")
 				})
-				r.check(a.Transfer(b, to, 1<<20))
+				tb.check(a.Transfer(b, to, 1<<20))
 			}
 		}
 	})
 }
 
 func TestACatchAllDropCutsNoRouterOff(t *testing.T) {
-	r := newRig(t, topology.Grid(3, 1), "xdp")
-	a, relay, b := r.Nodes[0], r.Nodes[1], r.Nodes[2]
+	tb := newTestbed(t, topology.Grid(3, 1), "xdp")
+	a, relay, b := tb.Nodes[0], tb.Nodes[1], tb.Nodes[2]
 	// The flow is there before any neighbour is, and the controller lies beyond the relay.
-	r.start(relay, "--controller", "tcp:10.0.0.3:6653")
-	r.check(r.client(relay).AddFlows("priority=65535 actions=drop"))
-	r.start(a, "--controller", "tcp:10.0.0.3:6653")
-	r.start(b)
+	tb.start(relay, "--controller", "tcp:10.0.0.3:6653")
+	tb.check(tb.client(relay).AddFlows("priority=65535 actions=drop"))
+	tb.start(a, "--controller", "tcp:10.0.0.3:6653")
+	tb.start(b)
 	_, err := b.Spawn("meshflow-lab", "steer", "priority=65534 actions=drop")
-	r.check(err)
-	r.await(r.Converged)
+	tb.check(err)
+	tb.await(tb.Converged)
 	for _, n := range []*mesh.Node{a, relay} {
-		r.awaitShown(n, "status", "connected as equal")
-		r.awaitShown(n, "flows", "priority=65534")
+		tb.awaitShown(n, "status", "connected as equal")
+		tb.awaitShown(n, "flows", "priority=65534")
 	}
-	r.check(a.Ping(relay.IPv4), a.Ping(relay.IPv6), relay.Ping(b.IPv4))
+	tb.check(a.Ping(relay.IPv4), a.Ping(relay.IPv6), relay.Ping(b.IPv4))
 	if a.Ping(b.IPv4) == nil {
 		t.Error("the flow does not drop transit")
 	}
 }
 
 func TestTheMeshsEdgePassesTheFirewallAndThenTheTable(t *testing.T) {
-	r := newRig(t, diamond, "xdp", "nft", "ping", "ip")
-	edge, left, right, far := r.Nodes[0], r.Nodes[1], r.Nodes[2], r.Nodes[3]
-	host := r.withLAN(edge)
-	r.sh(edge, "nft 'add table ip nat; add chain ip nat out { type nat hook postrouting priority 100; }; add rule ip nat out oifname mesh0 masquerade'")
-	r.startAll()
+	tb := newTestbed(t, diamond, "xdp", "nft", "ping", "ip")
+	edge, left, right, far := tb.Nodes[0], tb.Nodes[1], tb.Nodes[2], tb.Nodes[3]
+	host := tb.withLAN(edge)
+	tb.sh(edge, "nft 'add table ip nat; add chain ip nat out { type nat hook postrouting priority 100; }; add rule ip nat out oifname mesh0 masquerade'")
+	tb.startAll()
 	for _, via := range []*mesh.Node{left, right} {
-		r.check(r.client(edge).AddFlows(fmt.Sprintf("reset_counts,in_port=LOCAL,icmp,nw_src=%v actions=output:%d", edge.IPv4, r.port(edge, via).Number)),
-			r.client(via).AddFlows(fmt.Sprintf("icmp,nw_dst=%v actions=NORMAL", far.IPv4)))
+		tb.check(tb.client(edge).AddFlows(fmt.Sprintf("reset_counts,in_port=LOCAL,icmp,nw_src=%v actions=output:%d", edge.IPv4, tb.port(edge, via).Number)),
+			tb.client(via).AddFlows(fmt.Sprintf("icmp,nw_dst=%v actions=NORMAL", far.IPv4)))
 		_, err := host.Run("ping", "-c", "3", "-i", "0.01", far.IPv4.String())
-		r.check(err, contains(r.show(edge, "flows"), "n_packets=3,"), contains(r.show(via, "flows"), "n_packets=3,"))
+		tb.check(err, contains(tb.show(edge, "flows"), "n_packets=3,"), contains(tb.show(via, "flows"), "n_packets=3,"))
 	}
 
-	r.check(r.client(edge).AddFlows("priority=65535,in_port=LOCAL actions=drop"), edge.Ping(far.IPv4))
+	tb.check(tb.client(edge).AddFlows("priority=65535,in_port=LOCAL actions=drop"), edge.Ping(far.IPv4))
 	if _, err := host.Run("ping", "-c", "1", "-W", "1", far.IPv4.String()); err == nil {
 		t.Error("a flow cannot drop what enters the mesh")
 	}
 }
 
 func TestWhatLeavesTheMeshMeetsTheFirewall(t *testing.T) {
-	r := newRig(t, topology.Grid(2, 1), "xdp", "nft", "ip")
-	a, edge, host := r.Nodes[0], r.Nodes[1], netip.MustParseAddr("192.168.5.2")
-	r.withLAN(edge)
-	r.start(a)
-	r.start(edge, "--announce", "192.168.5.0/24")
-	r.await(func() error { return a.Ping(host) })
-	if r.blockForwarding(edge); a.Ping(host) == nil {
+	tb := newTestbed(t, topology.Grid(2, 1), "xdp", "nft", "ip")
+	a, edge, host := tb.Nodes[0], tb.Nodes[1], netip.MustParseAddr("192.168.5.2")
+	tb.withLAN(edge)
+	tb.start(a)
+	tb.start(edge, "--announce", "192.168.5.0/24")
+	tb.await(func() error { return a.Ping(host) })
+	if tb.blockForwarding(edge); a.Ping(host) == nil {
 		t.Error("the fast path went around the firewall")
 	}
 }
@@ -181,46 +181,46 @@ func TestWhatLeavesTheMeshMeetsTheFirewall(t *testing.T) {
 // Copies make XDP hand over to tc, and MPLS takes the slow path, also with super-packets.
 func TestEachPacketIsCountedOnceOnEveryPath(t *testing.T) {
 	eachHook(t, func(t *testing.T, hook string) {
-		r := newRig(t, topology.Grid(3, 1), hook)
-		a, relay, b := r.Nodes[0], r.Nodes[1], r.Nodes[2]
-		r.startAll()
-		r.await(func() error { return a.Ping(b.IPv4) })
-		onward := r.port(relay, b).Number
+		tb := newTestbed(t, topology.Grid(3, 1), hook)
+		a, relay, b := tb.Nodes[0], tb.Nodes[1], tb.Nodes[2]
+		tb.startAll()
+		tb.await(func() error { return a.Ping(b.IPv4) })
+		onward := tb.port(relay, b).Number
 		for _, actions := range []string{
 			"NORMAL", "LOCAL", "output:1999", fmt.Sprint("output:", onward), fmt.Sprint("NORMAL,output:", onward),
 			"push_mpls:0x8847,pop_mpls:0x0800,NORMAL", fmt.Sprint("push_mpls:0x8847,pop_mpls:0x0800,output:", onward),
 		} {
-			r.check(r.client(relay).AddFlows(fmt.Sprintf("reset_counts,ip,nw_dst=%v actions=%s", b.IPv4, actions)), a.Ping(b.IPv4))
-			flows := r.show(relay, "flows")
+			tb.check(tb.client(relay).AddFlows(fmt.Sprintf("reset_counts,ip,nw_dst=%v actions=%s", b.IPv4, actions)), a.Ping(b.IPv4))
+			flows := tb.show(relay, "flows")
 			if err := contains(flows, "n_packets=1,"); err != nil || strings.Contains(flows, "slow path") != strings.Contains(actions, "mpls") {
 				t.Errorf("after one ping: %s", flows)
 			}
 		}
-		r.check(r.client(a).AddFlows("tcp actions=set_field:10->ip_dscp,push_mpls:0x8847,pop_mpls:0x0800,NORMAL"), a.Transfer(b, b.IPv4, 256<<10))
+		tb.check(tb.client(a).AddFlows("tcp actions=set_field:10->ip_dscp,push_mpls:0x8847,pop_mpls:0x0800,NORMAL"), a.Transfer(b, b.IPv4, 256<<10))
 	})
 }
 
 func TestAnInterfaceWithoutEthernetHeaders(t *testing.T) {
-	r := newRig(t, topology.Grid(2, 1), "xdp", "ip")
-	a, edge := r.Nodes[0], r.Nodes[1]
+	tb := newTestbed(t, topology.Grid(2, 1), "xdp", "ip")
+	a, edge := tb.Nodes[0], tb.Nodes[1]
 	tun := &netlink.Tuntap{LinkAttrs: netlink.LinkAttrs{Name: "tun0"}, Mode: netlink.TUNTAP_MODE_TUN, Flags: netlink.TUNTAP_NO_PI, Queues: 1}
-	r.check(edge.Do(func() error { return netlink.LinkAdd(tun) }))
+	tb.check(edge.Do(func() error { return netlink.LinkAdd(tun) }))
 	tunnel := tun.Fds[0]
 	defer tunnel.Close()
-	r.sh(edge, "ip address add 10.7.0.1/24 dev tun0; ip link set tun0 up")
-	r.start(a)
-	r.start(edge, "--mesh", "tun0", "--announce", "10.7.0.0/24")
-	r.awaitShown(a, "routes", "10.7.0.0/24")
-	r.awaitShown(edge, "status", "tc no Ethernet headers")
-	r.check(r.client(edge).AddFlows("udp,udp_dst=1 actions=drop", "udp,udp_dst=2 actions=output:1999"))
+	tb.sh(edge, "ip address add 10.7.0.1/24 dev tun0; ip link set tun0 up")
+	tb.start(a)
+	tb.start(edge, "--mesh", "tun0", "--announce", "10.7.0.0/24")
+	tb.awaitShown(a, "routes", "10.7.0.0/24")
+	tb.awaitShown(edge, "status", "tc no Ethernet headers")
+	tb.check(tb.client(edge).AddFlows("udp,udp_dst=1 actions=drop", "udp,udp_dst=2 actions=output:1999"))
 
-	arrivals := testenv.Tap(t, a.Namespace, r.index(a), false)
+	arrivals := testenv.Tap(t, a.Namespace, tb.meshIndex(a), false)
 	for _, port := range []int{1, 2} {
-		_, err := tunnel.Write(r.craft(fmt.Sprintf("udp,nw_src=10.7.0.2,nw_dst=%v,udp_dst=%d", a.IPv4, port))[14:])
-		r.check(err)
+		_, err := tunnel.Write(tb.craftFrame(fmt.Sprintf("udp,nw_src=10.7.0.2,nw_dst=%v,udp_dst=%d", a.IPv4, port))[14:])
+		tb.check(err)
 	}
 	var got []int
-	r.await(func() error {
+	tb.await(func() error {
 		for _, frame := range arrivals.Drain() {
 			if len(frame) > 38 && string(frame[26:30]) == "\x0a\x07\x00\x02" {
 				got = append(got, int(frame[37]))

@@ -35,23 +35,23 @@ func TestALineThatAlternatesWithOlsrd(t *testing.T) {
 	t.Parallel()
 	for metric, settings := range map[string]string{"etx_ff": "", "etx_ffeth": `LinkQualityAlgorithm "etx_ffeth"`} {
 		t.Run(metric, func(t *testing.T) {
-			r := newRig(t, topology.Grid(6, 1), "xdp", "ip")
-			first, last := r.Nodes[0], r.Nodes[5]
-			for i, n := range r.Nodes {
+			tb := newTestbed(t, topology.Grid(6, 1), "xdp", "ip")
+			first, last := tb.Nodes[0], tb.Nodes[5]
+			for i, n := range tb.Nodes {
 				if i%2 == 0 {
-					r.start(n, "--olsr-metric", metric, "--announce", fmt.Sprintf("192.168.%d.0/24", i), "--announce", fmt.Sprintf("fd0%d::/48", i))
+					tb.start(n, "--olsr-metric", metric, "--announce", fmt.Sprintf("192.168.%d.0/24", i), "--announce", fmt.Sprintf("fd0%d::/48", i))
 				} else {
-					r.check(n.StartOlsrd(4, fmt.Sprintf("%s\nHna4\n{\n192.168.%d.0 255.255.255.0\n}", settings, i)), n.StartOlsrd(6, settings))
+					tb.check(n.StartOlsrd(4, fmt.Sprintf("%s\nHna4\n{\n192.168.%d.0 255.255.255.0\n}", settings, i)), n.StartOlsrd(6, settings))
 				}
 			}
-			r.await(r.Converged)
+			tb.await(tb.Converged)
 			for i := range 2 {
-				r.check(first.Transfer(last, last.Addresses()[i], 1<<20), last.Transfer(first, first.Addresses()[i], 1<<20))
+				tb.check(first.Transfer(last, last.Addresses()[i], 1<<20), last.Transfer(first, first.Addresses()[i], 1<<20))
 			}
-			r.await(func() error {
-				return contains(r.sh(first, "ip route")+r.sh(last, "ip route; ip -6 route"), "192.168.5.0/24 via 10.0.0.2", "192.168.0.0/24 via 10.0.0.5", "fd00::/48 via 2001:db8::5")
+			tb.await(func() error {
+				return contains(tb.sh(first, "ip route")+tb.sh(last, "ip route; ip -6 route"), "192.168.5.0/24 via 10.0.0.2", "192.168.0.0/24 via 10.0.0.5", "fd00::/48 via 2001:db8::5")
 			})
-			r.port(r.Nodes[2], r.Nodes[3])
+			tb.port(tb.Nodes[2], tb.Nodes[3])
 		})
 	}
 }
@@ -62,127 +62,127 @@ func TestOlsrdReadsFragmentedTCs(t *testing.T) {
 	for leaf := 2; leaf <= 13; leaf++ {
 		star = append(star, [2]int{1, leaf})
 	}
-	r := newRig(t, topology.New(13, star...), "off", "ip")
-	legacy := r.Nodes[12]
-	r.sh(r.Nodes[0], "ip link set mesh0 mtu 100")
-	for _, n := range r.Nodes[:12] {
-		r.start(n, "--olsr-family", "ipv4")
+	tb := newTestbed(t, topology.New(13, star...), "off", "ip")
+	legacy := tb.Nodes[12]
+	tb.sh(tb.Nodes[0], "ip link set mesh0 mtu 100")
+	for _, n := range tb.Nodes[:12] {
+		tb.start(n, "--olsr-family", "ipv4")
 	}
-	r.check(legacy.StartOlsrd(4, ""))
-	for _, n := range r.Nodes[1:12] {
-		r.await(func() error { return contains(r.sh(legacy, "ip route"), fmt.Sprint(n.IPv4, " via 10.0.0.1 ")) })
+	tb.check(legacy.StartOlsrd(4, ""))
+	for _, n := range tb.Nodes[1:12] {
+		tb.await(func() error { return contains(tb.sh(legacy, "ip route"), fmt.Sprint(n.IPv4, " via 10.0.0.1 ")) })
 	}
 }
 
 // dissect has tshark print a field of each frame that passes a filter.
-func (r rig) dissect(frames [][]byte, filter, field string) []string {
+func (tb testbed) dissect(frames [][]byte, filter, field string) []string {
 	var capture bytes.Buffer
 	w := pcapgo.NewWriter(&capture)
-	r.check(w.WriteFileHeader(1<<17, layers.LinkTypeEthernet))
+	tb.check(w.WriteFileHeader(1<<17, layers.LinkTypeEthernet))
 	for _, frame := range frames {
-		r.check(w.WritePacket(gopacket.CaptureInfo{Length: len(frame), CaptureLength: len(frame)}, frame))
+		tb.check(w.WritePacket(gopacket.CaptureInfo{Length: len(frame), CaptureLength: len(frame)}, frame))
 	}
-	path := r.Nodes[0].File(".pcap")
-	r.check(os.WriteFile(path, capture.Bytes(), 0o600))
-	out := r.sh(r.Nodes[0], "tshark -n -r %s -d tcp.port==%d,openflow -Y '%s' -T fields -e %s 2>/dev/null", path, mesh.OpenFlowPort, filter, field)
-	return slices.Compact(slices.Sorted(strings.FieldsFuncSeq(out, func(r rune) bool { return r == ',' || r == '\n' })))
+	path := tb.Nodes[0].File(".pcap")
+	tb.check(os.WriteFile(path, capture.Bytes(), 0o600))
+	out := tb.sh(tb.Nodes[0], "tshark -n -r %s -d tcp.port==%d,openflow -Y '%s' -T fields -e %s 2>/dev/null", path, mesh.OpenFlowPort, filter, field)
+	return slices.Compact(slices.Sorted(strings.FieldsFuncSeq(out, func(c rune) bool { return c == ',' || c == '\n' })))
 }
 
 func TestOvsOfctlWorksAndTsharkFindsNothingMalformed(t *testing.T) {
-	r := newRig(t, topology.Grid(3, 1), "xdp", "tshark", "ovs-ofctl")
-	a, relay, b := r.Nodes[0], r.Nodes[1], r.Nodes[2]
-	air, loopback := testenv.Tap(t, a.Namespace, r.index(a), true), testenv.Tap(t, a.Namespace, 1, false)
+	tb := newTestbed(t, topology.Grid(3, 1), "xdp", "tshark", "ovs-ofctl")
+	a, relay, b := tb.Nodes[0], tb.Nodes[1], tb.Nodes[2]
+	air, loopback := testenv.Tap(t, a.Namespace, tb.meshIndex(a), true), testenv.Tap(t, a.Namespace, 1, false)
 	// tshark 4.0 misreads every IPv6 HNA, olsrd's too, so olsrd is the judge of those.
-	r.start(a, "--announce", "0.0.0.0/0", "--olsr-main-address", "10.9.9.9", "--olsr-main-address", "fd00::9")
-	r.start(relay)
-	r.start(b)
-	r.await(r.Converged)
-	r.awaitShown(b, "routes", "0.0.0.0/0")
-	listener := r.client(a)
-	r.await(func() error {
-		return contains(r.ofctl(a, "show", ""), "n_tables:16", "1001(10.0.0.2): addr:02:00:0a:00:00:01", "LIVE")
+	tb.start(a, "--announce", "0.0.0.0/0", "--olsr-main-address", "10.9.9.9", "--olsr-main-address", "fd00::9")
+	tb.start(relay)
+	tb.start(b)
+	tb.await(tb.Converged)
+	tb.awaitShown(b, "routes", "0.0.0.0/0")
+	listener := tb.client(a)
+	tb.await(func() error {
+		return contains(tb.ofctl(a, "show", ""), "n_tables:16", "1001(10.0.0.2): addr:02:00:0a:00:00:01", "LIVE")
 	})
 
-	r.ofctl(a, "add-group", "group_id=1,type=select,bucket=weight:2,output:1001")
-	r.ofctl(a, "add-meter", "meter=1,kbps,burst,band=type=dscp_remark,rate=500,burst_size=50,prec_level=1")
-	r.ofctl(a, "add-flow", "send_flow_rem,priority=7,icmp,nw_dst=10.0.0.0/8,actions=meter:1,controller,group:1")
-	r.ofctl(a, "--bundle add-flow", "table=3,tcp6,ipv6_dst=fd00::/8,tp_dst=80,actions=dec_ttl,write_metadata:5,goto_table:4")
-	r.check(a.Ping(b.IPv4))
-	dump := r.ofctl(a, "dump-flows", "")
-	r.check(contains(dump, "n_packets=1, n_bytes=68, send_flow_rem priority=7,icmp,nw_dst=10.0.0.0/8 actions=meter:1,CONTROLLER:65535,group:1", "table=3"),
-		contains(r.ofctl(a, "dump-ports", ""), "port 1001: rx pkts="),
-		contains(r.ofctl(a, "dump-groups", "")+r.ofctl(a, "dump-group-stats", ""), "type=select,bucket=weight:2", "ref_count=1,packet_count=1"),
-		contains(r.ofctl(a, "dump-meters", "")+r.ofctl(a, "meter-stats", ""), "type=dscp_remark rate=500 burst_size=50 prec_level=1", "packet_in_count:1"),
-		contains(r.ofctl(a, "dump-tables", "")+r.ofctl(a, "dump-aggregate", "")+r.ofctl(a, "dump-desc", ""), "active=1", "flow_count=2", "meshflow"))
+	tb.ofctl(a, "add-group", "group_id=1,type=select,bucket=weight:2,output:1001")
+	tb.ofctl(a, "add-meter", "meter=1,kbps,burst,band=type=dscp_remark,rate=500,burst_size=50,prec_level=1")
+	tb.ofctl(a, "add-flow", "send_flow_rem,priority=7,icmp,nw_dst=10.0.0.0/8,actions=meter:1,controller,group:1")
+	tb.ofctl(a, "--bundle add-flow", "table=3,tcp6,ipv6_dst=fd00::/8,tp_dst=80,actions=dec_ttl,write_metadata:5,goto_table:4")
+	tb.check(a.Ping(b.IPv4))
+	dump := tb.ofctl(a, "dump-flows", "")
+	tb.check(contains(dump, "n_packets=1, n_bytes=68, send_flow_rem priority=7,icmp,nw_dst=10.0.0.0/8 actions=meter:1,CONTROLLER:65535,group:1", "table=3"),
+		contains(tb.ofctl(a, "dump-ports", ""), "port 1001: rx pkts="),
+		contains(tb.ofctl(a, "dump-groups", "")+tb.ofctl(a, "dump-group-stats", ""), "type=select,bucket=weight:2", "ref_count=1,packet_count=1"),
+		contains(tb.ofctl(a, "dump-meters", "")+tb.ofctl(a, "meter-stats", ""), "type=dscp_remark rate=500 burst_size=50 prec_level=1", "packet_in_count:1"),
+		contains(tb.ofctl(a, "dump-tables", "")+tb.ofctl(a, "dump-aggregate", "")+tb.ofctl(a, "dump-desc", ""), "active=1", "flow_count=2", "meshflow"))
 
 	// What `meshflow flows` prints, ovs-ofctl reads as the same flows.
-	r.check(os.WriteFile(a.File(".flows"), []byte(r.show(a, "flows")), 0o600))
-	r.ofctl(a, "diff-flows", a.File(".flows"))
-	r.ofctl(a, "mod-port", "1001 no-forward")
-	r.ofctl(a, "del-flows", "")
-	if _, err := listener.Call(&of.FeaturesReply{}, &of.RoleRequest{}); err == nil || strings.Contains(r.ofctl(a, "dump-flows", ""), "actions") {
+	tb.check(os.WriteFile(a.File(".flows"), []byte(tb.show(a, "flows")), 0o600))
+	tb.ofctl(a, "diff-flows", a.File(".flows"))
+	tb.ofctl(a, "mod-port", "1001 no-forward")
+	tb.ofctl(a, "del-flows", "")
+	if _, err := listener.Call(&of.FeaturesReply{}, &of.RoleRequest{}); err == nil || strings.Contains(tb.ofctl(a, "dump-flows", ""), "actions") {
 		t.Error("a bad request passed, or del-flows left flows")
 	}
 
 	frames := slices.Concat(air.Drain(), loopback.Drain())
 	// Over IPv6 it also overruns any message of a type that it does not know. Ours pass over IPv4.
 	const readable = "(olsr || openflow_v4) && !(ipv6 && olsr.message_type >= 221)"
-	if bad := r.dissect(frames, readable+" && (_ws.malformed || _ws.expert.group == Malformed)", "_ws.col.Info"); len(bad) > 0 {
+	if bad := tb.dissect(frames, readable+" && (_ws.malformed || _ws.expert.group == Malformed)", "_ws.col.Info"); len(bad) > 0 {
 		t.Errorf("tshark cannot read %q", bad)
 	}
 	for filter, want := range map[string]string{"ip.src == 10.0.0.1": "[201 202 3 4]", "ipv6.src == 2001:db8::1": "[201 202 3]"} {
 		// Whether requests and summaries are sent depends on who starts first.
-		types := slices.DeleteFunc(r.dissect(frames, filter, "olsr.message_type"), func(t string) bool { return t == "221" || t == "222" || t == "223" })
-		r.check(contains(fmt.Sprint(types), want))
+		types := slices.DeleteFunc(tb.dissect(frames, filter, "olsr.message_type"), func(t string) bool { return t == "221" || t == "222" || t == "223" })
+		tb.check(contains(fmt.Sprint(types), want))
 	}
-	r.check(contains(fmt.Sprint(r.dissect(frames, "tcp.srcport == 6654", "openflow_v4.type")), "[0 1 10 11 12 19 21 25 4 6 8]"))
+	tb.check(contains(fmt.Sprint(tb.dissect(frames, "tcp.srcport == 6654", "openflow_v4.type")), "[0 1 10 11 12 19 21 25 4 6 8]"))
 }
 
 func TestAFullTableRefusesNewFlowsAndKeepsForwarding(t *testing.T) {
-	r := newRig(t, topology.New(1), "xdp", "ovs-ofctl")
-	n := r.Nodes[0]
-	taps, ports := r.tappedCables(n, "port")
+	tb := newTestbed(t, topology.New(1), "xdp", "ovs-ofctl")
+	n := tb.Nodes[0]
+	taps, ports := tb.tappedCables(n, "port")
 	_, err := n.StartMeshflowBare(append(mesh.Each("--switch-port", ports), "--max-flows", "100")...)
-	r.check(err)
-	client := r.client(n)
+	tb.check(err)
+	client := tb.client(n)
 	for limit, format := range map[int]string{100: "ipv6,ipv6_dst=fd00::%x", 64: "ipv6,ipv6_dst=fd00::/%d"} {
-		r.ofctl(n, "del-flows", "")
+		tb.ofctl(n, "del-flows", "")
 		for i := range limit {
-			r.check(client.AddFlows(fmt.Sprintf(format+" actions=output:2", i+16)))
+			tb.check(client.AddFlows(fmt.Sprintf(format+" actions=output:2", i+16)))
 		}
 		out, _ := n.Run("ovs-ofctl", "-O", "OpenFlow13", "add-flow", "tcp:127.0.0.1:6654", "arp,actions=drop")
-		frame := r.craft("udp6,ipv6_dst=fd00::10")
-		r.check(contains(out, "OFPFMFC_TABLE_FULL"), exchange(taps, flowtable.Packet{Frame: frame, InPort: 1}, []flowtable.Output{{Port: 2, Frame: frame}}))
+		frame := tb.craftFrame("udp6,ipv6_dst=fd00::10")
+		tb.check(contains(out, "OFPFMFC_TABLE_FULL"), exchange(taps, flowtable.Packet{Frame: frame, InPort: 1}, []flowtable.Output{{Port: 2, Frame: frame}}))
 	}
 }
 
 func TestOvsTestcontrollerMakesALearningSwitch(t *testing.T) {
 	eachHook(t, func(t *testing.T, hook string) {
-		r := newRig(t, topology.New(4), hook, "ovs-testcontroller")
-		hub, hosts := r.Nodes[0], r.Nodes[1:]
+		tb := newTestbed(t, topology.New(4), hook, "ovs-testcontroller")
+		hub, hosts := tb.Nodes[0], tb.Nodes[1:]
 		flags := []string{"--controller", "tcp:127.0.0.1:6653"}
 		address := func(host int) netip.Addr { return netip.AddrFrom4([4]byte{192, 168, 0, byte(host + 1)}) }
 		for i, host := range hosts {
 			port, far := &netns.End{In: hub.Namespace, Name: fmt.Sprint("port", i)}, &netns.End{In: host.Namespace, Name: "eth0"}
-			r.check(netns.Connect(port, far))
-			if r.check(far.AddAddresses(netip.PrefixFrom(address(i), 24))); hook != "tc" {
-				r.check(far.SuitXDP())
+			tb.check(netns.Connect(port, far))
+			if tb.check(far.AddAddresses(netip.PrefixFrom(address(i), 24))); hook != "tc" {
+				tb.check(far.SuitXDP())
 			}
 			flags = append(flags, "--switch-port", port.Name)
 		}
 		_, err := hub.StartMeshflowBare(flags...)
-		r.check(err)
-		if r.wantHook(hub, hook); hosts[0].Ping(address(1)) == nil {
+		tb.check(err)
+		if tb.wantHook(hub, hook); hosts[0].Ping(address(1)) == nil {
 			t.Fatal("the switch forwards without flows")
 		}
 		_, err = hub.Spawn("ovs-testcontroller", "-O", "OpenFlow13", "--unixctl", hub.File(".ctl"), "ptcp:6653:127.0.0.1")
-		r.check(err)
+		tb.check(err)
 		for from, host := range hosts {
 			to := (from + 1) % len(hosts)
-			r.await(func() error { return host.Ping(address(to)) })
-			r.check(host.Transfer(hosts[to], address(to), 4<<20))
+			tb.await(func() error { return host.Ping(address(to)) })
+			tb.check(host.Transfer(hosts[to], address(to), 4<<20))
 		}
-		flows, err := r.client(hub).Flows()
+		flows, err := tb.client(hub).Flows()
 		var learned, punted uint64
 		for _, f := range flows {
 			if f.Priority == 0 {
@@ -214,21 +214,21 @@ class Reporter(app_manager.OSKenApp):
 `
 
 func TestStockDiscoverySeesTheTrueGraph(t *testing.T) {
-	r := newRig(t, topology.Random(8, 2), "xdp", "osken-manager")
-	host := r.Nodes[0]
-	for i, n := range r.Nodes {
-		r.start(n, "--datapath-id", fmt.Sprintf("%x", i+1), "--controller", "tcp:10.0.0.1:6653", "--controller-timeout", "30s")
+	tb := newTestbed(t, topology.Random(8, 2), "xdp", "osken-manager")
+	host := tb.Nodes[0]
+	for i, n := range tb.Nodes {
+		tb.start(n, "--datapath-id", fmt.Sprintf("%x", i+1), "--controller", "tcp:10.0.0.1:6653", "--controller-timeout", "30s")
 	}
 	want := map[string]bool{}
-	for _, l := range r.Graph.Links {
-		a, b := r.port(r.Nodes[l.A], r.Nodes[l.B]).Number, r.port(r.Nodes[l.B], r.Nodes[l.A]).Number
+	for _, l := range tb.Graph.Links {
+		a, b := tb.port(tb.Nodes[l.A], tb.Nodes[l.B]).Number, tb.port(tb.Nodes[l.B], tb.Nodes[l.A]).Number
 		want[fmt.Sprintf("(%d, %d, %d, %d)", l.A+1, a, l.B+1, b)], want[fmt.Sprintf("(%d, %d, %d, %d)", l.B+1, b, l.A+1, a)] = true, true
 	}
-	app := r.Dir + "/reporter.py"
-	r.check(os.WriteFile(app, []byte(linkReporter), 0o600))
+	app := tb.Dir + "/reporter.py"
+	tb.check(os.WriteFile(app, []byte(linkReporter), 0o600))
 	_, err := host.Spawn("osken-manager", "--observe-links", "--ofp-tcp-listen-port", "6653", app)
-	r.check(err)
-	r.await(func() error {
+	tb.check(err)
+	tb.await(func() error {
 		reports := strings.Split(host.Log(), "links [")
 		got := regexp.MustCompile(`\(\d+, \d+, \d+, \d+\)`).FindAllString(reports[len(reports)-1], -1)
 		if want := slices.Sorted(maps.Keys(want)); !slices.Equal(slices.Sorted(slices.Values(got)), want) {

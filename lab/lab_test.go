@@ -15,32 +15,32 @@ import (
 	"meshflow/internal/testenv"
 )
 
-type result struct {
+type scenarioResult struct {
 	Figures map[string]any
 	Misses  []string
 }
 
-// scenario runs one through the real command, with the machine to itself.
-func scenario(t *testing.T, args ...string) (r result) {
+// runScenario runs one through the real command, with the machine to itself.
+func runScenario(t *testing.T, args ...string) (res scenarioResult) {
 	testenv.Root(t)
 	var progress strings.Builder
 	cmd := exec.Command("meshflow-lab", append([]string{"run", "--json"}, args...)...)
 	cmd.Stderr = &progress
 	out, err := cmd.Output()
 	t.Log("\n" + progress.String())
-	if testenv.Check(t, json.Unmarshal(out, &r)); (err == nil) != (len(r.Misses) == 0) {
-		t.Errorf("exit status %v with the misses %q", err, r.Misses)
+	if testenv.Check(t, json.Unmarshal(out, &res)); (err == nil) != (len(res.Misses) == 0) {
+		t.Errorf("exit status %v with the misses %q", err, res.Misses)
 	}
-	return r
+	return res
 }
 
-func wantPass(t *testing.T, r result) {
-	if len(r.Misses) > 0 {
-		t.Error(r.Misses)
+func wantPass(t *testing.T, res scenarioResult) {
+	if len(res.Misses) > 0 {
+		t.Error(res.Misses)
 	}
 }
 
-func TestDemo(t *testing.T) { wantPass(t, scenario(t, "demo")) }
+func TestDemo(t *testing.T) { wantPass(t, runScenario(t, "demo")) }
 
 func TestClientsReachTheInternetPastNATFirewallsAndAVPNLink(t *testing.T) {
 	testenv.Tools(t, "nft", "ip")
@@ -48,36 +48,36 @@ func TestClientsReachTheInternetPastNATFirewallsAndAVPNLink(t *testing.T) {
 	for _, hook := range []string{"xdp", "tc"} {
 		t.Run(hook, func(t *testing.T) {
 			t.Parallel()
-			wantPass(t, scenario(t, "field", "--hook", hook))
+			wantPass(t, runScenario(t, "field", "--hook", hook))
 		})
 	}
 }
 
 func TestFallbackLosesNoPacket(t *testing.T) {
 	// How soon the loss is noticed is the scenario's to judge, on a machine that is not busy testing.
-	if r := scenario(t, "fallback"); r.Figures["packets_lost"] != 0.0 {
-		t.Error(r.Misses)
+	if res := runScenario(t, "fallback"); res.Figures["packets_lost"] != 0.0 {
+		t.Error(res.Misses)
 	}
 }
 
 func TestFlowChangesUnderTrafficHarmNoPacket(t *testing.T) {
-	r := scenario(t, "churn")
+	res := runScenario(t, "churn")
 	for _, name := range []string{"packets_lost_or_misrouted", "packets_by_a_removed_rule", "counter_error"} {
-		if r.Figures[name] != 0.0 {
-			t.Error(name, r.Figures[name], r.Misses)
+		if res.Figures[name] != 0.0 {
+			t.Error(name, res.Figures[name], res.Misses)
 		}
 	}
 }
 
 func TestReachOnARealTopology(t *testing.T) {
-	wantPass(t, scenario(t, "reach", "--topology", testenv.Shared(t, "topologies/ninux-roma.json")))
+	wantPass(t, runScenario(t, "reach", "--topology", testenv.Shared(t, "topologies/ninux-roma.json")))
 }
 
 func TestConformanceOfActions(t *testing.T) {
 	testenv.Tools(t, "osken-manager", "ovs-vswitchd")
-	r := scenario(t, "conformance", "--cases", testenv.Shared(t, "openflow"), "--parts", "action", "--switches", "meshflow")
-	if r.Figures["meshflow_action_passed"] != "43/43" || r.Figures["meshflow_set_field_passed"] != "132/132" {
-		t.Error(r.Figures, r.Misses)
+	res := runScenario(t, "conformance", "--cases", testenv.Shared(t, "openflow"), "--parts", "action", "--switches", "meshflow")
+	if res.Figures["meshflow_action_passed"] != "43/43" || res.Figures["meshflow_set_field_passed"] != "132/132" {
+		t.Error(res.Figures, res.Misses)
 	}
 }
 
@@ -137,9 +137,9 @@ func TestAClusterSurvivesItsLeader(t *testing.T) {
 	for store, flags := range map[string][]string{"embedded": nil, "external": {"--etcd"}} {
 		t.Run(store, func(t *testing.T) {
 			t.Parallel()
-			r := scenario(t, append([]string{"failover", "--rounds", "1"}, flags...)...)
-			r.Misses = slices.DeleteFunc(r.Misses, func(miss string) bool { return strings.HasPrefix(miss, "new_master_after") })
-			wantPass(t, r)
+			res := runScenario(t, append([]string{"failover", "--rounds", "1"}, flags...)...)
+			res.Misses = slices.DeleteFunc(res.Misses, func(miss string) bool { return strings.HasPrefix(miss, "new_master_after") })
+			wantPass(t, res)
 		})
 	}
 }

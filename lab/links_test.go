@@ -26,14 +26,14 @@ var briskOLSR = []string{"--olsr-hello-interval", "300ms", "--olsr-tc-interval",
 const briskOlsrd = "InterfaceDefaults\n{\nHelloInterval 0.3\nTcInterval 0.6\n%s\n}"
 
 // deliver sends one UDP packet of an IP size, and fails unless it arrives.
-func (r rig) deliver(from, to *mesh.Node, address netip.Addr, size int) error {
+func (tb testbed) deliver(from, to *mesh.Node, address netip.Addr, size int) error {
 	var receiver *net.UDPConn
-	r.check(to.Do(func() (err error) {
+	tb.check(to.Do(func() (err error) {
 		receiver, err = net.ListenUDP("udp", &net.UDPAddr{IP: address.AsSlice()})
 		return err
 	}))
 	defer receiver.Close()
-	sender, err := from.Dial(r.Context(), "udp", receiver.LocalAddr().String())
+	sender, err := from.Dial(tb.Context(), "udp", receiver.LocalAddr().String())
 	if err != nil {
 		return err
 	}
@@ -46,41 +46,41 @@ func (r rig) deliver(from, to *mesh.Node, address netip.Addr, size int) error {
 	if _, err := sender.Write(payload); err != nil {
 		return err
 	}
-	r.check(receiver.SetReadDeadline(time.Now().Add(200 * time.Millisecond)))
+	tb.check(receiver.SetReadDeadline(time.Now().Add(200 * time.Millisecond)))
 	if _, err := receiver.Read(payload); err != nil {
 		return fmt.Errorf("%d bytes from %s do not reach %v: %w", size, from.Name, address, err)
 	}
 	return nil
 }
 
-func (r rig) awaitDelivery(from, to *mesh.Node, size int) {
-	r.Helper()
+func (tb testbed) awaitDelivery(from, to *mesh.Node, size int) {
+	tb.Helper()
 	for _, address := range to.Addresses() {
-		r.await(func() error { return r.deliver(from, to, address, size) })
+		tb.await(func() error { return tb.deliver(from, to, address, size) })
 	}
 }
 
 // broadcastOLSR sends messages from a node, beside those of its daemon.
-func (r rig) broadcastOLSR(from *mesh.Node, messages ...wire.Message) {
-	conn, err := from.Dial(r.Context(), "udp", fmt.Sprint("10.0.255.255:", wire.Port))
-	r.check(err)
+func (tb testbed) broadcastOLSR(from *mesh.Node, messages ...wire.Message) {
+	conn, err := from.Dial(tb.Context(), "udp", fmt.Sprint("10.0.255.255:", wire.Port))
+	tb.check(err)
 	defer conn.Close()
 	_, err = conn.Write(wire.Packet{Messages: messages}.Append(nil))
-	r.check(err)
+	tb.check(err)
 }
 
-func (r rig) awaitLogged(n *mesh.Node, parts ...string) {
-	r.Helper()
-	r.await(func() error {
+func (tb testbed) awaitLogged(n *mesh.Node, parts ...string) {
+	tb.Helper()
+	tb.await(func() error {
 		log, err := os.ReadFile(n.LogPath())
 		return errors.Join(err, contains(string(log), parts...))
 	})
 }
 
-func (r rig) awaitNotShown(n *mesh.Node, command, part string) {
-	r.Helper()
-	r.await(func() error {
-		if text := r.show(n, command); strings.Contains(text, part) {
+func (tb testbed) awaitNotShown(n *mesh.Node, command, part string) {
+	tb.Helper()
+	tb.await(func() error {
+		if text := tb.show(n, command); strings.Contains(text, part) {
 			return fmt.Errorf("%s still shows %q:\n%s", n.Name, part, text)
 		}
 		return nil
@@ -89,17 +89,17 @@ func (r rig) awaitNotShown(n *mesh.Node, command, part string) {
 
 func TestASummaryThatOlsrdRelaysIsNotBelieved(t *testing.T) {
 	needOlsrd(t)
-	r := newRig(t, topology.New(3, [2]int{1, 2}), "off")
-	sender, relay, far := r.Nodes[0], r.Nodes[1], r.Nodes[2]
+	tb := newTestbed(t, topology.New(3, [2]int{1, 2}), "off")
+	sender, relay, far := tb.Nodes[0], tb.Nodes[1], tb.Nodes[2]
 	near, end := &netns.End{In: relay.Namespace, Name: "eth0"}, &netns.End{In: far.Namespace, Name: "eth0"}
-	r.check(netns.Connect(near, end))
-	r.check(near.AddAddresses(netip.MustParsePrefix("10.1.0.2/24")), end.AddAddresses(netip.MustParsePrefix("10.1.0.3/24")))
+	tb.check(netns.Connect(near, end))
+	tb.check(near.AddAddresses(netip.MustParsePrefix("10.1.0.2/24")), end.AddAddresses(netip.MustParsePrefix("10.1.0.3/24")))
 	cable := testenv.Tap(t, far.Namespace, end.Index, true)
-	r.start(sender)
-	r.check(relay.StartOlsrd(4, fmt.Sprintf(briskOlsrd, `Mode "ether"`)+"\nInterface \"eth0\"\n{\n}"))
+	tb.start(sender)
+	tb.check(relay.StartOlsrd(4, fmt.Sprintf(briskOlsrd, `Mode "ether"`)+"\nInterface \"eth0\"\n{\n}"))
 	_, err := far.StartMeshflowBare("--mesh", "eth0")
-	r.check(err)
-	r.awaitShown(far, "routes", "10.0.0.1/32")
+	tb.check(err)
+	tb.awaitShown(far, "routes", "10.0.0.1/32")
 
 	tc := func(originator string, ttl uint8, seq uint16) wire.Message {
 		body := wire.TC{Neighbors: []wire.Entry{{Addr: sender.IPv4, Quality: wire.Quality{255, 255}}}}.Encode(wire.TypeLQTC)
@@ -110,55 +110,55 @@ func TestASummaryThatOlsrdRelaysIsNotBelieved(t *testing.T) {
 	}
 	hearsay := wire.Packet{Messages: []wire.Message{tc("10.9.9.1", 0, 1)}}.Append(nil)
 	var seq uint16
-	r.await(func() error {
+	tb.await(func() error {
 		seq++
-		r.broadcastOLSR(sender, wire.Message{Type: 222, Originator: sender.IPv4, TTL: 1, Seq: seq, Body: hearsay})
+		tb.broadcastOLSR(sender, wire.Message{Type: 222, Originator: sender.IPv4, TTL: 1, Seq: seq, Body: hearsay})
 		if !slices.ContainsFunc(cable.Drain(), func(frame []byte) bool { return bytes.Contains(frame, hearsay) }) {
 			return errors.New("olsrd has not relayed the summary")
 		}
 		return nil
 	})
 	// A flooded message that follows it shows when the far router has read it.
-	r.await(func() error {
+	tb.await(func() error {
 		seq++
-		r.broadcastOLSR(sender, tc("10.9.9.2", 9, seq))
-		return contains(r.show(far, "topology"), "10.9.9.2")
+		tb.broadcastOLSR(sender, tc("10.9.9.2", 9, seq))
+		return contains(tb.show(far, "topology"), "10.9.9.2")
 	})
-	if shown := r.show(far, "topology"); strings.Contains(shown, "10.9.9.1") {
+	if shown := tb.show(far, "topology"); strings.Contains(shown, "10.9.9.1") {
 		t.Errorf("the summary was believed:\n%s", shown)
 	}
 }
 
 func TestRefusedAnnouncementsAreLoggedAndListed(t *testing.T) {
-	r := newRig(t, topology.Grid(2, 1), "off")
-	n, peer := r.Nodes[0], r.Nodes[1]
+	tb := newTestbed(t, topology.Grid(2, 1), "off")
+	n, peer := tb.Nodes[0], tb.Nodes[1]
 	denied := []string{"192.168.1.0/24", "192.168.2.0/24", "192.168.3.0/24"}
-	r.start(n, "--olsr-filter", "deny 192.168.0.0/16")
-	r.start(peer, mesh.Each("--announce", denied)...)
-	r.await(r.Converged)
-	r.broadcastOLSR(peer, wire.Message{Type: wire.TypeHNA, Validity: wire.TimeOf(time.Hour), Originator: peer.IPv4, TTL: 9, Body: []byte{
+	tb.start(n, "--olsr-filter", "deny 192.168.0.0/16")
+	tb.start(peer, mesh.Each("--announce", denied)...)
+	tb.await(tb.Converged)
+	tb.broadcastOLSR(peer, wire.Message{Type: wire.TypeHNA, Validity: wire.TimeOf(time.Hour), Originator: peer.IPv4, TTL: 9, Body: []byte{
 		172, 16, 5, 77, 255, 255, 255, 0,
 		172, 0, 6, 0, 255, 0, 255, 0,
 	}})
 	for _, network := range denied {
-		r.awaitLogged(n, "a filter denies "+network+" of 10.0.0.2")
-		r.awaitShown(n, "routes", network+" 10.0.0.2 filter: deny 192.168.0.0/16")
+		tb.awaitLogged(n, "a filter denies "+network+" of 10.0.0.2")
+		tb.awaitShown(n, "routes", network+" 10.0.0.2 filter: deny 192.168.0.0/16")
 	}
-	r.awaitLogged(n, "10.0.0.2 announces 172.16.5.77/24", "10.0.0.2 announces 172.0.6.0/255.0.255.0")
-	r.awaitShown(n, "routes", "172.16.5.0/24 10.0.0.2 mesh0", "172.0.6.0/255.0.255.0 10.0.0.2 the netmask has holes")
+	tb.awaitLogged(n, "10.0.0.2 announces 172.16.5.77/24", "10.0.0.2 announces 172.0.6.0/255.0.255.0")
+	tb.awaitShown(n, "routes", "172.16.5.0/24 10.0.0.2 mesh0", "172.0.6.0/255.0.255.0 10.0.0.2 the netmask has holes")
 	if n.HasRoute(netip.MustParseAddr("172.0.6.1")) == nil {
 		t.Error("a netmask with holes has become a route")
 	}
 }
 
-func (r rig) readdress(n *mesh.Node, like *mesh.Node) {
-	r.sh(n, "ip address flush dev mesh0 scope global; ip address add %v/16 dev mesh0; ip address add %v/64 dev mesh0 nodad",
+func (tb testbed) readdress(n *mesh.Node, like *mesh.Node) {
+	tb.sh(n, "ip address flush dev mesh0 scope global; ip address add %v/16 dev mesh0; ip address add %v/64 dev mesh0 nodad",
 		like.IPv4, like.IPv6)
 }
 
-func (r rig) awaitConflict(n *mesh.Node, address netip.Addr, own bool) {
-	r.Helper()
-	r.await(func() error {
+func (tb testbed) awaitConflict(n *mesh.Node, address netip.Addr, own bool) {
+	tb.Helper()
+	tb.await(func() error {
 		type conflict struct {
 			Address netip.Addr
 			Own     bool
@@ -174,102 +174,102 @@ func (r rig) awaitConflict(n *mesh.Node, address netip.Addr, own bool) {
 		}
 		return errors.Join(err, fmt.Errorf("%s names the conflicts %v", n.Name, status.OLSR))
 	})
-	r.awaitShown(n, "status", address.String()+" duplicate address")
-	r.awaitLogged(n, "address conflict", "address="+address.String()+" routers=")
+	tb.awaitShown(n, "status", address.String()+" duplicate address")
+	tb.awaitLogged(n, "address conflict", "address="+address.String()+" routers=")
 }
 
 func TestNeighboursWithOneAddressNameItUntilItIsMended(t *testing.T) {
-	r := newRig(t, topology.Grid(2, 1), "tc", "ip")
-	first, second := r.Nodes[0], r.Nodes[1]
-	r.readdress(second, first)
-	for _, n := range r.Nodes {
-		r.start(n, briskOLSR...)
+	tb := newTestbed(t, topology.Grid(2, 1), "tc", "ip")
+	first, second := tb.Nodes[0], tb.Nodes[1]
+	tb.readdress(second, first)
+	for _, n := range tb.Nodes {
+		tb.start(n, briskOLSR...)
 	}
-	for _, n := range r.Nodes {
-		r.awaitConflict(n, first.IPv4, true)
-		r.awaitConflict(n, first.IPv6, true)
+	for _, n := range tb.Nodes {
+		tb.awaitConflict(n, first.IPv4, true)
+		tb.awaitConflict(n, first.IPv6, true)
 	}
-	r.readdress(second, second)
-	for _, n := range r.Nodes {
-		r.awaitNotShown(n, "status", "CONFLICT")
+	tb.readdress(second, second)
+	for _, n := range tb.Nodes {
+		tb.awaitNotShown(n, "status", "CONFLICT")
 	}
-	r.awaitLogged(first, "an address conflict is over")
-	r.await(r.Converged)
+	tb.awaitLogged(first, "an address conflict is over")
+	tb.await(tb.Converged)
 }
 
 func TestADuplicateAddressOnOlsrdIsNamedAndCarriesNoTransit(t *testing.T) {
 	needOlsrd(t)
 	// The twins are the ends of a line, which they would seem to close into a ring.
-	r := newRig(t, topology.Grid(7, 1), "off", "ip")
-	twin, legacyTwin := r.Nodes[0], r.Nodes[6]
-	r.readdress(legacyTwin, twin)
-	r.check(legacyTwin.StartOlsrd(4, fmt.Sprintf(briskOlsrd, "")))
-	for _, n := range r.Nodes[:6] {
-		r.start(n, append([]string{"--olsr-family", "ipv4"}, briskOLSR...)...)
+	tb := newTestbed(t, topology.Grid(7, 1), "off", "ip")
+	twin, legacyTwin := tb.Nodes[0], tb.Nodes[6]
+	tb.readdress(legacyTwin, twin)
+	tb.check(legacyTwin.StartOlsrd(4, fmt.Sprintf(briskOlsrd, "")))
+	for _, n := range tb.Nodes[:6] {
+		tb.start(n, append([]string{"--olsr-family", "ipv4"}, briskOLSR...)...)
 	}
-	r.awaitConflict(twin, twin.IPv4, true)
-	for _, n := range r.Nodes[1:6] {
-		r.awaitConflict(n, twin.IPv4, false)
+	tb.awaitConflict(twin, twin.IPv4, true)
+	for _, n := range tb.Nodes[1:6] {
+		tb.awaitConflict(n, twin.IPv4, false)
 	}
-	from, to := r.Nodes[1], r.Nodes[5]
-	r.awaitShown(from, "routes", "10.0.0.6/32 10.0.0.3 mesh0 4")
-	r.await(func() error { return from.Ping(to.IPv4) })
+	from, to := tb.Nodes[1], tb.Nodes[5]
+	tb.awaitShown(from, "routes", "10.0.0.6/32 10.0.0.3 mesh0 4")
+	tb.await(func() error { return from.Ping(to.IPv4) })
 }
 
 // In a triangle, nodes 0 and 1 have a direct link and a longer way.
-func newTriangle(t *testing.T, hook string) rig {
-	return newRig(t, topology.New(3, [2]int{1, 2}, [2]int{1, 3}, [2]int{2, 3}), hook, "ip")
+func newTriangle(t *testing.T, hook string) testbed {
+	return newTestbed(t, topology.New(3, [2]int{1, 2}, [2]int{1, 3}, [2]int{2, 3}), hook, "ip")
 }
 
 func TestANarrowLinkIsShownAvoidedAndTakenBack(t *testing.T) {
-	r := newTriangle(t, "tc")
-	a, b, detour := r.Nodes[0], r.Nodes[1], r.Nodes[2]
-	r.check(r.Medium.SetMTU(a.Station, b.Station, 1300))
-	r.startAll()
+	tb := newTriangle(t, "tc")
+	a, b, detour := tb.Nodes[0], tb.Nodes[1], tb.Nodes[2]
+	tb.check(tb.Medium.SetMTU(a.Station, b.Station, 1300))
+	tb.startAll()
 	for _, n := range []*mesh.Node{a, b} {
-		r.awaitShown(n, "neighbors", "symmetric,narrow(1300)")
+		tb.awaitShown(n, "neighbors", "symmetric,narrow(1300)")
 	}
-	r.check(contains(r.show(a, "neighbors", "--json"), `"narrow_mtu": 1300`))
-	r.awaitDelivery(a, b, 1500)
+	tb.check(contains(tb.show(a, "neighbors", "--json"), `"narrow_mtu": 1300`))
+	tb.awaitDelivery(a, b, 1500)
 
 	// As the only way, it still carries what fits.
-	r.check(r.SetCut(a, detour, true))
-	r.awaitDelivery(a, b, 1300)
+	tb.check(tb.SetCut(a, detour, true))
+	tb.awaitDelivery(a, b, 1300)
 
-	r.check(r.Medium.SetMTU(a.Station, b.Station, 0))
-	r.awaitNotShown(a, "neighbors", "narrow")
-	r.awaitDelivery(a, b, 1500)
+	tb.check(tb.Medium.SetMTU(a.Station, b.Station, 0))
+	tb.awaitNotShown(a, "neighbors", "narrow")
+	tb.awaitDelivery(a, b, 1500)
 }
 
 func TestOlsrdWithoutIPv6AvoidsANarrowLink(t *testing.T) {
 	needOlsrd(t)
-	r := newTriangle(t, "off")
-	n, legacy := r.Nodes[0], r.Nodes[1]
-	r.check(legacy.Sysctl("ipv6/conf/mesh0/disable_ipv6", "1"), r.Medium.SetMTU(legacy.Station, n.Station, 1000))
-	r.check(legacy.StartOlsrd(4, fmt.Sprintf(briskOlsrd, "")))
-	r.start(n)
-	r.start(r.Nodes[2])
-	r.awaitShown(n, "neighbors", "narrow(1000)")
-	r.await(func() error { return r.deliver(legacy, n, n.IPv4, 1500) })
+	tb := newTriangle(t, "off")
+	n, legacy := tb.Nodes[0], tb.Nodes[1]
+	tb.check(legacy.Sysctl("ipv6/conf/mesh0/disable_ipv6", "1"), tb.Medium.SetMTU(legacy.Station, n.Station, 1000))
+	tb.check(legacy.StartOlsrd(4, fmt.Sprintf(briskOlsrd, "")))
+	tb.start(n)
+	tb.start(tb.Nodes[2])
+	tb.awaitShown(n, "neighbors", "narrow(1000)")
+	tb.await(func() error { return tb.deliver(legacy, n, n.IPv4, 1500) })
 }
 
 func TestANeighbourWithALowerMTUMakesALinkNarrow(t *testing.T) {
-	r := newTriangle(t, "off")
-	r.sh(r.Nodes[1], "ip link set mesh0 mtu 1400")
-	r.startAll()
+	tb := newTriangle(t, "off")
+	tb.sh(tb.Nodes[1], "ip link set mesh0 mtu 1400")
+	tb.startAll()
 	// veth accepts four bytes more, the size of a VLAN tag. Those come back in fragments.
-	r.awaitShown(r.Nodes[0], "neighbors", "narrow(1404)")
-	if shown := r.show(r.Nodes[1], "neighbors"); strings.Contains(shown, "narrow") {
+	tb.awaitShown(tb.Nodes[0], "neighbors", "narrow(1404)")
+	if shown := tb.show(tb.Nodes[1], "neighbors"); strings.Contains(shown, "narrow") {
 		t.Errorf("all that this end sends arrives, but it shows:\n%s", shown)
 	}
 }
 
 // changeMAC returns the new address as `meshflow ports` prints it.
-func (r rig) changeMAC(n, heardBy *mesh.Node) string {
+func (tb testbed) changeMAC(n, heardBy *mesh.Node) string {
 	mac := n.Station.MAC
 	mac[1]++
-	r.check(r.Medium.SetMAC(heardBy.Station, n.Station, mac))
-	r.sh(n, "ip link set mesh0 address %v", net.HardwareAddr(mac[:]))
+	tb.check(tb.Medium.SetMAC(heardBy.Station, n.Station, mac))
+	tb.sh(n, "ip link set mesh0 address %v", net.HardwareAddr(mac[:]))
 	return net.HardwareAddr(mac[:]).String()
 }
 
@@ -277,36 +277,36 @@ func TestTrafficAndThePortFollowANeighboursNewMAC(t *testing.T) {
 	t.Parallel()
 	for _, how := range []string{"announced", "unannounced", "after the link has failed"} {
 		t.Run(how, func(t *testing.T) {
-			r := newRig(t, topology.Grid(2, 1), "tc", "ip")
-			n, peer := r.Nodes[0], r.Nodes[1]
+			tb := newTestbed(t, topology.Grid(2, 1), "tc", "ip")
+			n, peer := tb.Nodes[0], tb.Nodes[1]
 			// Neither the kernel's own checks nor a HELLO will come to the rescue.
-			for _, node := range r.Nodes {
-				r.check(node.Sysctl("ipv4/neigh/mesh0/delay_first_probe_time", "3600", "ipv6/neigh/mesh0/delay_first_probe_time", "3600"))
+			for _, node := range tb.Nodes {
+				tb.check(node.Sysctl("ipv4/neigh/mesh0/delay_first_probe_time", "3600", "ipv6/neigh/mesh0/delay_first_probe_time", "3600"))
 			}
-			r.start(n, append([]string{fmt.Sprint("--link-probes=", how != "announced")}, patientOLSR...)...)
-			daemon := r.start(peer, append([]string{"--hook", "off"}, patientOLSR...)...)
-			r.awaitDelivery(n, peer, 100)
-			r.await(func() error { return contains(r.show(n, "ports", "--json"), `"10.0.0.2", "2001:db8::2"`) })
-			port := r.port(n, peer).Number
+			tb.start(n, append([]string{fmt.Sprint("--link-probes=", how != "announced")}, patientOLSR...)...)
+			daemon := tb.start(peer, append([]string{"--hook", "off"}, patientOLSR...)...)
+			tb.awaitDelivery(n, peer, 100)
+			tb.await(func() error { return contains(tb.show(n, "ports", "--json"), `"10.0.0.2", "2001:db8::2"`) })
+			port := tb.port(n, peer).Number
 			if how != "announced" {
-				r.awaitNeighbor(n, peer.IPv4, probesWork)
+				tb.awaitNeighbor(n, peer.IPv4, probesWork)
 			}
 			stream, err := n.Stream(peer, peer.IPv4, 5*time.Millisecond)
-			r.check(err, daemon.Signal(syscall.SIGSTOP))
+			tb.check(err, daemon.Signal(syscall.SIGSTOP))
 			defer stream.Stop()
 
 			switch how {
 			case "unannounced":
-				r.check(peer.Sysctl("ipv4/conf/mesh0/arp_notify", "0", "ipv6/conf/mesh0/ndisc_notify", "0"))
+				tb.check(peer.Sysctl("ipv4/conf/mesh0/arp_notify", "0", "ipv6/conf/mesh0/ndisc_notify", "0"))
 			case "after the link has failed":
-				r.check(r.SetCut(n, peer, true))
-				r.awaitNeighbor(n, peer.IPv4, func(row neighborRow) bool { return row.State == "lost" })
-				r.check(r.SetCut(n, peer, false))
+				tb.check(tb.SetCut(n, peer, true))
+				tb.awaitNeighbor(n, peer.IPv4, func(row neighborRow) bool { return row.State == "lost" })
+				tb.check(tb.SetCut(n, peer, false))
 			}
-			mac := r.changeMAC(peer, n)
-			r.awaitDelivery(n, peer, 100)
-			r.awaitShown(n, "ports", fmt.Sprint(port, " mesh0 10.0.0.2 ", mac, " up"))
-			if ports := r.show(n, "ports"); strings.Count(ports, "mesh0") != 1 {
+			mac := tb.changeMAC(peer, n)
+			tb.awaitDelivery(n, peer, 100)
+			tb.awaitShown(n, "ports", fmt.Sprint(port, " mesh0 10.0.0.2 ", mac, " up"))
+			if ports := tb.show(n, "ports"); strings.Count(ports, "mesh0") != 1 {
 				t.Errorf("the neighbour has more than one port:\n%s", ports)
 			}
 		})

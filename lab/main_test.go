@@ -2,6 +2,7 @@ package lab_test
 
 import (
 	"errors"
+	"flag"
 	"fmt"
 	"net"
 	"os"
@@ -24,6 +25,11 @@ func TestMain(m *testing.M) {
 		fmt.Println("ended:", runUnchecked())
 		return
 	}
+	flag.Parse()
+	if testing.Short() { // the tests that run the programs need root, and so are skipped
+		m.Run()
+		return
+	}
 	dir, err := os.MkdirTemp("", "meshflow-bin-")
 	if err == nil {
 		build := exec.Command("go", "build", "-buildvcs=false", "-o", dir, "meshflow/tools/...")
@@ -38,12 +44,12 @@ func TestMain(m *testing.M) {
 	m.Run()
 }
 
-type rig struct {
+type testbed struct {
 	*testing.T
 	*mesh.Mesh
 }
 
-func newRig(t *testing.T, g *topology.Graph, hook string, tools ...string) rig {
+func newTestbed(t *testing.T, g *topology.Graph, hook string, tools ...string) testbed {
 	testenv.Root(t)
 	testenv.Tools(t, tools...)
 	t.Parallel()
@@ -57,69 +63,69 @@ func newRig(t *testing.T, g *topology.Graph, hook string, tools ...string) rig {
 		}
 		testenv.Check(t, m.Close())
 	})
-	return rig{t, m}
+	return testbed{t, m}
 }
 
 var diamond = topology.New(4, [2]int{1, 2}, [2]int{1, 3}, [2]int{2, 4}, [2]int{3, 4})
 
-func (r rig) check(errs ...error) {
-	r.Helper()
-	testenv.Check(r, errors.Join(errs...))
+func (tb testbed) check(errs ...error) {
+	tb.Helper()
+	testenv.Check(tb, errors.Join(errs...))
 }
 
-func (r rig) await(check func() error) {
-	r.Helper()
-	r.check(r.Await(r.Context(), 2*time.Minute, check))
+func (tb testbed) await(check func() error) {
+	tb.Helper()
+	tb.check(tb.Await(tb.Context(), 2*time.Minute, check))
 }
 
-func (r rig) start(n *mesh.Node, flags ...string) *mesh.Process {
+func (tb testbed) start(n *mesh.Node, flags ...string) *mesh.Process {
 	p, err := n.StartMeshflow(flags...)
-	r.check(err)
+	tb.check(err)
 	return p
 }
 
-func (r rig) startAll(flags ...string) {
-	r.Helper()
-	for _, n := range r.Nodes {
-		r.start(n, flags...)
+func (tb testbed) startAll(flags ...string) {
+	tb.Helper()
+	for _, n := range tb.Nodes {
+		tb.start(n, flags...)
 	}
-	r.await(r.Converged)
+	tb.await(tb.Converged)
 }
 
 // sh runs a shell command in a node.
-func (r rig) sh(n *mesh.Node, format string, args ...any) string {
-	r.Helper()
+func (tb testbed) sh(n *mesh.Node, format string, args ...any) string {
+	tb.Helper()
 	out, err := n.Run("sh", "-ec", fmt.Sprintf(format, args...))
-	r.check(err)
+	tb.check(err)
 	return out
 }
 
-func (r rig) ofctl(n *mesh.Node, command, arguments string) string {
-	r.Helper()
-	return r.sh(n, "ovs-ofctl -O OpenFlow13 %s tcp:127.0.0.1:%d %s", command, mesh.OpenFlowPort, arguments)
+func (tb testbed) ofctl(n *mesh.Node, command, arguments string) string {
+	tb.Helper()
+	return tb.sh(n, "ovs-ofctl -O OpenFlow13 %s tcp:127.0.0.1:%d %s", command, mesh.OpenFlowPort, arguments)
 }
 
-func (r rig) show(n *mesh.Node, args ...string) (out string) {
-	r.Helper()
-	r.await(func() (err error) { out, err = n.Show(args...); return err })
+func (tb testbed) show(n *mesh.Node, args ...string) (out string) {
+	tb.Helper()
+	tb.await(func() (err error) { out, err = n.Show(args...); return err })
 	return out
 }
 
-func (r rig) client(n *mesh.Node) (c *ofclient.Client) {
-	r.Helper()
-	r.await(func() (err error) { c, err = n.OpenFlow(); return err })
-	r.Cleanup(func() { _ = c.Close() })
+func (tb testbed) client(n *mesh.Node) (c *ofclient.Client) {
+	tb.Helper()
+	tb.await(func() (err error) { c, err = n.OpenFlow(); return err })
+	tb.Cleanup(func() { _ = c.Close() })
 	return c
 }
 
-func (r rig) port(n, to *mesh.Node) (port mesh.Port) {
-	r.Helper()
-	r.await(func() (err error) { port, err = n.PortTo(to); return err })
+func (tb testbed) port(n, to *mesh.Node) (port mesh.Port) {
+	tb.Helper()
+	tb.await(func() (err error) { port, err = n.PortTo(to); return err })
 	return port
 }
 
-func (r rig) blockForwarding(n *mesh.Node) {
-	r.sh(n, "nft 'add table inet wall; add chain inet wall forward { type filter hook forward priority 0; policy drop; }'")
+func (tb testbed) blockForwarding(n *mesh.Node) {
+	tb.sh(n, "nft 'add table inet wall; add chain inet wall forward { type filter hook forward priority 0; policy drop; }'")
 }
 
 // contains fails unless text has all the parts, however they are spaced.
@@ -132,16 +138,16 @@ func contains(text string, parts ...string) error {
 	return nil
 }
 
-func (r rig) awaitShown(n *mesh.Node, command string, parts ...string) {
-	r.Helper()
-	r.await(func() error { return contains(r.show(n, command), parts...) })
+func (tb testbed) awaitShown(n *mesh.Node, command string, parts ...string) {
+	tb.Helper()
+	tb.await(func() error { return contains(tb.show(n, command), parts...) })
 }
 
-func (r rig) wantHook(n *mesh.Node, want string) {
-	r.Helper()
-	r.show(n, "status")
+func (tb testbed) wantHook(n *mesh.Node, want string) {
+	tb.Helper()
+	tb.show(n, "status")
 	if hook, err := n.Hook(); hook != want {
-		r.Fatalf("%s runs on %q, not %s: %v", n.Name, hook, want, err)
+		tb.Fatalf("%s runs on %q, not %s: %v", n.Name, hook, want, err)
 	}
 }
 
@@ -152,8 +158,8 @@ func eachHook(t *testing.T, test func(t *testing.T, hook string)) {
 	}
 }
 
-func (r rig) index(n *mesh.Node) (index int) {
-	r.check(n.Do(func() error {
+func (tb testbed) meshIndex(n *mesh.Node) (index int) {
+	tb.check(n.Do(func() error {
 		i, err := net.InterfaceByName(mesh.Interface)
 		if err == nil {
 			index = i.Index
@@ -163,10 +169,10 @@ func (r rig) index(n *mesh.Node) (index int) {
 	return index
 }
 
-func (r rig) craft(description string) []byte {
+func (tb testbed) craftFrame(description string) []byte {
 	match, ttl, err := ofsyntax.ParsePacket(description)
-	r.check(err)
+	tb.check(err)
 	packet, err := flowtable.Craft(match, ttl)
-	r.check(err)
+	tb.check(err)
 	return packet.Frame
 }

@@ -20,16 +20,16 @@ import (
 	"meshflow/lab/internal/topology"
 )
 
-// A burstRig is a line of three routers with a sender at one end and a receiver at the other.
-type burstRig struct {
-	rig
+// A burstTestbed is a line of three routers with a sender at one end and a receiver at the other.
+type burstTestbed struct {
+	testbed
 	source, sink     *mesh.Node
 	sender, receiver *mesh.Host
 	lastPort         uint16
 }
 
-func newBurstRig(t *testing.T) *burstRig {
-	b := &burstRig{rig: newRig(t, topology.Grid(3, 1), "tc", "ethtool", "ip", "unshare"), lastPort: 5000}
+func newBurstTestbed(t *testing.T) *burstTestbed {
+	b := &burstTestbed{testbed: newTestbed(t, topology.Grid(3, 1), "tc", "ethtool", "ip", "unshare"), lastPort: 5000}
 	b.source, b.sink = b.Nodes[0], b.Nodes[2]
 	var err1, err2 error
 	b.sender, err1 = b.source.AddClient()
@@ -43,14 +43,14 @@ func newBurstRig(t *testing.T) *burstRig {
 	return b
 }
 
-func (b *burstRig) shell(ns *netns.Namespace, format string, args ...any) {
+func (b *burstTestbed) shell(ns *netns.Namespace, format string, args ...any) {
 	b.Helper()
 	_, err := ns.Run("unshare", "--mount", "sh", "-ec", "mount -t sysfs sysfs /sys; "+fmt.Sprintf(format, args...))
 	b.check(err)
 }
 
 // merge has a veth merge what arrives within 2 ms, as a network card's poll does.
-func (b *burstRig) merge(ns *netns.Namespace, device, features string) {
+func (b *burstTestbed) merge(ns *netns.Namespace, device, features string) {
 	b.Helper()
 	b.shell(ns, "ethtool -K %[1]s gro on %[2]s; echo 2000000 >/sys/class/net/%[1]s/gro_flush_timeout", device, features)
 }
@@ -62,7 +62,7 @@ type burstStream struct {
 }
 
 // open returns once the group's datagrams arrive, in the mode asked for.
-func (b *burstRig) open(group netip.Addr, mode string) *burstStream {
+func (b *burstTestbed) open(group netip.Addr, mode string) *burstStream {
 	b.lastPort++
 	s := &burstStream{to: netip.AddrPortFrom(group, b.lastPort)}
 	network := map[bool]string{true: "udp4", false: "udp6"}[group.Is4()]
@@ -142,7 +142,7 @@ func (s *burstStream) receive(datagrams [][]byte) error {
 }
 
 // wantAll sends 400 datagrams in each family, in bursts.
-func (b *burstRig) wantAll(name, mode string, perBurst, size int, send func(*burstStream, [][]byte) error) {
+func (b *burstTestbed) wantAll(name, mode string, perBurst, size int, send func(*burstStream, [][]byte) error) {
 	b.Helper()
 	for _, group := range mesh.Groups(1) {
 		s := b.open(group, mode)
@@ -158,7 +158,7 @@ func (b *burstRig) wantAll(name, mode string, perBurst, size int, send func(*bur
 }
 
 func TestMulticastSuperPacketsArriveAsTheirDatagrams(t *testing.T) {
-	b := newBurstRig(t)
+	b := newBurstTestbed(t)
 	each, asOne := (*burstStream).sendEach, (*burstStream).sendAsOne
 	b.check(b.Nodes[1].AllowGroups("unicast", 1e9))
 	b.wantAll("UDP_SEGMENT", "unicast", 10, 100, asOne)
@@ -179,7 +179,7 @@ func TestMulticastSuperPacketsArriveAsTheirDatagrams(t *testing.T) {
 
 	b.shell(b.Medium.Namespace, "ethtool -K p%x tx off", b.sink.Station.MAC[:])
 	b.merge(b.sink.Namespace, mesh.Interface, "rx-gro-list on")
-	arrivals := testenv.Tap(t, b.sink.Namespace, b.index(b.sink), false)
+	arrivals := testenv.Tap(t, b.sink.Namespace, b.meshIndex(b.sink), false)
 	for _, mode := range []string{"unicast", "tree"} {
 		b.check(b.Nodes[1].AllowGroups(mode, 1e9))
 		b.wantAll(mode+" copies merged at the far router", mode, 10, 1000, each)

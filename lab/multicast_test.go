@@ -17,7 +17,7 @@ import (
 
 // A fork has a sender at n1, a relay n2, and receivers at n3 and n4. A legacy router n5 leads from n2 to a third, at n6.
 type fork struct {
-	rig
+	testbed
 	source, relay *mesh.Node
 	hosts         []*mesh.Host // the sender first
 	controller    *mesh.Process
@@ -26,7 +26,7 @@ type fork struct {
 }
 
 func newFork(t *testing.T, hook string) *fork {
-	f := &fork{rig: newRig(t, topology.New(6, [2]int{1, 2}, [2]int{2, 3}, [2]int{2, 4}, [2]int{2, 5}, [2]int{5, 6}), hook, "ovs-ofctl")}
+	f := &fork{testbed: newTestbed(t, topology.New(6, [2]int{1, 2}, [2]int{2, 3}, [2]int{2, 4}, [2]int{2, 5}, [2]int{5, 6}), hook, "ovs-ofctl")}
 	f.source, f.relay = f.Nodes[0], f.Nodes[1]
 	for _, n := range []*mesh.Node{f.source, f.Nodes[2], f.Nodes[3], f.Nodes[5]} {
 		host, err := n.AddClient()

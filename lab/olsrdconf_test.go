@@ -17,12 +17,12 @@ import (
 )
 
 // awaitRules waits until a node's policy rules are the kernel's own and the given ones, in both families.
-func (r rig) awaitRules(n *mesh.Node, want ...string) {
-	r.Helper()
-	r.await(func() error {
+func (tb testbed) awaitRules(n *mesh.Node, want ...string) {
+	tb.Helper()
+	tb.await(func() error {
 		for _, family := range []string{"-4", "-6"} {
 			var got []string
-			for line := range strings.Lines(r.sh(n, "ip -N %s rule", family)) {
+			for line := range strings.Lines(tb.sh(n, "ip -N %s rule", family)) {
 				if line = strings.Join(strings.Fields(line), " "); !strings.HasPrefix(line, "0:") && !strings.HasPrefix(line, "3276") {
 					got = append(got, line)
 				}
@@ -36,8 +36,8 @@ func (r rig) awaitRules(n *mesh.Node, want ...string) {
 }
 
 func TestARouterRunsFromOlsrdsFiles(t *testing.T) {
-	r := newRig(t, topology.Grid(3, 1), "tc", "ip")
-	client, middle, gateway := r.Nodes[0], r.Nodes[1], r.Nodes[2]
+	tb := newTestbed(t, topology.Grid(3, 1), "tc", "ip")
+	client, middle, gateway := tb.Nodes[0], tb.Nodes[1], tb.Nodes[2]
 	var absent strings.Builder
 	for i := range 1000 {
 		fmt.Fprintf(&absent, ` "tap%d"`, i)
@@ -49,75 +49,75 @@ func TestARouterRunsFromOlsrdsFiles(t *testing.T) {
 		} {
 			path := middle.File(fmt.Sprint(".conf", version))
 			text := fmt.Sprintf("IpVersion %d\nRtProto 42\n%s\n%s\nInterface%s {}\nInterface %q { HelloInterval 0.5 }\n", version, tables, own, &absent, mesh.Interface)
-			r.check(os.WriteFile(path, []byte(text), 0o600))
+			tb.check(os.WriteFile(path, []byte(text), 0o600))
 			flags = append(flags, "--config", path)
 		}
 		return flags
 	}
 	const operators = "100: from all lookup 111"
-	r.sh(middle, "ip address add 10.99.0.2/32 dev lo; ip rule add priority 100 table 111; ip -6 rule add priority 100 table 111")
+	tb.sh(middle, "ip address add 10.99.0.2/32 dev lo; ip rule add priority 100 table 111; ip -6 rule add priority 100 table 111")
 	flags := configure("RtTable 111 RtTableDefault 112 RtTablePriority 200 RtTableDefaultOlsrPriority 210 RtTableDefaultPriority 40000")
 	rules := []string{
 		operators, "200: from all lookup 111 proto 42", "210: from all iif " + mesh.Interface + " lookup 112 proto 42", "40000: from all lookup 112 proto 42",
 	}
-	r.start(client)
-	r.start(gateway, "--announce", "0.0.0.0/0", "--announce", "::/0")
+	tb.start(client)
+	tb.start(gateway, "--announce", "0.0.0.0/0", "--announce", "::/0")
 	daemon, err := middle.StartMeshflowBare(flags...)
-	r.check(err)
+	tb.check(err)
 	wantTable := func(table int, parts ...string) {
 		t.Helper()
-		r.await(func() error {
-			return contains(r.sh(middle, "ip -N route show table all protocol 42 | grep 'table %d ' || true", table), parts...)
+		tb.await(func() error {
+			return contains(tb.sh(middle, "ip -N route show table all protocol 42 | grep 'table %d ' || true", table), parts...)
 		})
 	}
 	reaches := func() {
 		t.Helper()
 		for _, target := range beyondTheUplink {
-			r.await(func() error { return client.Ping(target) })
+			tb.await(func() error { return client.Ping(target) })
 		}
 	}
 	for _, target := range beyondTheUplink {
-		r.sh(gateway, "ip address add %s dev lo", target)
+		tb.sh(gateway, "ip address add %s dev lo", target)
 	}
 	wantTable(111, client.IPv4.String()+" dev", "src 10.99.0.2", gateway.IPv6.String())
 	wantTable(112, "default via "+gateway.IPv4.String(), "default via "+gateway.IPv6.String())
-	r.awaitRules(middle, rules...)
-	r.awaitRoutes(client, "192.168.2.0/24 via", "2001:db8:2::/48 via", "10.99.0.2 via")
+	tb.awaitRules(middle, rules...)
+	tb.awaitRoutes(client, "192.168.2.0/24 via", "2001:db8:2::/48 via", "10.99.0.2 via")
 	reaches()
-	r.awaitBroadcast(middle)
+	tb.awaitBroadcast(middle)
 	if log := wholeLog(middle); strings.Count(log, "plugin httpinfo is ignored") != 1 || strings.Count(log, "\n") > 50 || strings.Contains(log, "the kernel refuses") {
 		t.Error(log)
 	}
 
 	// What others remove comes back.
-	r.sh(middle, "ip -6 rule delete priority 210")
-	r.awaitRules(middle, rules...)
-	r.sh(middle, "ip route flush table 112")
+	tb.sh(middle, "ip -6 rule delete priority 210")
+	tb.awaitRules(middle, rules...)
+	tb.sh(middle, "ip route flush table 112")
 	wantTable(112, "default via "+gateway.IPv4.String())
 
 	// A successor knows the rules of a daemon that was killed, and replaces them.
 	_ = daemon.End(syscall.SIGKILL) // which it reports
 	configure("RtTable 111 RtTableDefault 112 RtTableDefaultOlsrPriority 220")
 	daemon, err = middle.StartMeshflowBare(flags...)
-	r.check(err)
-	r.awaitRules(middle, operators, "220: from all iif "+mesh.Interface+" lookup 112 proto 42")
+	tb.check(err)
+	tb.awaitRules(middle, operators, "220: from all iif "+mesh.Interface+" lookup 112 proto 42")
 	reaches()
 
 	configure("RtTable 111 RtTableDefault 113 RtTableDefaultPriority 230")
-	r.once(middle, "reload", "route-default-table")
+	tb.once(middle, "reload", "route-default-table")
 	wantTable(113, "default via "+gateway.IPv4.String(), "default via "+gateway.IPv6.String())
 	reaches()
 
-	r.check(daemon.End(syscall.SIGTERM))
-	r.awaitRules(middle, operators)
-	r.awaitRoutes(middle, "!table 11")
+	tb.check(daemon.End(syscall.SIGTERM))
+	tb.awaitRules(middle, operators)
+	tb.awaitRoutes(middle, "!table 11")
 }
 
 // awaitBroadcast waits until a node sends OLSR to 255.255.255.255, not to its subnet.
-func (r rig) awaitBroadcast(n *mesh.Node) {
-	r.Helper()
-	tap := testenv.Tap(r, n.Namespace, r.index(n), true)
-	r.await(func() error {
+func (tb testbed) awaitBroadcast(n *mesh.Node) {
+	tb.Helper()
+	tap := testenv.Tap(tb, n.Namespace, tb.meshIndex(n), true)
+	tb.await(func() error {
 		for _, frame := range tap.Drain() {
 			packet := gopacket.NewPacket(frame, layers.LayerTypeEthernet, gopacket.Lazy)
 			if ip, ok := packet.NetworkLayer().(*layers.IPv4); ok && ip.DstIP.String() == "255.255.255.255" && ip.SrcIP.Equal(n.IPv4.AsSlice()) {
@@ -129,35 +129,35 @@ func (r rig) awaitBroadcast(n *mesh.Node) {
 }
 
 func TestDynGwWithoutPingsFollowsTheUplinksRoute(t *testing.T) {
-	r := newRig(t, topology.Grid(2, 1), "off", "ip", "nft")
-	client, gateway := r.Nodes[0], r.Nodes[1]
-	r.start(client)
-	flags := r.configure(gateway, `LoadPlugin "olsrd_dyn_gw_plain.so.0.4" {}`, "Hna4 { 192.168.2.0/24 }")
-	r.start(gateway, append(flags, "--gateway-interval", "200ms")...)
-	r.awaitRoutes(client, "192.168.2.0/24 via", "!default")
-	r.provide(gateway, 1)
-	r.awaitRoutes(client, "default via "+gateway.IPv4.String())
-	r.sh(gateway, "ip route delete default")
-	r.awaitRoutes(client, "!default")
+	tb := newTestbed(t, topology.Grid(2, 1), "off", "ip", "nft")
+	client, gateway := tb.Nodes[0], tb.Nodes[1]
+	tb.start(client)
+	flags := tb.configure(gateway, `LoadPlugin "olsrd_dyn_gw_plain.so.0.4" {}`, "Hna4 { 192.168.2.0/24 }")
+	tb.start(gateway, append(flags, "--gateway-interval", "200ms")...)
+	tb.awaitRoutes(client, "192.168.2.0/24 via", "!default")
+	tb.provide(gateway, 1)
+	tb.awaitRoutes(client, "default via "+gateway.IPv4.String())
+	tb.sh(gateway, "ip route delete default")
+	tb.awaitRoutes(client, "!default")
 }
 
 func TestNoFloodsAreRelayedOnASilentInterface(t *testing.T) {
-	r := newRig(t, topology.Grid(3, 1), "off", "ip")
-	near, middle, far := r.Nodes[0], r.Nodes[1], r.Nodes[2]
+	tb := newTestbed(t, topology.Grid(3, 1), "off", "ip")
+	near, middle, far := tb.Nodes[0], tb.Nodes[1], tb.Nodes[2]
 	mode := func(mode string) []string {
-		return r.configure(middle, fmt.Sprintf("Interface %q { Mode %q }", mesh.Interface, mode), "Hna4 { 192.168.2.0/24 }")
+		return tb.configure(middle, fmt.Sprintf("Interface %q { Mode %q }", mesh.Interface, mode), "Hna4 { 192.168.2.0/24 }")
 	}
-	r.start(near)
-	r.start(middle, mode("silent")...)
-	r.start(far, "--announce", "192.168.3.0/24")
-	r.awaitRoutes(middle, "192.168.3.0/24 via")
-	r.awaitRoutes(near, "192.168.2.0/24 via")
+	tb.start(near)
+	tb.start(middle, mode("silent")...)
+	tb.start(far, "--announce", "192.168.3.0/24")
+	tb.awaitRoutes(middle, "192.168.3.0/24 via")
+	tb.awaitRoutes(near, "192.168.2.0/24 via")
 	// By the time that a later announcement has crossed one hop, a relayed one would have too.
-	r.configure(middle, fmt.Sprintf("Interface %q { Mode silent }", mesh.Interface), "Hna4 { 192.168.22.0/24 }")
-	r.once(middle, "reload")
-	r.awaitRoutes(near, "192.168.22.0/24 via")
-	r.check(contains(r.sh(near, "ip route | grep -c 192.168.3.0 || true"), "0"))
+	tb.configure(middle, fmt.Sprintf("Interface %q { Mode silent }", mesh.Interface), "Hna4 { 192.168.22.0/24 }")
+	tb.once(middle, "reload")
+	tb.awaitRoutes(near, "192.168.22.0/24 via")
+	tb.check(contains(tb.sh(near, "ip route | grep -c 192.168.3.0 || true"), "0"))
 	mode("mesh")
-	r.once(middle, "reload", "olsr-silent")
-	r.awaitRoutes(near, "192.168.3.0/24 via")
+	tb.once(middle, "reload", "olsr-silent")
+	tb.awaitRoutes(near, "192.168.3.0/24 via")
 }

@@ -22,10 +22,10 @@ import (
 )
 
 // lend waits until the slice is at work.
-func (r rig) lend(host *mesh.Node, id string, slice map[string]any) {
-	r.Helper()
-	r.check(host.API(http.MethodPut, "/api/v1/slices/"+id, slice, nil))
-	r.await(func() error {
+func (tb testbed) lend(host *mesh.Node, id string, slice map[string]any) {
+	tb.Helper()
+	tb.check(host.API(http.MethodPut, "/api/v1/slices/"+id, slice, nil))
+	tb.await(func() error {
 		var state struct{ Problems []struct{ Problem string } }
 		if err := host.API(http.MethodGet, "/api/v1/slices/"+id, nil, &state); err != nil || len(state.Problems) > 0 {
 			return errors.Join(err, fmt.Errorf("%s: %v", id, state.Problems))
@@ -35,90 +35,90 @@ func (r rig) lend(host *mesh.Node, id string, slice map[string]any) {
 }
 
 func TestTwoOvsTestcontrollersShareASwitchUnawareOfEachOther(t *testing.T) {
-	r := newRig(t, topology.New(5), "tc", "ovs-testcontroller")
-	hub, hosts := r.Nodes[0], r.Nodes[1:]
+	tb := newTestbed(t, topology.New(5), "tc", "ovs-testcontroller")
+	hub, hosts := tb.Nodes[0], tb.Nodes[1:]
 	// All four hosts share a subnet. Two are in each slice.
 	address := func(host int) netip.Addr { return netip.AddrFrom4([4]byte{192, 168, byte(host / 2), byte(host + 1)}) }
 	var flags []string
 	for i, host := range hosts {
 		port, far := &netns.End{In: hub.Namespace, Name: fmt.Sprint("port", i)}, &netns.End{In: host.Namespace, Name: "eth0"}
-		r.check(netns.Connect(port, far), far.AddAddresses(netip.PrefixFrom(address(i), 16)))
+		tb.check(netns.Connect(port, far), far.AddAddresses(netip.PrefixFrom(address(i), 16)))
 		flags = append(flags, "--switch-port", port.Name)
 	}
-	r.start(hub, flags...)
-	r.startController(hub, 1)
+	tb.start(hub, flags...)
+	tb.startController(hub, 1)
 	tenant := func(number int, flags ...string) *mesh.Process {
 		name := hub.File(fmt.Sprint(".tenant", number))
 		p, err := hub.Spawn("ovs-testcontroller", append(flags, "-O", "OpenFlow13", "--unixctl", name+".ctl", "--log-file="+name,
 			"-vconsole:off", "-vvconn:file:dbg", fmt.Sprintf("ptcp:%d:127.0.0.1", 7000+number))...)
-		r.check(err)
-		r.lend(hub, fmt.Sprint("tenant", number), map[string]any{
+		tb.check(err)
+		tb.lend(hub, fmt.Sprint("tenant", number), map[string]any{
 			"controller": fmt.Sprint("tcp:127.0.0.1:", 7000+number), "routers": []any{hub.IPv4}, "prefixes": []string{fmt.Sprintf("192.168.%d.0/24", number)},
 		})
 		return p
 	}
 	tenant(0)
-	r.await(func() error { return hosts[0].Ping(address(1)) })
+	tb.await(func() error { return hosts[0].Ping(address(1)) })
 	if hosts[2].Ping(address(3)) == nil {
 		t.Error("a tenant switches hosts that are in no slice")
 	}
 	second := tenant(1)
-	r.await(func() error { return hosts[2].Ping(address(3)) })
-	r.check(hosts[0].Transfer(hosts[1], address(1), 1<<20), hosts[2].Transfer(hosts[3], address(3), 1<<20))
+	tb.await(func() error { return hosts[2].Ping(address(3)) })
+	tb.check(hosts[0].Transfer(hosts[1], address(1), 1<<20), hosts[2].Transfer(hosts[3], address(3), 1<<20))
 	if hosts[0].Ping(address(2)) == nil {
 		t.Error("a packet has passed from one slice to the other")
 	}
 
 	t.Log("the second tenant drops everything")
 	_ = second.End(syscall.SIGTERM) // which reports the signal
-	r.check(os.WriteFile(hub.File(".flows"), []byte("priority=65535,actions=drop\n"), 0o600))
+	tb.check(os.WriteFile(hub.File(".flows"), []byte("priority=65535,actions=drop\n"), 0o600))
 	tenant(1, "--with-flows", hub.File(".flows"))
-	r.await(func() error {
+	tb.await(func() error {
 		if hosts[2].Ping(address(3)) == nil {
 			return errors.New("its own hosts still talk")
 		}
 		return nil
 	})
-	r.check(hosts[0].Transfer(hosts[1], address(1), 1<<20))
+	tb.check(hosts[0].Transfer(hosts[1], address(1), 1<<20))
 	for number := range 2 {
 		log, err := os.ReadFile(hub.File(fmt.Sprint(".tenant", number)))
-		if r.check(err, contains(string(log), "OFPT_PACKET_IN", fmt.Sprintf("=192.168.%d.", number))); strings.Contains(string(log), fmt.Sprintf("192.168.%d.", 1-number)) {
+		if tb.check(err, contains(string(log), "OFPT_PACKET_IN", fmt.Sprintf("=192.168.%d.", number))); strings.Contains(string(log), fmt.Sprintf("192.168.%d.", 1-number)) {
 			t.Errorf("tenant %d has seen the other's addresses", number)
 		}
 	}
 }
 
 // tenantOf lends a slice of one router to the test.
-func (r rig) tenantOf(host, router *mesh.Node, id string, slice map[string]any) (accept func() *ofclient.Client) {
+func (tb testbed) tenantOf(host, router *mesh.Node, id string, slice map[string]any) (accept func() *ofclient.Client) {
 	var l *net.TCPListener
-	r.check(host.Do(func() (err error) {
+	tb.check(host.Do(func() (err error) {
 		l, err = net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
 		return err
 	}))
-	r.Cleanup(func() { _ = l.Close() })
+	tb.Cleanup(func() { _ = l.Close() })
 	slice["controller"], slice["routers"] = "tcp:"+l.Addr().String(), []any{router.IPv4}
-	r.lend(host, id, slice)
+	tb.lend(host, id, slice)
 	return func() *ofclient.Client {
-		r.check(l.SetDeadline(time.Now().Add(2 * time.Minute)))
+		tb.check(l.SetDeadline(time.Now().Add(2 * time.Minute)))
 		conn, err := l.Accept()
-		r.check(err)
-		r.Cleanup(func() { _ = conn.Close() })
+		tb.check(err)
+		tb.Cleanup(func() { _ = conn.Close() })
 		client, err := ofclient.New(conn)
-		r.check(err)
+		tb.check(err)
 		return client
 	}
 }
 
 func TestATenantStaysInItsSlice(t *testing.T) {
-	r := newRig(t, topology.Grid(3, 1), "tc")
-	host, relay, far := r.Nodes[0], r.Nodes[1], r.Nodes[2]
-	for _, n := range r.Nodes {
-		r.start(n, "--discovery-trust", "any", "--fail-mode", "secure")
+	tb := newTestbed(t, topology.Grid(3, 1), "tc")
+	host, relay, far := tb.Nodes[0], tb.Nodes[1], tb.Nodes[2]
+	for _, n := range tb.Nodes {
+		tb.start(n, "--discovery-trust", "any", "--fail-mode", "secure")
 	}
-	r.await(r.Converged)
-	controller := r.startController(host, 3)
-	acceptFour := r.tenantOf(host, relay, "four", map[string]any{"prefixes": []string{"10.0.0.0/16"}, "max_flows": 3})
-	four, six := acceptFour(), r.tenantOf(host, relay, "six", map[string]any{"prefixes": []string{"2001:db8::/64"}})()
+	tb.await(tb.Converged)
+	controller := tb.startController(host, 3)
+	acceptFour := tb.tenantOf(host, relay, "four", map[string]any{"prefixes": []string{"10.0.0.0/16"}, "max_flows": 3})
+	four, six := acceptFour(), tb.tenantOf(host, relay, "six", map[string]any{"prefixes": []string{"2001:db8::/64"}})()
 	wantFlows := func(c *ofclient.Client, want ...string) {
 		t.Helper()
 		flows, err := c.Flows()
@@ -137,14 +137,14 @@ func TestATenantStaysInItsSlice(t *testing.T) {
 		}
 	}
 
-	r.check(six.AddFlows("priority=7,udp6 actions=NORMAL"), four.AddFlows("priority=9 actions=drop"))
+	tb.check(six.AddFlows("priority=7,udp6 actions=NORMAL"), four.AddFlows("priority=9 actions=drop"))
 	wantFlows(four, "priority=9 actions=drop")
-	if r.check(host.Ping(far.IPv6), host.Ping(relay.IPv4)); host.Ping(far.IPv4) == nil {
+	if tb.check(host.Ping(far.IPv6), host.Ping(relay.IPv4)); host.Ping(far.IPv4) == nil {
 		t.Error("the tenant's flow has no effect")
 	}
 	t.Log("the far router's connection passes the slice, and outlasts its controller")
-	r.check(controller.End(syscall.SIGTERM))
-	r.startController(host, 3)
+	tb.check(controller.End(syscall.SIGTERM))
+	tb.startController(host, 3)
 	four = acceptFour()
 	wantFlows(four, "priority=9 actions=drop")
 
@@ -155,22 +155,22 @@ func TestATenantStaysInItsSlice(t *testing.T) {
 	wantRefusal(of.ErrFlowTable, four.AddFlows("table=15,ip actions=drop"))
 	wantRefusal(of.ErrMatchField, four.AddFlows("metadata=1 actions=drop"))
 	packetOut := func(packet string) error {
-		_, err := four.Call(&of.PacketOut{BufferID: of.NoBuffer, InPort: of.PortController, Actions: []of.Action{of.Output(r.port(relay, far).Number)}, Data: r.craft(packet)})
+		_, err := four.Call(&of.PacketOut{BufferID: of.NoBuffer, InPort: of.PortController, Actions: []of.Action{of.Output(tb.port(relay, far).Number)}, Data: tb.craftFrame(packet)})
 		return err
 	}
-	r.check(packetOut("udp,nw_src=10.0.0.1,nw_dst=10.0.0.3,udp_dst=9"))
+	tb.check(packetOut("udp,nw_src=10.0.0.1,nw_dst=10.0.0.3,udp_dst=9"))
 	wantRefusal(of.ErrPermission, packetOut("udp,nw_src=10.0.0.1,nw_dst=10.1.0.3,udp_dst=9"))
 	wantRefusal(of.ErrPermission, packetOut("udp,nw_src=10.0.0.1,nw_dst=10.0.0.3,udp_dst=698"))
 
-	r.check(four.AddFlows("tcp actions=set_field:10.0.0.3->ipv4_dst,NORMAL", "udp actions=drop", "udp actions=NORMAL"))
+	tb.check(four.AddFlows("tcp actions=set_field:10.0.0.3->ipv4_dst,NORMAL", "udp actions=drop", "udp actions=NORMAL"))
 	wantRefusal(of.ErrTableFull, four.AddFlows("icmp actions=drop"))
 	everything := of.NewFlowMod(of.FlowDelete)
 	everything.TableID = of.TableAll
 	_, err := four.Call(everything)
 	wantFlows(four)
-	r.check(err, host.Ping(far.IPv4), four.AddFlows("icmp actions=drop"))
-	r.check(contains(r.show(relay, "flows"), "priority=8,udp6"))
+	tb.check(err, host.Ping(far.IPv4), four.AddFlows("icmp actions=drop"))
+	tb.check(contains(tb.show(relay, "flows"), "priority=8,udp6"))
 
-	r.check(host.API(http.MethodDelete, "/api/v1/slices/four", nil, nil))
-	r.await(func() error { return host.Ping(far.IPv4) })
+	tb.check(host.API(http.MethodDelete, "/api/v1/slices/four", nil, nil))
+	tb.await(func() error { return host.Ping(far.IPv4) })
 }

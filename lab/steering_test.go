@@ -14,13 +14,13 @@ import (
 
 // twoWays has a relay that can reach the far router by two others: left, on its radio, and right, by a cable.
 type twoWays struct {
-	rig
+	testbed
 	near, relay, left, right, far *mesh.Node
 }
 
 func newTwoWays(t *testing.T, hook string, cable bool, flags ...string) twoWays {
 	g := topology.New(5, [2]int{1, 2}, [2]int{2, 3}, [2]int{2, 4}, [2]int{3, 5}, [2]int{4, 5})
-	f := twoWays{rig: newRig(t, g, hook, "nft", "ping", "ip", "tc")}
+	f := twoWays{testbed: newTestbed(t, g, hook, "nft", "ping", "ip", "tc")}
 	f.near, f.relay, f.left, f.right, f.far = f.Nodes[0], f.Nodes[1], f.Nodes[2], f.Nodes[3], f.Nodes[4]
 	extra := map[*mesh.Node][]string{}
 	if cable {

@@ -16,7 +16,7 @@ import (
 
 // A street has a client's router between two gateways with NAT. A legacy router lies before the far one.
 type street struct {
-	rig
+	testbed
 	access, near, far *mesh.Node
 	client, internet  *mesh.Host
 	uplinks           map[*mesh.Node]*mesh.Uplink
@@ -26,7 +26,7 @@ type street struct {
 }
 
 func newStreet(t *testing.T, hook string) *street {
-	s := &street{rig: newRig(t, topology.Grid(4, 1), hook, "nft"), uplinks: map[*mesh.Node]*mesh.Uplink{}}
+	s := &street{testbed: newTestbed(t, topology.Grid(4, 1), hook, "nft"), uplinks: map[*mesh.Node]*mesh.Uplink{}}
 	s.near, s.access, s.far = s.Nodes[0], s.Nodes[1], s.Nodes[3]
 	var errs [3]error
 	s.internet, errs[0] = s.AddInternet()
@@ -162,9 +162,9 @@ func TestTheControllerEngineersTraffic(t *testing.T) {
 	} {
 		t.Run(c.scenario, func(t *testing.T) {
 			t.Parallel()
-			r := scenario(t, c.scenario, "--rounds", "1")
-			if spread, _ := r.Figures[c.figure].(map[string]any); spread == nil || spread["median"].(float64) < c.least {
-				t.Error(r.Misses)
+			res := runScenario(t, c.scenario, "--rounds", "1")
+			if spread, _ := res.Figures[c.figure].(map[string]any); spread == nil || spread["median"].(float64) < c.least {
+				t.Error(res.Misses)
 			}
 		})
 	}

@@ -21,7 +21,7 @@ import (
 // newBackhaul is a street whose access router reaches both gateways through one relay. The relay's routes lead to near.
 // mtus are those of the cables from access to the relay, and from there to far.
 func newBackhaul(t *testing.T, mtus [2]int, relayFlags ...string) *street {
-	s := &street{rig: newRig(t, topology.New(4, [2]int{1, 3}), "tc", "nft", "ip", "ping"), uplinks: map[*mesh.Node]*mesh.Uplink{}}
+	s := &street{testbed: newTestbed(t, topology.New(4, [2]int{1, 3}), "tc", "nft", "ip", "ping"), uplinks: map[*mesh.Node]*mesh.Uplink{}}
 	relay := s.Nodes[2]
 	s.near, s.access, s.far = s.Nodes[0], s.Nodes[1], s.Nodes[3]
 	s.cable("down", 1, s.access, relay, mtus[0])
@@ -50,17 +50,17 @@ func newBackhaul(t *testing.T, mtus [2]int, relayFlags ...string) *street {
 	return s
 }
 
-func (r rig) pathMTU(from *mesh.Host, to netip.Addr) string {
+func (tb testbed) pathMTU(from *mesh.Host, to netip.Addr) string {
 	route, err := from.Run("ip", "route", "get", to.String())
-	r.check(err)
+	tb.check(err)
 	return route
 }
 
-func (r rig) awaitPathMTU(from *mesh.Host, to netip.Addr, want int) {
-	r.Helper()
-	r.await(func() error {
+func (tb testbed) awaitPathMTU(from *mesh.Host, to netip.Addr, want int) {
+	tb.Helper()
+	tb.await(func() error {
 		_, _ = from.Run("ping", "-c", "1", "-W", "0.2", "-M", "do", "-s", "1450", to.String()) // it is meant to be refused
-		return contains(r.pathMTU(from, to), fmt.Sprint("mtu ", want))
+		return contains(tb.pathMTU(from, to), fmt.Sprint("mtu ", want))
 	})
 }
 
@@ -161,8 +161,8 @@ func TestATunnelFitsTheNarrowestLinkOnItsWay(t *testing.T) {
 }
 
 // ignoreTooBig does what a stateful firewall does to an error about a packet that it has never seen.
-func (r rig) ignoreTooBig(n *mesh.Node) {
-	r.sh(n, `nft 'add table inet wall; add chain inet wall input { type filter hook input priority 0; }
+func (tb testbed) ignoreTooBig(n *mesh.Node) {
+	tb.sh(n, `nft 'add table inet wall; add chain inet wall input { type filter hook input priority 0; }
 		add rule inet wall input iifname down icmp type destination-unreachable drop
 		add rule inet wall input iifname down icmpv6 type packet-too-big drop'`)
 }

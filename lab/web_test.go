@@ -24,27 +24,27 @@ import (
 //	              6
 func TestThePageShowsALiveMesh(t *testing.T) {
 	g := topology.New(6, [2]int{1, 2}, [2]int{2, 3}, [2]int{3, 4}, [2]int{4, 5}, [2]int{4, 6}, [2]int{5, 6}, [2]int{1, 3})
-	r := newRig(t, g, "tc", "chromium")
-	home := r.Nodes[0]
+	tb := newTestbed(t, g, "tc", "chromium")
+	home := tb.Nodes[0]
 
 	// As the manual has it: keys for each router, and no address of the controller.
-	for _, n := range []*mesh.Node{home, r.Nodes[1], r.Nodes[3]} {
-		flags, err := exec.Command("meshflow-controller", "keys", n.Name, "--data-dir", home.ControllerDir(), "--out", r.Dir).Output()
-		r.check(err)
-		r.start(n, strings.Fields(string(flags))...)
+	for _, n := range []*mesh.Node{home, tb.Nodes[1], tb.Nodes[3]} {
+		flags, err := exec.Command("meshflow-controller", "keys", n.Name, "--data-dir", home.ControllerDir(), "--out", tb.Dir).Output()
+		tb.check(err)
+		tb.start(n, strings.Fields(string(flags))...)
 	}
-	r.start(r.Nodes[2], "--olsr-link-cost", "any 10.0.0.1 x5")
-	r.start(r.Nodes[4])
-	r.start(r.Nodes[5], "--announce", "0.0.0.0/0")
+	tb.start(tb.Nodes[2], "--olsr-link-cost", "any 10.0.0.1 x5")
+	tb.start(tb.Nodes[4])
+	tb.start(tb.Nodes[5], "--announce", "0.0.0.0/0")
 	startController := func() *mesh.Process {
 		p, err := home.StartController("--listen", "pssl:6655:0.0.0.0", "--http", "0.0.0.0:8080")
-		r.check(err)
+		tb.check(err)
 		return p
 	}
 	controller := startController()
-	r.await(func() error { return home.Controls(3) })
+	tb.await(func() error { return home.Controls(3) })
 	token, err := os.ReadFile(filepath.Join(home.ControllerDir(), "token"))
-	r.check(err)
+	tb.check(err)
 
 	tab := browser.Open(t, home.Namespace)
 	tab.Load("http://" + mesh.ControllerHTTP)
@@ -59,11 +59,11 @@ func TestThePageShowsALiveMesh(t *testing.T) {
 	tab.AwaitCount(`#mprs a[title="10.0.0.3"]`, 1)
 
 	t.Log("a link with traffic")
-	stream, err := home.Stream(r.Nodes[1], r.Nodes[1].IPv4, 2*time.Millisecond)
-	r.check(err)
+	stream, err := home.Stream(tb.Nodes[1], tb.Nodes[1].IPv4, 2*time.Millisecond)
+	tb.check(err)
 	tab.Click(`[data-link="10.0.0.1,10.0.0.2"]`)
 	tab.AwaitCount(`.plot[data-measure="etx"] path`, 2)
-	r.await(func() error {
+	tb.await(func() error {
 		if rates := browser.Eval[string](tab, `document.querySelector('[data-measure="bits_per_second"] h3')?.textContent ?? ""`); !regexp.MustCompile(`\d{3}.kbit|Mbit`).MatchString(rates) {
 			return fmt.Errorf("the plot says %q", rates)
 		}
@@ -88,7 +88,7 @@ func TestThePageShowsALiveMesh(t *testing.T) {
 
 	t.Log("a cut link, a watch, and the other family")
 	tab.Click(".close")
-	r.check(r.SetCut(r.Nodes[3], r.Nodes[4], true), home.API(http.MethodPut, "/api/v1/watches/trunk", map[string]any{"kind": "router", "router": home.IPv4}, nil))
+	tb.check(tb.SetCut(tb.Nodes[3], tb.Nodes[4], true), home.API(http.MethodPut, "/api/v1/watches/trunk", map[string]any{"kind": "router", "router": home.IPv4}, nil))
 	tab.AwaitCount(`[data-link="10.0.0.4,10.0.0.5"]`, 0)
 	tab.AwaitText("#events", "link down")
 	tab.AwaitText("#watches", "trunk", "bit/s")
@@ -101,10 +101,10 @@ func TestThePageShowsALiveMesh(t *testing.T) {
 	tab.AwaitCount("#map .router", 0)
 	tab.Enter("#token", strings.TrimSpace(string(token)))
 	tab.AwaitCount("#map .router", 6)
-	r.check(controller.End(syscall.SIGTERM))
+	tb.check(controller.End(syscall.SIGTERM))
 	tab.AwaitText("#state", "no connection")
 	startController()
 	tab.AwaitText("#state", "live")
-	r.await(func() error { return home.Controls(3) })
+	tb.await(func() error { return home.Controls(3) })
 	tab.AwaitText("#panel", "6 routers 3 programmable", "trunk")
 }
