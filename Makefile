@@ -9,7 +9,7 @@ export CGO_ENABLED := 0
 export GOMIPS := softfloat
 export GOARM := 6,softfloat
 
-.PHONY: build install uninstall dist demo test conformance bench test-tools lint generate check-generated check-routers fuzz clean
+.PHONY: build install uninstall dist demo test-quick test conformance bench test-tools lint generate check-generated check-routers fuzz clean
 .PHONY: guest-tools test-vm test-wifi test-mips test-big-endian test-deb test-install FORCE
 
 build:
@@ -41,6 +41,10 @@ bin/%/meshflow-controller: FORCE
 
 demo: build
 	$(SUDO) bin/meshflow-lab run demo
+
+# Needs no root and installs nothing: -short skips the tests that need root or a missing program.
+test-quick:
+	go test -short $(TESTFLAGS) ./...
 
 test: test-tools
 	go test -exec '$(SUDO) env' -p 1 -count=1 -timeout 20m $(TESTFLAGS) ./...

@@ -1,5 +1,5 @@
 // Package testenv gives tests what they need from the machine. Whatever is
-// missing skips the test, or fails it under CI=true.
+// missing skips the test, or fails it under CI=true without -short.
 package testenv
 
 import (
@@ -12,15 +12,19 @@ import (
 
 func missing(t testing.TB, format string, args ...any) {
 	t.Helper()
-	if os.Getenv("CI") == "true" {
+	if os.Getenv("CI") == "true" && !testing.Short() {
 		t.Fatalf(format, args...)
 	}
 	t.Skipf(format, args...)
 }
 
 // Root requires the privilege to make namespaces and load BPF programs.
+// It skips under -short, so that the quick tests are the same for every user.
 func Root(t testing.TB) {
 	t.Helper()
+	if testing.Short() {
+		t.Skip("needs root, which -short does not use")
+	}
 	if os.Geteuid() != 0 {
 		missing(t, "needs root")
 	}
