@@ -102,7 +102,7 @@ func (s *Switch) dial(ctx context.Context, c *controller, patience time.Duration
 	}
 	s.Change(func(*flowtable.Pipeline) {
 		c.endpoints = endpoints
-		s.updateGuard()
+		s.updateBypass()
 	})
 	const byEchoes = -1 // TCP's own probes would only take airtime
 	return (&net.Dialer{Timeout: patience, KeepAlive: byEchoes, Control: precedence.Mark}).DialContext(ctx, "tcp", c.target.address())

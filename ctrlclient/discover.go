@@ -87,7 +87,7 @@ func (s *Switch) forget(c *controller) {
 		c.discovered.stop()
 	}
 	s.controllers = slices.DeleteFunc(s.controllers, func(other *controller) bool { return other == c })
-	s.updateGuard()
+	s.updateBypass()
 	s.dirty = true
 	s.commit()
 }

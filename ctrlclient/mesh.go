@@ -75,8 +75,8 @@ func (c *conn) handleMesh(xid uint32, m of.MeshMessage) error {
 	switch m := m.(type) {
 	case *of.MeshPathUpdate:
 		return c.updatePaths(m)
-	case *of.MeshExits:
-		return c.setExits(m)
+	case *of.MeshGatewayRules:
+		return c.setGatewayRules(m)
 	case *of.MeshMulticastPlan:
 		return c.setMulticast(m)
 	case *of.MeshPathResponse:
@@ -97,12 +97,12 @@ func (c *conn) updatePaths(m *of.MeshPathUpdate) error {
 	return c.config.Mesh.UpdatePaths(c.ctx, m)
 }
 
-func (c *conn) setExits(m *of.MeshExits) error {
-	if len(m.Gateways) > of.MaxExitGateways || len(m.Rules) > of.MaxExitRules {
-		return of.Errorf(of.ErrBadLength, "%d gateways and %d rules exceed the limits of %d and %d", len(m.Gateways), len(m.Rules), of.MaxExitGateways, of.MaxExitRules)
+func (c *conn) setGatewayRules(m *of.MeshGatewayRules) error {
+	if len(m.Gateways) > of.MaxGateways || len(m.Rules) > of.MaxGatewayRules {
+		return of.Errorf(of.ErrBadLength, "%d gateways and %d rules exceed the limits of %d and %d", len(m.Gateways), len(m.Rules), of.MaxGateways, of.MaxGatewayRules)
 	}
 	for _, r := range m.Rules {
-		foreign := func(s of.ExitShare) bool {
+		foreign := func(s of.GatewayShare) bool {
 			return s.Gateway.IsValid() && s.Gateway.BitLen() != r.Source.Addr().BitLen()
 		}
 		if r.Source.Addr().BitLen() != r.Destination.Addr().BitLen() || slices.ContainsFunc(r.Shares, foreign) || (r.Moves || r.TunnelPort != 0) && len(r.Shares) != 1 {

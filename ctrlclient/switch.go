@@ -141,16 +141,16 @@ func (s *Switch) SetPorts(ports []flowtable.Port) {
 func (s *Switch) SetLocal(addrs []netip.Addr) {
 	s.Change(func(*flowtable.Pipeline) {
 		s.local = addrs
-		s.updateGuard()
+		s.updateBypass()
 	})
 }
 
-func (s *Switch) updateGuard() {
-	guard := flowtable.Guard{Local: s.local}
+func (s *Switch) updateBypass() {
+	bypass := flowtable.Bypass{Local: s.local}
 	for _, c := range s.controllers {
-		guard.Controllers = append(guard.Controllers, c.endpoints...)
+		bypass.Controllers = append(bypass.Controllers, c.endpoints...)
 	}
-	s.pipeline.SetGuard(guard)
+	s.pipeline.SetBypass(bypass)
 }
 
 // commit needs the lock.

@@ -137,7 +137,7 @@ func (r *run) tally(id CounterID) {
 // enter applies the forwarding rules around the tables.
 func (r *run) enter() {
 	if r.mesh {
-		if why := r.guard.exempts(&r.headers); why != "" {
+		if why := r.bypass.reason(&r.headers); why != "" {
 			r.note("bypasses the tables: %s", why)
 			r.normal()
 			return

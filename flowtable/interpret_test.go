@@ -75,7 +75,7 @@ func TestForwardingRules(t *testing.T) {
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			b := newBench(t, strings.FieldsFunc(c.flows, func(r rune) bool { return r == ';' })...)
-			b.SetGuard(Guard{[]netip.Addr{netip.MustParseAddr("10.0.0.1")}, []netip.AddrPort{netip.MustParseAddrPort("10.0.0.5:6653")}})
+			b.SetBypass(Bypass{[]netip.Addr{netip.MustParseAddr("10.0.0.1")}, []netip.AddrPort{netip.MustParseAddrPort("10.0.0.5:6653")}})
 			p := b.packet(c.packet)
 			p.Own = strings.Contains(c.packet, "nw_src=10.0.0.1")
 			if got := outcome(p, b.Process(p, b.now)); got != c.want {

@@ -62,7 +62,7 @@ type Changes struct {
 	Groups map[uint32]*Group     // nil for a deleted group
 	Meters map[uint32]*Meter     // by slot; nil for a deleted meter
 	Ports  []Port                // all of them, or nil if none changed
-	Guard  *Guard
+	Guard  *Guard                // the new Bypass, or nil if it is unchanged
 }
 
 // A RuleChange says which flow now wins for one match. Old or New may be nil.
@@ -83,7 +83,7 @@ type Pipeline struct {
 	buckets  int
 	meters   map[uint32]*Meter
 	ports    map[uint32]*Port
-	guard    Guard
+	bypass   Bypass
 	counters counterPool
 
 	journal      *journal               // nil if none is kept
@@ -103,7 +103,7 @@ type pending struct {
 	flows    map[CounterID]*Flow // for the journal; nil for a removed flow
 	meterIDs map[uint32]bool
 	ports    bool
-	guard    bool
+	bypass   bool
 	removed  []removal
 	released []CounterID
 }
@@ -199,10 +199,10 @@ func (p *Pipeline) publish(work pending) error {
 	if work.ports {
 		c.Ports = p.Ports()
 	}
-	if work.guard {
-		c.Guard = &p.guard
+	if work.bypass {
+		c.Guard = &p.bypass
 	}
-	if len(c.Rules)+len(c.Tables)+len(c.Groups)+len(c.Meters) == 0 && !work.ports && !work.guard {
+	if len(c.Rules)+len(c.Tables)+len(c.Groups)+len(c.Meters) == 0 && !work.ports && !work.bypass {
 		return nil
 	}
 	return p.datapath.Commit(&c)

@@ -66,7 +66,7 @@ func (b *bench) commit() []*of.FlowRemoved {
 func (b *bench) packet(text string) Packet {
 	m, ttl, err := ofsyntax.ParsePacket(text)
 	testenv.Check(b, err)
-	p, err := Craft(m, ttl)
+	p, err := ComposePacket(m, ttl)
 	testenv.Check(b, err)
 	return p
 }

@@ -12,10 +12,11 @@ import (
 // Port numbers. Switch ports count from 1.
 const (
 	MaxSwitchPorts = 255
-	// PortStranger is the in_port of mesh packets whose sender is no OLSR neighbour.
-	PortStranger      = 1000
-	FirstNeighborPort = 1001
-	LastNeighborPort  = 2047
+	// PortUnknownNeighbor is the in_port of mesh packets whose sender is not an OLSR neighbour.
+	PortUnknownNeighbor = 1000
+	PortStranger        = PortUnknownNeighbor // the earlier name
+	FirstNeighborPort   = 1001
+	LastNeighborPort    = 2047
 )
 
 // A Port is a switch port or a neighbour port.
@@ -34,7 +35,7 @@ type Port struct {
 }
 
 // IsNeighbor reports whether a port number belongs to the mesh.
-func IsNeighbor(port uint32) bool { return port >= PortStranger && port <= LastNeighborPort }
+func IsNeighbor(port uint32) bool { return port >= PortUnknownNeighbor && port <= LastNeighborPort }
 
 // Sends reports whether flows can output to the port.
 func (port *Port) Sends() bool {

@@ -11,7 +11,7 @@ func isVirtualMeter(id uint32) bool { return id == meterSlowPath || id == meterC
 // passesSlowPathMeter spares what bypasses the tables, so that no meter can cut a router off.
 func (r *run) passesSlowPathMeter() bool {
 	meter := r.meters[meterSlowPath]
-	if meter == nil || r.mesh && r.guard.exempts(&r.headers) != "" {
+	if meter == nil || r.mesh && r.bypass.reason(&r.headers) != "" {
 		return true
 	}
 	return r.police(meter)

@@ -30,7 +30,7 @@ func meshExamples() []MeshMessage {
 		&MeshRateWatch{ChangePercent: 20, ChangeBytes: 1000, Cookies: []uint64{7}},
 		&MeshRates{Rates: []MeshRate{{1001, 0, 125000}}},
 		&MeshTraffic{RestKbps: 1, Gateways: addrs, Uplinks: []MeshUplink{{addrs[0], true, false, 1, 2, 3, 4, 5}}, Talkers: []MeshTalker{{addrs[0], addrs[0], true, false, 64}}},
-		&MeshExits{Gateways: addrs, Rules: []ExitRule{{networks[0], networks[0], true, 1025, []ExitShare{{addrs[0], 3}}}}},
+		&MeshGatewayRules{Gateways: addrs, Rules: []GatewayRule{{networks[0], networks[0], true, 1025, []GatewayShare{{addrs[0], 3}}}}},
 		&MeshStandby{Rank: 1},
 		&MeshMaster{Present: true, Generation: 7},
 		&MeshMulticast{HasClients: true, Room: 9, Branches: branches, Joined: []JoinedGroup{{addrs[0], true}}, Sent: []SentGroup{{addrs[0], 2, 800, addrs[1]}}},

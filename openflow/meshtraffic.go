@@ -29,17 +29,26 @@ type MeshTalker struct {
 	Kbps                uint32 // 0 if it has ended
 }
 
-// MeshExits replaces the rules by which a router gives its connections a gateway.
+// Names for the gateway rules. An "exit", in the earlier names below, is a gateway.
+type (
+	MeshGatewayRules = MeshExits
+	GatewayRule      = ExitRule
+	GatewayShare     = ExitShare
+)
+
+// MeshExits replaces the rules by which a router selects a gateway for each connection.
 type MeshExits struct {
 	meshBody
 	Gateways []netip.Addr // those that take tunnels
 	Rules    []ExitRule   // the first that matches counts
 }
 
-// Limits of MeshExits.
+// Limits of MeshGatewayRules, and their earlier names.
 const (
-	MaxExitGateways = 256
-	MaxExitRules    = 128
+	MaxGateways     = 256
+	MaxGatewayRules = 128
+	MaxExitGateways = MaxGateways
+	MaxExitRules    = MaxGatewayRules
 )
 
 // An ExitRule shares new connections out among gateways. Those that are open keep theirs.

@@ -5,8 +5,11 @@ import (
 	"slices"
 )
 
-// Guard names the traffic that bypasses the tables on mesh interfaces, so that
-// no flow can cut a router off.
+// Bypass lists the addresses whose traffic skips the flow tables on mesh
+// interfaces, so that no flow can cut a router off.
+type Bypass = Guard
+
+// Guard is the earlier name of Bypass.
 type Guard struct {
 	Local       []netip.Addr     // the router's own addresses
 	Controllers []netip.AddrPort // TCP endpoints
@@ -17,12 +20,16 @@ const (
 	portEcho = 3785 // RFC 9747
 )
 
-// SetGuard replaces the guard.
-func (p *Pipeline) SetGuard(g Guard) {
-	if !slices.Equal(g.Local, p.guard.Local) || !slices.Equal(g.Controllers, p.guard.Controllers) {
-		p.guard, p.pending.guard = g, true
+// SetBypass replaces the addresses whose traffic skips the flow tables.
+func (p *Pipeline) SetBypass(b Bypass) {
+	if !slices.Equal(b.Local, p.bypass.Local) || !slices.Equal(b.Controllers, p.bypass.Controllers) {
+		p.bypass = b
+		p.pending.bypass = true
 	}
 }
+
+// SetGuard is the earlier name of SetBypass.
+func (p *Pipeline) SetGuard(g Guard) { p.SetBypass(g) }
 
 func (h *headers) address(at int) netip.Addr {
 	if h.has(LayerIPv4) {
@@ -31,8 +38,8 @@ func (h *headers) address(at int) netip.Addr {
 	return netip.AddrFrom16([16]byte(h.key[at:]))
 }
 
-// exempts returns why a mesh packet bypasses the tables, or "".
-func (g *Guard) exempts(h *headers) string {
+// reason returns why a mesh packet bypasses the tables, or "" if it does not.
+func (b *Bypass) reason(h *headers) string {
 	switch t := h.etherType(); {
 	case h.tags > 0:
 		return "tagged frames belong to VLAN interfaces"
@@ -48,7 +55,7 @@ func (g *Guard) exempts(h *headers) string {
 	src := netip.AddrPortFrom(h.address(keySrc), be.Uint16(h.key[keyL4Src:]))
 	dst := netip.AddrPortFrom(h.address(keyDst), be.Uint16(h.key[keyL4Dst:]))
 	switch {
-	case slices.Contains(g.Local, dst.Addr()):
+	case slices.Contains(b.Local, dst.Addr()):
 		return "it is addressed to this router"
 	case linkScoped(dst.Addr()):
 		return "it stays on the link"
@@ -56,7 +63,7 @@ func (g *Guard) exempts(h *headers) string {
 		return "it is OLSR or a link probe"
 	case h.has(LayerICMPv6) && src.Port() >= 133 && src.Port() <= 137:
 		return "it is neighbour discovery"
-	case h.has(LayerTCP) && (slices.Contains(g.Controllers, src) || slices.Contains(g.Controllers, dst)):
+	case h.has(LayerTCP) && (slices.Contains(b.Controllers, src) || slices.Contains(b.Controllers, dst)):
 		return "it belongs to a controller connection"
 	}
 	return ""

@@ -6,8 +6,11 @@ import (
 	of "meshflow/openflow"
 )
 
-// Craft builds a packet that has the fields of an exact match, and zeros elsewhere.
-func Craft(m of.Match, ttl uint8) (Packet, error) {
+// Craft is the earlier name of ComposePacket.
+func Craft(m of.Match, ttl uint8) (Packet, error) { return ComposePacket(m, ttl) }
+
+// ComposePacket builds a packet that has the fields of an exact match, and zeros elsewhere.
+func ComposePacket(m of.Match, ttl uint8) (Packet, error) {
 	p, err := compileMatch(m)
 	if err != nil {
 		return Packet{}, err
@@ -49,7 +52,7 @@ func Craft(m of.Match, ttl uint8) (Packet, error) {
 	return Packet{Frame: f.data, InPort: be.Uint32(k[keyInPort:])}, nil
 }
 
-// Dissect is the inverse of Craft. The TTL is 0 unless the frame is IP.
+// Dissect is the inverse of ComposePacket. The TTL is 0 unless the frame is IP.
 func Dissect(data []byte) (m of.Match, ttl uint8) {
 	f := frame{data, parse(data)}
 	for field, info := range fields {
