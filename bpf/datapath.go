@@ -6,16 +6,13 @@ package bpf
 
 //go:generate go tool bpf2go -target bpfel,bpfeb -cflags "-Wall -Werror -mcpu=v3 -fno-strict-aliasing -fdebug-compilation-dir=. -I/usr/include/$MULTIARCH" -output-stem datapath -type limit -type op_code -type op_flag -type port_flag -type transit -type origin -type punt_kind -type mark -type event -type stage -type connection_state -type op -type rule -type punt -type traffic c c/datapath.c
 
-// Labels and line numbers are over half of an object, and the kernel would keep the latter.
-// To see source lines in the verifier's log, leave .BTF.ext in.
-//go:generate $BPF2GO_STRIP --strip-debug --discard-all --remove-section=.rel.BTF.ext --remove-section=.BTF.ext datapath_bpfel.o datapath_bpfeb.o
-
 import (
 	"errors"
 	"fmt"
 	"maps"
 	"path/filepath"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -169,10 +166,7 @@ func (d *Datapath) loadPrograms(shared map[string]*ebpf.Map, names ...string) (m
 			delete(spec.Programs, name)
 		}
 	}
-	var collection *ebpf.Collection
-	politely(func() {
-		collection, err = ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{MapReplacements: shared})
-	})
+	collection, err := loadCollection(spec, shared)
 	if err != nil {
 		return nil, err
 	}
@@ -182,6 +176,23 @@ func (d *Datapath) loadPrograms(shared map[string]*ebpf.Map, names ...string) (m
 		programs[name] = collection.DetachProgram(name)
 	}
 	return programs, nil
+}
+
+// loadCollection loads spec at a low priority. If the verifier refuses a program, the error names the source line.
+func loadCollection(spec *ebpf.CollectionSpec, shared map[string]*ebpf.Map) (collection *ebpf.Collection, err error) {
+	politely(func() {
+		collection, err = ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{MapReplacements: shared})
+	})
+	if refusal, ok := errors.AsType[*ebpf.VerifierError](err); ok {
+		for _, line := range slices.Backward(refusal.Log) {
+			// The log has "; TEXT @ FILE:LINE", or on old kernels only the text. Code that the compiler merged has no text.
+			source, ok := strings.CutPrefix(line, "; ")
+			if ok && source != "" && !strings.HasPrefix(source, " @ ") {
+				return nil, fmt.Errorf("%w, at: %s", err, source)
+			}
+		}
+	}
+	return collection, err
 }
 
 // strictAlignment has every verifier apply the rules that MIPS always does.
