@@ -2,33 +2,35 @@ package channel
 
 import (
 	"context"
+	"slices"
 
 	of "meshflow/openflow"
 )
 
-// maxAnswers bounds the parts that one call collects.
-const maxAnswers = 1024
+// maxReplies bounds the messages that one call collects.
+const maxReplies = 1024
 
-// A call gathers the answers to the transactions from first up to its barrier.
+// A call collects the replies whose transaction ids lie from first to barrier.
 type call struct {
 	first, barrier uint32
-	answers        []of.Message
+	replies        []of.Message
 	done           chan struct{}
 }
 
-// Call sends messages and a barrier, and returns their answers, which Serve's receiver then does not get.
+// Call sends messages followed by a barrier and returns their replies. Serve does not pass these to its receive function.
 func (c *Conn) Call(ctx context.Context, messages ...of.Message) ([]of.Message, error) {
 	c.mu.Lock()
-	k := &call{first: c.xid + 1, barrier: c.xid + 1 + uint32(len(messages)), done: make(chan struct{})}
-	c.xid, c.calls = k.barrier, append(c.calls, k)
+	pending := &call{first: c.xid + 1, barrier: c.xid + 1 + uint32(len(messages)), done: make(chan struct{})}
+	c.xid = pending.barrier
+	c.calls = append(c.calls, pending)
 	c.mu.Unlock()
 	for i, m := range messages {
-		c.Reply(k.first+uint32(i), m)
+		c.Reply(pending.first+uint32(i), m)
 	}
-	c.Reply(k.barrier, &of.BarrierRequest{})
+	c.Reply(pending.barrier, &of.BarrierRequest{})
 	select {
-	case <-k.done:
-		return k.answers, nil
+	case <-pending.done:
+		return pending.replies, nil
 	case <-c.ended:
 		return nil, context.Canceled
 	case <-ctx.Done():
@@ -36,7 +38,7 @@ func (c *Conn) Call(ctx context.Context, messages ...of.Message) ([]of.Message, 
 	}
 }
 
-// collect reports whether a message answers a call.
+// collect adds a reply to the call that waits for it, and reports whether there is one.
 func (c *Conn) collect(xid uint32, m of.Message) bool {
 	switch m.(type) {
 	case *of.BarrierReply, *of.MultipartReply, *of.ErrorMessage:
@@ -45,15 +47,15 @@ func (c *Conn) collect(xid uint32, m of.Message) bool {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for at, k := range c.calls {
+	for at, pending := range c.calls {
 		switch {
-		case xid-k.first > k.barrier-k.first:
+		case xid-pending.first > pending.barrier-pending.first:
 			continue
-		case xid == k.barrier:
-			c.calls = append(c.calls[:at], c.calls[at+1:]...)
-			close(k.done)
-		case len(k.answers) < maxAnswers:
-			k.answers = append(k.answers, m)
+		case xid == pending.barrier:
+			c.calls = slices.Delete(c.calls, at, at+1)
+			close(pending.done)
+		case len(pending.replies) < maxReplies:
+			pending.replies = append(pending.replies, m)
 		}
 		return true
 	}

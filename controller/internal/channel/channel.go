@@ -16,21 +16,21 @@ import (
 )
 
 const (
-	// A router probes an idle connection every second, so this silence means that it is gone.
+	// A router sends an echo request on an idle connection every second, so a longer silence means that it is gone.
 	probeAfter, deadAfter = 2 * time.Second, 4 * time.Second
-	// A router probes the controllers that stand by every half minute.
+	// To a standby controller it sends one only every 30 s.
 	quietProbeAfter, quietDeadAfter = 45 * time.Second, time.Minute
-	handshakePatience               = 10 * time.Second
+	handshakeTimeout                = 10 * time.Second
 	// maxBacklog is four times what the flows for the largest mesh take.
 	maxBacklog = 4 << 20
 )
 
-// Counters count the traffic of many connections.
+// Counters add up the traffic of all connections that share them.
 type Counters struct {
 	MessagesSent, MessagesReceived, BytesSent, BytesReceived, Malformed atomic.Uint64
 }
 
-// A Conn leads to one switch. Send and Close are safe for concurrent use, and never wait.
+// A Conn is the OpenFlow connection to one switch. Send and Close are safe for concurrent use and never block.
 type Conn struct {
 	DatapathID uint64
 
@@ -48,7 +48,7 @@ type Conn struct {
 }
 
 // Serve speaks OpenFlow on a socket until it fails or ctx ends, and returns why.
-// It passes receive the switch's features first, and then all but echoes.
+// It calls receive with the features reply first, and then with every message except hellos, echoes and replies to a Call.
 func Serve(ctx context.Context, socket net.Conn, counters *Counters, receive func(*Conn, uint32, of.Message)) error {
 	ctx, cancel := context.WithCancelCause(ctx)
 	c := &Conn{socket: socket, counters: counters, wake: make(chan struct{}, 1), cancel: cancel, ended: ctx.Done()}
@@ -60,12 +60,13 @@ func Serve(ctx context.Context, socket net.Conn, counters *Counters, receive fun
 	writer.Go(func() { cancel(c.write(ctx)) })
 	c.Send(of.NewHello())
 	c.Send(&of.FeaturesRequest{})
-	handshake := time.AfterFunc(handshakePatience, func() { cancel(errors.New("no OpenFlow handshake")) })
+	handshake := time.AfterFunc(handshakeTimeout, func() { cancel(errors.New("no OpenFlow handshake")) })
 	defer handshake.Stop()
 	established := false
 	cancel(c.read(func(xid uint32, m of.Message) {
 		if features, ok := m.(*of.FeaturesReply); ok && !established {
-			c.DatapathID, established = features.DatapathID, handshake.Stop()
+			c.DatapathID = features.DatapathID
+			established = handshake.Stop()
 		}
 		if established {
 			receive(c, xid, m)
@@ -78,7 +79,7 @@ func Serve(ctx context.Context, socket net.Conn, counters *Counters, receive fun
 // Close ends the connection. Serve then returns the reason.
 func (c *Conn) Close(reason error) { c.cancel(reason) }
 
-// SetQuiet lets the switch be silent for long, from its next message on.
+// SetQuiet selects the long idle timeouts of a standby connection, from the next message on.
 func (c *Conn) SetQuiet(quiet bool) { c.quiet.Store(quiet) }
 
 // RemoteAddr returns the switch's address.
@@ -94,7 +95,7 @@ func (c *Conn) Send(m of.Message) uint32 {
 	return xid
 }
 
-// Reply queues an answer. A switch that reads too slowly is disconnected.
+// Reply queues a message with the given transaction id. A switch that reads too slowly is disconnected.
 func (c *Conn) Reply(xid uint32, m of.Message) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -127,13 +128,14 @@ func (c *Conn) write(ctx context.Context) error {
 		c.queue = nil
 		c.mu.Unlock()
 		n, err := c.socket.Write(data)
-		if c.counters.BytesSent.Add(uint64(n)); err != nil {
+		c.counters.BytesSent.Add(uint64(n))
+		if err != nil {
 			return err
 		}
 	}
 }
 
-// Read probes a silent switch once before it gives up.
+// Read reads from the socket. It sends a silent switch one echo request before it times out.
 func (c *Conn) Read(buf []byte) (int, error) {
 	probeAfter, deadAfter := probeAfter, deadAfter
 	if c.quiet.Load() {
@@ -143,7 +145,8 @@ func (c *Conn) Read(buf []byte) (int, error) {
 	defer probe.Stop()
 	_ = c.socket.SetReadDeadline(time.Now().Add(deadAfter)) // the read fails too if this does
 	n, err := c.socket.Read(buf)
-	if c.counters.BytesReceived.Add(uint64(n)); errors.Is(err, os.ErrDeadlineExceeded) {
+	c.counters.BytesReceived.Add(uint64(n))
+	if errors.Is(err, os.ErrDeadlineExceeded) {
 		err = fmt.Errorf("silent for %v", deadAfter)
 	}
 	return n, err
@@ -161,9 +164,9 @@ func (c *Conn) read(receive func(uint32, of.Message)) error {
 		if h.Type == of.TypeHello && h.Version < of.Version {
 			return fmt.Errorf("the switch speaks wire version %d, not OpenFlow 1.3", h.Version)
 		}
-		if refusal, ok := errors.AsType[*of.Error](err); ok && h.Type != of.TypeError {
+		if invalid, ok := errors.AsType[*of.Error](err); ok && h.Type != of.TypeError {
 			c.counters.Malformed.Add(1)
-			c.Reply(h.XID, refusal.Reply(frame))
+			c.Reply(h.XID, invalid.Reply(frame))
 		}
 		switch m := m.(type) {
 		case nil, *of.Hello, *of.EchoReply:

@@ -34,7 +34,7 @@ func backupCommand() *cobra.Command {
 			}
 			token, err1 := dir.Token()
 			id, err2 := dir.ID()
-			text, err3 := ask(cmd.Context(), address, token, "settings")
+			text, err3 := fetch(cmd.Context(), address, token, "settings")
 			var answer struct {
 				ID       string
 				Settings map[string]string
@@ -46,7 +46,8 @@ func backupCommand() *cobra.Command {
 			} else if err := dir.Backup(args[0], answer.Settings); err != nil {
 				return err
 			}
-			fmt.Fprintf(cmd.OutOrStdout(), "Settings saved: %d. %s also holds the controller's keys, so keep it secret.\n", len(answer.Settings), args[0])
+			const done = "Settings saved: %d. %s also holds the controller's keys, so keep it secret.\n"
+			fmt.Fprintf(cmd.OutOrStdout(), done, len(answer.Settings), args[0])
 			return nil
 		},
 	}
@@ -63,7 +64,8 @@ func restoreCommand() *cobra.Command {
 		RunE: func(cmd *cobra.Command, args []string) error {
 			settings, err := datadir.Restore(args[0], dataDir)
 			if err == nil {
-				fmt.Fprintf(cmd.OutOrStdout(), "Settings restored: %d. They take effect when a controller runs with %s.\n", settings, dataDir)
+				const done = "Settings restored: %d. They take effect when a controller runs with %s.\n"
+				fmt.Fprintf(cmd.OutOrStdout(), done, settings, dataDir)
 			}
 			return err
 		},

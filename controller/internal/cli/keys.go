@@ -14,7 +14,7 @@ import (
 )
 
 // The name of a router becomes part of file names and of a command line.
-var routerPattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$`)
+var routerNamePattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$`)
 
 func keysCommand() *cobra.Command {
 	var dataDir, out string
@@ -29,7 +29,7 @@ func keysCommand() *cobra.Command {
 				return errors.New("name the routers that need keys, as in `meshflow-controller keys roof`")
 			}
 			for _, name := range names {
-				if !routerPattern.MatchString(name) {
+				if !routerNamePattern.MatchString(name) {
 					return fmt.Errorf("%q is no router name: use up to 64 letters, digits, ., - and _", name)
 				}
 			}
@@ -41,7 +41,7 @@ func keysCommand() *cobra.Command {
 				return err
 			}
 			if controllers {
-				return invite(cmd, dir, out, names)
+				return prepareControllers(cmd, dir, out, names)
 			}
 			pin, err := dir.Pin()
 			if err != nil {
@@ -64,16 +64,17 @@ func keysCommand() *cobra.Command {
 	return cmd
 }
 
-func invite(cmd *cobra.Command, dir datadir.Dir, out string, names []string) error {
-	wasAlone := !dir.Clustered()
+// prepareControllers makes a data directory under out for each further controller of the cluster.
+func prepareControllers(cmd *cobra.Command, dir datadir.Dir, out string, names []string) error {
+	wasStandalone := !dir.Clustered()
 	for _, name := range names {
 		path := filepath.Join(out, name)
-		if err := dir.Invite(path); err != nil {
+		if err := dir.PrepareJoiner(path); err != nil {
 			return err
 		}
 		fmt.Fprintf(cmd.OutOrStdout(), "Move %s to that controller's machine, as its data directory.\n", path)
 	}
-	if wasAlone {
+	if wasStandalone {
 		fmt.Fprintln(cmd.OutOrStdout(), "If this controller is running, restart it: it then lets the others join.")
 	}
 	return nil
@@ -87,9 +88,11 @@ func writeKeys(dir datadir.Dir, name, base string) error {
 	if err := os.MkdirAll(filepath.Dir(base), 0o700); err != nil {
 		return err
 	}
-	if err = datadir.Create(base+".key", key); err == nil {
-		if err = datadir.Create(base+".pem", certificate); err != nil {
-			_ = os.Remove(base + ".key") // it is of no use alone
+	err = datadir.Create(base+".key", key)
+	if err == nil {
+		err = datadir.Create(base+".pem", certificate)
+		if err != nil {
+			_ = os.Remove(base + ".key") // a key without its certificate is useless
 		}
 	}
 	if errors.Is(err, fs.ErrExist) {

@@ -21,7 +21,7 @@ type endpoint struct {
 	tls bool
 }
 
-// parseEndpoint reads Open vSwitch's notation, as the router does.
+// parseEndpoint reads ptcp:PORT:IP or pssl:PORT:IP, Open vSwitch's notation for a passive connection.
 func parseEndpoint(text string) (endpoint, error) {
 	method, rest, _ := strings.Cut(strings.ToLower(strings.TrimSpace(text)), ":")
 	if method != "ptcp" && method != "pssl" {
@@ -50,7 +50,7 @@ func (e endpoint) String() string {
 	return fmt.Sprintf("%s:%d:%s", method, e.Port(), host)
 }
 
-// advertised picks the endpoint that beacons name: one that the mesh can reach, then TLS, then a wildcard, then the first.
+// advertised picks the endpoint that beacons announce. It prefers one that is not on loopback, then TLS, then a wildcard address.
 func advertised(endpoints []endpoint) endpoint {
 	rank := func(e endpoint) (rank int) {
 		if !e.Addr().IsLoopback() {
@@ -69,9 +69,9 @@ func advertised(endpoints []endpoint) endpoint {
 
 // withLoopback adds the endpoint that the local router needs, which dials the advertised port on 127.0.0.1.
 func withLoopback(endpoints []endpoint) []endpoint {
-	offer := advertised(endpoints)
-	local := endpoint{netip.AddrPortFrom(loopback, offer.Port()), offer.tls}
-	if offer.Addr().IsUnspecified() || slices.ContainsFunc(endpoints, func(e endpoint) bool { return e.AddrPort == local.AddrPort }) {
+	announced := advertised(endpoints)
+	local := endpoint{netip.AddrPortFrom(loopback, announced.Port()), announced.tls}
+	if announced.Addr().IsUnspecified() || slices.ContainsFunc(endpoints, func(e endpoint) bool { return e.AddrPort == local.AddrPort }) {
 		return endpoints
 	}
 	return append(endpoints, local)
@@ -93,9 +93,9 @@ func parseHTTP(text string) (netip.AddrPort, error) {
 	return at, nil
 }
 
-// listen also returns where it listens, since port 0 picks one. Either wildcard serves both families.
+// listen also returns the bound address, since port 0 picks a free port. Both 0.0.0.0 and :: accept IPv4 and IPv6.
 func listen(at netip.AddrPort, config net.ListenConfig) (net.Listener, netip.AddrPort, error) {
-	config.SetMultipathTCP(false) // Go's default, under which some socket options fail
+	config.SetMultipathTCP(false) // it is on by default, and some socket options fail with it
 	l, err := config.Listen(context.Background(), "tcp", at.String())
 	if err != nil {
 		return nil, at, err

@@ -12,7 +12,7 @@ import (
 	"meshflow/internal/testenv"
 )
 
-func TestBeaconsNameTheListenerThatServesMost(t *testing.T) {
+func TestBeaconsAnnounceTheMostReachableListener(t *testing.T) {
 	for flags, want := range map[string]string{
 		"ptcp:":                         "ptcp:6653:127.0.0.1",
 		"ptcp:1 PSSL:2":                 "pssl:2:127.0.0.1",
@@ -39,7 +39,8 @@ func TestTheLocalRouterCanAlwaysConnect(t *testing.T) {
 		"pssl:1:0.0.0.0":         "[pssl:1:0.0.0.0]",
 	} {
 		o := options{beaconInterval: time.Second, instance: "a"}
-		if testenv.Check(t, o.parse(strings.Fields(flags), "80", "", "info")); fmt.Sprint(o.endpoints) != want {
+		testenv.Check(t, o.parse(strings.Fields(flags), "80", "", "info"))
+		if fmt.Sprint(o.endpoints) != want {
 			t.Errorf("%s: got %v, want %s", flags, o.endpoints, want)
 		}
 	}

@@ -12,7 +12,7 @@ import (
 )
 
 // openLog returns a log on stderr that drops lines rather than hold up the controller.
-// The error that the command ends with takes the same way. Call flush before exiting.
+// The command's final error goes through the same queue. Call flush before exiting.
 func openLog(cmd *cobra.Command, level slog.Level) (log *slog.Logger, flush func()) {
 	signal.Ignore(syscall.SIGPIPE) // a closed log pipe must not end the controller
 	queue := logqueue.New(cmd.ErrOrStderr(), func(out io.Writer, lines uint64) {

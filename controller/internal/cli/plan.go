@@ -18,14 +18,14 @@ import (
 	"meshflow/internal/textfile"
 )
 
-const maxPlanned = 64
+const maxControllers = 64
 
-// A proposal is where controllers should stand. Distances are in ETX.
+// A proposal is a placement of controllers, as --json prints it. Distances are in ETX.
 type proposal struct {
 	Controllers []site  `json:"controllers"`
 	Worst       float64 `json:"worst_distance"`
 	Routers     int     `json:"routers"`
-	Unreached   int     `json:"unreached"` // outside the largest part of the graph
+	Unreached   int     `json:"unreached"` // routers outside the largest connected component
 }
 
 type site struct {
@@ -44,8 +44,8 @@ func planCommand() *cobra.Command {
 			"The mesh is a NetJSON file, or else the running controller's. Beyond loopback, that needs its token in $MESHFLOW_TOKEN.",
 		Example: "  meshflow-controller plan -k 3\n  meshflow-controller plan -k 5 mesh.json",
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
-			if k < 1 || k > maxPlanned {
-				return fmt.Errorf("-k %d is not from 1 to %d", k, maxPlanned)
+			if k < 1 || k > maxControllers {
+				return fmt.Errorf("-k %d is not from 1 to %d", k, maxControllers)
 			}
 			var text []byte
 			source := "the controller's mesh"
@@ -53,7 +53,7 @@ func planCommand() *cobra.Command {
 				source = args[0]
 				text, err = textfile.Read(source, netjson.MaxSize)
 			} else {
-				text, err = ask(cmd.Context(), address, os.Getenv("MESHFLOW_TOKEN"), "topology")
+				text, err = fetch(cmd.Context(), address, os.Getenv("MESHFLOW_TOKEN"), "topology")
 			}
 			if err != nil {
 				return err
@@ -61,10 +61,12 @@ func planCommand() *cobra.Command {
 			names, links, err := netjson.Parse(source, text)
 			if err != nil {
 				return err
-			} else if asJSON {
-				return json.NewEncoder(cmd.OutOrStdout()).Encode(propose(names, links, k))
 			}
-			return propose(names, links, k).print(cmd.OutOrStdout())
+			p := propose(names, links, k)
+			if asJSON {
+				return json.NewEncoder(cmd.OutOrStdout()).Encode(p)
+			}
+			return p.print(cmd.OutOrStdout())
 		},
 	}
 	cmd.Flags().IntVarP(&k, "controllers", "k", 3, "place `N` controllers")
@@ -77,14 +79,16 @@ func propose(names []string, links []netjson.Link, k int) proposal {
 	g := make(domain.Graph, len(names))
 	for _, l := range links {
 		if etx := float32(1 / l.AtoB / l.BtoA); l.Usable() {
-			g[l.A], g[l.B] = append(g[l.A], domain.Link{To: l.B, Cost: etx}), append(g[l.B], domain.Link{To: l.A, Cost: etx})
+			g[l.A] = append(g[l.A], domain.Link{To: l.B, Cost: etx})
+			g[l.B] = append(g[l.B], domain.Link{To: l.A, Cost: etx})
 		}
 	}
 	routers := g.Largest()
 	p := proposal{Routers: len(routers), Unreached: len(names) - len(routers)}
 	for _, s := range g.Place(routers, k) {
 		worst := math.Round(100*float64(s.Farthest)) / 100
-		p.Controllers, p.Worst = append(p.Controllers, site{names[s.Router], s.Routers, worst}), max(p.Worst, worst)
+		p.Controllers = append(p.Controllers, site{names[s.Router], s.Routers, worst})
+		p.Worst = max(p.Worst, worst)
 	}
 	return p
 }

@@ -11,6 +11,7 @@ import (
 	"net/netip"
 	"os"
 	"regexp"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -68,12 +69,14 @@ func runCommand(version string) *cobra.Command {
 		},
 	}
 	flags := cmd.Flags()
-	flags.StringArrayVar(&endpoints, "listen", []string{fmt.Sprint("ptcp:", defaultPort)}, "accept routers at `ptcp|pssl:PORT[:IP]`; loopback without an IP, everywhere with 0.0.0.0 (repeatable)")
+	flags.StringArrayVar(&endpoints, "listen", []string{fmt.Sprint("ptcp:", defaultPort)},
+		"accept routers at `ptcp|pssl:PORT[:IP]`; loopback without an IP, everywhere with 0.0.0.0 (repeatable)")
 	flags.StringVar(&http, "http", defaultHTTP, "serve the page, the API and the metrics at `IP:PORT`")
 	dataDirFlag(cmd, &o.dataDir)
 	flags.StringVar(&metric, "metric", "", "choose paths by `etx|hops|delay` (default: as last set, at first etx)")
 	flags.DurationVar(&o.beaconInterval, "beacon-interval", 2*time.Second, "the `TIME` between beacons while the mesh changes")
-	flags.StringVar(&o.instance, "instance", cmp.Or(os.Getenv("MESHFLOW_INSTANCE"), "default"), "send beacons through the local router with this `NAME`")
+	instance := cmp.Or(os.Getenv("MESHFLOW_INSTANCE"), "default")
+	flags.StringVar(&o.instance, "instance", instance, "send beacons through the local router with this `NAME`")
 	flags.StringVar(&level, "log-level", "info", "log from this level on: `debug|info|warn|error`")
 	o.addFlags(flags)
 	return cmd
@@ -88,16 +91,15 @@ func (o *options) parse(endpoints []string, http, metric, level string) (err err
 		o.endpoints = append(o.endpoints, e)
 	}
 	o.endpoints = withLoopback(o.endpoints)
-	if o.http, err = parseHTTP(http); err != nil {
-		return err
-	}
-	switch o.metric = core.Metric(strings.ToLower(strings.TrimSpace(metric))); o.metric {
-	case "", core.MetricETX, core.MetricHops, core.MetricDelay:
-	default:
-		return fmt.Errorf("--metric %q is not etx, hops or delay", metric)
-	}
+	o.http, err = parseHTTP(http)
+	o.metric = core.Metric(strings.ToLower(strings.TrimSpace(metric)))
+	levelErr := o.logLevel.UnmarshalText([]byte(level))
 	switch {
-	case o.logLevel.UnmarshalText([]byte(level)) != nil:
+	case err != nil:
+		return err
+	case !slices.Contains([]core.Metric{"", core.MetricETX, core.MetricHops, core.MetricDelay}, o.metric):
+		return fmt.Errorf("--metric %q is not etx, hops or delay", metric)
+	case levelErr != nil:
 		return fmt.Errorf("--log-level %q is not debug, info, warn or error", level)
 	case o.beaconInterval < minBeaconInterval || o.beaconInterval > maxBeaconInterval:
 		return fmt.Errorf("--beacon-interval %v is not from %v to %v", o.beaconInterval, minBeaconInterval, maxBeaconInterval)
@@ -107,7 +109,7 @@ func (o *options) parse(endpoints []string, http, metric, level string) (err err
 	return nil
 }
 
-// run serves until ctx ends or a part fails.
+// run serves until ctx ends or a component fails.
 func run(ctx context.Context, o options, log *slog.Logger, version string) error {
 	dir, err := datadir.Open(o.dataDir)
 	if err != nil {
@@ -128,59 +130,65 @@ func run(ctx context.Context, o options, log *slog.Logger, version string) error
 	// Routers that connect from here on wait in the backlog until the settings are restored.
 	listeners := make([]net.Listener, len(o.endpoints))
 	for i := range listeners {
-		if listeners[i], err = listenForRouters(&o.endpoints[i], dir); err != nil {
+		listeners[i], err = listenForRouters(&o.endpoints[i], dir)
+		if err != nil {
 			return err
 		}
 		defer listeners[i].Close()
 	}
-	browsers, page, err := listen(o.http, net.ListenConfig{})
+	httpListener, page, err := listen(o.http, net.ListenConfig{})
 	if err != nil {
 		return fmt.Errorf("%w: choose another address with --http", err)
 	}
-	defer browsers.Close()
+	defer httpListener.Close()
 
-	// The core outlasts those who ask it, so that a change under way is finished.
+	// The core stops after its callers, so that a change in progress completes.
 	mesh := core.New(core.Config{Log: log, ID: formatID(id), Clustered: clustered, ControlPorts: o.controlPorts()})
-	lasting, stop := context.WithCancel(context.WithoutCancel(ctx))
+	coreCtx, stop := context.WithCancel(context.WithoutCancel(ctx))
 	var running sync.WaitGroup
-	running.Go(func() { mesh.Run(lasting) })
+	running.Go(func() { mesh.Run(coreCtx) })
 	defer running.Wait()
 	defer stop()
-	var kept keeper
+	var settings backend
 	if clustered {
-		kept, err = openCluster(o, formatID(id), dir, mesh, log)
+		settings, err = openCluster(o, formatID(id), dir, mesh, log)
 	} else {
-		kept, err = openAlone(ctx, dir, mesh, log)
+		settings, err = openStandalone(ctx, dir, mesh, log)
 	}
 	if err != nil {
 		return err
 	}
-	defer kept.close()
-	parts, ctx := errgroup.WithContext(ctx)
+	defer settings.close()
+	group, ctx := errgroup.WithContext(ctx)
 	if clustered {
-		parts.Go(func() error { return kept.prime(ctx, dir, o.metric) })
-	} else if err := kept.prime(ctx, dir, o.metric); err != nil {
+		group.Go(func() error { return settings.seed(ctx, dir, o.metric) })
+	} else if err := settings.seed(ctx, dir, o.metric); err != nil {
 		return err
 	}
 
-	offer := advertised(o.endpoints)
-	log.Info("running", "version", version, "id", formatID(id), "listen", o.endpoints, "page", "http://"+page.String()+"/", "token_file", dir.Path("token"))
-	advise(log, offer, page)
+	announced := advertised(o.endpoints)
+	log.Info("running", "version", version, "id", formatID(id), "listen", o.endpoints,
+		"page", "http://"+page.String()+"/", "token_file", dir.Path("token"))
+	logExposure(log, announced, page)
 
 	for _, l := range listeners {
-		parts.Go(func() error { mesh.Serve(ctx, l); return nil })
+		group.Go(func() error { mesh.Serve(ctx, l); return nil })
 	}
-	beacon := core.BeaconConfig{Instance: o.instance, ID: id, Port: offer.Port(), TLS: offer.tls, Local: offer.Addr().IsLoopback(), Interval: o.beaconInterval}
-	parts.Go(func() error { mesh.Beacon(ctx, beacon); return nil })
-	api := rest.Config{Mesh: mesh, Settings: kept, Token: token, ID: id, Version: version, Log: log}
-	parts.Go(func() error { return rest.Serve(ctx, browsers, api) })
-	parts.Go(func() error { return kept.run(ctx) })
-	parts.Go(func() error { reportToManager(ctx, mesh, log); return nil })
-	return parts.Wait()
+	beacon := core.BeaconConfig{
+		Instance: o.instance, ID: id, Interval: o.beaconInterval,
+		Port: announced.Port(), TLS: announced.tls, Local: announced.Addr().IsLoopback(),
+	}
+	group.Go(func() error { mesh.Beacon(ctx, beacon); return nil })
+	api := rest.Config{Mesh: mesh, Settings: settings, Token: token, ID: id, Version: version, Log: log}
+	group.Go(func() error { return rest.Serve(ctx, httpListener, api) })
+	group.Go(func() error { return settings.run(ctx) })
+	group.Go(func() error { notifySystemd(ctx, mesh, log); return nil })
+	return group.Wait()
 }
 
-// reportToManager does not wait for a quorum: without one, the controller still shows the mesh.
-func reportToManager(ctx context.Context, mesh *core.Core, log *slog.Logger) {
+// notifySystemd reports readiness, and then pings the watchdog for as long as the core responds.
+// It does not wait for a quorum: without one, the controller still shows the mesh.
+func notifySystemd(ctx context.Context, mesh *core.Core, log *slog.Logger) {
 	manager := systemd.FromEnvironment()
 	if err := manager.Ready(); err != nil {
 		log.Warn("cannot report to the service manager", "error", err)
@@ -205,29 +213,31 @@ func (o *options) controlPorts() []uint16 {
 	return ports
 }
 
+// listenForRouters listens at e, and updates e with the port that it got.
 func listenForRouters(e *endpoint, dir datadir.Dir) (l net.Listener, err error) {
-	var config *tls.Config
-	if e.tls {
-		if config, err = dir.ServerTLS(); err != nil {
-			return nil, err
-		}
-	}
-	const byEchoes = -1 // TCP's own probes would only take airtime
-	if l, e.AddrPort, err = listen(e.AddrPort, net.ListenConfig{KeepAlive: byEchoes, Control: precedence.Mark}); err != nil {
+	const noKeepAlive = -1 // OpenFlow echoes detect a dead router, so TCP's probes would only take airtime
+	l, e.AddrPort, err = listen(e.AddrPort, net.ListenConfig{KeepAlive: noKeepAlive, Control: precedence.Mark})
+	if err != nil {
 		return nil, fmt.Errorf("%w: choose another address with --listen", err)
 	}
-	if e.tls {
-		l = tls.NewListener(l, config)
+	if !e.tls {
+		return l, nil
 	}
-	return l, nil
+	config, err := dir.ServerTLS()
+	if err != nil {
+		l.Close()
+		return nil, err
+	}
+	return tls.NewListener(l, config), nil
 }
 
-// advise says what follows from the listening addresses.
-func advise(log *slog.Logger, offer endpoint, page netip.AddrPort) {
+// logExposure tells the operator who can reach the listeners, and what is not encrypted.
+func logExposure(log *slog.Logger, announced endpoint, page netip.AddrPort) {
 	switch {
-	case offer.Addr().IsLoopback():
-		log.Info(fmt.Sprintf("only this machine's router can connect; to open the controller to the mesh, run it with --listen pssl:%d:0.0.0.0 and give each router keys from `meshflow-controller keys NAME`", offer.Port()))
-	case !offer.tls:
+	case announced.Addr().IsLoopback():
+		log.Info(fmt.Sprintf("only this machine's router can connect; to open the controller to the mesh, run it with "+
+			"--listen pssl:%d:0.0.0.0 and give each router keys from `meshflow-controller keys NAME`", announced.Port()))
+	case !announced.tls:
 		log.Warn("without TLS, anyone on the mesh can pose as a router, and routers need --discovery-trust any")
 	}
 	if !page.Addr().IsLoopback() {

@@ -22,12 +22,12 @@ import (
 	"meshflow/internal/textfile"
 )
 
-// storeOptions say where the settings are kept, and with whom.
+// storeOptions say whether the controller is in a cluster, and which etcd holds its settings.
 type storeOptions struct {
-	cluster, standby      bool
-	addressText           string
-	joinText, etcd        []string
-	etcdCA, etcdCert, key string
+	cluster, standby          bool
+	addressText               string
+	joinText, etcd            []string
+	etcdCA, etcdCert, etcdKey string
 
 	address   netip.Addr
 	join      []netip.Addr
@@ -37,12 +37,13 @@ type storeOptions struct {
 func (o *storeOptions) addFlags(flags *pflag.FlagSet) {
 	flags.BoolVar(&o.cluster, "cluster", false, "let other controllers join; implied once the data directory has cluster.pem")
 	flags.StringSliceVar(&o.joinText, "join", nil, "look for the cluster at this `IP` too, besides where beacons come from (repeatable)")
-	flags.StringVar(&o.addressText, "cluster-address", "", "meet other controllers at this `IP` alone (default: the local router's main address)")
+	flags.StringVar(&o.addressText, "cluster-address", "",
+		"meet other controllers at this `IP` alone (default: the local router's main address)")
 	flags.BoolVar(&o.standby, "standby", false, "master routers only when activated, or when no active controller does")
 	flags.StringSliceVar(&o.etcd, "etcd", nil, "cluster on the existing etcd at this `URL`, not an embedded one (repeatable)")
 	flags.StringVar(&o.etcdCA, "etcd-ca", "", "trust that etcd by the certificates in this `FILE` (default: the system's)")
 	flags.StringVar(&o.etcdCert, "etcd-cert", "", "show it the certificate in this `FILE`")
-	flags.StringVar(&o.key, "etcd-key", "", "with the key in this `FILE`")
+	flags.StringVar(&o.etcdKey, "etcd-key", "", "with the key in this `FILE`")
 }
 
 func (o *storeOptions) parse() (err error) {
@@ -54,20 +55,22 @@ func (o *storeOptions) parse() (err error) {
 		return a.Unmap(), nil
 	}
 	if o.addressText != "" {
-		if o.address, err = parseIP("cluster-address", o.addressText); err != nil {
+		o.address, err = parseIP("cluster-address", o.addressText)
+		if err != nil {
 			return err
 		}
 	}
 	o.join = make([]netip.Addr, len(o.joinText))
 	for i, text := range o.joinText {
-		if o.join[i], err = parseIP("join", text); err != nil {
+		o.join[i], err = parseIP("join", text)
+		if err != nil {
 			return err
 		}
 	}
 	switch external := len(o.etcd) > 0; {
 	case external && (o.cluster || len(o.join) > 0 || o.address.IsValid()):
 		return errors.New("--cluster, --join and --cluster-address are for the embedded store, and do not go with --etcd")
-	case !external && o.etcdCA+o.etcdCert+o.key != "":
+	case !external && o.etcdCA+o.etcdCert+o.etcdKey != "":
 		return errors.New("--etcd-ca, --etcd-cert and --etcd-key need --etcd")
 	}
 	return o.parseEndpoints()
@@ -83,10 +86,12 @@ func (o *storeOptions) parseEndpoints() error {
 		if err != nil {
 			return fmt.Errorf("--etcd %q names no port: etcd's usual one is 2379", text)
 		}
-		if host, _ := netip.ParseAddr(u.Hostname()); u.Scheme == "http" && !host.IsLoopback() && !strings.EqualFold(u.Hostname(), "localhost") {
+		host, _ := netip.ParseAddr(u.Hostname()) // a name is not a loopback address
+		if u.Scheme == "http" && !host.IsLoopback() && !strings.EqualFold(u.Hostname(), "localhost") {
 			return fmt.Errorf("--etcd %q is not encrypted: beyond loopback it must be https", text)
 		}
-		o.etcd[i], o.etcdPorts = u.Scheme+"://"+u.Host, append(o.etcdPorts, uint16(port))
+		o.etcd[i] = u.Scheme + "://" + u.Host
+		o.etcdPorts = append(o.etcdPorts, uint16(port))
 	}
 	return nil
 }
@@ -94,7 +99,8 @@ func (o *storeOptions) parseEndpoints() error {
 func (o *storeOptions) clustered(dir datadir.Dir) (bool, error) {
 	switch is := o.cluster || len(o.etcd) > 0 || dir.Clustered(); {
 	case len(o.join) > 0 && !dir.Clustered():
-		return false, errors.New("--join needs the cluster's credentials: make this data directory on a member, with `meshflow-controller keys --controller NAME`")
+		return false, errors.New("--join needs the cluster's credentials: " +
+			"make this data directory on a member, with `meshflow-controller keys --controller NAME`")
 	case !is && (o.standby || o.address.IsValid()):
 		return false, errors.New("--standby and --cluster-address are for a cluster: add --cluster")
 	default:
@@ -107,15 +113,16 @@ func (o *storeOptions) etcdTLS() (*tls.Config, error) {
 	config := &tls.Config{MinVersion: tls.VersionTLS12}
 	if o.etcdCA != "" {
 		text, err := textfile.Read(o.etcdCA, maxSize)
-		if config.RootCAs = x509.NewCertPool(); err != nil || !config.RootCAs.AppendCertsFromPEM(text) {
+		config.RootCAs = x509.NewCertPool()
+		if err != nil || !config.RootCAs.AppendCertsFromPEM(text) {
 			return nil, fmt.Errorf("--etcd-ca: %w", cmp.Or(err, fmt.Errorf("%s holds no certificate", o.etcdCA)))
 		}
 	}
-	if o.etcdCert+o.key == "" {
+	if o.etcdCert+o.etcdKey == "" {
 		return config, nil
 	}
-	certificate, err1 := textfile.Read(cmp.Or(o.etcdCert, o.key), maxSize)
-	key, err2 := textfile.Read(cmp.Or(o.key, o.etcdCert), maxSize)
+	certificate, err1 := textfile.Read(cmp.Or(o.etcdCert, o.etcdKey), maxSize)
+	key, err2 := textfile.Read(cmp.Or(o.etcdKey, o.etcdCert), maxSize)
 	identity, err3 := tls.X509KeyPair(certificate, key)
 	if err := cmp.Or(err1, err2, err3); err != nil {
 		return nil, fmt.Errorf("--etcd-cert and --etcd-key: %w", err)
@@ -124,50 +131,55 @@ func (o *storeOptions) etcdTLS() (*tls.Config, error) {
 	return config, nil
 }
 
-// A keeper is a store of any kind.
-type keeper struct {
+// A backend holds the settings: the etcd of a standalone controller, or a cluster's.
+type backend struct {
 	*store.Settings
-	joined <-chan struct{} // nil if it needs no others
+	joined <-chan struct{} // closed once the cluster is reached; nil when standalone
 	run    func(context.Context) error
 	close  func()
 }
 
-func openAlone(ctx context.Context, dir datadir.Dir, mesh *core.Core, log *slog.Logger) (keeper, error) {
+func openStandalone(ctx context.Context, dir datadir.Dir, mesh *core.Core, log *slog.Logger) (backend, error) {
 	member, err := store.Open(ctx, dir.Path("etcd"))
 	if err != nil {
-		return keeper{}, err
+		return backend{}, err
 	}
-	k := keeper{Settings: store.NewSettings(member, mesh, log), run: member.Wait, close: member.Close}
-	if _, err = k.Load(ctx, member.Client()); err != nil {
+	b := backend{Settings: store.NewSettings(member, mesh, log), run: member.Wait, close: member.Close}
+	_, err = b.Load(ctx, member.Client())
+	if err != nil {
 		member.Close()
 	}
-	return k, err
+	return b, err
 }
 
-func openCluster(o options, id string, dir datadir.Dir, mesh *core.Core, log *slog.Logger) (k keeper, err error) {
+func openCluster(o options, id string, dir datadir.Dir, mesh *core.Core, log *slog.Logger) (b backend, err error) {
 	config := cluster.Config{ID: id, Standby: o.standby, Core: mesh, Log: log, Endpoints: o.etcd}
 	if len(o.etcd) > 0 {
 		config.TLS, err = o.etcdTLS()
-	} else if config.TLS, err = dir.ClusterTLS(); err == nil {
-		heard := func(ctx context.Context) []netip.Addr { return core.Heard(ctx, o.instance) }
-		config.Seat, err = cluster.OpenSeat(cluster.SeatConfig{ID: id, Dir: dir, Address: o.address, Join: o.join, Heard: heard, Log: log})
+	} else {
+		config.TLS, err = dir.ClusterTLS()
+	}
+	if err == nil && len(o.etcd) == 0 {
+		discover := func(ctx context.Context) []netip.Addr { return core.Heard(ctx, o.instance) }
+		embedded := cluster.EmbeddedConfig{ID: id, Dir: dir, Address: o.address, Join: o.join, Discover: discover, Log: log}
+		config.Embedded, err = cluster.OpenEmbedded(embedded)
 	}
 	node := cluster.New(config)
-	return keeper{node.Settings, node.Joined(), node.Run, config.Seat.Close}, err
+	return backend{node.Settings, node.Joined(), node.Run, config.Embedded.Close}, err
 }
 
-// prime stores what a restored backup and the command line bring, as soon as that can be done.
-func (k keeper) prime(ctx context.Context, dir datadir.Dir, metric core.Metric) error {
-	if k.joined != nil {
+// seed stores the settings of a restored backup and of --metric. In a cluster, it first waits for a quorum.
+func (b backend) seed(ctx context.Context, dir datadir.Dir, metric core.Metric) error {
+	if b.joined != nil {
 		select {
-		case <-k.joined:
+		case <-b.joined:
 		case <-ctx.Done():
 			return nil
 		}
 	}
-	err := dir.Import(func(settings map[string]string) error { return k.Import(ctx, settings) })
+	err := dir.Import(func(settings map[string]string) error { return b.Import(ctx, settings) })
 	if err == nil && metric != "" {
-		_, _, err = k.Put(ctx, metric, true)
+		_, _, err = b.Put(ctx, metric, true)
 	}
 	return err
 }

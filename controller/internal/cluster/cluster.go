@@ -1,7 +1,7 @@
 // Package cluster joins a controller to others through etcd: one that they embed, or an existing one.
 //
-// Beside the settings, the store holds three kinds of key, each under the lease of the controller that wrote it:
-// that controller's presence, its claims to routers, and the records of those routers.
+// Besides the settings, etcd holds three kinds of key, each under the lease of the controller that wrote it:
+// that controller's presence, its claims to be master of routers, and the state records of those routers.
 package cluster
 
 import (
@@ -21,10 +21,10 @@ import (
 	"meshflow/controller/internal/store"
 )
 
-// ErrRemoved ends a controller that the operator has taken out of its cluster.
+// ErrRemoved is returned by Run when the operator has removed this controller from its cluster.
 var ErrRemoved = errors.New("this controller has been removed from its cluster")
 
-// Config holds a controller's part.
+// Config configures a Node.
 type Config struct {
 	ID      string
 	Standby bool
@@ -32,9 +32,9 @@ type Config struct {
 	Log     *slog.Logger
 	TLS     *tls.Config // for the store; nil for none
 
-	// Either the endpoints of an existing store, or a seat in the embedded one.
+	// Exactly one is set: the endpoints of an external etcd, or the embedded one.
 	Endpoints []string
-	Seat      *Seat
+	Embedded  *Embedded
 }
 
 // A Node is a controller in a cluster.
@@ -45,20 +45,20 @@ type Node struct {
 	joined     chan struct{}
 	joinedOnce sync.Once
 
-	// These pass from one session to the next.
-	lease    lease
-	patience time.Duration
-	staying  time.Time // when it had last not been removed
-	known    int64     // the revision that the core has last been given
+	// These outlive a session.
+	lease          lease
+	requestTimeout time.Duration
+	lastInCluster  time.Time // when this controller was last seen not to be removed
+	coreRevision   int64     // the last revision passed to the core
 
-	mu     sync.Mutex // guards the rest
-	client *clientv3.Client
-	why    error // there is none
+	mu        sync.Mutex // guards the rest
+	client    *clientv3.Client
+	clientErr error // why client is nil
 }
 
-// New returns one that has yet to run.
+// New returns a Node. It joins the cluster in Run.
 func New(config Config) *Node {
-	n := &Node{Config: config, joined: make(chan struct{}), why: errors.New("the store has not answered yet")}
+	n := &Node{Config: config, joined: make(chan struct{}), clientErr: errors.New("the store has not answered yet")}
 	n.Settings = store.NewSettings(n, config.Core, config.Log)
 	return n
 }
@@ -71,56 +71,58 @@ func (n *Node) KV() (clientv3.KV, error) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if n.client == nil {
-		return nil, fmt.Errorf("%w: this controller cannot reach a majority of the store's voters, so it refuses changes (%w)", core.ErrNoQuorum, n.why)
+		return nil, fmt.Errorf("%w: this controller cannot reach a majority of the store's voters, so it refuses changes (%w)",
+			core.ErrNoQuorum, n.clientErr)
 	}
 	return n.client, nil
 }
 
-func (n *Node) setClient(client *clientv3.Client, why error) {
+func (n *Node) setClient(client *clientv3.Client, err error) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	n.client, n.why = client, why
+	n.client, n.clientErr = client, err
 }
 
-// Run takes part until ctx ends, and outlasts any loss of the store.
+// Run takes part in the cluster until ctx ends. It reconnects whenever it loses the store.
 func (n *Node) Run(ctx context.Context) error {
-	if member := n.Seat.member(); member != nil { // so that they can be read without a quorum
+	if member := n.Embedded.member(); member != nil { // the local copy makes the settings readable without a quorum
 		if _, err := n.Settings.Load(ctx, member.Client(), clientv3.WithSerializable()); err != nil {
 			n.Log.Warn("cannot read this member's copy of the settings", "error", err)
 		}
 	}
 	for {
-		client, hangUp, err := n.connect(ctx)
+		client, closeClient, err := n.connect(ctx)
 		if ctx.Err() != nil && err != nil {
 			return nil
 		} else if err != nil {
 			return err
 		}
-		err = n.takePart(ctx, client)
+		err = n.serve(ctx, client)
 		if ctx.Err() != nil {
-			n.resign(ctx, client)
+			n.revokeLease(ctx, client)
 		}
 		n.setClient(nil, err)
-		hangUp()
+		closeClient()
 		switch {
 		case ctx.Err() != nil:
 			return nil
 		case errors.Is(err, ErrRemoved):
-			return cmp.Or(n.Seat.leave(ctx), err)
-		case errors.Is(err, errSeat):
+			return cmp.Or(n.Embedded.leave(ctx), err)
+		case errors.Is(err, errEmbedded):
 			return err
-		case !errors.Is(err, errReseated):
+		case !errors.Is(err, errRoleChanged):
 			n.Log.Warn("lost the store; looking for a quorum", "error", err)
 		}
 	}
 }
 
-// takePart returns why the client is of no more use.
-func (n *Node) takePart(ctx context.Context, client *clientv3.Client) error {
-	parts, ctx := errgroup.WithContext(ctx)
-	parts.Go(func() error { return (&session{Node: n, client: client}).run(ctx) })
-	if n.Seat != nil {
-		parts.Go(func() error { return n.Seat.keep(ctx, client) })
+// serve runs a session and the membership loop on one client, until either fails.
+func (n *Node) serve(ctx context.Context, client *clientv3.Client) error {
+	group, ctx := errgroup.WithContext(ctx)
+	group.Go(func() error { return (&session{Node: n, client: client}).run(ctx) })
+	if n.Embedded != nil {
+		group.Go(func() error { return n.Embedded.maintain(ctx, client) })
+
 	}
-	return parts.Wait()
+	return group.Wait()
 }

@@ -21,68 +21,74 @@ import (
 )
 
 const (
-	// A round of calls lasts this long at most. Then the endpoints are gathered anew.
-	roundPatience = 5 * time.Second
-	retryGap      = 250 * time.Millisecond
-	adviceGap     = time.Minute
+	// roundTimeout ends the first round of connection attempts. Each round looks up the endpoints again.
+	roundTimeout  = 5 * time.Second
+	retryInterval = 250 * time.Millisecond
+	warnInterval  = time.Minute
 )
 
 // connect returns a client that has reached a quorum. It fails only if waiting cannot help.
-func (n *Node) connect(ctx context.Context) (_ *clientv3.Client, hangUp func(), err error) {
-	advised := time.Now().Add(3*roundPatience - adviceGap)
-	for patience := roundPatience; ; patience = min(2*patience, 4*roundPatience) { // a weak path needs longer
+func (n *Node) connect(ctx context.Context) (_ *clientv3.Client, closeClient func(), err error) {
+	nextWarning := time.Now().Add(3 * roundTimeout)
+	for timeout := roundTimeout; ; timeout = min(2*timeout, 4*roundTimeout) { // a weak path needs longer
 		var client *clientv3.Client
-		round, cancel := context.WithTimeout(ctx, patience)
-		if member := n.Seat.member(); member != nil && member.Votes() {
-			client, hangUp, err = member.Client(), func() {}, awaitQuorum(round, member.Client())
+		round, cancel := context.WithTimeout(ctx, timeout)
+		if member := n.Embedded.member(); member != nil && member.Votes() {
+			client, closeClient = member.Client(), func() {}
+			err = awaitQuorum(round, client)
 		} else {
-			client, err = n.race(round, n.endpoints(round))
-			hangUp = func() { _ = client.Close() } // it only ever reports its own cancellation
+			client, err = n.dialAll(round, n.endpoints(round))
+			closeClient = func() { _ = client.Close() } // it only ever reports its own cancellation
 		}
 		cancel()
 		switch {
 		case err == nil:
-			return client, hangUp, nil
+			return client, closeClient, nil
 		case ctx.Err() != nil, errors.Is(err, store.ErrFormat):
 			return nil, nil, err
-		case errors.Is(err, errNobody):
-			patience = roundPatience / 2
-			pause(ctx, 2*retryGap)
+		case errors.Is(err, errNoEndpoints):
+			timeout = roundTimeout / 2
+			sleep(ctx, 2*retryInterval)
 		}
-		if n.setClient(nil, err); time.Since(advised) > adviceGap {
-			advised = time.Now()
+		n.setClient(nil, err)
+		if time.Now().After(nextWarning) {
+			nextWarning = time.Now().Add(warnInterval)
 			n.Log.Warn("no quorum of the cluster's store answers", "error", err)
 		}
 	}
 }
 
-var errNobody = errors.New("no other controller has been heard; name one with --join")
+var errNoEndpoints = errors.New("no other controller has been heard; name one with --join")
 
 func (n *Node) endpoints(ctx context.Context) []string {
-	if n.Seat != nil {
-		return n.Seat.endpoints(ctx)
+	if n.Embedded != nil {
+		return n.Embedded.endpoints(ctx)
 	}
 	return n.Endpoints
 }
 
-// dialOptions mark the store's packets as control traffic, and redial as often as a member may return.
+// dialOptions mark etcd's packets as control traffic, and keep the backoff short so that a restarted member is found quickly.
 var dialOptions = []grpc.DialOption{
-	grpc.WithConnectParams(grpc.ConnectParams{Backoff: backoff.Config{BaseDelay: retryGap, Multiplier: 2, MaxDelay: time.Second}, MinConnectTimeout: 4 * roundPatience}),
+	grpc.WithConnectParams(grpc.ConnectParams{
+		Backoff: backoff.Config{BaseDelay: retryInterval, Multiplier: 2, MaxDelay: time.Second}, MinConnectTimeout: 4 * roundTimeout,
+	}),
 	grpc.WithContextDialer(func(ctx context.Context, address string) (net.Conn, error) {
 		return (&net.Dialer{Control: precedence.Mark}).DialContext(ctx, "tcp", address)
 	}),
 }
 
-// race calls each endpoint by itself: etcd's own client would take turns with one that is frozen or cut off.
-func (n *Node) race(ctx context.Context, endpoints []string) (winner *clientv3.Client, err error) {
+// dialAll dials all endpoints in parallel and returns the first client to reach a quorum.
+// One client for all of them would send every other request to a member that is frozen or cut off.
+func (n *Node) dialAll(ctx context.Context, endpoints []string) (winner *clientv3.Client, err error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	var racers sync.WaitGroup
+	var dialers sync.WaitGroup
 	var mu sync.Mutex
-	err = errNobody
+	err = errNoEndpoints
 	for _, endpoint := range endpoints {
-		racers.Go(func() {
-			client, failure := clientv3.New(clientv3.Config{Endpoints: []string{endpoint}, TLS: n.TLS, Logger: zap.NewNop(), DialOptions: dialOptions})
+		dialers.Go(func() {
+			config := clientv3.Config{Endpoints: []string{endpoint}, TLS: n.TLS, Logger: zap.NewNop(), DialOptions: dialOptions}
+			client, failure := clientv3.New(config)
 			if failure == nil {
 				failure = awaitQuorum(ctx, client)
 			}
@@ -103,15 +109,16 @@ func (n *Node) race(ctx context.Context, endpoints []string) (winner *clientv3.C
 			}
 		})
 	}
-	if racers.Wait(); winner != nil {
+	dialers.Wait()
+	if winner != nil {
 		return winner, nil
 	}
 	return nil, err
 }
 
-// diagnose finds what etcd's client keeps to itself: that an endpoint refuses connections, or is not to be trusted.
+// diagnose dials an endpoint directly, since etcd's client reports a refused connection or a bad certificate only as a timeout.
 func (n *Node) diagnose(ctx context.Context, endpoint string) error {
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), retryGap)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), retryInterval)
 	defer cancel()
 	dial := new(net.Dialer).DialContext
 	scheme, address, _ := strings.Cut(endpoint, "://")
@@ -128,14 +135,14 @@ func (n *Node) diagnose(ctx context.Context, endpoint string) error {
 func awaitQuorum(ctx context.Context, client *clientv3.Client) error {
 	for {
 		err := store.CheckFormat(ctx, client)
-		if err == nil || errors.Is(err, store.ErrFormat) || !pause(ctx, retryGap) {
+		if err == nil || errors.Is(err, store.ErrFormat) || !sleep(ctx, retryInterval) {
 			return err
 		}
 	}
 }
 
-// pause is false if ctx has ended.
-func pause(ctx context.Context, d time.Duration) bool {
+// sleep waits for d, and returns false if ctx has ended.
+func sleep(ctx context.Context, d time.Duration) bool {
 	select {
 	case <-ctx.Done():
 	case <-time.After(d):

@@ -10,18 +10,19 @@ import (
 )
 
 const (
-	leaseTTL, renewalGap = 18 * time.Second, 3 * time.Second
-	// A controller steps down this long after its last renewal: later than an election ends, and before the lease does.
-	leaseTrusted = leaseTTL - 3*time.Second
+	leaseTTL      = 18 * time.Second
+	renewInterval = 3 * time.Second
+	// A controller stops acting as master this long after its last renewal: longer than an election, shorter than the lease.
+	leaseValidity = leaseTTL - 3*time.Second
 )
 
-// A lease stands for a controller's life. It outlasts connections.
+// A lease is the etcd lease that shows a controller to be alive. It outlives connections.
 type lease struct {
 	id      clientv3.LeaseID
-	renewed time.Time // as early as the store can have done it
+	renewed time.Time // when the request was sent, so never later than etcd renewed it
 }
 
-// renew gets a new lease if the old one has run out.
+// renew extends the lease, or gets a new one if it has expired.
 func (l *lease) renew(ctx context.Context, client *clientv3.Client) error {
 	asked := time.Now()
 	if l.id != clientv3.NoLease {
@@ -42,10 +43,10 @@ func (l *lease) renew(ctx context.Context, client *clientv3.Client) error {
 	return nil
 }
 
-// resign spares the others the wait for the lease's end.
-func (n *Node) resign(ctx context.Context, client *clientv3.Client) {
+// revokeLease lets the other controllers take over without waiting for the lease to expire.
+func (n *Node) revokeLease(ctx context.Context, client *clientv3.Client) {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
 	defer cancel()
-	_, _ = client.Revoke(ctx, n.lease.id) // it ends by itself too
+	_, _ = client.Revoke(ctx, n.lease.id) // if this fails, the lease expires
 	n.lease = lease{}
 }

@@ -13,7 +13,7 @@ import (
 	"meshflow/controller/internal/domain"
 )
 
-// The number is the format of these keys. They last no longer than their controllers.
+// The number in liveRoot is the format version of these keys. They expire with their controller's lease.
 const (
 	liveRoot = "/meshflow-live/1/"
 
@@ -25,16 +25,23 @@ const (
 func claimKey(router netip.Addr) string  { return liveRoot + claimsKind + router.String() }
 func recordKey(router netip.Addr) string { return liveRoot + recordsKind + router.String() }
 
-// A claim's generation is its revision, plus what it takes to pass a router that remembers another store's.
+// A presence is the stored value of a key under peersKind.
+type presence struct {
+	Router  netip.Addr `json:"router,omitzero"`
+	Standby bool       `json:"standby,omitempty"`
+}
+
+// A claim is the stored value of a key under claimsKind. Its OpenFlow generation id is the key's revision plus Offset,
+// which lifts it above the id that a router remembers from another store.
 type claim struct {
 	Controller string `json:"controller"`
-	Lead       uint64 `json:"lead,omitempty"`
+	Offset     uint64 `json:"lead,omitempty"`
 }
 
 // A mirror is a copy of the live keys.
 type mirror struct {
 	revision int64
-	entries  map[string]entry // without liveRoot
+	entries  map[string]entry // by key, without liveRoot
 }
 
 type entry struct {
@@ -42,8 +49,8 @@ type entry struct {
 	seen time.Time
 }
 
-// take notes a key, or its deletion.
-func (m *mirror) take(kv *mvccpb.KeyValue, deleted bool, seen time.Time) {
+// apply records a key's new value, or its deletion.
+func (m *mirror) apply(kv *mvccpb.KeyValue, deleted bool, seen time.Time) {
 	m.revision = max(m.revision, kv.ModRevision)
 	if key, live := strings.CutPrefix(string(kv.Key), liveRoot); live && deleted {
 		delete(m.entries, key)
@@ -52,20 +59,22 @@ func (m *mirror) take(kv *mvccpb.KeyValue, deleted bool, seen time.Time) {
 	}
 }
 
-// agreed skips what it cannot read.
+// agreed decodes the keys for the core, and skips those that it cannot decode.
 func (m *mirror) agreed(own clientv3.LeaseID) core.Agreed {
 	a := core.Agreed{Peers: map[string]core.Peer{}, Claims: map[netip.Addr]domain.Claim{}, Records: map[netip.Addr][]byte{}}
 	for key, e := range m.entries {
 		kind, name, _ := strings.Cut(key, "/")
 		router, err := netip.ParseAddr(name)
-		var peer core.Peer
+		var peer presence
 		var c claim
-		switch kind += "/"; {
+		kind += "/"
+		switch {
 		case kind == peersKind && json.Unmarshal(e.Value, &peer) == nil:
-			a.Peers[name] = peer
+			a.Peers[name] = core.Peer{Router: peer.Router, Standby: peer.Standby}
 		case kind == claimsKind && err == nil && json.Unmarshal(e.Value, &c) == nil:
 			a.Claims[router] = domain.Claim{
-				Controller: c.Controller, Mine: e.Lease == int64(own), Generation: c.Lead + uint64(e.ModRevision), Revision: e.ModRevision, Seen: e.seen,
+				Controller: c.Controller, Mine: e.Lease == int64(own),
+				Generation: c.Offset + uint64(e.ModRevision), Revision: e.ModRevision, Seen: e.seen,
 			}
 		case kind == recordsKind && err == nil:
 			a.Records[router] = e.Value
@@ -74,7 +83,7 @@ func (m *mirror) agreed(own clientv3.LeaseID) core.Agreed {
 	return a
 }
 
-// holds reports whether a key has a value, under a lease.
+// holds reports whether a key has this value and this lease.
 func (m *mirror) holds(key string, value []byte, own clientv3.LeaseID) bool {
 	e, ok := m.entries[strings.TrimPrefix(key, liveRoot)]
 	return ok && e.Lease == int64(own) && string(e.Value) == string(value)

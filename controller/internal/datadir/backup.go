@@ -15,7 +15,7 @@ import (
 const (
 	backupFormat  = 1
 	maxBackupSize = 16 << 20
-	// importFile holds a backup whose settings have yet to reach the store.
+	// importFile holds the settings of a restored backup until they are in the store.
 	importFile = "import.json"
 )
 
@@ -26,9 +26,9 @@ type backup struct {
 	Settings map[string]string `json:"settings"`
 }
 
-// Backup writes a new file with the directory's id and secrets, and with some settings.
+// Backup writes the directory's id and secrets, and the given settings, to a new file.
 func (d Dir) Backup(path string, settings map[string]string) error {
-	files, err1 := d.shared()
+	files, err1 := d.readShared()
 	id, err2 := d.ID()
 	if err := cmp.Or(err1, err2); err != nil {
 		return err
@@ -53,7 +53,8 @@ func readBackup(path string) (b backup, _ error) {
 	if err := json.Unmarshal(text, &head); err != nil || head.Format < 1 {
 		return b, fmt.Errorf("%s is no backup of a controller's: %w", path, cmp.Or(err, errors.New("it lacks meshflow_backup")))
 	} else if head.Format > backupFormat {
-		return b, fmt.Errorf("%s has format %d, and this version reads up to %d: upgrade meshflow-controller", path, head.Format, backupFormat)
+		return b, fmt.Errorf("%s has format %d, and this version reads up to %d: upgrade meshflow-controller",
+			path, head.Format, backupFormat)
 	} else if err := json.Unmarshal(text, &b); err != nil {
 		return b, fmt.Errorf("%s is damaged: %w", path, err)
 	}
@@ -68,16 +69,17 @@ func Restore(from, path string) (settings int, _ error) {
 	}
 	files := map[string]string{}
 	for name, text := range b.Files {
-		if files[name] = text; !slices.Contains(append(sharedFiles(), "id"), name) {
+		files[name] = text
+		if !slices.Contains(append(sharedFiles(), "id"), name) {
 			return 0, fmt.Errorf("%s is damaged: no backup holds a file %q", from, name)
 		}
 	}
 	text, _ := json.Marshal(backup{Format: backupFormat, Settings: b.Settings}) // text always encodes
 	files[importFile] = string(text)
-	return len(b.Settings), found(path, files)
+	return len(b.Settings), createWith(path, files)
 }
 
-// Import passes on the settings of a restored backup, once.
+// Import calls store with the settings of a restored backup, if there are any, and deletes them once that has succeeded.
 func (d Dir) Import(store func(settings map[string]string) error) error {
 	if !d.has(importFile) {
 		return nil

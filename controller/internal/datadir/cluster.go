@@ -5,7 +5,6 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"crypto/x509/pkix"
-	"encoding/pem"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -16,7 +15,7 @@ import (
 	"meshflow/internal/textfile"
 )
 
-// ClusterName is the one in the certificate that all controllers of a cluster share.
+// ClusterName is the subject of the certificate that all controllers of a cluster share.
 const ClusterName = "meshflow-cluster"
 
 const clusterFile, peersFile = "cluster.pem", "peers"
@@ -26,26 +25,27 @@ func (d Dir) has(name string) bool {
 	return err == nil
 }
 
-// Clustered reports whether it has a cluster's credentials.
+// Clustered reports whether the directory has a cluster's credentials.
 func (d Dir) Clustered() bool { return d.has(clusterFile) }
 
-// cluster signs itself. The routers' authority has no part in it, so no router's key opens the store.
-func (d Dir) cluster() (tls.Certificate, error) {
+// clusterIdentity is self-signed rather than issued by the routers' authority, so that no router's key gives access to etcd.
+func (d Dir) clusterIdentity() (tls.Certificate, error) {
 	return d.identity(clusterFile, x509.Certificate{
 		Subject: pkix.Name{CommonName: ClusterName}, DNSNames: []string{ClusterName}, IsCA: true,
-		KeyUsage: x509.KeyUsageDigitalSignature | x509.KeyUsageCertSign, ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth, x509.ExtKeyUsageClientAuth},
+		KeyUsage:    x509.KeyUsageDigitalSignature | x509.KeyUsageCertSign,
+		ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth, x509.ExtKeyUsageClientAuth},
 	}, nil)
 }
 
 // ClusterTLS returns the settings for calling the embedded store of another controller.
 func (d Dir) ClusterTLS() (*tls.Config, error) {
-	own, err := d.cluster()
+	own, err := d.clusterIdentity()
 	if err != nil {
 		return nil, err
 	}
 	return &tls.Config{
 		MinVersion: tls.VersionTLS13, Certificates: []tls.Certificate{own},
-		// gRPC would look for the peer's address in the certificate. Showing that very certificate is the test.
+		// gRPC would look for the peer's address in the certificate. Instead, the peer must present the shared certificate.
 		InsecureSkipVerify: true,
 		VerifyConnection: func(state tls.ConnectionState) error {
 			if len(state.PeerCertificates) == 0 || !state.PeerCertificates[0].Equal(own.Leaf) {
@@ -58,18 +58,18 @@ func (d Dir) ClusterTLS() (*tls.Config, error) {
 
 // ClusterFiles copies the cluster's certificate and key into a file each, as etcd needs them.
 func (d Dir) ClusterFiles() (certificate, key string, _ error) {
-	own, err := d.cluster()
+	own, err := d.clusterIdentity()
 	if err != nil {
 		return "", "", err
 	}
 	private, err := x509.MarshalPKCS8PrivateKey(own.PrivateKey)
 	certificate, key = d.Path(".cluster.crt"), d.Path(".cluster.key")
 	return certificate, key, cmp.Or(err,
-		os.WriteFile(certificate, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: own.Leaf.Raw}), 0o600),
-		os.WriteFile(key, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: private}), 0o600))
+		os.WriteFile(certificate, encodePEM("CERTIFICATE", own.Leaf.Raw), 0o600),
+		os.WriteFile(key, encodePEM("PRIVATE KEY", private), 0o600))
 }
 
-// Peers returns the store's members as last known. A directory with that list, even empty, never founds a cluster.
+// Peers returns the saved addresses of etcd's members. A controller that has this list, even empty, never bootstraps a cluster.
 func (d Dir) Peers() (all []netip.Addr, listed bool, _ error) {
 	text, err := textfile.Read(d.Path(peersFile), maxFileSize)
 	if errors.Is(err, fs.ErrNotExist) {
@@ -85,23 +85,23 @@ func (d Dir) Peers() (all []netip.Addr, listed bool, _ error) {
 	return all, true, err
 }
 
-// SavePeers replaces that list.
+// SavePeers replaces the list that Peers returns.
 func (d Dir) SavePeers(all []netip.Addr) error {
 	var text []byte
 	for _, a := range all {
 		text = fmt.Appendln(text, a)
 	}
-	draft := d.Path("." + peersFile)
-	return cmp.Or(os.WriteFile(draft, text, 0o600), os.Rename(draft, d.Path(peersFile)))
+	temporary := d.Path("." + peersFile)
+	return cmp.Or(os.WriteFile(temporary, text, 0o600), os.Rename(temporary, d.Path(peersFile)))
 }
 
-// ForgetPeers removes it.
+// ForgetPeers removes the list, which allows the controller to bootstrap a cluster.
 func (d Dir) ForgetPeers() error { return os.RemoveAll(d.Path(peersFile)) }
 
 func sharedFiles() []string { return []string{"token", "authority.pem", "controller.pem", clusterFile} }
 
-// shared returns the files that all controllers of a cluster have alike, and that a backup holds.
-func (d Dir) shared() (map[string]string, error) {
+// readShared returns the files that are the same on all controllers of a cluster. A backup holds them too.
+func (d Dir) readShared() (map[string]string, error) {
 	_, err1 := d.Token()
 	_, err2 := d.ServerTLS()
 	if err := cmp.Or(err1, err2); err != nil {
@@ -118,8 +118,8 @@ func (d Dir) shared() (map[string]string, error) {
 	return files, nil
 }
 
-// found makes a new data directory with some files.
-func found(path string, files map[string]string) error {
+// createWith makes a new data directory that holds the given files.
+func createWith(path string, files map[string]string) error {
 	if entries, _ := os.ReadDir(path); len(entries) > 0 { // if it cannot be read, Open says so
 		return fmt.Errorf("%s is not empty: choose another directory", path)
 	}
@@ -132,13 +132,13 @@ func found(path string, files map[string]string) error {
 	return err
 }
 
-// Invite makes the data directory of a further controller. This one becomes a cluster's, if it is not yet.
-func (d Dir) Invite(path string) error {
-	_, err1 := d.cluster()
-	files, err2 := d.shared()
+// PrepareJoiner makes the data directory of a further controller. It gives this directory a cluster's credentials if it has none.
+func (d Dir) PrepareJoiner(path string) error {
+	_, err1 := d.clusterIdentity()
+	files, err2 := d.readShared()
 	if err := cmp.Or(err1, err2); err != nil {
 		return err
 	}
 	files[peersFile] = ""
-	return found(path, files)
+	return createWith(path, files)
 }

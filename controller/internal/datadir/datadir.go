@@ -1,4 +1,4 @@
-// Package datadir keeps what a controller is: its id, its token and its keys. Each is made on first use.
+// Package datadir manages a controller's data directory: its id, API token and TLS keys, each made on first use, and their backup.
 package datadir
 
 import (
@@ -48,7 +48,7 @@ func Open(path string) (Dir, error) {
 	if err := os.MkdirAll(path, 0o700); err != nil {
 		return d, fmt.Errorf("cannot make the data directory %q (choose one with --data-dir): %w", path, err)
 	}
-	text, err := d.line("format", strconv.Itoa(format))
+	text, err := d.readLine("format", strconv.Itoa(format))
 	if err != nil {
 		return d, err
 	}
@@ -56,7 +56,8 @@ func Open(path string) (Dir, error) {
 	case err != nil || found < 1:
 		return d, fmt.Errorf("%s holds no format number: is %s a controller's data directory?", d.Path("format"), path)
 	case found > format:
-		return d, fmt.Errorf("%s has format %d, and this version reads up to %d: upgrade meshflow-controller, or choose another --data-dir", path, found, format)
+		return d, fmt.Errorf("%s has format %d, and this version reads up to %d: upgrade meshflow-controller, or choose another --data-dir",
+			path, found, format)
 	}
 	return d, nil
 }
@@ -82,7 +83,7 @@ func (d Dir) Lock() (io.Closer, error) {
 
 // ID returns the number by which routers tell this controller from others.
 func (d Dir) ID() (uint64, error) {
-	text, err := d.line("id", randomHex(8))
+	text, err := d.readLine("id", randomHex(8))
 	if err != nil {
 		return 0, err
 	}
@@ -97,7 +98,7 @@ var tokenPattern = regexp.MustCompile(`^[!-~]{16,256}$`)
 
 // Token returns the secret of the REST API.
 func (d Dir) Token() (string, error) {
-	token, err := d.line("token", randomHex(24))
+	token, err := d.readLine("token", randomHex(24))
 	if err == nil && !tokenPattern.MatchString(token) {
 		return "", fmt.Errorf("%s must hold 16 to 256 ASCII characters without spaces: remove it to get a new token", d.Path("token"))
 	}
@@ -110,14 +111,14 @@ func randomHex(size int) string {
 	return hex.EncodeToString(random)
 }
 
-// line reads a file of one line, which it first writes if it is missing.
-func (d Dir) line(name, initial string) (string, error) {
-	text, err := d.file(name, func() ([]byte, error) { return []byte(initial + "\n"), nil })
+// readLine returns the content of a one-line file, which it creates with initial if it is missing.
+func (d Dir) readLine(name, initial string) (string, error) {
+	text, err := d.readOrCreate(name, func() ([]byte, error) { return []byte(initial + "\n"), nil })
 	return strings.TrimSpace(string(text)), err
 }
 
-// file reads a file, which it first makes if it is missing. Processes that race all read the winner's.
-func (d Dir) file(name string, initial func() ([]byte, error)) ([]byte, error) {
+// readOrCreate reads a file, which it creates if it is missing. If several processes do so at once, all read the first one's.
+func (d Dir) readOrCreate(name string, initial func() ([]byte, error)) ([]byte, error) {
 	path := d.Path(name)
 	if text, err := textfile.Read(path, maxFileSize); !errors.Is(err, fs.ErrNotExist) {
 		return text, err
@@ -132,18 +133,18 @@ func (d Dir) file(name string, initial func() ([]byte, error)) ([]byte, error) {
 	return textfile.Read(path, maxFileSize)
 }
 
-// Create writes a file that only its owner can read: whole or not at all, and never over another.
+// Create atomically writes a new file that only its owner can read. It fails with fs.ErrExist if there is one.
 func Create(path string, content []byte) error {
-	draft, err := os.CreateTemp(filepath.Dir(path), ".new-")
+	temporary, err := os.CreateTemp(filepath.Dir(path), ".new-")
 	if err != nil {
 		return fmt.Errorf("cannot write %s: %w", path, errors.Unwrap(err))
 	}
-	defer os.Remove(draft.Name())
-	_, err = draft.Write(content)
-	if err := cmp.Or(err, draft.Sync(), draft.Close()); err != nil {
+	defer os.Remove(temporary.Name())
+	_, err = temporary.Write(content)
+	if err := cmp.Or(err, temporary.Sync(), temporary.Close()); err != nil {
 		return err
 	}
-	if err := os.Link(draft.Name(), path); err != nil {
+	if err := os.Link(temporary.Name(), path); err != nil {
 		return err
 	}
 	parent, err := os.Open(filepath.Dir(path))

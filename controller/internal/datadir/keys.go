@@ -1,7 +1,9 @@
 package datadir
 
 import (
+	"cmp"
 	"crypto/ecdsa"
+
 	"crypto/elliptic"
 	"crypto/rand"
 	"crypto/sha256"
@@ -14,7 +16,7 @@ import (
 	"time"
 )
 
-// Routers boot without a clock, so certificates hold at any date. The end is RFC 5280's "no expiry".
+// Routers boot without a clock, so certificates are valid at any date. notAfter is RFC 5280's "no expiry".
 var (
 	notBefore = time.Unix(0, 0)
 	notAfter  = time.Date(9999, time.December, 31, 23, 59, 59, 0, time.UTC)
@@ -68,12 +70,14 @@ func (d Dir) authority() (tls.Certificate, error) {
 }
 
 func leaf(name string, usage x509.ExtKeyUsage) x509.Certificate {
-	return x509.Certificate{Subject: pkix.Name{CommonName: name}, KeyUsage: x509.KeyUsageDigitalSignature, ExtKeyUsage: []x509.ExtKeyUsage{usage}}
+	return x509.Certificate{
+		Subject: pkix.Name{CommonName: name}, KeyUsage: x509.KeyUsageDigitalSignature, ExtKeyUsage: []x509.ExtKeyUsage{usage},
+	}
 }
 
 // identity reads or makes a certificate and its key. They share a file, so that neither can exist alone.
 func (d Dir) identity(name string, template x509.Certificate, signer *tls.Certificate) (tls.Certificate, error) {
-	text, err := d.file(name, func() ([]byte, error) {
+	text, err := d.readOrCreate(name, func() ([]byte, error) {
 		certificate, key, err := issue(template, signer)
 		return slices.Concat(certificate, key), err
 	})
@@ -87,7 +91,7 @@ func (d Dir) identity(name string, template x509.Certificate, signer *tls.Certif
 	return identity, nil
 }
 
-// issue makes a key and its certificate. Without a signer, the key signs that itself.
+// issue makes a key and its certificate, which is self-signed if signer is nil.
 func issue(template x509.Certificate, signer *tls.Certificate) (certificate, key []byte, err error) {
 	private, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	if err != nil {
@@ -97,11 +101,11 @@ func issue(template x509.Certificate, signer *tls.Certificate) (certificate, key
 	if signer == nil {
 		signer = &tls.Certificate{Leaf: &template, PrivateKey: private}
 	}
-	if certificate, err = x509.CreateCertificate(rand.Reader, &template, signer.Leaf, private.Public(), signer.PrivateKey); err != nil {
-		return nil, nil, err
-	}
-	if key, err = x509.MarshalPKCS8PrivateKey(private); err != nil {
-		return nil, nil, err
-	}
-	return pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certificate}), pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key}), nil
+	certificate, err1 := x509.CreateCertificate(rand.Reader, &template, signer.Leaf, private.Public(), signer.PrivateKey)
+	key, err2 := x509.MarshalPKCS8PrivateKey(private)
+	return encodePEM("CERTIFICATE", certificate), encodePEM("PRIVATE KEY", key), cmp.Or(err1, err2)
+}
+
+func encodePEM(kind string, der []byte) []byte {
+	return pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der})
 }

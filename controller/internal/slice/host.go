@@ -1,28 +1,28 @@
 package slice
 
 import (
+	"cmp"
 	"context"
 	"fmt"
-	"maps"
 	"slices"
 	"sync"
 
 	of "meshflow/openflow"
 )
 
-// A Host keeps one router's slices. Its methods are safe for concurrent use, and only Run waits.
+// A Host installs one router's slices and connects them to their tenants. It is safe for concurrent use, and only Run blocks.
 type Host struct {
 	router     Router
 	datapathID uint64
 	changed    chan struct{}
 
-	mu        sync.Mutex // guards the rest; only Run changes the tenancies
-	wanted    []Slice
-	tenancies map[string]*tenancy
-	refusal   string
+	mu         sync.Mutex // guards the rest; only Run changes the tenancies
+	wanted     []Slice
+	tenancies  map[string]*tenancy
+	installErr string // why the last install failed, or ""
 }
 
-// NewHost returns one that has no slices yet.
+// NewHost returns a Host without slices.
 func NewHost(router Router, datapathID uint64) *Host {
 	return &Host{router: router, datapathID: datapathID, changed: make(chan struct{}, 1), tenancies: map[string]*tenancy{}}
 }
@@ -49,26 +49,24 @@ func (h *Host) Notify(event of.Message) {
 	}
 }
 
-// Problems says for each slice why it is not at work, or "".
+// Problems returns for each slice id why the slice is not working, or "" if it is.
 func (h *Host) Problems() map[string]string {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	problems := map[string]string{}
 	for _, s := range h.wanted {
-		if t := h.tenancies[s.ID]; h.refusal != "" {
-			problems[s.ID] = h.refusal
-		} else if t == nil || t.problem.Load() == nil {
-			problems[s.ID] = "the tenant is being called"
-		} else {
-			problems[s.ID] = *t.problem.Load()
+		problem := "the tenant is being called"
+		if t := h.tenancies[s.ID]; t != nil && t.problem.Load() != nil {
+			problem = *t.problem.Load()
 		}
+		problems[s.ID] = cmp.Or(h.installErr, problem)
 	}
 	return problems
 }
 
-// Run works until ctx ends, and leaves the flows to the next master. The router has those of some tags already.
+// Run applies each Set until ctx ends, and leaves the flows for the next master. installed lists the tags already in the router.
 func (h *Host) Run(ctx context.Context, installed []uint16) {
-	defer h.dismiss(nil)
+	defer h.stopExcept(nil)
 	for {
 		select {
 		case <-ctx.Done():
@@ -78,28 +76,29 @@ func (h *Host) Run(ctx context.Context, installed []uint16) {
 		h.mu.Lock()
 		wanted := h.wanted
 		h.mu.Unlock()
-		h.dismiss(wanted)
-		refusal := ""
+		h.stopExcept(wanted)
+		failure := ""
 		if err := h.install(ctx, wanted, installed); err != nil {
-			refusal = err.Error()
+			failure = err.Error()
 		}
 		installed = nil
 		h.mu.Lock()
-		h.refusal = refusal
+		h.installErr = failure
 		for _, s := range wanted {
-			if installed = append(installed, s.Tag()); h.tenancies[s.ID] != nil {
+			installed = append(installed, s.Tag())
+			if h.tenancies[s.ID] != nil {
 				h.tenancies[s.ID].controlPorts.Store(&s.ControlPorts)
-			} else if refusal == "" {
-				h.tenancies[s.ID] = h.admit(ctx, s)
+			} else if failure == "" {
+				h.tenancies[s.ID] = h.connect(ctx, s)
 			}
 		}
 		h.mu.Unlock()
 	}
 }
 
-// dismiss ends all tenancies but some.
-func (h *Host) dismiss(kept []Slice) {
-	for id, t := range maps.Clone(h.tenancies) {
+// stopExcept disconnects every tenant whose slice is not in kept, or has changed.
+func (h *Host) stopExcept(kept []Slice) {
+	for id, t := range h.tenancies { // only Run changes the map, so reading it here needs no lock
 		if !slices.ContainsFunc(kept, func(s Slice) bool { return s.Tag() == t.Tag() && s.ID == id && s.MaxFlows == t.MaxFlows }) {
 			t.stop()
 			h.mu.Lock()
@@ -109,7 +108,7 @@ func (h *Host) dismiss(kept []Slice) {
 	}
 }
 
-func (h *Host) admit(ctx context.Context, s Slice) *tenancy {
+func (h *Host) connect(ctx context.Context, s Slice) *tenancy {
 	var running sync.WaitGroup
 	ctx, cancel := context.WithCancel(ctx)
 	t := &tenancy{Slice: s, events: make(chan of.Message, eventBacklog), stop: func() { cancel(); running.Wait() }}
@@ -118,24 +117,24 @@ func (h *Host) admit(ctx context.Context, s Slice) *tenancy {
 	return t
 }
 
-// install adds before it removes: slices share some flows, which then bear the cookie of one that stays.
+// install adds before it deletes: slices share some flows, and adding gives these the cookie of a slice that stays.
 func (h *Host) install(ctx context.Context, wanted []Slice, installed []uint16) error {
 	var changes []of.Message
 	for _, s := range wanted {
-		if !slices.Contains(installed, s.Tag()) || h.refusal != "" {
+		if !slices.Contains(installed, s.Tag()) || h.installErr != "" {
 			changes = append(changes, s.meter())
 		}
-		changes = append(changes, s.entries()...)
+		changes = append(changes, s.classifierFlows()...)
 	}
 	for _, tag := range installed {
 		if !slices.ContainsFunc(wanted, func(s Slice) bool { return s.Tag() == tag }) {
-			changes = append(changes, removal(tag)...)
+			changes = append(changes, deletion(tag)...)
 		}
 	}
-	answers, err := h.router.Call(ctx, changes...)
-	for _, m := range answers {
-		if refusal, ok := m.(*of.ErrorMessage); ok && refusal.Code != of.ErrMeterExists {
-			return fmt.Errorf("the router refuses the slice's flows: %v", refusal.Code)
+	replies, err := h.router.Call(ctx, changes...)
+	for _, m := range replies {
+		if failure, ok := m.(*of.ErrorMessage); ok && failure.Code != of.ErrMeterExists {
+			return fmt.Errorf("the router refuses the slice's flows: %v", failure.Code)
 		}
 	}
 	return err

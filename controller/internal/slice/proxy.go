@@ -2,15 +2,14 @@ package slice
 
 import (
 	"context"
-	"iter"
 	"slices"
 
 	of "meshflow/openflow"
 )
 
-// A Router is the mesh controller's connection to one.
+// A Router is the mesh controller's connection to a router.
 type Router interface {
-	// Call returns all answers to some messages, once these have taken effect.
+	// Call sends messages and returns their replies, once the messages have taken effect.
 	Call(context.Context, ...of.Message) ([]of.Message, error)
 }
 
@@ -24,15 +23,18 @@ type proxy struct {
 	settings    of.SwitchConfig
 	role        of.RoleClaim
 	switchPorts []uint32
-	flows       int     // at most
+	flows       int     // an upper bound on the tenant's flows
 	missCookie  *uint64 // of the tenant's table-miss flow, if it has one
 }
 
-// open learns what an earlier master's proxy knew.
-func (p *proxy) open(ctx context.Context) error {
-	p.settings, p.role, p.switchPorts, p.flows, p.missCookie = of.SwitchConfig{MissSendLen: 128}, of.RoleClaim{Role: of.RoleEqual}, nil, 0, nil
-	answers, err := p.router.Call(ctx, &of.MultipartRequest{Type: of.MultipartPortDesc}, p.request(of.MultipartFlow, of.Match{tagged(p.Tag())}))
-	for part := range parts(answers) {
+// reset starts a new connection's state from the router's ports and flows, which an earlier master may have installed.
+func (p *proxy) reset(ctx context.Context) error {
+	*p = proxy{Slice: p.Slice, router: p.router, datapathID: p.datapathID}
+	p.settings.MissSendLen = 128
+	p.role.Role = of.RoleEqual
+	ownFlows := p.request(of.MultipartFlow, of.Match{tagged(p.Tag())})
+	replies, err := p.router.Call(ctx, &of.MultipartRequest{Type: of.MultipartPortDesc}, ownFlows)
+	for _, part := range multipartReplies(replies) {
 		for _, port := range part.Ports {
 			if port.PortNo < firstNeighborPort {
 				p.switchPorts = append(p.switchPorts, port.PortNo)
@@ -40,20 +42,19 @@ func (p *proxy) open(ctx context.Context) error {
 		}
 		for _, f := range part.Flows {
 			p.flows++
-			p.noteMiss(f.Priority, f.Match, f.Cookie)
+			p.recordTableMiss(f.Priority, f.Match, f.Cookie)
 		}
 	}
 	return err
 }
 
-func parts(answers []of.Message) iter.Seq[*of.MultipartReply] {
-	return func(yield func(*of.MultipartReply) bool) {
-		for _, m := range answers {
-			if part, ok := m.(*of.MultipartReply); ok && !yield(part) {
-				return
-			}
+func multipartReplies(replies []of.Message) (parts []*of.MultipartReply) {
+	for _, m := range replies {
+		if part, ok := m.(*of.MultipartReply); ok {
+			parts = append(parts, part)
 		}
 	}
+	return parts
 }
 
 func (p *proxy) request(kind of.MultipartType, match of.Match) *of.MultipartRequest {
@@ -62,13 +63,13 @@ func (p *proxy) request(kind of.MultipartType, match of.Match) *of.MultipartRequ
 	return m
 }
 
-func (p *proxy) noteMiss(priority uint16, match of.Match, cookie uint64) {
+func (p *proxy) recordTableMiss(priority uint16, match of.Match, cookie uint64) {
 	if priority == 1 && len(match) == 1 {
 		p.missCookie = &cookie
 	}
 }
 
-// handle answers a tenant. An *openflow.Error is a refusal; any other means that the router is lost.
+// handle returns the replies to a tenant's message. An *openflow.Error is for the tenant; any other means that the router is lost.
 func (p *proxy) handle(ctx context.Context, m of.Message) ([]of.Message, error) {
 	var answer of.Message
 	switch m := m.(type) {
@@ -85,7 +86,7 @@ func (p *proxy) handle(ctx context.Context, m of.Message) ([]of.Message, error) 
 		}
 		return p.call(ctx, m)
 	case *of.MultipartRequest:
-		return p.describe(ctx, m)
+		return p.multipart(ctx, m)
 	case *of.EchoRequest:
 		answer = &of.EchoReply{Data: m.Data}
 	case *of.BarrierRequest:
@@ -105,15 +106,15 @@ func (p *proxy) handle(ctx context.Context, m of.Message) ([]of.Message, error) 
 	return []of.Message{answer}, nil
 }
 
-// call turns the router's refusal into ours, since the router's quotes what the tenant never sent.
+// call passes on only the code of a router's error, since the error quotes the rewritten request, which the tenant never sent.
 func (p *proxy) call(ctx context.Context, m of.Message) ([]of.Message, error) {
-	answers, err := p.router.Call(ctx, m)
-	for _, answer := range answers {
-		if refusal, ok := answer.(*of.ErrorMessage); ok {
-			return nil, of.Errorf(refusal.Code, "the router refuses: %v", refusal.Code)
+	replies, err := p.router.Call(ctx, m)
+	for _, answer := range replies {
+		if failure, ok := answer.(*of.ErrorMessage); ok {
+			return nil, of.Errorf(failure.Code, "the router refuses: %v", failure.Code)
 		}
 	}
-	return answers, err
+	return replies, err
 }
 
 func (p *proxy) changeFlows(ctx context.Context, m *of.FlowMod) error {
@@ -121,28 +122,29 @@ func (p *proxy) changeFlows(ctx context.Context, m *of.FlowMod) error {
 		return err
 	}
 	if m.Command == of.FlowAdd {
-		if err := p.makeRoom(ctx, m); err != nil {
+		if err := p.checkQuota(ctx, m); err != nil {
 			return err
 		}
-		p.noteMiss(m.Priority, m.Match, m.Cookie)
+		p.recordTableMiss(m.Priority, m.Match, m.Cookie)
 	}
 	_, err := p.call(ctx, m)
 	return err
 }
 
-// makeRoom counts every addition, and asks the router for the truth only at the quota.
-func (p *proxy) makeRoom(ctx context.Context, m *of.FlowMod) error {
+// checkQuota counts every addition as a new flow, and asks the router for the true count only at the quota.
+func (p *proxy) checkQuota(ctx context.Context, m *of.FlowMod) error {
 	if p.flows < p.MaxFlows {
 		p.flows++
 		return nil
 	}
-	answers, err := p.router.Call(ctx, p.request(of.MultipartAggregate, of.Match{tagged(p.Tag())}), p.request(of.MultipartFlow, m.Match))
+	replies, err := p.router.Call(ctx, p.request(of.MultipartAggregate, of.Match{tagged(p.Tag())}), p.request(of.MultipartFlow, m.Match))
+	sameFlow := func(f of.FlowStats) bool { return f.Priority == m.Priority && sameMatch(f.Match, m.Match) }
 	replaces := false
-	for part := range parts(answers) {
+	for _, part := range multipartReplies(replies) {
 		if part.Type == of.MultipartAggregate {
 			p.flows = int(part.Aggregate.FlowCount)
 		}
-		replaces = replaces || slices.ContainsFunc(part.Flows, func(f of.FlowStats) bool { return f.Priority == m.Priority && sameMatch(f.Match, m.Match) })
+		replaces = replaces || slices.ContainsFunc(part.Flows, sameFlow)
 	}
 	if err != nil || replaces {
 		return err
@@ -160,27 +162,29 @@ func sameMatch(a, b of.Match) bool {
 	})
 }
 
-func (p *proxy) describe(ctx context.Context, m *of.MultipartRequest) ([]of.Message, error) {
-	switch m.Flags = 0; m.Type {
+func (p *proxy) multipart(ctx context.Context, m *of.MultipartRequest) ([]of.Message, error) {
+	m.Flags = 0
+	switch m.Type {
 	case of.MultipartDesc, of.MultipartPortDesc:
 	case of.MultipartFlow, of.MultipartAggregate:
 		if err := p.confineFilter(&m.TableID, &m.Match); err != nil {
 			return nil, err
 		}
-	case of.MultipartGroup, of.MultipartGroupDesc, of.MultipartGroupFeatures, of.MultipartMeter, of.MultipartMeterConfig, of.MultipartMeterFeatures:
+	case of.MultipartGroup, of.MultipartGroupDesc, of.MultipartGroupFeatures,
+		of.MultipartMeter, of.MultipartMeterConfig, of.MultipartMeterFeatures:
 		return []of.Message{&of.MultipartReply{Type: m.Type}}, nil
 	default:
 		return nil, forbidden("multipart type %d would tell of others' traffic", m.Type)
 	}
-	answers, err := p.call(ctx, m)
-	for part := range parts(answers) {
+	replies, err := p.call(ctx, m)
+	for _, part := range multipartReplies(replies) {
 		for i := range part.Flows {
 			f := &part.Flows[i]
-			reveal(&f.TableID, &f.Priority, &f.Match)
+			toTenant(&f.TableID, &f.Priority, &f.Match)
 			f.Instructions = slices.DeleteFunc(f.Instructions, func(in of.Instruction) bool { return in.Type == of.InstructionMeter })
 		}
 	}
-	return answers, err
+	return replies, err
 }
 
 // translate returns an event of the slice's as its tenant should see it.
@@ -188,14 +192,14 @@ func (p *proxy) translate(event of.Message) of.Message {
 	switch event := event.(type) {
 	case *of.PacketIn:
 		m := *event
-		reveal(&m.TableID, new(uint16), &m.Match)
+		toTenant(&m.TableID, new(uint16), &m.Match)
 		if p.missCookie != nil && m.Cookie == *p.missCookie {
-			m.Reason = of.ReasonNoMatch // to the router, that flow is like any other
+			m.Reason = of.ReasonNoMatch // the router does not know that flow as a table miss, since it matches the tag
 		}
 		return &m
 	case *of.FlowRemoved:
 		m := *event
-		reveal(&m.TableID, &m.Priority, &m.Match)
+		toTenant(&m.TableID, &m.Priority, &m.Match)
 		return &m
 	}
 	return event

@@ -1,8 +1,8 @@
-// Package slice lends a part of a router's traffic to another OpenFlow controller, the tenant.
+// Package slice lets another OpenFlow controller, the tenant, control a part of a router's traffic, as FlowVisor does.
 //
-// Flows in the first table mark a slice's packets with its tag and send them to
-// one table that all tenants share. The tenant believes that table to be a switch
-// of its own: its requests are checked, and confined to the tag on their way to the router.
+// Flows in the first table write a slice's tag into the metadata of its packets and send them to one table
+// that all tenants share. A proxy presents that table to each tenant as a switch of its own:
+// it validates the tenant's requests and adds the tag to their matches on the way to the router.
 package slice
 
 import (
@@ -15,19 +15,19 @@ import (
 	of "meshflow/openflow"
 )
 
-// Where slices stand in a router's pipeline.
+// The tables, cookies, priorities and meters that slices use in a router's pipeline.
 const (
 	Table     = 11
-	nextTable = Table + 1 // the mesh controller's first
+	nextTable = Table + 1 // the mesh controller's first table
 
-	// Cookie is that of the flows that lead to the table. Its lower half is the tag.
+	// Cookie marks the classifier flows, which lead to Table. Its lower half contains the tag.
 	Cookie uint64 = 0x6d66_0005 << 32
 	// The mesh controller's cookies begin like Cookie.
 	reservedCookieBits uint64 = 0xffff << 48
 
 	entryPriority, exemptPriority = 1, 2
 	firstMeter                    = 0x6d67_0000
-	// packetInRate leaves most of what a router sends up to the other tenants.
+	// packetInRate limits a slice's packet-ins per second, so that one tenant cannot use up the router's allowance.
 	packetInRate = 250
 
 	firstNeighborPort = 1001
@@ -47,18 +47,18 @@ type Slice struct {
 	ControlPorts []uint16
 }
 
-// Tag marks the slice's packets and flows. It changes when they are no longer the same tenant's or packets.
+// Tag marks the slice's packets and flows. It changes with the slice's id, tenant, prefixes or VLAN.
 func (s Slice) Tag() uint16 {
 	h := fnv.New32a()
 	fmt.Fprint(h, s.ID, s.Tenant, s.Prefixes, s.VLAN)
 	return uint16(1 + h.Sum32()%0xffff)
 }
 
-func (s Slice) holds(a netip.Addr) bool {
+func (s Slice) contains(a netip.Addr) bool {
 	return slices.ContainsFunc(s.Prefixes, func(p netip.Prefix) bool { return p.Contains(a) })
 }
 
-// isControl is for a TCP or UDP port.
+// isControl reports whether a TCP or UDP port carries the mesh's control traffic.
 func (s Slice) isControl(port uint16) bool {
 	const olsr, echo = 698, 3785
 	return port == olsr || port == echo || port == of.TunnelPort || port == of.MulticastPort || slices.Contains(s.ControlPorts, port)
@@ -73,17 +73,19 @@ func (s Slice) meter() *of.MeterMod {
 	}}
 }
 
-// entries returns the flows that part the slice from all else. What no tenant's flow takes is steered like other traffic.
-func (s Slice) entries() (flows []of.Message) {
+// classifierFlows returns the flows that lead the slice's packets to Table. A miss there goes on to the mesh controller's tables.
+func (s Slice) classifierFlows() (flows []of.Message) {
 	add := func(table uint8, priority uint16, match of.Match, instructions ...of.Instruction) {
 		m := of.NewFlowMod(of.FlowAdd)
-		m.TableID, m.Cookie, m.Priority, m.Match, m.Instructions = table, Cookie|uint64(s.Tag()), priority, match, instructions
+		m.TableID, m.Priority, m.Match = table, priority, match
+		m.Cookie = Cookie | uint64(s.Tag())
+		m.Instructions = instructions
 		flows = append(flows, m)
 	}
 	pass := of.Instruction{Type: of.InstructionGotoTable, TableID: nextTable}
 	enter := func(match ...of.OXM) {
-		add(0, entryPriority, match,
-			of.Instruction{Type: of.InstructionWriteMetadata, Metadata: uint64(s.Tag()), MetadataMask: ^uint64(0)}, of.Instruction{Type: of.InstructionGotoTable, TableID: Table})
+		writeTag := of.Instruction{Type: of.InstructionWriteMetadata, Metadata: uint64(s.Tag()), MetadataMask: ^uint64(0)}
+		add(0, entryPriority, match, writeTag, of.Instruction{Type: of.InstructionGotoTable, TableID: Table})
 	}
 	add(Table, 0, nil, pass)
 	if s.VLAN != 0 {
@@ -93,7 +95,8 @@ func (s Slice) entries() (flows []of.Message) {
 	untagged := of.Uint(of.FieldVLANID, 0)
 	for _, etherType := range []uint64{etherIPv4, etherIPv6} {
 		exempt := func(protocol uint64, field of.Field, port uint16) {
-			add(0, exemptPriority, of.Match{untagged, of.Uint(of.FieldEthType, etherType), of.Uint(of.FieldIPProto, protocol), of.Uint(field, uint64(port))}, pass)
+			match := of.Match{untagged, of.Uint(of.FieldEthType, etherType), of.Uint(of.FieldIPProto, protocol)}
+			add(0, exemptPriority, append(match, of.Uint(field, uint64(port))), pass)
 		}
 		exempt(protoUDP, of.FieldUDPDst, of.TunnelPort)
 		exempt(protoUDP, of.FieldUDPDst, of.MulticastPort)
@@ -119,8 +122,8 @@ func within(field of.Field, p netip.Prefix) of.OXM {
 	return of.OXM{Field: field, Value: p.Addr().AsSlice(), Mask: net.CIDRMask(p.Bits(), p.Addr().BitLen())}
 }
 
-// removal takes a slice out of a router, its tenant's flows included.
-func removal(tag uint16) []of.Message {
+// deletion returns the messages that delete a slice from a router: its classifier flows, its tenant's flows and its meter.
+func deletion(tag uint16) []of.Message {
 	entries, flows := of.NewFlowMod(of.FlowDelete), of.NewFlowMod(of.FlowDelete)
 	entries.TableID, entries.Cookie, entries.CookieMask = of.TableAll, Cookie|uint64(tag), ^uint64(0)
 	flows.TableID, flows.Match = Table, of.Match{tagged(tag)}

@@ -14,8 +14,8 @@ import (
 )
 
 const (
-	redialGap = time.Second
-	patience  = 10 * time.Second // for a tenant to answer a call, or to take a message
+	redialInterval = time.Second
+	tenantTimeout  = 10 * time.Second // for connecting, and for each write
 	// Events beyond this many are dropped while the tenant is slow.
 	eventBacklog = 256
 )
@@ -25,8 +25,8 @@ type tenancy struct {
 	Slice
 	events  chan of.Message
 	problem atomic.Pointer[string]
-	stop    func() // and wait
-	// These change with every other slice, which must not cost this one its connection.
+	stop    func() // returns once run has
+	// controlPorts change whenever another slice does, so they are updated without reconnecting.
 	controlPorts atomic.Pointer[[]uint16]
 }
 
@@ -35,13 +35,13 @@ func (t *tenancy) run(ctx context.Context, p *proxy) {
 		t.problem.Store(new(fmt.Sprint("no connection to the tenant: ", t.serve(ctx, p))))
 		select {
 		case <-ctx.Done():
-		case <-time.After(redialGap):
+		case <-time.After(redialInterval):
 		}
 	}
 }
 
 func (t *tenancy) serve(ctx context.Context, p *proxy) error {
-	socket, err := (&net.Dialer{Timeout: patience}).DialContext(ctx, "tcp", t.Tenant)
+	socket, err := (&net.Dialer{Timeout: tenantTimeout}).DialContext(ctx, "tcp", t.Tenant)
 	if err != nil {
 		return err
 	}
@@ -53,13 +53,15 @@ func (t *tenancy) serve(ctx context.Context, p *proxy) error {
 	frames := make(chan []byte)
 	reader.Go(func() { cancel(read(ctx, socket, frames)) })
 
-	for range len(t.events) { // from before its time
+	for range len(t.events) { // drop the events from before this connection
 		<-t.events
 	}
-	if err = p.open(ctx); err == nil {
+	err = p.reset(ctx)
+	if err == nil {
 		err = write(socket, 0, of.NewHello())
 	}
-	for t.problem.Store(new("")); err == nil; {
+	t.problem.Store(new(""))
+	for err == nil {
 		select {
 		case <-ctx.Done():
 			return context.Cause(ctx)
@@ -74,7 +76,8 @@ func (t *tenancy) serve(ctx context.Context, p *proxy) error {
 }
 
 func read(ctx context.Context, socket net.Conn, frames chan<- []byte) error {
-	for in := bufio.NewReader(socket); ; {
+	in := bufio.NewReader(socket)
+	for {
 		frame, err := of.ReadFrame(in, nil)
 		if err != nil {
 			return err
@@ -88,29 +91,31 @@ func read(ctx context.Context, socket net.Conn, frames chan<- []byte) error {
 }
 
 func answer(ctx context.Context, p *proxy, socket net.Conn, frame []byte) error {
-	var answers []of.Message
+	var replies []of.Message
 	h, m, err := of.Decode(frame)
 	if hello, ok := m.(*of.Hello); ok && !hello.Agrees(h.Version) {
 		return errors.New("it does not speak OpenFlow 1.3")
 	} else if err == nil {
-		answers, err = p.handle(ctx, m)
+		replies, err = p.handle(ctx, m)
 	}
-	if refusal, ok := errors.AsType[*of.Error](err); ok && h.Type != of.TypeError {
-		return write(socket, h.XID, refusal.Reply(frame))
+	if failure, ok := errors.AsType[*of.Error](err); ok && h.Type != of.TypeError {
+		return write(socket, h.XID, failure.Reply(frame))
 	} else if err != nil {
 		return err
 	}
-	return write(socket, h.XID, answers...)
+	return write(socket, h.XID, replies...)
 }
 
 func write(socket net.Conn, xid uint32, messages ...of.Message) (err error) {
 	var frames []byte
 	for _, m := range messages {
-		if frames, err = of.Append(frames, xid, m); err != nil {
+		frames, err = of.Append(frames, xid, m)
+		if err != nil {
 			return err
 		}
 	}
-	if err = socket.SetWriteDeadline(time.Now().Add(patience)); err == nil && len(frames) > 0 {
+	err = socket.SetWriteDeadline(time.Now().Add(tenantTimeout))
+	if err == nil && len(frames) > 0 {
 		_, err = socket.Write(frames)
 	}
 	return err

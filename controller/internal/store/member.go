@@ -1,4 +1,4 @@
-// Package store keeps the controller's settings in etcd, and can run a member of one.
+// Package store keeps the controller's settings in etcd, and can run an embedded etcd member.
 package store
 
 import (
@@ -38,17 +38,17 @@ type Member struct {
 	client *clientv3.Client
 }
 
-// Peering is how a member talks to the others of a cluster.
-type Peering struct {
-	Name                     string
-	ListenPeers, ListenUsers url.URL
-	Advertised               url.URL
-	TLS                      transport.TLSInfo
-	// Others lists those that it joins, as name=URL,… It is empty for a founder, and for a member that has its data.
+// MemberConfig configures a member of a cluster.
+type MemberConfig struct {
+	Name                       string
+	ListenPeers, ListenClients url.URL
+	Advertised                 url.URL
+	TLS                        transport.TLSInfo
+	// Others lists the members to join, as name=URL,… It is empty when bootstrapping, and for a member that already has its data.
 	Others string
 }
 
-// Open starts the store of a controller that is alone, or a new one. It has no listener: only this process can reach it.
+// Open starts a standalone controller's store, creating it if needed. It has no listener: only this process can reach it.
 // The caller keeps other processes out of dir.
 func Open(ctx context.Context, dir string) (*Member, error) {
 	c := newConfig(dir, "meshflow")
@@ -66,7 +66,8 @@ func Open(ctx context.Context, dir string) (*Member, error) {
 	case <-m.server.Server.ReadyNotify():
 		err = CheckFormat(ctx, m.client)
 	case <-ctx.Done():
-		if err = ctx.Err(); len(m.server.Server.Cluster().Members()) > 1 {
+		err = ctx.Err()
+		if len(m.server.Server.Cluster().Members()) > 1 {
 			err = errors.New("it belongs to a cluster, and cluster.pem is missing")
 		}
 	}
@@ -78,13 +79,16 @@ func Open(ctx context.Context, dir string) (*Member, error) {
 }
 
 // Start starts a member of a cluster, and does not wait for a quorum.
-func Start(dir string, p Peering) (*Member, error) {
+func Start(dir string, p MemberConfig) (*Member, error) {
 	c := newConfig(dir, p.Name)
-	c.ListenPeerUrls, c.ListenClientUrls = []url.URL{p.ListenPeers}, []url.URL{p.ListenUsers}
-	c.AdvertisePeerUrls, c.AdvertiseClientUrls = []url.URL{p.Advertised}, []url.URL{p.ListenUsers}
-	c.PeerTLSInfo, c.ClientTLSInfo, c.TlsMinVersion, c.EnableGRPCGateway = p.TLS, p.TLS, "TLS1.3", false
-	if c.InitialCluster = c.InitialClusterFromName(c.Name); p.Others != "" {
-		c.InitialCluster, c.ClusterState = c.InitialCluster+","+p.Others, embed.ClusterStateFlagExisting
+	c.ListenPeerUrls, c.ListenClientUrls = []url.URL{p.ListenPeers}, []url.URL{p.ListenClients}
+	c.AdvertisePeerUrls, c.AdvertiseClientUrls = []url.URL{p.Advertised}, []url.URL{p.ListenClients}
+	c.InitialCluster = c.InitialClusterFromName(c.Name)
+	c.PeerTLSInfo, c.ClientTLSInfo, c.TlsMinVersion = p.TLS, p.TLS, "TLS1.3"
+	c.EnableGRPCGateway = false
+	if p.Others != "" {
+		c.InitialCluster += "," + p.Others
+		c.ClusterState = embed.ClusterStateFlagExisting
 	}
 	// An election begins after one to two timeouts, and must end while routers still keep a lost master's flows.
 	c.TickMs, c.ElectionMs = 800, 4000
@@ -98,7 +102,7 @@ func newConfig(dir, name string) *embed.Config {
 	c.SnapshotCount, c.SnapshotCatchUpEntries = 1000, 100 // the log since the last snapshot stays in memory
 	stderr := logqueue.New(os.Stderr, nil)
 	errorsOnly := zapcore.NewCore(zapcore.NewConsoleEncoder(zap.NewDevelopmentEncoderConfig()), stderr, zap.ErrorLevel)
-	c.ZapLoggerBuilder = embed.NewZapLoggerBuilder(zap.New(quiet{errorsOnly}).Named("etcd"))
+	c.ZapLoggerBuilder = embed.NewZapLoggerBuilder(zap.New(logFilter{errorsOnly}).Named("etcd"))
 	return c
 }
 
@@ -124,7 +128,7 @@ func start(c *embed.Config) (_ *Member, err error) {
 // Exists reports whether a member has kept its data in dir.
 func Exists(dir string) bool { return wal.Exist(datadir.ToWALDir(dir)) }
 
-// checkDatabase finds the damage that etcd would panic at, on a goroutine of its own.
+// checkDatabase finds damage before etcd does, which would panic on a goroutine where nothing can recover.
 func checkDatabase(path string) error {
 	db, err := bbolt.Open(path, 0o600, &bbolt.Options{
 		Timeout: time.Second, NoFreelistSync: true,
@@ -140,35 +144,35 @@ func checkDatabase(path string) error {
 	return db.Close()
 }
 
-// quiet drops errors that only tell of a start or a stop under way.
-type quiet struct{ zapcore.Core }
+// logFilter drops the errors that etcd logs during a normal start or stop.
+type logFilter struct{ zapcore.Core }
 
-func (q quiet) Check(entry zapcore.Entry, checked *zapcore.CheckedEntry) *zapcore.CheckedEntry {
+func (f logFilter) Check(entry zapcore.Entry, checked *zapcore.CheckedEntry) *zapcore.CheckedEntry {
 	if entry.Message == "failed to update storage version" || entry.Message == "setting up serving from embedded etcd failed." {
 		return checked
 	}
-	return q.Core.Check(entry, checked)
+	return f.Core.Check(entry, checked)
 }
 
-// Client returns one that needs no network.
+// Client returns an in-process client of the member.
 func (m *Member) Client() *clientv3.Client { return m.client }
 
 // KV implements Source.
 func (m *Member) KV() (clientv3.KV, error) { return m.client, nil }
 
-// ID is the member's in its cluster.
+// ID returns the member's id in its cluster.
 func (m *Member) ID() uint64 { return uint64(m.server.Server.MemberID()) }
 
-// Votes is false for a learner, and for one that has stopped.
+// Votes reports whether the member is running and is not a learner.
 func (m *Member) Votes() bool {
 	self := m.server.Server.Cluster().Member(m.server.Server.MemberID())
 	return !m.Stopped() && self != nil && !self.IsLearner
 }
 
-// Abdicate has another voter lead, if this one does, so that its end costs no election.
-func (m *Member) Abdicate() error { return m.server.Server.TryTransferLeadershipOnShutdown() }
+// TransferLeadership makes another voter the leader if this member is, so that stopping it causes no election.
+func (m *Member) TransferLeadership() error { return m.server.Server.TryTransferLeadershipOnShutdown() }
 
-// Stopped reports whether it has, as it does when it is removed.
+// Stopped reports whether the member has stopped, as it does when it is removed from the cluster.
 func (m *Member) Stopped() bool {
 	select {
 	case <-m.server.Server.StopNotify():
@@ -191,7 +195,7 @@ func (m *Member) Wait(ctx context.Context) error {
 // Close stops the member.
 func (m *Member) Close() {
 	_ = m.client.Close()       // it only ever reports its own cancellation
-	_ = m.Abdicate()           // the others elect a leader anyway
+	_ = m.TransferLeadership() // the others elect a leader anyway
 	m.server.Server.HardStop() // Close would wait for it to be ready, and for its clients
 	m.server.Close()
 }

@@ -25,13 +25,13 @@ const (
 	formatKey = Root + "format"
 )
 
-// patience is for a change. It covers an election.
-const patience = 10 * time.Second
+// changeTimeout bounds one change. It is long enough for an election.
+const changeTimeout = 10 * time.Second
 
-// ErrFormat is for a store that a later version has written.
+// ErrFormat means that a later version has written the store.
 var ErrFormat = errors.New("upgrade meshflow-controller")
 
-// CheckFormat marks a new store, and refuses one of another format. It needs a quorum.
+// CheckFormat writes the format version into a new store, and refuses a store of another format. It needs a quorum.
 func CheckFormat(ctx context.Context, kv clientv3.KV) error {
 	answer, err := kv.Get(ctx, formatKey)
 	switch {
@@ -51,7 +51,7 @@ type Core interface {
 	Remove(ctx context.Context, key string) error
 }
 
-// A Source leads to the store, or says why it cannot now.
+// A Source returns the current client of the store, or why there is none.
 type Source interface{ KV() (clientv3.KV, error) }
 
 // Settings keeps the core's settings equal to the store's. A change takes effect once a quorum has it on disk.
@@ -67,25 +67,25 @@ type Settings struct {
 	revision int64
 }
 
-// NewSettings returns them empty.
+// NewSettings returns empty Settings. Load fills them.
 func NewSettings(source Source, to Core, log *slog.Logger) *Settings {
 	return &Settings{source: source, core: to, log: log}
 }
 
-// Load reads all settings, whatever was known before.
+// Load reads all settings from the store, and applies them to the core.
 func (s *Settings) Load(ctx context.Context, kv clientv3.KV, options ...clientv3.OpOption) (revision int64, _ error) {
 	all, err := kv.Get(ctx, Root, append(options, clientv3.WithPrefix())...)
 	if err != nil {
 		return 0, fmt.Errorf("cannot read the settings: %w", err)
 	}
-	return all.Header.Revision, s.adopt(ctx, all.Header.Revision, all.Kvs)
+	return all.Header.Revision, s.apply(ctx, all.Header.Revision, all.Kvs)
 }
 
-// adopt gives the core what has changed. A setting that it refuses is logged, and stays stored.
-func (s *Settings) adopt(ctx context.Context, revision int64, entries []*mvccpb.KeyValue) error {
+// apply passes the core the settings that have changed. One that it refuses is logged, and stays stored.
+func (s *Settings) apply(ctx context.Context, revision int64, entries []*mvccpb.KeyValue) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	ctx = context.WithoutCancel(ctx) // half a change would not be repeated
+	ctx = context.WithoutCancel(ctx) // if this were interrupted, the next Load would not apply the rest
 	if revision < s.revision {
 		return nil
 	}
@@ -97,7 +97,8 @@ func (s *Settings) adopt(ctx context.Context, revision int64, entries []*mvccpb.
 			continue
 		}
 		was, known := old[key]
-		if s.stored[key] = string(entry.Value); known && was == s.stored[key] {
+		s.stored[key] = string(entry.Value)
+		if known && was == s.stored[key] {
 			continue
 		}
 		setting, err := core.Decode(key, entry.Value)
@@ -117,8 +118,8 @@ func (s *Settings) adopt(ctx context.Context, revision int64, entries []*mvccpb.
 	return errors.Join(errs...)
 }
 
-// Rewind has the next Load believed even if the store has been replaced by a younger one.
-func (s *Settings) Rewind() {
+// ResetRevision makes the next Load apply even with a lower revision, as after the store has been replaced.
+func (s *Settings) ResetRevision() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.revision = 0
@@ -131,10 +132,10 @@ func (s *Settings) All() map[string]string {
 	return maps.Clone(s.stored)
 }
 
-// change commits what decide returns, unless another controller has set something since the settings
-// that it was given; then it asks again. It runs to its end even if the caller hangs up.
+// change commits the operation that decide returns for the current settings, and retries if another controller
+// has written a setting in between. It completes even if ctx is cancelled.
 func (s *Settings) change(ctx context.Context, decide func(ctx context.Context, stored map[string]string) (clientv3.Op, error)) error {
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), patience)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), changeTimeout)
 	defer cancel()
 	s.changing.Lock()
 	defer s.changing.Unlock()
@@ -152,26 +153,29 @@ func (s *Settings) change(ctx context.Context, decide func(ctx context.Context, 
 			return err
 		}
 		unchanged := clientv3.Compare(clientv3.ModRevision(Root), "<", revision+1).WithPrefix()
-		answer, err := kv.Do(ctx, clientv3.OpTxn([]clientv3.Cmp{unchanged}, []clientv3.Op{op, clientv3.OpGet(Root, clientv3.WithPrefix())}, nil))
+		readBack := clientv3.OpGet(Root, clientv3.WithPrefix())
+		answer, err := kv.Do(ctx, clientv3.OpTxn([]clientv3.Cmp{unchanged}, []clientv3.Op{op, readBack}, nil))
 		switch {
 		case err != nil && ctx.Err() != nil:
 			return fmt.Errorf("%w: the store has not confirmed the change, which may yet take effect", core.ErrNoQuorum)
 		case err != nil:
 			return fmt.Errorf("cannot store the change: %w", err)
 		case answer.Txn().Succeeded:
-			return s.adopt(ctx, answer.Txn().Header.Revision, answer.Txn().Responses[1].GetResponseRange().Kvs)
+			return s.apply(ctx, answer.Txn().Header.Revision, answer.Txn().Responses[1].GetResponseRange().Kvs)
 		}
 	}
 }
 
-// Put makes a setting, or if allowed replaces the one with its key. It returns the setting as it is stored.
+// Put creates a setting, or replaces the one with its key if mayReplace. It returns the setting as it is stored.
 func (s *Settings) Put(ctx context.Context, setting core.Setting, mayReplace bool) (checked core.Setting, created bool, err error) {
 	err = s.change(ctx, func(ctx context.Context, stored map[string]string) (op clientv3.Op, err error) {
 		_, exists := stored[setting.Key()]
-		if created = !exists; exists && !mayReplace {
+		created = !exists
+		if exists && !mayReplace {
 			return op, fmt.Errorf("%w: %s exists", core.ErrConflict, setting.Key())
 		}
-		if checked, err = s.core.Check(ctx, setting); err != nil {
+		checked, err = s.core.Check(ctx, setting)
+		if err != nil {
 			return op, err
 		}
 		return clientv3.OpPut(Root+checked.Key(), string(core.Encode(checked))), nil
@@ -179,7 +183,7 @@ func (s *Settings) Put(ctx context.Context, setting core.Setting, mayReplace boo
 	return checked, created, err
 }
 
-// Delete takes a setting back.
+// Delete removes a setting.
 func (s *Settings) Delete(ctx context.Context, key string) error {
 	return s.change(ctx, func(_ context.Context, stored map[string]string) (op clientv3.Op, err error) {
 		if _, exists := stored[key]; !exists {
@@ -189,7 +193,7 @@ func (s *Settings) Delete(ctx context.Context, key string) error {
 	})
 }
 
-// Import stores what All has once returned. The settings were admitted then, and are not judged by today's mesh.
+// Import stores settings that All returned earlier. They passed Check then, and are not checked against today's mesh.
 func (s *Settings) Import(ctx context.Context, all map[string]string) error {
 	kv, err := s.source.KV()
 	if err != nil {

@@ -40,7 +40,8 @@ func wantOnly(t *testing.T, mesh *core.Core, metric core.Metric, w core.Watch) {
 	t.Helper()
 	snapshot, err1 := mesh.Snapshot(t.Context())
 	watches, err2 := mesh.Watches(t.Context())
-	if testenv.Check(t, errors.Join(err1, err2)); snapshot.Metric != metric || len(watches) != 1 || watches[0].Watch != w {
+	testenv.Check(t, errors.Join(err1, err2))
+	if snapshot.Metric != metric || len(watches) != 1 || watches[0].Watch != w {
 		t.Errorf("the core has %s and %+v, want %s and %+v", snapshot.Metric, watches, metric, w)
 	}
 }
@@ -75,7 +76,7 @@ func TestAChangeThatCannotBeStoredHasNoEffect(t *testing.T) {
 	}
 }
 
-func TestABadEntryCostsOnlyItself(t *testing.T) {
+func TestABadEntryDoesNotAffectTheOthers(t *testing.T) {
 	s := open(t)
 	for key, value := range map[string]string{
 		"/meshflow/metric": "speed", "/meshflow/watches/a": "{", "/meshflow/watches/b": `{"id":"b","kind":"router","router":"10.0.0.1"}`,

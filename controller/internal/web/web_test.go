@@ -52,7 +52,7 @@ func ninux(t *testing.T) (_ *fakemesh.Mesh, routers int) {
 	testenv.Check(t, json.Unmarshal(text, &graph))
 	mesh := fakemesh.New(len(graph.Nodes))
 	for _, l := range graph.Links {
-		if l.Cost < 4096 { // olsrd's word for a broken link
+		if l.Cost < 4096 { // olsrd's cost of a broken link
 			mesh.Join(l.Source, l.Target, l.Cost)
 		}
 	}
@@ -62,17 +62,18 @@ func ninux(t *testing.T) (_ *fakemesh.Mesh, routers int) {
 type box struct{ X, Y, Width, Height float64 }
 
 func boxes(tab browser.Tab, selector string) []box {
-	return browser.Eval[[]box](tab, fmt.Sprintf(
-		"[...document.querySelectorAll(%q)].map(e => e.getBoundingClientRect()).map(b => ({X: b.x, Y: b.y, Width: b.width, Height: b.height}))", selector))
+	const script = `[...document.querySelectorAll(%q)].map(e => e.getBoundingClientRect())
+		.map(b => ({X: b.x, Y: b.y, Width: b.width, Height: b.height}))`
+	return browser.Eval[[]box](tab, fmt.Sprintf(script, selector))
 }
 
-// covers allows for the corners of a box, which neither symbols nor letters fill.
-func (a box) covers(b box) bool {
+// overlaps ignores a pixel at the edges of a box, which neither symbols nor letters fill.
+func (a box) overlaps(b box) bool {
 	const slack = 1
 	return a.X+slack < b.X+b.Width && b.X+slack < a.X+a.Width && a.Y+slack < b.Y+b.Height && b.Y+slack < a.Y+a.Height
 }
 
-// wantReadable lets only the name of a picked router cover anything.
+// wantReadable checks that symbols and names are on the map and do not overlap. Only a selected router's name may.
 func wantReadable(t *testing.T, tab browser.Tab, routers, leastNames int) {
 	t.Helper()
 	tab.AwaitCount("#map .router", routers)
@@ -83,12 +84,12 @@ func wantReadable(t *testing.T, tab browser.Tab, routers, leastNames int) {
 	}
 	all := append(append(symbols, names...), boxes(tab, "#zoom")...)
 	for i, a := range all {
-		if !chart.covers(a) {
+		if !chart.overlaps(a) {
 			t.Errorf("%+v is off the map", a)
 		}
 		for _, b := range all[:i] {
-			if a.covers(b) {
-				t.Errorf("%+v covers %+v", a, b)
+			if a.overlaps(b) {
+				t.Errorf("%+v overlaps %+v", a, b)
 			}
 		}
 	}
@@ -181,7 +182,8 @@ func TestTheMapFollowsTheMeshAndTheUser(t *testing.T) {
 		t.Errorf("zooming out took a link from %.0f to %.0f pixels", fitted, zoomed)
 	}
 	x, y = tab.Centre(router(1))
-	tab.Do(chromedp.MouseEvent(chromedp.MousePressed, 500, 400, chromedp.ButtonLeft), chromedp.MouseEvent(chromedp.MouseMoved, 540, 370, chromedp.ButtonLeft),
+	tab.Do(chromedp.MouseEvent(chromedp.MousePressed, 500, 400, chromedp.ButtonLeft),
+		chromedp.MouseEvent(chromedp.MouseMoved, 540, 370, chromedp.ButtonLeft),
 		chromedp.MouseEvent(chromedp.MouseReleased, 540, 370, chromedp.ButtonLeft))
 	wantAt("after a drag", x+40, y-30)
 

@@ -19,8 +19,8 @@ func httpFlag(cmd *cobra.Command, address *string) {
 	cmd.Flags().StringVar(address, "http", defaultHTTP, "ask the controller that serves its API at `IP:PORT`")
 }
 
-// ask reads a resource of a running controller's API. The token may be empty on loopback.
-func ask(ctx context.Context, address, token, resource string) ([]byte, error) {
+// fetch reads a resource from a running controller's API. The token may be empty on loopback.
+func fetch(ctx context.Context, address, token, resource string) ([]byte, error) {
 	at, err := parseHTTP(address)
 	if err != nil {
 		return nil, err
@@ -30,7 +30,8 @@ func ask(ctx context.Context, address, token, resource string) ([]byte, error) {
 		return nil, err
 	}
 	request.Header.Set("Authorization", "Bearer "+token)
-	response, err := (&http.Client{Timeout: time.Minute, Transport: new(http.Transport)}).Do(request) // no proxy gets the token
+	client := http.Client{Timeout: time.Minute, Transport: new(http.Transport)} // unlike the default transport, it uses no proxy
+	response, err := client.Do(request)
 	if err != nil {
 		return nil, fmt.Errorf("no controller answers (start it, or name it with --http): %w", err)
 	}
