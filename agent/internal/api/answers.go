@@ -21,24 +21,24 @@ type Status struct {
 	Discovery     Discovery         `json:"discovery"`
 	ConfigError   string            `json:"config_error,omitempty"` // why the last reload was refused
 
-	DroppedLogLines uint64        `json:"dropped_log_lines"` // that stderr did not take
+	DroppedLogLines uint64        `json:"dropped_log_lines"` // lost because stderr was blocked
 	Unsaved         []UnsavedFile `json:"unsaved,omitempty"`
 }
 
-// An UnsavedFile is one that the daemon cannot write at present. It tries on.
+// An UnsavedFile is one that the daemon cannot write at present. It keeps retrying.
 type UnsavedFile struct {
 	Path  string `json:"path"`
 	Error string `json:"error"`
 }
 
-// Discovery is what has come of controllers' beacons. Those that are followed are among the controllers.
+// Discovery is the state of controller discovery. Controllers whose beacons were accepted are listed in Status.OpenFlow.
 type Discovery struct {
 	Trust          string          `json:"trust"`
 	ControllerOnly string          `json:"controller_only,omitempty"` // "waiting", "controlled" or "flooding"
 	Ignored        []IgnoredBeacon `json:"ignored"`
 }
 
-// IgnoredBeacon is a controller that is not dialled.
+// IgnoredBeacon is a controller that sent a beacon, and to which the router does not connect.
 type IgnoredBeacon struct {
 	Target string `json:"target"`
 	ID     string `json:"id"`
@@ -51,10 +51,10 @@ type BeaconRequest struct {
 	Port       uint16 `json:"port"`
 	TLS        bool   `json:"tls"`
 	Local      bool   `json:"local"`       // it listens on loopback only, so nothing is flooded
-	IntervalMs int64  `json:"interval_ms"` // until the next
+	IntervalMs int64  `json:"interval_ms"` // until the next beacon
 }
 
-// BeaconSent answers it.
+// BeaconSent is the answer to a BeaconRequest.
 type BeaconSent struct {
 	Originator netip.Addr `json:"originator,omitzero"` // the address that routers will dial; none if nothing was flooded
 }
@@ -75,7 +75,7 @@ type Reload struct {
 	HandedOver bool     `json:"handed_over"` // some could not change while running
 }
 
-// ControllerPath is the controller's way from this router to an address.
+// ControllerPath is the controller's path from this router to an address.
 type ControllerPath struct {
 	Destination netip.Addr   `json:"destination"`
 	Hops        []netip.Addr `json:"hops"` // main addresses, without this router's
@@ -102,7 +102,7 @@ type Port struct {
 	TxBytes   uint64       `json:"tx_bytes"`
 }
 
-// Traffic is a counter.
+// Traffic counts packets and bytes.
 type Traffic struct {
 	Packets uint64 `json:"packets"`
 	Bytes   uint64 `json:"bytes"`
@@ -113,7 +113,7 @@ type Flows struct {
 	Flows []Flow `json:"flows"`
 }
 
-// Flow is one of them. Match, Actions and Text are in ovs-ofctl's syntax.
+// Flow is one flow entry. Match, Actions and Text are in ovs-ofctl's syntax.
 type Flow struct {
 	Table    uint8  `json:"table"`
 	Priority uint16 `json:"priority"`
@@ -134,7 +134,7 @@ type Groups struct {
 	Groups []Group `json:"groups"`
 }
 
-// Group is one of them.
+// Group is one OpenFlow group.
 type Group struct {
 	ID   uint32 `json:"id"`
 	Type string `json:"type"`
@@ -142,7 +142,7 @@ type Group struct {
 	Buckets []Bucket `json:"buckets"`
 }
 
-// Bucket is a choice of a group.
+// Bucket is one action bucket of a group.
 type Bucket struct {
 	Text string `json:"text"`
 	Live bool   `json:"live"`
@@ -154,7 +154,7 @@ type Meters struct {
 	Meters []Meter `json:"meters"`
 }
 
-// Meter is one of them. Its traffic is what entered it.
+// Meter is one OpenFlow meter. Its Traffic counts the packets that entered it.
 type Meter struct {
 	ID    uint32 `json:"id"`
 	Unit  string `json:"unit"`
@@ -163,7 +163,7 @@ type Meter struct {
 	Bands []Band `json:"bands"`
 }
 
-// Band is a rate limit. Its traffic is what exceeded it.
+// Band is a rate limit of a meter. Its Traffic counts the packets that exceeded it.
 type Band struct {
 	Type  string `json:"type"`
 	Rate  uint32 `json:"rate"`
@@ -171,7 +171,7 @@ type Band struct {
 	Traffic
 }
 
-// Multicast is the router's part in it.
+// Multicast is the state of the multicast forwarder.
 type Multicast struct {
 	Interfaces []string           `json:"interfaces"`
 	Groups     []multicast.Group  `json:"groups"`
@@ -180,9 +180,9 @@ type Multicast struct {
 	FilteredBy string             `json:"filtered_by,omitempty"` // the firewall's rule that last dropped a packet
 }
 
-// A Branch is the router's part of a tree.
+// A Branch is this router's forwarding entry for one multicast tree.
 type Branch struct {
 	Tree      netip.Addr   `json:"tree"`
 	Delivers  bool         `json:"delivers"`
-	Neighbors []netip.Addr `json:"neighbors"` // that it sends on to
+	Neighbors []netip.Addr `json:"neighbors"` // downstream
 }

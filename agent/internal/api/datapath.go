@@ -32,14 +32,14 @@ type Datapath struct {
 	bpf.Events
 }
 
-// An Exit counts the connections that are held to a gateway.
+// An Exit counts the connections that are pinned to one egress gateway.
 type Exit struct {
 	Gateway     netip.Addr `json:"gateway,omitzero"` // none for those that follow the routes
 	Connections int        `json:"connections"`
-	TunnelMTU   int        `json:"tunnel_mtu,omitempty"` // the largest packet that the way to the gateway takes
+	TunnelMTU   int        `json:"tunnel_mtu,omitempty"` // the path MTU to the gateway
 }
 
-// Trace explains the way of a packet.
+// Trace lists the flows that a packet matches, and where it leaves.
 type Trace struct {
 	Steps   []TraceStep   `json:"steps"`
 	Outputs []TraceOutput `json:"outputs"` // none for a drop

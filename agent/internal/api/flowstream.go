@@ -16,7 +16,7 @@ import (
 type FlowStream iter.Seq[Flow]
 
 func (flows FlowStream) encode(out io.Writer) error {
-	w := bufio.NewWriterSize(out, 32<<10) // which keeps its first error for Encode and Flush
+	w := bufio.NewWriterSize(out, 32<<10) // it keeps its first error, which Encode and Flush return
 	encoder := json.NewEncoder(w)
 	_, _ = w.WriteString(`{"result":{"flows":[`)
 	separator := ""
@@ -35,7 +35,7 @@ func (flows FlowStream) encode(out io.Writer) error {
 func AskFlows(instance string, show func(Flow) error) error {
 	conn, err := net.Dial("unix", Path(instance, ".sock"))
 	if err != nil {
-		return explain(instance, err)
+		return dialError(instance, err)
 	}
 	defer conn.Close()
 	return askFlows(conn, show)
@@ -45,7 +45,7 @@ func askFlows(conn net.Conn, show func(Flow) error) error {
 	if err := json.NewEncoder(conn).Encode(Request{Command: "flows"}); err != nil {
 		return fmt.Errorf("%w: %w", errNoAnswer, err)
 	}
-	decoder := json.NewDecoder(patientReader{conn})
+	decoder := json.NewDecoder(idleTimeoutReader{conn})
 	if err := openFlowList(decoder); err != nil {
 		return err
 	}
@@ -82,10 +82,10 @@ func openFlowList(decoder *json.Decoder) error {
 	}
 }
 
-// A patientReader times each read, so that the time spent in a pager does not count.
-type patientReader struct{ conn net.Conn }
+// An idleTimeoutReader sets a new deadline for each read, so that the time spent in a pager does not count.
+type idleTimeoutReader struct{ conn net.Conn }
 
-func (r patientReader) Read(data []byte) (int, error) {
-	_ = r.conn.SetReadDeadline(time.Now().Add(patience)) // Read fails too if this does
+func (r idleTimeoutReader) Read(data []byte) (int, error) {
+	_ = r.conn.SetReadDeadline(time.Now().Add(timeout)) // Read fails too if this does
 	return r.conn.Read(data)
 }

@@ -47,24 +47,24 @@ type Neighbor struct {
 	DelayMs     *float64      `json:"delay_ms,omitempty"` // the round trip
 	JitterMs    *float64      `json:"jitter_ms,omitempty"`
 	Damped      bool          `json:"damped"`
-	NarrowMTU   int           `json:"narrow_mtu,omitempty"` // the largest packet that passes, if the link drops some that the MTU allows
+	NarrowMTU   int           `json:"narrow_mtu,omitempty"` // the link's measured MTU, if that is below the interface's
 	Radio       *kernel.Radio `json:"radio,omitempty"`
 }
 
-// MPRs lists who relays for this router, and for whom it relays.
+// MPRs lists this router's multipoint relays and its MPR selectors.
 type MPRs struct {
 	MPRs      []MPR      `json:"mprs"`
 	Selectors []Selector `json:"selectors"`
 }
 
-// MPR is a relay, with the two-hop neighbours that it reaches.
+// MPR is a multipoint relay, with the two-hop neighbours that it covers.
 type MPR struct {
 	Address     netip.Addr   `json:"address"`
 	Willingness uint8        `json:"willingness"`
 	Covers      []netip.Addr `json:"covers"`
 }
 
-// Selector is a neighbour that has chosen this router as a relay.
+// Selector is a neighbour that has chosen this router as an MPR.
 type Selector struct {
 	Address netip.Addr `json:"address"`
 }
@@ -102,14 +102,14 @@ type Routes struct {
 	Refused []Refusal `json:"refused,omitempty"`
 }
 
-// Refusal is an announced network or address that does not become a route as it stands.
+// Refusal is an announced network or address that was not accepted as a route.
 type Refusal struct {
 	Originator netip.Addr `json:"originator"`
 	Announced  string     `json:"announced"`
 	Reason     string     `json:"reason"`
 }
 
-// Route is one of them.
+// Route is one route into the mesh.
 type Route struct {
 	Destination netip.Prefix `json:"destination"`
 	Gateway     netip.Addr   `json:"gateway"`

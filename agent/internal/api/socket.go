@@ -1,4 +1,4 @@
-// Package api is how the command line asks a running daemon: one JSON request
+// Package api is the control socket between the command line and a running daemon: one JSON request
 // and one JSON answer on a Unix socket. The answers are also what --json prints.
 package api
 
@@ -24,13 +24,13 @@ import (
 const RunDir = "/run/meshflow"
 
 const (
-	patience       = 30 * time.Second
+	timeout        = 30 * time.Second
 	maxRequestSize = 16 << 10
 
-	// Further connections wait in the kernel's queue, while those that are silent for idleGrace make way.
+	// Further connections wait in the listen queue. A client that is silent for idleGrace is closed to make room for them.
 	maxClients = 32
 	idleGrace  = 100 * time.Millisecond
-	// An answer that is not read for readGrace makes way for the next.
+	// A client that does not read its answer for readGrace is closed if another needs the slot.
 	maxAnswers = 8
 	readGrace  = time.Second
 )
@@ -55,11 +55,13 @@ var errNoAnswer = errors.New("the daemon did not answer")
 func Ask[T any](instance string, request Request) (result T, err error) {
 	conn, err := net.Dial("unix", Path(instance, ".sock"))
 	if err != nil {
-		return result, explain(instance, err)
+		return result, dialError(instance, err)
 	}
 	defer conn.Close()
 	var answer response[T]
-	if err := errors.Join(conn.SetDeadline(time.Now().Add(patience)), json.NewEncoder(conn).Encode(request), json.NewDecoder(conn).Decode(&answer)); err != nil {
+	_ = conn.SetDeadline(time.Now().Add(timeout)) // Encode fails too if this does
+	sendErr := json.NewEncoder(conn).Encode(request)
+	if err := errors.Join(sendErr, json.NewDecoder(conn).Decode(&answer)); err != nil {
 		return result, fmt.Errorf("%w: %w", errNoAnswer, err)
 	}
 	if answer.Error != "" {
@@ -68,14 +70,14 @@ func Ask[T any](instance string, request Request) (result T, err error) {
 	return answer.Result, nil
 }
 
-// Restart has an instance run its program anew, and returns the successor's status.
+// Restart makes an instance exec its program again, and returns the new process's status.
 func Restart(instance string) (Status, error) {
 	// The daemon answers only to refuse. Otherwise exec closes the connection.
 	status, err := Ask[Status](instance, Request{Command: "restart"})
 	if !errors.Is(err, errNoAnswer) || errors.Is(err, os.ErrDeadlineExceeded) {
 		return status, err
 	}
-	for deadline := time.Now().Add(patience); err != nil && time.Now().Before(deadline); {
+	for deadline := time.Now().Add(timeout); err != nil && time.Now().Before(deadline); {
 		time.Sleep(20 * time.Millisecond)
 		status, err = Ask[Status](instance, Request{Command: "status"})
 	}
@@ -85,7 +87,8 @@ func Restart(instance string) (Status, error) {
 	return status, nil
 }
 
-func explain(instance string, err error) error {
+// dialError replaces an error from dialling the socket with advice.
+func dialError(instance string, err error) error {
 	if errors.Is(err, os.ErrPermission) {
 		return errors.New("only root may ask the daemon: try sudo")
 	}
@@ -99,13 +102,13 @@ func explain(instance string, err error) error {
 	return fmt.Errorf("no daemon is running as instance %q: %s", instance, advice)
 }
 
-// A Server holds an instance's name for as long as it is open.
+// A Server answers on an instance's socket, and holds the instance's lock until it is closed.
 type Server struct {
 	lock     *os.File
 	listener net.Listener
 }
 
-// Listen claims an instance.
+// Listen locks an instance and opens its socket.
 func Listen(instance string) (*Server, error) {
 	if err := os.MkdirAll(RunDir, 0o755); err != nil {
 		return nil, err
@@ -115,7 +118,8 @@ func Listen(instance string) (*Server, error) {
 		return nil, err
 	}
 	if unix.Flock(int(lock.Fd()), unix.LOCK_EX|unix.LOCK_NB) != nil {
-		return nil, errors.Join(fmt.Errorf("instance %q is running already: stop it, or choose another with --instance", instance), lock.Close())
+		err := fmt.Errorf("instance %q is running already: stop it, or choose another with --instance", instance)
+		return nil, errors.Join(err, lock.Close())
 	}
 	path := Path(instance, ".sock")
 	_ = os.Remove(path) // left by a crash, if it is there
@@ -128,7 +132,7 @@ func Listen(instance string) (*Server, error) {
 	return &Server{lock, listener}, nil
 }
 
-// Close gives the instance up.
+// Close closes the socket and releases the lock.
 func (s *Server) Close() error {
 	_ = s.listener.Close() // Serve may have done so
 	return s.lock.Close()
@@ -151,26 +155,26 @@ func (s *Server) Serve(ctx context.Context, answer Handler) {
 			}
 			continue
 		}
-		hangUp := func() { _ = conn.Close() }
-		slot, err := clients.Acquire(ctx, hangUp)
+		closeConn := func() { _ = conn.Close() }
+		slot, err := clients.Acquire(ctx, closeConn)
 		if err != nil {
-			hangUp()
+			closeConn()
 			return
 		}
 		serving.Go(func() {
 			defer slot.Release()
-			defer hangUp()
-			defer context.AfterFunc(ctx, hangUp)()
+			defer closeConn()
+			defer context.AfterFunc(ctx, closeConn)()
 			serveOne(ctx, conn, slot, answers, answer)
 		})
 	}
 }
 
-// serveOne overlooks errors of the connection: a client that has left needs no answer.
+// serveOne answers one request. It ignores write errors: a client that has left needs no answer.
 func serveOne(ctx context.Context, conn net.Conn, client *connlimit.Slot, answers *connlimit.Limiter, answer Handler) {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	_ = conn.SetDeadline(time.Now().Add(patience))
+	_ = conn.SetDeadline(time.Now().Add(timeout))
 
 	var request Request
 	client.Idle()

@@ -52,7 +52,7 @@ func serve(t *testing.T, flows FlowStream) (dial func() net.Conn) {
 func askWhole[T any](t *testing.T, conn net.Conn, command string) T {
 	t.Helper()
 	var answer response[T]
-	testenv.Check(t, conn.SetDeadline(time.Now().Add(patience-time.Second))) // before idle clients time out by themselves
+	testenv.Check(t, conn.SetDeadline(time.Now().Add(timeout-time.Second))) // before idle clients time out by themselves
 	testenv.Check(t, json.NewEncoder(conn).Encode(Request{Command: command}))
 	testenv.Check(t, json.NewDecoder(conn).Decode(&answer))
 	return answer.Result

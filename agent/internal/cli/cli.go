@@ -30,18 +30,18 @@ func Command(version string) *cobra.Command {
 	})
 	root.AddCommand(
 		runCommand(version),
-		query("reload", "Apply the config file anew, as SIGHUP does, and say what came of it", printReload),
-		request("restart", "Run the program anew, or its upgrade, while forwarding goes on", printRestart,
+		query("reload", "Reread the config files, as SIGHUP does, and list the settings that changed", printReload),
+		request("restart", "Restart the daemon, or start its upgrade, while forwarding goes on", printRestart,
 			func(instance string, _ api.Request) (api.Status, error) { return api.Restart(instance) }),
 		query("status", "Show interfaces, hooks, OLSR and controllers at a glance", printStatus),
 		query("neighbors", "List the links to neighbours, with their quality", printNeighbors),
-		query("mpr", "List this router's relays, whom each covers, and who has chosen it", printMPRs),
+		query("mpr", "List this router's MPRs, the two-hop neighbours that each covers, and its MPR selectors", printMPRs),
 		query("topology", "List the links of the whole mesh (--json: NetJSON)", printTopology),
-		query("routes", "List the routes into the mesh, and who has made each", printRoutes),
+		query("routes", "List the routes into the mesh, and the source of each", printRoutes),
 		query("ports", "List the OpenFlow ports, with their counters", printPorts),
 		flowsCommand(),
 		query("groups", "List the groups, with their live buckets", printGroups),
-		query("meters", "List the meters, with what each band caught", printMeters),
+		query("meters", "List the meters, with the traffic that exceeded each band", printMeters),
 		query("multicast", "List the multicast groups, with their senders, receivers and trees", printMulticast),
 		traceCommand(),
 		pathCommand(),
@@ -56,7 +56,8 @@ func Command(version string) *cobra.Command {
 
 func traceCommand() *cobra.Command {
 	cmd := query("trace", "Explain what the flows would do to a packet", printTrace)
-	cmd.Use, cmd.Args = "trace PACKET", cobra.MinimumNArgs(1)
+	cmd.Use = "trace PACKET"
+	cmd.Args = cobra.MinimumNArgs(1)
 	cmd.Long = cmd.Short + ".\n\nDescribe the packet as an ovs-ofctl match. Fields left out are zero, nw_ttl is 64,\n" +
 		"and without in_port the packet is on its way from this router into the mesh."
 	cmd.Example = "  meshflow trace in_port=1001,tcp,nw_dst=10.0.0.9,tp_dst=80"
@@ -65,7 +66,9 @@ func traceCommand() *cobra.Command {
 
 func pathCommand() *cobra.Command {
 	cmd := query("path", "Ask the controller for its path from this router to an address", printPath)
-	cmd.Use, cmd.Args, cmd.Example = "path ADDRESS", cobra.ExactArgs(1), "  meshflow path 10.0.0.9"
+	cmd.Use = "path ADDRESS"
+	cmd.Args = cobra.ExactArgs(1)
+	cmd.Example = "  meshflow path 10.0.0.9"
 	return cmd
 }
 
@@ -74,6 +77,7 @@ func query[T any](name, short string, show func(table, T)) *cobra.Command {
 	return request(name, short, show, api.Ask[T])
 }
 
+// request is query with its own way to ask the daemon.
 func request[T any](name, short string, show func(table, T), ask func(string, api.Request) (T, error)) *cobra.Command {
 	return daemonCommand(name, short, func(out io.Writer, instance string, r api.Request, asJSON bool) error {
 		answer, err := ask(instance, r)
@@ -109,7 +113,7 @@ func daemonCommand(name, short string, run func(out io.Writer, instance string, 
 			return run(cmd.OutOrStdout(), instance, api.Request{Command: name, Argument: strings.Join(args, ",")}, asJSON)
 		},
 	}
-	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON object")
-	cmd.Flags().StringVar(&instance, "instance", config.DefaultInstance(), "ask the daemon with this `NAME`")
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print the answer as one JSON object")
+	cmd.Flags().StringVar(&instance, "instance", config.DefaultInstance(), "ask the daemon that runs as instance `NAME`")
 	return cmd
 }

@@ -13,10 +13,10 @@ func configCommand() *cobra.Command {
 	var networksOnly bool
 	cmd := &cobra.Command{
 		Use:   "config FILE...",
-		Short: "Check config files and print all the settings that they mean",
-		Long: "Check config files and print all the settings that they mean together, as TOML.\n\n" +
+		Short: "Check config files and print the resulting settings",
+		Long: "Check config files and print the settings that result from all of them, as TOML.\n\n" +
 			"A file is meshflow's TOML, an olsrd.conf, or OpenWrt's UCI file for meshflow, olsrd or olsrd6.\n" +
-			"Warnings of what meshflow will not do go to stderr.",
+			"Warnings about options that meshflow ignores go to stderr.",
 		Example: "  meshflow config /etc/olsrd/olsrd.conf > meshflow.toml\n  meshflow config /etc/config/olsrd /etc/config/olsrd6",
 		Args:    cobra.MinimumNArgs(1),
 		RunE: func(cmd *cobra.Command, files []string) error {

@@ -3,6 +3,7 @@ package cli
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"errors"
 	"io"
@@ -12,7 +13,7 @@ import (
 	"meshflow/agent/internal/api"
 )
 
-// A flowSource calls show for each flow, until that fails.
+// A flowSource calls show for each flow, and stops at the first error.
 type flowSource func(show func(api.Flow) error) error
 
 // flowsCommand prints each flow as it arrives, because a small router has no room for the whole list.
@@ -30,11 +31,8 @@ func printFlows(out io.Writer, flows flowSource, asJSON bool) error {
 	if asJSON {
 		printAll = printFlowsJSON
 	}
-	if err := printAll(w, flows); err != nil {
-		_ = w.Flush() // the first error says more
-		return err
-	}
-	return w.Flush()
+	err := printAll(w, flows)
+	return cmp.Or(err, w.Flush())
 }
 
 func slowMark(f api.Flow) string { return either(f.SlowPath, " # slow path", "") }
@@ -46,18 +44,18 @@ func printFlowLines(w io.Writer, flows flowSource) error {
 	})
 }
 
-// printFlowsJSON prints what the other commands' encoder would make of api.Flows.
+// printFlowsJSON prints the same text as printJSON would for api.Flows, one flow at a time.
 func printFlowsJSON(w io.Writer, flows flowSource) error {
 	const opening, indent = "{\n  \"flows\": [", "    "
 	var item bytes.Buffer
 	encoder := json.NewEncoder(&item)
 	encoder.SetIndent(indent, "  ")
 	encoder.SetEscapeHTML(false)
-	before, closing := opening, opening+"]\n}\n"
+	separator, closing := opening, opening+"]\n}\n" // as they are while the list is empty
 	err := flows(func(f api.Flow) error {
 		item.Reset()
-		item.WriteString(before + "\n" + indent)
-		before, closing = ",", "\n  ]\n}\n"
+		item.WriteString(separator + "\n" + indent)
+		separator, closing = ",", "\n  ]\n}\n"
 		encodeErr := encoder.Encode(f)
 		_, writeErr := w.Write(bytes.TrimSuffix(item.Bytes(), []byte("\n")))
 		return errors.Join(encodeErr, writeErr)

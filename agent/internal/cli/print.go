@@ -12,7 +12,7 @@ import (
 	"meshflow/internal/ofsyntax"
 )
 
-// A table aligns its rows. An empty line starts the columns afresh.
+// A table aligns its rows, and shows an empty cell as "-". An empty row starts new columns.
 type table struct{ io.Writer }
 
 func (t table) row(cells ...any) {
@@ -23,7 +23,10 @@ func (t table) row(cells ...any) {
 	fmt.Fprintln(t, strings.Join(texts, "\t"))
 }
 
-// printable quotes a text that would disturb a terminal.
+// labelf prints a row of a label and a formatted text.
+func (t table) labelf(label, format string, args ...any) { t.row(label, fmt.Sprintf(format, args...)) }
+
+// printable quotes a text that has control characters, which a terminal would act on.
 func printable(text string) string {
 	if strings.ContainsFunc(text, func(r rune) bool { return !strconv.IsPrint(r) }) {
 		return strconv.Quote(text)
@@ -32,6 +35,20 @@ func printable(text string) string {
 }
 
 func (t table) heading(names string) { fmt.Fprintln(t, strings.ReplaceAll(names, " ", "\t")) }
+
+// section starts new columns under a heading, if it is wanted.
+func (t table) section(wanted bool, heading string) {
+	if wanted {
+		t.row()
+		t.heading(heading)
+	}
+}
+
+// ifSet formats a value, or returns "" for the zero value.
+func ifSet[T comparable](format string, value T) string {
+	var zero T
+	return either(value == zero, "", fmt.Sprintf(format, value))
+}
 
 func joined[T any](items []T) string { return strings.Trim(fmt.Sprint(items), "[]") }
 
@@ -44,7 +61,7 @@ func either(condition bool, yes, no string) string {
 
 func printStatus(t table, s api.Status) {
 	d, f := s.Datapath, s.OpenFlow
-	t.row("meshflow", fmt.Sprintf("%s, instance %s, up %v", s.Version, s.Instance, time.Duration(s.UptimeSeconds)*time.Second))
+	t.labelf("meshflow", "%s, instance %s, up %v", s.Version, s.Instance, time.Duration(s.UptimeSeconds)*time.Second)
 	if s.ConfigError != "" {
 		t.row("config", "the last reload was refused, and the old settings stay:")
 		for line := range strings.SplitSeq(s.ConfigError, "\n") {
@@ -55,39 +72,38 @@ func printStatus(t table, s api.Status) {
 		t.row("not saved", file.Path+": "+file.Error)
 	}
 	if s.DroppedLogLines > 0 {
-		t.row("log", fmt.Sprintf("%d lines dropped because stderr did not take them", s.DroppedLogLines))
+		t.labelf("log", "%d lines dropped because stderr did not take them", s.DroppedLogLines)
 	}
-	t.row("datapath", fmt.Sprintf("%s, id %s, %d of %d flows, fail mode %s", either(d.Running, "running", "off"), d.ID, d.Flows, d.MaxFlows, d.FailMode))
+	state := either(d.Running, "running", "off")
+	t.labelf("datapath", "%s, id %s, %d of %d flows, fail mode %s", state, d.ID, d.Flows, d.MaxFlows, d.FailMode)
 	if d.Running {
-		t.row(" ", fmt.Sprintf("%d cache misses, %d packets on the slow path, %d refused to it", d.CacheMisses, d.SlowPackets, d.Refused))
+		t.labelf(" ", "%d cache misses, %d packets on the slow path, %d refused to it", d.CacheMisses, d.SlowPackets, d.Refused)
 	} else {
 		t.row(" ", "the kernel alone routes, and flows have no effect: "+d.Reason)
 	}
-	t.row("openflow", fmt.Sprintf("%d connections, %d malformed messages, %d refusals, %d packet-ins dropped", f.Connections, f.Malformed, f.Refused, f.DroppedPacketIns))
+	t.labelf("openflow", "%d connections, %d malformed messages, %d refusals, %d packet-ins dropped",
+		f.Connections, f.Malformed, f.Refused, f.DroppedPacketIns)
 	if state := s.Discovery.ControllerOnly; state != "" {
 		t.row("mode", cmp.Or(controlStates[state], state))
 	}
 	printInterfaces(t, s)
-	printSpeakers(t, s)
-	if len(s.Gateways) > 0 {
-		t.row()
-		t.heading("GATEWAY STATE FOR UPLINK TARGETS PROBLEM")
-	}
+	printOLSRStatus(t, s)
+	t.section(len(s.Gateways) > 0, "GATEWAY STATE FOR UPLINK TARGETS PROBLEM")
 	for _, g := range s.Gateways {
 		t.row(g.Family, g.State, time.Duration(g.StateSeconds)*time.Second, g.Uplink, joined(g.Targets), g.Error)
 	}
-	printExits(t, s)
+	printEgress(t, s)
 	printControllers(t, s)
 }
 
 func printControllers(t table, s api.Status) {
-	if len(s.OpenFlow.Controllers)+len(s.Discovery.Ignored) > 0 {
-		t.row()
-		t.heading("CONTROLLER STATE FOUND")
-	}
+	t.section(len(s.OpenFlow.Controllers)+len(s.Discovery.Ignored) > 0, "CONTROLLER STATE FOUND")
 	for _, c := range s.OpenFlow.Controllers {
-		t.row(c.Target, either(c.Connected, "connected as "+either(c.StandbyRank == 1, "backup", c.Role), "not connected: "+cmp.Or(c.LastError, "dialling")),
-			either(c.DiscoveredID != "", "by beacon "+c.DiscoveredID, "in the settings"))
+		state := "not connected: " + cmp.Or(c.LastError, "dialling")
+		if c.Connected {
+			state = "connected as " + either(c.StandbyRank == 1, "backup", c.Role)
+		}
+		t.row(c.Target, state, either(c.DiscoveredID != "", "by beacon "+c.DiscoveredID, "in the settings"))
 	}
 	for _, b := range s.Discovery.Ignored {
 		t.row(b.Target, "ignored: "+b.Reason, "by beacon "+b.ID)
@@ -120,7 +136,8 @@ func printPath(t table, p api.ControllerPath) {
 func printPorts(t table, list api.Ports) {
 	t.heading("PORT INTERFACE NEIGHBOR MAC STATE RX-PACKETS RX-BYTES TX-PACKETS TX-BYTES")
 	for _, p := range list.Ports {
-		t.row(p.Number, p.Interface, either(p.Neighbor.IsValid(), p.Neighbor.String(), ""), p.MAC, either(p.Up, "up", "down"), p.RxPackets, p.RxBytes, p.TxPackets, p.TxBytes)
+		state := either(p.Up, "up", "down")
+		t.row(p.Number, p.Interface, ifSet("%v", p.Neighbor), p.MAC, state, p.RxPackets, p.RxBytes, p.TxPackets, p.TxBytes)
 	}
 }
 
@@ -139,7 +156,7 @@ func printMeters(t table, list api.Meters) {
 	for _, m := range list.Meters {
 		t.row(ofsyntax.MeterID(m.ID), m.Flows, m.Packets, m.Bytes, "")
 		for _, b := range m.Bands {
-			t.row(" ", " ", b.Packets, b.Bytes, fmt.Sprintf("%s above %d %s", b.Type, b.Rate, m.Unit)+either(b.Burst != 0, fmt.Sprint(", burst ", b.Burst), ""))
+			t.row(" ", " ", b.Packets, b.Bytes, fmt.Sprintf("%s above %d %s", b.Type, b.Rate, m.Unit)+ifSet(", burst %d", b.Burst))
 		}
 	}
 }

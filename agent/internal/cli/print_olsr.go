@@ -7,41 +7,18 @@ import (
 	"meshflow/agent/internal/api"
 )
 
-func printSpeakers(t table, s api.Status) {
-	if len(s.OLSR) > 0 {
-		t.row()
-		t.heading("OLSR MAIN NEIGHBORS ROUTES RECEIVED SENT MALFORMED OVER-LIMIT")
-	}
+func printOLSRStatus(t table, s api.Status) {
+	t.section(len(s.OLSR) > 0, "OLSR MAIN NEIGHBORS ROUTES RECEIVED SENT MALFORMED OVER-LIMIT")
+	var conflicts []api.Conflict
 	for _, o := range s.OLSR {
 		t.row(o.Family, o.MainAddress, o.Neighbors, o.Routes, o.PacketsReceived, o.PacketsSent, o.Malformed, o.OverLimit)
-	}
-	printConflicts(t, s.OLSR)
-}
-
-func printConflicts(t table, speakers []api.Speaker) {
-	var conflicts []api.Conflict
-	for _, o := range speakers {
 		conflicts = append(conflicts, o.Conflicts...)
 	}
-	if len(conflicts) > 0 {
-		t.row()
-		t.heading("CONFLICT PROBLEM ROUTERS THEIR-NEIGHBORS")
-	}
+	t.section(len(conflicts) > 0, "CONFLICT PROBLEM ROUTERS THEIR-NEIGHBORS")
 	for _, c := range conflicts {
 		problem := either(c.Own, "duplicate address: another router has it too", "duplicate address: several routers have it")
 		t.row(c.Address, problem, joined(c.Routers), joined(c.Neighbors))
 	}
-}
-
-func linkState(n api.Neighbor) string {
-	state := n.State
-	if n.Damped {
-		state += ",damped"
-	}
-	if n.NarrowMTU != 0 {
-		state += fmt.Sprintf(",narrow(%d)", n.NarrowMTU)
-	}
-	return state
 }
 
 func printNeighbors(t table, list api.Neighbors) {
@@ -57,8 +34,9 @@ func printNeighbors(t table, list api.Neighbors) {
 		if r := n.Radio; r != nil {
 			radio = describeRadio(r)
 		}
-		t.row(n.Address, n.LinkAddress, n.Interface, linkState(n), fmt.Sprintf("%.2f", n.LQ), fmt.Sprintf("%.2f", n.NLQ), etx,
-			either(n.MPR, "yes", "no"), either(n.Selector, "yes", "no"), either(n.Port != 0, fmt.Sprint(n.Port), ""), n.Probes, delay, jitter, radio)
+		state := n.State + either(n.Damped, ",damped", "") + ifSet(",narrow(%d)", n.NarrowMTU)
+		t.row(n.Address, n.LinkAddress, n.Interface, state, fmt.Sprintf("%.2f", n.LQ), fmt.Sprintf("%.2f", n.NLQ), etx,
+			either(n.MPR, "yes", "no"), either(n.Selector, "yes", "no"), ifSet("%d", n.Port), n.Probes, delay, jitter, radio)
 	}
 }
 
@@ -67,8 +45,7 @@ func printMPRs(t table, m api.MPRs) {
 	for _, relay := range m.MPRs {
 		t.row(relay.Address, relay.Willingness, joined(relay.Covers))
 	}
-	t.row()
-	t.heading("SELECTOR")
+	t.section(true, "SELECTOR")
 	for _, s := range m.Selectors {
 		t.row(s.Address)
 	}
@@ -88,13 +65,10 @@ func printTopology(t table, graph api.Topology) {
 func printRoutes(t table, list api.Routes) {
 	t.heading("DESTINATION GATEWAY INTERFACE HOPS ETX ORIGINATOR ALTERNATE SOURCE")
 	for _, r := range list.Routes {
-		t.row(r.Destination, r.Gateway, r.Interface, either(r.Hops > 0, fmt.Sprint(r.Hops), ""), either(r.ETX > 0, fmt.Sprintf("%.2f", r.ETX), ""),
-			either(r.Originator.IsValid(), r.Originator.String(), ""), either(r.Alternate.IsValid(), r.Alternate.String(), ""), r.Source)
+		t.row(r.Destination, r.Gateway, r.Interface, ifSet("%d", r.Hops), ifSet("%.2f", r.ETX),
+			ifSet("%v", r.Originator), ifSet("%v", r.Alternate), r.Source)
 	}
-	if len(list.Refused) > 0 {
-		t.row()
-		t.heading("REFUSED ORIGINATOR REASON")
-	}
+	t.section(len(list.Refused) > 0, "REFUSED ORIGINATOR REASON")
 	for _, r := range list.Refused {
 		t.row(r.Announced, r.Originator, r.Reason)
 	}

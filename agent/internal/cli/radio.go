@@ -8,7 +8,7 @@ import (
 	"meshflow/agent/internal/kernel"
 )
 
-// describeRadio leaves out what the driver does not know.
+// describeRadio leaves out the figures that the driver does not report.
 func describeRadio(r *kernel.Radio) string {
 	var parts []string
 	add := func(known bool, format string, values ...any) {
@@ -21,7 +21,8 @@ func describeRadio(r *kernel.Radio) string {
 	add(!r.Gone, "%d retries, %d failed", r.TxRetries, r.TxFailed)
 	add(r.CapacityKbps != 0, "carries about %.1f Mbit/s", float64(r.CapacityKbps)/1000)
 	for _, e := range r.Events {
-		add(true, "%s %v ago%s", e.Kind, time.Duration(e.AgoSeconds)*time.Second, either(e.Count > 1, fmt.Sprintf(" (%d times)", e.Count), ""))
+		age := time.Duration(e.AgoSeconds) * time.Second
+		add(true, "%s %v ago%s", e.Kind, age, either(e.Count > 1, fmt.Sprintf(" (%d times)", e.Count), ""))
 	}
 	return strings.Join(parts, ", ")
 }

@@ -15,15 +15,15 @@ import (
 	"meshflow/internal/logqueue"
 )
 
-// fitRuntime suits Go's runtime to a small router, unless the environment says otherwise.
-func fitRuntime() {
+// tuneRuntime sets up Go's runtime for a small router. GOGC and GOMAXPROCS in the environment take precedence.
+func tuneRuntime() {
 	if os.Getenv("GOGC") == "" { // there is more CPU time to spare than memory
 		debug.SetGCPercent(30)
 	}
 	if os.Getenv("GOMAXPROCS") == "" { // waking a second thread costs more than most of the daemon's jobs
 		runtime.GOMAXPROCS(1)
 	}
-	// Whenever the daemon runs, the runtime's monitor thread polls every 20 µs, unless timers may be late.
+	// While the daemon is busy, the runtime's monitor thread wakes every 20 µs. Timer slack lets the kernel merge those wake-ups.
 	_, _, _ = syscall.AllThreadsSyscall(syscall.SYS_PRCTL, syscall.PR_SET_TIMERSLACK, uintptr(2*time.Millisecond), 0)
 }
 
@@ -40,7 +40,7 @@ func runCommand(version string) *cobra.Command {
 		Example: "  meshflow run --mesh wlan0\n  meshflow run --mesh wlan0 --announce 192.168.5.0/24 --controller tcp:10.0.0.1:6653",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			// A full stderr must not keep a daemon that has failed from exiting.
+			// Queue the error output, so that a blocked stderr cannot keep a failed daemon from exiting.
 			cmd.Root().SetErr(logqueue.New(cmd.ErrOrStderr(), nil).Synced())
 			settings, err := source.Read()
 			if err != nil {
@@ -52,7 +52,7 @@ func runCommand(version string) *cobra.Command {
 			if checkOnly {
 				return printSettings(cmd, settings)
 			}
-			fitRuntime()
+			tuneRuntime()
 			signal.Ignore(syscall.SIGPIPE) // a closed log pipe must not take a router off the air
 			ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGTERM, os.Interrupt)
 			defer stop()
@@ -60,8 +60,9 @@ func runCommand(version string) *cobra.Command {
 		},
 	}
 	cmd.Flags().SortFlags = false
-	cmd.Flags().StringArrayVar(&source.Files, "config", nil, "read settings from `FILE`: TOML, olsrd.conf or OpenWrt's UCI (repeatable)")
-	cmd.Flags().BoolVar(&checkOnly, "check", false, "only check the settings and TLS files, and print the settings")
+	cmd.Flags().StringArrayVar(&source.Files, "config", nil,
+		"read settings from `FILE`: meshflow's TOML, an olsrd.conf or an OpenWrt UCI file (repeatable)")
+	cmd.Flags().BoolVar(&checkOnly, "check", false, "check the settings and TLS files, print the settings and exit")
 	cmd.Flags().AddFlagSet(source.CommandLine)
 	return cmd
 }

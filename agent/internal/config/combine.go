@@ -10,24 +10,24 @@ import (
 	"github.com/spf13/pflag"
 )
 
-// A setting is what one place in a file says of a flag.
+// A setting is the value that one line of a file gives to a flag.
 type setting struct {
-	flag   string
-	values []string
-	option string // as the file calls it
-	path   string
-	line   int // 0 for a default of olsrd's
-	rank   rank
-	minor  bool // a warning will do if it cannot be set
+	flag     string
+	values   []string
+	option   string // as the file calls it
+	path     string
+	line     int // 0 for a default of olsrd's
+	rank     rank
+	optional bool // a bad value gives a warning, not an error
 }
 
-// A rank decides between files that set the same flag. Those of one rank must agree, and lists add up.
+// A rank decides between files that set the same flag: the highest wins. Files of one rank must agree. Lists add up.
 type rank int
 
 const (
-	fallback rank = iota
-	olsrds
-	ours
+	rankDefault rank = iota // a default of olsrd's that any file may override
+	rankOlsrd
+	rankMeshflow
 )
 
 func (s setting) String() string {
@@ -44,22 +44,24 @@ func (l *loader) apply() error {
 		highest[s.flag] = max(highest[s.flag], s.rank)
 	}
 	first := map[string]setting{}
-	refused := map[[2]string]setting{} // by file and cause
+	reported := map[[2]string]setting{} // by file and error text
 	for _, s := range l.settings {
 		flag := l.flags.Lookup(s.flag)
 		if flag.Changed || !isList(flag) && s.rank < highest[s.flag] {
 			continue
 		}
-		earlier, again := first[s.flag]
 		var err error
-		if again && !isList(flag) {
-			err = agree(flag, earlier, s)
-		} else if err = assign(flag, s, !again); err == nil {
-			first[s.flag] = s
+		if earlier, again := first[s.flag]; again && !isList(flag) {
+			err = checkAgreement(flag, earlier, s)
+		} else {
+			err = assign(flag, s, !again)
+			if err == nil {
+				first[s.flag] = s
+			}
 		}
-		if err != nil && s.minor {
+		if err != nil && s.optional {
 			l.warn("%v is ignored: %v", s, err)
-		} else if err != nil && !repeatsRefusal(refused, s, err) {
+		} else if err != nil && !alreadyReported(reported, s, err) {
 			l.fail(fmt.Errorf("%s: %w", strings.TrimSuffix(s.String(), ","), err))
 		}
 	}
@@ -67,20 +69,21 @@ func (l *loader) apply() error {
 	return errors.Join(l.errs...)
 }
 
-// repeatsRefusal notes an error, and reports whether it has been shown. One option of
-// olsrd's becomes a setting for each interface, and an interface's name is part of several.
-func repeatsRefusal(refused map[[2]string]setting, s setting, err error) bool {
+// alreadyReported records an error, and reports whether it repeats an earlier one. That happens because one
+// olsrd option becomes a setting for each interface, and a bad interface name is part of several settings.
+func alreadyReported(reported map[[2]string]setting, s setting, err error) bool {
 	key := [2]string{s.path, err.Error()}
-	earlier, seen := refused[key]
-	if seen && s.rank != ours && (earlier.line == s.line || earlier.flag == "mesh") {
+	earlier, seen := reported[key]
+	if seen && s.rank != rankMeshflow && (earlier.line == s.line || earlier.flag == "mesh") {
 		return true
 	}
-	refused[key] = s
+	reported[key] = s
 	return false
 }
 
+// assign sets a flag. The first setting of a list replaces its default.
 func assign(flag *pflag.Flag, s setting, first bool) error {
-	if list, ok := flag.Value.(lister); ok && first {
+	if list, ok := flag.Value.(listValue); ok && first {
 		list.clear()
 	}
 	for _, value := range s.values {
@@ -91,41 +94,45 @@ func assign(flag *pflag.Flag, s setting, first bool) error {
 	return nil
 }
 
-// agree fails if a setting would change what an earlier one has made of a flag, and leaves it as it is.
-func agree(flag *pflag.Flag, earlier, s setting) error {
+// checkAgreement fails if s gives a flag another value than an earlier setting did. The flag keeps the earlier value.
+func checkAgreement(flag *pflag.Flag, earlier, s setting) error {
 	before := flag.Value.String()
 	err := assign(flag, s, false)
 	after := flag.Value.String()
-	if err := errors.Join(err, assign(flag, earlier, false)); err != nil || before == after {
+	err = errors.Join(err, assign(flag, earlier, false))
+	if err != nil || before == after {
 		return err
 	}
-	return fmt.Errorf("it makes %s %q, but %v makes it %q; meshflow has only one, so make them agree, or choose with --%[1]s", s.flag, after, earlier, before)
+	return fmt.Errorf("it makes %s %q, but %v makes it %q; meshflow has only one, so make them agree, or choose with --%[1]s",
+		s.flag, after, earlier, before)
 }
 
-// compareFamilies warns where olsrd's files differ in what meshflow does not keep apart by address family.
+// compareFamilies warns where olsrd's files for IPv4 and IPv6 differ in a setting that meshflow applies to both.
 func (l *loader) compareFamilies() {
-	said := map[string]map[[2]string]bool{} // flags and values, by file
+	stated := map[string]map[[2]string]bool{} // flags and values, by file
 	for _, s := range l.settings {
-		if s.rank != olsrds {
+		if s.rank != rankOlsrd {
 			continue
 		}
-		if said[s.path] == nil {
-			said[s.path] = map[[2]string]bool{}
+		if stated[s.path] == nil {
+			stated[s.path] = map[[2]string]bool{}
 		}
-		ofNoAddress := s.flag == "olsr-link-cost" && len(strings.Fields(s.values[0])) == 2
-		if s.flag == "mesh" || s.flag == "olsr-ether" || s.flag == "olsr-silent" || ofNoAddress {
-			said[s.path][[2]string{s.flag, s.values[0]}] = true
+		costOfInterface := s.flag == "olsr-link-cost" && len(strings.Fields(s.values[0])) == 2 // it names no neighbour
+		if s.flag == "mesh" || s.flag == "olsr-ether" || s.flag == "olsr-silent" || costOfInterface {
+			stated[s.path][[2]string{s.flag, s.values[0]}] = true
 		}
 	}
-	paths, warned := slices.Sorted(maps.Keys(said)), map[string]bool{}
+	paths := slices.Sorted(maps.Keys(stated))
+	warned := map[string]bool{}
 	for _, s := range l.settings {
-		if s.rank != olsrds || warned[s.flag] || l.flags.Changed(s.flag) {
+		if s.rank != rankOlsrd || warned[s.flag] || l.flags.Changed(s.flag) {
 			continue
 		}
 		key := [2]string{s.flag, s.values[0]}
-		if at := slices.IndexFunc(paths, func(path string) bool { return !said[path][key] }); at >= 0 && said[s.path][key] {
+		lacking := slices.IndexFunc(paths, func(path string) bool { return !stated[path][key] })
+		if lacking >= 0 && stated[s.path][key] {
 			warned[s.flag] = true
-			l.warn("%v makes %s %q, which %s does not: it holds for both address families", s, s.flag, s.values[0], paths[at])
+			l.warn("%v makes %s %q, which %s does not: it holds for both address families", s, s.flag, s.values[0], paths[lacking])
 		}
 	}
 }

@@ -8,13 +8,13 @@ import (
 	"time"
 )
 
-// Interface holds the settings that one mesh interface has for itself. Zero values mean the general ones.
+// Interface holds the settings of one mesh interface. A zero field means the general setting.
 type Interface struct {
 	HelloInterval, HelloValidity time.Duration
 	Broadcast, Multicast         netip.Addr // where OLSR sends, over IPv4 and IPv6
 }
 
-// or fills in what i leaves open.
+// or takes from other the fields that are zero in i.
 func (i Interface) or(other Interface) Interface {
 	return Interface{
 		cmp.Or(i.HelloInterval, other.HelloInterval), cmp.Or(i.HelloValidity, other.HelloValidity),
@@ -40,14 +40,17 @@ func (c *Config) checkInterfaces() error {
 	merged := map[string]Interface{}
 	for _, rule := range c.interfaces {
 		before := merged[rule.name]
-		if merged[rule.name] = before.or(rule.Interface); merged[rule.name] != rule.or(before) {
+		merged[rule.name] = before.or(rule.Interface)
+		if merged[rule.name] != rule.or(before) {
 			return fmt.Errorf("olsr-interface %q contradicts %q", rule, interfaceRule{rule.name, before})
 		}
 	}
 	general := merged[anyInterface].or(Interface{HelloInterval: c.OLSR.HelloInterval, HelloValidity: c.OLSR.HelloValidity})
 	for _, rule := range c.interfaces {
-		if i := merged[rule.name].or(general); rule.HelloInterval+rule.HelloValidity > 0 && i.HelloValidity <= i.HelloInterval {
-			return fmt.Errorf("olsr-interface %s: hello-validity, %v, must be longer than hello-interval, %v", rule.name, i.HelloValidity, i.HelloInterval)
+		i := merged[rule.name].or(general)
+		if rule.HelloInterval+rule.HelloValidity > 0 && i.HelloValidity <= i.HelloInterval {
+			return fmt.Errorf("olsr-interface %s: hello-validity, %v, must be longer than hello-interval, %v",
+				rule.name, i.HelloValidity, i.HelloInterval)
 		}
 	}
 	return nil
@@ -74,9 +77,7 @@ func parseInterfaceRule(text string) (rule interfaceRule, err error) {
 	}
 	rule.name, err = interfaceName(words[0])
 	for _, word := range words[1:] {
-		if err == nil {
-			err = rule.set(word)
-		}
+		err = cmp.Or(err, rule.set(word))
 	}
 	return rule, err
 }
@@ -89,11 +90,13 @@ func (i *Interface) set(word string) (err error) {
 	case "hello-validity":
 		i.HelloValidity, err = duration(value)
 	case "broadcast":
-		if i.Broadcast, _ = netip.ParseAddr(value); !i.Broadcast.Is4() || i.Broadcast.IsUnspecified() {
+		i.Broadcast, _ = netip.ParseAddr(value)
+		if !i.Broadcast.Is4() || i.Broadcast.IsUnspecified() {
 			err = fmt.Errorf("%q is not an IPv4 address to send to, such as 255.255.255.255", value)
 		}
 	case "multicast":
-		if i.Multicast, _ = netip.ParseAddr(value); i.Multicast.Unmap().Is4() || !i.Multicast.IsMulticast() || i.Multicast.Zone() != "" {
+		i.Multicast, _ = netip.ParseAddr(value)
+		if i.Multicast.Unmap().Is4() || !i.Multicast.IsMulticast() || i.Multicast.Zone() != "" {
 			err = fmt.Errorf("%q is not an IPv6 multicast group, such as ff02::6d", value)
 		}
 	default:

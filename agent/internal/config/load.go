@@ -12,7 +12,7 @@ import (
 	"meshflow/internal/textfile"
 )
 
-// Limits of one reading.
+// Limits of one call of Source.Read.
 const (
 	maxFiles    = 16
 	maxFileSize = 1 << 20
@@ -27,12 +27,12 @@ type loader struct {
 	warnings []string
 	errs     []error
 
-	openNetworks func() *uci.Networks
-	networks     *uci.Networks // nil until a file names one
-	networkNames []string
-	devices      map[string]string // by network
-	guessed      []string          // the networks of the current file that have no known device
-	guessedLine  int
+	openNetworks   func() *uci.Networks
+	networks       *uci.Networks // nil until a file names one
+	networkNames   []string
+	devices        map[string]string // by network
+	unresolved     []string          // the networks of the current file that have no known device
+	unresolvedLine int               // where the first of them is named
 }
 
 func (l *loader) fail(err error) {
@@ -71,7 +71,7 @@ func (l *loader) read(paths []string) {
 			l.readUCI(path, string(text))
 		case olsrd.IsConf(string(text)):
 			l.readConf(path, string(text))
-		default: // its errors say what a file should look like
+		default: // the TOML reader's errors say what a file should look like
 			l.readTOML(path, text)
 		}
 	}
@@ -80,7 +80,8 @@ func (l *loader) read(paths []string) {
 // firstLine skips blank lines and comments, which are the same in every format.
 func firstLine(text string) string {
 	for line := range strings.Lines(text) {
-		if line = strings.TrimSpace(line); line != "" && line[0] != '#' {
+		line = strings.TrimSpace(line)
+		if line != "" && line[0] != '#' {
 			return line
 		}
 	}
@@ -89,19 +90,20 @@ func firstLine(text string) string {
 
 func matches(pattern, text string) bool { return regexp.MustCompile(pattern).MatchString(text) }
 
-func (l *loader) addTranslation(path string, t olsrd.Translation) {
+// addOlsrd collects the result of translating one of olsrd's files.
+func (l *loader) addOlsrd(path string, t olsrd.Translation, err error) {
+	l.fail(err)
 	l.warnings = append(l.warnings, t.Warnings...)
 	for _, s := range t.Settings {
-		rank := olsrds
-		if s.Yields {
-			rank = fallback
+		rank := rankOlsrd
+		if s.Overridable {
+			rank = rankDefault
 		}
-		l.settings = append(l.settings, setting{s.Flag, []string{s.Value}, s.Option, path, s.Line, rank, s.Minor})
+		l.settings = append(l.settings, setting{s.Flag, []string{s.Value}, s.Option, path, s.Line, rank, s.Optional})
 	}
 }
 
 func (l *loader) readConf(path, text string) {
 	t, err := olsrd.Conf(path, text)
-	l.fail(err)
-	l.addTranslation(path, t)
+	l.addOlsrd(path, t, err)
 }

@@ -16,33 +16,33 @@ import (
 	"meshflow/internal/testenv"
 )
 
-// A bench is a folder of config files that stands in for /etc/config, and for PATH.
-type bench struct {
+// A configDir is a temporary directory that stands in for /etc/config, and for PATH.
+type configDir struct {
 	*testing.T
 	dir string
 }
 
-func newBench(t *testing.T) bench {
-	b := bench{t, t.TempDir()}
+func newConfigDir(t *testing.T) configDir {
+	b := configDir{t, t.TempDir()}
 	t.Setenv("UCI_CONFIG_DIR", b.dir)
 	t.Setenv("PATH", b.dir)
 	return b
 }
 
-func (b bench) write(name, text string) string {
+func (b configDir) write(name, text string) string {
 	path := filepath.Join(b.dir, name)
 	testenv.Check(b, os.WriteFile(path, []byte(text), 0o700))
 	return path
 }
 
-func (b bench) fixture(name string) string {
+func (b configDir) fixture(name string) string {
 	text, err := os.ReadFile(filepath.Join("testdata", name))
 	testenv.Check(b, err)
 	return string(text)
 }
 
 // read also checks that the settings, printed as TOML, read back the same.
-func (b bench) read(paths ...string) *Config {
+func (b configDir) read(paths ...string) *Config {
 	b.Helper()
 	c, err := Source{Files: paths}.Read()
 	testenv.Check(b, err)
@@ -54,9 +54,9 @@ func (b bench) read(paths ...string) *Config {
 	return c
 }
 
-// want fails unless the settings differ from those of an olsrd.conf that says
-// nothing by exactly the given "flag=values", and each warning has its part.
-func (b bench) want(c *Config, settings string, warnings ...string) {
+// want fails unless the settings differ from those of a minimal olsrd.conf by exactly
+// the given "flag=values", and each warning contains the corresponding text.
+func (b configDir) want(c *Config, settings string, warnings ...string) {
 	b.Helper()
 	got, flags := []string{}, c.Flags()
 	for _, name := range b.read(b.write("plain.conf", "IpVersion 4")).Differences(c) {
@@ -70,14 +70,15 @@ func (b bench) want(c *Config, settings string, warnings ...string) {
 	}
 }
 
-func (b bench) wantError(want string, paths ...string) {
+func (b configDir) wantError(want string, paths ...string) {
 	b.Helper()
 	if _, err := (Source{Files: paths}).Read(); err == nil || !strings.Contains(err.Error(), want) {
 		b.Errorf("got %v, want %q", err, want)
 	}
 }
 
-const nameFiles = "names-hosts-file=/var/run/hosts_olsr; names-services-file=/var/run/services_olsr; names-resolv-file=/var/run/resolvconf_olsr"
+const nameFiles = `names-hosts-file=/var/run/hosts_olsr; names-services-file=/var/run/services_olsr
+	names-resolv-file=/var/run/resolvconf_olsr`
 
 func TestTheFilesOfRealNetworks(t *testing.T) {
 	hostname, err := os.Hostname()
@@ -93,7 +94,8 @@ func TestTheFilesOfRealNetworks(t *testing.T) {
 			":122: ClearScreen", ":227: Pollrate", ":333: plugin dnssd",
 		},
 		"commotion-router.uci": {
-			`announce=0.0.0.0/0; olsr-metric=etx_ffeth; route-default-table=223; route-transit-priority=32776; route-default-priority=32796; gateway-follow-route=true
+			`announce=0.0.0.0/0; olsr-metric=etx_ffeth; route-default-table=223; route-transit-priority=32776
+			route-default-priority=32796; gateway-follow-route=true
 			status-jsoninfo=9090:127.0.0.1; status-txtinfo=2006:127.0.0.1
 			` + named + "; names-suffix=.mesh.local; names-sighup-pid-file=/var/run/dnsmasq.pid",
 			":6: SmartGateway", "plugin arprefresh", "plugin dnssd", `"uuidfile"`,
@@ -105,12 +107,14 @@ func TestTheFilesOfRealNetworks(t *testing.T) {
 			"plugin httpinfo",
 		},
 		"ninux-edgemax.conf": {
-			"mesh=eth0.3; announce=10.120.2.0/24,10.120.3.0/24; olsr-fisheye=false; route-table=111; route-default-table=112; status-jsoninfo=9090:127.0.0.1",
+			`mesh=eth0.3; announce=10.120.2.0/24,10.120.3.0/24; olsr-fisheye=false
+			route-table=111; route-default-table=112; status-jsoninfo=9090:127.0.0.1`,
 			"plugin httpinfo",
 		},
 		"ninux.uci": {"mesh=phy0-mesh0; status-txtinfo=2006:0.0.0.0; status-allow=0.0.0.0/0"},
 		"openwrt-default.uci": {
-			"mesh=phy0-mesh0; announce=0.0.0.0/0; gateway-follow-route=true; status-txtinfo=2006:0.0.0.0; status-allow=0.0.0.0/0; " + named + "; names-suffix=.olsr",
+			`mesh=phy0-mesh0; announce=0.0.0.0/0; gateway-follow-route=true
+			status-txtinfo=2006:0.0.0.0; status-allow=0.0.0.0/0; ` + named + "; names-suffix=.olsr",
 			"plugin arprefresh", "plugin httpinfo", "config procd",
 		},
 		"wlanslovenija.conf": {"route-main-source=true"},
@@ -123,7 +127,7 @@ func TestTheFilesOfRealNetworks(t *testing.T) {
 	}
 	for name, want := range cases {
 		t.Run(name, func(t *testing.T) {
-			b := newBench(t)
+			b := newConfigDir(t)
 			b.write("network", "config interface wlan\noption device phy0-mesh0")
 			b.want(b.read(filepath.Join(dir, name)), want[0], want[1:]...)
 		})
@@ -131,7 +135,7 @@ func TestTheFilesOfRealNetworks(t *testing.T) {
 }
 
 func TestAnOlsrdConfThatSaysNothing(t *testing.T) {
-	b := newBench(t)
+	b := newConfigDir(t)
 	plain, _ := New()
 	c := b.read(b.write("f", "AllowNoInt yes"))
 	got := fmt.Sprint(plain.Differences(c), c.Families, c.OLSR.MIDInterval, c.OLSR.HNAValidity)
@@ -143,11 +147,12 @@ func TestAnOlsrdConfThatSaysNothing(t *testing.T) {
 func TestAnOlsrdConfAsPeopleSaveIt(t *testing.T) {
 	const settings = `mesh=wlan0,wlan1,eth0; announce=192.168.5.0/24,192.168.6.0/23,172.16.0.0/12,0.0.0.0/0
 		olsr-main-address=10.0.0.1; olsr-ether=eth0; olsr-willingness=7; olsr-hello-interval=4s; olsr-hello-validity=1m20s
-		olsr-tc-interval=2.5s; olsr-mid-interval=25s; olsr-hna-validity=2m5s; olsr-interface=eth0 hello-interval=1s,eth0 broadcast=10.9.255.255
+		olsr-tc-interval=2.5s; olsr-mid-interval=25s; olsr-hna-validity=2m5s
+		olsr-interface=eth0 hello-interval=1s,eth0 broadcast=10.9.255.255
 		olsr-link-cost=any x1.25,wlan0 10.0.0.7 x4,wlan1 10.0.0.7 x4,eth0 x1
 		route-table=111; route-protocol=42; route-metric=9; route-default-table=112; route-priority=2000; route-transit-priority=2010
 		gateway-check=192.0.2.1; gateway-interval=7s`
-	clean := newBench(t).fixture("olsrd.conf")
+	clean := newConfigDir(t).fixture("olsrd.conf")
 	utf16LE, _ := binary.Append(nil, binary.LittleEndian, utf16.Encode([]rune("\ufeff"+clean)))
 	bare := regexp.MustCompile(`#.*`).ReplaceAllString(clean, "")
 	for name, text := range map[string]string{
@@ -164,7 +169,7 @@ func TestAnOlsrdConfAsPeopleSaveIt(t *testing.T) {
 		"a word a line": strings.Join(strings.Fields(bare), "\n"),
 	} {
 		t.Run(name, func(t *testing.T) {
-			b := newBench(t)
+			b := newConfigDir(t)
 			c := b.read(b.write("meshflow.toml", text))
 			b.want(c, settings)
 			want := Interface{HelloInterval: time.Second, Broadcast: netip.MustParseAddr("10.9.255.255")}
@@ -186,39 +191,63 @@ func plugin(name string, pairs ...string) string {
 func TestOlsrdOptions(t *testing.T) {
 	for name, c := range map[string][]string{ // the file, the settings, and then the warnings
 		"IPv6": {
-			"Hna6 { 2001:db8:5:: 48\nfd00::1/64 :: 0 } IpVersion 6 MainIp fd00::1 InterfaceDefaults { IPv6Multicast FF05::15 Ip4Broadcast 10.0.0.255 }\nHna4 { 10.0.0.0/8 }",
-			"announce=2001:db8:5::/48,fd00::/64,::/0; olsr-family=ipv6; olsr-main-address=fd00::1; olsr-interface=any multicast=ff05::15", ":3: Hna4 is ignored",
+			"Hna6 { 2001:db8:5:: 48\nfd00::1/64 :: 0 } IpVersion 6 MainIp fd00::1 " +
+				"InterfaceDefaults { IPv6Multicast FF05::15 Ip4Broadcast 10.0.0.255 }\nHna4 { 10.0.0.0/8 }",
+			"announce=2001:db8:5::/48,fd00::/64,::/0; olsr-family=ipv6; olsr-main-address=fd00::1; olsr-interface=any multicast=ff05::15",
+			":3: Hna4 is ignored",
 		},
-		"RFC 3626":                 {"LinkQualityLevel 0\nUseHysteresis yes\nHystThrLow 0.30\nHystThrHigh 0.9", "olsr-metric=hops; olsr-hysteresis=true", ":4: HystThrHigh"},
-		"a silent interface":       {`Interface "a" { Mode "silent" }`, "mesh=a; olsr-silent=a"},
-		"a kindred metric":         {`LinkQualityAlgorithm "etx_fpm"`, "", "taken as etx_ff"},
-		"defaults stay in main":    {"RtTable 111\nRtTablePriority none\nRtTableDefault auto", "route-table=111; route-default-table=254"},
-		"the system's protocol":    {"RtProto 3", "", "RtProto is ignored"},
-		"one warning for each":     {"Pollrate 0.1\nPollrate 0.2\nColour blue\nInterface a { Weight 3 } Interface b { Weight 4 }", "mesh=a,b", ":1: Pollrate", ":3: Colour", ":4: Weight"},
-		"an interface named twice": {"Interface a b { HelloInterval 3 } Interface a:1 { Mode ether }", "mesh=a,b; olsr-ether=a; olsr-hello-interval=3s", "alias"},
+		"RFC 3626": {
+			"LinkQualityLevel 0\nUseHysteresis yes\nHystThrLow 0.30\nHystThrHigh 0.9",
+			"olsr-metric=hops; olsr-hysteresis=true", ":4: HystThrHigh",
+		},
+		"a silent interface":    {`Interface "a" { Mode "silent" }`, "mesh=a; olsr-silent=a"},
+		"a related metric":      {`LinkQualityAlgorithm "etx_fpm"`, "", "taken as etx_ff"},
+		"defaults stay in main": {"RtTable 111\nRtTablePriority none\nRtTableDefault auto", "route-table=111; route-default-table=254"},
+		"the system's protocol": {"RtProto 3", "", "RtProto is ignored"},
+		"one warning for each": {
+			"Pollrate 0.1\nPollrate 0.2\nColour blue\nInterface a { Weight 3 } Interface b { Weight 4 }",
+			"mesh=a,b", ":1: Pollrate", ":3: Colour", ":4: Weight",
+		},
+		"an interface named twice": {
+			"Interface a b { HelloInterval 3 } Interface a:1 { Mode ether }",
+			"mesh=a,b; olsr-ether=a; olsr-hello-interval=3s", "alias",
+		},
 		"an exception from a default": {
-			"InterfaceDefaults { Ip4Broadcast 255.255.255.255 } Interface a {} Interface b { Ip4Broadcast 0.0.0.0 }", "mesh=a,b; olsr-interface=a broadcast=255.255.255.255",
+			"InterfaceDefaults { Ip4Broadcast 255.255.255.255 } Interface a {} Interface b { Ip4Broadcast 0.0.0.0 }",
+			"mesh=a,b; olsr-interface=a broadcast=255.255.255.255",
 		},
 		"TC timers that differ": {
-			"Interface a { TcInterval 3 TcValidityTime 100 }\nInterface b { TcValidityTime 9000 }", "mesh=a,b; olsr-tc-interval=3s; olsr-tc-validity=1h0m0s",
+			"Interface a { TcInterval 3 TcValidityTime 100 }\nInterface b { TcValidityTime 9000 }",
+			"mesh=a,b; olsr-tc-interval=3s; olsr-tc-validity=1h0m0s",
 			"TcInterval differs", "TcValidityTime is taken as 1h",
 		},
-		"too short for fisheye": {"InterfaceDefaults { TcValidityTime 15.0 }", "olsr-fisheye=false; olsr-tc-validity=15s", "LinkQualityFishEye off"},
-		"HNA more often than TC": {
-			"InterfaceDefaults { TcInterval 20 HnaInterval 2 HnaValidityTime 10 }", "olsr-tc-interval=20s; olsr-hna-interval=2s; olsr-hna-validity=1m0s", "HnaInterval", "HnaValidityTime",
+		"too short for fisheye": {
+			"InterfaceDefaults { TcValidityTime 15.0 }", "olsr-fisheye=false; olsr-tc-validity=15s", "LinkQualityFishEye off",
 		},
-		"rules after SmartGateway's fashion": {
+		"HNA more often than TC": {
+			"InterfaceDefaults { TcInterval 20 HnaInterval 2 HnaValidityTime 10 }",
+			"olsr-tc-interval=20s; olsr-hna-interval=2s; olsr-hna-validity=1m0s", "HnaInterval", "HnaValidityTime",
+		},
+		"SmartGateway's policy rules": {
 			"SmartGateway yes RtTable 111 RtTablePriority 100 RtTableTunnelPriority 500",
-			"route-table=111; route-default-table=223; route-priority=100; route-transit-priority=110; route-default-priority=510", "RtTableTunnelPriority", "SmartGateway",
+			"route-table=111; route-default-table=223; route-priority=100; route-transit-priority=110; route-default-priority=510",
+			"RtTableTunnelPriority", "SmartGateway",
 		},
 		"no server gains clients": {
-			plugin("jsoninfo", "Accept", "10.0.0.5") + plugin("txtinfo", "accept", "0.0.0.0", "listen", "10.0.0.1") + plugin("netjson", "listen", "0.0.0.0"),
-			"status-jsoninfo=9090:127.0.0.1; status-txtinfo=2006:10.0.0.1; status-netjson=2005:127.0.0.1; status-allow=0.0.0.0/0", "stays on loopback",
+			plugin("jsoninfo", "Accept", "10.0.0.5") + plugin("txtinfo", "accept", "0.0.0.0", "listen", "10.0.0.1") +
+				plugin("netjson", "listen", "0.0.0.0"),
+			"status-jsoninfo=9090:127.0.0.1; status-txtinfo=2006:10.0.0.1; status-netjson=2005:127.0.0.1; status-allow=0.0.0.0/0",
+			"stays on loopback",
 		},
-		"one client": {plugin("txtinfo", "accept", "10.0.0.5", "accept", "0.0.0.0"), "status-txtinfo=2006:0.0.0.0; status-allow=10.0.0.5/32", "only the first"},
+		"one client": {
+			plugin("txtinfo", "accept", "10.0.0.5", "accept", "0.0.0.0"),
+			"status-txtinfo=2006:0.0.0.0; status-allow=10.0.0.5/32", "only the first",
+		},
 		"names": {
-			plugin("nameservice", "name", "roof", "192.168.5.2", "printer", "name", "no good", "lat", "52.5", "lon", "13.4", "timeout", "900", "name-change-script", "/bin/true"),
-			"names-host=roof,printer=192.168.5.2; names-position=52.500000,13.400000; " + nameFiles + "; names-validity=15m0s", "runs no scripts", `:4: nameservice parameter "name" is ignored`,
+			plugin("nameservice", "name", "roof", "192.168.5.2", "printer", "name", "no good", "lat", "52.5", "lon", "13.4",
+				"timeout", "900", "name-change-script", "/bin/true"),
+			"names-host=roof,printer=192.168.5.2; names-position=52.500000,13.400000; " + nameFiles + "; names-validity=15m0s",
+			"runs no scripts", `:4: nameservice parameter "name" is ignored`,
 		},
 		"watchdog": {plugin("watchdog", "interval", "30"), "watchdog-file=/tmp/olsr.watchdog; watchdog-interval=30s"},
 		"pings for other networks": {
@@ -226,18 +255,19 @@ func TestOlsrdOptions(t *testing.T) {
 			"announce=0.0.0.0/0; gateway-check=192.0.2.1", "10.5.0.0/16",
 		},
 		"chosen gateways": {
-			plugin("filtergw", "allowlist", "1", "originator", "10.0.0.7"), "olsr-filter=allow exactly 0.0.0.0/0 from 10.0.0.7/32,deny exactly 0.0.0.0/0", "relays",
+			plugin("filtergw", "allowlist", "1", "originator", "10.0.0.7"),
+			"olsr-filter=allow exactly 0.0.0.0/0 from 10.0.0.7/32,deny exactly 0.0.0.0/0", "relays",
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			b := newBench(t)
+			b := newConfigDir(t)
 			b.want(b.read(b.write("f", c[0])), c[1], c[2:]...)
 		})
 	}
 }
 
 func TestOlsrdErrorsNameTheLineAndTheCause(t *testing.T) {
-	b := newBench(t)
+	b := newConfigDir(t)
 	for text, want := range map[string]string{
 		"\n" + plugin("secure", "Keyfile", "/etc/key"): "f:2: plugin secure: meshflow neither signs",
 		plugin("quagga"):                                 "f:1: plugin quagga",
@@ -274,17 +304,20 @@ func TestOlsrdErrorsNameTheLineAndTheCause(t *testing.T) {
 }
 
 func TestAThousandInterfaces(t *testing.T) {
-	b := newBench(t)
+	b := newConfigDir(t)
 	var conf, uci strings.Builder
 	for i := range 1000 {
-		fmt.Fprintf(&conf, "Interface \"tap%d\" {\nMode \"ether\"\nWeight 1\nHelloInterval %d.0\nLinkQualityMult default 0.5\nLinkQualityMult 10.0.0.7 0.2\n}\n", i, 3+i%2)
+		fmt.Fprintf(&conf, "Interface \"tap%d\" {\nMode \"ether\"\nWeight 1\nHelloInterval %d.0\n", i, 3+i%2)
+		conf.WriteString("LinkQualityMult default 0.5\nLinkQualityMult 10.0.0.7 0.2\n}\n")
 		fmt.Fprintf(&uci, "config Interface\n\toption interface 'tunnel%d'\n", i)
 	}
 	c := b.read(b.write("conf", conf.String()))
-	if len(c.Mesh) != 1000 || len(c.Policy.Costs) != 2000 || c.OfInterface("tap999").HelloInterval != 4*time.Second || len(c.Warnings) != 1 {
-		t.Error(len(c.Mesh), len(c.Policy.Costs), c.OfInterface("tap999"), c.Warnings)
+	last := c.OfInterface("tap999")
+	if len(c.Mesh) != 1000 || len(c.Policy.Costs) != 2000 || last.HelloInterval != 4*time.Second || len(c.Warnings) != 1 {
+		t.Error(len(c.Mesh), len(c.Policy.Costs), last, c.Warnings)
 	}
-	if c = b.read(b.write("uci", uci.String())); len(c.Mesh) != 1000 || len(c.Warnings) != 1 || !strings.Contains(c.Warnings[0], "and 995 more") {
+	c = b.read(b.write("uci", uci.String()))
+	if len(c.Mesh) != 1000 || len(c.Warnings) != 1 || !strings.Contains(c.Warnings[0], "and 995 more") {
 		t.Error(len(c.Mesh), c.Warnings)
 	}
 }
@@ -300,7 +333,7 @@ func FuzzAnyFileIsReadOrRefused(f *testing.F) {
 		if strings.Contains(strings.ToLower(text), "config_f") {
 			t.Skip("it would read another file")
 		}
-		b := newBench(t)
+		b := newConfigDir(t)
 		path := b.write("f", text)
 		if _, err := (Source{Files: []string{path}}).Read(); err == nil {
 			b.read(path)
@@ -309,7 +342,7 @@ func FuzzAnyFileIsReadOrRefused(f *testing.F) {
 }
 
 func TestOneWrongOptionGivesOneError(t *testing.T) {
-	b := newBench(t)
+	b := newConfigDir(t)
 	const others = "\nInterface \"c\" {\n}\n"
 	files := map[string]int{ // and their errors
 		"OlsrPort x":                      1,

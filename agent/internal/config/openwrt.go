@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"fmt"
 	"net"
 	"os"
@@ -34,11 +35,11 @@ func (l *loader) readUCI(path, text string) {
 			l.warn("%s:%d: config %s is ignored: meshflow's settings stand under `config meshflow`", path, section.Line, section.Type)
 		}
 	}
-	l.warnOfGuesses(path)
+	l.warnUnresolved(path)
 }
 
-// ownSections returns the enabled `config meshflow` sections. If none is,
-// the init script starts nothing, and whoever asks all the same means them all.
+// ownSections returns the enabled `config meshflow` sections, or all of them if none is enabled.
+// The init script starts nothing in that case, so the file was named by hand.
 func ownSections(sections []uci.Section) []uci.Section {
 	var all, enabled []uci.Section
 	for _, s := range sections {
@@ -67,15 +68,15 @@ func (l *loader) readOlsrdSections(path string, sections []uci.Section) {
 	}
 	hostname, _ := os.Hostname() // without one, the name service announces none
 	t, err := olsrd.UCI(path, sections, olsrd.System{Hostname: hostname, Device: l.device})
-	l.fail(err)
-	l.addTranslation(path, t)
+	l.addOlsrd(path, t, err)
 }
 
 // readOption reads an option of `config meshflow`.
 func (l *loader) readOption(path string, o uci.Option) error {
-	s := setting{flag: strings.ReplaceAll(strings.ToLower(o.Name), "_", "-"), values: []string{o.Value}, option: o.Name, path: path, line: o.Line, rank: ours}
+	name := strings.ReplaceAll(strings.ToLower(o.Name), "_", "-")
+	s := setting{flag: name, values: []string{o.Value}, option: o.Name, path: path, line: o.Line, rank: rankMeshflow}
 	switch flag := l.flags.Lookup(s.flag); {
-	case s.flag == "enabled": // the init script's
+	case s.flag == "enabled": // read by the init script
 		return nil
 	case s.flag == "version":
 		return checkVersion(o.Value)
@@ -99,16 +100,17 @@ func (l *loader) readOption(path string, o uci.Option) error {
 	return nil
 }
 
-// flagsWithSpaces are the lists whose values have several words. Any other may be written as one option.
+// flagsWithSpaces are the lists whose values contain spaces. An `option` for any other list is split into words.
 var flagsWithSpaces = []string{"capacity", "olsr-filter", "olsr-link-cost", "olsr-interface", "names-service"}
 
-// device returns a network's device, or else its name if a device could have that, or else "".
+// device returns a network's device. If none is known, it returns the network's name if that is a valid interface name, or "".
 func (l *loader) device(network string, line int) string {
 	if device, known := l.devices[network]; known {
 		return device
 	}
 	if l.networks == nil {
-		l.networks, l.devices = l.openNetworks(), map[string]string{}
+		l.networks = l.openNetworks()
+		l.devices = map[string]string{}
 	}
 	if len(l.devices) == maxMeshInterfaces {
 		l.fail(fmt.Errorf("line %d: the limit is %d networks", line, maxMeshInterfaces))
@@ -120,9 +122,8 @@ func (l *loader) device(network string, line int) string {
 			device = network
 		}
 		if _, err := net.InterfaceByName(device); err != nil {
-			if l.guessed = append(l.guessed, network); len(l.guessed) == 1 {
-				l.guessedLine = line
-			}
+			l.unresolved = append(l.unresolved, network)
+			l.unresolvedLine = cmp.Or(l.unresolvedLine, line)
 		}
 	}
 	if uci.IsName(network) { // scripts use the list unquoted
@@ -132,16 +133,17 @@ func (l *loader) device(network string, line int) string {
 	return device
 }
 
-// warnOfGuesses speaks once for a file, which may name a thousand networks that this router lacks.
-func (l *loader) warnOfGuesses(path string) {
-	if len(l.guessed) == 0 {
+// warnUnresolved gives one warning for a file, which may name a thousand networks that this router lacks.
+func (l *loader) warnUnresolved(path string) {
+	if len(l.unresolved) == 0 {
 		return
 	}
 	const shown = 5
-	names := fmt.Sprintf("%.40q", l.guessed[:min(len(l.guessed), shown)])
-	if len(l.guessed) > shown {
-		names += fmt.Sprintf(" and %d more", len(l.guessed)-shown)
+	names := fmt.Sprintf("%.40q", l.unresolved[:min(len(l.unresolved), shown)])
+	if len(l.unresolved) > shown {
+		names += fmt.Sprintf(" and %d more", len(l.unresolved)-shown)
 	}
-	l.warn("%s:%d: no device is known for the networks %s: meshflow waits for devices of those names, and looks again at each reload", path, l.guessedLine, names)
-	l.guessed = nil
+	l.warn("%s:%d: no device is known for the networks %s: meshflow waits for devices of those names, and looks again at each reload",
+		path, l.unresolvedLine, names)
+	l.unresolved, l.unresolvedLine = nil, 0
 }

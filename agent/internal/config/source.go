@@ -18,7 +18,7 @@ type Source struct {
 	Files       []string
 }
 
-// Read returns the settings as they are now. They share nothing with earlier ones.
+// Read reads the files again and returns the settings. The result shares no memory with earlier ones.
 func (s Source) Read() (*Config, error) {
 	c, flags := New()
 	l := loader{flags: flags, openNetworks: uci.OpenNetworks}
@@ -36,9 +36,11 @@ func (s Source) Read() (*Config, error) {
 		return nil, err
 	}
 	c.Warnings = l.allWarnings()
-	if err := c.Check(); err != nil && len(s.Files) > 0 {
-		return nil, fmt.Errorf("%s: %w", strings.Join(s.Files, ", "), err)
-	} else if err != nil {
+	err := c.Check()
+	if err != nil && len(s.Files) > 0 {
+		err = fmt.Errorf("%s: %w", strings.Join(s.Files, ", "), err)
+	}
+	if err != nil {
 		return nil, err
 	}
 	return c, nil
@@ -52,7 +54,7 @@ func (s Source) Networks() ([]string, error) {
 	return l.networkNames, errors.Join(l.errs...)
 }
 
-// Repeatable fails if a file is one, such as a pipe, that a second Read would find empty.
+// Repeatable fails if a file, such as a pipe, cannot be read a second time.
 func (s Source) Repeatable() error {
 	for _, path := range s.Files {
 		if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
@@ -63,7 +65,7 @@ func (s Source) Repeatable() error {
 }
 
 func values(flag *pflag.Flag) []string {
-	if l, ok := flag.Value.(lister); ok {
+	if l, ok := flag.Value.(listValue); ok {
 		return l.items()
 	}
 	return []string{flag.Value.String()}
@@ -78,7 +80,8 @@ func (c *Config) Flags() *pflag.FlagSet {
 
 // Differences names the flags whose values differ in other.
 func (c *Config) Differences(other *Config) []string {
-	names, others := []string{}, other.Flags()
+	names := []string{}
+	others := other.Flags()
 	c.Flags().VisitAll(func(flag *pflag.Flag) {
 		if !slices.Equal(values(flag), values(others.Lookup(flag.Name))) {
 			names = append(names, flag.Name)

@@ -11,7 +11,8 @@ import (
 
 func TestTheCommandLineWinsAtEveryReading(t *testing.T) {
 	_, flags := New()
-	testenv.Check(t, flags.Parse([]string{"--mesh", "a", "--mesh", "b", "--datapath-id", "1f", "--olsr-fisheye=false", "--listen", "ptcp:7:[::1]"}))
+	args := []string{"--mesh", "a", "--mesh", "b", "--datapath-id", "1f", "--olsr-fisheye=false", "--listen", "ptcp:7:[::1]"}
+	testenv.Check(t, flags.Parse(args))
 	source := Source{flags, []string{filepath.Join(t.TempDir(), "meshflow.toml")}}
 	read := func(text string) *Config {
 		testenv.Check(t, os.WriteFile(source.Files[0], []byte(text), 0o600))
@@ -21,7 +22,8 @@ func TestTheCommandLineWinsAtEveryReading(t *testing.T) {
 	}
 	first := read("mesh = 'c'\nmax-flows = 7\nannounce = '10.1.0.0/16'")
 	second := read("mesh = 'd'\nannounce = '10.1.0.0/16'\n[olsr]\nfisheye = true\n[gateway]\ncheck = '192.0.2.1'")
-	got := fmt.Sprint(first.Differences(second), second.Mesh, second.DatapathID, second.OLSR.Fisheye, second.Listeners, first.MaxFlows, second.MaxFlows)
+	got := fmt.Sprint(first.Differences(second), second.Mesh, second.DatapathID, second.OLSR.Fisheye, second.Listeners,
+		first.MaxFlows, second.MaxFlows)
 	if want := "[max-flows gateway-check] [a b] 31 false [ptcp:7:[::1]] 7 8192"; got != want {
 		t.Errorf("got %s, want %s", got, want)
 	}

@@ -1,16 +1,15 @@
 package config
 
 import (
+	"cmp"
 	"fmt"
 	"regexp"
 	"slices"
 	"strconv"
 	"strings"
-
-	"github.com/spf13/pflag"
 )
 
-// Traffic is what a controller needs to know to spread the load, and that the kernel cannot tell.
+// Traffic holds what a controller needs to know to balance load, and the kernel cannot report.
 type Traffic struct {
 	Capacities []Capacity
 	Uplink     UplinkCapacity
@@ -18,18 +17,7 @@ type Traffic struct {
 	TunnelMTU  int
 }
 
-func (t *Traffic) addFlags(f *pflag.FlagSet) {
-	t.TunnelMTU = 1420 // WireGuard's, the narrowest link that is common in meshes
-	f.Var(many(&t.Capacities, parseCapacity, maxMeshInterfaces), "capacity", "tell controllers what a mesh interface carries, by the `RULE` \""+capacitySyntax+"\" (repeatable)")
-	f.Var(one(&t.TunnelMTU, between(1280+48, 9000)), "tunnel-mtu", "send tunnels to gateways, and copies of multicast, in packets of up to `N` bytes")
-}
-
-func (t *Traffic) addGatewayFlags(f *pflag.FlagSet) {
-	f.Var(one(&t.Uplink, parseUplinkCapacity), "gateway-capacity", "tell controllers that the uplink carries `DOWN[/UP]`, such as 50mbit/10mbit; 0 takes its shaper's or cable's rate")
-	f.BoolVar(&t.Routed, "gateway-routed", false, "the uplink has no NAT, so open connections may move to and from other such gateways")
-}
-
-// CapacityOf returns the rule for an interface, or a zero one. The last counts.
+// CapacityOf returns the last rule for an interface, or the zero value.
 func (t *Traffic) CapacityOf(name string) Capacity {
 	for _, c := range slices.Backward(t.Capacities) {
 		if c.Interface == name {
@@ -68,21 +56,22 @@ const capacitySyntax = "INTERFACE RATE [radio]"
 type Capacity struct {
 	Interface string
 	Rate      Rate
-	Radio     bool // it leads to a radio, although it is none itself
+	Radio     bool // the interface leads to a radio, such as an outdoor unit on a cable
 }
 
 func parseCapacity(text string) (c Capacity, err error) {
 	words := strings.Fields(text)
-	if c.Radio = len(words) > 1 && strings.EqualFold(words[len(words)-1], "radio"); c.Radio {
+	c.Radio = len(words) > 1 && strings.EqualFold(words[len(words)-1], "radio")
+	if c.Radio {
 		words = words[:len(words)-1]
 	}
 	if len(words) < 2 {
 		return c, fmt.Errorf("%q is not `%s`", text, capacitySyntax)
 	}
-	if c.Interface, err = interfaceName(words[0]); err == nil {
-		c.Rate, err = parseRate(strings.Join(words[1:], " "))
-	}
-	return c, err
+	var nameErr, rateErr error
+	c.Interface, nameErr = interfaceName(words[0])
+	c.Rate, rateErr = parseRate(strings.Join(words[1:], " "))
+	return c, cmp.Or(nameErr, rateErr)
 }
 
 func (c Capacity) String() string {
@@ -98,7 +87,8 @@ func parseUplinkCapacity(text string) (c UplinkCapacity, err error) {
 	}
 	down, up, both := strings.Cut(strings.ReplaceAll(strings.ToLower(text), "bit/s", "bit"), "/")
 	c.Down, err = parseRate(down)
-	if c.Up = c.Down; both && err == nil {
+	c.Up = c.Down
+	if both && err == nil {
 		c.Up, err = parseRate(up)
 	}
 	return c, err

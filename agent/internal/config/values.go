@@ -23,6 +23,7 @@ type scalar[T any] struct {
 	format string
 }
 
+// one returns the value of a flag that takes one value.
 func one[T any](value *T, parse func(string) (T, error)) *scalar[T] {
 	return &scalar[T]{value, parse, "%v"}
 }
@@ -38,14 +39,14 @@ func (s *scalar[T]) Set(text string) error {
 	return err
 }
 
-// lister is a flag that can be repeated.
-type lister interface {
+// listValue is a flag that can be repeated.
+type listValue interface {
 	items() []string
 	clear()
 }
 
 func isList(flag *pflag.Flag) bool {
-	_, ok := flag.Value.(lister)
+	_, ok := flag.Value.(listValue)
 	return ok
 }
 
@@ -56,6 +57,7 @@ type list[T comparable] struct {
 	given  bool
 }
 
+// many returns the value of a repeatable flag, which holds up to limit distinct values.
 func many[T comparable](values *[]T, parse func(string) (T, error), limit int) *list[T] {
 	return &list[T]{values: values, parse: parse, limit: limit}
 }

@@ -53,13 +53,13 @@ func (all attributes) number64(kind uint16) (n uint64) {
 // value returns the bytes of an attribute that holds a constant.
 func (all attributes) value(kind uint16) []byte { return all.nested(kind).bytes(unix.NFTA_DATA_VALUE) }
 
-// verdict returns an attribute that holds one.
+// verdict decodes an attribute that holds a verdict.
 func (all attributes) verdict(kind uint16) verdict {
 	v := all.nested(kind).nested(unix.NFTA_DATA_VERDICT)
 	return verdict{int32(v.number(unix.NFTA_VERDICT_CODE)), v.text(unix.NFTA_VERDICT_CHAIN)}
 }
 
-// comment finds it in a rule's user data, where nft keeps items of a type, a length and a value.
+// comment returns the comment in a rule's user data, which nft encodes as type-length-value items.
 func comment(userData []byte) string {
 	const typeComment = 0
 	for len(userData) >= 2 && len(userData) >= 2+int(userData[1]) {

@@ -33,25 +33,26 @@ func (e *evaluation) run() answer {
 	return matches
 }
 
-func (e *evaluation) note(effect Effect, statement string) {
+// record adds an effect of the current rule.
+func (e *evaluation) record(effect Effect, statement string) {
 	effect.Stateful = effect.Stateful || e.stateful
 	effect.statement, effect.chain, effect.rule, effect.doubt = statement, e.chain, e.rule, e.doubt
 	e.effects = append(e.effects, effect)
 }
 
-// end notes a statement after which the chain sees the packet no more.
+// end records a terminal statement: the packet leaves the chain.
 func (e *evaluation) end(effect Effect, statement string) answer {
-	e.note(effect, statement)
+	e.record(effect, statement)
 	e.verdicts = []verdict{{code: verdictAccept}}
 	return yes
 }
 
 func (e *evaluation) modify(statement string) answer {
-	e.note(Effect{Action: Modify}, statement)
+	e.record(Effect{Action: Modify}, statement)
 	return yes
 }
 
-// loads names the attribute with the destination register, for expressions that only read something unknown here.
+// loads has, for each expression that only loads a value unknown to the walk, the attribute with its destination register.
 var loads = map[string]uint16{
 	"byteorder": unix.NFTA_BYTEORDER_DREG, "fib": unix.NFTA_FIB_DREG, "hash": unix.NFTA_HASH_DREG, "numgen": unix.NFTA_NG_DREG,
 	"rt": unix.NFTA_RT_DREG, "osf": 1, "socket": 2, "tunnel": 2, "xfrm": 1,
@@ -95,24 +96,24 @@ func (e *evaluation) evaluate(x expression) answer {
 	case "target":
 		return e.iptablesTarget(x)
 	case "log":
-		e.note(Effect{Action: Log}, "log")
+		e.record(Effect{Action: Log}, "log")
 		return yes
 	case "reject":
 		return e.end(Effect{Action: Drop}, "reject")
 	case "masq":
 		return e.end(Effect{Action: SourceNAT, Masquerade: true}, "masquerade")
 	case "nat":
-		return e.translate(x)
+		return e.nat(x)
 	}
 	return e.notUnderstood(x.name)
 }
 
 func (e *evaluation) notUnderstood(name string) answer {
-	e.note(Effect{Action: Other, Stateful: true}, name)
+	e.record(Effect{Action: Other, Stateful: true}, name)
 	return maybe
 }
 
-// load takes nil for unknown data. Such a load may also fail, as for a header that the packet lacks.
+// load stores data, or nil for unknown data, in a register. An unknown load may also end the rule, as when a header is missing.
 func (e *evaluation) load(register uint32, data []byte) answer {
 	if data == nil {
 		e.registers.forget(register)
@@ -288,7 +289,7 @@ func (e *evaluation) object(x expression) answer {
 	return e.notUnderstood("a named object")
 }
 
-func (e *evaluation) translate(x expression) answer {
+func (e *evaluation) nat(x expression) answer {
 	if x.number(unix.NFTA_NAT_TYPE) != unix.NFT_NAT_SNAT {
 		return e.end(Effect{Action: Other}, "dnat")
 	}

@@ -106,7 +106,8 @@ func TestEffectsOnAMulticastPacket(t *testing.T) {
 	r := newRouter(t, "iptables-nft")
 	r.reader.Addresses = true
 	p := transit
-	p.Data = ippacket.Header{Source: netip.MustParseAddr("192.168.1.9"), Destination: netip.MustParseAddr("239.1.0.1"), TTL: 3}.WrapUDP(9, 5004, nil)
+	header := ippacket.Header{Source: netip.MustParseAddr("192.168.1.9"), Destination: netip.MustParseAddr("239.1.0.1"), TTL: 3}
+	p.Data = header.WrapUDP(9, 5004, nil)
 	const sets = "set groups { type ipv4_addr; flags interval; elements = { 239.0.0.0/16, 239.1.0.0/24, 239.3.0.1 }; }"
 	for rules, want := range map[string]string{
 		"ct state established,related accept; drop":                                     "drop*",
@@ -133,8 +134,10 @@ func TestEffectsOnAMulticastPacket(t *testing.T) {
 			t.Errorf("%s: as a drop it gives %v, and as an exception %v", match, drops, refusals)
 		}
 	}
-	const want = `[nftables ip filter FORWARD: policy drop (in doubt: meshflow cannot tell whether nftables ip filter FORWARD, handle 2 "few" matches)]`
-	limited := r.run("nft flush ruleset; iptables-nft -A FORWARD -m limit --limit 5/s -m comment --comment few -j ACCEPT; iptables-nft -P FORWARD DROP")
+	const want = `[nftables ip filter FORWARD: policy drop ` +
+		`(in doubt: meshflow cannot tell whether nftables ip filter FORWARD, handle 2 "few" matches)]`
+	limited := r.run(`nft flush ruleset
+		iptables-nft -A FORWARD -m limit --limit 5/s -m comment --comment few -j ACCEPT; iptables-nft -P FORWARD DROP`)
 	if got := fmt.Sprint(limited.Effects(p)); got != want {
 		t.Error(got)
 	}
@@ -150,9 +153,19 @@ func TestTheReaderFollowsChangesOfNftablesAndOfLegacyIptables(t *testing.T) {
 		{"iptables-legacy -w -A INPUT -j DROP; ip6tables-legacy -w -t nat -L", "[]"},
 		{"nft add element inet t closed { w0 }", `[nftables inet t c, handle 3 "a \\ b": drop]`},
 		{"nft flush ruleset; iptables-legacy -w -P FORWARD DROP", "[iptables-legacy -t filter: FORWARD has the policy DROP]"},
-		{"iptables-legacy -w -P FORWARD ACCEPT; ip6tables-legacy -w -P FORWARD DROP", "[ip6tables-legacy -t filter: FORWARD has the policy DROP]"},
-		{"ip6tables-legacy -w -P FORWARD ACCEPT; iptables-legacy -w -t mangle -A PREROUTING -j ACCEPT", "[iptables-legacy -t mangle: PREROUTING has rules]"},
-		{"iptables-legacy -w -t mangle -F; iptables-nft -A FORWARD -i wan -j REJECT; iptables-nft -A FORWARD -m comment --comment x -j ACCEPT", "[]"},
+		{
+			"iptables-legacy -w -P FORWARD ACCEPT; ip6tables-legacy -w -P FORWARD DROP",
+			"[ip6tables-legacy -t filter: FORWARD has the policy DROP]",
+		},
+		{
+			"ip6tables-legacy -w -P FORWARD ACCEPT; iptables-legacy -w -t mangle -A PREROUTING -j ACCEPT",
+			"[iptables-legacy -t mangle: PREROUTING has rules]",
+		},
+		{
+			"iptables-legacy -w -t mangle -F; iptables-nft -A FORWARD -i wan -j REJECT; " +
+				"iptables-nft -A FORWARD -m comment --comment x -j ACCEPT",
+			"[]",
+		},
 		{"iptables-nft -t nat -A POSTROUTING -o w+ -j MASQUERADE", "[nftables ip nat POSTROUTING, handle 2: -j MASQUERADE]"},
 	} {
 		if got := fmt.Sprint(r.run(step[0]).Effects(transit)); got != step[1] {

@@ -9,7 +9,7 @@ import (
 
 // iptables-nft keeps its rules in nftables, with some of their parts as iptables' own matches and targets.
 
-// plainMatches only look at a packet.
+// plainMatches have no side effects and do not use connection tracking.
 var plainMatches = []string{
 	"addrtype", "dscp", "esp", "frag", "hl", "icmp", "icmp6", "iprange", "length", "limit", "mac", "mark", "multiport",
 	"physdev", "pkttype", "policy", "rpfilter", "rt", "set", "tcp", "tcpmss", "tos", "ttl", "udp",
@@ -60,7 +60,7 @@ func matchesAddressType(_ *evaluation, revision uint32, info []byte) answer {
 	return answerOf(listed != (native.Uint32(info[4:])&invertDestination != 0))
 }
 
-// ports returns the source's and the destination's.
+// ports returns the source port and the destination port.
 func (e *evaluation) ports() ([]uint16, bool) {
 	if len(e.transport) < 4 {
 		return nil, false
@@ -122,7 +122,7 @@ func (e *evaluation) iptablesTarget(x expression) answer {
 	case "MASQUERADE", "SNAT", "NETMAP":
 		return e.end(Effect{Action: SourceNAT, Masquerade: name == "MASQUERADE"}, "-j "+name)
 	case "LOG", "NFLOG":
-		e.note(Effect{Action: Log}, "-j "+name)
+		e.record(Effect{Action: Log}, "-j "+name)
 		return yes
 	case "CLASSIFY", "DSCP", "TCPMSS":
 		return e.modify("-j " + name)

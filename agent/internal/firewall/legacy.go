@@ -72,7 +72,7 @@ func readLegacy() (effects []Effect, hasNAT bool, err error) {
 	return effects, hasNAT, nil
 }
 
-// inspect returns "" for a table whose chains on the way are empty, and accept.
+// inspect says what a table does to forwarded packets, or returns "" if the chains that they pass are empty and accept.
 func (f legacyFamily) inspect(name string) (finding string, err error) {
 	socket, err := unix.Socket(f.domain, unix.SOCK_RAW|unix.SOCK_CLOEXEC, unix.IPPROTO_RAW)
 	if err != nil {

@@ -18,7 +18,7 @@ const maxRules = 10_000
 
 // A Reader follows the kernel's firewall. It is for one goroutine.
 type Reader struct {
-	// Addresses has it also read the named sets of IP addresses, which can be large. They matter only for a Packet with Data.
+	// Addresses makes it also read the named sets of IP addresses, which can be large. They matter only for a Packet with Data.
 	Addresses bool
 
 	socket     *kernel.Subsystem
@@ -28,7 +28,7 @@ type Reader struct {
 	current    *Ruleset
 }
 
-// Current returns the ruleset: the same one for as long as nothing changes. That costs a few system calls.
+// Current returns the ruleset. While nothing changes it returns the same pointer, at the cost of a few system calls.
 func (r *Reader) Current() (*Ruleset, error) {
 	changed, err := r.refresh()
 	if err != nil {
@@ -50,7 +50,7 @@ func (r *Reader) Current() (*Ruleset, error) {
 // Close frees the reader's socket.
 func (r *Reader) Close() { r.socket.Close() }
 
-// refresh reads nftables anew if its generation has changed.
+// refresh reads nftables again if its generation number has changed.
 func (r *Reader) refresh() (changed bool, err error) {
 	if r.socket == nil {
 		r.socket = kernel.NewSubsystem(unix.NETLINK_NETFILTER, "nf_tables")
@@ -64,7 +64,8 @@ func (r *Reader) refresh() (changed bool, err error) {
 		if generation == r.generation && r.nftables != nil {
 			return changed, r.failure
 		}
-		r.current, changed = nil, true
+		changed = true
+		r.current = nil
 		r.generation, r.nftables, r.failure = generation, new(Ruleset), nil
 		if generation != 0 {
 			r.failure = r.read(r.nftables)
@@ -126,7 +127,7 @@ func (r *Reader) read(ruleset *Ruleset) error {
 	}
 	for _, t := range tables {
 		for name, s := range t.sets {
-			// What packets add to a set raises no generation.
+			// Elements that packets add do not change the generation number, so a copy of such a set would go stale.
 			if !slices.Contains(t.filledByPackets, name) && s.worthReading(r.Addresses) {
 				err = errors.Join(err, r.readElements(t, name, s))
 			}
@@ -152,7 +153,7 @@ func (r *Reader) readElements(t *table, name string, s *set) error {
 	return err
 }
 
-// Numbers of the kernel's that x/sys/unix lacks.
+// Kernel constants that x/sys/unix lacks.
 const (
 	inetIngress   = 5 // NF_INET_INGRESS
 	hookDevices   = 4 // NFTA_HOOK_DEVS
@@ -176,26 +177,27 @@ func (r *Ruleset) addChain(t *table, a attributes) {
 		return
 	}
 	r.hasNAT = r.hasNAT || a.text(unix.NFTA_CHAIN_TYPE) == "nat"
-	hooks, place := ipHooks, a.nested(unix.NFTA_CHAIN_HOOK)
+	hookInfo := a.nested(unix.NFTA_CHAIN_HOOK)
+	hooks := ipHooks
 	if t.family == unix.NFPROTO_NETDEV {
 		hooks = netdevHooks
 	}
-	hook, onTheWay := hooks[place.number(unix.NFTA_HOOK_HOOKNUM)]
-	if !onTheWay {
+	hook, seesForwarded := hooks[hookInfo.number(unix.NFTA_HOOK_HOOKNUM)]
+	if !seesForwarded {
 		return
 	}
 	c.hook = hook
-	c.priority = int32(place.number(unix.NFTA_HOOK_PRIORITY))
+	c.priority = int32(hookInfo.number(unix.NFTA_HOOK_PRIORITY))
 	c.drops = a.number(unix.NFTA_CHAIN_POLICY) == verdictDrop
-	c.devices = devicesOf(place)
+	c.devices = devicesOf(hookInfo)
 	r.baseChains = append(r.baseChains, c)
 }
 
-func devicesOf(place attributes) (names []string) {
-	if place.has(unix.NFTA_HOOK_DEV) {
-		return []string{place.text(unix.NFTA_HOOK_DEV)}
+func devicesOf(hookInfo attributes) (names []string) {
+	if hookInfo.has(unix.NFTA_HOOK_DEV) {
+		return []string{hookInfo.text(unix.NFTA_HOOK_DEV)}
 	}
-	for _, device := range place.nested(hookDevices) {
+	for _, device := range hookInfo.nested(hookDevices) {
 		if device.kind != deviceName { // a pattern
 			return nil
 		}

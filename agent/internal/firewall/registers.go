@@ -7,7 +7,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// An answer says whether a packet matches. The lesser of two says whether it matches both.
+// An answer says whether a packet matches, in three-valued logic. The min of two answers is their AND.
 type answer uint8
 
 const (
@@ -104,7 +104,7 @@ func (r *registers) store(register uint32, data []byte) {
 	}
 }
 
-// forget stands for a store of unknown bytes. The registers after it are loaded later, if at all.
+// forget marks a register as unknown, and all after it too: a rule loads those later, if at all.
 func (r *registers) forget(register uint32) { clear(r.from(register).known) }
 
 // maskAndXor does what the expression "bitwise" does.

@@ -1,7 +1,7 @@
 // Package firewall tells what netfilter might do to a forwarded packet.
 //
 // A [Reader] copies the kernel's nftables ruleset, and [Ruleset.Effects] walks the copy as the kernel would.
-// The walk may know little of the packet. Where a rule may or may not match, it follows both ways,
+// The walk may know little of the packet. Where a rule may or may not match, it follows both branches,
 // so an effect that it does not list cannot happen.
 package firewall
 
@@ -15,7 +15,7 @@ import (
 
 // A Ruleset is the firewall at one moment. It never changes.
 type Ruleset struct {
-	baseChains []*chain // those on a forwarded packet's way, in that order
+	baseChains []*chain // those that a forwarded packet passes, in that order
 	legacy     []Effect // of iptables-legacy, whose rules are not read
 	rules      int
 	markReader string
@@ -40,13 +40,13 @@ func (r *Ruleset) HasNAT() bool { return r.hasNAT }
 // TracksConnections reports whether some rule may depend on connection tracking.
 func (r *Ruleset) TracksConnections() bool { return r.usesCT || r.hasNAT }
 
-// An Interface is one by which a packet comes or goes. The zero value stands for any.
+// An Interface is a packet's input or output interface. The zero value stands for any.
 type Interface struct {
 	Index int
 	Name  string
 }
 
-// A Packet is what is known of one. It has no mark.
+// A Packet is what is known of a forwarded packet. Its mark is zero.
 type Packet struct {
 	IPv6    bool
 	In, Out Interface
@@ -78,7 +78,7 @@ type Effect struct {
 	statement string
 	chain     *chain // nil for iptables-legacy
 	rule      *rule  // nil for the chain's policy
-	doubt     string // for a Packet with Data: the last rule up to here of which it is not known whether it matches
+	doubt     string // for a Packet with Data: the last rule so far that may or may not match
 }
 
 // String names the rule as `nft --handle list ruleset` shows it.
@@ -93,7 +93,7 @@ func (e Effect) String() string {
 	return text
 }
 
-// nameOf takes nil for the chain itself.
+// nameOf names a rule of the chain, or the chain itself if r is nil.
 func (c *chain) nameOf(r *rule) string {
 	switch {
 	case r == nil:
@@ -104,7 +104,7 @@ func (c *chain) nameOf(r *rule) string {
 	return fmt.Sprintf("nftables %v, handle %d %q", c, r.handle, r.comment)
 }
 
-// A hook is a place on a forwarded packet's way. They are in that order.
+// A hook is a netfilter hook. The constants are in the order in which a forwarded packet passes them.
 type hook uint8
 
 const (
@@ -121,7 +121,7 @@ type table struct {
 	chains map[string]*chain
 	sets   map[string]*set
 
-	filledByPackets []string // sets
+	filledByPackets []string // names of the sets that rules add to
 }
 
 var familyNames = map[uint8]string{

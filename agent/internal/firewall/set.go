@@ -8,7 +8,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// maxElements bounds the memory of one set. Any key may be in a larger one.
+// maxElements bounds the memory of one set. A lookup in a larger one answers maybe.
 const maxElements = 16_384
 
 // A set is also a map. Of a map's values, only verdicts are kept.
@@ -28,7 +28,7 @@ type element struct {
 	verdict verdict
 }
 
-// Numbers of the kernel's and of nft's that x/sys/unix lacks.
+// Constants of the kernel and of nft that x/sys/unix lacks.
 const (
 	elementKeyEnd   = 10 // NFTA_SET_ELEM_KEY_END
 	elementExprs    = 11 // NFTA_SET_ELEM_EXPRESSIONS
@@ -46,6 +46,7 @@ func (t *table) addSet(a attributes) {
 	}
 }
 
+// worthReading is false for a named set of IP addresses, unless addresses are wanted.
 func (s *set) worthReading(addresses bool) bool {
 	if addresses || s.verdicts || s.flags&unix.NFT_SET_ANONYMOUS != 0 {
 		return true

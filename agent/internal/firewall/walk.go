@@ -17,7 +17,7 @@ func (r *Ruleset) Effects(p Packet) []Effect {
 	return w.effects
 }
 
-// Signature is the same for two interfaces if no rule tells a forwarded packet that leaves by one from a packet that leaves by the other.
+// Signature is equal for two output interfaces if no rule can tell their forwarded packets apart.
 func (r *Ruleset) Signature(out Interface) string {
 	if len(r.legacy) > 0 {
 		return out.Name
@@ -37,10 +37,11 @@ func (w *walk) run(r *Ruleset) {
 		if !base.sees(p) {
 			continue
 		}
-		w.hook, w.stateful, w.doubt, w.visited = base.hook, false, "", nil
+		w.hook = base.hook
+		w.stateful, w.doubt, w.visited = false, "", map[visit]bool{}
 		if w.mayReturn(base) && base.drops {
 			policy := evaluation{walk: w, chain: base}
-			policy.note(Effect{Action: Drop}, "policy drop")
+			policy.record(Effect{Action: Drop}, "policy drop")
 		}
 	}
 }
@@ -72,9 +73,6 @@ func (w *walk) mayReturn(c *chain) bool {
 	if returns, again := w.visited[key]; again {
 		return returns
 	}
-	if w.visited == nil {
-		w.visited = map[visit]bool{}
-	}
 	w.visited[key] = true // the kernel refuses loops, but a ruleset that changed while it was read could have one
 	w.visited[key] = w.walkRules(c)
 	return w.visited[key]
@@ -93,7 +91,7 @@ func (w *walk) walkRules(c *chain) (returns bool) {
 			switch {
 			case v.code == verdictAccept:
 			case v.code == verdictDrop:
-				e.note(Effect{Action: Drop}, "drop")
+				e.record(Effect{Action: Drop}, "drop")
 			case v.code == unix.NFT_CONTINUE:
 				goesOn = true
 			case v.code == unix.NFT_RETURN:
@@ -103,7 +101,7 @@ func (w *walk) walkRules(c *chain) (returns bool) {
 			case v.code == unix.NFT_GOTO && target != nil:
 				returns = w.mayReturn(target) || returns
 			default:
-				e.note(Effect{Action: Other}, "a verdict that meshflow does not know")
+				e.record(Effect{Action: Other}, "a verdict that meshflow does not know")
 			}
 		}
 		if !goesOn {
@@ -113,8 +111,8 @@ func (w *walk) walkRules(c *chain) (returns bool) {
 	return true
 }
 
-// transportOf returns nothing for a packet whose transport header is not where it would be without IPv6 extension headers.
-// The first fragment of a packet stands for the whole, which connection tracking would put together.
+// transportOf returns a packet's transport protocol and header, or nothing if IPv6 extension headers come before them.
+// The first fragment stands for the whole packet, which connection tracking would reassemble.
 func transportOf(packet []byte) (protocol, header []byte) {
 	const ipv4Header, ipv6Header, fragmentHeader = 20, 40, 8
 	var offset int

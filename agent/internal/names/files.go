@@ -11,7 +11,7 @@ import (
 	"meshflow/olsr"
 )
 
-// A View is all that the files are made of.
+// A View is the snapshot of records and topology from which the files are rendered.
 type View struct {
 	*Directory
 	Families []Family
@@ -74,7 +74,7 @@ func (v View) Hosts(suffix, added string) string {
 	return b.String()
 }
 
-// maxHostsFile bounds what names times aliases could otherwise come to.
+// maxHostsFile bounds the hosts file, which has a line for each pair of a name and an alias.
 const maxHostsFile = 4 << 20
 
 // Services returns the services file.
@@ -112,7 +112,8 @@ func (v View) Resolv() string {
 		for _, r := range v.all(DNSServer) {
 			_, listed := costs[r.Addr]
 			if cost, _ := f.Distance(r.Addr); cost != olsr.Unusable && !listed {
-				servers, costs[r.Addr] = append(servers, r.Addr), cost
+				servers = append(servers, r.Addr)
+				costs[r.Addr] = cost
 			}
 		}
 	}
@@ -127,22 +128,25 @@ func (v View) Resolv() string {
 	return text
 }
 
-// LatLon returns the JavaScript calls from which Freifunk's maps are drawn. They know
-// only one mesh, so it is that of the first family.
+// LatLon returns the JavaScript calls from which Freifunk's maps are drawn.
+// The format holds only one mesh, so it shows that of the first family.
 func (v View) LatLon() string {
 	if len(v.Families) == 0 {
 		return ""
 	}
 	var b strings.Builder
-	f, names := v.Families[0], v.RouterNames()
+	f := v.Families[0]
+	names := v.RouterNames()
 	for _, a := range f.Routers {
 		for _, alias := range a.Aliases {
 			fmt.Fprintf(&b, "Mid('%v','%v');\n", a.Main, alias.Value)
 		}
 	}
-	self, places := Locate("0.000000,0.000000", false, f.Gateway()), map[netip.Addr]string{}
+	self := Locate("0.000000,0.000000", false, f.Gateway())
+	places := map[netip.Addr]string{}
 	if at := slices.IndexFunc(f.Own, func(r Record) bool { return r.Kind == Position }); at >= 0 {
-		self, places[f.Main] = f.Own[at], f.Own[at].Text
+		self = f.Own[at]
+		places[f.Main] = self.Text
 	}
 	fmt.Fprintf(&b, "Self('%v',%s,'%v','%s');\n", f.Main, self.Text, self.Addr, names[f.Main])
 	for main, r := range v.all(Position) {

@@ -28,10 +28,11 @@ func padded(size int) int { return (size + 3) &^ 3 }
 
 // Encode returns the bodies of as many messages as the records need.
 func Encode(records []Record) (bodies [][]byte) {
-	// olsrd reads texts up to a zero byte. The next record starts with one, and this stands in for it.
+	// olsrd reads a text up to a zero byte. Each record starts with one, so only the last text needs a terminator.
 	end := make([]byte, 4)
 	for len(records) > 0 {
-		body, count := make([]byte, bodyHeader, maxBody), 0
+		body := make([]byte, bodyHeader, maxBody)
+		count := 0
 		for _, r := range records {
 			if len(body)+recordHeader+padded(len(r.Text))+len(end) > maxBody {
 				break
@@ -41,16 +42,18 @@ func Encode(records []Record) (bodies [][]byte) {
 			be.PutUint16(encoded[2:], uint16(len(r.Text)))
 			copy(encoded[4:], r.Addr.AsSlice())
 			copy(encoded[recordHeader:], r.Text)
-			body, count = append(body, encoded...), count+1
+			body = append(body, encoded...)
+			count++
 		}
 		be.PutUint16(body, protocolVersion)
 		be.PutUint16(body[2:], uint16(count))
-		bodies, records = append(bodies, slices.Concat(body, end)), records[max(count, 1):]
+		bodies = append(bodies, slices.Concat(body, end))
+		records = records[max(count, 1):]
 	}
 	return bodies
 }
 
-// decode returns the records that are fit to use, and what was wrong with the first that is not.
+// decode returns the valid records, and the error of the first invalid one.
 func decode(m *wire.Message) (records []Record, err error) {
 	if len(m.Body) < bodyHeader || be.Uint16(m.Body) != protocolVersion {
 		return nil, fmt.Errorf("the message is not of version %d", protocolVersion)
@@ -63,10 +66,11 @@ func decode(m *wire.Message) (records []Record, err error) {
 		size := int(be.Uint16(rest[2:]))
 		addr, _ := netip.AddrFromSlice(rest[4:][:m.Originator.BitLen()/8])
 		r := Record{Kind(be.Uint16(rest)), addr, string(rest[recordHeader:][:size])}
-		if rest = rest[recordHeader+padded(size):]; r.Kind > Position { // MAC addresses, and whatever comes later
+		rest = rest[recordHeader+padded(size):]
+		if r.Kind > Position { // MAC addresses, and kinds that are defined later
 			continue
 		}
-		if r, bad := r.vetted(); bad != nil {
+		if r, bad := r.sanitized(); bad != nil {
 			err = cmp.Or(err, bad)
 		} else {
 			records = append(records, r)
@@ -75,9 +79,10 @@ func decode(m *wire.Message) (records []Record, err error) {
 	return records, err
 }
 
-// vetted returns a record that is safe to put into the files, without the parts that its kind does not use.
-func (r Record) vetted() (Record, error) {
-	if reachable := r.Addr.IsGlobalUnicast() || r.Addr.Is4() && r.Addr.IsLinkLocalUnicast(); r.Kind <= DNSServer && (!reachable || r.Addr.Is4In6()) {
+// sanitized returns a record that is safe to write to the files, without the fields that its kind does not use.
+func (r Record) sanitized() (Record, error) {
+	reachable := r.Addr.IsGlobalUnicast() || r.Addr.Is4() && r.Addr.IsLinkLocalUnicast()
+	if r.Kind <= DNSServer && (!reachable || r.Addr.Is4In6()) {
 		return r, fmt.Errorf("%v is no address in a mesh", r.Addr)
 	}
 	switch r.Kind {

@@ -37,10 +37,11 @@ func recordedMessages(t testing.TB) (messages []wire.Message) {
 	return messages
 }
 
-func tell(d *Directory, from string, now time.Duration, records ...Record) (changed bool, err error) {
+func announce(d *Directory, from string, now time.Duration, records ...Record) (changed bool, err error) {
 	for _, body := range Encode(records) {
-		news, refusal := d.Learn(&wire.Message{Originator: ip(from), Validity: wire.TimeOf(time.Minute), Body: body}, now)
-		if changed = changed || news; refusal != nil {
+		learned, refusal := d.Learn(&wire.Message{Originator: ip(from), Validity: wire.TimeOf(time.Minute), Body: body}, now)
+		changed = changed || learned
+		if refusal != nil {
 			err = refusal
 		}
 	}
@@ -59,7 +60,8 @@ func TestOlsrdsMessagesAreLearnedAndOursAreTheSame(t *testing.T) {
 	messages, changes := recordedMessages(t), 0
 	for _, m := range messages {
 		changed, err := d.Learn(&m, 0)
-		if testenv.Check(t, err); changed {
+		testenv.Check(t, err)
+		if changed {
 			changes++
 		}
 	}
@@ -82,7 +84,10 @@ func TestFiles(t *testing.T) {
 		Main: self,
 		Routers: []olsr.Advertisement{
 			{Main: self, Edges: []olsr.TimedEdge{{To: near, Quality: good}}},
-			{Main: far, Aliases: []olsr.Timed[netip.Addr]{{Value: ip("10.0.1.3")}}, Edges: []olsr.TimedEdge{{To: near, Quality: olsr.Quality{Cost: olsr.Unusable}}}},
+			{
+				Main: far, Aliases: []olsr.Timed[netip.Addr]{{Value: ip("10.0.1.3")}},
+				Edges: []olsr.TimedEdge{{To: near, Quality: olsr.Quality{Cost: olsr.Unusable}}},
+			},
 		},
 		Routes: []olsr.Route{
 			{Prefix: netip.MustParsePrefix("0.0.0.0/0"), Originator: near, Cost: 1024},
@@ -90,12 +95,16 @@ func TestFiles(t *testing.T) {
 			{Prefix: netip.MustParsePrefix("192.168.9.0/24"), Cost: 1024},
 		},
 	}
-	v := View{&Directory{}, []Family{{mesh, []Record{{Host, self, "home"}, {Kind: Service, Text: "ssh://home:22|tcp|Shell"}, Locate("1.000000,2.000000", false, near)}}}}
-	_, err := tell(v.Directory, "10.0.0.3", 0, Record{Host, far, "old"}, Record{DNSServer, far, ""}, Record{DNSServer, ip("192.0.2.1"), ""})
+	own := []Record{{Host, self, "home"}, {Kind: Service, Text: "ssh://home:22|tcp|Shell"}, Locate("1.000000,2.000000", false, near)}
+	v := View{&Directory{}, []Family{{mesh, own}}}
+	_, err := announce(v.Directory, "10.0.0.3", 0,
+		Record{Host, far, "old"}, Record{DNSServer, far, ""}, Record{DNSServer, ip("192.0.2.1"), ""})
 	testenv.Check(t, err)
-	_, err = tell(v.Directory, "10.0.0.3", time.Second, Record{Host, far, "roof"}, Record{Kind: Service, Text: "http://roof:80/a|tcp|Dach Süd"})
+	_, err = announce(v.Directory, "10.0.0.3", time.Second,
+		Record{Host, far, "roof"}, Record{Kind: Service, Text: "http://roof:80/a|tcp|Dach Süd"})
 	testenv.Check(t, err)
-	_, err = tell(v.Directory, "10.0.0.9", 0, Record{DNSServer, ip("192.168.9.1"), ""}, Record{Position, near, "9,9,0"}, Record{Position, ip("0.0.0.0"), "-3.5,4,1"})
+	_, err = announce(v.Directory, "10.0.0.9", 0,
+		Record{DNSServer, ip("192.168.9.1"), ""}, Record{Position, near, "9,9,0"}, Record{Position, ip("0.0.0.0"), "-3.5,4,1"})
 	testenv.Check(t, err)
 
 	if names := v.RouterNames(); len(names) != 2 || names[self] != "home" || names[far] != "roof" {
@@ -103,23 +112,28 @@ func TestFiles(t *testing.T) {
 	}
 	wantFile(t, v.Resolv(), "nameserver 192.168.9.1", "nameserver 10.0.0.3")
 	wantFile(t, v.Services(), "ssh://home:22|tcp|Shell\t# my own service", "http://roof:80/a|tcp|Dach Süd\t\t#10.0.0.3")
-	wantFile(t, v.LatLon(), "Mid('10.0.0.3','10.0.1.3');", "Self('10.0.0.1',1.000000,2.000000,0,'10.0.0.9','home');", "Node('10.0.0.9',-3.500000,4.000000,1,'0.0.0.0','');",
-		"PLink('10.0.0.9','10.0.0.1',1.000,0.500,2.000,1.000000,2.000000,0,-3.500000,4.000000,1);", "Link('10.0.0.9','10.0.0.3',0.000,0.000,INFINITE);")
+	wantFile(t, v.LatLon(), "Mid('10.0.0.3','10.0.1.3');",
+		"Self('10.0.0.1',1.000000,2.000000,0,'10.0.0.9','home');",
+		"Node('10.0.0.9',-3.500000,4.000000,1,'0.0.0.0','');",
+		"PLink('10.0.0.9','10.0.0.1',1.000,0.500,2.000,1.000000,2.000000,0,-3.500000,4.000000,1);",
+		"Link('10.0.0.9','10.0.0.3',0.000,0.000,INFINITE);")
 	v.Expire(time.Minute)
-	wantFile(t, v.Hosts(".m", "192.0.2.7 printer"), "127.0.0.1\tlocalhost", "::1\t\tlocalhost", "", "192.0.2.7 printer", "", "### olsr names ###", "",
+	wantFile(t, v.Hosts(".m", "192.0.2.7 printer"), "127.0.0.1\tlocalhost", "::1\t\tlocalhost", "",
+		"192.0.2.7 printer", "", "### olsr names ###", "",
 		"10.0.0.1\thome.m\t# myself", "10.0.0.3\troof.m\t# 10.0.0.3", "10.0.1.3\tmid1.roof.m\t# 10.0.0.3 (mid #1)")
 }
 
 func TestTextFromTheMeshStaysText(t *testing.T) {
 	a := ip("10.0.0.3")
 	for _, bad := range []Record{
-		{Host, a, "a\n192.0.2.1 bank"}, {Host, a, "a b"}, {Host, a, "a');x('"}, {Host, a, "-rf"}, {Host, a, ""}, {Host, a, "dächer"}, {Host, a, strings.Repeat("a", 128)},
-		{Host, a, "LocalHost"}, {Host, ip("127.0.0.1"), "a"}, {DNSServer, ip("0.0.0.0"), ""},
-		{Service, a, "http://a:80|tcp|x\ny"}, {Service, a, "http://a:80|tcp|<b>"}, {Service, a, "http://a:80|tcp|\xff"}, {Service, a, "http://a:|tcp|x"}, {Service, a, "http://a:80|ip|x"},
+		{Host, a, "a\n192.0.2.1 bank"}, {Host, a, "a b"}, {Host, a, "a');x('"}, {Host, a, "-rf"}, {Host, a, ""}, {Host, a, "dächer"},
+		{Host, a, strings.Repeat("a", 128)}, {Host, a, "LocalHost"}, {Host, ip("127.0.0.1"), "a"}, {DNSServer, ip("0.0.0.0"), ""},
+		{Service, a, "http://a:80|tcp|x\ny"}, {Service, a, "http://a:80|tcp|<b>"}, {Service, a, "http://a:80|tcp|\xff"},
+		{Service, a, "http://a:|tcp|x"}, {Service, a, "http://a:80|ip|x"},
 		{Position, a, "1,2);x(3,0"}, {Position, a, "NaN,1,0"}, {Position, a, "91,1,0"}, {Position, a, ""},
 	} {
 		var d Directory
-		if _, err := tell(&d, "10.0.0.3", 0, bad, Record{Host, a, "good"}); err == nil || len(d.Routers[a]) != 1 {
+		if _, err := announce(&d, "10.0.0.3", 0, bad, Record{Host, a, "good"}); err == nil || len(d.Routers[a]) != 1 {
 			t.Errorf("%+v leaves %v, %v", bad, d.Routers, err)
 		}
 	}
@@ -132,7 +146,7 @@ func TestLimits(t *testing.T) {
 	}
 	var d Directory
 	for i := range maxRecords/maxRecordsPerRouter + 1 {
-		if _, err := tell(&d, fmt.Sprint("10.0.0.", i+1), 0, many...); err == nil {
+		if _, err := announce(&d, fmt.Sprint("10.0.0.", i+1), 0, many...); err == nil {
 			t.Fatal("one too many is taken")
 		}
 	}
@@ -140,7 +154,7 @@ func TestLimits(t *testing.T) {
 		t.Errorf("%d routers are known", len(d.Routers))
 	}
 	d.Expire(time.Hour)
-	if changed, err := tell(&d, "10.0.1.1", time.Hour, many[0]); !changed || err != nil {
+	if changed, err := announce(&d, "10.0.1.1", time.Hour, many[0]); !changed || err != nil {
 		t.Errorf("expiry makes no room: %v", err)
 	}
 }
@@ -154,7 +168,8 @@ func TestSavedVersion1(t *testing.T) {
 	testenv.Check(t, err)
 	v := View{Directory: &d}
 	wantFile(t, v.Services(), "http://roof:80|tcp|Camera\t\t#10.0.0.3")
-	if d.Expire(2 * time.Minute); v.RouterNames()[ip("10.0.0.3")] != "roof" || v.Services() != heading {
+	d.Expire(2 * time.Minute)
+	if v.RouterNames()[ip("10.0.0.3")] != "roof" || v.Services() != heading {
 		t.Errorf("after two minutes: %v", d.Routers)
 	}
 }

@@ -32,14 +32,14 @@ type Record struct {
 
 const maxText = 127
 
-// madeOf reports whether s has ASCII letters, digits and the given marks, and nothing else.
+// madeOf reports whether s is not empty, and has only ASCII letters, digits and the given punctuation.
 func madeOf(s, marks string) bool {
 	return s != "" && !strings.ContainsFunc(s, func(r rune) bool {
 		return r > unicode.MaxASCII || !unicode.IsLetter(r) && !unicode.IsDigit(r) && !strings.ContainsRune(marks, r)
 	})
 }
 
-// CheckHost refuses a name that could be more than a name in a file or a command.
+// CheckHost refuses a name that could be misread as syntax in a file or on a command line.
 func CheckHost(name string) error {
 	if len(name) > maxText || !madeOf(name, "_.-") || name[0] == '-' {
 		return fmt.Errorf("%.130q is no host name: use up to %d letters, digits, dots, - and _", name, maxText)
@@ -47,7 +47,7 @@ func CheckHost(name string) error {
 	return nil
 }
 
-// CheckService refuses what olsrd would, and markup, since status pages show services as they are.
+// CheckService refuses what olsrd refuses, and also markup, since status pages show services unescaped.
 func CheckService(line string) error {
 	url, rest, _ := strings.Cut(line, "|")
 	transport, description, _ := strings.Cut(rest, "|")
@@ -77,7 +77,7 @@ func ParsePosition(s string) (string, error) {
 	return fmt.Sprintf("%f,%f", latitude, longitude), nil
 }
 
-// Locate returns the record of a router at a place from ParsePosition, which is a gateway or uses one.
+// Locate returns a Position record for a place from ParsePosition, and the gateway that the router uses.
 func Locate(place string, isGateway bool, gateway netip.Addr) Record {
 	if isGateway {
 		return Record{Position, gateway, place + ",1"}

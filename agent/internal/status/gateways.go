@@ -40,7 +40,7 @@ type SmartGateways map[netip.Addr]SmartGateway
 // ipv4ThroughIPv6 is how a gateway offers IPv4 to an IPv6 mesh.
 var ipv4ThroughIPv6 = netip.MustParsePrefix("::ffff:0:0/96")
 
-// Hear takes note of a flooded message of any type.
+// Hear records the SmartGateway announcements of an HNA message, and ignores other messages.
 func (all SmartGateways) Hear(m *wire.Message, now time.Time) {
 	if m.Type != wire.TypeHNA {
 		return
@@ -77,7 +77,8 @@ func decodeSmartGateway(b []byte) (g SmartGateway, ok bool) {
 	if len(b) <= downlinkAt || b[0] != 0 || b[flagsAt] == 0 {
 		return g, false
 	}
-	if g.flags = gatewayFlags(b[flagsAt]); g.has(hasSpeeds) {
+	g.flags = gatewayFlags(b[flagsAt])
+	if g.has(hasSpeeds) {
 		g.uplink, g.downlink = speed(b[uplinkAt]), speed(b[downlinkAt])
 	}
 	if g.has(hasPrefix) && len(b) >= prefixAt+prefixSize {
@@ -101,7 +102,8 @@ func speed(b byte) uint32 {
 func (all SmartGateways) In(s *olsr.Snapshot, now time.Time) (list []SmartGateway) {
 	for _, g := range all {
 		a := s.Router(g.originator)
-		if a != nil && g.until.After(now) && slices.ContainsFunc(a.Networks, func(n olsr.Timed[netip.Prefix]) bool { return n.Value == g.network }) {
+		isItsRoute := func(n olsr.Timed[netip.Prefix]) bool { return n.Value == g.network }
+		if a != nil && g.until.After(now) && slices.ContainsFunc(a.Networks, isItsRoute) {
 			list = append(list, g)
 		}
 	}
@@ -113,7 +115,7 @@ func (r *Report) selectable(g SmartGateway, family gatewayFlags) bool {
 	return g.has(family) && r.Main.Is4() == (family == offersIPv4)
 }
 
-// selected means that the default route leads there, hop by hop.
+// selected reports whether this router's default route leads to the gateway.
 func (r *Report) selected(g SmartGateway, family gatewayFlags) bool {
 	return r.selectable(g, family) && r.Gateway() == g.originator
 }

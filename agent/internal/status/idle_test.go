@@ -12,8 +12,8 @@ import (
 	"meshflow/internal/testenv"
 )
 
-// crowd opens connections that send a text, and then neither read nor close.
-func crowd(t *testing.T, address string, count int, text string) (conns []net.Conn) {
+// openIdle opens connections that send a text, and then neither read nor close.
+func openIdle(t *testing.T, address string, count int, text string) (conns []net.Conn) {
 	for range count {
 		conn, err := net.Dial("tcp", address)
 		testenv.Check(t, err)
@@ -28,7 +28,7 @@ func crowd(t *testing.T, address string, count int, text string) (conns []net.Co
 // askBefore fails if no answer has come by a deadline.
 func askBefore(t *testing.T, deadline time.Time, address, request string) string {
 	t.Helper()
-	conn := crowd(t, address, 1, request)[0]
+	conn := openIdle(t, address, 1, request)[0]
 	testenv.Check(t, conn.SetDeadline(deadline))
 	answer, err := io.ReadAll(conn)
 	testenv.Check(t, err)
@@ -36,7 +36,7 @@ func askBefore(t *testing.T, deadline time.Time, address, request string) string
 }
 
 // sized answers /endless with a page that no socket buffer holds, and all else with "ok".
-var sized = &Dialect{name: "sized", apology: "%s", open: func(_ context.Context, _ Source, r request) (page, error) {
+var sized = &Dialect{name: "sized", errorFormat: "%s", open: func(_ context.Context, _ Source, r request) (page, error) {
 	return func(w *bufio.Writer) {
 		block := strings.Repeat("ok", 1<<10)
 		_, err := w.WriteString("ok")
@@ -59,9 +59,9 @@ func TestIdleClientsMakeWayForARequest(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			address := serve(t, sized, nil)
-			// Waiting for the crowd's own timeouts would take at least this long.
-			deadline := time.Now().Add(finishWithin)
-			for _, conn := range crowd(t, address, c.count, c.text) {
+			// Waiting for the idle clients' own timeouts would take at least this long.
+			deadline := time.Now().Add(answerTimeout)
+			for _, conn := range openIdle(t, address, c.count, c.text) {
 				if c.text == "/endless\n" { // its answer must be under way
 					_, err := conn.Read(make([]byte, 1))
 					testenv.Check(t, err)

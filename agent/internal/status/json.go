@@ -9,7 +9,7 @@ import (
 	"time"
 )
 
-// Shell scripts cut olsrd's JSON up with sed, so this keeps its order of keys,
+// Shell scripts parse olsrd's JSON with sed, so this encoder keeps its order of keys,
 // its spacing and its six decimals, which encoding/json would not.
 type (
 	object []any // keys and values in turn
@@ -30,8 +30,8 @@ func addresses(list []netip.Addr) array { return each(list, func(a netip.Addr) a
 
 const (
 	// Maps that run in a browser need the second header, and olsrd sends it.
-	jsonHeaders = "Content-Type: application/vnd.api+json\r\nAccess-Control-Allow-Origin: *\r\n"
-	jsonApology = "{\"error\": %q}\n"
+	jsonHeaders     = "Content-Type: application/vnd.api+json\r\nAccess-Control-Allow-Origin: *\r\n"
+	jsonErrorFormat = "{\"error\": %q}\n"
 )
 
 func (o object) page(w *bufio.Writer) {

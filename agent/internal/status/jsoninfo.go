@@ -12,8 +12,8 @@ import (
 	"meshflow/olsr/wire"
 )
 
-// JSONInfo is olsrd's jsoninfo. Fields that show olsrd's own bookkeeping are there, and zero.
-var JSONInfo = &Dialect{"jsoninfo", jsonHeaders, openJSONInfo, jsonApology}
+// JSONInfo answers like olsrd's jsoninfo plugin. Fields that show olsrd's internal state are present, and zero.
+var JSONInfo = &Dialect{"jsoninfo", jsonHeaders, openJSONInfo, jsonErrorFormat}
 
 func openJSONInfo(ctx context.Context, source Source, request request) (page, error) {
 	asked, err := request.tables(func(t table) string { return t.jsonPath })
@@ -72,7 +72,8 @@ func (r *Report) jsonLinks() (string, any) {
 			"localIP", l.Local, "remoteIP", l.Remote, "olsrInterface", l.Interface, "ifName", l.Interface,
 			"validityTime", l.KeptFor, "symmetryTime", l.SymmetricFor, "asymmetryTime", r.Uptime + l.HeardFor, "vtime", l.HelloValidity,
 			"currentLinkStatus", linkStatus(l.State), "previousLinkStatus", linkStatus(l.State),
-			"hysteresis", l.Hysteresis, "pending", l.Pending, "lostLinkTime", 0, "helloTime", 0, "lastHelloTime", 0, "seqnoValid", false, "seqno", 0,
+			"hysteresis", l.Hysteresis, "pending", l.Pending,
+			"lostLinkTime", 0, "helloTime", 0, "lastHelloTime", 0, "seqnoValid", false, "seqno", 0,
 			"lossHelloInterval", l.HelloInterval, "lossTime", l.NextMiss, "lossMultiplier", int(multiplier * (1 << 16)),
 			"linkCost", linkCost(l.Cost), "linkQuality", thousandths(l.Advertised.LQ), "neighborLinkQuality", thousandths(l.Advertised.NLQ),
 		}
@@ -121,8 +122,8 @@ func (r *Report) jsonTopology() (string, any) {
 			for e := range r.mutualEdges(a) {
 				add(object{
 					"lastHopIP", a.Main, "pathCost", routeCost(cost), "validityTime", e.ValidFor, "refCount", 0,
-					"msgSeq", a.Seq, "msgHops", max(hops-1, 0), "hops", hops, "ansn", a.ANSN, "tcIgnored", 0, "errSeq", 0, "errSeqValid", false,
-					"destinationIP", e.To, "tcEdgeCost", routeCost(e.Cost), "ansnEdge", e.ANSN,
+					"msgSeq", a.Seq, "msgHops", max(hops-1, 0), "hops", hops, "ansn", a.ANSN, "tcIgnored", 0,
+					"errSeq", 0, "errSeqValid", false, "destinationIP", e.To, "tcEdgeCost", routeCost(e.Cost), "ansnEdge", e.ANSN,
 					"linkQuality", thousandths(e.LQ), "neighborLinkQuality", thousandths(e.NLQ),
 				})
 			}
@@ -150,7 +151,7 @@ func (r *Report) jsonGateways() (string, any) {
 	return "gateways", object{"ipv4", offering(offersIPv4), "ipv6", offering(offersIPv6)}
 }
 
-// jsonTunnels is empty, since meshflow makes no tunnels to gateways.
+// jsonTunnels is empty, since meshflow makes no SmartGateway tunnels.
 func (*Report) jsonTunnels() (string, any) {
 	return "sgw", object{"egress", nothing, "ipv4", nothing, "ipv6", nothing}
 }
@@ -159,7 +160,9 @@ func (*Report) jsonPosition() (string, any) { return "pudPosition", object{} }
 func (*Report) jsonPlugins() (string, any)  { return "plugins", nothing }
 
 func (r *Report) jsonVersion() (string, any) {
-	return "version", object{"version", r.revision(), "gitDescriptor", r.Version, "gitSha", "", "releaseVersion", r.Version, "sourceHash", ""}
+	return "version", object{
+		"version", r.revision(), "gitDescriptor", r.Version, "gitSha", "", "releaseVersion", r.Version, "sourceHash", "",
+	}
 }
 
 func (r *Report) jsonInterfaces() (string, any) {
@@ -179,8 +182,9 @@ func (r *Report) jsonDevice(d Device) object {
 	only6 := func(a netip.Addr) netip.Addr { return either(a.Is6(), a, netip.IPv6Unspecified()) }
 	hello, tc, mid, hna := r.timers(d.Interface)
 	return object{
-		"up", true, "ipv4Address", only4(d.Addr), "ipv4Netmask", only4(d.Netmask), "ipv4Broadcast", only4(d.Destination), "mode", mode(d.Interface),
-		"ipv6Address", only6(d.Addr), "ipv6Multicast", only6(d.Destination), "ipAddress", d.Addr, "emulatedInterface", false,
+		"up", true, "ipv4Address", only4(d.Addr), "ipv4Netmask", only4(d.Netmask), "ipv4Broadcast", only4(d.Destination),
+		"mode", mode(d.Interface), "ipv6Address", only6(d.Addr), "ipv6Multicast", only6(d.Destination),
+		"ipAddress", d.Addr, "emulatedInterface", false,
 		"mtu", d.payload(), "index", d.Index, "wireless", d.Wireless, "name", d.Name, "helloEmissionInterval", hello.interval,
 		"validityTimes", object{"hello", hello.validity, "tc", tc.validity, "mid", mid.validity, "hna", hna.validity},
 	}
@@ -208,10 +212,9 @@ func (r *Report) jsonSettings(i olsr.Interface) object {
 
 // jsonConfig has those of olsrd's settings that mean something here.
 func (r *Report) jsonConfig() (string, any) {
-	c, own, gateway := r.Config, olsr.Advertisement{}, false
-	if a := r.Router(r.Main); a != nil {
-		own, gateway = *a, slices.ContainsFunc(a.Networks, func(n olsr.Timed[netip.Prefix]) bool { return olsr.IsDefault(n.Value) })
-	}
+	c := r.Config
+	own := *cmp.Or(r.Router(r.Main), &olsr.Advertisement{})
+	gateway := slices.ContainsFunc(own.Networks, func(n olsr.Timed[netip.Prefix]) bool { return olsr.IsDefault(n.Value) })
 	return "config", object{
 		"configurationChecksum", r.ConfigChecksum, "olsrPort", wire.Port, "ipVersion", either(r.Main.Is4(), 4, 6),
 		"rtProto", r.RouteProtocol, "rtTable", object{"main", r.RouteTable},

@@ -12,10 +12,10 @@ import (
 	"meshflow/ctrlclient"
 )
 
-// Metrics is the text format of Prometheus.
+// Metrics answers in Prometheus' text format.
 var Metrics = &Dialect{"metrics", "Content-Type: text/plain; version=0.0.4; charset=utf-8\r\n", openMetrics, "# %s\n"}
 
-// Readings are what the metrics are made of.
+// Readings are the values from which the metrics are written.
 type Readings struct {
 	api.Status
 	Links []api.Neighbor
@@ -35,7 +35,7 @@ func openMetrics(ctx context.Context, source Source, request request) (page, err
 	}, err
 }
 
-// A series is a set of things that have the same metrics.
+// A series is a list of items, such as links, that have the same metrics under different labels.
 type series[T any] struct {
 	w      *bufio.Writer
 	items  []T
@@ -44,7 +44,8 @@ type series[T any] struct {
 
 // metric writes a counter if its name says so, and a gauge otherwise. A nil value is left out.
 func (s series[T]) metric(name, help string, value func(T) any) {
-	heading := fmt.Sprintf("# HELP meshflow_%s %s\n# TYPE meshflow_%[1]s %[3]s\n", name, help, either(strings.HasSuffix(name, "_total"), "counter", "gauge"))
+	kind := either(strings.HasSuffix(name, "_total"), "counter", "gauge")
+	heading := fmt.Sprintf("# HELP meshflow_%s %s\n# TYPE meshflow_%[1]s %[3]s\n", name, help, kind)
 	for _, item := range s.items {
 		v := value(item)
 		if b, ok := v.(bool); ok {
@@ -90,7 +91,8 @@ func (r *Readings) daemonMetrics(w *bufio.Writer) {
 
 	series[ctrlclient.ControllerStatus]{w, f.Controllers, func(c ctrlclient.ControllerStatus) string { return labels("target", c.Target) }}.
 		metric("controller_up", "Whether the controller is connected.", func(c ctrlclient.ControllerStatus) any { return c.Connected })
-	series[api.Interface]{w, r.Interfaces, func(i api.Interface) string { return labels("interface", i.Name, "role", i.Role, "hook", i.Hook) }}.
+	interfaceLabels := func(i api.Interface) string { return labels("interface", i.Name, "role", i.Role, "hook", i.Hook) }
+	series[api.Interface]{w, r.Interfaces, interfaceLabels}.
 		metric("interface_up", "Whether the interface is in use.", func(i api.Interface) any { return i.State == "up" })
 	series[api.Gateway]{w, r.Gateways, func(g api.Gateway) string { return labels("family", g.Family) }}.
 		metric("gateway_announced", "Whether the router offers its uplink.", func(g api.Gateway) any { return g.State == "announced" })
@@ -137,14 +139,16 @@ func (r *Readings) linkMetrics(w *bufio.Writer) {
 	radio("radio_signal_dbm", "Signal of the neighbour's last frame.", func(r *kernel.Radio) any { return known(float64(r.SignalDBm)) })
 	radio("radio_transmit_bits_per_second", "Bitrate towards the neighbour.", func(r *kernel.Radio) any { return known(r.TxMbps * 1e6) })
 	radio("radio_receive_bits_per_second", "Bitrate from the neighbour.", func(r *kernel.Radio) any { return known(r.RxMbps * 1e6) })
-	radio("radio_capacity_bits_per_second", "Estimated throughput towards the neighbour.", func(r *kernel.Radio) any { return known(float64(r.CapacityKbps) * 1e3) })
+	radio("radio_capacity_bits_per_second", "Estimated throughput towards the neighbour.",
+		func(r *kernel.Radio) any { return known(float64(r.CapacityKbps) * 1e3) })
 	radio("radio_retries_total", "Frames sent again.", func(r *kernel.Radio) any { return uint32(r.TxRetries) })
 	radio("radio_failed_total", "Frames given up.", func(r *kernel.Radio) any { return uint32(r.TxFailed) })
 }
 
 func (r *Readings) portMetrics(w *bufio.Writer) {
 	s := series[api.Port]{w, r.Ports, func(p api.Port) string {
-		return labels("port", fmt.Sprint(p.Number), "interface", p.Interface, "neighbor", either(p.Neighbor.IsValid(), p.Neighbor.String(), ""))
+		neighbor := either(p.Neighbor.IsValid(), p.Neighbor.String(), "")
+		return labels("port", fmt.Sprint(p.Number), "interface", p.Interface, "neighbor", neighbor)
 	}}
 	s.metric("port_up", "Whether the OpenFlow port is live.", func(p api.Port) any { return p.Up })
 	s.metric("port_received_packets_total", "Packets from the port.", func(p api.Port) any { return p.RxPackets })

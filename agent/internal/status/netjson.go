@@ -11,19 +11,17 @@ import (
 	"meshflow/olsr/wire"
 )
 
-// NetJSON is olsrd's netjson.
-var NetJSON = &Dialect{"netjson", jsonHeaders, openNetJSON, jsonApology}
+// NetJSON answers like olsrd's netjson plugin.
+var NetJSON = &Dialect{"netjson", jsonHeaders, openNetJSON, jsonErrorFormat}
 
 func openNetJSON(ctx context.Context, source Source, request request) (page, error) {
-	var document func(*Report) object
-	switch strings.Join(request.path, "/") {
-	case "NetworkRoutes":
-		document = (*Report).networkRoutes
-	case "NetworkGraph":
-		document = (*Report).networkGraph
-	case "NetworkCollection", "":
-		document = (*Report).networkCollection
-	default:
+	document := map[string]func(*Report) object{
+		"NetworkRoutes":     (*Report).networkRoutes,
+		"NetworkGraph":      (*Report).networkGraph,
+		"NetworkCollection": (*Report).networkCollection,
+		"":                  (*Report).networkCollection,
+	}[strings.Join(request.path, "/")]
+	if document == nil {
 		return nil, notFound
 	}
 	r, err := source.Report(ctx, request.ipv6)
@@ -34,7 +32,9 @@ func openNetJSON(ctx context.Context, source Source, request request) (page, err
 }
 
 func (r *Report) netJSON(kind string, content ...any) object {
-	return append(object{"type", kind, "protocol", "olsrv1", "version", r.Version, "metric", r.algorithm(), "revision", r.revision(), "router_id", r.Main}, content...)
+	return slices.Concat(object{
+		"type", kind, "protocol", "olsrv1", "version", r.Version, "metric", r.algorithm(), "revision", r.revision(), "router_id", r.Main,
+	}, content)
 }
 
 func (r *Report) networkCollection() object {
@@ -46,7 +46,10 @@ func (r *Report) networkCollection() object {
 
 func (r *Report) networkRoutes() object {
 	return r.netJSON("NetworkRoutes", "routes", each(r.Routes, func(route olsr.Route) any {
-		return object{"destination", route.Prefix, "next", route.Gateway, "device", route.Interface, "cost", routeCost(route.Cost), "cost_text", costText(route.Cost)}
+		return object{
+			"destination", route.Prefix, "next", route.Gateway, "device", route.Interface,
+			"cost", routeCost(route.Cost), "cost_text", costText(route.Cost),
+		}
 	}))
 }
 

@@ -31,8 +31,8 @@ func recorded(t *testing.T, dir, name string) []byte {
 	return text
 }
 
-// replay puts a router in the recorder's place. That one had run for a minute before
-// the recording began, so this one first hears the HELLOs alone, twice.
+// replay feeds a capture to a router that takes the place of the olsrd that recorded it. That olsrd had
+// run for a minute before the capture began, so this router first receives the HELLOs alone, twice.
 func replay(t *testing.T, dir string, metric olsr.Metric) *Report {
 	reader, err := pcapgo.NewReader(bytes.NewReader(recorded(t, dir, "n1.pcap")))
 	testenv.Check(t, err)
@@ -40,8 +40,12 @@ func replay(t *testing.T, dir string, metric olsr.Metric) *Report {
 	for frame := range gopacket.NewPacketSource(reader, layers.LayerTypeEthernet).Packets() {
 		frames = append(frames, frame)
 	}
-	ip, config := netip.MustParseAddr, olsr.DefaultConfig()
-	device := Device{Interface: olsr.Interface{Name: "w0", Addr: ip("10.0.0.1"), MTU: 1500}, Up: true, Netmask: ip("255.255.255.0"), Destination: ip("10.0.0.255")}
+	ip := netip.MustParseAddr
+	config := olsr.DefaultConfig()
+	device := Device{
+		Interface: olsr.Interface{Name: "w0", Addr: ip("10.0.0.1"), MTU: 1500},
+		Up:        true, Netmask: ip("255.255.255.0"), Destination: ip("10.0.0.255"),
+	}
 	if dir == "lq-ipv6" {
 		device.Addr, device.Netmask, device.Destination = ip("2001:db8::1"), netip.Addr{}, ip("ff02::6d")
 	}
@@ -59,7 +63,9 @@ func replay(t *testing.T, dir string, metric olsr.Metric) *Report {
 			from, _ := netip.AddrFromSlice(frame.NetworkLayer().NetworkFlow().Src().Raw())
 			packet, err := wire.Parse(frame.TransportLayer().LayerPayload(), from.BitLen()/8)
 			testenv.Check(t, err)
-			packet.Messages = slices.DeleteFunc(packet.Messages, func(m wire.Message) bool { return early > 0 && m.Type != wire.TypeHello && m.Type != wire.TypeLQHello })
+			packet.Messages = slices.DeleteFunc(packet.Messages, func(m wire.Message) bool {
+				return early > 0 && m.Type != wire.TypeHello && m.Type != wire.TypeLQHello
+			})
 			if len(packet.Messages) == 0 { // it must still count as heard
 				packet.Messages = []wire.Message{{Originator: from}}
 			}
@@ -74,6 +80,8 @@ func replay(t *testing.T, dir string, metric olsr.Metric) *Report {
 	}
 }
 
+var addressFields = []string{"ipAddress", "remoteIP", "lastHopIP", "destinationIP", "destination", "id", "source", "target"}
+
 // flatten names each value by its path. A row is named by its addresses, since olsrd's order is that of a hash.
 func flatten(path string, value any, into map[string]any) {
 	switch v := value.(type) {
@@ -86,7 +94,7 @@ func flatten(path string, value any, into map[string]any) {
 			name := fmt.Sprint(item)
 			if row, ok := item.(map[string]any); ok {
 				name = ""
-				for _, key := range []string{"ipAddress", "remoteIP", "lastHopIP", "destinationIP", "destination", "id", "source", "target"} {
+				for _, key := range addressFields {
 					if row[key] != nil {
 						name += fmt.Sprint(row[key], " ")
 					}
@@ -109,7 +117,10 @@ var (
 	identity    = []string{"pid", "configurationChecksum", "version", "revision"}
 	bookkeeping = []string{"refCount", "skip", "neighbor2nocov"}
 	// In RFC mode olsrd shows zeros or garbage for these.
-	onlyLQ = []string{"wasMultiPointRelay", "lossMultiplier", "lossHelloInterval", "linkQuality", "neighborLinkQuality", "linkCost", "tcEdgeCost", "pathCost", "etx", "rtpMetricCost", "cost", "cost_text"}
+	onlyLQ = []string{
+		"wasMultiPointRelay", "lossMultiplier", "lossHelloInterval", "linkQuality", "neighborLinkQuality",
+		"linkCost", "tcEdgeCost", "pathCost", "etx", "rtpMetricCost", "cost", "cost_text",
+	}
 )
 
 // slack says by how much a number may differ: olsrd answered up to two seconds after the
@@ -175,7 +186,9 @@ func normalText(text string, withCosts bool) (tables [][]string) {
 }
 
 func TestAnswersMatchOlsrdsFieldByField(t *testing.T) {
-	for dir, metric := range map[string]olsr.Metric{"lq-ipv4": olsr.MetricETX, "lq-ipv6": olsr.MetricETX, "lq-ffeth-ipv4": olsr.MetricETXEther, "rfc-ipv4": olsr.MetricHops} {
+	for dir, metric := range map[string]olsr.Metric{
+		"lq-ipv4": olsr.MetricETX, "lq-ipv6": olsr.MetricETX, "lq-ffeth-ipv4": olsr.MetricETXEther, "rfc-ipv4": olsr.MetricHops,
+	} {
 		t.Run(dir, func(t *testing.T) {
 			source, excused := fixed{report: replay(t, dir, metric)}, slices.Concat(identity, bookkeeping)
 			if metric == olsr.MetricHops {
@@ -188,7 +201,8 @@ func TestAnswersMatchOlsrdsFieldByField(t *testing.T) {
 			for _, document := range []string{"NetworkGraph", "NetworkRoutes"} {
 				compareJSON(t, recorded(t, dir, "netjson-"+document+".json"), ask(t, netjson, "/"+document+"\n"), excused)
 			}
-			text, withCosts := ask(t, serve(t, TxtInfo, source), "/2ho/int/top/mid/hna/rou/lin/nei\n"), metric != olsr.MetricHops
+			text := ask(t, serve(t, TxtInfo, source), "/2ho/int/top/mid/hna/rou/lin/nei\n")
+			withCosts := metric != olsr.MetricHops
 			if diff := cmp.Diff(normalText(string(recorded(t, dir, "txtinfo.txt")), withCosts), normalText(text, withCosts)); diff != "" {
 				t.Errorf("txtinfo: -olsrd +meshflow:\n%s", diff)
 			}

@@ -16,7 +16,7 @@ import (
 type Report struct {
 	*olsr.Snapshot
 	SmartGateways []SmartGateway
-	Devices       func() []Device // asks drivers, so it is called only if needed
+	Devices       func() []Device // queries drivers, so it is called only if needed
 
 	Version, ConfigChecksum   string
 	PID                       int
@@ -81,13 +81,15 @@ func (r *Report) mutualEdges(from olsr.Advertisement) iter.Seq[olsr.TimedEdge] {
 			if to == nil {
 				continue
 			}
-			_, mutual := slices.BinarySearchFunc(to.Edges, from.Main, func(back olsr.TimedEdge, a netip.Addr) int { return back.To.Compare(a) })
+			_, mutual := slices.BinarySearchFunc(to.Edges, from.Main, compareTarget)
 			if mutual && !yield(e) {
 				return
 			}
 		}
 	}
 }
+
+func compareTarget(e olsr.TimedEdge, a netip.Addr) int { return e.To.Compare(a) }
 
 // othersWithAliases yields the rows of olsrd's MID table.
 func (r *Report) othersWithAliases(yield func(olsr.Advertisement) bool) {

@@ -2,6 +2,7 @@ package status
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"io"
 	"net"
@@ -15,31 +16,29 @@ const (
 	maxRequestLine = 1024
 	maxHeaders     = 64 << 10
 	// A bare path needs no line end: it is complete after this much silence.
-	endOfPath = 100 * time.Millisecond
+	barePathTimeout = 100 * time.Millisecond
 )
 
-// A refusal is an HTTP status.
-type refusal string
+// An httpError is the status line of a failed request.
+type httpError string
 
-func (r refusal) Error() string { return string(r) }
+func (r httpError) Error() string { return string(r) }
 
 const (
-	forbidden   refusal = "403 Forbidden"
-	notFound    refusal = "404 Not Found"
-	tooSlow     refusal = "408 Request Timeout"
-	tooLong     refusal = "413 Request Entity Too Large"
-	onlyGET     refusal = "501 Not Implemented"
-	unavailable refusal = "503 Service Unavailable"
+	forbidden   httpError = "403 Forbidden"
+	notFound    httpError = "404 Not Found"
+	tooSlow     httpError = "408 Request Timeout"
+	tooLong     httpError = "413 Request Entity Too Large"
+	onlyGET     httpError = "501 Not Implemented"
+	unavailable httpError = "503 Service Unavailable"
 )
 
 func statusOf(err error) string {
 	if err == nil {
 		return "200 OK"
 	}
-	if r, ok := errors.AsType[refusal](err); ok {
-		return string(r)
-	}
-	return string(unavailable)
+	known, _ := errors.AsType[httpError](err)
+	return string(cmp.Or(known, unavailable))
 }
 
 // A request is an HTTP GET, or a path on a line by itself, which is answered without headers.
@@ -50,7 +49,7 @@ type request struct {
 }
 
 func readRequest(conn net.Conn) (request, error) {
-	_ = conn.SetReadDeadline(time.Now().Add(askWithin)) // Read fails too if this does
+	_ = conn.SetReadDeadline(time.Now().Add(requestTimeout)) // Read fails too if this does
 	buf := make([]byte, maxRequestLine)
 	for size := 0; size < len(buf); {
 		n, err := conn.Read(buf[size:])
@@ -65,7 +64,7 @@ func readRequest(conn net.Conn) (request, error) {
 		case err != nil:
 			return request{http: true}, tooSlow
 		case bare:
-			_ = conn.SetReadDeadline(time.Now().Add(endOfPath))
+			_ = conn.SetReadDeadline(time.Now().Add(barePathTimeout))
 		}
 	}
 	return request{http: buf[0] != '/'}, tooLong
@@ -74,7 +73,9 @@ func readRequest(conn net.Conn) (request, error) {
 func parseRequest(line string) (r request, err error) {
 	path := strings.TrimSpace(line)
 	if words := strings.Fields(line); len(words) == 3 && strings.HasPrefix(strings.ToUpper(words[2]), "HTTP/") {
-		path, r.http, r.headersOnly = words[1], true, strings.EqualFold(words[0], "HEAD")
+		path = words[1]
+		r.http = true
+		r.headersOnly = strings.EqualFold(words[0], "HEAD")
 		if !strings.EqualFold(words[0], "GET") && !r.headersOnly {
 			return r, onlyGET
 		}
@@ -82,31 +83,29 @@ func parseRequest(line string) (r request, err error) {
 	path, _, _ = strings.Cut(path, "?")
 	r.path = strings.FieldsFunc(path, func(c rune) bool { return c == '/' })
 	if len(r.path) > 0 && (r.path[0] == "http" || r.path[0] == "plain") { // olsrd's way to ask for headers, or none
-		r.http, r.path = r.path[0] == "http", r.path[1:]
+		r.http = r.path[0] == "http"
+		r.path = r.path[1:]
 	}
 	return r, nil
 }
 
-// tables returns those that a path such as /mid/hna asks for, in olsrd's order.
+// tables returns the tables that a path such as /mid/hna asks for, in olsrd's order.
 func (r request) tables(nameOf func(table) string) (asked []table, err error) {
-	var wanted [len(tables)]bool
 	path := r.path
 	if len(path) == 0 {
 		path = []string{"all"}
 	}
+	selects := func(word string, t table) bool {
+		name := nameOf(t)
+		return name != "" && (word == name || word == "all" || slices.Contains(t.groups, word))
+	}
 	for _, word := range path {
-		known := false
-		for i, t := range tables {
-			if name := nameOf(t); name != "" && (word == name || word == "all" || slices.Contains(t.groups, word)) {
-				wanted[i], known = true, true
-			}
-		}
-		if !known {
+		if !slices.ContainsFunc(tables[:], func(t table) bool { return selects(word, t) }) {
 			return nil, notFound
 		}
 	}
-	for i, t := range tables {
-		if wanted[i] {
+	for _, t := range tables {
+		if slices.ContainsFunc(path, func(word string) bool { return selects(word, t) }) {
 			asked = append(asked, t)
 		}
 	}

@@ -1,6 +1,6 @@
 // Package status answers the programs that were written for olsrd's jsoninfo,
-// txtinfo and netjson plugins, and Prometheus. It speaks the little HTTP that
-// those need itself, since net/http would not fit into a small router.
+// txtinfo and netjson plugins, and Prometheus. It implements the little HTTP that
+// those need, since net/http would make the binary too large for a small router.
 package status
 
 import (
@@ -21,33 +21,33 @@ import (
 
 // Limits on clients.
 const (
-	// Further connections wait in the kernel's queue, while those that are silent for idleGrace make way.
+	// Further connections wait in the listen queue. A client that is silent for idleGrace is closed to make room for them.
 	maxClients = 64
 	idleGrace  = 100 * time.Millisecond
-	// An answer holds a snapshot and buffers. One that is not read for readGrace makes way for the next.
+	// An answer holds a snapshot and buffers. A client that does not read for readGrace is closed if another needs the slot.
 	maxAnswers = 8
 	readGrace  = time.Second
 
-	maxStrangers = 2 // that are being told that they may not ask; further ones are hung up on
-	askWithin    = 2 * time.Second
-	finishWithin = 20 * time.Second
-	longestRetry = 10 * time.Second // of a port that is taken
+	maxForbidden     = 2 // clients that are being sent a 403; further ones are closed without an answer
+	requestTimeout   = 2 * time.Second
+	answerTimeout    = 20 * time.Second
+	maxRetryInterval = 10 * time.Second // of listening on a port that is taken
 )
 
-// A Source has what the pages show. It is called by several goroutines at once.
+// A Source provides the data for the answers. It is called by several goroutines at once.
 type Source interface {
 	Report(ctx context.Context, ipv6 bool) (*Report, error)
 	Readings(ctx context.Context) (*Readings, error)
 }
 
-// A Dialect is one of the status interfaces.
+// A Dialect is the protocol of one status port: jsoninfo, txtinfo, netjson or metrics.
 type Dialect struct {
 	name, headers string
 	open          func(context.Context, Source, request) (page, error)
-	apology       string // the format of a failure, for a client that gets no HTTP status
+	errorFormat   string // of the body that reports a failure
 }
 
-// A page is written as it is made, so that a large mesh needs no large buffers.
+// A page writes the body of an answer as it is generated, so that a large mesh needs no large buffers.
 type page func(*bufio.Writer)
 
 // A Server answers on any number of ports, with one limit for all of them.
@@ -56,25 +56,25 @@ type Server struct {
 	allow            []netip.Prefix
 	log              *slog.Logger
 	clients, answers *connlimit.Limiter
-	strangers        chan struct{}
+	forbiddenSlots   chan struct{}
 }
 
 // NewServer returns a server for clients on loopback and in allow.
 func NewServer(source Source, allow []netip.Prefix, log *slog.Logger) *Server {
 	return &Server{
-		source: source, allow: allow, log: log, strangers: make(chan struct{}, maxStrangers),
+		source: source, allow: allow, log: log, forbiddenSlots: make(chan struct{}, maxForbidden),
 		clients: connlimit.New(maxClients, idleGrace), answers: connlimit.New(maxAnswers, readGrace),
 	}
 }
 
-// Run answers at an address until ctx ends. It waits for one that is taken, or not there yet.
+// Run answers at an address until ctx ends. It retries while the port is taken or the address is not assigned yet.
 func (s *Server) Run(ctx context.Context, dialect *Dialect, at netip.AddrPort) {
 	network := "tcp6"
 	if at.Addr().Is4() {
 		network = "tcp4"
 	}
 	const firstRetry = 100 * time.Millisecond
-	for retry := firstRetry; ctx.Err() == nil; retry = min(2*retry, longestRetry) {
+	for retry := firstRetry; ctx.Err() == nil; retry = min(2*retry, maxRetryInterval) {
 		listener, err := net.ListenTCP(network, net.TCPAddrFromAddrPort(at))
 		if err == nil {
 			s.log.Info("a status interface listens", "kind", dialect.name, "address", at)
@@ -95,6 +95,14 @@ func pause(ctx context.Context, d time.Duration) {
 	}
 }
 
+// A client is one accepted connection.
+type client struct {
+	*net.TCPConn
+	address netip.Addr
+	allowed bool
+	dialect *Dialect
+}
+
 func (s *Server) serve(ctx context.Context, dialect *Dialect, listener *net.TCPListener) {
 	var answers sync.WaitGroup
 	defer answers.Wait()
@@ -102,108 +110,101 @@ func (s *Server) serve(ctx context.Context, dialect *Dialect, listener *net.TCPL
 	defer context.AfterFunc(ctx, func() { _ = listener.SetDeadline(time.Now()) })()
 	for ctx.Err() == nil {
 		conn, err := listener.AcceptTCP()
-		if err != nil { // out of file descriptors, unless it is the end
+		if err != nil { // out of file descriptors, or ctx has ended
 			pause(ctx, 100*time.Millisecond)
 			continue
 		}
-		client := clientAddress(conn)
-		allowed := s.allows(client)
-		if !allowed && !s.admitStranger(dialect, client) {
+		address := conn.RemoteAddr().(*net.TCPAddr).AddrPort().Addr().Unmap().WithZone("")
+		c := client{conn, address, s.allows(address), dialect}
+		if !c.allowed && !s.reserveForbidden(c) {
 			_ = conn.Close()
 			continue
 		}
-		slot, err := s.clients.Acquire(ctx, s.evictor(dialect, conn))
+		slot, err := s.clients.Acquire(ctx, s.evictor(c))
 		if err != nil {
 			_ = conn.Close()
 			return
 		}
 		answers.Go(func() {
-			s.answer(ctx, dialect, conn, slot)
+			s.answer(ctx, c, slot)
 			slot.Release()
-			if !allowed {
-				<-s.strangers
+			if !c.allowed {
+				<-s.forbiddenSlots
 			}
 		})
 	}
 }
 
-func clientAddress(conn *net.TCPConn) netip.Addr {
-	return conn.RemoteAddr().(*net.TCPAddr).AddrPort().Addr().Unmap().WithZone("")
-}
-
-// admitStranger reports whether there is room to tell a client that it may not ask.
-func (s *Server) admitStranger(dialect *Dialect, client netip.Addr) bool {
-	s.log.Warn("refused a status client that status-allow does not name", "kind", dialect.name, "client", client)
+// reserveForbidden takes one of the maxForbidden slots for a client that is not allowed, if one is free.
+func (s *Server) reserveForbidden(c client) bool {
+	s.log.Warn("refused a status client that status-allow does not name", "kind", c.dialect.name, "client", c.address)
 	select {
-	case s.strangers <- struct{}{}:
+	case s.forbiddenSlots <- struct{}{}:
 		return true
 	default:
 		return false
 	}
 }
 
-func (s *Server) evictor(dialect *Dialect, conn *net.TCPConn) func() {
+// evictor returns the function that closes an idle client when its slot is needed.
+func (s *Server) evictor(c client) func() {
 	return func() {
-		s.log.Warn("closed an idle status client to make room for another", "kind", dialect.name, "client", clientAddress(conn))
-		_ = conn.Close()
+		s.log.Warn("closed an idle status client to make room for another", "kind", c.dialect.name, "client", c.address)
+		_ = c.Close()
 	}
 }
 
-func (s *Server) allows(client netip.Addr) bool {
-	return client.IsLoopback() || slices.ContainsFunc(s.allow, func(p netip.Prefix) bool { return p.Contains(client) })
+func (s *Server) allows(address netip.Addr) bool {
+	return address.IsLoopback() || slices.ContainsFunc(s.allow, func(p netip.Prefix) bool { return p.Contains(address) })
 }
 
-// answer overlooks errors of the connection: they mean that the client has gone.
-func (s *Server) answer(ctx context.Context, dialect *Dialect, conn *net.TCPConn, slot *connlimit.Slot) {
-	ctx, cancel := context.WithTimeout(ctx, finishWithin)
+// answer serves one request. It ignores errors of the connection: they mean that the client has gone.
+func (s *Server) answer(ctx context.Context, c client, slot *connlimit.Slot) {
+	ctx, cancel := context.WithTimeout(ctx, answerTimeout)
 	defer cancel()
-	defer conn.Close()
-	context.AfterFunc(ctx, func() { _ = conn.Close() })
+	defer c.Close()
+	context.AfterFunc(ctx, func() { _ = c.Close() })
 
 	slot.Idle()
-	r, refused := readRequest(conn)
+	r, failure := readRequest(c)
 	slot.Busy()
-	if s.send(ctx, dialect, conn, r, refused) != nil || errors.Is(refused, tooSlow) {
+	if s.send(ctx, c, r, failure) != nil || errors.Is(failure, tooSlow) {
 		return
 	}
 	// Closing with headers unread would reset the connection, and lose the end of the answer.
 	slot.Idle()
-	_ = conn.SetReadDeadline(time.Now().Add(askWithin))
-	_, _ = io.CopyN(io.Discard, conn, maxHeaders)
+	_ = c.SetReadDeadline(time.Now().Add(requestTimeout))
+	_, _ = io.CopyN(io.Discard, c, maxHeaders)
 }
 
 // send writes the page that a request asks for, or why there is none.
-func (s *Server) send(ctx context.Context, dialect *Dialect, conn *net.TCPConn, r request, refused error) error {
-	slot, err := s.answers.Acquire(ctx, s.evictor(dialect, conn))
+func (s *Server) send(ctx context.Context, c client, r request, failure error) error {
+	slot, err := s.answers.Acquire(ctx, s.evictor(c))
 	if err != nil {
 		return err
 	}
 	defer slot.Release()
 
-	client := clientAddress(conn)
-	r.ipv6 = client.Is6()
-	if !s.allows(client) {
-		refused = forbidden
+	r.ipv6 = c.address.Is6()
+	if !c.allowed {
+		failure = forbidden
 	}
 	var body page
-	if refused == nil {
-		body, refused = dialect.open(ctx, s.source, r)
+	if failure == nil {
+		body, failure = c.dialect.open(ctx, s.source, r)
 	}
-	w := bufio.NewWriterSize(slot.Writer(conn), 16<<10)
-	respond(w, dialect, r, body, refused)
-	return errors.Join(w.Flush(), conn.CloseWrite())
-}
-
-func respond(w *bufio.Writer, dialect *Dialect, r request, body page, err error) {
-	status := statusOf(err)
+	w := bufio.NewWriterSize(slot.Writer(c), 16<<10)
+	status := statusOf(failure)
 	if r.http {
-		fmt.Fprintf(w, "HTTP/1.1 %s\r\nServer: meshflow %s\r\nConnection: close\r\nCache-Control: no-cache\r\n%s\r\n", status, dialect.name, dialect.headers)
+		const header = "HTTP/1.1 %s\r\nServer: meshflow %s\r\nConnection: close\r\nCache-Control: no-cache\r\n%s\r\n"
+		fmt.Fprintf(w, header, status, c.dialect.name, c.dialect.headers)
 	}
 	switch {
 	case r.headersOnly:
-	case err != nil:
-		fmt.Fprintf(w, dialect.apology, status)
+	case failure != nil:
+		fmt.Fprintf(w, c.dialect.errorFormat, status)
 	default:
 		body(w)
 	}
+	return errors.Join(w.Flush(), c.CloseWrite())
 }

@@ -113,9 +113,11 @@ func TestWaysToAsk(t *testing.T) {
 }
 
 func TestAFamilyWithoutAnAddressHasEmptyTables(t *testing.T) {
-	empty := &Report{Snapshot: &olsr.Snapshot{Main: netip.IPv6Unspecified()}, Devices: func() []Device { return []Device{{Interface: olsr.Interface{Name: `a"b`}}} }}
+	devices := func() []Device { return []Device{{Interface: olsr.Interface{Name: `a"b`}}} }
+	empty := &Report{Snapshot: &olsr.Snapshot{Main: netip.IPv6Unspecified()}, Devices: devices}
 	got := ask(t, serve(t, JSONInfo, fixed{report: empty}), "/all\n")
-	if wantAll(t, got, `"links": []`, `"name": "a\"b"`, `{"up": false}`); !json.Valid([]byte(got)) {
+	wantAll(t, got, `"links": []`, `"name": "a\"b"`, `{"up": false}`)
+	if !json.Valid([]byte(got)) {
 		t.Errorf("no JSON: %s", got)
 	}
 }
@@ -136,16 +138,16 @@ func TestSilentClientsAreSentAwayAndOthersServed(t *testing.T) {
 }
 
 func TestATakenPortIsWaitedFor(t *testing.T) {
-	squatter := listen(t)
-	at := squatter.Addr().(*net.TCPAddr).AddrPort()
-	complaints, log := io.Pipe()
-	defer complaints.Close()
+	occupant := listen(t)
+	at := occupant.Addr().(*net.TCPAddr).AddrPort()
+	logged, log := io.Pipe()
+	defer logged.Close()
 	server := NewServer(fixed{err: unavailable}, nil, slog.New(slog.NewTextHandler(log, &slog.HandlerOptions{Level: slog.LevelError})))
 	background(t, func(ctx context.Context) { server.Run(ctx, TxtInfo, at) })
 	line := make([]byte, 1000)
-	n, _ := complaints.Read(line)
+	n, _ := logged.Read(line)
 	wantAll(t, string(line[:n]), "address already in use")
-	testenv.Check(t, squatter.Close())
+	testenv.Check(t, occupant.Close())
 	testenv.Eventually(t, func() error {
 		conn, err := net.Dial("tcp", at.String())
 		if err != nil {
@@ -159,15 +161,19 @@ func TestATakenPortIsWaitedFor(t *testing.T) {
 func TestSmartGateways(t *testing.T) {
 	report, heard := replay(t, "lq-ipv4", olsr.MetricETX), SmartGateways{}
 	shown := func(from string, mask ...byte) (text string) {
-		heard.Hear(&wire.Message{Type: wire.TypeHNA, Validity: wire.TimeOf(20 * time.Second), Originator: netip.MustParseAddr(from), Body: append(make([]byte, 4), mask...)}, report.Time)
+		body := append(make([]byte, 4), mask...)
+		hna := wire.Message{Type: wire.TypeHNA, Validity: wire.TimeOf(20 * time.Second), Originator: netip.MustParseAddr(from), Body: body}
+		heard.Hear(&hna, report.Time)
 		r := *report
 		r.SmartGateways = heard.In(r.Snapshot, r.Time)
-		return ask(t, serve(t, JSONInfo, fixed{report: &r}), "/gateways\n") + strings.Join(strings.Fields(ask(t, serve(t, TxtInfo, fixed{report: &r}), "/gat\n")), " ")
+		txtinfo := strings.Fields(ask(t, serve(t, TxtInfo, fixed{report: &r}), "/gat\n"))
+		return ask(t, serve(t, JSONInfo, fixed{report: &r}), "/gateways\n") + strings.Join(txtinfo, " ")
 	}
 	const none = `{"ipv4": [],"ipv6": []}`
 	wantAll(t, shown("10.0.0.5", 0, 7, 0x61, 0x03), none) // which has no default route
-	wantAll(t, shown("10.0.0.8", 0, 7, 0x61, 0x03), `"selected": true,"selectable": true,"originator": "10.0.0.8"`, `"uplink": 130,"downlink": 1000`,
-		`"IPv4-NAT": true,"IPv6": false,"expireTime": 20000`, `"pathcost": 3.000000,"hops": 3}],"ipv6": []`, "s- 10.0.0.8 3.000 3 130 1000 ipv4(n) - -")
+	wantAll(t, shown("10.0.0.8", 0, 7, 0x61, 0x03), `"selected": true,"selectable": true,"originator": "10.0.0.8"`,
+		`"uplink": 130,"downlink": 1000`, `"IPv4-NAT": true,"IPv6": false,"expireTime": 20000`,
+		`"pathcost": 3.000000,"hops": 3}],"ipv6": []`, "s- 10.0.0.8 3.000 3 130 1000 ipv4(n) - -")
 	if late := heard.In(report.Snapshot, report.Time.Add(time.Minute)); len(late) > 0 {
 		t.Errorf("%v outlive their validity", late)
 	}
@@ -176,7 +182,8 @@ func TestSmartGateways(t *testing.T) {
 	wantAll(t, shown("10.0.0.8", 0, 0, 0, 0), none)
 
 	main := netip.MustParseAddr("2001:db8::8")
-	heard.Hear(&wire.Message{Type: wire.TypeHNA, Originator: main, Body: []byte{0x20, 16: 0xe0, 0, 1 | 8 | 16, 3, 4, 48, 0x20, 1, 0xd, 0xb8, 0, 8, 31: 0}}, report.Time)
+	body := []byte{0x20, 16: 0xe0, 0, 1 | 8 | 16, 3, 4, 48, 0x20, 1, 0xd, 0xb8, 0, 8, 31: 0}
+	heard.Hear(&wire.Message{Type: wire.TypeHNA, Originator: main, Body: body}, report.Time)
 	if g := heard[main]; g.prefix.String() != "2001:db8:8::/48" || g.downlink != 10000 || !g.has(offersIPv6) {
 		t.Errorf("an IPv6 gateway reads as %+v", g)
 	}
@@ -187,7 +194,10 @@ func TestMetrics(t *testing.T) {
 	got := ask(t, serve(t, Metrics, fixed{readings: &Readings{
 		Status: api.Status{OLSR: []api.Speaker{{Family: "ipv4", Routes: 5}, {Family: "ipv6", Routes: 6}}},
 		Links: []api.Neighbor{
-			{Interface: "w\"0\x01", Address: ip("10.0.0.2"), LinkAddress: ip("10.0.1.2"), ETX: new(1.5), Radio: &kernel.Radio{SignalDBm: -60, CapacityKbps: 500}},
+			{
+				Interface: "w\"0\x01", Address: ip("10.0.0.2"), LinkAddress: ip("10.0.1.2"), ETX: new(1.5),
+				Radio: &kernel.Radio{SignalDBm: -60, CapacityKbps: 500},
+			},
 			{Interface: "w1", Address: ip("10.0.0.3"), LinkAddress: ip("10.0.0.3")},
 		},
 		Ports: []api.Port{{Number: 1, Interface: "eth0", TxBytes: 1 << 60}},
@@ -195,7 +205,8 @@ func TestMetrics(t *testing.T) {
 	const link = `{interface="w\"0?",neighbor="10.0.0.2",address="10.0.1.2"} `
 	wantAll(t, got, "version=0.0.4", "\nmeshflow_datapath_up 0\n",
 		"# TYPE meshflow_olsr_routes gauge\nmeshflow_olsr_routes{family=\"ipv4\"} 5\nmeshflow_olsr_routes{family=\"ipv6\"} 6\n#",
-		"meshflow_link_etx"+link+"1.5\n#", "meshflow_radio_signal_dbm"+link+"-60\n#", "meshflow_radio_capacity_bits_per_second"+link+"500000\n",
+		"meshflow_link_etx"+link+"1.5\n#", "meshflow_radio_signal_dbm"+link+"-60\n#",
+		"meshflow_radio_capacity_bits_per_second"+link+"500000\n",
 		"counter\nmeshflow_port_sent_bytes_total{port=\"1\",interface=\"eth0\",neighbor=\"\"} 1152921504606846976\n")
 	if strings.Contains(got, "transmit_bits") {
 		t.Errorf("an unknown bitrate is shown:\n%s", got)

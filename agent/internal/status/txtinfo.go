@@ -8,8 +8,10 @@ import (
 	"meshflow/olsr"
 )
 
-// TxtInfo is olsrd's txtinfo, with its stray tabs and spellings, on which scripts count.
-var TxtInfo = &Dialect{"txtinfo", "Content-Type: text/plain; charset=utf-8\r\nAccess-Control-Allow-Origin: *\r\n", openTxtInfo, "error: %s\n"}
+const textHeaders = "Content-Type: text/plain; charset=utf-8\r\nAccess-Control-Allow-Origin: *\r\n"
+
+// TxtInfo answers like olsrd's txtinfo plugin, with its stray tabs and misspellings, on which scripts depend.
+var TxtInfo = &Dialect{"txtinfo", textHeaders, openTxtInfo, "error: %s\n"}
 
 func openTxtInfo(ctx context.Context, source Source, request request) (page, error) {
 	asked, err := request.tables(func(t table) string { return t.textPath })
@@ -25,7 +27,7 @@ func openTxtInfo(ctx context.Context, source Source, request request) (page, err
 	}, err
 }
 
-func standing(n olsr.Neighbor) string {
+func neighborColumns(n olsr.Neighbor) string {
 	word := func(b bool) string { return either(b, "YES", "NO") }
 	return fmt.Sprintf("%v\t%s\t%s\t%s\t%d", n.Addr, word(n.Symmetric), word(n.MPR), word(n.Selector), n.Willingness)
 }
@@ -33,14 +35,14 @@ func standing(n olsr.Neighbor) string {
 func (r *Report) textNeighbors(w *bufio.Writer) {
 	fmt.Fprintln(w, "Table: Neighbors\nIP address\tSYM\tMPR\tMPRS\tWill.\t2-hop count")
 	for _, n := range r.Neighbors {
-		fmt.Fprintf(w, "%s\t%d\n", standing(n), len(n.TwoHop))
+		fmt.Fprintf(w, "%s\t%d\n", neighborColumns(n), len(n.TwoHop))
 	}
 }
 
 func (r *Report) textTwoHop(w *bufio.Writer) {
 	fmt.Fprintln(w, "Table: Neighbors\nIP address\tSYM\tMPR\tMPRS\tWill.\t(2-hop address)+")
 	for _, n := range r.Neighbors {
-		fmt.Fprint(w, standing(n))
+		fmt.Fprint(w, neighborColumns(n))
 		for _, far := range n.TwoHop {
 			fmt.Fprint(w, "\t", far)
 		}
@@ -51,7 +53,8 @@ func (r *Report) textTwoHop(w *bufio.Writer) {
 func (r *Report) textLinks(w *bufio.Writer) {
 	fmt.Fprintln(w, "Table: Links\nLocal IP\tRemote IP\tHyst.\tLQ\tNLQ\tCost")
 	for _, l := range r.Links {
-		fmt.Fprintf(w, "%v\t%v\t%.3f\t%.3f\t%.3f\t%s\n", l.Local, l.Remote, l.Hysteresis, l.Advertised.LQ, l.Advertised.NLQ, costText(l.Cost))
+		q := l.Advertised
+		fmt.Fprintf(w, "%v\t%v\t%.3f\t%.3f\t%.3f\t%s\n", l.Local, l.Remote, l.Hysteresis, q.LQ, q.NLQ, costText(l.Cost))
 	}
 }
 
@@ -113,7 +116,8 @@ func (r *Report) textInterfaces(w *bufio.Writer) {
 			fmt.Fprintf(w, "%s\tDOWN\n", d.Name)
 			continue
 		}
-		fmt.Fprintf(w, "%s\tUP\t%d\t%s\t%v\t%s\t%v\n", d.Name, d.payload(), either(d.Wireless, "Yes", "No"), d.Addr, either(d.Netmask.IsValid(), d.Netmask.String(), ""), d.Destination)
+		netmask := either(d.Netmask.IsValid(), d.Netmask.String(), "")
+		fmt.Fprintf(w, "%s\tUP\t%d\t%s\t%v\t%s\t%v\n", d.Name, d.payload(), either(d.Wireless, "Yes", "No"), d.Addr, netmask, d.Destination)
 	}
 }
 

@@ -9,10 +9,10 @@ import (
 
 // IsConf reports whether any line of a text begins with one of olsrd's options.
 func IsConf(text string) bool {
-	words := newVocabulary()
+	index := newOptionIndex()
 	for line := range strings.Lines(text) {
 		tokens, _ := scan("", line)
-		if len(tokens) > 0 && words.knows(tokens[0].text) {
+		if len(tokens) > 0 && index.knows(tokens[0].text) {
 			return true
 		}
 	}
@@ -34,7 +34,7 @@ func (t token) isName() bool {
 	return !t.quoted && text != "" && strings.Contains(letters, text[:1]) && strings.Trim(text, letters+"0123456789_-") == ""
 }
 
-// closers has the quotes that word processors and wikis make too.
+// closers maps each opening quote to its closing ones, including those that word processors and wikis insert.
 var closers = map[rune]string{'"': `"`, '\'': `'`, '“': `”"`, '„': `“”`, '‘': `’`}
 
 // isBlank includes the punctuation that olsrd's scanner passes over.
@@ -45,7 +45,8 @@ func scan(path, text string) (tokens []token, err error) {
 	for rest := range strings.Lines(text + "\n") {
 		line++
 		for {
-			if rest = strings.TrimLeftFunc(rest, isBlank); rest == "" || rest[0] == '#' {
+			rest = strings.TrimLeftFunc(rest, isBlank)
+			if rest == "" || rest[0] == '#' {
 				break
 			}
 			first, size := utf8.DecodeRuneInString(rest)
@@ -56,12 +57,14 @@ func scan(path, text string) (tokens []token, err error) {
 					return tokens, fmt.Errorf("%s:%d: a quote is not closed", path, line)
 				}
 				_, size = utf8.DecodeRuneInString(rest[end:])
-				tokens, rest = append(tokens, token{rest[:end], line, true}), rest[end+size:]
+				tokens = append(tokens, token{rest[:end], line, true})
+				rest = rest[end+size:]
 				continue
 			}
 			end := strings.IndexFunc(rest, func(r rune) bool { return isBlank(r) || strings.ContainsRune(`{}#"`, r) })
 			end = max(end, 1) // a brace
-			tokens, rest = append(tokens, token{rest[:end], line, false}), rest[end:]
+			tokens = append(tokens, token{rest[:end], line, false})
+			rest = rest[end:]
 		}
 	}
 	return tokens, nil
@@ -69,7 +72,7 @@ func scan(path, text string) (tokens []token, err error) {
 
 type parser struct {
 	path   string
-	words  vocabulary
+	index  optionIndex
 	tokens []token
 }
 
@@ -78,10 +81,10 @@ func parse(path, text string) ([]statement, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := parser{path, newVocabulary(), tokens}
+	p := parser{path, newOptionIndex(), tokens}
 	var statements []statement
 	for len(p.tokens) > 0 {
-		s, err := p.statement(outside)
+		s, err := p.statement(topLevel)
 		if err != nil {
 			return nil, err
 		}
@@ -108,8 +111,9 @@ func (p *parser) statement(in scope) (statement, error) {
 		return statement{}, p.errorf(head.line, "%.40q stands where the name of an option should", head.text)
 	}
 	s := statement{name: head.text, line: head.line}
-	if o, known := p.words.find(head.text); known {
-		if s.name = o.name; o.scope != in {
+	if o, known := p.index.find(head.text); known {
+		s.name = o.name
+		if o.scope != in {
 			return s, p.errorf(s.line, "%s", misplaced(o, in))
 		}
 	}
@@ -117,7 +121,7 @@ func (p *parser) statement(in scope) (statement, error) {
 		last = p.take()
 		s.args = append(s.args, last.text)
 	}
-	inner := scopeOf(s.name)
+	inner := blockScopes[s.name]
 	switch {
 	case inner != "" && !p.at("{"):
 		return s, p.errorf(s.line, "%s needs a block in { and }", s.name)
@@ -132,14 +136,14 @@ func (p *parser) statement(in scope) (statement, error) {
 }
 
 func misplaced(o knownOption, in scope) string {
-	if o.scope == outside {
+	if o.scope == topLevel {
 		return fmt.Sprintf("%s cannot stand inside %s: is a } missing?", o.name, in)
 	}
 	return fmt.Sprintf("%s belongs inside %s", o.name, o.scope)
 }
 
-// continues reports whether the next token is another value of s. Line ends mean
-// nothing to olsrd; here they only tell an unknown option from a bare value.
+// continues reports whether the next token is another value of s. olsrd ignores
+// line ends; here they only tell an unknown option from an unquoted value.
 func (p *parser) continues(s statement, last token, in scope) bool {
 	if len(p.tokens) == 0 || p.at("{") || p.at("}") {
 		return false
@@ -148,11 +152,11 @@ func (p *parser) continues(s statement, last token, in scope) bool {
 	if !next.isName() {
 		return true
 	}
-	o, known := p.words.find(next.text)
+	o, known := p.index.find(next.text)
 	if next.line == last.line {
 		return !known || o.scope != in || len(s.args) == 0
 	}
-	return p.words.knows(s.name) && !known && len(s.args) == 0
+	return p.index.knows(s.name) && !known && len(s.args) == 0
 }
 
 func (p *parser) block(s statement, in scope) (statement, error) {
@@ -176,9 +180,9 @@ func (p *parser) block(s statement, in scope) (statement, error) {
 	return s, nil
 }
 
-// member reads a statement of a block. A network has no name, and so bears the block's.
+// member reads a statement inside a block. A network in Hna4 or Hna6 has no option name, so it gets the block's.
 func (p *parser) member(block statement, in scope) (statement, error) {
-	if in != inNetworkSet || p.words.knows(p.tokens[0].text) {
+	if in != inNetworkSet || p.index.knows(p.tokens[0].text) {
 		return p.statement(in)
 	}
 	s := statement{name: block.name, line: p.tokens[0].line}

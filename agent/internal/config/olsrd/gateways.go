@@ -5,7 +5,7 @@ import (
 	"slices"
 )
 
-// dynamicGateway translates dyn_gw. Its pings guard the networks just above them, or else the default route.
+// dynamicGateway translates dyn_gw. A Ping belongs to the HNA lines just above it, or to the default route if there are none.
 func (t *translator) dynamicGateway(p *plugin) {
 	if t.ipv6 {
 		t.ignore(p.statement, "as in olsrd, it knows only IPv4; see --gateway-check")
@@ -18,12 +18,17 @@ func (t *translator) dynamicGateway(p *plugin) {
 		switch q.key {
 		case "hna":
 			prefix, ok := t.network(q.statement, false)
-			forDefault, afterPing = prefix == t.everything() || forDefault && !afterPing, false
-			if offersDefault = offersDefault || prefix == t.everything(); ok && prefix != t.everything() {
-				t.ignore(q.statement, fmt.Sprintf("only a default route can depend on a check, so %v and its like are not announced; Hna4 announces them always", prefix))
+			isDefault := prefix == t.everything()
+			forDefault = isDefault || forDefault && !afterPing
+			offersDefault = offersDefault || isDefault
+			afterPing = false
+			if ok && !isDefault {
+				t.ignore(q.statement, fmt.Sprintf("only a default route can depend on a check, so %v and its like are not announced; "+
+					"Hna4 announces them always", prefix))
 			}
 		case "ping":
-			if afterPing = true; forDefault {
+			afterPing = true
+			if forDefault {
 				pings = append(pings, q.statement)
 			}
 		}
@@ -31,9 +36,10 @@ func (t *translator) dynamicGateway(p *plugin) {
 	p.take("hna", "ping")
 	interval := t.single(p, "", "interval", "pinginterval")
 	t.ignoreRest(p)
-	if len(pings) == 0 && !offersDefault {
-		return
-	} else if len(pings) == 0 {
+	if len(pings) == 0 {
+		if !offersDefault {
+			return
+		}
 		t.set(p.statement, "gateway-follow-route", true)
 	}
 	t.set(p.statement, "announce", t.everything())
@@ -45,12 +51,14 @@ func (t *translator) dynamicGateway(p *plugin) {
 	}
 }
 
+// gatewayFilter translates filtergw.
 func (t *translator) gatewayFilter(p *plugin) {
 	routes := []string{"0.0.0.0/0"}
 	if t.ipv6 {
 		routes = []string{"::/0", "2000::/3", "::ffff:0:0/96"}
 	}
-	verb, allowList := "deny", t.boolean(t.single(p, "0", "allowlist"))
+	verb := "deny"
+	allowList := t.boolean(t.single(p, "0", "allowlist"))
 	if allowList {
 		verb = "allow"
 	}

@@ -9,21 +9,21 @@ import (
 	"strings"
 )
 
-// A device is an interface with what its blocks say.
+// A device is a mesh interface, with the options of its Interface blocks.
 type device struct {
-	name    string
-	named   statement
-	options map[string]statement // InterfaceDefaults' included
-	mults   []statement          // its own
+	name        string
+	block       statement    // the first that names it
+	options     optionValues // InterfaceDefaults' included
+	multipliers []statement  // its own LinkQualityMult lines
 }
 
 const maxDevices = 4096
 
-func (d *device) adopt(body []statement) {
+func (d *device) addOptions(body []statement) {
 	for _, s := range body {
 		switch s.name {
 		case "LinkQualityMult":
-			d.mults = append(d.mults, s)
+			d.multipliers = append(d.multipliers, s)
 		case "IPv4Broadcast", "IPv4Multicast": // three names for one option
 			d.options["Ip4Broadcast"] = s
 		default:
@@ -32,26 +32,19 @@ func (d *device) adopt(body []statement) {
 	}
 }
 
-func (d *device) option(name, otherwise string) statement {
-	if s, stated := d.options[name]; stated {
-		return s
-	}
-	return statement{name: name, args: []string{otherwise}}
-}
-
 func (t *translator) interfaces(defaultBlocks, blocks []statement) {
-	defaults := &device{name: "any", options: map[string]statement{}}
+	defaults := &device{name: "any", options: optionValues{}}
 	for i, block := range defaultBlocks {
 		if i < len(defaultBlocks)-1 {
 			t.ignore(block, "as in olsrd, a later block of that name replaces it")
 		} else {
-			defaults.adopt(t.supported(block.body))
+			defaults.addOptions(t.supported(block.body))
 		}
 	}
 	devices := t.devices(defaults, blocks)
 	t.linkCosts(defaults)
 	for _, d := range devices {
-		t.set(d.named, "mesh", d.name)
+		t.set(d.block, "mesh", d.name)
 		t.mode(d)
 		t.linkCosts(d)
 	}
@@ -80,24 +73,25 @@ func (t *translator) devices(defaults *device, blocks []statement) (devices []*d
 		for _, label := range block.args {
 			name, _, alias := strings.Cut(strings.TrimSpace(label), ":")
 			if alias {
-				t.warn(block, "%.40q is taken as %.20q: an alias is no device; name its address as MainIp to have OLSR speak from it", label, name)
+				t.warn(block, "%.40q is taken as %.20q: an alias is no device; name its address as MainIp to have OLSR speak from it",
+					label, name)
 			}
 			if byName[name] == nil {
 				if len(devices) == maxDevices {
 					t.fail(block, "the limit is %d interfaces", maxDevices)
 					return devices
 				}
-				byName[name] = &device{name: name, named: block, options: maps.Clone(defaults.options)}
+				byName[name] = &device{name: name, block: block, options: maps.Clone(defaults.options)}
 				devices = append(devices, byName[name])
 			}
-			byName[name].adopt(body)
+			byName[name].addOptions(body)
 		}
 	}
 	return devices
 }
 
 func (t *translator) mode(d *device) {
-	switch s := d.option("Mode", "mesh"); {
+	switch s := d.options.get("Mode", "mesh"); {
 	case s.is("ether"):
 		t.set(s, "olsr-ether", d.name)
 	case s.is("silent"):
@@ -107,12 +101,12 @@ func (t *translator) mode(d *device) {
 	}
 }
 
-// linkCosts turns factors of quality into factors of cost. Rules count from the
-// last, so those of InterfaceDefaults must come before an interface's own.
+// linkCosts turns LinkQualityMult, which scales quality, into rules that scale cost. The last
+// matching rule wins, so those of InterfaceDefaults must come before an interface's own.
 func (t *translator) linkCosts(d *device) {
-	const mostFactor = 100 // any above 10 blocks the link
+	const maxFactor = 100 // any above 10 blocks the link
 	named := map[netip.Addr]bool{}
-	for _, s := range d.mults {
+	for _, s := range d.multipliers {
 		words := strings.Fields(s.value())
 		if len(words) != 2 {
 			t.fail(s, "%.60q is not an address or `default`, and a factor", s.value())
@@ -123,7 +117,7 @@ func (t *translator) linkCosts(d *device) {
 			neighbor = t.address(who, t.ipv6)
 		}
 		mult, err := strconv.ParseFloat(words[1], 64)
-		factor := fmt.Sprintf("x%.4g", min(1/mult, mostFactor))
+		factor := fmt.Sprintf("x%.4g", min(1/mult, maxFactor))
 		switch {
 		case err != nil || !(mult >= 0 && mult <= 1):
 			t.fail(s, "%.40q is not a factor from 0 to 1", words[1])
@@ -138,14 +132,15 @@ func (t *translator) linkCosts(d *device) {
 	}
 }
 
-// alike reports whether all devices have the same value.
-func alike[T comparable](devices []*device, value func(*device) T) bool {
+// allEqual reports whether all devices have the same value.
+func allEqual[T comparable](devices []*device, value func(*device) T) bool {
 	return !slices.ContainsFunc(devices, func(d *device) bool { return value(d) != value(devices[0]) })
 }
 
+// destination translates the address to which OLSR packets are sent. The value none stands for the default.
 func (t *translator) destination(devices []*device, name, none, key string) {
-	address := func(d *device) netip.Addr { return t.address(d.option(name, none), t.ipv6) }
-	if alike(devices, address) {
+	address := func(d *device) netip.Addr { return t.address(d.options.get(name, none), t.ipv6) }
+	if allEqual(devices, address) {
 		devices = []*device{{name: "any", options: devices[0].options}}
 	}
 	for _, d := range devices {

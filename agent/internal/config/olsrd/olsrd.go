@@ -19,19 +19,19 @@ import (
 	"meshflow/agent/internal/config/uci"
 )
 
-// A Translation is what one file means to meshflow.
+// A Translation holds the settings and warnings that result from one file.
 type Translation struct {
 	Settings []Setting
 	Warnings []string // each begins with the file and line
 }
 
-// A Setting is a value for a flag, which has yet to check it.
+// A Setting is a value for a flag. The flag has yet to validate it.
 type Setting struct {
 	Flag, Value string
 	Option      string // as olsrd calls it
 	Line        int    // 0 for olsrd's default
-	Yields      bool   // to any other file's value
-	Minor       bool   // routing does not depend on it, so a warning will do if it cannot be set
+	Overridable bool   // any other file's value takes precedence
+	Optional    bool   // routing does not depend on it, so a bad value gives a warning, not an error
 }
 
 // A statement is an option with its values, or the head of a block.
@@ -46,18 +46,18 @@ const maxErrors = 10
 
 type translator struct {
 	path     string
-	words    vocabulary
+	index    optionIndex
 	ipv6     bool
-	general  map[string]statement // the last of each option outside blocks
+	general  optionValues // those outside blocks
 	settings []Setting
 	warnings []warning
 	warned   map[string]bool
 	errs     []error
-	failed   map[fault]bool
+	failed   map[statementKey]bool
 }
 
-// A fault is a statement that is wrong. Several may share a line.
-type fault struct {
+// A statementKey identifies a statement. Several may share a line.
+type statementKey struct {
 	line        int
 	name, value string
 }
@@ -69,8 +69,8 @@ type warning struct {
 
 func newTranslator(path string) *translator {
 	return &translator{
-		path: path, words: newVocabulary(), general: map[string]statement{},
-		warned: map[string]bool{}, failed: map[fault]bool{},
+		path: path, index: newOptionIndex(), general: optionValues{},
+		warned: map[string]bool{}, failed: map[statementKey]bool{},
 	}
 }
 
@@ -86,13 +86,13 @@ func Conf(path, text string) (Translation, error) {
 func (t *translator) translate(statements []statement) (Translation, error) {
 	blocks := map[string][]statement{}
 	for _, s := range statements {
-		if scopeOf(s.name) != "" {
+		if blockScopes[s.name] != "" {
 			blocks[s.name] = append(blocks[s.name], s)
 		} else if t.supports(s) {
 			t.general[s.name] = s
 		}
 	}
-	if !t.family() { // any address in the file might then seem wrong
+	if !t.family() { // without a family, every address in the file could give an error too
 		return Translation{}, errors.Join(t.errs...)
 	}
 	t.protocol()
@@ -114,13 +114,7 @@ func (t *translator) set(from statement, flag string, value any) {
 	t.settings = append(t.settings, Setting{Flag: flag, Value: fmt.Sprint(value), Option: from.name, Line: from.line})
 }
 
-// suggest is set for a default of olsrd's that the mesh does not depend on.
-func (t *translator) suggest(from statement, flag string, value any) {
-	t.set(from, flag, value)
-	t.settings[len(t.settings)-1].Yields = true
-}
-
-// warn speaks of each option once.
+// warn adds a warning, at most one for each option.
 func (t *translator) warn(s statement, format string, args ...any) {
 	if key := strings.ToLower(s.name); !t.warned[key] {
 		t.warned[key] = true
@@ -132,10 +126,10 @@ func (t *translator) ignore(s statement, consequence string) {
 	t.warn(s, "is ignored: %s", consequence)
 }
 
-// fail reports only the first error of a statement. A value is read once for each
-// interface that has it, and its harmless substitute may be refused in turn.
+// fail reports only the first error of a statement. There can be more, because a value is read
+// once for each interface that has it, and its substitute may be refused in turn.
 func (t *translator) fail(s statement, format string, args ...any) {
-	key := fault{s.line, s.name, s.value()}
+	key := statementKey{s.line, s.name, s.value()}
 	if t.failed[key] || len(t.errs) == maxErrors {
 		return
 	}
@@ -143,9 +137,12 @@ func (t *translator) fail(s statement, format string, args ...any) {
 	t.errs = append(t.errs, fmt.Errorf("%s:%d: %s: %s", t.path, s.line, s.name, fmt.Sprintf(format, args...)))
 }
 
-// option returns a general option. If the file does not state it, that has the given value and no line.
-func (t *translator) option(name, otherwise string) statement {
-	if s, stated := t.general[name]; stated {
+// optionValues holds the last statement of each option, by name.
+type optionValues map[string]statement
+
+// get returns an option's statement. If the file has none, it returns one with the default value and no line.
+func (o optionValues) get(name, otherwise string) statement {
+	if s, stated := o[name]; stated {
 		return s
 	}
 	return statement{name: name, args: []string{otherwise}}
@@ -157,7 +154,7 @@ func (s statement) value() string { return strings.TrimSpace(strings.Join(s.args
 
 func (s statement) is(value string) bool { return strings.EqualFold(s.value(), value) }
 
-// The readers of values report a bad one, and return a harmless one in its place.
+// The following functions parse a statement's value. They report a bad one, and return a valid substitute.
 
 func (t *translator) boolean(s statement) bool {
 	value, ok := uci.Bool(s.value())

@@ -12,29 +12,20 @@ import (
 type scope string
 
 const (
-	outside      scope = "the file"
+	topLevel     scope = "the file"
 	inInterface  scope = "Interface or InterfaceDefaults"
 	inPlugin     scope = "LoadPlugin"
 	inIPC        scope = "IpcConnect"
 	inNetworkSet scope = "Hna4 or Hna6"
 )
 
-// scopeOf returns the scope that a statement opens, or "".
-func scopeOf(name string) scope {
-	switch name {
-	case "Interface", "InterfaceDefaults":
-		return inInterface
-	case "LoadPlugin":
-		return inPlugin
-	case "IpcConnect":
-		return inIPC
-	case "Hna4", "Hna6":
-		return inNetworkSet
-	}
-	return ""
+// blockScopes has the scope that each kind of block opens.
+var blockScopes = map[string]scope{
+	"Interface": inInterface, "InterfaceDefaults": inInterface,
+	"LoadPlugin": inPlugin, "IpcConnect": inIPC, "Hna4": inNetworkSet, "Hna6": inNetworkSet,
 }
 
-// An optionSet is options that share a fate.
+// An optionSet is a group of options that are either all translated or all ignored.
 type optionSet struct {
 	scope       scope
 	names       string
@@ -44,59 +35,62 @@ type optionSet struct {
 
 const noTunnels = "traffic goes to the nearest gateway, without a tunnel"
 
-// options is all that olsrd 0.9 knows, and what older versions did.
+// options lists every option of olsrd 0.9 and of older versions.
 var options = []optionSet{
-	{scope: outside, names: "Interface InterfaceDefaults LoadPlugin IpcConnect Hna4 Hna6"},
-	{scope: outside, names: "DebugLevel IpVersion OlsrPort MainIp Willingness MprCoverage UseHysteresis LinkQualityLevel LinkQualityAlgorithm LinkQualityFishEye"},
-	{scope: outside, names: "RtProto RtTable RtTableDefault RtTablePriority RtTableDefaultOlsrPriority RtTableDefaultPriority RtTableTunnelPriority"},
-	{scope: outside, names: "FIBMetricDefault SrcIpRoutes SmartGateway"},
-	{scope: inInterface, names: "Mode Ip4Broadcast IPv4Broadcast IPv4Multicast IPv6Multicast LinkQualityMult"},
-	{scope: inInterface, names: "HelloInterval HelloValidityTime TcInterval TcValidityTime MidInterval MidValidityTime HnaInterval HnaValidityTime"},
+	{scope: topLevel, names: "Interface InterfaceDefaults LoadPlugin IpcConnect Hna4 Hna6"},
+	{scope: topLevel, names: `DebugLevel IpVersion OlsrPort MainIp Willingness MprCoverage UseHysteresis LinkQualityLevel
+		LinkQualityAlgorithm LinkQualityFishEye SmartGateway SrcIpRoutes FIBMetricDefault RtProto RtTable RtTableDefault
+		RtTablePriority RtTableDefaultOlsrPriority RtTableDefaultPriority RtTableTunnelPriority`},
+	{scope: inInterface, names: `Mode Ip4Broadcast IPv4Broadcast IPv4Multicast IPv6Multicast LinkQualityMult
+		HelloInterval HelloValidityTime TcInterval TcValidityTime MidInterval MidValidityTime HnaInterval HnaValidityTime`},
 	{scope: inPlugin, names: "PlParam"},
 	{scope: inIPC, names: "MaxConnections Host Net"},
 
-	{outside, "AllowNoInt", "yes", "meshflow waits for interfaces that are missing"},
-	{outside, "ClearScreen", "no", "meshflow only writes a log"},
-	{outside, "FIBMetric", "flat", "all routes have the same metric"},
-	{outside, "HystScaling", "0.5", "hysteresis scales by 0.5"},
-	{outside, "HystThrHigh", "0.8", "hysteresis admits a link at 0.8"},
-	{outside, "HystThrLow", "0.3", "hysteresis drops a link at 0.3"},
-	{outside, "LinkQualityAging LinkQualityWinSize", "", "link quality is measured over a fixed window"},
-	{outside, "LinkQualityDijkstraLimit", "", "routes follow every change"},
-	{outside, "LockFile", "", "meshflow locks its instance under /run/meshflow"},
-	{outside, "MinTCVTime", "0", "other routers' TCs hold as long as they say"},
-	{outside, "NatThreshold", "1", "meshflow has its own rule for staying with a gateway"},
-	{outside, "Pollrate NicChgsPollInt", "", "meshflow acts on events, and does not poll"},
-	{outside, "RtTableTunnel", "auto", noTunnels},
-	{outside, "SetIpForward", "yes", "meshflow turns forwarding on while it runs"},
-	{outside, "TcRedundancy", "2", "TCs list all neighbours"},
-	{outside, "TosValue", "192", "OLSR's packets carry 192"},
-	{outside, "UseNiit", "no", "IPv4 is not routed over IPv6"},
-	{outside, "SmartGatewayUplink", "none", "this router offers no tunnel and announces no speeds"},
-	{outside, "SmartGatewayUplinkNAT SmartGatewaySpeed SmartGatewayPrefix", "", "this router offers no tunnel and announces no speeds"},
-	{outside, `SmartGatewayAllowNAT SmartGatewayAlwaysRemoveServerTunnel SmartGatewayDividerEtx SmartGatewayEgressFile
+	{topLevel, "AllowNoInt", "yes", "meshflow waits for interfaces that are missing"},
+	{topLevel, "ClearScreen", "no", "meshflow only writes a log"},
+	{topLevel, "FIBMetric", "flat", "all routes have the same metric"},
+	{topLevel, "HystScaling", "0.5", "hysteresis scales by 0.5"},
+	{topLevel, "HystThrHigh", "0.8", "hysteresis admits a link at 0.8"},
+	{topLevel, "HystThrLow", "0.3", "hysteresis drops a link at 0.3"},
+	{topLevel, "LinkQualityAging LinkQualityWinSize", "", "link quality is measured over a fixed window"},
+	{topLevel, "LinkQualityDijkstraLimit", "", "routes follow every change"},
+	{topLevel, "LockFile", "", "meshflow locks its instance under /run/meshflow"},
+	{topLevel, "MinTCVTime", "0", "other routers' TCs hold as long as they say"},
+	{topLevel, "NatThreshold", "1", "meshflow has its own rule for staying with a gateway"},
+	{topLevel, "Pollrate NicChgsPollInt", "", "meshflow acts on events, and does not poll"},
+	{topLevel, "RtTableTunnel", "auto", noTunnels},
+	{topLevel, "SetIpForward", "yes", "meshflow turns forwarding on while it runs"},
+	{topLevel, "TcRedundancy", "2", "TCs list all neighbours"},
+	{topLevel, "TosValue", "192", "OLSR's packets carry 192"},
+	{topLevel, "UseNiit", "no", "IPv4 is not routed over IPv6"},
+	{topLevel, "SmartGatewayUplink", "none", "this router offers no tunnel and announces no speeds"},
+	{topLevel, "SmartGatewayUplinkNAT SmartGatewaySpeed SmartGatewayPrefix", "", "this router offers no tunnel and announces no speeds"},
+	{topLevel, `SmartGatewayAllowNAT SmartGatewayAlwaysRemoveServerTunnel SmartGatewayDividerEtx SmartGatewayEgressFile
 		SmartGatewayEgressFilePeriod SmartGatewayEgressInterfaces SmartGatewayInstanceId SmartGatewayMaxCostMaxEtx SmartGatewayPeriod
 		SmartGatewayPolicyRoutingScript SmartGatewayRulesOffset SmartGatewayStableCount SmartGatewayStatusFile SmartGatewayTablesOffset
 		SmartGatewayTakeDownPercentage SmartGatewayThreshold SmartGatewayUseCount SmartGatewayWeightEtx SmartGatewayWeightExitLinkDown
 		SmartGatewayWeightExitLinkUp`, "", noTunnels},
 	{inInterface, "AutoDetectChanges", "yes", "meshflow always follows changes of an interface"},
 	{inInterface, "IPv4Src", "0.0.0.0", "OLSR speaks from the main address if the interface has it, and else from its first"},
-	{inInterface, "IPv6Src Ip6AddrType", "::/0", "OLSR speaks from the main address if the interface has it, and else from its first global one"},
+	{
+		inInterface, "IPv6Src Ip6AddrType", "::/0",
+		"OLSR speaks from the main address if the interface has it, and else from its first global one",
+	},
 	{inInterface, "Ip6MulticastSite Ip6MulticastGlobal", "", "OLSR sends to ff02::6d, or to IPv6Multicast"},
 	{inInterface, "Weight", "0", "cost alone chooses among links to one neighbour; see --olsr-link-cost"},
 }
 
-// A vocabulary finds options by their names in lower case.
-type vocabulary map[string]knownOption
+// An optionIndex finds options by their names in lower case.
+type optionIndex map[string]knownOption
 
 type knownOption struct {
 	name string
 	*optionSet
 }
 
-// newVocabulary is called for each reading, so that an idle router does not hold one.
-func newVocabulary() vocabulary {
-	v := vocabulary{}
+// newOptionIndex is called for each file, so that the map takes no memory between reloads.
+func newOptionIndex() optionIndex {
+	v := optionIndex{}
 	for i := range options {
 		for name := range strings.FieldsSeq(options[i].names) {
 			v[strings.ToLower(name)] = knownOption{name, &options[i]}
@@ -105,19 +99,19 @@ func newVocabulary() vocabulary {
 	return v
 }
 
-func (v vocabulary) find(name string) (knownOption, bool) {
+func (v optionIndex) find(name string) (knownOption, bool) {
 	o, known := v[strings.ToLower(name)]
 	return o, known
 }
 
-func (v vocabulary) knows(name string) bool {
+func (v optionIndex) knows(name string) bool {
 	_, known := v.find(name)
 	return known
 }
 
-// supports reports whether an option is one to translate, and warns of any other that would have made a difference.
+// supports reports whether an option is translated. It warns of an ignored one, unless its value is what meshflow does anyway.
 func (t *translator) supports(s statement) bool {
-	o, known := t.words.find(s.name)
+	o, known := t.index.find(s.name)
 	switch {
 	case !known:
 		t.ignore(s, "olsrd 0.9 has no such option either; check its spelling")
@@ -152,11 +146,11 @@ func (t *translator) family() bool {
 }
 
 func (t *translator) protocol() {
-	t.set(t.option("IpVersion", ""), "olsr-family", strings.ToLower(familyName(t.ipv6)))
-	if s := t.option("OlsrPort", "698"); t.integer(s, 1, 65535) != 698 {
+	t.set(t.general.get("IpVersion", ""), "olsr-family", strings.ToLower(familyName(t.ipv6)))
+	if s := t.general.get("OlsrPort", "698"); t.integer(s, 1, 65535) != 698 {
 		t.fail(s, "meshflow speaks only on port 698, so it would hear no router of this mesh")
 	}
-	if s := t.option("DebugLevel", "1"); t.integer(s, 0, 9) > 1 {
+	if s := t.general.get("DebugLevel", "1"); t.integer(s, 0, 9) > 1 {
 		t.set(s, "log-level", "debug")
 	}
 	if s := t.general["MainIp"]; s.stated() && !s.is("0.0.0.0") {
@@ -176,9 +170,10 @@ func (t *translator) protocol() {
 	t.metric()
 }
 
-// metric sets even the default, which must not give way to another file's choice.
+// metric sets the flag even to olsrd's default, so that another file's different metric is an error.
 func (t *translator) metric() {
-	level, s := t.option("LinkQualityLevel", "2"), t.option("LinkQualityAlgorithm", "etx_ff")
+	level := t.general.get("LinkQualityLevel", "2")
+	s := t.general.get("LinkQualityAlgorithm", "etx_ff")
 	switch algorithm := strings.ToLower(s.value()); {
 	case level.is("0"):
 		t.set(level, "olsr-metric", "hops")

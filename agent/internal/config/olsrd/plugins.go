@@ -1,6 +1,7 @@
 package olsrd
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 	"path"
@@ -27,7 +28,7 @@ func pluginName(library string) string {
 
 func (t *translator) plugins(blocks []statement) {
 	var servers []server
-	for _, p := range t.gather(blocks) {
+	for _, p := range t.mergePlugins(blocks) {
 		switch name := strings.TrimPrefix(p.name, "plugin "); name {
 		case "jsoninfo", "txtinfo", "netjson":
 			servers = append(servers, t.server(p, name))
@@ -44,36 +45,31 @@ func (t *translator) plugins(blocks []statement) {
 		case "quagga":
 			t.fail(p.statement, "meshflow exchanges no routes with Quagga, so networks on either side would become unreachable")
 		default:
-			t.ignore(p.statement, withoutPlugin(name))
+			t.ignore(p.statement, cmp.Or(ignoredPlugins[name], "meshflow loads no plugins, and has nothing in this one's place"))
 		}
 	}
 	t.serve(servers)
 }
 
-func withoutPlugin(name string) string {
-	switch name {
-	case "arprefresh":
-		return "the kernel finds neighbours by ARP alone"
-	case "httpinfo":
-		return "its web page is not served; see `meshflow status` and --status-jsoninfo"
-	case "dot_draw", "pgraph":
-		return "nothing answers on its port; see `meshflow topology` and --status-netjson"
-	case "bmf":
-		return "this router no longer forwards multicast"
-	case "mdns", "p2pd", "dnssd":
-		return "this router's LAN no longer takes part in service discovery; other routers' messages are still relayed"
-	case "pud":
-		return "this router sends no GPS positions; other routers' are still relayed"
-	case "poprouting":
-		return "the timers stay as configured"
-	case "sgwdynspeed":
-		return "this router announces no speeds"
-	}
-	return "meshflow loads no plugins, and has nothing in this one's place"
+const (
+	noGraphPort        = "nothing answers on its port; see `meshflow topology` and --status-netjson"
+	noServiceDiscovery = "this router's LAN no longer takes part in service discovery; other routers' messages are still relayed"
+)
+
+// ignoredPlugins has the consequence of running without each plugin.
+var ignoredPlugins = map[string]string{
+	"arprefresh": "the kernel finds neighbours by ARP alone",
+	"httpinfo":   "its web page is not served; see `meshflow status` and --status-jsoninfo",
+	"dot_draw":   noGraphPort, "pgraph": noGraphPort,
+	"bmf":  "this router no longer forwards multicast",
+	"mdns": noServiceDiscovery, "p2pd": noServiceDiscovery, "dnssd": noServiceDiscovery,
+	"pud":         "this router sends no GPS positions; other routers' are still relayed",
+	"poprouting":  "the timers stay as configured",
+	"sgwdynspeed": "this router announces no speeds",
 }
 
-// gather joins the blocks that load the same plugin.
-func (t *translator) gather(blocks []statement) (plugins []*plugin) {
+// mergePlugins merges the blocks that load the same plugin.
+func (t *translator) mergePlugins(blocks []statement) (plugins []*plugin) {
 	byName := map[string]*plugin{}
 	for _, block := range blocks {
 		name := pluginName(block.value())
@@ -84,7 +80,8 @@ func (t *translator) gather(blocks []statement) (plugins []*plugin) {
 		p := byName[name]
 		if p == nil {
 			p = &plugin{statement: statement{name: "plugin " + name, line: block.line}}
-			byName[name], plugins = p, append(plugins, p)
+			byName[name] = p
+			plugins = append(plugins, p)
 		}
 		for _, s := range t.supported(block.body) {
 			if len(s.args) < 2 {
@@ -92,7 +89,8 @@ func (t *translator) gather(blocks []statement) (plugins []*plugin) {
 				continue
 			}
 			key := strings.ReplaceAll(strings.ToLower(strings.TrimSpace(s.args[0])), "_", "-")
-			p.parameters = append(p.parameters, parameter{statement{name: fmt.Sprintf("%s parameter %.50q", name, key), args: s.args[1:], line: s.line}, key})
+			value := statement{name: fmt.Sprintf("%s parameter %.50q", name, key), args: s.args[1:], line: s.line}
+			p.parameters = append(p.parameters, parameter{value, key})
 		}
 	}
 	return plugins
@@ -124,88 +122,85 @@ func (t *translator) single(p *plugin, otherwise string, keys ...string) stateme
 	return taken[0]
 }
 
-// ignoreRest warns of the parameters that nothing has taken.
+// ignoredParameters has the consequence of ignoring each plugin parameter.
+var ignoredParameters = map[string]string{
+	"httpheaders":            "answers have HTTP headers when asked by HTTP",
+	"cachetimeout":           "meshflow keeps its own time limits",
+	"requesttimeout":         "meshflow keeps its own time limits",
+	"pretty":                 "answers keep their usual form",
+	"vtime":                  "answers keep their usual form",
+	"uuidfile":               "answers carry no UUID",
+	"ipv6only":               "each address family has its own listener",
+	"name-change-script":     "meshflow runs no scripts",
+	"services-change-script": "meshflow runs no scripts",
+	"macs-change-script":     "meshflow runs no scripts",
+	"mac":                    "MAC addresses are neither announced nor collected",
+	"macs-file":              "MAC addresses are neither announced nor collected",
+	"latlon-infile":          "the position is not read from a file; see --names-position",
+	"filewrite-interval":     "files are written when they change",
+	"pingcmd":                "meshflow sends the pings itself; --gateway-uplink chooses their interface",
+	"checkinterval":          "meshflow hears of route changes from the kernel",
+}
+
+// ignoreRest warns of the parameters that have not been taken.
 func (t *translator) ignoreRest(p *plugin) {
 	for _, q := range p.parameters {
-		consequence := "meshflow has no such setting"
-		switch q.key {
-		case "httpheaders":
-			consequence = "answers have HTTP headers when asked by HTTP"
-		case "cachetimeout", "requesttimeout":
-			consequence = "meshflow keeps its own time limits"
-		case "pretty", "vtime":
-			consequence = "answers keep their usual form"
-		case "uuidfile":
-			consequence = "answers carry no UUID"
-		case "ipv6only":
-			consequence = "each address family has its own listener"
-		case "name-change-script", "services-change-script", "macs-change-script":
-			consequence = "meshflow runs no scripts"
-		case "mac", "macs-file":
-			consequence = "MAC addresses are neither announced nor collected"
-		case "latlon-infile":
-			consequence = "the position is not read from a file; see --names-position"
-		case "filewrite-interval":
-			consequence = "files are written when they change"
-		case "pingcmd":
-			consequence = "meshflow sends the pings itself; --gateway-uplink chooses their interface"
-		case "checkinterval":
-			consequence = "meshflow hears of route changes from the kernel"
-		}
-		t.ignore(q.statement, consequence)
+		t.ignore(q.statement, cmp.Or(ignoredParameters[q.key], "meshflow has no such setting"))
 	}
 }
 
-// pass hands a parameter's value to a flag that routing does not depend on.
-func (t *translator) pass(s statement, flag string) {
+// setOptional gives a parameter's value to a flag that routing does not depend on.
+func (t *translator) setOptional(s statement, flag string) {
 	if s.value() != "" {
-		t.settings = append(t.settings, Setting{Flag: flag, Value: s.value(), Option: s.name, Line: s.line, Yields: !s.stated(), Minor: true})
+		setting := Setting{Flag: flag, Value: s.value(), Option: s.name, Line: s.line, Overridable: !s.stated(), Optional: true}
+		t.settings = append(t.settings, setting)
 	}
 }
 
 func (t *translator) watchdog(p *plugin) {
-	t.pass(t.single(p, "/tmp/olsr.watchdog", "file"), "watchdog-file")
-	t.pass(t.single(p, "", "interval"), "watchdog-interval")
+	t.setOptional(t.single(p, "/tmp/olsr.watchdog", "file"), "watchdog-file")
+	t.setOptional(t.single(p, "", "interval"), "watchdog-interval")
 	t.ignoreRest(p)
 }
 
 func (t *translator) nameService(p *plugin) {
-	for _, setting := range [][3]string{
+	for _, setting := range [][3]string{ // parameter, flag, olsrd's default
 		{"hosts-file", "names-hosts-file", "/var/run/hosts_olsr"},
 		{"services-file", "names-services-file", "/var/run/services_olsr"},
 		{"resolv-file", "names-resolv-file", "/var/run/resolvconf_olsr"},
 		{"latlon-file", "names-latlon-file"}, {"add-hosts", "names-add-hosts"}, {"sighup-pid-file", "names-sighup-pid-file"},
 		{"suffix", "names-suffix"}, {"interval", "names-interval"}, {"timeout", "names-validity"},
 	} {
-		t.pass(t.single(p, setting[2], setting[0]), setting[1])
+		t.setOptional(t.single(p, setting[2], setting[0]), setting[1])
 	}
 	for _, s := range p.take("name") {
-		t.pass(s, "names-host")
+		t.setOptional(s, "names-host")
 	}
 	for _, s := range p.take("service") {
-		t.pass(s, "names-service")
+		t.setOptional(s, "names-service")
 	}
 	for _, s := range p.take("dns-server") {
 		if s.is("") { // the main address
 			s.args = []string{t.everything().Addr().String()}
 		}
-		t.pass(s, "names-dns-server")
+		t.setOptional(s, "names-dns-server")
 	}
 	if lat, lon := t.single(p, "0", "lat"), t.single(p, "0", "lon"); !sameValue(lat.value(), "0") && !sameValue(lon.value(), "0") {
 		lat.args = []string{lat.value() + "," + lon.value()}
-		t.pass(lat, "names-position")
+		t.setOptional(lat, "names-position")
 	}
 	p.parameters = slices.DeleteFunc(p.parameters, func(q parameter) bool {
 		_, err := netip.ParseAddr(q.key)
 		if err == nil {
 			q.args = []string{q.value() + "=" + q.key}
-			t.pass(q.statement, "names-host")
+			t.setOptional(q.statement, "names-host")
 		}
 		return err == nil
 	})
 	t.ignoreRest(p)
 }
 
+// everything returns the default route of the file's family.
 func (t *translator) everything() netip.Prefix {
 	if t.ipv6 {
 		return netip.PrefixFrom(netip.IPv6Unspecified(), 0)

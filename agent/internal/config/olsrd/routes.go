@@ -1,6 +1,7 @@
 package olsrd
 
 import (
+	"cmp"
 	"math"
 	"net"
 	"net/netip"
@@ -10,14 +11,14 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// tables follows olsrd's choice of routing tables and rules. Like the metric, they are set even by default.
+// tables translates olsrd's routing tables and policy rules. As for the metric, olsrd's defaults are set too.
 func (t *translator) tables() {
 	const smartDefaultTable, mainPriority, step = 223, 32766, 10
-	smart := t.option("SmartGateway", "no")
+	smart := t.general.get("SmartGateway", "no")
 	tunnels := t.boolean(smart)
 	// number reads an option whose "auto" depends on SmartGateway.
 	number := func(name string, plain, withTunnels int) (statement, int) {
-		switch s := t.option(name, "auto"); {
+		switch s := t.general.get(name, "auto"); {
 		case s.is("none") && strings.HasSuffix(name, "Priority"):
 			return s, 0
 		case !s.is("auto") && !s.is("0"):
@@ -38,17 +39,14 @@ func (t *translator) tables() {
 
 	s, priority := number("RtTablePriority", 0, 0)
 	t.set(s, "route-priority", priority)
-	last := mainPriority
-	if priority > 0 {
-		last = priority
-	}
-	for _, rule := range [][2]string{
-		{"RtTableDefaultOlsrPriority", "route-transit-priority"}, {"RtTableTunnelPriority", ""}, {"RtTableDefaultPriority", "route-default-priority"},
+	last := cmp.Or(priority, mainPriority)
+	for _, rule := range [][2]string{ // option, flag
+		{"RtTableDefaultOlsrPriority", "route-transit-priority"},
+		{"RtTableTunnelPriority", ""},
+		{"RtTableDefaultPriority", "route-default-priority"},
 	} {
-		last += step
-		if s, priority = number(rule[0], 0, last); priority > 0 {
-			last = priority
-		}
+		s, priority = number(rule[0], 0, last+step)
+		last = cmp.Or(priority, last+step)
 		if rule[1] != "" {
 			t.set(s, rule[1], priority)
 		} else if priority > 0 && s.name == rule[0] {
@@ -62,7 +60,7 @@ func (t *translator) tables() {
 }
 
 func (t *translator) routeAttributes() {
-	s := t.option("RtProto", "0")
+	s := t.general.get("RtProto", "0")
 	switch protocol := t.integer(s, 0, 255); {
 	case protocol == 0:
 	case protocol <= unix.RTPROT_STATIC || protocol == unix.RTPROT_RA || protocol == unix.RTPROT_DHCP:
@@ -75,9 +73,9 @@ func (t *translator) routeAttributes() {
 	} else if s.stated() {
 		t.set(s, "route-metric", s.value())
 	}
-	if s := t.option("SrcIpRoutes", "no"); t.boolean(s) && !t.ipv6 {
+	if s := t.general.get("SrcIpRoutes", "no"); t.boolean(s) && !t.ipv6 {
 		t.set(s, "route-main-source", true)
-		if main := t.option("MainIp", "0.0.0.0"); !main.is("0.0.0.0") {
+		if main := t.general.get("MainIp", "0.0.0.0"); !main.is("0.0.0.0") {
 			t.warn(s, "does not add MainIp to lo: unless an interface has that address, nothing answers at it and routes name no source")
 		}
 	}

@@ -26,8 +26,10 @@ func (t *translator) loopback() netip.Addr {
 func (t *translator) server(p *plugin, name string) server {
 	usualPort := map[string]string{"jsoninfo": "9090", "txtinfo": "2006", "netjson": "2005"}[name]
 	accept := t.single(p, t.loopback().String(), "accept")
-	s := server{flag: "status-" + name, from: firstStated(accept, p.statement), port: t.integer(t.single(p, usualPort, "port"), 1, 65535)}
-	s.listen = cmp.Or(t.address(t.single(p, t.everything().Addr().String(), "listen"), t.ipv6), t.everything().Addr())
+	port := t.integer(t.single(p, usualPort, "port"), 1, 65535)
+	wildcard := t.everything().Addr()
+	listen := t.address(t.single(p, wildcard.String(), "listen"), t.ipv6)
+	s := server{flag: "status-" + name, from: firstStated(accept, p.statement), port: port, listen: cmp.Or(listen, wildcard)}
 	switch client := t.address(accept, t.ipv6); {
 	case s.listen.IsLoopback():
 	case client.IsLoopback():
@@ -37,19 +39,21 @@ func (t *translator) server(p *plugin, name string) server {
 	default:
 		s.clients = t.everything()
 	}
-	p.take("allowlocalhost") // it always is
+	p.take("allowlocalhost") // loopback is always allowed
 	t.ignoreRest(p)
 	return s
 }
 
-// serve opens no server to a client that olsrd refuses there, though meshflow has one list of clients for all.
+// serve sets the flags of the status servers. meshflow has one list of clients for all of them,
+// so a server whose own list differs stays on loopback rather than admit a client that olsrd refused.
 func (t *translator) serve(servers []server) {
 	var shared netip.Prefix
 	if slices.ContainsFunc(servers, func(s server) bool { return s.clients == t.everything() }) {
 		shared = t.everything()
 	}
 	for _, s := range servers {
-		if shared = cmp.Or(shared, s.clients); s.clients == shared && shared.IsValid() {
+		shared = cmp.Or(shared, s.clients)
+		if s.clients == shared && shared.IsValid() {
 			t.set(s.from, "status-allow", shared)
 		} else if s.clients.IsValid() {
 			t.ignore(s.from, fmt.Sprintf("all status interfaces share one list of clients, here %v, so this one stays on loopback", shared))

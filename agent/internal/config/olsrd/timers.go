@@ -7,11 +7,11 @@ import (
 	"time"
 )
 
-// helloTimer sets the value that the interfaces share, or else the default, and the exceptions from it.
+// helloTimer sets the general value of a HELLO timer, and a rule for each interface that differs from it.
 func (t *translator) helloTimer(defaults *device, devices []*device, name, otherwise, key string) {
-	timer := func(d *device) time.Duration { return t.seconds(d.option(name, otherwise)) }
+	timer := func(d *device) time.Duration { return t.seconds(d.options.get(name, otherwise)) }
 	common := defaults
-	if alike(devices, timer) {
+	if allEqual(devices, timer) {
 		common = devices[0]
 	}
 	if s := common.options[name]; s.stated() {
@@ -24,35 +24,33 @@ func (t *translator) helloTimer(defaults *device, devices []*device, name, other
 	}
 }
 
-// A floodTimer is one that meshflow has once, where olsrd has it for each interface.
+// A floodTimer is a timer of TC, MID or HNA messages. olsrd has one for each interface, meshflow one for all.
 type floodTimer struct {
 	from  statement
 	value time.Duration
 }
 
-// floodTimer picks the value of one interface, by slices.MinFunc or MaxFunc.
-func (t *translator) floodTimer(devices []*device, name, otherwise string, pick func([]*device, func(a, b *device) int) *device) floodTimer {
-	timer := func(d *device) time.Duration { return t.seconds(d.option(name, otherwise)) }
-	chosen := pick(devices, func(a, b *device) int { return cmp.Compare(timer(a), timer(b)) })
-	if !alike(devices, timer) {
+// floodTimer picks the least value among the interfaces if sign is 1, and the greatest if it is -1.
+func (t *translator) floodTimer(devices []*device, name, otherwise string, sign int) floodTimer {
+	timer := func(d *device) time.Duration { return t.seconds(d.options.get(name, otherwise)) }
+	chosen := slices.MinFunc(devices, func(a, b *device) int { return sign * cmp.Compare(timer(a), timer(b)) })
+	if !allEqual(devices, timer) {
 		stating := devices[slices.IndexFunc(devices, func(d *device) bool { return d.options[name].stated() })]
 		t.warn(stating.options[name], "differs between interfaces: %v serves for all", timer(chosen))
 	}
-	return floodTimer{chosen.option(name, otherwise), timer(chosen)}
+	return floodTimer{chosen.options.get(name, otherwise), timer(chosen)}
 }
 
 // floodTimers takes the shortest interval and the longest validity, so that nothing expires sooner than with olsrd.
 func (t *translator) floodTimers(devices []*device) {
 	read := func(message string) (interval, validity floodTimer) {
 		const onTheWire = "288" // olsrd's 300 s, in the steps that a message can hold
-		return t.floodTimer(devices, message+"Interval", "5", slices.MinFunc), t.floodTimer(devices, message+"ValidityTime", onTheWire, slices.MaxFunc)
+		const shortest, longest = 1, -1
+		return t.floodTimer(devices, message+"Interval", "5", shortest), t.floodTimer(devices, message+"ValidityTime", onTheWire, longest)
 	}
 	set := func(flag string, timer floodTimer) {
-		if timer.from.stated() {
-			t.set(timer.from, flag, timer.value)
-		} else {
-			t.suggest(timer.from, flag, timer.value)
-		}
+		t.set(timer.from, flag, timer.value)
+		t.settings[len(t.settings)-1].Overridable = !timer.from.stated() // the mesh does not depend on olsrd's default
 	}
 	tcInterval, tcValidity := read("Tc")
 	set("olsr-tc-interval", tcInterval)
@@ -83,9 +81,9 @@ func firstStated(a, b statement) statement {
 }
 
 func (t *translator) fisheye(interval, validity floodTimer) {
-	s := t.option("LinkQualityFishEye", "1")
+	s := t.general.get("LinkQualityFishEye", "1")
 	on := t.boolean(s)
-	if on && !t.option("LinkQualityLevel", "2").is("0") && validity.value <= 8*interval.value {
+	if on && !t.general.get("LinkQualityLevel", "2").is("0") && validity.value <= 8*interval.value {
 		cause := firstStated(validity.from, interval.from)
 		t.warn(cause, "turns LinkQualityFishEye off: distant routers hear every eighth TC, and would forget this one in between")
 		t.set(cause, "olsr-fisheye", false)

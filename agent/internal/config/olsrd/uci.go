@@ -2,6 +2,7 @@ package olsrd
 
 import (
 	"fmt"
+	"iter"
 	"path/filepath"
 	"slices"
 	"strconv"
@@ -33,20 +34,23 @@ func UCI(path string, sections []uci.Section, system System) (Translation, error
 	var statements []statement
 	hasGeneral := false
 	for _, section := range sections {
-		o, _ := t.words.find(section.Type)
+		o, _ := t.index.find(section.Type)
 		block := statement{name: o.name, line: section.Line}
 		switch {
 		case ignored(section):
 			continue
 		case section.Is("olsrd") && !hasGeneral:
-			statements, hasGeneral = append(statements, t.uciOptions(section, outside, "config_file")...), true
+			statements = append(statements, t.uciOptions(section, topLevel, "config_file")...)
+			hasGeneral = true
 			continue
 		case o.name == "Hna4" || o.name == "Hna6":
-			block.body = []statement{{name: o.name, line: section.Line, args: []string{section.Get("netaddr"), section.Get("netmask"), section.Get("prefix")}}}
+			network := []string{section.Get("netaddr"), section.Get("netmask"), section.Get("prefix")}
+			block.body = []statement{{name: o.name, line: section.Line, args: network}}
 		case o.name == "IpcConnect":
 			block.body = t.uciOptions(section, inIPC)
 		case o.name == "LoadPlugin":
-			block.args, block.body = []string{section.Get("library")}, uciParameters(section, system)
+			block.args = []string{section.Get("library")}
+			block.body = uciParameters(section, system)
 		case o.name == "Interface" || o.name == "InterfaceDefaults":
 			block.args = t.uciDevices(section, system)
 			block.body = append(t.uciOptions(section, inInterface, "interface", "speed"), t.speed(section)...)
@@ -86,15 +90,17 @@ func (t *translator) uciOptions(section uci.Section, in scope, except ...string)
 			continue
 		}
 		s := statement{name: option.Name, args: []string{option.Value}, line: option.Line}
-		o, known := t.words.find(option.Name)
+		o, known := t.index.find(option.Name)
 		if known {
 			s.name = o.name
 		}
 		switch {
-		case known && (o.scope != in || scopeOf(o.name) != ""):
+		case known && (o.scope != in || blockScopes[o.name] != ""):
 			t.fail(s, "does not belong in `config %s`", section.Type)
 		case s.name == "LinkQualityMult":
-			statements = append(statements, split(s, 2)...)
+			for s.args = range wordGroups(option.Value, 2) {
+				statements = append(statements, s)
+			}
 		default:
 			statements = append(statements, s)
 		}
@@ -102,12 +108,9 @@ func (t *translator) uciOptions(section uci.Section, in scope, except ...string)
 	return statements
 }
 
-// split makes a statement of every so many words, for a list that was written as one option.
-func split(s statement, words int) (statements []statement) {
-	for s.args = range slices.Chunk(strings.Fields(s.value()), words) {
-		statements = append(statements, s)
-	}
-	return statements
+// wordGroups splits a list that was written as one option into values of n words each.
+func wordGroups(value string, n int) iter.Seq[[]string] {
+	return slices.Chunk(strings.Fields(value), n)
 }
 
 func (t *translator) uciDevices(section uci.Section, system System) (devices []string) {
@@ -127,7 +130,7 @@ func (t *translator) uciDevices(section uci.Section, system System) (devices []s
 	return devices
 }
 
-// speed returns the timers that the init script derives from one number, over any that the section states.
+// speed returns the timers that the init script derives from the option `speed`. They override the section's own.
 func (t *translator) speed(section uci.Section) (timers []statement) {
 	at := slices.IndexFunc(section.Options, func(o uci.Option) bool { return o.Is("speed") })
 	if at < 0 {
@@ -155,24 +158,23 @@ func uciParameters(section uci.Section, system System) []statement {
 		*to = append(*to, statement{name: "PlParam", args: []string{key, value}, line: line})
 	}
 	for _, o := range section.Options {
-		whole := statement{args: []string{o.Value}}
 		switch {
 		case o.Is("ignore") || o.Is("library"):
 		case o.Is("ping"):
-			for _, s := range split(whole, 1) {
-				add(&pings, o.Name, s.value(), o.Line)
+			for address := range strings.FieldsSeq(o.Value) {
+				add(&pings, o.Name, address, o.Line)
 			}
 		case o.Is("name"):
-			for _, s := range split(whole, 1) {
-				add(&others, o.Name, s.value(), o.Line)
+			for name := range strings.FieldsSeq(o.Value) {
+				add(&others, o.Name, name, o.Line)
 			}
 		case o.Is("hna"):
-			for _, s := range split(whole, 2) {
-				add(&others, o.Name, s.value(), o.Line)
+			for network := range wordGroups(o.Value, 2) {
+				add(&others, o.Name, strings.Join(network, " "), o.Line)
 			}
 		case o.Is("hosts"):
-			for _, s := range split(whole, 2) {
-				add(&others, s.args[0], strings.Join(s.args[1:], ""), o.Line)
+			for host := range wordGroups(o.Value, 2) {
+				add(&others, host[0], strings.Join(host[1:], ""), o.Line)
 			}
 		default:
 			add(&others, o.Name, o.Value, o.Line)

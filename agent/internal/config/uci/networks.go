@@ -14,14 +14,14 @@ import (
 	"meshflow/internal/textfile"
 )
 
-// Networks knows the devices of OpenWrt's networks. The zero value knows none.
+// Networks maps OpenWrt's networks to their devices. The zero value is empty.
 type Networks struct {
 	ubus              string // the program; "" if there is none, or it hangs
 	network, wireless []Section
 }
 
-// OpenNetworks reads the system's settings as they are now. UCI_CONFIG_DIR moves
-// them, as it does for OpenWrt's scripts. What is missing or broken is left out.
+// OpenNetworks reads the files network and wireless from /etc/config, or from UCI_CONFIG_DIR
+// as OpenWrt's scripts do. A file that is missing or malformed counts as empty.
 func OpenNetworks() *Networks {
 	read := func(name string) []Section {
 		text, _ := textfile.Read(filepath.Join(cmp.Or(os.Getenv("UCI_CONFIG_DIR"), "/etc/config"), name), 1<<20)
@@ -51,7 +51,7 @@ func (n *Networks) Device(network string) string {
 	return ""
 }
 
-// running asks netifd, which alone knows the names that it has made up.
+// running asks netifd for the device. Only netifd knows the names that it generates.
 func (n *Networks) running(network string) string {
 	if n.ubus == "" {
 		return ""
@@ -75,7 +75,7 @@ func (n *Networks) running(network string) string {
 	return cmp.Or(status.Routed, tunnel(network, status.Protocol), status.Physical)
 }
 
-// tunnel names the device that a protocol makes for itself. The one beneath it is no part of the mesh.
+// tunnel returns the device that a tunnel protocol creates, or "". The underlying device is not part of the mesh.
 func tunnel(network, protocol string) string {
 	switch protocol {
 	case "wireguard", "vxlan", "vxlan6":
@@ -86,6 +86,7 @@ func tunnel(network, protocol string) string {
 	return ""
 }
 
+// configured returns the device, or an @alias, that the config files give a network.
 func (n *Networks) configured(network string) string {
 	at := slices.IndexFunc(n.network, func(s Section) bool { return s.Is("interface") && s.Name == network })
 	if at < 0 {

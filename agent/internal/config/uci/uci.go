@@ -58,7 +58,7 @@ func Parse(path, text string) ([]Section, error) {
 		line := p.line
 		words, err := p.command()
 		if err == nil && len(words) > 0 {
-			err = p.obey(words, line)
+			err = p.execute(words, line)
 		}
 		if err != nil {
 			return nil, fmt.Errorf("%s:%d: %w", path, line, err)
@@ -76,7 +76,7 @@ type parser struct {
 	current  int
 }
 
-func (p *parser) obey(words []string, line int) error {
+func (p *parser) execute(words []string, line int) error {
 	verb := strings.ToLower(words[0])
 	if !slices.Contains([]string{"package", "config", "option", "list"}, verb) {
 		return fmt.Errorf("%.40q is not one of UCI's config, option and list", words[0])
@@ -100,11 +100,13 @@ func (p *parser) obey(words []string, line int) error {
 func (p *parser) open(s Section) error {
 	at, again := p.named[s.Name]
 	if !again || s.Name == "" {
-		at, p.sections = len(p.sections), append(p.sections, s)
+		at = len(p.sections)
+		p.sections = append(p.sections, s)
 	} else if first := p.sections[at]; !first.Is(s.Type) {
 		return fmt.Errorf("%q names a section of another type on line %d", s.Name, first.Line)
 	}
-	p.named[s.Name], p.current = at, at
+	p.named[s.Name] = at
+	p.current = at
 	return nil
 }
 
@@ -138,7 +140,8 @@ type scanner struct {
 
 func (s *scanner) next() byte {
 	c := s.rest[0]
-	if s.rest = s.rest[1:]; c == '\n' {
+	s.rest = s.rest[1:]
+	if c == '\n' {
 		s.line++
 	}
 	return c
@@ -158,7 +161,8 @@ func (s *scanner) command() (words []string, err error) {
 			s.rest = s.rest[len(comment):]
 		default:
 			if rest, continued := strings.CutPrefix(s.rest, "\\\n"); continued {
-				s.rest, s.line = rest, s.line+1
+				s.rest = rest
+				s.line++
 				continue
 			}
 			word, err := s.word()
@@ -177,8 +181,8 @@ func (s *scanner) word() (string, error) {
 	for s.rest != "" && (quote != 0 || !strings.ContainsAny(s.rest[:1], " \t\n;#")) {
 		switch c := s.next(); {
 		case c == '\\' && quote != '\'' && s.rest != "":
-			if c = s.next(); c != '\n' {
-				word = append(word, c)
+			if escaped := s.next(); escaped != '\n' {
+				word = append(word, escaped)
 			}
 		case quote == 0 && (c == '\'' || c == '"'):
 			quote = c

@@ -21,7 +21,7 @@ var sections = []string{"tls", "olsr", "route", "gateway", "discovery", "status"
 
 // readTOML collects the settings of a file in meshflow's own format.
 func (l *loader) readTOML(path string, text []byte) {
-	r := reader{loader: l, path: path, lines: map[string]int{}}
+	r := tomlReader{loader: l, path: path, lines: map[string]int{}}
 	r.parser.Reset(text)
 	for r.parser.NextExpression() && len(l.errs) < maxErrors {
 		if err := r.expression(r.parser.Expression()); err != nil {
@@ -34,7 +34,7 @@ func (l *loader) readTOML(path string, text []byte) {
 	}
 }
 
-type reader struct {
+type tomlReader struct {
 	*loader
 	path    string
 	parser  unstable.Parser
@@ -44,7 +44,7 @@ type reader struct {
 }
 
 // key returns a node's key as a flag would spell it.
-func (r *reader) key(node *unstable.Node) string {
+func (r *tomlReader) key(node *unstable.Node) string {
 	var parts []string
 	for it := node.Key(); it.Next(); {
 		r.line = r.parser.Shape(it.Node().Raw).Start.Line
@@ -53,18 +53,19 @@ func (r *reader) key(node *unstable.Node) string {
 	return strings.ReplaceAll(strings.ToLower(strings.Join(parts, "-")), "_", "-")
 }
 
-func (r *reader) expression(node *unstable.Node) error {
+func (r *tomlReader) expression(node *unstable.Node) error {
 	if node.Kind == unstable.KeyValue {
 		return r.set(r.section+r.key(node), node.Value())
 	}
 	name := r.key(node)
-	if r.section = name + "-"; !slices.Contains(sections, name) {
+	r.section = name + "-"
+	if !slices.Contains(sections, name) {
 		return fmt.Errorf("unknown section %q; there are %v", name, sections)
 	}
 	return nil
 }
 
-func (r *reader) set(name string, value *unstable.Node) error {
+func (r *tomlReader) set(name string, value *unstable.Node) error {
 	if first, again := r.lines[name]; again {
 		return fmt.Errorf("%s is set on line %d already", name, first)
 	}
@@ -83,7 +84,7 @@ func (r *reader) set(name string, value *unstable.Node) error {
 			values = append(values, it.Node())
 		}
 	}
-	s := setting{flag: name, option: name, path: r.path, line: r.line, rank: ours}
+	s := setting{flag: name, option: name, path: r.path, line: r.line, rank: rankMeshflow}
 	for _, v := range values {
 		if v.Kind == unstable.Array || v.Kind == unstable.InlineTable {
 			return fmt.Errorf("%s takes a plain value here", name)
@@ -101,7 +102,8 @@ func checkVersion(version string) error {
 	return nil
 }
 
-func (r *reader) hint(name string) string {
+// hint suggests what to write in place of an unknown key.
+func (r *tomlReader) hint(name string) string {
 	if bare := strings.TrimPrefix(name, r.section); r.flags.Lookup(bare) != nil {
 		return fmt.Sprintf("move %q above the first [section]", bare)
 	}
@@ -119,13 +121,14 @@ func Format(flags *pflag.FlagSet) string {
 	flags.VisitAll(func(flag *pflag.Flag) {
 		key := flag.Name
 		if section, rest, _ := strings.Cut(key, "-"); slices.Contains(sections, section) {
-			if key = rest; section != current {
+			key = rest
+			if section != current {
 				fmt.Fprintf(&b, "\n[%s]\n", section)
 			}
 			current = section
 		}
 		var value any = flag.Value.String()
-		if l, ok := flag.Value.(lister); ok {
+		if l, ok := flag.Value.(listValue); ok {
 			value = l.items()
 		} else if slices.Contains([]string{"bool", "int", "uint8"}, flag.Value.Type()) {
 			fmt.Fprintf(&b, "%s = %s\n", key, value)
@@ -137,8 +140,8 @@ func Format(flags *pflag.FlagSet) string {
 	return b.String()
 }
 
-// Claims reads the instance and the listeners out of what Format returned, in
-// this version or a later one, whose other keys this one may not know.
+// Claims returns the instance name and the listeners from the output of Format.
+// That may come from a later version, so all other keys are skipped.
 func Claims(formatted string) (instance string, listeners []ctrlclient.Target, err error) {
 	c, flags := New()
 	c.Instance = ""

@@ -31,7 +31,8 @@ func TestVersion1OpensWhole(t *testing.T) {
 	got, err := load(t, string(file))
 	testenv.Check(t, err)
 	for line := range strings.Lines(string(file)) {
-		if line = strings.ReplaceAll(line, `"`, "'"); line[0] != '#' && !strings.Contains(got, line) {
+		line = strings.ReplaceAll(line, `"`, "'")
+		if line[0] != '#' && !strings.Contains(got, line) {
 			t.Errorf("%q is missing from:\n%s", line, got)
 		}
 	}
