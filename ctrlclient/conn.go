@@ -57,7 +57,6 @@ type conn struct {
 	// The reader's alone.
 	bundles   map[uint32]*bundle
 	multipart partialRequest
-	streaming bool // the last message was a barrier
 	pathsSent bool // since the last barrier
 
 	floodWarnings floodWarnings
@@ -155,9 +154,6 @@ func (c *conn) read(in *bufio.Reader) error {
 			c.locked(func(*flowtable.Pipeline) {})
 			if err := errors.Join(c.flush(), c.expectMore()); err != nil {
 				return err
-			}
-			if c.streaming {
-				c.awaitBriefly()
 			}
 		}
 		var err error

@@ -16,7 +16,6 @@ func (c *conn) receive(frame []byte) error {
 	} else {
 		err = c.handle(h.XID, m)
 	}
-	c.streaming = h.Type == of.TypeBarrierRequest
 	if h.Type == of.TypeError { // answering errors with errors never ends
 		return nil
 	}
