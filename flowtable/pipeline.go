@@ -10,6 +10,7 @@ package flowtable
 import (
 	"time"
 
+	"meshflow/internal/pqueue"
 	of "meshflow/openflow"
 )
 
@@ -78,7 +79,7 @@ type Pipeline struct {
 	tables   [NumTables]table
 	flows    int
 	programs map[string]*Program
-	timers   timerHeap
+	timers   pqueue.Queue[flowTimer]
 	groups   map[uint32]*Group
 	buckets  int
 	meters   map[uint32]*Meter
@@ -119,6 +120,7 @@ func New(datapath Datapath, maxFlows int, seed uint64, now time.Time) *Pipeline 
 	return &Pipeline{
 		datapath: datapath, maxFlows: maxFlows, seed: seed, epoch: now,
 		programs: map[string]*Program{},
+		timers:   pqueue.Queue[flowTimer]{Moved: flowTimer.setIndex},
 		groups:   map[uint32]*Group{},
 		meters:   map[uint32]*Meter{},
 		ports:    map[uint32]*Port{},

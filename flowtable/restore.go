@@ -2,7 +2,6 @@ package flowtable
 
 import (
 	"cmp"
-	"container/heap"
 	"fmt"
 	"maps"
 	"slices"
@@ -35,10 +34,10 @@ func (p *Pipeline) restore(records map[recordID]record, boot, now time.Time) err
 	}
 	p.counters.free, p.pending.released = p.unusedCounters(len(p.counters.users)), nil
 	// When a flow was last used may be forgotten, so each gets its idle time afresh.
-	for _, f := range p.timers {
-		f.deadline = f.nextDeadline(now.Sub(p.epoch))
+	for _, timer := range slices.Clone(p.timers.Items) {
+		timer.deadline = timer.nextDeadline(now.Sub(p.epoch))
+		p.timers.Fix(int(timer.timerIndex))
 	}
-	heap.Init(&p.timers)
 	if len(left) > 0 {
 		return fmt.Errorf("%d of %d saved entries are left out: %w", len(left), len(records), refusal)
 	}

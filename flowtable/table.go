@@ -2,7 +2,6 @@ package flowtable
 
 import (
 	"cmp"
-	"container/heap"
 	"slices"
 	"time"
 
@@ -189,7 +188,7 @@ func (p *Pipeline) link(f *Flow) {
 		p.programs[f.Program.packed] = f.Program
 	}
 	if f.expires() {
-		heap.Push(&p.timers, f)
+		p.timers.Push(flowTimer{f})
 	}
 	p.onRollback(func() { p.unlink(f) })
 }
@@ -217,7 +216,7 @@ func (p *Pipeline) unlink(f *Flow) {
 		delete(p.programs, f.Program.packed)
 	}
 	if f.expires() {
-		heap.Remove(&p.timers, int(f.timerIndex))
+		p.timers.Remove(int(f.timerIndex))
 	}
 	p.onRollback(func() { p.link(f) })
 }

@@ -1,36 +1,17 @@
 package flowtable
 
 import (
-	"container/heap"
 	"math"
 	"time"
 
 	of "meshflow/openflow"
 )
 
-// timerHeap holds the flows that can expire, soonest first.
-type timerHeap []*Flow
+// A flowTimer is a flow in the queue of those that can expire. It keeps Before out of Flow's exported methods.
+type flowTimer struct{ *Flow }
 
-func (h timerHeap) Len() int           { return len(h) }
-func (h timerHeap) Less(i, j int) bool { return h[i].deadline < h[j].deadline }
-
-func (h timerHeap) Swap(i, j int) {
-	h[i], h[j] = h[j], h[i]
-	h[i].timerIndex, h[j].timerIndex = int32(i), int32(j)
-}
-
-func (h *timerHeap) Push(x any) {
-	f := x.(*Flow)
-	f.timerIndex = int32(len(*h))
-	*h = append(*h, f)
-}
-
-func (h *timerHeap) Pop() any {
-	last := len(*h) - 1
-	f := (*h)[last]
-	(*h)[last], *h = nil, (*h)[:last]
-	return f
-}
+func (t flowTimer) Before(other flowTimer) bool { return t.deadline < other.deadline }
+func (t flowTimer) setIndex(index int)          { t.timerIndex = int32(index) }
 
 func (f *Flow) expires() bool { return f.IdleTimeout != 0 || f.HardTimeout != 0 }
 
@@ -47,27 +28,28 @@ func (f *Flow) nextDeadline(lastUsed time.Duration) time.Duration {
 
 // NextExpiry returns when Expire next has work, if any flow has a timeout.
 func (p *Pipeline) NextExpiry() (time.Time, bool) {
-	if len(p.timers) == 0 {
+	if p.timers.Len() == 0 {
 		return time.Time{}, false
 	}
-	return p.epoch.Add(p.timers[0].deadline), true
+	return p.epoch.Add(p.timers.Items[0].deadline), true
 }
 
 // Expire removes the flows whose time is up. It reads a flow's counter only
 // when the flow would expire without traffic, so idle tables cost nothing.
 func (p *Pipeline) Expire(now time.Time) {
 	elapsed := now.Sub(p.epoch)
-	for len(p.timers) > 0 && p.timers[0].deadline <= elapsed {
-		f := p.timers[0]
+	for p.timers.Len() > 0 && p.timers.Items[0].deadline <= elapsed {
+		f := p.timers.Items[0].Flow
 		if after(f.created, f.HardTimeout) <= elapsed {
 			p.remove(f, of.RemovedHardTimeout)
 			continue
 		}
 		lastUsed := max(f.created, p.usage(f.Counter)[0].LastUsed.Sub(p.epoch))
-		if f.deadline = f.nextDeadline(lastUsed); f.deadline <= elapsed {
+		f.deadline = f.nextDeadline(lastUsed)
+		if f.deadline <= elapsed {
 			p.remove(f, of.RemovedIdleTimeout)
 		} else {
-			heap.Fix(&p.timers, 0)
+			p.timers.Fix(0)
 		}
 	}
 }
