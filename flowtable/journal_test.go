@@ -2,8 +2,10 @@ package flowtable_test
 
 import (
 	"bytes"
+	"encoding/binary"
 	"errors"
 	"fmt"
+	"hash/crc32"
 	"os"
 	"path/filepath"
 	"slices"
@@ -151,6 +153,40 @@ func TestAJournalOfVersion1StaysReadable(t *testing.T) {
 	j.now = j.now.Add(5 * time.Second)
 	if next := j.successor(content, 5000); next.dump() != lived || next.warnings != nil {
 		t.Errorf("%v:\n%s", next.warnings, next.dump())
+	}
+}
+
+// splitJournal lists a file's header and each batch's records, by the documented layout and without the package's reader.
+// It sorts the records of a batch, because they are written in no fixed order.
+func splitJournal(t *testing.T, content []byte) string {
+	be := binary.BigEndian
+	header, rest, _ := bytes.Cut(content, []byte("\n"))
+	text := string(header)
+	for len(rest) > 0 {
+		body := rest[8:][:be.Uint32(rest)]
+		if crc32.ChecksumIEEE(body) != be.Uint32(rest[4:]) {
+			t.Errorf("a batch of %d bytes has a wrong checksum", len(body))
+		}
+		rest = rest[8+len(body):]
+		var records []string
+		for len(body) > 0 {
+			size := 18 + 4*be.Uint16(body[14:]) + be.Uint16(body[16:])
+			records = append(records, fmt.Sprintf("%x", body[:size]))
+			body = body[size:]
+		}
+		slices.Sort(records)
+		text += "\nbatch:\n" + strings.Join(records, "\n")
+	}
+	return text
+}
+
+func TestTheJournalIsWrittenAsVersion1Was(t *testing.T) {
+	fixture, err := os.ReadFile("testdata/version1.flows")
+	testenv.Check(t, err)
+	j := newJournaled(t)
+	j.live()
+	if got, want := splitJournal(t, j.file()), splitJournal(t, fixture); got != want {
+		t.Errorf("wrote\n%s\nwant\n%s", got, want)
 	}
 }
 
