@@ -153,6 +153,8 @@ func (p *Pipeline) addressed(m *of.FlowMod, match *pattern) []*Flow {
 	return flows
 }
 
+func (p *Pipeline) allFlows() []*Flow { return p.selectFlows(of.AllFlows(), &pattern{}) }
+
 // selectFlows returns the flows that pass filter and are at least as specific as match.
 func (p *Pipeline) selectFlows(filter of.FlowFilter, match *pattern) []*Flow {
 	var flows []*Flow
@@ -182,7 +184,7 @@ func (p *Pipeline) removeUsers(reason uint8, uses func(*Program) bool) {
 		if !uses(program) {
 			continue
 		}
-		for _, f := range p.selectFlows(of.AllFlows(), &pattern{}) {
+		for _, f := range p.allFlows() {
 			if uses(f.Program) {
 				p.remove(f, reason)
 			}

@@ -6,48 +6,46 @@ import (
 	"os"
 	"syscall"
 	"time"
-
-	of "meshflow/openflow"
 )
 
 const (
 	// A journal may hold journalBase bytes, and journalPerFlow for each flow that the pipeline has room for.
 	journalBase    = 16 << 20
 	journalPerFlow = 512
-	// It is written anew when it is twice as large as its entries need, and this much more.
-	journalSlack = 64 << 10
-	journalRetry = 10 * time.Second
+	// It is compacted when it exceeds twice the size of its live entries by journalSlack.
+	journalSlack         = 64 << 10
+	journalRetryInterval = 10 * time.Second
 )
 
-// A journal is a file that follows every commit, so that a successor can restore the pipeline.
+// A journal is a file to which every commit is appended, so that the next daemon can restore the pipeline.
 type journal struct {
 	path string
 	boot time.Time
 	warn func(error)
 
-	file    *os.File // nil before the first change, and after a failure
-	size    int
-	others  int // the bytes of all but flows, when the file was last written anew
-	ports   map[uint32]portSetting
-	retryAt time.Time // not zero while the file is missing for a failure
-	failure error     // that failure
+	file         *os.File // nil before the first change, and after a failure
+	size         int
+	nonFlowBytes int                    // at the last rewrite
+	ports        map[uint32]portSetting // as last written
+	failure      error                  // why the file is missing, or nil
+	retryAt      time.Time              // when to try again after that failure
 }
 
 // OpenJournal fills an empty pipeline from the file at path, if there is one,
-// and from then on notes every commit there. Ages count from boot, which must be
+// and from then on appends every commit to it. Ages count from boot, which must be
 // the same moment for all who use the file. No failure stops the pipeline: each goes to warn.
 func (p *Pipeline) OpenJournal(path string, boot, now time.Time, warn func(error)) {
-	records, err := p.readJournal(path)
+	entries, err := p.readJournal(path)
 	if err != nil && !errors.Is(err, os.ErrNotExist) {
 		aside := path + ".unread"
 		warn(errors.Join(fmt.Errorf("the saved flows are unreadable, and set aside as %s: %w", aside, err), os.Rename(path, aside)))
 	}
-	if err := p.restore(records, boot, now); err != nil {
+	if err := p.restore(entries, boot, now); err != nil {
 		warn(err)
 	}
 	p.journal = &journal{path: path, boot: boot, warn: warn}
 	if err == nil {
-		p.settleJournal(p.rewriteJournal(), now)
+		p.handleJournalWrite(p.rewriteJournal(), now)
 	}
 }
 
@@ -59,16 +57,16 @@ func (p *Pipeline) JournalError() error {
 	return p.journal.failure
 }
 
-// RepairJournal writes the file anew if a write has failed, or if someone has
+// RepairJournal rewrites the file if a write has failed, or if someone has
 // removed it, perhaps to make room. It needs all changes committed.
 func (p *Pipeline) RepairJournal(now time.Time) {
 	j := p.journal
 	if j != nil && (j.failure != nil || j.unlinked()) {
-		p.settleJournal(p.rewriteJournal(), now)
+		p.handleJournalWrite(p.rewriteJournal(), now)
 	}
 }
 
-// unlinked reports whether the open file is no longer the one that a successor would read.
+// unlinked reports whether the open file is no longer the one at j.path.
 func (j *journal) unlinked() bool {
 	if j.file == nil {
 		return false
@@ -97,7 +95,7 @@ func (j *journal) close() (err error) {
 
 func (p *Pipeline) journalLimit() int64 { return journalBase + journalPerFlow*int64(p.maxFlows) }
 
-func (p *Pipeline) readJournal(path string) (map[recordID]record, error) {
+func (p *Pipeline) readJournal(path string) (map[recordID]savedEntry, error) {
 	file, err := os.Open(path)
 	if err != nil {
 		return nil, err
@@ -110,15 +108,15 @@ func (p *Pipeline) readJournal(path string) (map[recordID]record, error) {
 	if info.Size() > p.journalLimit() {
 		return nil, p.errJournalFull()
 	}
-	return readRecords(file, info.Size())
+	return readEntries(file, info.Size())
 }
 
 func (p *Pipeline) errJournalFull() error {
 	return fmt.Errorf("the limit is %d bytes; raise it with --max-flows", p.journalLimit())
 }
 
-// noteFlow says which flow, if any, now has a counter.
-func (p *Pipeline) noteFlow(id CounterID, f *Flow) {
+// markFlowChanged queues a record for the flow that now has this counter, or for its removal if f is nil.
+func (p *Pipeline) markFlowChanged(id CounterID, f *Flow) {
 	if p.journal == nil {
 		return
 	}
@@ -136,11 +134,11 @@ func (p *Pipeline) writeJournal(work pending, now time.Time) {
 	changes := p.changedRecords(work)
 	size := j.size + len(changes)
 	switch {
-	case len(changes) == 0 && j.retryAt.IsZero():
-	case j.file == nil || size > 2*(p.flowBytes+j.others)+journalSlack || int64(size) > p.journalLimit():
-		p.settleJournal(p.rewriteJournal(), now)
+	case len(changes) == 0 && j.failure == nil:
+	case j.file == nil || size > 2*(p.flowBytes+j.nonFlowBytes)+journalSlack || int64(size) > p.journalLimit():
+		p.handleJournalWrite(p.rewriteJournal(), now)
 	default:
-		p.settleJournal(j.write(changes.seal()), now)
+		p.handleJournalWrite(j.write(changes.finish()), now)
 	}
 }
 
@@ -178,26 +176,32 @@ func (j *journal) write(data []byte) error {
 	return err
 }
 
-// rewriteJournal replaces the file, in one step, by one with just the present entries.
-func (p *Pipeline) rewriteJournal() (err error) {
+// rewriteJournal atomically replaces the file by one that holds only the live entries.
+func (p *Pipeline) rewriteJournal() error {
 	j := p.journal
-	if err = j.close(); err != nil {
+	if err := j.close(); err != nil {
 		return err
 	}
-	if j.file, err = os.OpenFile(j.path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600); err != nil {
+	file, err := os.OpenFile(j.path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	if err != nil {
 		return err
 	}
+	j.file = file
 	err = j.write([]byte(journalHeader))
+
+	// Batches are kept small to bound memory. After an error nothing more is written.
 	var b batch
 	flush := func() {
-		if data := b.seal(); err == nil && int64(j.size+len(data)) > p.journalLimit() {
+		if err == nil && int64(j.size+len(b)) > p.journalLimit() {
 			err = p.errJournalFull()
 		} else if err == nil {
-			err = j.write(data)
+			err = j.write(b.finish())
 		}
+		b = nil
 	}
 	add := func(r record) {
-		if b.add(r); len(b) >= journalSlack {
+		b.add(r)
+		if len(b) >= journalSlack {
 			flush()
 		}
 	}
@@ -211,21 +215,22 @@ func (p *Pipeline) rewriteJournal() (err error) {
 	for id := range p.groups {
 		add(p.groupRecord(id))
 	}
-	j.others = j.size + len(b)
-	for _, f := range p.selectFlows(of.AllFlows(), &pattern{}) {
+	j.nonFlowBytes = j.size + len(b)
+	for _, f := range p.allFlows() {
 		if err != nil {
 			return err
 		}
 		add(p.flowRecord(f.Counter, f))
 	}
-	if flush(); err != nil {
+	flush()
+	if err != nil {
 		return err
 	}
 	return os.Rename(j.path+".new", j.path)
 }
 
-// settleJournal takes the outcome of a write.
-func (p *Pipeline) settleJournal(err error, now time.Time) {
+// handleJournalWrite takes the result of a write. After a failure it removes the file, warns once and schedules a retry.
+func (p *Pipeline) handleJournalWrite(err error, now time.Time) {
 	j := p.journal
 	firstFailure := j.failure == nil
 	if firstFailure && errors.Is(err, syscall.ENOSPC) {
@@ -239,13 +244,13 @@ func (p *Pipeline) settleJournal(err error, now time.Time) {
 	}
 	j.discard()
 	j.failure = fmt.Errorf("cannot save the flows, so they will not survive a restart: %w", err)
-	j.retryAt = now.Add(journalRetry)
+	j.retryAt = now.Add(journalRetryInterval)
 	if firstFailure {
 		j.warn(j.failure)
 	}
 }
 
-// discard follows a failed write. No file is better than one that would bring back old flows.
+// discard removes the file after a failed write, because an outdated one would bring back old flows.
 func (j *journal) discard() {
 	_, _, _ = j.close(), os.Remove(j.path), os.Remove(j.path+".new") // the write's error says more
 }

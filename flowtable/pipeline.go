@@ -87,9 +87,9 @@ type Pipeline struct {
 	bypass   Bypass
 	counters counterPool
 
-	journal      *journal               // nil if none is kept
-	flowBytes    int                    // what the flows take in it
-	awaitedPorts map[uint32]portSetting // restored for ports that have yet to appear
+	journal       *journal               // nil if none is kept
+	flowBytes     int                    // what the flows take in it
+	restoredPorts map[uint32]portSetting // restored for ports that have yet to appear
 
 	pending pending
 	undo    []func() // not nil during Atomically
@@ -126,7 +126,7 @@ func New(datapath Datapath, maxFlows int, seed uint64, now time.Time) *Pipeline 
 		ports:    map[uint32]*Port{},
 		counters: newCounterPool(NumCounters(maxFlows)),
 
-		awaitedPorts: map[uint32]portSetting{},
+		restoredPorts: map[uint32]portSetting{},
 	}
 }
 
@@ -213,7 +213,7 @@ func (p *Pipeline) publish(work pending) error {
 // Forget removes what controllers made, except for groups and meters that the
 // operator's flows and groups still use.
 func (p *Pipeline) Forget() {
-	for _, f := range p.selectFlows(of.AllFlows(), &pattern{}) {
+	for _, f := range p.allFlows() {
 		if f.Owner == Controller {
 			p.remove(f, of.RemovedDelete)
 		}
@@ -238,9 +238,9 @@ func (p *Pipeline) Forget() {
 			port.Config, p.pending.ports = 0, true
 		}
 	}
-	for number, s := range p.awaitedPorts {
+	for number, s := range p.restoredPorts {
 		if s.owner == Controller {
-			delete(p.awaitedPorts, number)
+			delete(p.restoredPorts, number)
 			p.pending.ports = true
 		}
 	}

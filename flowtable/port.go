@@ -89,9 +89,9 @@ func (p *Pipeline) SetPorts(ports []Port, now time.Time) {
 		was := old[port.Number]
 		if was != nil {
 			port.Config, port.configuredBy, port.created = was.Config, was.configuredBy, was.created
-		} else if s, ok := p.awaitedPorts[port.Number]; ok {
+		} else if s, ok := p.restoredPorts[port.Number]; ok {
 			port.Config, port.configuredBy = s.config, s.owner
-			delete(p.awaitedPorts, port.Number)
+			delete(p.restoredPorts, port.Number)
 		}
 		p.ports[port.Number] = &port
 		p.pending.ports = p.pending.ports || was == nil || *was != port
@@ -106,7 +106,7 @@ type portSetting struct {
 }
 
 func (p *Pipeline) portSettings() map[uint32]portSetting {
-	settings := maps.Clone(p.awaitedPorts)
+	settings := maps.Clone(p.restoredPorts)
 	for number, port := range p.ports {
 		if port.Config != 0 {
 			settings[number] = portSetting{port.Config, port.configuredBy}

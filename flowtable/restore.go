@@ -3,6 +3,7 @@ package flowtable
 import (
 	"cmp"
 	"fmt"
+	"io"
 	"maps"
 	"slices"
 	"time"
@@ -10,11 +11,52 @@ import (
 	of "meshflow/openflow"
 )
 
-// restore makes a journal's entries again. Each gets the counters that it had,
-// so that a datapath which has kept them counts on.
-func (p *Pipeline) restore(records map[recordID]record, boot, now time.Time) error {
-	// Among flows of equal priority, the older mask wins.
-	left := slices.SortedFunc(maps.Values(records), func(a, b record) int {
+// A savedEntry is a journal record in the pipeline's own types.
+type savedEntry struct {
+	recordID
+	owner    Owner
+	created  time.Duration // since boot
+	counters []CounterID
+	message  of.Message
+}
+
+// readEntries returns the entries that exist at the end of a journal of size bytes.
+func readEntries(file io.Reader, size int64) (map[recordID]savedEntry, error) {
+	entries := map[recordID]savedEntry{}
+	err := readRecords(file, size, func(r record) (err error) {
+		if len(r.message) == 0 {
+			delete(entries, r.recordID)
+			return nil
+		}
+		entries[r.recordID], err = decodeRecord(r)
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	return entries, nil
+}
+
+func decodeRecord(r record) (e savedEntry, err error) {
+	e = savedEntry{recordID: r.recordID, owner: Operator, created: time.Duration(r.created)}
+	if r.owner == storedController {
+		e.owner = Controller
+	}
+	if r.kind == recordFlow {
+		r.counters = []uint32{r.key}
+	}
+	for _, id := range r.counters {
+		e.counters = append(e.counters, CounterID(id))
+	}
+	_, e.message, err = of.Decode(r.message)
+	return e, err
+}
+
+// restore adds the saved entries to the pipeline. Each gets the counters that it had,
+// so that a datapath which has kept them continues to count.
+func (p *Pipeline) restore(entries map[recordID]savedEntry, boot, now time.Time) error {
+	// Oldest first, because among flows of equal priority the older mask wins.
+	left := slices.SortedFunc(maps.Values(entries), func(a, b savedEntry) int {
 		return cmp.Or(cmp.Compare(a.kind, b.kind), cmp.Compare(a.created, b.created), cmp.Compare(a.key, b.key))
 	})
 	keepCounters := p.reserveCounters(left)
@@ -22,40 +64,34 @@ func (p *Pipeline) restore(records map[recordID]record, boot, now time.Time) err
 	// A group that was modified may forward to a younger one, and then needs another round.
 	for before := 0; len(left) != before; {
 		before = len(left)
-		left = slices.DeleteFunc(left, func(r record) bool {
-			if keepCounters {
-				p.counters.free = r.ownCounters()
+		left = slices.DeleteFunc(left, func(e savedEntry) bool {
+			if keepCounters { // allocation takes from the end of the free list
+				p.counters.free = slices.Clone(e.counters)
 				slices.Reverse(p.counters.free)
 			}
-			err := p.replay(r, boot.Add(min(r.created, now.Sub(boot))))
+			err := p.replay(e, boot.Add(min(e.created, now.Sub(boot))))
 			refusal = cmp.Or(err, refusal)
 			return err == nil
 		})
 	}
-	p.counters.free, p.pending.released = p.unusedCounters(len(p.counters.users)), nil
-	// When a flow was last used may be forgotten, so each gets its idle time afresh.
+	p.counters.free = p.unusedCounters(len(p.counters.users))
+	p.pending.released = nil
+	// The time of a flow's last packet may be lost, so every idle timeout starts again.
 	for _, timer := range slices.Clone(p.timers.Items) {
 		timer.deadline = timer.nextDeadline(now.Sub(p.epoch))
 		p.timers.Fix(int(timer.timerIndex))
 	}
 	if len(left) > 0 {
-		return fmt.Errorf("%d of %d saved entries are left out: %w", len(left), len(records), refusal)
+		return fmt.Errorf("%d of %d saved entries are left out: %w", len(left), len(entries), refusal)
 	}
 	return nil
 }
 
-func (r record) ownCounters() []CounterID {
-	if r.kind == recordFlow {
-		return []CounterID{CounterID(r.key)}
-	}
-	return slices.Clone(r.counters)
-}
-
-// reserveCounters reports whether every record can have its counters back. A lower limit of flows may prevent that.
-func (p *Pipeline) reserveCounters(records []record) bool {
+// reserveCounters reports whether every entry can have its counters back. A lower limit of flows may prevent that.
+func (p *Pipeline) reserveCounters(entries []savedEntry) bool {
 	var ids []CounterID
-	for _, r := range records {
-		ids = append(ids, r.ownCounters()...)
+	for _, e := range entries {
+		ids = append(ids, e.counters...)
 	}
 	slices.Sort(ids)
 	n := len(ids)
@@ -66,26 +102,26 @@ func (p *Pipeline) reserveCounters(records []record) bool {
 	return true
 }
 
-func (p *Pipeline) replay(r record, created time.Time) error {
-	switch m := r.message.(type) {
+func (p *Pipeline) replay(e savedEntry, created time.Time) error {
+	switch m := e.message.(type) {
 	case *of.PortMod:
-		p.awaitedPorts[m.PortNo] = portSetting{m.Config, r.owner}
+		p.restoredPorts[m.PortNo] = portSetting{m.Config, e.owner}
 		return nil
 	case *of.MeterMod:
-		return p.MeterMod(m, r.owner, created)
+		return p.MeterMod(m, e.owner, created)
 	case *of.GroupMod:
-		return p.GroupMod(m, r.owner, created)
+		return p.GroupMod(m, e.owner, created)
 	case *of.FlowMod:
-		// It passed its overlap check when it came, and flows that overlap it may have come since.
-		return p.flowMod(m, r.owner, created, false)
+		// No overlap check: it passed when the flow was added, and overlapping flows may have been added since.
+		return p.flowMod(m, e.owner, created, false)
 	}
-	return fmt.Errorf("a %T makes no entry", r.message)
+	return fmt.Errorf("a %T makes no entry", e.message)
 }
 
-// unusedCounters returns those below end that no flow or group has.
+// unusedCounters returns the counters below end that belong to no flow or group.
 func (p *Pipeline) unusedCounters(end int) (ids []CounterID) {
 	used := make([]bool, end)
-	for _, f := range p.selectFlows(of.AllFlows(), &pattern{}) {
+	for _, f := range p.allFlows() {
 		used[f.Counter] = true
 	}
 	for _, g := range p.groups {
@@ -101,7 +137,7 @@ func (p *Pipeline) unusedCounters(end int) (ids []CounterID) {
 	return ids
 }
 
-// ResetUnusedCounters clears what a predecessor has counted for entries that
+// ResetUnusedCounters clears what an earlier daemon counted for entries that
 // were not restored. It needs all changes committed.
 func (p *Pipeline) ResetUnusedCounters() {
 	ids := p.unusedCounters(p.counters.limit)

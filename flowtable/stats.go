@@ -74,7 +74,7 @@ func (p *Pipeline) CookieCounters(cookies []uint64) []of.Counter {
 // TableStats counts the flows, lookups and matches of each table.
 func (p *Pipeline) TableStats() []of.TableStats {
 	stats := make([]of.TableStats, NumTables)
-	for _, f := range p.describe(p.selectFlows(of.AllFlows(), &pattern{}), p.epoch) {
+	for _, f := range p.describe(p.allFlows(), p.epoch) {
 		stats[f.Flow.Subtable.Table].MatchedCount += f.Counter.Packets
 	}
 	for id := range stats {

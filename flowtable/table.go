@@ -182,7 +182,7 @@ func (p *Pipeline) link(f *Flow) {
 	t.flows++
 	p.flows++
 	p.flowBytes += f.recordSize()
-	p.noteFlow(f.Counter, f)
+	p.markFlowChanged(f.Counter, f)
 	p.counters.users[f.Counter] = counterUser{f.Cookie, s.Table, true, f.Priority == 0 && len(s.bytes) == 0}
 	if f.Program.users++; f.Program.users == 1 {
 		p.programs[f.Program.packed] = f.Program
@@ -211,7 +211,7 @@ func (p *Pipeline) unlink(f *Flow) {
 	p.tables[s.Table].flows--
 	p.flows--
 	p.flowBytes -= f.recordSize()
-	p.noteFlow(f.Counter, nil)
+	p.markFlowChanged(f.Counter, nil)
 	if f.Program.users--; f.Program.users == 0 {
 		delete(p.programs, f.Program.packed)
 	}
