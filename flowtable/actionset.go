@@ -13,15 +13,15 @@ var actionOrder = []of.ActionType{
 	of.ActionSetField, of.ActionSetQueue, of.ActionGroup, of.ActionOutput,
 }
 
-// The last places of an action set. A group there overrides an output.
+// The last slots of an action set. A group overrides an output.
 const (
 	slotQueue = 61 + iota
 	slotGroup
 	slotOutput
 )
 
-// Slot returns the place of a in an action set, below 64. A later action
-// replaces an earlier one in the same place, and places run in rising order.
+// Slot returns the position of a in an action set, below 64. A later action
+// replaces an earlier one in the same slot, and slots run in ascending order.
 func Slot(a of.Action) int {
 	switch a.Type {
 	case of.ActionSetField:
@@ -36,8 +36,8 @@ func Slot(a of.Action) int {
 	return slices.Index(actionOrder, a.Type)
 }
 
-// asSet returns what remains of actions, and in which order, as an action set.
-func asSet(actions []of.Action) []of.Action {
+// actionSet keeps the last action of each slot, and sorts them into the order of execution.
+func actionSet(actions []of.Action) []of.Action {
 	set := slices.Clone(actions)
 	slices.Reverse(set)
 	slices.SortStableFunc(set, func(a, b of.Action) int { return Slot(a) - Slot(b) })

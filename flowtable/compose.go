@@ -24,9 +24,11 @@ func ComposePacket(m of.Match, ttl uint8) (Packet, error) {
 
 	const payload = ndSize + 8 // room for any transport header, and for an option of neighbour discovery
 	transport := make([]byte, payload)
-	transport[12] = 5 << 4
 	if k[keyProto] == protoICMPv6 {
-		transport[12], transport[ndSize], transport[ndSize+1] = 0, 1+k[keyL4Src+1]-ndSolicit, 1
+		linkAddressOption := 1 + k[keyL4Src+1] - ndSolicit // the source's in a solicitation, the target's in an advertisement
+		copy(transport[ndSize:], []byte{linkAddressOption, 1})
+	} else {
+		transport[12] = 5 << 4 // TCP's data offset
 	}
 	switch be.Uint16(k[keyEthType:]) {
 	case etherIPv4:
@@ -41,12 +43,12 @@ func ComposePacket(m of.Match, ttl uint8) (Packet, error) {
 
 	f := newFrame(data)
 	if ip := f.data[f.offset[LayerIPv4]:]; f.has(LayerIPv4) {
-		be.PutUint16(ip[10:], ^sum(ip[:ipv4Size]))
+		be.PutUint16(ip[10:], ^onesSum(ip[:ipv4Size]))
 	}
 	f.setTTL(ttl)
-	for field := range of.NumFields { // rising order sets each field after its prerequisite
+	for field := range of.NumFields { // ascending order sets each field after its prerequisite
 		if o, ok := m.Get(field); ok {
-			f.store(fields[field].places, o.Value)
+			f.setField(fields[field].places, o.Value)
 		}
 	}
 	return Packet{Frame: f.data, InPort: be.Uint32(k[keyInPort:])}, nil

@@ -23,13 +23,13 @@ func NumCounters(maxFlows int) int {
 }
 
 type counterPool struct {
-	limit int
-	users []counterUser // by id; grows on demand
-	free  []CounterID
-	slow  map[CounterID]Usage // the interpreter's share
+	limit    int
+	users    []counterUser // by id; grows on demand
+	free     []CounterID
+	slowPath map[CounterID]Usage // the interpreter's share
 }
 
-// A counterUser is the flow behind a counter, as far as it outlasts the flow.
+// A counterUser describes the flow that has a counter. It outlives the flow, for packet-ins that are still queued.
 type counterUser struct {
 	cookie    uint64
 	table     uint8
@@ -38,17 +38,18 @@ type counterUser struct {
 }
 
 func newCounterPool(limit int) counterPool {
-	return counterPool{limit: limit, users: make([]counterUser, NumTables), slow: map[CounterID]Usage{}}
+	return counterPool{limit: limit, users: make([]counterUser, NumTables), slowPath: map[CounterID]Usage{}}
 }
 
 func (c *counterPool) available() int { return len(c.free) + c.limit - len(c.users) }
 
-// allocate needs counters.available() to be positive.
-func (p *Pipeline) allocate() CounterID {
+// allocateCounter requires counters.available() to be positive.
+func (p *Pipeline) allocateCounter() CounterID {
 	c := &p.counters
 	id := CounterID(len(c.users))
 	if n := len(c.free); n > 0 {
-		id, c.free = c.free[n-1], c.free[:n-1]
+		id = c.free[n-1]
+		c.free = c.free[:n-1]
 	} else {
 		c.users = append(c.users, counterUser{})
 	}
@@ -57,12 +58,13 @@ func (p *Pipeline) allocate() CounterID {
 	return id
 }
 
-// release frees counters at the next commit, when no packet can reach them any more.
-func (p *Pipeline) release(ids ...CounterID) {
+// releaseCounters frees counters at the next commit, when no packet can reach them any more.
+func (p *Pipeline) releaseCounters(ids ...CounterID) {
 	p.pending.released = append(p.pending.released, ids...)
 }
 
-func (p *Pipeline) recycle(ids []CounterID) {
+// freeCounters adds released counters to their tables' totals, zeroes them and returns them to the pool.
+func (p *Pipeline) freeCounters(ids []CounterID) {
 	for i, u := range p.usage(ids...) {
 		if u.Packets == 0 {
 			continue
@@ -71,7 +73,7 @@ func (p *Pipeline) recycle(ids []CounterID) {
 			p.tables[user.table].pastMatches += u.Packets
 		}
 		p.datapath.ResetCounter(ids[i])
-		delete(p.counters.slow, ids[i])
+		delete(p.counters.slowPath, ids[i])
 	}
 	p.counters.free = append(p.counters.free, ids...)
 }
@@ -82,23 +84,23 @@ func (p *Pipeline) usage(ids ...CounterID) []Usage {
 	}
 	all := p.datapath.Usage(ids)
 	for i, id := range ids {
-		slow := p.counters.slow[id]
-		all[i].Add(slow.Counter)
-		if slow.LastUsed.After(all[i].LastUsed) {
-			all[i].LastUsed = slow.LastUsed
+		slowPath := p.counters.slowPath[id]
+		all[i].Add(slowPath.Counter)
+		if slowPath.LastUsed.After(all[i].LastUsed) {
+			all[i].LastUsed = slowPath.LastUsed
 		}
 	}
 	return all
 }
 
 func (p *Pipeline) count(id CounterID, size int, now time.Time) {
-	u := p.counters.slow[id]
+	u := p.counters.slowPath[id]
 	u.Add(of.Counter{Packets: 1, Bytes: uint64(size)})
 	u.LastUsed = now
-	p.counters.slow[id] = u
+	p.counters.slowPath[id] = u
 }
 
-// Cause fills in which flow sent a packet to the controller, given its counter.
+// Cause fills in the reason, table and cookie of a packet-in, given the counter of the flow that sent it.
 func (p *Pipeline) Cause(out *Output, id CounterID) {
 	out.Reason, out.Cookie = of.ReasonAction, ^uint64(0)
 	if int(id) >= len(p.counters.users) || !p.counters.users[id].isFlow {

@@ -15,7 +15,8 @@ func (p *Pipeline) TableFeatures() []of.TableFeatures {
 	var match, wildcards, set []uint32
 	for f := range of.NumFields {
 		if matchable(f) {
-			match, wildcards = append(match, f.ID(fields[f].maskable)), append(wildcards, f.ID(false))
+			match = append(match, f.ID(fields[f].maskable))
+			wildcards = append(wildcards, f.ID(false))
 		}
 		if settable(f) {
 			set = append(set, f.ID(false))
@@ -53,8 +54,8 @@ func (p *Pipeline) TableFeatures() []of.TableFeatures {
 
 // GroupFeatures says what groups can do.
 func GroupFeatures() of.GroupFeatures {
-	const allTypes, weightsLivenessAndCheckedChains = 0xf, 0xf
-	f := of.GroupFeatures{Types: allTypes, Capabilities: weightsLivenessAndCheckedChains}
+	// All four types, with select weights, select liveness, chaining and chaining checks.
+	f := of.GroupFeatures{Types: 0xf, Capabilities: 0xf}
 	for i := range f.Actions {
 		f.MaxGroups[i] = MaxGroups
 		for _, t := range actionOrder {

@@ -61,7 +61,7 @@ type Span struct {
 
 func whole(offset, size int) Span { return Span{offset, size, 0, 8 * size} }
 
-// Spread moves a field's value to its bits within the span, and returns it
+// Spread shifts a field's value to its bits within the span, and returns it
 // with the mask of those bits. Both are Size bytes long.
 func (s Span) Spread(field []byte) (value, mask []byte) {
 	if s.Size == len(field) && s.Bits == 8*s.Size {
@@ -89,7 +89,7 @@ type Place struct {
 	Span
 }
 
-// A prerequisite is what a match must say of another field before it may name this one.
+// A prerequisite is a field that a match must contain before it may contain another (OpenFlow 1.3.5, 7.2.3.6).
 type prerequisite struct {
 	field  of.Field
 	values []uint64 // any of these; nil when there is no prerequisite
@@ -186,8 +186,8 @@ func settable(f of.Field) bool {
 	return matchable(f) && (fields[f].places != nil || f == of.FieldTunnelID)
 }
 
-// fits reports whether value has no bits beyond f's width.
-func fits(f of.Field, value []byte) bool {
+// fitsField reports whether value has no bits beyond f's width.
+func fitsField(f of.Field, value []byte) bool {
 	bits := fields[f].key.Bits
 	return bits >= 8*len(value) || of.OXM{Value: value}.Uint()>>bits == 0
 }

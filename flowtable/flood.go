@@ -22,9 +22,9 @@ func FloodsRoutedPacket(m *of.PacketOut) bool {
 	return false
 }
 
-// followRoutes stands in for FLOOD. A packet from LOCAL has been routed, and has passed the firewall
+// followRoutes replaces FLOOD for a routed packet. A packet from LOCAL has been routed, and has passed the firewall
 // and NAT. It must not do so twice, so it goes straight to the neighbour that it is addressed to.
-func (r *run) followRoutes() {
+func (r *packetRun) followRoutes() {
 	if r.InPort != of.PortLocal {
 		r.normal()
 		return

@@ -1,6 +1,7 @@
 package flowtable
 
 import (
+	"maps"
 	"slices"
 	"time"
 
@@ -29,17 +30,17 @@ func (p *Pipeline) flowMod(m *of.FlowMod, owner Owner, now time.Time, checkOverl
 		return err
 	}
 	if deleting {
-		for _, f := range p.addressed(m, &match) {
+		for _, f := range p.targetFlows(m, &match) {
 			p.remove(f, of.RemovedDelete)
 		}
 		return nil
 	}
-	program, err := p.program(m)
+	program, err := p.compileProgram(m)
 	if err != nil {
 		return err
 	}
 	if m.Command != of.FlowAdd {
-		return p.modify(p.addressed(m, &match), program, m.Flags&of.FlagResetCounts != 0)
+		return p.modify(p.targetFlows(m, &match), program, m.Flags&of.FlagResetCounts != 0)
 	}
 	if checkOverlap && p.tables[m.TableID].overlaps(&match, m.Priority) {
 		return of.Errorf(of.ErrFlowOverlap, "another flow of priority %d can match the same packets", m.Priority)
@@ -47,8 +48,8 @@ func (p *Pipeline) flowMod(m *of.FlowMod, owner Owner, now time.Time, checkOverl
 	return p.add(m, &match, program, owner, now)
 }
 
-func (p *Pipeline) add(m *of.FlowMod, match *pattern, program *Program, owner Owner, now time.Time) error {
-	old := p.tables[m.TableID].exact(match, m.Priority)
+func (p *Pipeline) add(m *of.FlowMod, match *maskedKey, program *Program, owner Owner, now time.Time) error {
+	old := p.tables[m.TableID].findStrict(match, m.Priority)
 	if old == nil && p.flows >= p.maxFlows || p.counters.available() == 0 {
 		return p.errFull()
 	}
@@ -66,7 +67,7 @@ func (p *Pipeline) add(m *of.FlowMod, match *pattern, program *Program, owner Ow
 	}
 	f.deadline = f.nextDeadline(f.created)
 	if old == nil {
-		f.Counter = p.allocate()
+		f.Counter = p.allocateCounter()
 		p.link(f)
 	} else {
 		p.replace(old, f, m.Flags&of.FlagResetCounts != 0)
@@ -87,9 +88,10 @@ func (p *Pipeline) modify(flows []*Flow, program *Program, reset bool) error {
 }
 
 func (p *Pipeline) replace(old, f *Flow, resetCounter bool) {
-	if f.Counter = old.Counter; resetCounter {
-		p.release(old.Counter)
-		f.Counter = p.allocate()
+	f.Counter = old.Counter
+	if resetCounter {
+		p.releaseCounters(old.Counter)
+		f.Counter = p.allocateCounter()
 	}
 	p.unlink(old)
 	p.link(f)
@@ -100,43 +102,42 @@ func (p *Pipeline) errFull() error {
 }
 
 // overlaps reports whether a packet could match both m and a flow of the same priority.
-func (t *table) overlaps(m *pattern, priority uint16) bool {
+func (t *table) overlaps(m *maskedKey, priority uint16) bool {
+	samePriority := func(f *Flow) bool { return f.Priority == priority }
 	for _, s := range t.subtables {
 		var common Key
 		for i := range common {
 			common[i] = s.Mask[i] & m.mask[i]
 		}
-		if s.MaxPriority >= priority && slices.ContainsFunc(s.within(nil, &m.value, &common), func(f *Flow) bool { return f.Priority == priority }) {
+		if s.MaxPriority >= priority && slices.ContainsFunc(s.appendMatching(nil, &m.value, &common), samePriority) {
 			return true
 		}
 	}
 	return false
 }
 
-// within appends the flows that agree with value under mask, which s.Mask must cover.
-func (s *Subtable) within(flows []*Flow, value, mask *Key) []*Flow {
+// appendMatching appends the flows that equal value under mask, which s.Mask must cover.
+func (s *Subtable) appendMatching(flows []*Flow, value, mask *Key) []*Flow {
 	chain := func(f *Flow) {
 		for ; f != nil; f = f.shadowed {
 			flows = append(flows, f)
 		}
 	}
 	if *mask == s.Mask {
-		chain(s.winner(value))
+		chain(s.bestMatch(value))
 		return flows
 	}
 	all := *mask == Key{}
 	for _, f := range s.flows {
-		if all {
-			chain(f)
-		} else if key := f.Key(); key.agrees(value, mask) {
+		if all || new(f.Key()).equalMasked(value, mask) {
 			chain(f)
 		}
 	}
 	return flows
 }
 
-// addressed returns the flows that a modify or delete command is about.
-func (p *Pipeline) addressed(m *of.FlowMod, match *pattern) []*Flow {
+// targetFlows returns the flows that a modify or delete command applies to.
+func (p *Pipeline) targetFlows(m *of.FlowMod, match *maskedKey) []*Flow {
 	filter := of.FlowFilter{TableID: m.TableID, OutPort: m.OutPort, OutGroup: m.OutGroup, Cookie: m.Cookie, CookieMask: m.CookieMask}
 	if m.Command < of.FlowDelete {
 		filter.OutPort, filter.OutGroup = of.PortAny, of.GroupAny
@@ -146,17 +147,17 @@ func (p *Pipeline) addressed(m *of.FlowMod, match *pattern) []*Flow {
 	}
 	var flows []*Flow
 	for id := range p.tables {
-		if f := p.tables[id].exact(match, m.Priority); f != nil && f.passes(&filter) {
+		if f := p.tables[id].findStrict(match, m.Priority); f != nil && f.matchesFilter(&filter) {
 			flows = append(flows, f)
 		}
 	}
 	return flows
 }
 
-func (p *Pipeline) allFlows() []*Flow { return p.selectFlows(of.AllFlows(), &pattern{}) }
+func (p *Pipeline) allFlows() []*Flow { return p.selectFlows(of.AllFlows(), &maskedKey{}) }
 
 // selectFlows returns the flows that pass filter and are at least as specific as match.
-func (p *Pipeline) selectFlows(filter of.FlowFilter, match *pattern) []*Flow {
+func (p *Pipeline) selectFlows(filter of.FlowFilter, match *maskedKey) []*Flow {
 	var flows []*Flow
 	for id := range uint8(NumTables) {
 		if filter.TableID != id && filter.TableID != of.TableAll {
@@ -164,31 +165,29 @@ func (p *Pipeline) selectFlows(filter of.FlowFilter, match *pattern) []*Flow {
 		}
 		for _, s := range p.tables[id].subtables {
 			if s.Mask.covers(&match.mask) {
-				flows = s.within(flows, &match.value, &match.mask)
+				flows = s.appendMatching(flows, &match.value, &match.mask)
 			}
 		}
 	}
-	return slices.DeleteFunc(flows, func(f *Flow) bool { return !f.passes(&filter) })
+	return slices.DeleteFunc(flows, func(f *Flow) bool { return !f.matchesFilter(&filter) })
 }
 
-func (f *Flow) passes(filter *of.FlowFilter) bool {
+func (f *Flow) matchesFilter(filter *of.FlowFilter) bool {
 	return (filter.TableID == of.TableAll || filter.TableID == f.Subtable.Table) &&
 		(f.Cookie^filter.Cookie)&filter.CookieMask == 0 &&
 		(filter.OutPort == of.PortAny || f.Program.outputsTo(filter.OutPort)) &&
 		(filter.OutGroup == of.GroupAny || f.Program.usesGroup(filter.OutGroup))
 }
 
-// removeUsers ends the flows whose program meets a condition.
-func (p *Pipeline) removeUsers(reason uint8, uses func(*Program) bool) {
-	for _, program := range p.programs {
-		if !uses(program) {
-			continue
-		}
-		for _, f := range p.allFlows() {
-			if uses(f.Program) {
-				p.remove(f, reason)
-			}
-		}
+// removeFlowsUsing removes the flows whose instructions use a group or meter that is being deleted.
+func (p *Pipeline) removeFlowsUsing(reason uint8, uses func(*Program) bool) {
+	// Programs are far fewer than flows, so look there first.
+	if !slices.ContainsFunc(slices.Collect(maps.Values(p.programs)), uses) {
 		return
+	}
+	for _, f := range p.allFlows() {
+		if uses(f.Program) {
+			p.remove(f, reason)
+		}
 	}
 }

@@ -48,19 +48,19 @@ func (p *Pipeline) GroupMod(m *of.GroupMod, owner Owner, now time.Time) error {
 	if n := len(g.Buckets); n > MaxBuckets || others+n > bucketPool || p.counters.available() <= n {
 		return of.Errorf(of.ErrOutOfBuckets, "the limits are %d buckets in a group and %d in all", MaxBuckets, bucketPool)
 	}
-	if err := p.checkGroup(g); err != nil {
+	if err := p.validateGroup(g); err != nil {
 		return err
 	}
-	g.Counter = p.allocate()
+	g.Counter = p.allocateCounter()
 	for range g.Buckets {
-		g.BucketCounters = append(g.BucketCounters, p.allocate())
+		g.BucketCounters = append(g.BucketCounters, p.allocateCounter())
 	}
 	p.putGroup(m.GroupID, g)
 	return nil
 }
 
-// checkGroup also fills in g.Actions.
-func (p *Pipeline) checkGroup(g *Group) error {
+// validateGroup checks the type, buckets and chaining of g, and fills in g.Actions.
+func (p *Pipeline) validateGroup(g *Group) error {
 	if g.Type > of.GroupTypeFastFailover {
 		return of.Errorf(of.ErrGroupType, "unknown group type %d", g.Type)
 	}
@@ -68,13 +68,13 @@ func (p *Pipeline) checkGroup(g *Group) error {
 		return of.Errorf(of.ErrGroupInvalid, "an indirect group has one bucket, not %d", len(g.Buckets))
 	}
 	for _, b := range g.Buckets {
-		if err := p.checkActions(b.Actions, false); err != nil {
+		if err := p.validateActions(b.Actions, false); err != nil {
 			return err
 		}
 		if g.Type == of.GroupTypeFastFailover && b.WatchPort == of.PortAny && b.WatchGroup == of.GroupAny {
 			return of.Errorf(of.ErrGroupWatch, "a fast-failover bucket must watch a port or a group")
 		}
-		g.Actions = append(g.Actions, asSet(b.Actions))
+		g.Actions = append(g.Actions, actionSet(b.Actions))
 	}
 	depths := map[uint32]int{}
 	depth := p.chainDepth(g, depths, g.GroupID)
@@ -87,12 +87,14 @@ func (p *Pipeline) checkGroup(g *Group) error {
 	return nil
 }
 
-// chainDepth returns the longest chain from g and notes each group on the way, without entering stop.
+// chainDepth returns the length of the longest chain from g. It records each group on the way in depths,
+// and does not follow the group stop.
 func (p *Pipeline) chainDepth(g *Group, depths map[uint32]int, stop uint32) int {
 	longest := 0
 	for id := range groupsOf(g.Actions...) {
 		if _, known := depths[id]; !known {
-			if depths[id] = 0; id != stop {
+			depths[id] = 0
+			if id != stop {
 				depths[id] = p.chainDepth(p.groups[id], depths, stop)
 			}
 		}
@@ -102,21 +104,21 @@ func (p *Pipeline) chainDepth(g *Group, depths map[uint32]int, stop uint32) int 
 }
 
 func (p *Pipeline) deleteGroup(id uint32) error {
-	doomed := map[uint32]*Group{}
+	deleted := map[uint32]*Group{}
 	if id == of.GroupAll {
-		doomed = maps.Clone(p.groups)
+		deleted = maps.Clone(p.groups)
 	} else if g := p.groups[id]; g != nil {
-		doomed[id] = g
+		deleted[id] = g
 		for other, g := range p.groups {
 			if slices.Contains(slices.Collect(groupsOf(g.Actions...)), id) {
 				return of.Errorf(of.ErrGroupChained, "group %d forwards to group %d", other, id)
 			}
 		}
 	}
-	p.removeUsers(of.RemovedGroupDelete, func(prog *Program) bool {
-		return prog.has(func(a of.Action) bool { return a.Type == of.ActionGroup && doomed[a.GroupID] != nil })
+	p.removeFlowsUsing(of.RemovedGroupDelete, func(prog *Program) bool {
+		return prog.has(func(a of.Action) bool { return a.Type == of.ActionGroup && deleted[a.GroupID] != nil })
 	})
-	for id := range doomed {
+	for id := range deleted {
 		p.putGroup(id, nil)
 	}
 	return nil
@@ -126,64 +128,61 @@ func (p *Pipeline) putGroup(id uint32, g *Group) {
 	old := p.groups[id]
 	if old != nil {
 		p.buckets -= len(old.Buckets)
-		p.release(old.counters()...)
+		p.releaseCounters(old.counters()...)
 		delete(p.groups, id)
 	}
 	if g != nil {
 		p.buckets += len(g.Buckets)
 		p.groups[id] = g
 	}
-	p.touchGroup(id)
+	p.markGroupChanged(id)
 	p.onRollback(func() { p.putGroup(id, old) })
 }
 
-func (p *Pipeline) touchGroup(id uint32) {
-	if p.pending.groups == nil {
-		p.pending.groups = map[uint32]*Group{}
-	}
-	p.pending.groups[id] = p.groups[id]
+func (p *Pipeline) markGroupChanged(id uint32) {
+	put(&p.pending.groups, id, p.groups[id])
 }
 
 // refreshLiveness brings every Group.Live up to date.
 func (p *Pipeline) refreshLiveness() {
-	alive := map[uint32]bool{}
+	liveGroups := map[uint32]bool{}
 	for _, id := range slices.Sorted(maps.Keys(p.groups)) {
-		p.groupAlive(id, alive)
+		p.groupLive(id, liveGroups)
 	}
 }
 
-func (p *Pipeline) groupAlive(id uint32, alive map[uint32]bool) bool {
+func (p *Pipeline) groupLive(id uint32, liveGroups map[uint32]bool) bool {
 	g := p.groups[id]
-	if known, ok := alive[id]; ok || g == nil {
+	if known, ok := liveGroups[id]; ok || g == nil {
 		return known
 	}
-	alive[id] = false // groups that watch each other do not keep each other alive
+	liveGroups[id] = false // groups that watch each other do not keep each other live
 	live := make([]bool, len(g.Buckets))
 	for i := range live {
-		live[i] = p.bucketAlive(g, i, alive)
+		live[i] = p.bucketLive(g, i, liveGroups)
 	}
 	if !slices.Equal(live, g.Live) {
 		g.Live = live
-		p.touchGroup(id)
+		p.markGroupChanged(id)
 	}
-	alive[id] = slices.Contains(live, true)
-	return alive[id]
+	liveGroups[id] = slices.Contains(live, true)
+	return liveGroups[id]
 }
 
-func (p *Pipeline) bucketAlive(g *Group, i int, alive map[uint32]bool) bool {
+func (p *Pipeline) bucketLive(g *Group, i int, liveGroups map[uint32]bool) bool {
 	b := g.Buckets[i]
-	if b.WatchPort == 0 { // no such port can exist, so its sender means none
+	if b.WatchPort == 0 { // port 0 cannot exist, so the controller means no port
 		b.WatchPort = of.PortAny
 		if g.Type != of.GroupTypeFastFailover && b.WatchGroup == 0 {
 			b.WatchGroup = of.GroupAny
 		}
 	}
 	if b.WatchPort != of.PortAny || b.WatchGroup != of.GroupAny {
-		return b.WatchPort != of.PortAny && p.portAlive(b.WatchPort) || b.WatchGroup != of.GroupAny && p.groupAlive(b.WatchGroup, alive)
+		return b.WatchPort != of.PortAny && p.portLive(b.WatchPort) || b.WatchGroup != of.GroupAny && p.groupLive(b.WatchGroup, liveGroups)
 	}
-	// A bucket that watches nothing is as alive as the place it sends to.
+	// A bucket that watches nothing is live if all ports and groups that it sends to are.
 	return !slices.ContainsFunc(g.Actions[i], func(a of.Action) bool {
-		return a.Type == of.ActionOutput && !p.portAlive(a.Port) || a.Type == of.ActionGroup && !p.groupAlive(a.GroupID, alive)
+		return a.Type == of.ActionOutput && !p.portLive(a.Port) || a.Type == of.ActionGroup && !p.groupLive(a.GroupID, liveGroups)
 	})
 }
 
@@ -219,8 +218,8 @@ func (g *Group) Shares(liveOnly bool) []Share {
 	return shares
 }
 
-// choose returns the buckets that a packet with this hash takes.
-func (g *Group) choose(hash uint32) (buckets []int) {
+// selectBuckets returns the buckets that a packet with this hash takes.
+func (g *Group) selectBuckets(hash uint32) (buckets []int) {
 	switch g.Type {
 	case of.GroupTypeSelect:
 		for round, point := range []uint32{hash & 0xffff, hash >> 16} {

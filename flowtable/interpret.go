@@ -8,7 +8,7 @@ import (
 	of "meshflow/openflow"
 )
 
-// A Packet is a frame about to meet the tables. InPort says where: at a switch
+// A Packet is a frame about to enter the pipeline. InPort says where: at a switch
 // port, from a neighbour, at a mesh interface's egress (LOCAL), or from a controller.
 type Packet struct {
 	Frame  []byte
@@ -41,22 +41,22 @@ type Step struct {
 
 // Process runs a packet through the slow-path meter and the tables, counts it, and returns what leaves.
 func (p *Pipeline) Process(packet Packet, now time.Time) []Output {
-	r, err := p.newRun(packet, now)
+	r, err := p.newPacketRun(packet, now)
 	if err != nil || !r.passesSlowPathMeter() {
 		return nil
 	}
-	r.enter()
+	r.process()
 	return r.outputs
 }
 
 // Trace explains what Process would do. It leaves counters and meters alone.
 func (p *Pipeline) Trace(packet Packet, now time.Time) ([]Step, []Output, error) {
-	r, err := p.newRun(packet, now)
+	r, err := p.newPacketRun(packet, now)
 	if err != nil {
 		return nil, nil, err
 	}
 	r.tracing = true
-	r.enter()
+	r.process()
 	return r.steps, r.outputs, nil
 }
 
@@ -69,10 +69,10 @@ func (p *Pipeline) PacketOut(m *of.PacketOut, now time.Time) ([]Output, error) {
 	case inPort == 0 || inPort > of.PortMax && inPort < of.PortController:
 		return nil, of.Errorf(of.ErrBadPort, "%#x cannot be an input port", inPort)
 	}
-	if err := p.checkActions(m.Actions, true); err != nil {
+	if err := p.validateActions(m.Actions, true); err != nil {
 		return nil, err
 	}
-	r, err := p.newRun(Packet{Frame: m.Data, InPort: inPort}, now)
+	r, err := p.newPacketRun(Packet{Frame: m.Data, InPort: inPort}, now)
 	if err != nil {
 		return nil, err
 	}
@@ -82,20 +82,20 @@ func (p *Pipeline) PacketOut(m *of.PacketOut, now time.Time) ([]Output, error) {
 	return r.outputs, nil
 }
 
-// A run is one packet's way through the pipeline.
-type run struct {
+// A packetRun is the processing of one packet by the interpreter.
+type packetRun struct {
 	*Pipeline
 	Packet
-	now     time.Time
-	arrived headers
-	mesh    bool // routed, rather than switched
-	cause   CounterID
-	work    int
+	now      time.Time
+	original headers   // before any action
+	mesh     bool      // routed, rather than switched
+	cause    CounterID // of the flow that matched last
+	work     int       // spent so far, of maxWork
 
 	packetOut    bool // a controller has sent it
 	floodsRouted bool // as FloodsRoutedPacket says
 
-	state
+	packetState
 	outputs  []Output
 	toKernel bool
 
@@ -103,39 +103,39 @@ type run struct {
 	steps   []Step
 }
 
-// state is what a group's bucket works on a copy of.
-type state struct {
+// packetState is what actions change. Each bucket of a group works on its own copy.
+type packetState struct {
 	frame
 	metadata, tunnelID uint64
 	priority           uint32
-	lowered            bool // a flow has seen to the TTL
+	ttlUpdated         bool // an action has set or decremented the TTL
 }
 
-func (p *Pipeline) newRun(packet Packet, now time.Time) (*run, error) {
+func (p *Pipeline) newPacketRun(packet Packet, now time.Time) (*packetRun, error) {
 	if n := len(packet.Frame); n < ethernetSize || n > maxFrameLen {
 		return nil, of.Errorf(of.ErrBadPacket, "a frame has %d to %d bytes, not %d", ethernetSize, maxFrameLen, n)
 	}
-	r := &run{Pipeline: p, Packet: packet, now: now, mesh: IsNeighbor(packet.InPort) || packet.InPort == of.PortLocal}
+	r := &packetRun{Pipeline: p, Packet: packet, now: now, mesh: IsNeighbor(packet.InPort) || packet.InPort == of.PortLocal}
 	r.frame = newFrame(packet.Frame)
-	r.arrived = r.headers
+	r.original = r.headers
 	return r, nil
 }
 
-func (r *run) note(format string, args ...any) {
+func (r *packetRun) note(format string, args ...any) {
 	if r.tracing {
 		r.steps = append(r.steps, Step{Note: fmt.Sprintf(format, args...)})
 	}
 }
 
-// tally counts the packet at the size with which it arrived.
-func (r *run) tally(id CounterID) {
+// countPacket counts the packet at the size with which it arrived.
+func (r *packetRun) countPacket(id CounterID) {
 	if !r.tracing {
 		r.count(id, len(r.Frame), r.now)
 	}
 }
 
-// enter applies the forwarding rules around the tables.
-func (r *run) enter() {
+// process runs the tables, and applies the rules that override them: the bypass, and packets that only the kernel may forward.
+func (r *packetRun) process() {
 	if r.mesh {
 		if why := r.bypass.reason(&r.headers); why != "" {
 			r.note("bypasses the tables: %s", why)
@@ -147,14 +147,15 @@ func (r *run) enter() {
 		r.note("port %d is configured not to receive", r.InPort)
 		return
 	}
-	doubt := r.doubt()
-	r.walk()
+	kernelOnly := r.kernelOnlyReason()
+	r.runTables()
 
 	forwarded := slices.ContainsFunc(r.outputs, func(o Output) bool { return o.Port != of.PortController })
 	if r.Own && !forwarded {
-		doubt, forwarded = "the router's own packets are never dropped", true
+		kernelOnly = "the router's own packets are never dropped"
+		forwarded = true
 	}
-	if doubt == "" {
+	if kernelOnly == "" {
 		return
 	}
 	r.outputs = slices.DeleteFunc(r.outputs, func(o Output) bool { return o.Port != of.PortController })
@@ -162,13 +163,13 @@ func (r *run) enter() {
 		r.outputs[i].Frame = r.Frame
 	}
 	if forwarded {
-		r.note("goes to the kernel as it came: %s", doubt)
+		r.note("goes to the kernel as it came: %s", kernelOnly)
 		r.outputs = append(r.outputs, Output{Port: of.PortNormal, Frame: r.Frame})
 	}
 }
 
-// doubt returns why only the kernel may forward this packet, or "".
-func (r *run) doubt() string {
+// kernelOnlyReason returns why only the kernel may forward this packet, or "".
+func (r *packetRun) kernelOnlyReason() string {
 	ttl, isIP := r.ttl()
 	switch t := r.etherType(); {
 	case !r.mesh:
@@ -182,7 +183,8 @@ func (r *run) doubt() string {
 	return ""
 }
 
-func (r *run) walk() {
+// runTables is the pipeline processing of OpenFlow 1.3.5, section 5.1.
+func (r *packetRun) runTables() {
 	var set []of.Action
 	for id := uint8(0); ; {
 		key := r.key
@@ -191,13 +193,14 @@ func (r *run) walk() {
 		be.PutUint32(key[keyInPort:], r.InPort)
 		f := r.tables[id].lookup(&key)
 		if f == nil {
-			r.tally(CounterID(id))
-			if r.note("table %d: no flow matches", id); r.mesh {
+			r.countPacket(CounterID(id))
+			r.note("table %d: no flow matches", id)
+			if r.mesh {
 				r.normal()
 			}
 			return
 		}
-		r.tally(f.Counter)
+		r.countPacket(f.Counter)
 		r.cause = f.Counter
 		if r.tracing {
 			r.steps = append(r.steps, Step{Flow: &r.describe([]*Flow{f}, r.now)[0]})
@@ -211,15 +214,16 @@ func (r *run) walk() {
 		}
 		set = append(set, prog.Write...)
 		r.metadata = r.metadata&^prog.MetadataMask | prog.Metadata
-		if id = prog.Goto; id == 0 {
-			r.apply(asSet(set), 0)
+		if prog.Goto == 0 {
+			r.apply(actionSet(set), 0)
 			return
 		}
+		id = prog.Goto
 	}
 }
 
 // police reports whether the packet survives a meter.
-func (r *run) police(m *Meter) bool {
+func (r *packetRun) police(m *Meter) bool {
 	if m == nil {
 		return true
 	}
@@ -234,21 +238,21 @@ func (r *run) police(m *Meter) bool {
 	if m.Bands[i].Type == of.BandDrop {
 		return r.Own
 	}
-	r.store(fields[of.FieldIPDSCP].places, []byte{remark(r.key[keyTOS]>>2, m.Bands[i].PrecLevel)})
+	r.setField(fields[of.FieldIPDSCP].places, []byte{remarkDSCP(r.key[keyTOS]>>2, m.Bands[i].PrecLevel)})
 	return true
 }
 
-// spend reports whether the packet may take one more step. Jumbo frames pay
-// more, so that the copies of one packet come to 16 MiB at most.
-func (r *run) spend() bool {
+// chargeWork counts one action or bucket, and reports whether the packet is still within maxWork.
+// Large frames count more, so that the copies of one packet come to 16 MiB at most.
+func (r *packetRun) chargeWork() bool {
 	r.work += 1 + len(r.data)/2048
 	return r.work <= maxWork
 }
 
-// apply reports whether the packet is still there after the actions.
-func (r *run) apply(actions []of.Action, depth int) bool {
+// apply executes actions, and reports false if that dropped the packet.
+func (r *packetRun) apply(actions []of.Action, depth int) bool {
 	for _, a := range actions {
-		if !r.spend() || len(r.data) > maxFrameLen {
+		if !r.chargeWork() || len(r.data) > maxFrameLen {
 			r.note("dropped: more than %d actions, or too many tags", maxWork)
 			return false
 		}
@@ -262,39 +266,39 @@ func (r *run) apply(actions []of.Action, depth int) bool {
 		case a.Type == of.ActionSetField && a.Field.Field == of.FieldTunnelID:
 			r.tunnelID = a.Field.Uint()
 		case a.Type == of.ActionDecTTL && r.mesh:
-			// A router that expires a packet owes an ICMP error, so the last step is the kernel's.
+			// A router that expires a packet owes an ICMP error, so the kernel does the last decrement.
 			r.rewrite(a)
-			r.lowered = true
+			r.ttlUpdated = true
 		case r.rewrite(a):
-			r.lowered = r.lowered || a.Type == of.ActionSetTTL
+			r.ttlUpdated = r.ttlUpdated || a.Type == of.ActionSetTTL
 		default:
 			r.note("dropped: its TTL expires")
-			r.punt().Reason = of.ReasonInvalidTTL
+			r.sendToController().Reason = of.ReasonInvalidTTL
 			return false
 		}
 	}
 	return true
 }
 
-func (r *run) group(g *Group, depth int) {
+func (r *packetRun) group(g *Group, depth int) {
 	if depth > maxChain {
 		r.note("dropped: more than %d groups in a row", maxChain)
 		return
 	}
-	r.tally(g.Counter)
-	buckets := g.choose(r.arrived.key.hash(r.seed, r.mesh))
+	r.countPacket(g.Counter)
+	buckets := g.selectBuckets(r.original.key.hash(r.seed, r.mesh))
 	if len(buckets) == 0 && len(g.Buckets) > 0 {
 		r.fallBack("group %d has no live bucket", g.GroupID)
 	}
 	for _, i := range buckets {
-		if !r.spend() {
+		if !r.chargeWork() {
 			return
 		}
 		r.note("group %d: bucket %d", g.GroupID, i)
-		r.tally(g.BucketCounters[i])
-		saved := r.state
+		r.countPacket(g.BucketCounters[i])
+		saved := r.packetState
 		r.data = slices.Clone(r.data)
 		r.apply(g.Actions[i], depth)
-		r.state = saved
+		r.packetState = saved
 	}
 }

@@ -18,8 +18,8 @@ import (
 	of "meshflow/openflow"
 )
 
-// outcome lists each output's port, with the fields that changed on the way.
-func outcome(p Packet, outputs []Output) string {
+// describeOutputs lists each output's port, with the fields that changed on the way.
+func describeOutputs(p Packet, outputs []Output) string {
 	before, ttlBefore := Dissect(p.Frame)
 	var words []string
 	for _, o := range outputs {
@@ -55,7 +55,8 @@ func TestForwardingRules(t *testing.T) {
 		{"nor the way to a controller", "actions=drop", "in_port=1001,tcp,nw_dst=10.0.0.5,tcp_dst=6653", "NORMAL"},
 		{"nor the way back", "actions=drop", "in_port=1001,tcp,nw_src=10.0.0.5,tcp_src=6653,nw_dst=10.0.0.9", "NORMAL"},
 		{"its other ports are not spared", "actions=drop", "in_port=1001,tcp,nw_dst=10.0.0.5,tcp_dst=80", ""},
-		{"own packets are not dropped", "ip actions=set_field:10.6.6.6->nw_dst", "in_port=LOCAL,ip,nw_src=10.0.0.1,nw_dst=10.0.0.9", "NORMAL"},
+		{"own packets are not dropped", "ip actions=set_field:10.6.6.6->nw_dst",
+			"in_port=LOCAL,ip,nw_src=10.0.0.1,nw_dst=10.0.0.9", "NORMAL"},
 		{"leaving the mesh passes the kernel", "actions=output:1", transit, "NORMAL"},
 		{"entering it too", "actions=output:1001", "in_port=1,ip", "NORMAL"},
 		{"an expiring packet is the kernel's", "ip actions=set_field:1->ip_dscp,output:1002", transit + ",nw_ttl=1", "NORMAL"},
@@ -64,21 +65,31 @@ func TestForwardingRules(t *testing.T) {
 		{"so does the way back", "actions=output:1001", transit, "NORMAL"},
 		{"and a dead group", "group_id=1,type=ff,bucket=watch_port:1003,actions=output:1003;actions=group:1", transit, "NORMAL"},
 		{"but not multicast", "actions=output:1003", "in_port=1001,ip,nw_dst=239.1.1.1", ""},
-		{"failover takes the first live bucket", "group_id=1,type=ff,bucket=watch_port:1003,actions=output:1003,bucket=watch_port:1002,actions=output:1002;actions=group:1", transit, toPeer + " ttl=63"},
+		{"failover takes the first live bucket",
+			"group_id=1,type=ff,bucket=watch_port:1003,actions=output:1003,bucket=watch_port:1002,actions=output:1002;actions=group:1",
+			transit, toPeer + " ttl=63"},
 		{"a flood stays on its side", "actions=FLOOD", "in_port=1,arp", "2"},
-		{"buckets work on copies", "group_id=1,type=all,bucket=actions=dec_ttl,output:2,bucket=actions=IN_PORT;actions=group:1", "in_port=1,ip", "2 ttl=63; 1"},
-		{"the action set has its own order", "actions=write_actions(output:3,set_field:4101->vlan_vid),goto_table:1;table=1 actions=write_actions(output:2,push_vlan:0x8100)", "in_port=1,ip", "2 dl_vlan=5,vlan_pcp=0"},
+		{"buckets work on copies", "group_id=1,type=all,bucket=actions=dec_ttl,output:2,bucket=actions=IN_PORT;actions=group:1",
+			"in_port=1,ip", "2 ttl=63; 1"},
+		{"the action set has its own order",
+			"actions=write_actions(output:3,set_field:4101->vlan_vid),goto_table:1;" +
+				"table=1 actions=write_actions(output:2,push_vlan:0x8100)",
+			"in_port=1,ip", "2 dl_vlan=5,vlan_pcp=0"},
 		{"and can be cleared", "actions=write_actions(output:2),goto_table:1;table=1 actions=clear_actions", "in_port=1,ip", ""},
-		{"later tables see changes", "tcp actions=set_field:8->tcp_dst,write_metadata:5,goto_table:15;table=15,metadata=4/4,tcp,tcp_dst=8 actions=output:2", "in_port=1,tcp", "2 tcp_dst=8"},
-		{"discovery fields match", "icmp6,icmpv6_type=136,nd_target=fd00::1,nd_tll=02:00:00:00:00:07 actions=output:2", "in_port=1,icmp6,icmpv6_type=136,nd_target=fd00::1,nd_tll=02:00:00:00:00:07", "2"},
-		{"MPLS carries the TTL", "ip actions=push_mpls:0x8847,dec_mpls_ttl,copy_ttl_in,pop_mpls:0x800,output:2", "in_port=1,ip", "2 ttl=63"},
+		{"later tables see changes",
+			"tcp actions=set_field:8->tcp_dst,write_metadata:5,goto_table:15;table=15,metadata=4/4,tcp,tcp_dst=8 actions=output:2",
+			"in_port=1,tcp", "2 tcp_dst=8"},
+		{"discovery fields match", "icmp6,icmpv6_type=136,nd_target=fd00::1,nd_tll=02:00:00:00:00:07 actions=output:2",
+			"in_port=1,icmp6,icmpv6_type=136,nd_target=fd00::1,nd_tll=02:00:00:00:00:07", "2"},
+		{"MPLS carries the TTL", "ip actions=push_mpls:0x8847,dec_mpls_ttl,copy_ttl_in,pop_mpls:0x800,output:2",
+			"in_port=1,ip", "2 ttl=63"},
 	} {
 		t.Run(c.name, func(t *testing.T) {
-			b := newBench(t, strings.FieldsFunc(c.flows, func(r rune) bool { return r == ';' })...)
+			b := newTestPipeline(t, strings.FieldsFunc(c.flows, func(r rune) bool { return r == ';' })...)
 			b.SetBypass(Bypass{[]netip.Addr{netip.MustParseAddr("10.0.0.1")}, []netip.AddrPort{netip.MustParseAddrPort("10.0.0.5:6653")}})
 			p := b.packet(c.packet)
 			p.Own = strings.Contains(c.packet, "nw_src=10.0.0.1")
-			if got := outcome(p, b.Process(p, b.now)); got != c.want {
+			if got := describeOutputs(p, b.Process(p, b.now)); got != c.want {
 				t.Errorf("got %q, want %q", got, c.want)
 			}
 		})
@@ -105,14 +116,15 @@ func TestRewritesKeepChecksumsRight(t *testing.T) {
 	source := &random.Source{Rand: rand.New(rand.NewPCG(1, 1)), Ports: []uint32{2}, Tables: 2, Portable: true}
 	rewritten := 0
 	for range 40 {
-		b := newBench(t)
+		b := newTestPipeline(t)
 		for range 30 {
 			b.add(source.Flow())
 		}
 		for range 50 {
 			in := source.Packet(source.MAC(), source.MAC())
 			for _, out := range b.Process(Packet{Frame: in, InPort: 1}, b.now) {
-				if checkChecksums(t, out.Frame); !bytes.HasSuffix(out.Frame, in[18:]) {
+				checkChecksums(t, out.Frame)
+				if !bytes.HasSuffix(out.Frame, in[18:]) {
 					rewritten++
 				}
 			}
@@ -135,15 +147,16 @@ func TestSuperPacketsAreSegmented(t *testing.T) {
 	var got []string
 	for _, segment := range FinishOffloads(buf.Bytes(), 1000) {
 		tcp := checkChecksums(t, segment).TransportLayer().(*layers.TCP)
-		joined, got = append(joined, tcp.Payload...), append(got, fmt.Sprint(tcp.Seq, tcp.FIN))
+		joined = append(joined, tcp.Payload...)
+		got = append(got, fmt.Sprint(tcp.Seq, tcp.FIN))
 	}
 	if want := []string{"100 false", "1100 false", "2100 true"}; !slices.Equal(got, want) || !bytes.Equal(joined, payload) {
 		t.Errorf("segments %q, want %q; %d bytes of payload", got, want, len(joined))
 	}
 }
 
-func TestAnExplosionOfGroupsIsCutShort(t *testing.T) {
-	b := newBench(t, "group_id=0,type=all,bucket=actions=output:2")
+func TestNestedGroupsCannotExceedTheWorkLimit(t *testing.T) {
+	b := newTestPipeline(t, "group_id=0,type=all,bucket=actions=output:2")
 	for id := 1; id < maxChain; id++ {
 		b.add(fmt.Sprint("group_id=", id, ",type=all", strings.Repeat(fmt.Sprint(",bucket=actions=group:", id-1), 8)))
 	}

@@ -117,13 +117,9 @@ func (p *Pipeline) errJournalFull() error {
 
 // markFlowChanged queues a record for the flow that now has this counter, or for its removal if f is nil.
 func (p *Pipeline) markFlowChanged(id CounterID, f *Flow) {
-	if p.journal == nil {
-		return
+	if p.journal != nil {
+		put(&p.pending.flows, id, f)
 	}
-	if p.pending.flows == nil {
-		p.pending.flows = map[CounterID]*Flow{}
-	}
-	p.pending.flows[id] = f
 }
 
 func (p *Pipeline) writeJournal(work pending, now time.Time) {

@@ -21,8 +21,8 @@ import (
 
 var boot = time.Unix(1000, 0)
 
-// A journaled is a pipeline with a journal, at a time since boot.
-type journaled struct {
+// A journaledPipeline is a pipeline with a journal, at a time since boot.
+type journaledPipeline struct {
 	testing.TB
 	*flowtable.Pipeline
 	path     string
@@ -30,8 +30,8 @@ type journaled struct {
 	warnings error
 }
 
-func openJournaled(t testing.TB, path string, maxFlows int, uptime time.Duration) *journaled {
-	j := &journaled{TB: t, path: path, now: boot.Add(uptime)}
+func openJournaled(t testing.TB, path string, maxFlows int, uptime time.Duration) *journaledPipeline {
+	j := &journaledPipeline{TB: t, path: path, now: boot.Add(uptime)}
 	j.Pipeline = flowtable.New(flowtable.NoDatapath{}, maxFlows, 0, j.now)
 	j.OpenJournal(path, boot, j.now, func(err error) { j.warnings = errors.Join(j.warnings, err) })
 	t.Cleanup(func() { testenv.Check(t, j.CloseJournal()) })
@@ -40,55 +40,57 @@ func openJournaled(t testing.TB, path string, maxFlows int, uptime time.Duration
 	return j
 }
 
-func newJournaled(t testing.TB) *journaled {
+func newJournaled(t testing.TB) *journaledPipeline {
 	return openJournaled(t, filepath.Join(t.TempDir(), "flows"), 5000, time.Minute)
 }
 
-// successor starts, at the same moment, from a file with this content.
-func (j *journaled) successor(content []byte, maxFlows int) *journaled {
+// restartFrom returns a new pipeline that starts, at the same moment, from a file with this content.
+func (j *journaledPipeline) restartFrom(content []byte, maxFlows int) *journaledPipeline {
 	path := filepath.Join(j.TempDir(), "flows")
 	testenv.Check(j, os.WriteFile(path, content, 0o600))
 	return openJournaled(j.TB, path, maxFlows, j.now.Sub(boot))
 }
 
-func (j *journaled) file() []byte {
+func (j *journaledPipeline) file() []byte {
 	content, err := os.ReadFile(j.path)
 	testenv.Check(j, err)
 	return content
 }
 
-func (j *journaled) commit(errs ...error) {
+func (j *journaledPipeline) commit(errs ...error) {
 	j.Helper()
 	_, err := j.Commit(j.now)
 	testenv.Check(j, errors.Join(append(errs, err)...))
 }
 
-func (j *journaled) flow(command of.FlowCommand, owner flowtable.Owner, text string) error {
+func (j *journaledPipeline) flow(command of.FlowCommand, owner flowtable.Owner, text string) error {
 	m, err := ofsyntax.ParseFlow(text)
 	testenv.Check(j, err)
 	m.Command = command
 	return j.FlowMod(m, owner, j.now)
 }
 
-func (j *journaled) group(command of.Command, text string) error {
+func (j *journaledPipeline) group(command of.Command, text string) error {
 	m, err := ofsyntax.ParseGroup(text)
 	testenv.Check(j, err)
 	m.Command = command
 	return j.GroupMod(m, flowtable.Controller, j.now)
 }
 
-func (j *journaled) dump() string {
+func (j *journaledPipeline) dump() string {
 	var lines []string
 	flows, err := j.Flows(of.AllFlows(), j.now)
 	testenv.Check(j, err)
 	for _, f := range flows {
 		s := f.Stats()
 		lines = append(lines, fmt.Sprintf("flow %s %s: age %v, timeouts %d %d, flags %d, owner %d, counter %d",
-			ofsyntax.Match(s.Match), ofsyntax.Instructions(s.Instructions), f.Age, s.IdleTimeout, s.HardTimeout, s.Flags, f.Flow.Owner, f.Flow.Counter))
+			ofsyntax.Match(s.Match), ofsyntax.Instructions(s.Instructions), f.Age,
+			s.IdleTimeout, s.HardTimeout, s.Flags, f.Flow.Owner, f.Flow.Counter))
 	}
 	groups, stats := j.Groups(of.GroupAll, j.now)
 	for i, g := range groups {
-		lines = append(lines, fmt.Sprintf("group %d %s: age %v, counters %d %v", g.GroupID, ofsyntax.Bucket(g.Type, g.Buckets[0]), stats[i].Duration(), g.Counter, g.BucketCounters))
+		lines = append(lines, fmt.Sprintf("group %d %s: age %v, counters %d %v",
+			g.GroupID, ofsyntax.Bucket(g.Type, g.Buckets[0]), stats[i].Duration(), g.Counter, g.BucketCounters))
 	}
 	meters, _ := j.Meters(of.MeterAll, j.now)
 	for _, m := range meters {
@@ -101,26 +103,39 @@ func (j *journaled) dump() string {
 	return strings.Join(lines, "\n")
 }
 
-// live makes a history in which no entry can be restored by repeating its first message.
-func (j *journaled) live() {
+// makeHistory makes a history in which no entry can be restored by repeating its first message.
+func (j *journaledPipeline) makeHistory() {
 	const controller, operator = flowtable.Controller, flowtable.Operator
 	meter := func(command of.Command, id, rate uint32) error {
-		return j.MeterMod(&of.MeterMod{Command: command, Meter: of.Meter{MeterID: id, Bands: []of.Band{{Type: of.BandDrop, Rate: rate}}}}, operator, j.now)
+		m := of.Meter{MeterID: id, Bands: []of.Band{{Type: of.BandDrop, Rate: rate}}}
+		return j.MeterMod(&of.MeterMod{Command: command, Meter: m}, operator, j.now)
 	}
-	j.commit(meter(of.CommandAdd, 1, 10), meter(of.CommandAdd, 2, 10), j.group(of.CommandAdd, "group_id=1,type=all,bucket=actions=output:1"),
-		j.flow(of.FlowAdd, operator, "check_overlap,ip,nw_dst=10.0.0.1 actions=drop"), j.flow(of.FlowAdd, operator, "udp actions=meter:2"))
+	j.commit(
+		meter(of.CommandAdd, 1, 10),
+		meter(of.CommandAdd, 2, 10),
+		j.group(of.CommandAdd, "group_id=1,type=all,bucket=actions=output:1"),
+		j.flow(of.FlowAdd, operator, "check_overlap,ip,nw_dst=10.0.0.1 actions=drop"),
+		j.flow(of.FlowAdd, operator, "udp actions=meter:2"),
+	)
 	j.now = j.now.Add(5 * time.Second)
-	j.commit(j.group(of.CommandAdd, "group_id=2,type=all,bucket=actions=output:2"), j.group(of.CommandModify, "group_id=1,type=all,bucket=actions=group:2"),
+	j.commit(
+		j.group(of.CommandAdd, "group_id=2,type=all,bucket=actions=output:2"),
+		j.group(of.CommandModify, "group_id=1,type=all,bucket=actions=group:2"),
 		j.flow(of.FlowAdd, controller, "idle_timeout=30,hard_timeout=60,tcp actions=group:1"),
-		j.PortMod(&of.PortMod{PortNo: 2, Config: of.PortConfigNoFwd, Mask: of.PortConfigNoFwd}, controller))
-	j.commit(meter(of.CommandModify, 1, 20), meter(of.CommandDelete, 2, 0), j.flow(of.FlowModify, controller, "ip,nw_dst=10.0.0.1 actions=meter:1,output:1"))
+		j.PortMod(&of.PortMod{PortNo: 2, Config: of.PortConfigNoFwd, Mask: of.PortConfigNoFwd}, controller),
+	)
+	j.commit(
+		meter(of.CommandModify, 1, 20),
+		meter(of.CommandDelete, 2, 0),
+		j.flow(of.FlowModify, controller, "ip,nw_dst=10.0.0.1 actions=meter:1,output:1"),
+	)
 	_ = j.Atomically(func() error {
 		return errors.Join(j.flow(of.FlowDelete, operator, ""), j.flow(of.FlowAdd, operator, "arp actions=drop"), errors.New("refused"))
 	})
 	j.commit()
 }
 
-const lived = `flow ip,nw_dst=10.0.0.1 meter:1,output:1: age 5s, timeouts 0 0, flags 2, owner 0, counter 18
+const wantAfterHistory = `flow ip,nw_dst=10.0.0.1 meter:1,output:1: age 5s, timeouts 0 0, flags 2, owner 0, counter 18
 flow tcp group:1: age 0s, timeouts 30 60, flags 0, owner 1, counter 24
 group 1 actions=group:2: age 5s, counters 22 [23]
 group 2 actions=output:2: age 0s, counters 20 [21]
@@ -128,20 +143,21 @@ meter 1: rate 20
 port 1: config 0
 port 2: config 32`
 
-func TestASuccessorHasTheSameEntries(t *testing.T) {
+func TestARestartRestoresTheSameEntries(t *testing.T) {
 	j := newJournaled(t)
-	j.live()
-	next := j.successor(j.file(), 5000)
-	for range 2 { // from the changes, and from the file that was written anew
-		if got := next.dump(); got != lived || j.dump() != lived || next.warnings != nil {
+	j.makeHistory()
+	next := j.restartFrom(j.file(), 5000)
+	for range 2 { // from the changes, and from the rewritten file
+		if got := next.dump(); got != wantAfterHistory || j.dump() != wantAfterHistory || next.warnings != nil {
 			t.Fatalf("%v\nbefore:\n%s\nafter:\n%s", next.warnings, j.dump(), got)
 		}
-		next = j.successor(next.file(), 5000)
+		next = j.restartFrom(next.file(), 5000)
 	}
 	next.commit(next.flow(of.FlowAdd, flowtable.Operator, "arp actions=drop"))
 	next.Forget()
 	next.commit()
-	if got := j.successor(next.file(), 5000).dump(); strings.Count(got, "flow ") != 2 || strings.Contains(got, "group") || strings.Contains(got, "config 32") {
+	got := j.restartFrom(next.file(), 5000).dump()
+	if strings.Count(got, "flow ") != 2 || strings.Contains(got, "group") || strings.Contains(got, "config 32") {
 		t.Errorf("without the controller:\n%s", got)
 	}
 }
@@ -151,7 +167,7 @@ func TestAJournalOfVersion1StaysReadable(t *testing.T) {
 	testenv.Check(t, err)
 	j := newJournaled(t)
 	j.now = j.now.Add(5 * time.Second)
-	if next := j.successor(content, 5000); next.dump() != lived || next.warnings != nil {
+	if next := j.restartFrom(content, 5000); next.dump() != wantAfterHistory || next.warnings != nil {
 		t.Errorf("%v:\n%s", next.warnings, next.dump())
 	}
 }
@@ -184,7 +200,7 @@ func TestTheJournalIsWrittenAsVersion1Was(t *testing.T) {
 	fixture, err := os.ReadFile("testdata/version1.flows")
 	testenv.Check(t, err)
 	j := newJournaled(t)
-	j.live()
+	j.makeHistory()
 	if got, want := splitJournal(t, j.file()), splitJournal(t, fixture); got != want {
 		t.Errorf("wrote\n%s\nwant\n%s", got, want)
 	}
@@ -192,9 +208,12 @@ func TestTheJournalIsWrittenAsVersion1Was(t *testing.T) {
 
 func TestTimeoutsRunOnAcrossARestart(t *testing.T) {
 	j := newJournaled(t)
-	j.commit(j.flow(of.FlowAdd, flowtable.Operator, "hard_timeout=60,ip actions=drop"), j.flow(of.FlowAdd, flowtable.Operator, "idle_timeout=20,arp actions=drop"))
+	j.commit(
+		j.flow(of.FlowAdd, flowtable.Operator, "hard_timeout=60,ip actions=drop"),
+		j.flow(of.FlowAdd, flowtable.Operator, "idle_timeout=20,arp actions=drop"),
+	)
 	j.now = j.now.Add(50 * time.Second)
-	next := j.successor(j.file(), 5000)
+	next := j.restartFrom(j.file(), 5000)
 	for _, c := range []struct{ seconds, want int }{{9, 2}, {10, 1}, {19, 1}, {20, 0}} {
 		next.Expire(next.now.Add(time.Duration(c.seconds) * time.Second))
 		if flows, _ := next.Len(); flows != c.want {
@@ -203,14 +222,14 @@ func TestTimeoutsRunOnAcrossARestart(t *testing.T) {
 	}
 }
 
-func TestATornCommitIsLeftOutWhole(t *testing.T) {
+func TestATruncatedCommitIsIgnoredWhole(t *testing.T) {
 	j := newJournaled(t)
-	j.live()
+	j.makeHistory()
 	intact := len(j.file())
 	j.commit(j.flow(of.FlowDelete, flowtable.Operator, "tcp"), j.flow(of.FlowAdd, flowtable.Operator, "arp actions=drop"))
 	for content := j.file(); len(content) > intact; {
 		content = content[:len(content)-1]
-		if next := j.successor(content, 5000); next.dump() != lived || next.warnings != nil {
+		if next := j.restartFrom(content, 5000); next.dump() != wantAfterHistory || next.warnings != nil {
 			t.Fatalf("cut at %d: %v\n%s", len(content), next.warnings, next.dump())
 		}
 	}
@@ -218,14 +237,14 @@ func TestATornCommitIsLeftOutWhole(t *testing.T) {
 
 func TestAnUnreadableJournalIsSetAside(t *testing.T) {
 	j := newJournaled(t)
-	j.live()
+	j.makeHistory()
 	good := j.file()
 	for want, content := range map[string][]byte{
 		"it begins with": bytes.Replace(good, []byte("flows 1"), []byte("flows 2"), 1),
 		"wrong checksum": slices.Concat(good[:40], []byte{^good[40]}, good[41:]),
 		"the limit is":   slices.Concat(good, make([]byte, 17<<20)),
 	} {
-		next := j.successor(content, 10)
+		next := j.restartFrom(content, 10)
 		kept, _ := os.ReadFile(next.path + ".unread")
 		if flows, _ := next.Len(); flows != 0 || !bytes.Equal(kept, content) || !strings.Contains(fmt.Sprint(next.warnings), want) {
 			t.Errorf("%s: %d flows, %d bytes kept, %v", want, flows, len(kept), next.warnings)
@@ -235,9 +254,11 @@ func TestAnUnreadableJournalIsSetAside(t *testing.T) {
 
 func TestALowerLimitKeepsTheOldestFlows(t *testing.T) {
 	j := newJournaled(t)
-	j.live()
-	next := j.successor(j.file(), 1)
-	if got := next.dump(); strings.Contains(got, "tcp") || !strings.Contains(got, "10.0.0.1") || !strings.Contains(fmt.Sprint(next.warnings), "1 of 6 saved entries") {
+	j.makeHistory()
+	next := j.restartFrom(j.file(), 1)
+	got := next.dump()
+	warned := strings.Contains(fmt.Sprint(next.warnings), "1 of 6 saved entries")
+	if strings.Contains(got, "tcp") || !strings.Contains(got, "10.0.0.1") || !warned {
 		t.Errorf("%v\n%s", next.warnings, got)
 	}
 }
@@ -248,13 +269,14 @@ func TestTheJournalFollowsTheSizeOfTheTables(t *testing.T) {
 	for n := range 5000 {
 		j.commit(j.flow(of.FlowAdd, flowtable.Operator, fmt.Sprintf("ip actions=output:%d", n+1)))
 	}
-	if size := len(j.file()); size > small || j.successor(j.file(), 5000).dump() != j.dump() {
+	if size := len(j.file()); size > small || j.restartFrom(j.file(), 5000).dump() != j.dump() {
 		t.Errorf("one flow takes %d bytes, or is not the latest", size)
 	}
 	for n := range 4000 {
 		j.commit(j.flow(of.FlowAdd, flowtable.Operator, fmt.Sprintf("udp,udp_dst=%d actions=drop", n)))
 	}
-	if j.commit(j.flow(of.FlowDelete, flowtable.Operator, "")); len(j.file()) > small {
+	j.commit(j.flow(of.FlowDelete, flowtable.Operator, ""))
+	if len(j.file()) > small {
 		t.Errorf("empty tables take %d bytes", len(j.file()))
 	}
 }
@@ -265,7 +287,8 @@ func TestAJournalThatCannotBeWrittenCatchesUpLater(t *testing.T) {
 	j.commit(j.flow(of.FlowAdd, flowtable.Operator, "ip actions=drop"))
 	testenv.Check(t, os.Mkdir(dir, 0o700))
 	j.now = j.now.Add(time.Minute)
-	if j.commit(); !strings.Contains(fmt.Sprint(j.warnings), "will not survive") || j.successor(j.file(), 10).dump() != j.dump() {
+	j.commit()
+	if !strings.Contains(fmt.Sprint(j.warnings), "will not survive") || j.restartFrom(j.file(), 10).dump() != j.dump() {
 		t.Errorf("warnings: %v", j.warnings)
 	}
 }
@@ -281,7 +304,7 @@ func TestARepairCatchesUpWithoutAChange(t *testing.T) {
 	for _, cause := range []string{"a failed write", "a removed file"} {
 		testenv.Check(t, errors.Join(os.RemoveAll(dir), os.Mkdir(dir, 0o700)))
 		j.RepairJournal(j.now)
-		if j.JournalError() != nil || j.successor(j.file(), 10).dump() != j.dump() {
+		if j.JournalError() != nil || j.restartFrom(j.file(), 10).dump() != j.dump() {
 			t.Errorf("no repair after %s: %v", cause, j.JournalError())
 		}
 	}

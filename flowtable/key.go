@@ -7,7 +7,7 @@ import (
 	of "meshflow/openflow"
 )
 
-// Offsets within a Key. Fields that never occur together share a place.
+// Offsets within a Key. Fields that never occur together share an offset.
 const (
 	keyMetadata = 0
 	keyTunnelID = 8
@@ -44,8 +44,8 @@ func (k *Key) covers(other *Key) bool {
 	return true
 }
 
-// agrees reports whether k and other are equal under mask.
-func (k *Key) agrees(other, mask *Key) bool {
+// equalMasked reports whether k and other are equal under mask.
+func (k *Key) equalMasked(other, mask *Key) bool {
 	for i := range k {
 		if (k[i]^other[i])&mask[i] != 0 {
 			return false
@@ -80,21 +80,21 @@ func Digest(seed uint64, words []byte) uint32 {
 	return uint32((sum ^ sum>>32) * golden >> 32)
 }
 
-// A pattern is a match in the form that tables use.
-type pattern struct{ value, mask Key }
+// A maskedKey is a match in the form that tables use.
+type maskedKey struct{ value, mask Key }
 
-// compileMatch checks m and turns it into a pattern.
-func compileMatch(m of.Match) (p pattern, err error) {
+// compileMatch checks m and turns it into a maskedKey.
+func compileMatch(m of.Match) (p maskedKey, err error) {
 	var seen uint64
 	for _, o := range m {
-		if err := checkOXM(o); err != nil {
+		if err := validateOXM(o); err != nil {
 			return p, err
 		}
 		if seen&(1<<o.Field) != 0 {
 			return p, of.Errorf(of.ErrMatchDuplicate, "the match names %v twice", o.Field)
 		}
 		seen |= 1 << o.Field
-		if !satisfies(m, o.Field) {
+		if !hasPrerequisite(m, o.Field) {
 			return p, of.Errorf(of.ErrMatchPrereq, "the match lacks the prerequisite of %v", o.Field)
 		}
 		mask := o.Mask
@@ -107,7 +107,7 @@ func compileMatch(m of.Match) (p pattern, err error) {
 	return p, nil
 }
 
-func checkOXM(o of.OXM) error {
+func validateOXM(o of.OXM) error {
 	switch {
 	case !matchable(o.Field):
 		return of.Errorf(of.ErrMatchField, "%v is not supported", o.Field)
@@ -115,7 +115,7 @@ func checkOXM(o of.OXM) error {
 		return of.Errorf(of.ErrMatchLength, "%v has the wrong length", o.Field)
 	case o.Mask != nil && !fields[o.Field].maskable:
 		return of.Errorf(of.ErrMatchMask, "%v cannot be masked", o.Field)
-	case !fits(o.Field, o.Value):
+	case !fitsField(o.Field, o.Value):
 		return of.Errorf(of.ErrMatchValue, "%#x is too large for %v", o.Value, o.Field)
 	}
 	for i := range o.Mask {
@@ -126,8 +126,8 @@ func checkOXM(o of.OXM) error {
 	return nil
 }
 
-// satisfies reports whether m states the prerequisite of f.
-func satisfies(m of.Match, f of.Field) bool {
+// hasPrerequisite reports whether m contains the prerequisite of f.
+func hasPrerequisite(m of.Match, f of.Field) bool {
 	switch f {
 	case of.FieldVLANPCP:
 		vid, _ := m.Get(of.FieldVLANID)

@@ -39,7 +39,7 @@ func (p *Pipeline) MeterMod(m *of.MeterMod, owner Owner, now time.Time) error {
 	case old == nil && len(p.meters) == MaxMeters:
 		return of.Errorf(of.ErrOutOfMeters, "the limit of %d meters is reached", MaxMeters)
 	}
-	if err := checkMeter(m.Meter); err != nil {
+	if err := validateMeter(m.Meter); err != nil {
 		return err
 	}
 	if old != nil {
@@ -50,7 +50,7 @@ func (p *Pipeline) MeterMod(m *of.MeterMod, owner Owner, now time.Time) error {
 	return nil
 }
 
-func checkMeter(m of.Meter) error {
+func validateMeter(m of.Meter) error {
 	const bothUnits = of.MeterKbps | of.MeterPktps
 	if m.Flags&^knownMeterFlags != 0 || m.Flags&bothUnits == bothUnits {
 		return of.Errorf(of.ErrMeterFlags, "meter flags %#x are unknown or name two units", m.Flags)
@@ -84,37 +84,35 @@ func (p *Pipeline) freeMeterSlot() uint32 {
 	return uint32(slices.Index(taken[:], false))
 }
 
-// deleteMeter removes a virtual meter only by its own id.
+// deleteMeter removes a meter and the flows that use it. MeterAll does not include the virtual meters.
 func (p *Pipeline) deleteMeter(id uint32) {
-	doomed := func(meter uint32) bool {
+	deleted := func(meter uint32) bool {
 		return meter != 0 && (id == meter || id == of.MeterAll && !isVirtualMeter(meter))
 	}
-	p.removeUsers(of.RemovedDelete, func(prog *Program) bool { return doomed(prog.Meter) })
+	p.removeFlowsUsing(of.RemovedDelete, func(prog *Program) bool { return deleted(prog.Meter) })
 	for meter := range p.meters {
-		if doomed(meter) {
+		if deleted(meter) {
 			p.putMeter(meter, nil)
 		}
 	}
 }
 
 func (p *Pipeline) putMeter(id uint32, m *Meter) {
-	if p.pending.meters == nil {
-		p.pending.meters, p.pending.meterIDs = map[uint32]*Meter{}, map[uint32]bool{}
-	}
-	p.pending.meterIDs[id] = true
+	put(&p.pending.meterIDs, id, true)
 	old := p.meters[id]
 	if m == nil {
-		p.pending.meters[old.Slot] = nil
+		put(&p.pending.meters, old.Slot, nil)
 		delete(p.meters, id)
 	} else {
-		p.pending.meters[m.Slot], p.meters[id] = m, m
+		put(&p.pending.meters, m.Slot, m)
+		p.meters[id] = m
 	}
 	p.onRollback(func() { p.putMeter(id, old) })
 }
 
-// remark raises the drop precedence of an assured-forwarding code point
+// remarkDSCP raises the drop precedence of an assured-forwarding code point
 // (RFC 2597) by levels. Other code points have none.
-func remark(dscp, levels uint8) uint8 {
+func remarkDSCP(dscp, levels uint8) uint8 {
 	class, precedence := dscp>>3, dscp>>1&3
 	if class < 1 || class > 4 || precedence == 0 || dscp&1 != 0 {
 		return dscp

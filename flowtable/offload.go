@@ -12,7 +12,7 @@ func FinishOffloads(data []byte, segmentSize int) [][]byte {
 	}
 	f := frame{data, parse(data)}
 	header, field, _ := f.checksumAt()
-	if !f.has(LayerTCP) && !f.has(LayerUDP) || f.partial {
+	if !f.has(LayerTCP) && !f.has(LayerUDP) || f.isFragment {
 		return [][]byte{data}
 	}
 	payload := header + 8
@@ -29,20 +29,20 @@ func FinishOffloads(data []byte, segmentSize int) [][]byte {
 	for at := payload; at < f.ipEnd(); at += segmentSize {
 		end := min(at+segmentSize, f.ipEnd())
 		s := frame{slices.Concat(data[:payload], data[at:end]), f.headers}
-		s.resize(len(segments), at-payload, end == f.ipEnd())
+		s.fixSegmentHeaders(len(segments), at-payload, end == f.ipEnd())
 		s.setChecksum(header, field)
 		segments = append(segments, s.data)
 	}
 	return segments
 }
 
-// resize makes copied headers fit the nth segment, whose payload began at offset.
-func (f *frame) resize(n, offset int, last bool) {
+// fixSegmentHeaders adapts the copied headers to the nth segment, whose payload began at offset.
+func (f *frame) fixSegmentHeaders(n, offset int, last bool) {
 	if ip := f.data[f.offset[LayerIPv4]:]; f.has(LayerIPv4) {
-		before := sum(ip[2:6])
+		before := onesSum(ip[2:6])
 		be.PutUint16(ip[2:], uint16(len(ip)))
 		be.PutUint16(ip[4:], be.Uint16(ip[4:])+uint16(n))
-		adjust(ip[10:], before, sum(ip[2:6]))
+		updateChecksum(ip[10:], before, onesSum(ip[2:6]))
 	} else {
 		ip = f.data[f.offset[LayerIPv6]:]
 		be.PutUint16(ip[4:], uint16(len(ip)-ipv6Size))
@@ -63,12 +63,12 @@ func (f *frame) resize(n, offset int, last bool) {
 }
 
 func (f *frame) pseudoHeaderSum(header int) uint16 {
-	return sum(f.key[keySrc:keyDst+16], uint16(f.key[keyProto]), uint16(f.ipEnd()-header))
+	return onesSum(f.key[keySrc:keyDst+16], uint16(f.key[keyProto]), uint16(f.ipEnd()-header))
 }
 
 func (f *frame) setChecksum(header, field int) {
 	be.PutUint16(f.data[field:], 0)
-	checksum := ^sum(f.data[header:f.ipEnd()], f.pseudoHeaderSum(header))
+	checksum := ^onesSum(f.data[header:f.ipEnd()], f.pseudoHeaderSum(header))
 	if checksum == 0 && f.has(LayerUDP) {
 		checksum = 0xffff
 	}

@@ -6,24 +6,28 @@ import (
 	of "meshflow/openflow"
 )
 
-func (r *run) output(port uint32) {
+func (r *packetRun) output(port uint32) {
 	switch port {
 	case of.PortController:
-		r.punt()
+		r.sendToController()
 	case of.PortNormal, of.PortLocal:
 		r.normal()
 	case of.PortTable:
 		inner := *r
-		inner.Frame, inner.outputs, inner.frame, inner.arrived = slices.Clone(r.data), nil, newFrame(r.data), r.headers
-		inner.enter()
-		r.outputs, r.work = append(r.outputs, inner.outputs...), inner.work
+		inner.Frame = slices.Clone(r.data)
+		inner.frame = newFrame(r.data)
+		inner.original = r.headers
+		inner.outputs = nil
+		inner.process()
+		r.outputs = append(r.outputs, inner.outputs...)
+		r.work = inner.work
 	case of.PortFlood, of.PortAll:
 		if port == of.PortFlood && r.floodsRouted {
 			r.followRoutes()
 			return
 		}
 		for _, to := range r.Ports() {
-			if to.Number != r.InPort && to.Sends() && r.reaches(to.Number) && r.spend() {
+			if to.Number != r.InPort && to.Sends() && r.mayOutputTo(to.Number) && r.chargeWork() {
 				r.transmit(&to)
 			}
 		}
@@ -40,17 +44,17 @@ func (r *run) output(port uint32) {
 	}
 }
 
-// reaches reports whether the packet may go straight to a port. What enters or
+// mayOutputTo reports whether the packet may go straight to a port. What enters or
 // leaves the mesh has to pass the kernel's firewall instead.
-func (r *run) reaches(port uint32) bool {
+func (r *packetRun) mayOutputTo(port uint32) bool {
 	return r.InPort == of.PortController || IsNeighbor(port) == r.mesh
 }
 
-func (r *run) send(number uint32) {
+func (r *packetRun) send(number uint32) {
 	switch port := r.ports[number]; {
 	case !port.Sends():
 		r.fallBack("port %d is down", number)
-	case !r.reaches(number):
+	case !r.mayOutputTo(number):
 		r.note("port %d lies across the mesh's edge, so the kernel and its firewall decide", number)
 		r.normal()
 	default:
@@ -59,7 +63,7 @@ func (r *run) send(number uint32) {
 }
 
 // transmit sends to a working port. To a neighbour, that is a routed hop.
-func (r *run) transmit(port *Port) {
+func (r *packetRun) transmit(port *Port) {
 	out := newFrame(r.data)
 	if IsNeighbor(port.Number) {
 		if len(out.data)-ethernetSize-out.tags*tagSize > port.MTU {
@@ -67,7 +71,7 @@ func (r *run) transmit(port *Port) {
 			r.normal()
 			return
 		}
-		if !r.lowered && r.InPort != of.PortLocal && !out.rewrite(of.Action{Type: of.ActionDecTTL}) {
+		if !r.ttlUpdated && r.InPort != of.PortLocal && !out.rewrite(of.Action{Type: of.ActionDecTTL}) {
 			r.note("its TTL expires, so the kernel answers")
 			r.normal()
 			return
@@ -81,9 +85,9 @@ func (r *run) transmit(port *Port) {
 	r.outputs = append(r.outputs, Output{Port: port.Number, Frame: out.data, Priority: r.priority})
 }
 
-// fallBack keeps a unicast packet on the mesh out of a black hole.
-func (r *run) fallBack(why string, id uint32) {
-	if !r.mesh || r.arrived.multicast() {
+// fallBack handles an output that is not possible: a unicast packet of the mesh goes to the kernel, and any other is dropped.
+func (r *packetRun) fallBack(why string, id uint32) {
+	if !r.mesh || r.original.multicast() {
 		r.note(why, id)
 		return
 	}
@@ -92,8 +96,8 @@ func (r *run) fallBack(why string, id uint32) {
 }
 
 // normal hands the packet to the kernel, at most once. On the mesh it first
-// takes back the part of a routed hop that a flow has done, for the kernel does it all again.
-func (r *run) normal() {
+// restores the Ethernet addresses and the TTL, because the kernel's routing changes them again.
+func (r *packetRun) normal() {
 	if r.toKernel {
 		return
 	}
@@ -101,14 +105,14 @@ func (r *run) normal() {
 	out := newFrame(r.data)
 	if r.mesh {
 		copy(out.data, r.Frame[:12])
-		if ttl, ok := out.ttl(); ok && r.lowered && r.InPort != of.PortLocal && ttl < 255 {
+		if ttl, ok := out.ttl(); ok && r.ttlUpdated && r.InPort != of.PortLocal && ttl < 255 {
 			out.setTTL(ttl + 1)
 		}
 	}
 	r.outputs = append(r.outputs, Output{Port: of.PortNormal, Frame: out.data, Priority: r.priority})
 }
 
-func (r *run) punt() *Output {
+func (r *packetRun) sendToController() *Output {
 	out := Output{Port: of.PortController, Frame: slices.Clone(r.data), Metadata: r.metadata, TunnelID: r.tunnelID}
 	r.Cause(&out, r.cause)
 	r.outputs = append(r.outputs, out)

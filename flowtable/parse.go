@@ -29,19 +29,19 @@ const (
 // headers is what parsing finds in a frame. A header that is cut short or
 // malformed counts as absent.
 type headers struct {
-	key     Key
-	present uint32
-	offset  [layerIPProto + 1]int
-	tags    int
-	options bool // IPv4 options or an IPv6 hop-by-hop header
-	partial bool // a fragment, so that checksums cover bytes we do not have
-	enRoute bool // a routing header holds the final destination
+	key             Key
+	present         uint32
+	offset          [layerIPProto + 1]int
+	tags            int
+	options         bool // IPv4 options or an IPv6 hop-by-hop header
+	isFragment      bool // so its checksums cover bytes that are not here
+	hasSegmentsLeft bool // an IPv6 routing header holds the final destination
 }
 
 func (h *headers) has(l Layer) bool { return h.present&(1<<l) != 0 }
 func (h *headers) isIP() bool       { return h.has(LayerIPv4) || h.has(LayerIPv6) }
 
-func (h *headers) found(l Layer, offset int) {
+func (h *headers) addLayer(l Layer, offset int) {
 	h.present |= 1 << l
 	h.offset[l] = offset
 }
@@ -50,16 +50,17 @@ func (h *headers) etherType() uint16 { return be.Uint16(h.key[keyEthType:]) }
 
 // parse reads a frame of at least ethernetSize bytes.
 func parse(frame []byte) (h headers) {
-	h.found(LayerEthernet, 0)
+	h.addLayer(LayerEthernet, 0)
 	copy(h.key[keyEthDst:keyVLAN], frame)
 	at := ethernetSize - 2
 	for ; isTag(be.Uint16(frame[at:])) && len(frame) >= at+tagSize+2; at += tagSize {
-		if h.tags++; h.tags == 1 {
-			h.found(LayerVLAN, at)
+		h.tags++
+		if h.tags == 1 {
+			h.addLayer(LayerVLAN, at)
 			be.PutUint16(h.key[keyVLAN:], be.Uint16(frame[at+2:])|of.VLANPresent)
 		}
 	}
-	h.found(layerEthType, at)
+	h.addLayer(layerEthType, at)
 	copy(h.key[keyEthType:keyTOS], frame[at:])
 	at += 2
 	switch b := frame[at:]; h.etherType() {
@@ -69,12 +70,12 @@ func parse(frame []byte) (h headers) {
 		h.parseIPv6(frame, at)
 	case etherARP:
 		if len(b) >= arpSize && be.Uint32(b) == 1<<16|etherIPv4 && b[4] == 6 && b[5] == 4 {
-			h.found(LayerARP, at)
-			h.lift(b, of.FieldARPOp, of.FieldARPSHA, of.FieldARPSPA, of.FieldARPTHA, of.FieldARPTPA)
+			h.addLayer(LayerARP, at)
+			h.extractFields(b, of.FieldARPOp, of.FieldARPSHA, of.FieldARPSPA, of.FieldARPTHA, of.FieldARPTPA)
 		}
 	case etherMPLS, etherMPLSUp:
 		if len(b) >= tagSize {
-			h.found(LayerMPLS, at)
+			h.addLayer(LayerMPLS, at)
 			copy(h.key[keyLabel:], b[:3])
 		}
 	}
@@ -83,8 +84,8 @@ func parse(frame []byte) (h headers) {
 
 func isTag(etherType uint16) bool { return etherType == etherVLAN || etherType == etherQinQ }
 
-// lift copies byte-aligned fields from their header to the key.
-func (h *headers) lift(header []byte, fs ...of.Field) {
+// extractFields copies byte-aligned fields from their header to the key.
+func (h *headers) extractFields(header []byte, fs ...of.Field) {
 	for _, f := range fs {
 		from := fields[f].places[0]
 		copy(h.key[fields[f].key.Offset:], header[from.Offset:from.Offset+from.Size])
@@ -100,12 +101,12 @@ func (h *headers) parseIPv4(frame []byte, at int) {
 	if size < ipv4Size || total < size || total > len(b) {
 		return
 	}
-	h.found(LayerIPv4, at)
+	h.addLayer(LayerIPv4, at)
 	h.key[keyTOS] = b[1]
-	h.lift(b, of.FieldIPProto, of.FieldIPv4Src, of.FieldIPv4Dst)
+	h.extractFields(b, of.FieldIPProto, of.FieldIPv4Src, of.FieldIPv4Dst)
 	h.options = size > ipv4Size
 	fragment := be.Uint16(b[6:])
-	h.partial = fragment&0x3fff != 0
+	h.isFragment = fragment&0x3fff != 0
 	if fragment&0x1fff == 0 {
 		h.parseTransport(frame[:at+total], at+size)
 	}
@@ -117,11 +118,11 @@ func (h *headers) parseIPv6(frame []byte, at int) {
 		return
 	}
 	frame = frame[:at+ipv6Size+int(be.Uint16(b[4:]))]
-	h.found(LayerIPv6, at)
+	h.addLayer(LayerIPv6, at)
 	h.key[keyTOS] = byte(be.Uint16(b) >> 4)
 	be.PutUint32(h.key[keyLabel:], be.Uint32(b)&0xfffff)
-	h.lift(b, of.FieldIPv6Src, of.FieldIPv6Dst)
-	h.found(layerIPProto, at+6)
+	h.extractFields(b, of.FieldIPv6Src, of.FieldIPv6Dst)
+	h.addLayer(layerIPProto, at+6)
 	h.options = b[6] == 0
 	at, more := h.skipExtensions(frame, at+ipv6Size)
 	h.key[keyProto] = frame[h.offset[layerIPProto]]
@@ -147,7 +148,8 @@ func (h *headers) skipExtensions(frame []byte, at int) (_ int, more bool) {
 			return at, true
 		}
 		if ext.flag == extDest {
-			if dests++; dests == 1 && rank < 2 {
+			dests++
+			if dests == 1 && rank < 2 {
 				ext.rank = 2
 			}
 		}
@@ -157,7 +159,8 @@ func (h *headers) skipExtensions(frame []byte, at int) (_ int, more bool) {
 		if ext.rank < rank {
 			flags |= extUnordered
 		}
-		flags, rank = flags|ext.flag, ext.rank
+		flags |= ext.flag
+		rank = ext.rank
 		b := frame[at:]
 		if ext.flag&(extESP|extNoNext) != 0 || len(b) < 8 {
 			return at, false
@@ -167,15 +170,17 @@ func (h *headers) skipExtensions(frame []byte, at int) (_ int, more bool) {
 		case extAuth:
 			size = 8 + 4*int(b[1])
 		case extFragment:
-			size, h.partial = 8, true
+			size = 8
+			h.isFragment = true
 		case extRouter:
-			h.enRoute = b[3] > 0
+			h.hasSegmentsLeft = b[3] > 0
 		}
 		if size > len(b) {
 			return at, false
 		}
 		h.offset[layerIPProto] = at
-		if at += size; ext.flag == extFragment && be.Uint16(b[2:])&^7 != 0 {
+		at += size
+		if ext.flag == extFragment && be.Uint16(b[2:])&^7 != 0 { // not the first fragment
 			return at, false
 		}
 	}
@@ -184,20 +189,20 @@ func (h *headers) skipExtensions(frame []byte, at int) (_ int, more bool) {
 func (h *headers) parseTransport(frame []byte, at int) {
 	switch b, proto := frame[at:], h.key[keyProto]; {
 	case proto == protoTCP && len(b) >= 20:
-		h.found(LayerTCP, at)
-		h.lift(b, of.FieldTCPSrc, of.FieldTCPDst)
+		h.addLayer(LayerTCP, at)
+		h.extractFields(b, of.FieldTCPSrc, of.FieldTCPDst)
 	case proto == protoUDP && len(b) >= 8:
-		h.found(LayerUDP, at)
-		h.lift(b, of.FieldUDPSrc, of.FieldUDPDst)
+		h.addLayer(LayerUDP, at)
+		h.extractFields(b, of.FieldUDPSrc, of.FieldUDPDst)
 	case proto == protoSCTP && len(b) >= 12:
-		h.found(LayerSCTP, at)
-		h.lift(b, of.FieldSCTPSrc, of.FieldSCTPDst)
+		h.addLayer(LayerSCTP, at)
+		h.extractFields(b, of.FieldSCTPSrc, of.FieldSCTPDst)
 	case proto == protoICMPv4 && len(b) >= 4 && h.has(LayerIPv4):
-		h.found(LayerICMPv4, at)
-		h.lift(b, of.FieldICMPv4Type, of.FieldICMPv4Code)
+		h.addLayer(LayerICMPv4, at)
+		h.extractFields(b, of.FieldICMPv4Type, of.FieldICMPv4Code)
 	case proto == protoICMPv6 && len(b) >= 4 && h.has(LayerIPv6):
-		h.found(LayerICMPv6, at)
-		h.lift(b, of.FieldICMPv6Type, of.FieldICMPv6Code)
+		h.addLayer(LayerICMPv6, at)
+		h.extractFields(b, of.FieldICMPv6Type, of.FieldICMPv6Code)
 		if (b[0] == ndSolicit || b[0] == ndAdvertise) && b[1] == 0 && len(b) >= ndSize {
 			h.parseND(frame, at)
 		}
@@ -205,16 +210,16 @@ func (h *headers) parseTransport(frame []byte, at int) {
 }
 
 func (h *headers) parseND(frame []byte, at int) {
-	h.found(LayerND, at)
-	h.lift(frame[at:], of.FieldNDTarget)
+	h.addLayer(LayerND, at)
+	h.extractFields(frame[at:], of.FieldNDTarget)
 	option, layer := byte(1), LayerNDSource
 	if frame[at] == ndAdvertise {
 		option, layer = 2, LayerNDTarget
 	}
 	for at += ndSize; at+8 <= len(frame) && frame[at+1] != 0; at += 8 * int(frame[at+1]) {
 		if frame[at] == option && frame[at+1] == 1 {
-			h.found(layer, at)
-			h.lift(frame[at:], of.FieldNDSLL)
+			h.addLayer(layer, at)
+			h.extractFields(frame[at:], of.FieldNDSLL)
 			return
 		}
 	}

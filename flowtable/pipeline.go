@@ -4,10 +4,12 @@
 //
 // Changes collect in a [Pipeline] until [Pipeline.Commit] hands them to its
 // [Datapath] in one piece. A Pipeline has no clock and no lock: callers pass the
-// time and take turns. Every refusal is an *openflow.Error.
+// time and serialise their calls. Every refusal is an *openflow.Error.
 package flowtable
 
 import (
+	"maps"
+	"slices"
 	"time"
 
 	"meshflow/internal/pqueue"
@@ -66,7 +68,7 @@ type Changes struct {
 	Guard  *Guard                // the new Bypass, or nil if it is unchanged
 }
 
-// A RuleChange says which flow now wins for one match. Old or New may be nil.
+// A RuleChange says which flow now has the highest priority for one match. Old or New may be nil.
 type RuleChange struct{ Old, New *Flow }
 
 // Pipeline is the state of one switch.
@@ -88,7 +90,7 @@ type Pipeline struct {
 	counters counterPool
 
 	journal       *journal               // nil if none is kept
-	flowBytes     int                    // what the flows take in it
+	flowBytes     int                    // the size of all flows' records
 	restoredPorts map[uint32]portSetting // restored for ports that have yet to appear
 
 	pending pending
@@ -97,16 +99,24 @@ type Pipeline struct {
 
 // pending is the work of the next commit.
 type pending struct {
-	rules    map[ruleID]*Flow // the winner at the last commit
+	rules    map[ruleID]*Flow // the flow of highest priority at the last commit
 	tables   uint32           // one bit for each table whose subtables changed
 	groups   map[uint32]*Group
-	meters   map[uint32]*Meter
+	meters   map[uint32]*Meter   // by slot
 	flows    map[CounterID]*Flow // for the journal; nil for a removed flow
-	meterIDs map[uint32]bool
+	meterIDs map[uint32]bool     // for the journal
 	ports    bool
 	bypass   bool
 	removed  []removal
 	released []CounterID
+}
+
+// put sets a key in one of pending's maps, which are nil until they are needed.
+func put[K comparable, V any](m *map[K]V, key K, value V) {
+	if *m == nil {
+		*m = map[K]V{}
+	}
+	(*m)[key] = value
 }
 
 type removal struct {
@@ -133,7 +143,7 @@ func New(datapath Datapath, maxFlows int, seed uint64, now time.Time) *Pipeline 
 // Len returns the number of flows, and its limit.
 func (p *Pipeline) Len() (flows, limit int) { return p.flows, p.maxFlows }
 
-// Atomically runs change and, if that fails, takes back all that it did.
+// Atomically runs change and, if that fails, rolls back all that it did.
 func (p *Pipeline) Atomically(change func() error) error {
 	p.undo = []func(){}
 	removed, released := len(p.pending.removed), len(p.pending.released)
@@ -141,8 +151,8 @@ func (p *Pipeline) Atomically(change func() error) error {
 	undo := p.undo
 	p.undo = nil
 	if err != nil {
-		for i := len(undo) - 1; i >= 0; i-- {
-			undo[i]()
+		for _, step := range slices.Backward(undo) {
+			step()
 		}
 		p.pending.removed = p.pending.removed[:removed]
 		p.pending.released = p.pending.released[:released]
@@ -156,15 +166,15 @@ func (p *Pipeline) onRollback(undo func()) {
 	}
 }
 
-// Crowded reports whether it is time to commit: much has piled up, or what was
-// removed still holds counters or masks that the next change may need.
+// Crowded reports whether it is time to commit: many changes are pending, or removed
+// entries still hold counters or masks that the next change may need.
 func (p *Pipeline) Crowded() bool {
 	const batch = 4096
 	removed := len(p.pending.released) > 0
 	return len(p.pending.rules) >= batch || removed && (p.counters.available() <= MaxBuckets || p.tooManyMasks())
 }
 
-// Commit makes all changes live. It returns the reports of removed flows that
+// Commit makes all changes live. It returns the flow-removed messages of flows that
 // asked for one, with their final counters. An error comes from the datapath.
 func (p *Pipeline) Commit(now time.Time) ([]*of.FlowRemoved, error) {
 	p.writeJournal(p.pending, now)
@@ -173,21 +183,21 @@ func (p *Pipeline) Commit(now time.Time) ([]*of.FlowRemoved, error) {
 	}
 	work := p.pending
 	p.pending = pending{}
-	err := p.publish(work)
+	err := p.commitToDatapath(work)
 
 	var reports []*of.FlowRemoved
 	for _, r := range work.removed {
-		reports = append(reports, p.report(r, now))
+		reports = append(reports, p.flowRemovedMessage(r, now))
 	}
-	p.recycle(work.released)
+	p.freeCounters(work.released)
 	return reports, err
 }
 
-func (p *Pipeline) publish(work pending) error {
+func (p *Pipeline) commitToDatapath(work pending) error {
 	c := Changes{Groups: work.groups, Meters: work.meters, Tables: map[uint8][]*Subtable{}}
 	for id, old := range work.rules {
-		if winner := id.subtable.flows[id.packed]; winner != old {
-			c.Rules = append(c.Rules, RuleChange{old, winner})
+		if bestMatch := id.subtable.flows[id.packed]; bestMatch != old {
+			c.Rules = append(c.Rules, RuleChange{old, bestMatch})
 		}
 		if len(id.subtable.flows) == 0 {
 			work.tables |= 1 << id.subtable.Table
@@ -224,6 +234,7 @@ func (p *Pipeline) Forget() {
 			p.putMeter(id, nil)
 		}
 	}
+	// Removing a group may free another to which it forwarded.
 	for again := true; again; groups, _ = p.references() {
 		again = false
 		for id, g := range p.groups {
@@ -235,15 +246,13 @@ func (p *Pipeline) Forget() {
 	}
 	for _, port := range p.ports {
 		if port.configuredBy == Controller && port.Config != 0 {
-			port.Config, p.pending.ports = 0, true
-		}
-	}
-	for number, s := range p.restoredPorts {
-		if s.owner == Controller {
-			delete(p.restoredPorts, number)
+			port.Config = 0
 			p.pending.ports = true
 		}
 	}
+	before := len(p.restoredPorts)
+	maps.DeleteFunc(p.restoredPorts, func(_ uint32, s portSetting) bool { return s.owner == Controller })
+	p.pending.ports = p.pending.ports || len(p.restoredPorts) < before
 }
 
 // references counts the flows and groups that name each group and meter.

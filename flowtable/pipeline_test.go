@@ -13,8 +13,8 @@ import (
 	of "meshflow/openflow"
 )
 
-// A bench is a pipeline with switch ports 1 to 3 and neighbour ports 1001 to 1003. The last of each is down.
-type bench struct {
+// A testPipeline has switch ports 1 to 3 and neighbour ports 1001 to 1003. The last of each is down.
+type testPipeline struct {
 	*testing.T
 	*Pipeline
 	now   time.Time
@@ -22,8 +22,8 @@ type bench struct {
 	all   []Port
 }
 
-func newBench(t *testing.T, flows ...string) *bench {
-	b := &bench{T: t, now: time.Unix(1000, 0)}
+func newTestPipeline(t *testing.T, flows ...string) *testPipeline {
+	b := &testPipeline{T: t, now: time.Unix(1000, 0)}
 	b.Pipeline = New(NoDatapath{}, 100, 0, b.now)
 	for _, n := range []uint32{1, 2, 3, 1001, 1002, 1003} {
 		b.all = append(b.all, Port{Number: n, Up: n%1000 != 3, MTU: 1500, MAC: [6]byte{2, 5: 0xaa}, PeerMAC: [6]byte{2, 5: byte(n - 1000)}})
@@ -33,7 +33,7 @@ func newBench(t *testing.T, flows ...string) *bench {
 	return b
 }
 
-func (b *bench) try(command of.FlowCommand, text string, adjust ...func(*of.FlowMod)) error {
+func (b *testPipeline) try(command of.FlowCommand, text string, adjust ...func(*of.FlowMod)) error {
 	if strings.HasPrefix(text, "group_id") {
 		m, err := ofsyntax.ParseGroup(text)
 		testenv.Check(b, err)
@@ -49,7 +49,7 @@ func (b *bench) try(command of.FlowCommand, text string, adjust ...func(*of.Flow
 	return b.FlowMod(m, b.owner, b.now)
 }
 
-func (b *bench) add(texts ...string) {
+func (b *testPipeline) add(texts ...string) {
 	b.Helper()
 	for _, text := range texts {
 		testenv.Check(b, b.try(of.FlowAdd, text))
@@ -57,13 +57,13 @@ func (b *bench) add(texts ...string) {
 	b.commit()
 }
 
-func (b *bench) commit() []*of.FlowRemoved {
+func (b *testPipeline) commit() []*of.FlowRemoved {
 	removed, err := b.Commit(b.now)
 	testenv.Check(b, err)
 	return removed
 }
 
-func (b *bench) packet(text string) Packet {
+func (b *testPipeline) packet(text string) Packet {
 	m, ttl, err := ofsyntax.ParsePacket(text)
 	testenv.Check(b, err)
 	p, err := ComposePacket(m, ttl)
@@ -71,7 +71,7 @@ func (b *bench) packet(text string) Packet {
 	return p
 }
 
-func (b *bench) wantRules(want ...string) {
+func (b *testPipeline) wantRules(want ...string) {
 	b.Helper()
 	flows, err := b.Flows(of.AllFlows(), b.now)
 	testenv.Check(b, err)
@@ -79,7 +79,8 @@ func (b *bench) wantRules(want ...string) {
 	for _, f := range flows {
 		got = append(got, strings.TrimPrefix(ofsyntax.Rule(f.Stats()), "priority="))
 	}
-	if slices.Sort(got); !slices.Equal(got, want) {
+	slices.Sort(got)
+	if !slices.Equal(got, want) {
 		b.Errorf("flows are %q, want %q", got, want)
 	}
 }
@@ -122,7 +123,7 @@ func TestRefusalsCarryTheSpecifiedCodeAndChangeNothing(t *testing.T) {
 		"group_id=0xfffffffc,type=all,bucket=actions=drop": of.ErrGroupInvalid,
 	} {
 		t.Run(text[:min(len(text), 50)], func(t *testing.T) {
-			b := newBench(t, "priority=5,in_port=1 actions=output:2", "group_id=1,type=all")
+			b := newTestPipeline(t, "priority=5,in_port=1 actions=output:2", "group_id=1,type=all")
 			wantCode(t, b.try(of.FlowAdd, text), want)
 			b.wantRules("5,in_port=1 actions=output:2")
 		})
@@ -130,7 +131,7 @@ func TestRefusalsCarryTheSpecifiedCodeAndChangeNothing(t *testing.T) {
 }
 
 func TestLooseAndStrictCommands(t *testing.T) {
-	b := newBench(t,
+	b := newTestPipeline(t,
 		"priority=1,cookie=0x11,ip actions=output:1",
 		"priority=2,cookie=0x12,ip,nw_dst=10.0.0.0/8 actions=output:1",
 		"priority=3,cookie=0x21,ip,nw_dst=10.0.0.0/8 actions=output:1",
@@ -139,7 +140,12 @@ func TestLooseAndStrictCommands(t *testing.T) {
 	testenv.Check(t, b.try(of.FlowModify, "ip,nw_dst=10.0.0.0/8 actions=output:2"))
 	testenv.Check(t, b.try(of.FlowModifyStrict, "priority=2,ip,nw_dst=10.0.0.0/8 actions=output:3"))
 	testenv.Check(t, b.try(of.FlowModify, "arp actions=output:3"))
-	b.wantRules("1,ip actions=output:1", "2,ip,nw_dst=10.0.0.0/8 actions=output:3", "3,ip,nw_dst=10.0.0.0/8 actions=output:2", "4,tcp,nw_dst=10.1.0.0/16 actions=output:2")
+	b.wantRules(
+		"1,ip actions=output:1",
+		"2,ip,nw_dst=10.0.0.0/8 actions=output:3",
+		"3,ip,nw_dst=10.0.0.0/8 actions=output:2",
+		"4,tcp,nw_dst=10.1.0.0/16 actions=output:2",
+	)
 
 	testenv.Check(t, b.try(of.FlowDeleteStrict, "priority=9,ip"))
 	testenv.Check(t, b.try(of.FlowDelete, "cookie=0x01", func(m *of.FlowMod) { m.CookieMask, m.OutPort = 0x0f, 2 }))
@@ -149,7 +155,7 @@ func TestLooseAndStrictCommands(t *testing.T) {
 }
 
 func TestCountersSurviveReplacementUnlessReset(t *testing.T) {
-	b := newBench(t, "ip actions=output:2")
+	b := newTestPipeline(t, "ip actions=output:2")
 	var history []uint64
 	for _, replacement := range []string{"ip actions=output:3", "reset_counts,ip actions=output:2"} {
 		b.Process(b.packet("in_port=1,ip"), b.now)
@@ -164,11 +170,16 @@ func TestCountersSurviveReplacementUnlessReset(t *testing.T) {
 }
 
 func TestTimeouts(t *testing.T) {
-	b := newBench(t, "send_flow_rem,cookie=1,idle_timeout=3,ip actions=drop", "send_flow_rem,cookie=2,idle_timeout=3,hard_timeout=8,arp actions=drop", "idle_timeout=1,ipv6 actions=drop")
+	b := newTestPipeline(t,
+		"send_flow_rem,cookie=1,idle_timeout=3,ip actions=drop",
+		"send_flow_rem,cookie=2,idle_timeout=3,hard_timeout=8,arp actions=drop",
+		"idle_timeout=1,ipv6 actions=drop",
+	)
 	var got []string
 	for second := 1; second <= 12; second++ {
 		b.now = b.now.Add(time.Second)
-		if b.Process(b.packet("in_port=1,arp"), b.now); second <= 2 {
+		b.Process(b.packet("in_port=1,arp"), b.now)
+		if second <= 2 {
 			b.Process(b.packet("in_port=1,ip"), b.now)
 		}
 		b.Expire(b.now)
@@ -183,7 +194,7 @@ func TestTimeouts(t *testing.T) {
 }
 
 func TestFullTablesRefuseOnlyNewFlows(t *testing.T) {
-	b := newBench(t)
+	b := newTestPipeline(t)
 	for bits := range MaxMasks {
 		b.add(fmt.Sprintf("ipv6,ipv6_dst=::/%d actions=output:2", bits+1))
 	}
@@ -199,7 +210,7 @@ func TestFullTablesRefuseOnlyNewFlows(t *testing.T) {
 }
 
 func TestAFailedTransactionLeavesNoTrace(t *testing.T) {
-	b := newBench(t, "group_id=1,type=all,bucket=actions=output:2", "send_flow_rem,priority=1,ip actions=group:1")
+	b := newTestPipeline(t, "group_id=1,type=all,bucket=actions=output:2", "send_flow_rem,priority=1,ip actions=group:1")
 	available := b.counters.available()
 	wantCode(t, b.Atomically(func() error {
 		return errors.Join(
@@ -210,15 +221,17 @@ func TestAFailedTransactionLeavesNoTrace(t *testing.T) {
 	removed := b.commit()
 	b.wantRules("1,ip actions=group:1")
 	_, timers := b.NextExpiry()
-	if out := b.Process(b.packet("in_port=1,ip"), b.now); len(out) != 1 || len(removed) != 0 || timers || b.counters.available() != available {
+	out := b.Process(b.packet("in_port=1,ip"), b.now)
+	if len(out) != 1 || len(removed) != 0 || timers || b.counters.available() != available {
 		t.Errorf("outputs %v, removed %v, timers %v, %d counters leaked", out, removed, timers, available-b.counters.available())
 	}
 }
 
 func TestForgetKeepsWhatTheOperatorAdded(t *testing.T) {
-	b := newBench(t)
+	b := newTestPipeline(t)
 	b.owner = Controller
-	b.add("group_id=1,type=all", "group_id=2,type=all,bucket=actions=group:1", "group_id=3,type=all", "group_id=4,type=all,bucket=actions=group:3", "priority=1,ip actions=group:4")
+	b.add("group_id=1,type=all", "group_id=2,type=all,bucket=actions=group:1")
+	b.add("group_id=3,type=all", "group_id=4,type=all,bucket=actions=group:3", "priority=1,ip actions=group:4")
 	b.owner = Operator
 	b.add("priority=2,arp actions=group:2")
 	b.Forget()
@@ -229,7 +242,7 @@ func TestForgetKeepsWhatTheOperatorAdded(t *testing.T) {
 }
 
 func TestGroupChainsAreChecked(t *testing.T) {
-	b := newBench(t, "group_id=1,type=all", "group_id=2,type=all,bucket=actions=group:1", "send_flow_rem,ip actions=group:2")
+	b := newTestPipeline(t, "group_id=1,type=all", "group_id=2,type=all,bucket=actions=group:1", "send_flow_rem,ip actions=group:2")
 	wantCode(t, b.try(of.FlowModify, "group_id=1,type=all,bucket=actions=group:2"), of.ErrGroupLoop)
 	wantCode(t, b.try(of.FlowDelete, "group_id=1"), of.ErrGroupChained)
 	testenv.Check(t, b.try(of.FlowDelete, "group_id=2"))
@@ -239,7 +252,8 @@ func TestGroupChainsAreChecked(t *testing.T) {
 }
 
 func TestSelectIsWeightedAndMovesOnlyTheDeadBucketsConnections(t *testing.T) {
-	b := newBench(t, "group_id=1,type=select,bucket=weight:1,actions=output:1001,bucket=weight:3,actions=output:1002,bucket=weight:4,actions=output:1003", "actions=group:1")
+	const buckets = "bucket=weight:1,actions=output:1001,bucket=weight:3,actions=output:1002,bucket=weight:4,actions=output:1003"
+	b := newTestPipeline(t, "group_id=1,type=select,"+buckets, "actions=group:1")
 	choices := func() (ports []uint32) {
 		for n := range 4000 {
 			ports = append(ports, b.Process(b.packet(fmt.Sprint("in_port=1000,udp,nw_dst=10.0.0.9,udp_src=", 1000+n)), b.now)[0].Port)
@@ -252,7 +266,8 @@ func TestSelectIsWeightedAndMovesOnlyTheDeadBucketsConnections(t *testing.T) {
 	b.commit()
 	shares := map[uint32]int{}
 	for i, port := range choices() {
-		if shares[port]++; port != 1003 && port != without[i] || without[i] == 1003 {
+		shares[port]++
+		if port != 1003 && port != without[i] || without[i] == 1003 {
 			t.Fatalf("connection %d takes %d, and %d while 1003 is down", i, port, without[i])
 		}
 	}

@@ -58,7 +58,7 @@ func (port *Port) Describe() of.Port {
 	return d
 }
 
-func (p *Pipeline) portAlive(number uint32) bool {
+func (p *Pipeline) portLive(number uint32) bool {
 	return number > of.PortMax || p.ports[number].Sends()
 }
 
@@ -70,7 +70,7 @@ func (p *Pipeline) Port(number uint32) (Port, bool) {
 	return Port{}, false
 }
 
-// Ports returns all ports by rising number.
+// Ports returns all ports in order of number.
 func (p *Pipeline) Ports() []Port {
 	ports := make([]Port, 0, len(p.ports))
 	for _, port := range p.ports {
@@ -99,7 +99,7 @@ func (p *Pipeline) SetPorts(ports []Port, now time.Time) {
 	p.pending.ports = p.pending.ports || len(old) != len(ports)
 }
 
-// A portSetting is what PortMod has made of a port.
+// A portSetting is the configuration that PortMod gave a port, and who sent it.
 type portSetting struct {
 	config uint32
 	owner  Owner
@@ -115,7 +115,7 @@ func (p *Pipeline) portSettings() map[uint32]portSetting {
 	return settings
 }
 
-// PortMod changes the configuration of a port. It governs flows only: the
+// PortMod changes the configuration of a port. It affects flows only: the
 // interface stays up, and OLSR keeps using a neighbour.
 func (p *Pipeline) PortMod(m *of.PortMod, owner Owner) error {
 	const known = of.PortConfigDown | of.PortConfigNoRecv | of.PortConfigNoFwd | of.PortConfigNoPacketIn
@@ -131,7 +131,8 @@ func (p *Pipeline) PortMod(m *of.PortMod, owner Owner) error {
 		return of.Errorf(of.ErrPortModAdvertise, "link modes cannot be set")
 	}
 	was := *port
-	port.Config, port.configuredBy = port.Config&^m.Mask|m.Config&m.Mask, owner
+	port.Config = port.Config&^m.Mask | m.Config&m.Mask
+	port.configuredBy = owner
 	p.pending.ports = true
 	p.onRollback(func() { *port = was })
 	return nil

@@ -5,6 +5,7 @@ import (
 	"hash/crc32"
 	"slices"
 
+	"meshflow/internal/ippacket"
 	of "meshflow/openflow"
 )
 
@@ -24,7 +25,7 @@ func (f *frame) rewrite(a of.Action) (alive bool) {
 		if a.Field.Field == of.FieldIPProto { // it is part of the pseudo-header
 			f.adjustTransport(true, uint16(f.key[keyProto]), uint16(a.Field.Uint()))
 		}
-		f.store(Places(a), a.Field.Value)
+		f.setField(Places(a), a.Field.Value)
 	case of.ActionSetTTL:
 		f.setTTL(a.TTL)
 	case of.ActionDecTTL:
@@ -107,10 +108,10 @@ func (f *frame) copyTTL(outer *byte, bottom bool, under []byte, inwards bool) {
 		*outer = under[at]
 		return
 	}
-	before := sum(under[at&^1:][:2])
+	before := onesSum(under[at&^1:][:2])
 	under[at] = *outer
 	if at == 8 {
-		adjust(under[10:], before, sum(under[8:10]))
+		updateChecksum(under[10:], before, onesSum(under[8:10]))
 	}
 }
 
@@ -123,11 +124,11 @@ func (f *frame) ttl() (byte, bool) {
 	return 0, false
 }
 
-func (f *frame) setTTL(ttl byte) { f.store(ttlPlaces, []byte{ttl}) }
+func (f *frame) setTTL(ttl byte) { f.setField(ttlPlaces, []byte{ttl}) }
 
-// store writes value to whichever place the packet has, and mends the checksums
-// by difference, so that a corrupt packet stays recognisably corrupt.
-func (f *frame) store(places []Place, value []byte) {
+// setField writes value to the first of the places that the packet has. It updates checksums
+// incrementally, so that a corrupt packet stays recognisably corrupt.
+func (f *frame) setField(places []Place, value []byte) {
 	i := slices.IndexFunc(places, func(p Place) bool { return f.has(p.Layer) })
 	if i < 0 {
 		return
@@ -135,18 +136,19 @@ func (f *frame) store(places []Place, value []byte) {
 	p := places[i]
 	header := f.data[f.offset[p.Layer]:]
 	words := header[p.Offset&^1 : min(len(header), (p.Offset+p.Size+1)&^1)]
-	before, crc := sum(words), f.sctpCRC(p.Layer)
+	before := onesSum(words)
+	crc := f.sctpCRC(p.Layer)
 	p.write(header, value)
-	after := sum(words)
+	after := onesSum(words)
 
 	switch p.Layer {
 	case LayerIPv4:
-		adjust(header[10:], before, after)
+		updateChecksum(header[10:], before, after)
 		if p.Offset >= 12 {
 			f.adjustTransport(true, before, after)
 		}
 	case LayerIPv6:
-		if p.Offset == 8 || p.Offset == 24 && !f.enRoute {
+		if p.Offset == 8 || p.Offset == 24 && !f.hasSegmentsLeft {
 			f.adjustTransport(true, before, after)
 		}
 	case LayerSCTP:
@@ -177,7 +179,7 @@ func (f *frame) adjustTransport(pseudoHeader bool, before, after uint16) {
 	if !ok || pseudoHeader && f.has(LayerICMPv4) || udp && be.Uint16(f.data[at:]) == 0 {
 		return
 	}
-	adjust(f.data[at:], before, after)
+	updateChecksum(f.data[at:], before, after)
 	if udp && be.Uint16(f.data[at:]) == 0 {
 		be.PutUint16(f.data[at:], 0xffff)
 	}
@@ -200,22 +202,16 @@ func (f *frame) sctpCRC(l Layer) uint32 {
 	return crc32.Checksum(f.data[f.offset[l]:f.ipEnd()], crc32.MakeTable(crc32.Castagnoli))
 }
 
-// sum is the ones' complement sum of b and the extra words.
-func sum(b []byte, extra ...uint16) uint16 {
-	var s uint64
-	for _, w := range extra {
-		s += uint64(w)
+// onesSum is the ones' complement sum of b and the extra words.
+func onesSum(b []byte, extra ...uint16) uint16 {
+	tail := make([]byte, 0, 8)
+	for _, word := range extra {
+		tail = be.AppendUint16(tail, word)
 	}
-	for i, v := range b {
-		s += uint64(v) << (8 * (1 - i&1))
-	}
-	for s>>16 != 0 {
-		s = s&0xffff + s>>16
-	}
-	return uint16(s)
+	return ^ippacket.Checksum(tail, b)
 }
 
-// adjust updates a checksum field as in RFC 1624.
-func adjust(field []byte, before, after uint16) {
-	be.PutUint16(field, ^sum(nil, ^be.Uint16(field), ^before, after))
+// updateChecksum updates a checksum field as in RFC 1624.
+func updateChecksum(field []byte, before, after uint16) {
+	be.PutUint16(field, ^onesSum(nil, ^be.Uint16(field), ^before, after))
 }

@@ -52,13 +52,14 @@ func (p *Pipeline) describe(flows []*Flow, now time.Time) []FlowInfo {
 // CookieCounters returns the sum of the flows' counters for each of some sorted cookies.
 func (p *Pipeline) CookieCounters(cookies []uint64) []of.Counter {
 	var ids []CounterID
-	var places []int
+	var cookieIndexes []int
 	for id := range p.tables {
 		for _, s := range p.tables[id].subtables {
 			for _, f := range s.flows {
 				for ; f != nil; f = f.shadowed {
 					if at, wanted := slices.BinarySearch(cookies, f.Cookie); wanted {
-						ids, places = append(ids, f.Counter), append(places, at)
+						ids = append(ids, f.Counter)
+						cookieIndexes = append(cookieIndexes, at)
 					}
 				}
 			}
@@ -66,7 +67,7 @@ func (p *Pipeline) CookieCounters(cookies []uint64) []of.Counter {
 	}
 	sums := make([]of.Counter, len(cookies))
 	for i, u := range p.usage(ids...) {
-		sums[places[i]].Add(u.Counter)
+		sums[cookieIndexes[i]].Add(u.Counter)
 	}
 	return sums
 }
@@ -79,17 +80,18 @@ func (p *Pipeline) TableStats() []of.TableStats {
 	}
 	for id := range stats {
 		s, t := &stats[id], &p.tables[id]
-		s.TableID, s.ActiveCount = uint8(id), t.flows
+		s.TableID = uint8(id)
+		s.ActiveCount = t.flows
 		s.MatchedCount += t.pastMatches
 		s.LookupCount = s.MatchedCount + p.usage(CounterID(id))[0].Packets
 	}
 	return stats
 }
 
-// Groups returns one group, or all for GroupAll, by rising id.
+// Groups returns one group, or all for GroupAll, in order of id.
 func (p *Pipeline) Groups(id uint32, now time.Time) (groups []Group, stats []of.GroupStats) {
 	references, _ := p.references()
-	for _, g := range pick(p.groups, id, of.GroupAll) {
+	for _, g := range selectByID(p.groups, id, of.GroupAll) {
 		s := of.GroupStats{
 			GroupID: g.GroupID, RefCount: references[g.GroupID],
 			Counter: p.usage(g.Counter)[0].Counter, Age: of.AgeOf(now.Sub(g.created)),
@@ -97,15 +99,16 @@ func (p *Pipeline) Groups(id uint32, now time.Time) (groups []Group, stats []of.
 		for _, u := range p.usage(g.BucketCounters...) {
 			s.Buckets = append(s.Buckets, u.Counter)
 		}
-		groups, stats = append(groups, *g), append(stats, s)
+		groups = append(groups, *g)
+		stats = append(stats, s)
 	}
 	return groups, stats
 }
 
-// Meters returns one meter, or all for MeterAll, by rising id.
+// Meters returns one meter, or all for MeterAll, in order of id.
 func (p *Pipeline) Meters(id uint32, now time.Time) (meters []of.Meter, stats []of.MeterStats) {
 	_, references := p.references()
-	for _, m := range pick(p.meters, id, of.MeterAll) {
+	for _, m := range selectByID(p.meters, id, of.MeterAll) {
 		in, bands := p.datapath.MeterUsage(m)
 		meters = append(meters, m.Meter)
 		stats = append(stats, of.MeterStats{
@@ -118,7 +121,7 @@ func (p *Pipeline) Meters(id uint32, now time.Time) (meters []of.Meter, stats []
 
 // PortStats returns the counters of one port, or of all for PortAny.
 func (p *Pipeline) PortStats(number uint32, now time.Time) (stats []of.PortStats) {
-	for _, port := range pick(p.ports, number, of.PortAny) {
+	for _, port := range selectByID(p.ports, number, of.PortAny) {
 		rx, tx := p.datapath.PortUsage(port.Number)
 		stats = append(stats, of.PortStats{
 			PortNo: port.Number, Age: of.AgeOf(now.Sub(port.created)),
@@ -128,7 +131,7 @@ func (p *Pipeline) PortStats(number uint32, now time.Time) (stats []of.PortStats
 	return stats
 }
 
-func pick[T any](items map[uint32]*T, id, all uint32) (picked []*T) {
+func selectByID[T any](items map[uint32]*T, id, all uint32) (picked []*T) {
 	for _, key := range slices.Sorted(maps.Keys(items)) {
 		if id == all || id == key {
 			picked = append(picked, items[key])

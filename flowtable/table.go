@@ -25,9 +25,9 @@ type Flow struct {
 	packed  string // the key's bytes under the subtable's mask
 	created time.Duration
 
-	shadowed   *Flow // the next flow with the same match, by falling priority
-	deadline   time.Duration
-	timerIndex int32
+	shadowed   *Flow         // the next flow with the same match, by descending priority
+	deadline   time.Duration // of the next check for expiry; like created, it counts from Pipeline.epoch
+	timerIndex int32         // in Pipeline.timers
 }
 
 // Key returns the values that f matches.
@@ -50,7 +50,7 @@ type Subtable struct {
 	flows map[string]*Flow
 }
 
-// Empty reports whether s has lost its last flow, and so ends with this commit.
+// Empty reports whether s has lost its last flow, and so is removed by this commit.
 func (s *Subtable) Empty() bool { return len(s.flows) == 0 }
 
 // MatchesND reports whether s looks beyond FastKeySize.
@@ -65,15 +65,15 @@ func (s *Subtable) pack(k *Key, buf []byte) []byte {
 	return buf
 }
 
-// winner returns the flow of highest priority that matches k.
-func (s *Subtable) winner(k *Key) *Flow {
+// bestMatch returns the flow of highest priority that matches k.
+func (s *Subtable) bestMatch(k *Key) *Flow {
 	var buf Key
 	return s.flows[string(s.pack(k, buf[:0]))]
 }
 
 // A table is a tuple-space classifier: one hash lookup for each mask.
 type table struct {
-	subtables   []*Subtable // by falling MaxPriority; the earlier wins a tie
+	subtables   []*Subtable // by descending MaxPriority; the earlier wins a tie
 	flows       uint32
 	pastMatches uint64 // of flows that are gone
 }
@@ -88,7 +88,7 @@ func (t *table) lookup(k *Key) (best *Flow) {
 		if best != nil && best.Priority >= s.MaxPriority {
 			break
 		}
-		if f := s.winner(k); f != nil && (best == nil || f.Priority > best.Priority) {
+		if f := s.bestMatch(k); f != nil && (best == nil || f.Priority > best.Priority) {
 			best = f
 		}
 	}
@@ -104,13 +104,13 @@ func (t *table) find(mask *Key) *Subtable {
 	return nil
 }
 
-// exact returns the flow with just this match and priority.
-func (t *table) exact(m *pattern, priority uint16) *Flow {
+// findStrict returns the flow with exactly this match and priority.
+func (t *table) findStrict(m *maskedKey, priority uint16) *Flow {
 	s := t.find(&m.mask)
 	if s == nil {
 		return nil
 	}
-	f := s.winner(&m.value)
+	f := s.bestMatch(&m.value)
 	for f != nil && f.Priority != priority {
 		f = f.shadowed
 	}
@@ -151,27 +151,25 @@ func (p *Pipeline) subtable(id uint8, mask *Key) (*Subtable, error) {
 	return s, nil
 }
 
-// touch remembers what the datapath has for f's match.
-func (p *Pipeline) touch(f *Flow) {
+// markRuleChanged records what the datapath has for f's match, before its first change since the last commit.
+func (p *Pipeline) markRuleChanged(f *Flow) {
 	id := ruleID{f.Subtable, f.packed}
-	if p.pending.rules == nil {
-		p.pending.rules = map[ruleID]*Flow{}
-	}
 	if _, known := p.pending.rules[id]; !known {
-		p.pending.rules[id] = f.Subtable.flows[f.packed]
+		put(&p.pending.rules, id, f.Subtable.flows[f.packed])
 	}
 }
 
 // link puts f into its table.
 func (p *Pipeline) link(f *Flow) {
-	p.touch(f)
+	p.markRuleChanged(f)
 	s, t := f.Subtable, &p.tables[f.Subtable.Table]
 	head := s.flows[f.packed]
 	next := &head
 	for *next != nil && (*next).Priority > f.Priority {
 		next = &(*next).shadowed
 	}
-	f.shadowed, *next = *next, f
+	f.shadowed = *next
+	*next = f
 	s.flows[f.packed] = head
 
 	if f.Priority > s.MaxPriority {
@@ -183,8 +181,10 @@ func (p *Pipeline) link(f *Flow) {
 	p.flows++
 	p.flowBytes += f.recordSize()
 	p.markFlowChanged(f.Counter, f)
-	p.counters.users[f.Counter] = counterUser{f.Cookie, s.Table, true, f.Priority == 0 && len(s.bytes) == 0}
-	if f.Program.users++; f.Program.users == 1 {
+	tableMiss := f.Priority == 0 && len(s.bytes) == 0
+	p.counters.users[f.Counter] = counterUser{cookie: f.Cookie, table: s.Table, isFlow: true, tableMiss: tableMiss}
+	f.Program.users++
+	if f.Program.users == 1 {
 		p.programs[f.Program.packed] = f.Program
 	}
 	if f.expires() {
@@ -195,14 +195,15 @@ func (p *Pipeline) link(f *Flow) {
 
 // unlink takes f out of its table, and leaves its counter alone.
 func (p *Pipeline) unlink(f *Flow) {
-	p.touch(f)
+	p.markRuleChanged(f)
 	s := f.Subtable
 	head := s.flows[f.packed]
 	next := &head
 	for *next != f {
 		next = &(*next).shadowed
 	}
-	if *next = f.shadowed; head == nil {
+	*next = f.shadowed
+	if head == nil {
 		delete(s.flows, f.packed)
 	} else {
 		s.flows[f.packed] = head
@@ -212,7 +213,8 @@ func (p *Pipeline) unlink(f *Flow) {
 	p.flows--
 	p.flowBytes -= f.recordSize()
 	p.markFlowChanged(f.Counter, nil)
-	if f.Program.users--; f.Program.users == 0 {
+	f.Program.users--
+	if f.Program.users == 0 {
 		delete(p.programs, f.Program.packed)
 	}
 	if f.expires() {
@@ -221,10 +223,10 @@ func (p *Pipeline) unlink(f *Flow) {
 	p.onRollback(func() { p.link(f) })
 }
 
-// remove ends a flow.
+// remove deletes a flow, and queues its flow-removed message if it asked for one.
 func (p *Pipeline) remove(f *Flow, reason uint8) {
 	p.unlink(f)
-	p.release(f.Counter)
+	p.releaseCounters(f.Counter)
 	if f.Flags&of.FlagSendFlowRemoved != 0 {
 		p.pending.removed = append(p.pending.removed, removal{f, reason})
 	}

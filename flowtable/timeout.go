@@ -15,7 +15,8 @@ func (t flowTimer) setIndex(index int)          { t.timerIndex = int32(index) }
 
 func (f *Flow) expires() bool { return f.IdleTimeout != 0 || f.HardTimeout != 0 }
 
-func after(start time.Duration, seconds uint16) time.Duration {
+// timeoutAt returns when a timeout that runs from start ends. A timeout of zero never does.
+func timeoutAt(start time.Duration, seconds uint16) time.Duration {
 	if seconds == 0 {
 		return math.MaxInt64
 	}
@@ -23,7 +24,7 @@ func after(start time.Duration, seconds uint16) time.Duration {
 }
 
 func (f *Flow) nextDeadline(lastUsed time.Duration) time.Duration {
-	return min(after(f.created, f.HardTimeout), after(lastUsed, f.IdleTimeout))
+	return min(timeoutAt(f.created, f.HardTimeout), timeoutAt(lastUsed, f.IdleTimeout))
 }
 
 // NextExpiry returns when Expire next has work, if any flow has a timeout.
@@ -40,7 +41,7 @@ func (p *Pipeline) Expire(now time.Time) {
 	elapsed := now.Sub(p.epoch)
 	for p.timers.Len() > 0 && p.timers.Items[0].deadline <= elapsed {
 		f := p.timers.Items[0].Flow
-		if after(f.created, f.HardTimeout) <= elapsed {
+		if timeoutAt(f.created, f.HardTimeout) <= elapsed {
 			p.remove(f, of.RemovedHardTimeout)
 			continue
 		}
@@ -54,7 +55,7 @@ func (p *Pipeline) Expire(now time.Time) {
 	}
 }
 
-func (p *Pipeline) report(r removal, now time.Time) *of.FlowRemoved {
+func (p *Pipeline) flowRemovedMessage(r removal, now time.Time) *of.FlowRemoved {
 	f := r.flow
 	return &of.FlowRemoved{
 		Cookie: f.Cookie, Priority: f.Priority, Reason: r.reason, TableID: f.Subtable.Table,

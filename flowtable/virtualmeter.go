@@ -8,8 +8,8 @@ const (
 
 func isVirtualMeter(id uint32) bool { return id == meterSlowPath || id == meterController }
 
-// passesSlowPathMeter spares what bypasses the tables, so that no meter can cut a router off.
-func (r *run) passesSlowPathMeter() bool {
+// passesSlowPathMeter does not meter what bypasses the tables, so that no meter can cut a router off.
+func (r *packetRun) passesSlowPathMeter() bool {
 	meter := r.meters[meterSlowPath]
 	if meter == nil || r.mesh && r.bypass.reason(&r.headers) != "" {
 		return true
@@ -27,7 +27,7 @@ func (p *Pipeline) PreparePacketIn(inPort uint32, data []byte) []byte {
 	if meter == nil {
 		return data
 	}
-	r, err := p.newRun(Packet{Frame: data, InPort: inPort}, p.epoch)
+	r, err := p.newPacketRun(Packet{Frame: data, InPort: inPort}, p.epoch)
 	if err != nil || !r.police(meter) {
 		return nil
 	}

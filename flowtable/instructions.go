@@ -19,31 +19,31 @@ type Program struct {
 	Goto         uint8 // 0 for none
 
 	instructions []of.Instruction // as they were sent
-	packed       string
-	users        uint32
+	packed       string           // the same, encoded: the key in Pipeline.programs
+	users        uint32           // flows
 }
 
-// program checks a flow's instructions and returns them as a Program.
-func (p *Pipeline) program(m *of.FlowMod) (*Program, error) {
+// compileProgram validates a flow's instructions and returns them as a Program.
+func (p *Pipeline) compileProgram(m *of.FlowMod) (*Program, error) {
 	packed := of.PackInstructions(m.Instructions)
 	prog := p.programs[packed]
 	if prog == nil {
 		prog = &Program{instructions: m.Instructions, packed: packed}
-		if err := p.assemble(prog); err != nil {
+		if err := p.compileInstructions(prog); err != nil {
 			return nil, err
 		}
 	}
 	if prog.Goto != 0 && prog.Goto <= m.TableID {
 		return nil, errGoto(prog.Goto)
 	}
-	return prog, checkConsistent(m.Match, prog)
+	return prog, validateConsistency(m.Match, prog)
 }
 
 func errGoto(table uint8) error {
 	return of.Errorf(of.ErrGotoTable, "goto_table:%d must name a later table below %d", table, NumTables)
 }
 
-func (p *Pipeline) assemble(prog *Program) error {
+func (p *Pipeline) compileInstructions(prog *Program) error {
 	var seen uint
 	for _, in := range prog.instructions {
 		if seen&(1<<in.Type) != 0 {
@@ -55,9 +55,10 @@ func (p *Pipeline) assemble(prog *Program) error {
 			if isVirtualMeter(in.MeterID) {
 				return of.Errorf(of.ErrMeterInvalid, "meter %#x is virtual, and no flow can name it", in.MeterID)
 			}
-			if prog.Meter = in.MeterID; p.meters[in.MeterID] == nil {
+			if p.meters[in.MeterID] == nil {
 				return of.Errorf(of.ErrMeterUnknown, "no meter %d", in.MeterID)
 			}
+			prog.Meter = in.MeterID
 		case of.InstructionApplyActions:
 			prog.Apply = in.Actions
 		case of.InstructionClearActions:
@@ -67,29 +68,30 @@ func (p *Pipeline) assemble(prog *Program) error {
 		case of.InstructionWriteMetadata:
 			prog.Metadata, prog.MetadataMask = in.Metadata&in.MetadataMask, in.MetadataMask
 		case of.InstructionGotoTable:
-			if prog.Goto = in.TableID; prog.Goto == 0 || prog.Goto >= NumTables {
-				return errGoto(prog.Goto)
+			if in.TableID == 0 || in.TableID >= NumTables {
+				return errGoto(in.TableID)
 			}
+			prog.Goto = in.TableID
 		default:
 			return of.Errorf(of.ErrInstructionExperimenter, "instructions of vendor %#x are not supported", in.Experimenter)
 		}
 	}
-	return p.checkActions(slices.Concat(prog.Apply, prog.Write), false)
+	return p.validateActions(slices.Concat(prog.Apply, prog.Write), false)
 }
 
-func (p *Pipeline) checkActions(actions []of.Action, packetOut bool) error {
+func (p *Pipeline) validateActions(actions []of.Action, packetOut bool) error {
 	if len(actions) > MaxActions {
 		return of.Errorf(of.ErrTooManyActions, "%d actions exceed the limit of %d", len(actions), MaxActions)
 	}
 	for _, a := range actions {
-		if err := p.checkAction(a, packetOut); err != nil {
+		if err := p.validateAction(a, packetOut); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (p *Pipeline) checkAction(a of.Action, packetOut bool) error {
+func (p *Pipeline) validateAction(a of.Action, packetOut bool) error {
 	switch a.Type {
 	case of.ActionOutput:
 		// A port that does not exist yet is fine: neighbours come and go.
@@ -114,7 +116,7 @@ func (p *Pipeline) checkAction(a of.Action, packetOut bool) error {
 			return of.Errorf(of.ErrActionQueue, "queue %d exceeds the limit of %d", a.QueueID, maxQueue)
 		}
 	case of.ActionSetField:
-		return checkSetField(a.Field)
+		return validateSetField(a.Field)
 	case of.ActionExperimenter:
 		return of.Errorf(of.ErrActionExperimenter, "actions of vendor %#x are not supported", a.Experimenter)
 	default:
@@ -131,21 +133,21 @@ const maxQueue = 0xeffe
 // class 1:N+1 of the interface's qdisc, as with Open vSwitch.
 func QueuePriority(queue uint32) uint32 { return 1<<16 + queue + 1 }
 
-func checkSetField(o of.OXM) error {
+func validateSetField(o of.OXM) error {
 	switch {
 	case !settable(o.Field):
 		return of.Errorf(of.ErrSetType, "%v cannot be set", o.Field)
 	case len(o.Value) != o.Field.Size():
 		return of.Errorf(of.ErrSetLength, "%v has the wrong length", o.Field)
-	case o.Mask != nil || !fits(o.Field, o.Value):
+	case o.Mask != nil || !fitsField(o.Field, o.Value):
 		return of.Errorf(of.ErrSetArgument, "%v cannot be set to %#x, or under a mask", o.Field, o.Value)
 	}
 	return nil
 }
 
-// checkConsistent refuses to set a field that the matched packets need not have.
-func checkConsistent(m of.Match, prog *Program) error {
-	tagged := satisfies(m, of.FieldVLANPCP)
+// validateConsistency refuses to set a field that the matched packets need not have.
+func validateConsistency(m of.Match, prog *Program) error {
+	tagged := hasPrerequisite(m, of.FieldVLANPCP)
 	for i, a := range slices.Concat(prog.Apply, prog.Write) {
 		switch f := a.Field.Field; {
 		case a.Type == of.ActionPushVLAN:
@@ -155,7 +157,7 @@ func checkConsistent(m of.Match, prog *Program) error {
 		case a.Type != of.ActionSetField || f == of.FieldTunnelID:
 		case i >= len(prog.Apply) && (fields[f].places[0].Layer == LayerVLAN || fields[f].places[0].Layer == LayerMPLS):
 			// Another table may add the push to the action set.
-		case fields[f].places[0].Layer == LayerVLAN && !tagged, fields[f].places[0].Layer != LayerVLAN && !satisfies(m, f):
+		case fields[f].places[0].Layer == LayerVLAN && !tagged, fields[f].places[0].Layer != LayerVLAN && !hasPrerequisite(m, f):
 			return of.Errorf(of.ErrActionInconsistent, "the match does not ensure that packets have %v", f)
 		}
 	}

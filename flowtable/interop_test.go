@@ -15,10 +15,10 @@ import (
 	of "meshflow/openflow"
 )
 
-// These tests hold the pipeline to what stock controllers expect of a switch.
+// These tests hold the pipeline to what third-party controllers, such as ONOS, expect of a switch.
 
-func (b *bench) packetOut(inPort uint32, data []byte, port uint32) []Output {
-	outputs, err := b.PacketOut(&of.PacketOut{InPort: inPort, Data: data, Actions: []of.Action{{Type: of.ActionOutput, Port: port}}}, b.now)
+func (b *testPipeline) packetOut(inPort uint32, data []byte, port uint32) []Output {
+	outputs, err := b.PacketOut(&of.PacketOut{InPort: inPort, Data: data, Actions: []of.Action{of.Output(port)}}, b.now)
 	testenv.Check(b, err)
 	return outputs
 }
@@ -38,7 +38,7 @@ func TestAPacketOutThatFloodsARoutedPacketFollowsTheRoutes(t *testing.T) {
 		{"in_port=1001,ip,nw_dst=239.1.1.1", of.PortFlood, "[1002]"},
 		{"in_port=1,ip,nw_dst=10.0.0.9", of.PortFlood, "[2]"},
 	} {
-		b := newBench(t)
+		b := newTestPipeline(t)
 		p := b.packet(c.packet)
 		var ports []string
 		for _, out := range b.packetOut(p.InPort, p.Frame, c.port) {
@@ -50,60 +50,60 @@ func TestAPacketOutThatFloodsARoutedPacketFollowsTheRoutes(t *testing.T) {
 	}
 }
 
-// probe has the addresses that ONOS uses, and the three mandatory TLVs.
-func probe(etherType uint16, padding int) []byte {
+// discoveryProbe has the addresses that ONOS uses, and the three mandatory TLVs.
+func discoveryProbe(etherType uint16, padding int) []byte {
 	header := be.AppendUint16([]byte{0xa5, 0x23, 5, 0, 0, 1, 2, 0xeb, 1, 2, 3, 4}, etherType)
 	return slices.Concat(header, []byte{2, 2, 7, 'a', 4, 2, 7, '1', 6, 2, 0, 120, 0, 0}, make([]byte, padding))
 }
 
 func TestADiscoveryProbeCrossesALinkWithItsAddresses(t *testing.T) {
-	b := newBench(t)
+	b := newTestPipeline(t)
 	port, _ := b.Port(1002)
 	for _, etherType := range []uint16{etherLLDP, etherBDDP} {
-		sent := probe(etherType, 0)
-		onAir := b.packetOut(of.PortController, sent, port.Number)[0].Frame
-		if !bytes.HasPrefix(onAir, slices.Concat(port.PeerMAC[:], port.MAC[:], sent[12:])) {
-			t.Errorf("on the air it is %x", onAir)
+		sent := discoveryProbe(etherType, 0)
+		onWire := b.packetOut(of.PortController, sent, port.Number)[0].Frame
+		if !bytes.HasPrefix(onWire, slices.Concat(port.PeerMAC[:], port.MAC[:], sent[12:])) {
+			t.Errorf("on the wire it is %x", onWire)
 		}
-		padded := slices.Concat(onAir, make([]byte, minFrameSize-len(onAir)))
-		for _, received := range [][]byte{onAir, padded} {
+		padded := slices.Concat(onWire, make([]byte, minFrameSize-len(onWire)))
+		for _, received := range [][]byte{onWire, padded} {
 			if got := b.PreparePacketIn(1001, received); !bytes.Equal(got, sent) {
 				t.Errorf("sent %x, and the neighbour's controller gets %x", sent, got)
 			}
 		}
-		for size := range len(onAir) {
-			if got := b.PreparePacketIn(1001, onAir[:size]); !bytes.Equal(got, onAir[:size]) {
+		for size := range len(onWire) {
+			if got := b.PreparePacketIn(1001, onWire[:size]); !bytes.Equal(got, onWire[:size]) {
 				t.Errorf("cut to %d bytes, it becomes %x", size, got)
 			}
 		}
-		if !bytes.Equal(b.PreparePacketIn(1, onAir), onAir) || !bytes.Equal(b.packetOut(of.PortController, sent, 2)[0].Frame, sent) {
+		if !bytes.Equal(b.PreparePacketIn(1, onWire), onWire) || !bytes.Equal(b.packetOut(of.PortController, sent, 2)[0].Frame, sent) {
 			t.Error("a switch port changes it")
 		}
 	}
 
-	full := probe(etherLLDP, port.MTU-14)
-	if onAir := b.packetOut(of.PortController, full, port.Number)[0].Frame; len(onAir) != len(full) {
-		t.Errorf("a probe as large as the MTU grows to %d bytes", len(onAir))
+	full := discoveryProbe(etherLLDP, port.MTU-14)
+	if onWire := b.packetOut(of.PortController, full, port.Number)[0].Frame; len(onWire) != len(full) {
+		t.Errorf("a probe as large as the MTU grows to %d bytes", len(onWire))
 	}
-	onAir := b.packetOut(of.PortController, probe(etherLLDP, 0), port.Number)[0].Frame
-	if decoded := gopacket.NewPacket(onAir, layers.LayerTypeEthernet, gopacket.Default); decoded.ErrorLayer() != nil {
-		t.Errorf("a stock decoder stumbles over the trailer: %v", decoded)
+	onWire := b.packetOut(of.PortController, discoveryProbe(etherLLDP, 0), port.Number)[0].Frame
+	if decoded := gopacket.NewPacket(onWire, layers.LayerTypeEthernet, gopacket.Default); decoded.ErrorLayer() != nil {
+		t.Errorf("gopacket cannot decode a frame with the trailer: %v", decoded)
 	}
 }
 
-// exceeded is a datapath whose meters are all over their first band's rate.
-type exceeded struct{ NoDatapath }
+// overRateDatapath is a datapath whose meters are all over their first band's rate.
+type overRateDatapath struct{ NoDatapath }
 
-func (exceeded) Police(*Meter, int) int { return 0 }
+func (overRateDatapath) Police(*Meter, int) int { return 0 }
 
-func (b *bench) meterMod(command of.Command, id uint32, band of.Band) error {
+func (b *testPipeline) meterMod(command of.Command, id uint32, band of.Band) error {
 	meter := of.Meter{MeterID: id, Flags: of.MeterPktps, Bands: []of.Band{band}}
 	return b.MeterMod(&of.MeterMod{Command: command, Meter: meter}, b.owner, b.now)
 }
 
 func TestVirtualMetersPolicePacketInsAndTheSlowPath(t *testing.T) {
-	b := newBench(t, "actions=output:1002")
-	b.datapath = exceeded{}
+	b := newTestPipeline(t, "actions=output:1002")
+	b.datapath = overRateDatapath{}
 	drop := of.Band{Type: of.BandDrop, Rate: 1}
 	transit, own := b.packet("in_port=1001,ip,nw_dst=10.0.0.9,ip_dscp=10"), b.packet("in_port=LOCAL,ip,nw_dst=10.0.0.9")
 	own.Own = true
@@ -114,7 +114,7 @@ func TestVirtualMetersPolicePacketInsAndTheSlowPath(t *testing.T) {
 		t.Error("the controller meter must drop packet-ins, and nothing else")
 	}
 	testenv.Check(t, b.meterMod(of.CommandModify, meterController, of.Band{Type: of.BandDSCPRemark, Rate: 1, PrecLevel: 1}))
-	if got := outcome(transit, []Output{{Port: 1, Frame: b.PreparePacketIn(1001, transit.Frame)}}); got != "1 ip_dscp=12" {
+	if got := describeOutputs(transit, []Output{{Port: 1, Frame: b.PreparePacketIn(1001, transit.Frame)}}); got != "1 ip_dscp=12" {
 		t.Errorf("a remarked packet-in is %q", got)
 	}
 
@@ -128,8 +128,8 @@ func TestVirtualMetersPolicePacketInsAndTheSlowPath(t *testing.T) {
 	}
 }
 
-func TestVirtualMetersStandApartFromThoseOfFlows(t *testing.T) {
-	b := newBench(t)
+func TestVirtualMetersAreSeparateFromFlowMeters(t *testing.T) {
+	b := newTestPipeline(t)
 	b.owner = Controller
 	drop := of.Band{Type: of.BandDrop, Rate: 1}
 	testenv.Check(t, errors.Join(b.meterMod(of.CommandAdd, 1, drop), b.meterMod(of.CommandAdd, meterController, drop)))

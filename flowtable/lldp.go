@@ -8,13 +8,13 @@ import (
 // A controller finds links by sending LLDP or BDDP out of each port. ONOS knows its own probes by their
 // source address, so a probe must reach the neighbour's controller with the addresses that it was sent with.
 //
-// On the air it cannot have them: a station in an ad-hoc network sends only from its own address, the
+// It cannot be sent with them: a station in an ad-hoc network sends only from its own address, the
 // receiver finds the in_port by that address, and a group address would reach all neighbours at once.
 // So the frame goes as any other to a neighbour port, and carries the original addresses in a trailer:
 //
 //	frame | discoveryMark | destination (6 bytes) | source (6 bytes)
 //
-// The mark begins with an End of LLDPDU TLV, so whoever does not know the trailer takes it for padding.
+// The mark begins with an End of LLDPDU TLV, so other receivers take the trailer for padding.
 const (
 	discoveryMark = "\x00\x00meshflow"
 	addressesSize = 12
@@ -28,7 +28,7 @@ func isDiscovery(data []byte) bool {
 	return etherType == etherLLDP || etherType == etherBDDP
 }
 
-// appendDiscoveryTrailer returns any other frame as it is, and also one that leaves no room within the MTU.
+// appendDiscoveryTrailer adds the trailer to an LLDP or BDDP frame, if the result fits the MTU.
 func appendDiscoveryTrailer(data []byte, mtu int) []byte {
 	if !isDiscovery(data) || len(data)-ethernetSize+len(discoveryMark)+addressesSize > mtu {
 		return data
