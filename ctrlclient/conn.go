@@ -91,7 +91,7 @@ func (s *Switch) serve(ctx context.Context, socket net.Conn, owner flowtable.Own
 		err = hooks.admit(c)
 	}
 	if err == nil {
-		s.locked(func(*flowtable.Pipeline) {
+		s.lockAndCommit(func() {
 			s.conns = append(s.conns, c)
 			if hooks.established != nil {
 				hooks.established(c)
@@ -99,7 +99,7 @@ func (s *Switch) serve(ctx context.Context, socket net.Conn, owner flowtable.Own
 		})
 		c.helpers.Go(func() { cancel(c.writeEvents(ctx)) })
 		err = c.read(in)
-		s.locked(func(*flowtable.Pipeline) {
+		s.lockAndCommit(func() {
 			s.conns = slices.DeleteFunc(s.conns, func(other *conn) bool { return other == c })
 			s.reviewControl()
 		})
@@ -151,7 +151,7 @@ func (c *conn) read(in *bufio.Reader) error {
 	for {
 		if !hasFrame(in) {
 			// Changes that arrive together are committed together.
-			c.locked(func(*flowtable.Pipeline) {})
+			c.lockAndCommit(func() {})
 			if err := errors.Join(c.flush(), c.expectMore()); err != nil {
 				return err
 			}

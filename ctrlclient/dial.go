@@ -35,7 +35,7 @@ type controller struct {
 // Connect keeps a connection to a controller until ctx ends.
 func (s *Switch) Connect(ctx context.Context, target Target) {
 	c := &controller{target: target, kick: make(chan struct{}, 1)}
-	s.locked(func(*flowtable.Pipeline) {
+	s.lockAndCommit(func() {
 		// A beacon may have been quicker.
 		if at := slices.IndexFunc(s.controllers, func(c *controller) bool { return c.target == target && c.discovered != nil }); at >= 0 {
 			s.forget(s.controllers[at])

@@ -8,8 +8,6 @@ import (
 	"slices"
 	"sync"
 	"time"
-
-	"meshflow/flowtable"
 )
 
 const (
@@ -102,7 +100,7 @@ func (s *Switch) ConnectDiscovered(ctx context.Context) {
 			return
 		case <-s.newcomers:
 		}
-		s.locked(func(*flowtable.Pipeline) {
+		s.lockAndCommit(func() {
 			for _, c := range s.controllers {
 				if c.discovered == nil || c.discovered.stop != nil {
 					continue
@@ -121,7 +119,7 @@ func (s *Switch) ConnectDiscovered(ctx context.Context) {
 
 // lapse forgets a discovered controller whose beacons have ceased.
 func (s *Switch) lapse(c *controller) {
-	s.locked(func(*flowtable.Pipeline) {
+	s.lockAndCommit(func() {
 		if c.discovered != nil && time.Now().After(c.discovered.ValidUntil) {
 			s.config.Log.Info("a discovered controller has stopped its beacons, and is dialled no more", "controller", c.target)
 			s.forget(c)

@@ -67,7 +67,7 @@ func (c *conn) handle(xid uint32, m of.Message) error {
 	}
 	var answer of.Message
 	var err error
-	c.locked(func(*flowtable.Pipeline) { answer, err = c.answer(m) })
+	c.lockAndCommit(func() { answer, err = c.answer(m) })
 	if answer == nil {
 		return err
 	}

@@ -7,7 +7,6 @@ import (
 	"strings"
 	"testing"
 
-	"meshflow/flowtable"
 	"meshflow/internal/testenv"
 )
 
@@ -16,7 +15,7 @@ func TestAHubOnTheMeshIsWarnedOfOnce(t *testing.T) {
 	testenv.Check(t, err)
 	t.Cleanup(func() { _ = log.Close() })
 	r := newRig(t)
-	r.Inspect(func(*flowtable.Pipeline) { r.config.Log = slog.New(slog.NewTextHandler(log, nil)) })
+	r.lockAndCommit(func() { r.config.Log = slog.New(slog.NewTextHandler(log, nil)) })
 	controller := r.controller()()
 	for _, step := range []struct {
 		flow     string

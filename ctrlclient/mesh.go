@@ -60,7 +60,7 @@ func (c *conn) handleMesh(xid uint32, m of.MeshMessage) error {
 	}
 	if _, subscribes := m.(*of.MeshSubscribe); subscribes && c.subscriber == nil {
 		s := newSubscriber(c)
-		c.locked(func(*flowtable.Pipeline) {
+		c.lockAndCommit(func() {
 			c.subscriber, c.routing = s, c.owner == flowtable.Controller
 			c.reviewControl()
 		})
@@ -132,7 +132,7 @@ func (c *conn) setMulticast(m *of.MeshMulticastPlan) error {
 
 // write runs f under the lock, unless the peer is a slave.
 func (c *conn) write(f func()) (err error) {
-	c.locked(func(*flowtable.Pipeline) {
+	c.lockAndCommit(func() {
 		if err = c.mayWrite(); err == nil {
 			f()
 		}
@@ -177,7 +177,7 @@ type question struct {
 func (s *Switch) AskPath(ctx context.Context, to netip.Addr) (*of.MeshPathResponse, error) {
 	const patience = 5 * time.Second
 	q, xid := question{answer: make(chan of.Message, 1)}, uint32(0)
-	s.locked(func(*flowtable.Pipeline) {
+	s.lockAndCommit(func() {
 		for _, c := range s.conns {
 			if c.subscriber != nil && (q.to == nil || c.role == of.RoleMaster || c.inCharge() && !q.to.inCharge()) {
 				q.to = c
@@ -187,7 +187,7 @@ func (s *Switch) AskPath(ctx context.Context, to netip.Addr) (*of.MeshPathRespon
 		xid = s.lastQuestion | 1<<31 // events have 0
 		s.questions[xid] = q
 	})
-	defer s.locked(func(*flowtable.Pipeline) { delete(s.questions, xid) })
+	defer s.lockAndCommit(func() { delete(s.questions, xid) })
 	if q.to == nil {
 		return nil, errors.New("no controller that takes mesh messages is connected; see `meshflow status`")
 	}

@@ -15,13 +15,13 @@ const (
 
 // SlowPacket runs a packet that the datapath could not handle through the interpreter.
 func (s *Switch) SlowPacket(packet flowtable.Packet) {
-	s.locked(func(p *flowtable.Pipeline) { s.deliver(packet, p.Process(packet, time.Now())) })
+	s.lockAndCommit(func() { s.deliver(packet, s.pipeline.Process(packet, time.Now())) })
 }
 
 // PacketIn passes on a packet that the datapath sends to the controllers.
 func (s *Switch) PacketIn(inPort uint32, out flowtable.Output, cause flowtable.CounterID) {
-	s.locked(func(p *flowtable.Pipeline) {
-		p.Cause(&out, cause)
+	s.lockAndCommit(func() {
+		s.pipeline.Cause(&out, cause)
 		s.packetIn(inPort, out)
 	})
 }
@@ -41,7 +41,7 @@ func (c *conn) packetOut(m *of.PacketOut) (err error) {
 
 // Send does what a controller's packet-out would.
 func (s *Switch) Send(m *of.PacketOut) (err error) {
-	s.locked(func(*flowtable.Pipeline) { err = s.emit(m) })
+	s.lockAndCommit(func() { err = s.emit(m) })
 	return err
 }
 

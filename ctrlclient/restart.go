@@ -24,18 +24,18 @@ func (s *Switch) OpenJournal(path string) {
 
 // JournalError returns why the journal is behind the tables, or nil.
 func (s *Switch) JournalError() (err error) {
-	s.locked(func(p *flowtable.Pipeline) { err = p.JournalError() })
+	s.Inspect(func(p *flowtable.Pipeline) { err = p.JournalError() })
 	return err
 }
 
 // RepairJournal writes the journal anew if a write has failed, or if someone has removed the file.
 func (s *Switch) RepairJournal() {
-	s.locked(func(p *flowtable.Pipeline) { p.RepairJournal(time.Now()) })
+	s.lockAndCommit(func() { s.pipeline.RepairJournal(time.Now()) })
 }
 
 // CloseJournal leaves the file for a successor.
 func (s *Switch) CloseJournal() (err error) {
-	s.locked(func(p *flowtable.Pipeline) { err = p.CloseJournal() })
+	s.lockAndCommit(func() { err = s.pipeline.CloseJournal() })
 	return err
 }
 

@@ -83,7 +83,7 @@ func (s *sampler) sample(ctx context.Context, a *agenda, wanted, open of.Reports
 func (s *sampler) sampleFlows() (news []of.MeshRate) {
 	var counters []of.Counter
 	var now time.Time
-	s.sw.locked(func(p *flowtable.Pipeline) { counters, now = p.CookieCounters(s.cookies), time.Now() })
+	s.sw.Inspect(func(p *flowtable.Pipeline) { counters, now = p.CookieCounters(s.cookies), time.Now() })
 	for i, cookie := range s.cookies {
 		s.flows[i].Sample(counters[i], now)
 		if rate, isNews := s.flows[i].Report(s.thresholds); isNews {
@@ -96,7 +96,7 @@ func (s *sampler) sampleFlows() (news []of.MeshRate) {
 func (s *sampler) samplePorts(tell bool) (news []of.MeshRate) {
 	var stats []of.PortStats
 	var now time.Time
-	s.sw.locked(func(p *flowtable.Pipeline) {
+	s.sw.Inspect(func(p *flowtable.Pipeline) {
 		now = time.Now()
 		stats = p.PortStats(of.PortAny, now)
 	})

@@ -4,7 +4,6 @@ import (
 	"slices"
 	"time"
 
-	"meshflow/flowtable"
 	of "meshflow/openflow"
 )
 
@@ -17,7 +16,7 @@ const (
 
 // standBy makes the peer a slave that is told of every change of master.
 func (c *conn) standBy(m *of.MeshStandby) {
-	c.locked(func(*flowtable.Pipeline) {
+	c.lockAndCommit(func() {
 		c.role, c.clustered, c.rank = of.RoleSlave, true, m.Rank
 		c.reviewControl()
 	})

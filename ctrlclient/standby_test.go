@@ -5,7 +5,6 @@ import (
 	"testing"
 	"time"
 
-	"meshflow/flowtable"
 	"meshflow/internal/ofclient"
 	"meshflow/internal/testenv"
 	of "meshflow/openflow"
@@ -22,7 +21,7 @@ func (r *rig) awaitMaster(c *ofclient.Client, present bool, generation uint64) {
 func TestFlowsWaitForTheBackupAndTheOldMasterIsFenced(t *testing.T) {
 	m := new(fakeMesh)
 	r := newRig(t, func(c *Config) { c.Mesh = m })
-	r.locked(func(*flowtable.Pipeline) { r.grace = time.Hour })
+	r.lockAndCommit(func() { r.grace = time.Hour })
 	accept := r.controller()
 	first, backup := accept(), r.controller()()
 	r.call(backup, &of.MeshStandby{Rank: 1}, &of.MeshSubscribe{})
@@ -54,7 +53,7 @@ func TestFlowsGoIfNobodyTakesOver(t *testing.T) {
 	only := r.controller()()
 	r.call(only, role(of.RoleMaster, 5), r.flow("in_port=1 actions=output:2"))
 	r.awaitFlows(1)
-	r.locked(func(*flowtable.Pipeline) { r.grace = 10 * time.Millisecond })
+	r.lockAndCommit(func() { r.grace = 10 * time.Millisecond })
 	r.call(only, &of.MeshStandby{})
 	r.awaitFlows(0)
 }

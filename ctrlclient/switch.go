@@ -110,20 +110,21 @@ func (s *Switch) Run(ctx context.Context) {
 }
 
 // Inspect lets f read the pipeline, with every change so far committed.
-func (s *Switch) Inspect(f func(*flowtable.Pipeline)) { s.locked(f) }
+func (s *Switch) Inspect(f func(*flowtable.Pipeline)) { s.lockAndCommit(func() { f(s.pipeline) }) }
 
-// locked commits what is pending, and runs f under the lock.
-func (s *Switch) locked(f func(*flowtable.Pipeline)) {
+// lockAndCommit takes the lock, commits pending changes, and runs f before it unlocks.
+// Code that changes the state of connections uses it, so that earlier requests take effect first.
+func (s *Switch) lockAndCommit(f func()) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.commit()
-	f(s.pipeline)
+	f()
 }
 
 // Change makes what f does live at once, and apart from all other changes.
 func (s *Switch) Change(f func(*flowtable.Pipeline)) {
-	s.locked(func(p *flowtable.Pipeline) {
-		f(p)
+	s.lockAndCommit(func() {
+		f(s.pipeline)
 		s.dirty = true
 		s.commit()
 	})

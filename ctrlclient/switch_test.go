@@ -231,7 +231,7 @@ func TestBadPeersLeaveMemoryBoundedAndOthersServed(t *testing.T) {
 		r.PacketIn(1, flowtable.Output{Frame: make([]byte, 30000)}, 0)
 	}
 	r.call(good, r.flow("ip actions=drop"))
-	r.Inspect(func(*flowtable.Pipeline) {
+	r.lockAndCommit(func() {
 		for _, c := range r.conns {
 			c.queueMu.Lock()
 			if len(c.queue) > packetInBacklog+2*of.MaxSize {
