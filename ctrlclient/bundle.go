@@ -18,18 +18,18 @@ const (
 type bundle struct {
 	flags  uint16
 	closed bool
-	frames []byte // as they came: a fraction of their decoded size
+	frames []byte // still encoded, which takes a fraction of their decoded size
 }
 
-func (c *conn) openBundle(id uint32, flags uint16) (*bundle, error) {
+func (c *conn) openBundle(id uint32, flags uint16) error {
 	if len(c.bundles) == maxBundles {
-		return nil, of.Errorf(of.ErrOutOfBundles, "the limit of %d open bundles is reached", maxBundles)
+		return of.Errorf(of.ErrOutOfBundles, "the limit of %d open bundles is reached", maxBundles)
 	}
 	if flags&^(of.BundleAtomic|of.BundleOrdered) != 0 {
-		return nil, of.Errorf(of.ErrBundleFlags, "unknown bundle flags %#x", flags)
+		return of.Errorf(of.ErrBundleFlags, "unknown bundle flags %#x", flags)
 	}
 	c.bundles[id] = &bundle{flags: flags}
-	return c.bundles[id], nil
+	return nil
 }
 
 func (b *bundle) checkFlags(flags uint16) error {
@@ -39,14 +39,14 @@ func (b *bundle) checkFlags(flags uint16) error {
 	return nil
 }
 
-func (c *conn) controlBundle(xid uint32, m *of.BundleControl) (err error) {
+func (c *conn) handleBundleControl(xid uint32, m *of.BundleControl) (err error) {
 	switch b := c.bundles[m.ID]; {
 	case m.Type > of.BundleDiscard || m.Type%2 != 0:
 		err = of.Errorf(of.ErrBundleType, "unknown bundle request %d", m.Type)
 	case m.Type == of.BundleOpen && b != nil:
 		err = of.Errorf(of.ErrBundleExists, "bundle %d is open already", m.ID)
 	case m.Type == of.BundleOpen:
-		_, err = c.openBundle(m.ID, m.Flags)
+		err = c.openBundle(m.ID, m.Flags)
 	case b == nil:
 		err = of.Errorf(of.ErrBundleID, "no bundle %d", m.ID)
 	case m.Type == of.BundleDiscard:
@@ -58,9 +58,7 @@ func (c *conn) controlBundle(xid uint32, m *of.BundleControl) (err error) {
 		b.closed = err == nil
 	default:
 		delete(c.bundles, m.ID)
-		if err = b.checkFlags(m.Flags); err == nil {
-			err = c.commitBundle(b)
-		}
+		err = c.commitBundle(b, m.Flags)
 	}
 	if err != nil {
 		return err
@@ -76,16 +74,17 @@ func firstFrame(b []byte) []byte {
 	return b[:min(len(b), int(binary.BigEndian.Uint16(b[2:])))]
 }
 
-func (c *conn) addToBundle(xid uint32, m *of.BundleAdd) (err error) {
-	b := c.bundles[m.ID]
-	if b == nil {
-		if b, err = c.openBundle(m.ID, m.Flags); err != nil {
+func (c *conn) addToBundle(xid uint32, m *of.BundleAdd) error {
+	if c.bundles[m.ID] == nil {
+		if err := c.openBundle(m.ID, m.Flags); err != nil {
 			return err
 		}
 	}
+	b := c.bundles[m.ID]
 	frame := firstFrame(m.Frame)
 	h, _, err := of.Decode(frame)
-	size, limit := len(frame), bundleBytes+bundleBytesPerFlow*c.config.MaxFlows
+	limit := bundleBytes + bundleBytesPerFlow*c.config.MaxFlows
+	size := len(frame)
 	for _, open := range c.bundles {
 		size += len(open.frames)
 	}
@@ -109,7 +108,10 @@ func (c *conn) addToBundle(xid uint32, m *of.BundleAdd) (err error) {
 	return nil
 }
 
-func (c *conn) commitBundle(b *bundle) error {
+func (c *conn) commitBundle(b *bundle, flags uint16) error {
+	if err := b.checkFlags(flags); err != nil {
+		return err
+	}
 	var h of.Header
 	var frame []byte
 	var refusal error

@@ -21,6 +21,7 @@ import (
 const (
 	// operatorTimeout is generous because tools such as ovs-ofctl pause while their output is read.
 	operatorTimeout = time.Minute
+	helloTimeout    = 10 * time.Second
 	writeChunk      = 64 << 10
 	// Packet-ins are dropped while this many bytes wait for a peer.
 	packetInBacklog = 512 << 10
@@ -28,33 +29,33 @@ const (
 
 // A conn is one OpenFlow connection. Its reader also writes the replies, so a
 // peer that does not read stops only its own requests. A second goroutine
-// writes events and probes.
+// writes asynchronous messages and echo requests.
 type conn struct {
 	*Switch
-	socket  net.Conn
-	owner   flowtable.Owner
-	timeout time.Duration
-	heard   atomic.Bool // since the last probe interval began
-	wake    chan struct{}
-	close   context.CancelCauseFunc
-	ctx     context.Context // ends with the connection
-	helpers sync.WaitGroup
+	socket     net.Conn
+	owner      flowtable.Owner
+	timeout    time.Duration
+	heard      atomic.Bool // a message has arrived in this echo interval
+	wake       chan struct{}
+	close      context.CancelCauseFunc
+	ctx        context.Context // ends with the connection
+	goroutines sync.WaitGroup
 
-	slot  *connlimit.Slot // nil unless a listener has accepted it
-	asked atomic.Bool     // it has a slot, and has sent more than its hello
+	slot        *connlimit.Slot // nil unless a listener has accepted it
+	sentRequest atomic.Bool     // it has a slot, and has sent more than its hello
 
 	// Guarded by the switch's lock.
 	role     of.Role
 	async    of.AsyncConfig
 	settings of.SwitchConfig
-	// subscriber is nil until the peer has asked for mesh messages. The reader sets it, and so may read it freely.
-	subscriber *subscriber
-	routing    bool // the peer is one that gives a controller-only router its routes
-	clustered  bool // it has once stood by
-	rank       uint8
-	toldMaster *of.MeshMaster
+	// reporter is nil until the peer has sent MeshSubscribe. The reader sets it, and so may read it without the lock.
+	reporter    *reporter
+	givesRoutes bool           // the peer can give a controller-only router its routes
+	clustered   bool           // the peer has sent MeshStandby
+	rank        uint8          // from MeshStandby
+	sentMaster  *of.MeshMaster // as last sent
 
-	// The reader's alone.
+	// Used only by the reader.
 	bundles   map[uint32]*bundle
 	multipart partialRequest
 	pathsSent bool // since the last barrier
@@ -65,14 +66,14 @@ type conn struct {
 	queueMu sync.Mutex
 	queue   []byte
 
-	quietMu sync.Mutex // keeps the read deadline in step with quiet
-	quiet   bool
+	timeoutMu       sync.Mutex // keeps the read deadline consistent with standbyTimeouts
+	standbyTimeouts bool       // the peer is a standby beside a live master, so standbyTimeout applies
 }
 
 // sessionHooks are called in turn after the handshake. Each may be nil.
 type sessionHooks struct {
 	admit       func(*conn) error // an error ends the connection
-	established func(*conn)       // under the lock
+	established func(*conn)       // runs under the lock
 }
 
 // serve speaks OpenFlow on a socket until it fails or ctx ends, and returns why.
@@ -80,10 +81,9 @@ func (s *Switch) serve(ctx context.Context, socket net.Conn, owner flowtable.Own
 	ctx, cancel := context.WithCancelCause(ctx)
 	c := s.newConn(socket, owner)
 	c.ctx, c.close = ctx, cancel
-	c.helpers.Go(func() {
+	c.goroutines.Go(func() {
 		<-ctx.Done()
-		_ = socket.SetDeadline(time.Now()) // closing TLS writes, and must not wait for the peer
-		_ = socket.Close()
+		closeNow(socket)
 	})
 	in := bufio.NewReaderSize(socket, 16<<10)
 	err := c.handshake(in)
@@ -97,16 +97,22 @@ func (s *Switch) serve(ctx context.Context, socket net.Conn, owner flowtable.Own
 				hooks.established(c)
 			}
 		})
-		c.helpers.Go(func() { cancel(c.writeEvents(ctx)) })
+		c.goroutines.Go(func() { cancel(c.writeAsync(ctx)) })
 		err = c.read(in)
 		s.lockAndCommit(func() {
 			s.conns = slices.DeleteFunc(s.conns, func(other *conn) bool { return other == c })
-			s.reviewControl()
+			s.reconcileRoles()
 		})
 	}
 	cancel(err)
-	c.helpers.Wait()
+	c.goroutines.Wait()
 	return context.Cause(ctx)
+}
+
+// closeNow sets a deadline first, because closing a TLS connection writes to the peer and could block.
+func closeNow(socket net.Conn) {
+	_ = socket.SetDeadline(time.Now())
+	_ = socket.Close()
 }
 
 func (s *Switch) newConn(socket net.Conn, owner flowtable.Owner) *conn {
@@ -120,14 +126,13 @@ func (s *Switch) newConn(socket net.Conn, owner flowtable.Owner) *conn {
 		},
 	}
 	if owner == flowtable.Controller {
-		c.timeout = s.config.Timeout - s.config.Timeout/10 // leaves time to act within the promise
+		c.timeout = s.config.Timeout - s.config.Timeout/10 // leaves time to apply the fail mode within Timeout
 	}
 	return c
 }
 
 func (c *conn) handshake(in *bufio.Reader) error {
-	const patience = 10 * time.Second
-	if err := c.socket.SetDeadline(time.Now().Add(patience)); err != nil {
+	if err := c.socket.SetDeadline(time.Now().Add(helloTimeout)); err != nil {
 		return err
 	}
 	if err := errors.Join(c.reply(0, of.NewHello()), c.flush()); err != nil {
@@ -147,19 +152,20 @@ func (c *conn) handshake(in *bufio.Reader) error {
 }
 
 func (c *conn) read(in *bufio.Reader) error {
-	var frame []byte
+	var buffer []byte
 	for {
 		if !hasFrame(in) {
 			// Changes that arrive together are committed together.
 			c.lockAndCommit(func() {})
-			if err := errors.Join(c.flush(), c.expectMore()); err != nil {
+			if err := errors.Join(c.flush(), c.extendReadDeadline()); err != nil {
 				return err
 			}
 		}
-		var err error
-		if frame, err = of.ReadFrame(in, frame); err != nil {
+		frame, err := of.ReadFrame(in, buffer)
+		if err != nil {
 			return c.readError(err)
 		}
+		buffer = frame
 		c.heard.Store(true)
 		c.noteRequest()
 		if err := c.receive(frame); err != nil {
@@ -168,36 +174,37 @@ func (c *conn) read(in *bufio.Reader) error {
 	}
 }
 
-// patience is how long the peer may be silent.
-func (c *conn) patience() time.Duration {
-	c.quietMu.Lock()
-	defer c.quietMu.Unlock()
-	return c.patienceLocked()
+// inactivityTimeout is how long the peer may be silent.
+func (c *conn) inactivityTimeout() time.Duration {
+	c.timeoutMu.Lock()
+	defer c.timeoutMu.Unlock()
+	return c.inactivityTimeoutLocked()
 }
 
-func (c *conn) patienceLocked() time.Duration {
-	if c.quiet {
+func (c *conn) inactivityTimeoutLocked() time.Duration {
+	if c.standbyTimeouts {
 		return max(c.timeout, standbyTimeout)
 	}
 	return c.timeout
 }
 
-func (c *conn) expectMore() error {
-	c.quietMu.Lock()
-	defer c.quietMu.Unlock()
-	return c.socket.SetReadDeadline(time.Now().Add(c.patienceLocked()))
+func (c *conn) extendReadDeadline() error {
+	c.timeoutMu.Lock()
+	defer c.timeoutMu.Unlock()
+	return c.socket.SetReadDeadline(time.Now().Add(c.inactivityTimeoutLocked()))
 }
 
-func (c *conn) setQuiet(quiet bool) {
-	c.quietMu.Lock()
-	defer c.quietMu.Unlock()
-	if quiet != c.quiet {
-		c.quiet = quiet
-		_ = c.socket.SetReadDeadline(time.Now().Add(c.patienceLocked())) // the read fails too if this does
-		poke(c.wake)
+func (c *conn) setStandbyTimeouts(standbyTimeouts bool) {
+	c.timeoutMu.Lock()
+	defer c.timeoutMu.Unlock()
+	if standbyTimeouts != c.standbyTimeouts {
+		c.standbyTimeouts = standbyTimeouts
+		_ = c.socket.SetReadDeadline(time.Now().Add(c.inactivityTimeoutLocked())) // the read fails too if this does
+		wakeUp(c.wake)
 	}
 }
 
+// hasFrame reports whether a whole message is buffered.
 func hasFrame(in *bufio.Reader) bool {
 	b, _ := in.Peek(min(in.Buffered(), of.HeaderSize))
 	return len(b) == of.HeaderSize && int(b[2])<<8|int(b[3]) <= in.Buffered()
@@ -213,23 +220,23 @@ func (c *conn) readError(err error) error {
 	return err
 }
 
-func (c *conn) writeEvents(ctx context.Context) error {
-	// Two probes fit into the timeout even if the peer was last heard just after a tick.
-	patience := c.patience()
-	probes := time.NewTicker(patience / 4)
-	defer probes.Stop()
+func (c *conn) writeAsync(ctx context.Context) error {
+	// Two echo requests fit into the timeout even if the peer was last heard just after a tick.
+	timeout := c.inactivityTimeout()
+	echoes := time.NewTicker(timeout / 4)
+	defer echoes.Stop()
 	for {
 		select {
 		case <-ctx.Done():
 			return nil
 		case <-c.wake:
-			if now := c.patience(); now != patience {
-				patience = now
-				probes.Reset(patience / 4)
+			if current := c.inactivityTimeout(); current != timeout {
+				timeout = current
+				echoes.Reset(timeout / 4)
 			}
-		case <-probes.C:
+		case <-echoes.C:
 			if !c.heard.Swap(false) {
-				c.notify(&of.EchoRequest{})
+				c.sendAsync(&of.EchoRequest{})
 			}
 		}
 		if err := c.flush(); err != nil {
@@ -255,19 +262,19 @@ func (c *conn) reply(xid uint32, m of.Message) error {
 	return c.flush()
 }
 
-// notify queues an event without waiting. A peer too far behind loses
-// packet-ins first, and then its connection, since its view would be wrong.
-func (c *conn) notify(m of.Message) {
+// sendAsync queues an asynchronous message without waiting. A peer that is too far behind loses
+// packet-ins first, and then its connection, since it must not miss the other kinds.
+func (c *conn) sendAsync(m of.Message) {
 	const flowRemovedSize = 128
 	c.queueMu.Lock()
 	queued := len(c.queue)
 	c.queueMu.Unlock()
 	if _, optional := m.(*of.PacketIn); optional && queued > packetInBacklog {
-		c.droppedEvents.Add(1)
+		c.droppedPacketIns.Add(1)
 	} else if limit := 2*packetInBacklog + flowRemovedSize*c.config.MaxFlows; queued > limit {
 		c.close(fmt.Errorf("the peer is more than %d bytes behind", limit))
 	} else if _, err := c.enqueue(0, m); err == nil {
-		poke(c.wake)
+		wakeUp(c.wake)
 	}
 }
 
@@ -279,7 +286,7 @@ func (c *conn) flush() error {
 	c.queue = nil
 	c.queueMu.Unlock()
 	for chunk := range slices.Chunk(data, writeChunk) {
-		if err := c.socket.SetWriteDeadline(time.Now().Add(c.patience())); err != nil {
+		if err := c.socket.SetWriteDeadline(time.Now().Add(c.inactivityTimeout())); err != nil {
 			return err
 		}
 		if _, err := c.output().Write(chunk); err != nil {

@@ -14,63 +14,66 @@ import (
 )
 
 const (
-	firstRetry  = 200 * time.Millisecond
-	lastRetry   = 3 * time.Second
+	minBackoff  = 200 * time.Millisecond
+	maxBackoff  = 3 * time.Second
 	dialTimeout = 5 * time.Second
 )
 
-// A controller is a target that the switch keeps dialling. The switch's lock guards it.
+// A controller is a target that the switch keeps connected. The switch's lock guards it.
 type controller struct {
 	target    Target
 	endpoints []netip.AddrPort
 	conn      *conn
 	lastError string
 
-	discovered *discovered   // nil if it is configured
-	kick       chan struct{} // a beacon cuts the wait for the next attempt short
-	kicked     time.Time
-	lost       bool // since the last beacon
+	discovered   *discovered   // nil if it is configured
+	retryNow     chan struct{} // a beacon ends the backoff
+	lastRetryNow time.Time
+	lost         bool // it has disconnected since the last beacon
 }
 
 // Connect keeps a connection to a controller until ctx ends.
 func (s *Switch) Connect(ctx context.Context, target Target) {
-	c := &controller{target: target, kick: make(chan struct{}, 1)}
+	c := &controller{target: target, retryNow: make(chan struct{}, 1)}
 	s.lockAndCommit(func() {
-		// A beacon may have been quicker.
+		// The same controller may already have been discovered.
 		if at := slices.IndexFunc(s.controllers, func(c *controller) bool { return c.target == target && c.discovered != nil }); at >= 0 {
-			s.forget(s.controllers[at])
+			s.removeDiscovered(s.controllers[at])
 		}
 		s.controllers = append(s.controllers, c)
 	})
-	s.keep(ctx, c)
+	s.keepConnected(ctx, c)
 }
 
-func (s *Switch) keep(ctx context.Context, c *controller) {
-	for failures := 0; ctx.Err() == nil; s.lapse(c) {
-		began, patience := time.Now(), dialTimeout
+// keepConnected dials c with exponential backoff until ctx ends.
+func (s *Switch) keepConnected(ctx context.Context, c *controller) {
+	for failures := 0; ctx.Err() == nil; s.expireDiscovered(c) {
+		timeout := dialTimeout
 		if c.discovered != nil {
-			patience = min(firstDialTimeout<<failures, dialTimeout)
+			timeout = min(firstDialTimeout<<failures, dialTimeout)
 		}
-		err := s.session(ctx, c, patience)
+		began := time.Now()
+		err := s.session(ctx, c, timeout)
 		if ctx.Err() != nil {
 			return
 		}
-		if s.lose(c, err) && time.Since(began) > lastRetry {
+		hadConnected := s.disconnected(c, err)
+		if hadConnected && time.Since(began) > maxBackoff {
 			failures = 0
 		}
-		retry := min(firstRetry<<failures, lastRetry)
-		failures = min(failures+1, 5) // by when both times are at their longest
+		backoff := min(minBackoff<<failures, maxBackoff)
+		failures = min(failures+1, 5) // by then the timeout and the backoff are at their maximum
 		select {
 		case <-ctx.Done():
 			return
-		case <-c.kick:
-		case <-time.After(retry - rand.N(retry/2)): // a whole mesh must not knock at once
+		case <-c.retryNow:
+		case <-time.After(backoff - rand.N(backoff/2)): // jitter keeps the routers of a mesh from dialling all at once
 		}
 	}
 }
 
-func (s *Switch) session(ctx context.Context, c *controller, patience time.Duration) error {
-	socket, err := s.dial(ctx, c, patience)
+func (s *Switch) session(ctx context.Context, c *controller, timeout time.Duration) error {
+	socket, err := s.dial(ctx, c, timeout)
 	if err != nil {
 		return err
 	}
@@ -80,16 +83,17 @@ func (s *Switch) session(ctx context.Context, c *controller, patience time.Durat
 		socket = tls.Client(socket, s.config.TLS)
 	}
 	established := func(conn *conn) {
-		if c.conn, c.lastError = conn, ""; c.discovered != nil {
-			c.discovered.worked = true
+		c.conn, c.lastError = conn, ""
+		if c.discovered != nil {
+			c.discovered.everConnected = true
 		}
 		s.config.Log.Info("controller connected", "controller", c.target)
 	}
 	return s.serve(ctx, socket, flowtable.Controller, sessionHooks{established: established})
 }
 
-// dial guards the controller's addresses first, so that no flow can be in the way.
-func (s *Switch) dial(ctx context.Context, c *controller, patience time.Duration) (socket net.Conn, err error) {
+// dial first adds the controller's addresses to the bypass, so that no flow can block the connection.
+func (s *Switch) dial(ctx context.Context, c *controller, timeout time.Duration) (socket net.Conn, err error) {
 	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
 	defer cancel()
 	addrs, err := net.DefaultResolver.LookupNetIP(ctx, "ip", c.target.Host)
@@ -104,12 +108,13 @@ func (s *Switch) dial(ctx context.Context, c *controller, patience time.Duration
 		c.endpoints = endpoints
 		s.updateBypass()
 	})
-	const byEchoes = -1 // TCP's own probes would only take airtime
-	return (&net.Dialer{Timeout: patience, KeepAlive: byEchoes, Control: precedence.Mark}).DialContext(ctx, "tcp", c.target.address())
+	// No TCP keepalives: echo requests already test the connection.
+	dialer := net.Dialer{Timeout: timeout, KeepAlive: -1, Control: precedence.Mark}
+	return dialer.DialContext(ctx, "tcp", c.target.address())
 }
 
-// lose notes the end of an attempt, and reports whether it had connected.
-func (s *Switch) lose(c *controller, why error) (hadConnected bool) {
+// disconnected records the end of an attempt, applies the fail mode, and reports whether it had connected.
+func (s *Switch) disconnected(c *controller, why error) (hadConnected bool) {
 	s.Change(func(*flowtable.Pipeline) {
 		hadConnected = c.conn != nil
 		if hadConnected {
@@ -117,7 +122,8 @@ func (s *Switch) lose(c *controller, why error) (hadConnected bool) {
 		} else if c.lastError == "" {
 			s.config.Log.Warn("cannot reach the controller; trying on", "controller", c.target, "error", why)
 		}
-		c.conn, c.lastError, c.lost = nil, why.Error(), c.lost || hadConnected
+		c.conn, c.lastError = nil, why.Error()
+		c.lost = c.lost || hadConnected
 		if hadConnected && s.applyFailMode() {
 			s.config.Log.Info("no controller is left: its flows go, and OLSR carries on")
 		}

@@ -14,8 +14,8 @@ const (
 	maxDiscovered = 8
 	// A beacon can be a little ahead of the routes that lead back, and TCP would wait a second to try again.
 	firstDialTimeout = 250 * time.Millisecond
-	// kickGap keeps a storm of beacons from making one of connections.
-	kickGap = time.Second
+	// minRetryInterval limits the connection attempts that a flood of beacons can cause.
+	minRetryInterval = time.Second
 )
 
 // An Advert is what a beacon says of a controller.
@@ -34,13 +34,13 @@ func (a Advert) Target() Target {
 // discovered is the part of a controller that is known only by its beacons.
 type discovered struct {
 	Advert
-	stop   context.CancelFunc // nil until it is dialled
-	worked bool
+	stop          context.CancelFunc // nil until it is dialled
+	everConnected bool
 }
 
 // Discover takes a trusted beacon. Its controller is dialled until the beacons have ceased and the
 // connection is down. It reports whether the controller is new, or has been lost since its last beacon.
-func (s *Switch) Discover(a Advert) (isNews bool, err error) {
+func (s *Switch) Discover(a Advert) (isNew bool, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	at := slices.IndexFunc(s.controllers, func(c *controller) bool {
@@ -50,37 +50,40 @@ func (s *Switch) Discover(a Advert) (isNews bool, err error) {
 		if !s.makeRoom() {
 			return false, fmt.Errorf("%d other controllers have been discovered, which is the limit", maxDiscovered)
 		}
-		s.controllers = append(s.controllers, &controller{target: a.Target(), kick: make(chan struct{}, 1), discovered: &discovered{Advert: a}})
-		poke(s.newcomers)
+		c := &controller{target: a.Target(), retryNow: make(chan struct{}, 1), discovered: &discovered{Advert: a}}
+		s.controllers = append(s.controllers, c)
+		wakeUp(s.discoveries)
 		return true, nil
 	}
 	c := s.controllers[at]
 	if c.discovered != nil && a.ValidUntil.After(c.discovered.ValidUntil) {
 		c.discovered.Advert = a
 	}
-	if c.conn == nil && (c.lost || time.Since(c.kicked) > kickGap) {
-		c.kicked = time.Now()
-		poke(c.kick)
+	if c.conn == nil && (c.lost || time.Since(c.lastRetryNow) > minRetryInterval) {
+		c.lastRetryNow = time.Now()
+		wakeUp(c.retryNow)
 	}
-	isNews, c.lost = c.lost, false
-	return isNews, nil
+	isNew = c.lost
+	c.lost = false
+	return isNew, nil
 }
 
-// makeRoom drops only a controller that has been tried and has never worked. It needs the lock.
+// makeRoom reports whether another controller may be discovered. At the limit it
+// removes one that has been tried and has never connected. It needs the lock.
 func (s *Switch) makeRoom() bool {
 	all := slices.DeleteFunc(slices.Clone(s.controllers), func(c *controller) bool { return c.discovered == nil })
 	if len(all) < maxDiscovered {
 		return true
 	}
-	at := slices.IndexFunc(all, func(c *controller) bool { return !c.discovered.worked && c.lastError != "" })
+	at := slices.IndexFunc(all, func(c *controller) bool { return !c.discovered.everConnected && c.lastError != "" })
 	if at >= 0 {
-		s.forget(all[at])
+		s.removeDiscovered(all[at])
 	}
 	return at >= 0
 }
 
-// forget needs the lock.
-func (s *Switch) forget(c *controller) {
+// removeDiscovered stops dialling a discovered controller. It needs the lock.
+func (s *Switch) removeDiscovered(c *controller) {
 	if c.discovered.stop != nil {
 		c.discovered.stop()
 	}
@@ -98,7 +101,7 @@ func (s *Switch) ConnectDiscovered(ctx context.Context) {
 		select {
 		case <-ctx.Done():
 			return
-		case <-s.newcomers:
+		case <-s.discoveries:
 		}
 		s.lockAndCommit(func() {
 			for _, c := range s.controllers {
@@ -110,19 +113,19 @@ func (s *Switch) ConnectDiscovered(ctx context.Context) {
 				dialling.Go(func() {
 					defer stop()
 					time.Sleep(10*time.Millisecond + rand.N(10*time.Millisecond)) // for the route to reach the kernel
-					s.keep(own, c)
+					s.keepConnected(own, c)
 				})
 			}
 		})
 	}
 }
 
-// lapse forgets a discovered controller whose beacons have ceased.
-func (s *Switch) lapse(c *controller) {
+// expireDiscovered removes a discovered controller whose beacons have ceased.
+func (s *Switch) expireDiscovered(c *controller) {
 	s.lockAndCommit(func() {
 		if c.discovered != nil && time.Now().After(c.discovered.ValidUntil) {
 			s.config.Log.Info("a discovered controller has stopped its beacons, and is dialled no more", "controller", c.target)
-			s.forget(c)
+			s.removeDiscovered(c)
 		}
 	})
 }

@@ -17,35 +17,26 @@ import (
 )
 
 // advertised returns a listener, and the beacon for it.
-func (r *rig) advertised(validity time.Duration) (net.Listener, Advert) {
+func (r *testSwitch) advertised(validity time.Duration) (net.Listener, Advert) {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	testenv.Check(r, err)
 	r.Cleanup(func() { _ = listener.Close() })
 	return listener, Advert{Address: netip.MustParseAddrPort(listener.Addr().String()), ValidUntil: time.Now().Add(validity)}
 }
 
-func (r *rig) discover(a Advert) bool {
+func (r *testSwitch) discover(a Advert) bool {
 	r.Helper()
-	isNews, err := r.Discover(a)
+	isNew, err := r.Discover(a)
 	testenv.Check(r, err)
-	return isNews
-}
-
-func (r *rig) accept(listener net.Listener) *ofclient.Client {
-	conn, err := listener.Accept()
-	testenv.Check(r, err)
-	r.Cleanup(func() { _ = conn.Close() })
-	c, err := ofclient.New(conn)
-	testenv.Check(r, err)
-	return c
+	return isNew
 }
 
 func TestADiscoveredControllerLastsAsLongAsItsConnection(t *testing.T) {
-	r := newRig(t)
+	r := newTestSwitch(t)
 	r.tasks.Go(func() { r.ConnectDiscovered(r.ctx) })
 	listener, advert := r.advertised(0)
 	if first, second := r.discover(advert), r.discover(advert); !first || second {
-		t.Errorf("the beacons were news: %v, %v", first, second)
+		t.Errorf("the controller counted as new: %v, %v", first, second)
 	}
 	c := r.accept(listener)
 	testenv.Check(t, c.AddFlows("actions=drop"))
@@ -60,18 +51,19 @@ func TestADiscoveredControllerLastsAsLongAsItsConnection(t *testing.T) {
 }
 
 func TestForgedBeaconsDisplaceOnlyEachOther(t *testing.T) {
-	r := newRig(t)
+	r := newTestSwitch(t)
 	r.tasks.Go(func() { r.ConnectDiscovered(r.ctx) })
 	listener, advert := r.advertised(time.Hour)
 	r.discover(advert)
 	working := r.accept(listener)
 	for range 3 * maxDiscovered {
-		deaf, forged := r.advertised(time.Hour)
-		testenv.Check(t, deaf.Close())
+		closed, forged := r.advertised(time.Hour)
+		testenv.Check(t, closed.Close())
 		testenv.Eventually(t, func() error { _, err := r.Discover(forged); return err })
 	}
 	r.call(working)
-	if all := r.Status().Controllers; len(all) > maxDiscovered || !slices.ContainsFunc(all, func(c ControllerStatus) bool { return c.Connected }) {
+	all := r.Status().Controllers
+	if len(all) > maxDiscovered || !slices.ContainsFunc(all, func(c ControllerStatus) bool { return c.Connected }) {
 		t.Errorf("controllers %+v", all)
 	}
 }
@@ -81,7 +73,8 @@ func TestARoutersKeyCannotPoseAsADiscoveredController(t *testing.T) {
 	router, pinned := issue(t, ca, time.Hour), issue(t, nil, time.Hour)
 	signed := func(usages ...x509.ExtKeyUsage) tls.Certificate {
 		public, key, _ := ed25519.GenerateKey(nil)
-		der, err := x509.CreateCertificate(rand.Reader, &x509.Certificate{NotAfter: time.Now().Add(time.Hour), ExtKeyUsage: usages}, ca.certificate, public, ca.key)
+		template := &x509.Certificate{NotAfter: time.Now().Add(time.Hour), ExtKeyUsage: usages}
+		der, err := x509.CreateCertificate(rand.Reader, template, ca.certificate, public, ca.key)
 		testenv.Check(t, err)
 		return tls.Certificate{Certificate: [][]byte{der}, PrivateKey: key}
 	}
@@ -91,11 +84,13 @@ func TestARoutersKeyCannotPoseAsADiscoveredController(t *testing.T) {
 		peer    tls.Certificate
 		trusted bool
 	}{
-		"server": {signed(x509.ExtKeyUsageServerAuth), true}, "client": {signed(x509.ExtKeyUsageClientAuth), false}, "no usage": {signed(), false},
-		"pinned": {tls.Certificate{Certificate: [][]byte{pinned.certificate.Raw}, PrivateKey: pinned.key}, true},
+		"server":   {signed(x509.ExtKeyUsageServerAuth), true},
+		"client":   {signed(x509.ExtKeyUsageClientAuth), false},
+		"no usage": {signed(), false},
+		"pinned":   {tls.Certificate{Certificate: [][]byte{pinned.certificate.Raw}, PrivateKey: pinned.key}, true},
 	} {
 		t.Run(name, func(t *testing.T) {
-			r := newRig(t, func(c *Config) { c.DiscoveredTLS = settings })
+			r := newTestSwitch(t, func(c *Config) { c.DiscoveredTLS = settings })
 			r.tasks.Go(func() { r.ConnectDiscovered(r.ctx) })
 			listener, advert := r.advertised(time.Hour)
 			advert.TLS = true

@@ -16,13 +16,13 @@ func (c *conn) receive(frame []byte) error {
 	} else {
 		err = c.handle(h.XID, m)
 	}
-	if h.Type == of.TypeError { // answering errors with errors never ends
+	if h.Type == of.TypeError { // two peers could answer each other's errors forever
 		return nil
 	}
 	return c.refuse(h.XID, frame, err)
 }
 
-// refuse answers a request with err if that is a refusal, and otherwise returns it.
+// refuse sends an error message if err is an *openflow.Error. It returns any other error.
 func (c *conn) refuse(xid uint32, request []byte, err error) error {
 	refusal, ok := errors.AsType[*of.Error](err)
 	if !ok {
@@ -39,7 +39,7 @@ func (c *conn) handle(xid uint32, m of.Message) error {
 		return nil
 	case *of.ErrorMessage:
 		c.config.Log.Warn("an OpenFlow peer reports an error", "peer", c.socket.RemoteAddr(), "code", m.Code)
-		c.resolve(xid, m)
+		c.completePathRequest(xid, m)
 		return nil
 	case of.MeshMessage:
 		return c.handleMesh(xid, m)
@@ -61,7 +61,7 @@ func (c *conn) handle(xid uint32, m of.Message) error {
 	case *of.MultipartRequest:
 		return c.handleMultipart(xid, m)
 	case *of.BundleControl:
-		return c.controlBundle(xid, m)
+		return c.handleBundleControl(xid, m)
 	case *of.BundleAdd:
 		return c.addToBundle(xid, m)
 	}
@@ -74,8 +74,8 @@ func (c *conn) handle(xid uint32, m of.Message) error {
 	return c.reply(xid, answer)
 }
 
-// mayWrite needs the lock.
-func (c *conn) mayWrite() error {
+// checkWritable refuses a slave. It needs the lock.
+func (c *conn) checkWritable() error {
 	if c.role == of.RoleSlave {
 		return of.Errorf(of.ErrIsSlave, "a slave may only read")
 	}
@@ -84,21 +84,20 @@ func (c *conn) mayWrite() error {
 
 // modify changes the pipeline without committing. It needs the lock.
 func (c *conn) modify(m of.Message) error {
-	if err := c.mayWrite(); err != nil {
+	if err := c.checkWritable(); err != nil {
 		return err
 	}
 	c.dirty = true
 	switch m := m.(type) {
 	case *of.FlowMod:
-		err := c.pipeline.FlowMod(m, c.owner, time.Now())
-		if err == nil {
-			c.warnOfFloodingFlow(m)
+		if err := c.pipeline.FlowMod(m, c.owner, time.Now()); err != nil {
+			return err
 		}
-		// The flow stands even if its packet cannot be found. Some controllers send 0 or 16 bits of ones for none.
-		if err == nil && m.Command < of.FlowDelete && m.BufferID != of.NoBuffer && m.BufferID != 0 && m.BufferID != 0xffff {
+		c.warnOfFloodingFlow(m)
+		// The flow stays even if its buffer is unknown. Some controllers send 0 or 0xffff for no buffer.
+		if m.Command < of.FlowDelete && m.BufferID != of.NoBuffer && m.BufferID != 0 && m.BufferID != 0xffff {
 			return errNoBuffers(m.BufferID)
 		}
-		return err
 	case *of.GroupMod:
 		return c.pipeline.GroupMod(m, c.owner, time.Now())
 	case *of.MeterMod:
@@ -118,7 +117,7 @@ func (c *conn) modify(m of.Message) error {
 	return nil
 }
 
-// answer handles the requests that need nothing but the lock, with all earlier changes live.
+// answer returns the reply, if any, to a request that needs only the lock. All earlier changes are live.
 func (c *conn) answer(m of.Message) (of.Message, error) {
 	switch m := m.(type) {
 	case *of.BarrierRequest:
@@ -149,12 +148,12 @@ func (c *conn) answer(m of.Message) (of.Message, error) {
 		}
 		return &of.QueueConfigReply{Port: m.Port}, nil
 	case *of.Experimenter:
-		return nil, errVendor(m.Experimenter)
+		return nil, errExperimenter(m.Experimenter)
 	}
 	return nil, of.Errorf(of.ErrBadType, "a switch does not take %T", m)
 }
 
-func errVendor(id uint32) error {
+func errExperimenter(id uint32) error {
 	return of.Errorf(of.ErrBadExperimenter, "this message of vendor %#x is not supported", id)
 }
 
@@ -183,7 +182,7 @@ func (c *conn) claimRole(claim of.RoleClaim) (of.Message, error) {
 	default:
 		return nil, of.Errorf(of.ErrRoleUnknown, "unknown role %d", claim.Role)
 	}
-	c.reviewControl()
+	c.reconcileRoles()
 	reply := &of.RoleReply{RoleClaim: of.RoleClaim{Role: c.role, GenerationID: c.generation}}
 	if !c.hasGeneration {
 		reply.GenerationID = ^uint64(0)

@@ -7,7 +7,7 @@ import (
 	of "meshflow/openflow"
 )
 
-// floodWarnings says what the log has been told about one connection's use of FLOOD on the mesh.
+// floodWarnings records which warnings about FLOOD on the mesh have been logged for a connection.
 type floodWarnings struct{ packetOut, flow bool }
 
 const floodAdvice = "use a layer-2 controller on routers with --switch-port alone, or have it output to NORMAL on the mesh"

@@ -14,7 +14,7 @@ func TestAHubOnTheMeshIsWarnedOfOnce(t *testing.T) {
 	log, err := os.Create(filepath.Join(t.TempDir(), "log"))
 	testenv.Check(t, err)
 	t.Cleanup(func() { _ = log.Close() })
-	r := newRig(t)
+	r := newTestSwitch(t)
 	r.lockAndCommit(func() { r.config.Log = slog.New(slog.NewTextHandler(log, nil)) })
 	controller := r.controller()()
 	for _, step := range []struct {

@@ -28,15 +28,20 @@ func seedSession(f *testing.F, source *random.Source) (stream []byte) {
 	group, err := ofsyntax.ParseGroup(source.Group(1))
 	testenv.Check(f, err)
 	messages := []of.Message{group, &of.MeterMod{Meter: of.Meter{MeterID: 1, Bands: []of.Band{{Type: of.BandDSCPRemark, Rate: 1}}}}}
-	for _, text := range []string{source.Flow(), source.Flow(), "priority=0,hard_timeout=1 actions=meter:1,push_mpls:0x8847,copy_ttl_in,pop_mpls:0x86dd,CONTROLLER"} {
+	const tableMiss = "priority=0,hard_timeout=1 actions=meter:1,push_mpls:0x8847,copy_ttl_in,pop_mpls:0x86dd,CONTROLLER"
+	for _, text := range []string{source.Flow(), source.Flow(), tableMiss} {
 		flow, err := ofsyntax.ParseFlow(text)
 		testenv.Check(f, err)
 		frame, _ := of.Append(nil, 0, flow)
 		messages = append(messages, flow, &of.BundleAdd{Frame: frame})
 	}
-	for _, m := range append(messages, &of.BundleControl{Type: of.BundleCommit},
-		&of.PacketOut{BufferID: of.NoBuffer, InPort: 1, Actions: []of.Action{of.Output(of.PortTable)}, Data: source.Packet(source.MAC(), source.MAC())[:54]},
-		&of.MultipartRequest{Type: of.MultipartType(source.IntN(14)), FlowFilter: of.AllFlows()}, role(of.RoleMaster, 1), &of.PortMod{PortNo: 1},
+	packet := source.Packet(source.MAC(), source.MAC())[:54]
+	for _, m := range append(messages,
+		&of.BundleControl{Type: of.BundleCommit},
+		&of.PacketOut{BufferID: of.NoBuffer, InPort: 1, Actions: []of.Action{of.Output(of.PortTable)}, Data: packet},
+		&of.MultipartRequest{Type: of.MultipartType(source.IntN(14)), FlowFilter: of.AllFlows()},
+		role(of.RoleMaster, 1),
+		&of.PortMod{PortNo: 1},
 	) {
 		stream, _ = of.Append(stream, 0, m)
 	}
@@ -44,7 +49,7 @@ func seedSession(f *testing.F, source *random.Source) (stream []byte) {
 }
 
 // FuzzMessages plays a stream of messages to the handler. The switch must keep
-// answering, say only what decodes, and be able to forget it all.
+// answering, send only messages that decode, and be able to remove all that the stream added.
 func FuzzMessages(f *testing.F) {
 	source := &random.Source{Rand: rand.New(rand.NewPCG(1, 1)), Ports: []uint32{1, 2, 1001}, Tables: 3, Groups: 1}
 	for range 20 {
@@ -53,7 +58,8 @@ func FuzzMessages(f *testing.F) {
 	f.Fuzz(func(t *testing.T, stream []byte) {
 		s, peer := newSwitch(Config{MaxFlows: 8}), new(recorder)
 		c := s.newConn(peer, flowtable.Controller)
-		c.close, s.conns = func(error) {}, []*conn{c}
+		c.close = func(error) {}
+		s.conns = []*conn{c}
 		for in := bytes.NewReader(stream); ; {
 			frame, err := of.ReadFrame(in, nil)
 			if err != nil {
@@ -79,7 +85,7 @@ func FuzzMessages(f *testing.F) {
 			testenv.Check(t, err)
 		}
 		if last.Type != of.TypeBarrierReply {
-			t.Errorf("the last word is %+v", last)
+			t.Errorf("the last message is %+v", last)
 		}
 	})
 }

@@ -16,12 +16,12 @@ import (
 
 // Limits of one listener.
 const (
-	// Sessions. While there are this many, one that has stalled for sessionGrace makes way for the next: it has
-	// sent nothing but its hello, or does not read. If none does within twice that time, the newcomer is closed.
+	// At maxAccepted sessions, a new one evicts one that has stalled for sessionGrace: it has sent nothing
+	// but its hello, or does not read. If none stalls within twice that time, the new connection is closed.
 	maxAccepted  = 32
 	sessionGrace = 250 * time.Millisecond
 
-	// Connections that have yet to say hello. While there are this many, one that has taken handshakeGrace makes way for the next.
+	// At maxHandshakes connections that have not sent their hello, a new one evicts one that is older than handshakeGrace.
 	maxHandshakes  = 32
 	handshakeGrace = 100 * time.Millisecond
 )
@@ -68,8 +68,7 @@ func (s *Switch) evictor(socket net.Conn) func() {
 	return func() {
 		s.refused.Add(1)
 		s.config.Log.Warn("closed an idle OpenFlow connection to make room for another", "peer", socket.RemoteAddr())
-		_ = socket.SetDeadline(time.Now()) // closing TLS writes, and must not wait for the peer
-		_ = socket.Close()
+		closeNow(socket)
 	}
 }
 
@@ -103,17 +102,17 @@ func (s *Switch) serveOperator(ctx context.Context, socket net.Conn, handshake *
 	}
 }
 
-// noteRequest ends the time in which a session counts as idle for having only said hello.
+// noteRequest marks an accepted session as busy at its first message after the hello.
 func (c *conn) noteRequest() {
-	if c.slot != nil && !c.asked.Load() {
+	if c.slot != nil && !c.sentRequest.Load() {
 		c.slot.Busy()
-		c.asked.Store(true)
+		c.sentRequest.Store(true)
 	}
 }
 
 // output is the socket. While a write to it is blocked, a listener's session counts as idle.
 func (c *conn) output() io.Writer {
-	if !c.asked.Load() {
+	if !c.sentRequest.Load() {
 		return c.socket
 	}
 	return c.slot.Writer(c.socket)

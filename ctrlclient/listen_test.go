@@ -11,7 +11,7 @@ import (
 )
 
 func TestSilentConnectionsDoNotLockAnOperatorOut(t *testing.T) {
-	r := newRig(t)
+	r := newTestSwitch(t)
 	established := r.client()
 	for range 4 * maxHandshakes {
 		r.socket()
@@ -21,7 +21,7 @@ func TestSilentConnectionsDoNotLockAnOperatorOut(t *testing.T) {
 }
 
 func TestASessionPastTheLimitIsRefusedUntilOneEnds(t *testing.T) {
-	r := newRig(t)
+	r := newTestSwitch(t)
 	var last *ofclient.Client
 	for range maxAccepted {
 		last = r.client()
@@ -38,7 +38,7 @@ func TestASessionPastTheLimitIsRefusedUntilOneEnds(t *testing.T) {
 	})
 }
 
-func TestSessionsThatOnlySayHelloOrStopReadingMakeWay(t *testing.T) {
+func TestSessionsThatOnlySayHelloOrStopReadingAreEvicted(t *testing.T) {
 	echo := &of.EchoRequest{Data: make([]byte, 60000)}
 	for name, stall := range map[string]func(net.Conn){
 		"only hello": func(net.Conn) {},
@@ -51,7 +51,7 @@ func TestSessionsThatOnlySayHelloOrStopReadingMakeWay(t *testing.T) {
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			r := newRig(t)
+			r := newTestSwitch(t)
 			var working []*ofclient.Client
 			for range maxAccepted - 1 {
 				working = append(working, r.client())

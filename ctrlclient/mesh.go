@@ -17,14 +17,14 @@ import (
 type Mesh interface {
 	// Describe returns the parts of the present state that some reports need.
 	Describe(context.Context, of.Reports) (MeshState, error)
-	// Watch has changed called, until stop, whenever reports may be out of date. It does not wait.
-	// A change is urgent unless only measures have drifted.
+	// Watch registers changed, to be called whenever reports may be out of date, until stop is called.
+	// It does not wait. A change is urgent unless only metrics, such as link costs, have drifted.
 	Watch(changed func(reports of.Reports, urgent bool)) (stop func())
 	// Readings returns the counters of the mesh interfaces.
 	Readings(context.Context) ([]Reading, error)
 	// Traffic returns the rates of the latest half second or so, with every pair. The caller must not change them.
 	Traffic(context.Context) (*of.MeshTraffic, error)
-	// SetExits takes a controller's rules, or nil when they go with it. It does not wait.
+	// SetExits takes a controller's gateway rules, or nil when the fail mode removes them. It does not wait.
 	SetExits(*of.MeshExits)
 	// SetMulticast takes a controller's plan, or nil when none is in charge any more. It does not wait.
 	SetMulticast(*of.MeshMulticastPlan)
@@ -44,7 +44,7 @@ type MeshState struct {
 	Nodes  []of.MeshNode // those with edges, by address
 
 	Multicast *of.MeshMulticast
-	Datapath  *of.MeshDatapath // nil if the Mesh does not tell
+	Datapath  *of.MeshDatapath // nil if the Mesh does not report it
 }
 
 // A Reading is an interface's counters at one moment.
@@ -52,24 +52,25 @@ type Reading = report.Reading
 
 func (c *conn) handleMesh(xid uint32, m of.MeshMessage) error {
 	if c.config.Mesh == nil {
-		return errVendor(of.ExperimenterMesh)
+		return errExperimenter(of.ExperimenterMesh)
 	}
 	if m, ok := m.(*of.MeshStandby); ok {
-		c.standBy(m)
+		c.handleStandby(m)
 		return nil
 	}
-	if _, subscribes := m.(*of.MeshSubscribe); subscribes && c.subscriber == nil {
-		s := newSubscriber(c)
+	if _, subscribes := m.(*of.MeshSubscribe); subscribes && c.reporter == nil {
+		s := newReporter(c)
 		c.lockAndCommit(func() {
-			c.subscriber, c.routing = s, c.owner == flowtable.Controller
-			c.reviewControl()
+			c.reporter = s
+			c.givesRoutes = c.owner == flowtable.Controller
+			c.reconcileRoles()
 		})
 		stop := c.config.Mesh.Watch(s.changed)
-		c.helpers.Go(func() {
+		c.goroutines.Go(func() {
 			defer stop()
 			c.close(s.run(c.ctx))
 		})
-	} else if c.subscriber == nil {
+	} else if c.reporter == nil {
 		return of.Errorf(of.ErrPermission, "%T needs a MeshSubscribe before it", m)
 	}
 	switch m := m.(type) {
@@ -80,17 +81,18 @@ func (c *conn) handleMesh(xid uint32, m of.MeshMessage) error {
 	case *of.MeshMulticastPlan:
 		return c.setMulticast(m)
 	case *of.MeshPathResponse:
-		c.resolve(xid, m)
+		c.completePathRequest(xid, m)
 		return nil
 	}
-	return c.subscriber.handle(c.ctx, xid, m)
+	return c.reporter.handle(c.ctx, xid, m)
 }
 
 func (c *conn) updatePaths(m *of.MeshPathUpdate) error {
-	if err := c.write(func() {
-		c.routing = true
-		c.reviewControl()
-	}); err != nil {
+	err := c.ifWritable(func() {
+		c.givesRoutes = true
+		c.reconcileRoles()
+	})
+	if err != nil {
 		return err
 	}
 	c.pathsSent = true
@@ -99,41 +101,49 @@ func (c *conn) updatePaths(m *of.MeshPathUpdate) error {
 
 func (c *conn) setGatewayRules(m *of.MeshGatewayRules) error {
 	if len(m.Gateways) > of.MaxGateways || len(m.Rules) > of.MaxGatewayRules {
-		return of.Errorf(of.ErrBadLength, "%d gateways and %d rules exceed the limits of %d and %d", len(m.Gateways), len(m.Rules), of.MaxGateways, of.MaxGatewayRules)
+		return of.Errorf(of.ErrBadLength, "%d gateways and %d rules exceed the limits of %d and %d",
+			len(m.Gateways), len(m.Rules), of.MaxGateways, of.MaxGatewayRules)
 	}
 	for _, r := range m.Rules {
-		foreign := func(s of.GatewayShare) bool {
-			return s.Gateway.IsValid() && s.Gateway.BitLen() != r.Source.Addr().BitLen()
-		}
-		if r.Source.Addr().BitLen() != r.Destination.Addr().BitLen() || slices.ContainsFunc(r.Shares, foreign) || (r.Moves || r.TunnelPort != 0) && len(r.Shares) != 1 {
-			return of.Errorf(of.ErrBadLength, "the rule from %v to %v mixes families, or needs exactly one gateway", r.Source, r.Destination)
+		bits := r.Source.Addr().BitLen()
+		otherFamily := func(s of.GatewayShare) bool { return s.Gateway.IsValid() && s.Gateway.BitLen() != bits }
+		mixesFamilies := r.Destination.Addr().BitLen() != bits || slices.ContainsFunc(r.Shares, otherFamily)
+		needsOneGateway := r.Moves || r.TunnelPort != 0
+		if mixesFamilies || needsOneGateway && len(r.Shares) != 1 {
+			return of.Errorf(of.ErrBadLength, "the rule from %v to %v mixes families, or needs exactly one gateway",
+				r.Source, r.Destination)
 		}
 	}
-	return c.write(func() { c.config.Mesh.SetExits(m) })
+	return c.ifWritable(func() { c.config.Mesh.SetExits(m) })
 }
 
 func (c *conn) setMulticast(m *of.MeshMulticastPlan) error {
 	copies := 0
 	for _, d := range m.Deliveries {
 		copies += len(d.OnTree) + len(d.Unicast)
-		foreign := func(a netip.Addr) bool { return a.BitLen() != d.Group.BitLen() }
-		if !d.Group.IsMulticast() || slices.ContainsFunc(slices.Concat(d.OnTree, d.Unicast), foreign) || len(d.OnTree) > 0 && foreign(d.Tree) {
+		otherFamily := func(a netip.Addr) bool { return a.BitLen() != d.Group.BitLen() }
+		mixesFamilies := slices.ContainsFunc(slices.Concat(d.OnTree, d.Unicast), otherFamily) || len(d.OnTree) > 0 && otherFamily(d.Tree)
+		if !d.Group.IsMulticast() || mixesFamilies {
 			return of.Errorf(of.ErrBadLength, "%v is no group, or its receivers or its tree are of another family", d.Group)
 		}
 	}
-	if len(m.Rules) > of.MaxMulticastRules || len(m.Branches) > 2*of.MaxTrees || len(m.Deliveries) > of.MaxSentGroups || copies > of.MaxCopies {
-		return of.Errorf(of.ErrBadLength, "the plan exceeds %d rules, %d branches, %d groups or %d receivers", of.MaxMulticastRules, 2*of.MaxTrees, of.MaxSentGroups, of.MaxCopies)
+	const maxBranches = 2 * of.MaxTrees
+	if len(m.Rules) > of.MaxMulticastRules || len(m.Branches) > maxBranches ||
+		len(m.Deliveries) > of.MaxSentGroups || copies > of.MaxCopies {
+		return of.Errorf(of.ErrBadLength, "the plan exceeds %d rules, %d branches, %d groups or %d receivers",
+			of.MaxMulticastRules, maxBranches, of.MaxSentGroups, of.MaxCopies)
 	}
 	if at := slices.IndexFunc(m.Branches, func(b of.MeshBranch) bool { return !b.Tree.IsMulticast() }); at >= 0 {
 		return of.Errorf(of.ErrBadLength, "a tree is named by a multicast address, not by %v", m.Branches[at].Tree)
 	}
-	return c.write(func() { c.config.Mesh.SetMulticast(m) })
+	return c.ifWritable(func() { c.config.Mesh.SetMulticast(m) })
 }
 
-// write runs f under the lock, unless the peer is a slave.
-func (c *conn) write(f func()) (err error) {
+// ifWritable runs f under the lock, or refuses if the peer is a slave.
+func (c *conn) ifWritable(f func()) (err error) {
 	c.lockAndCommit(func() {
-		if err = c.mayWrite(); err == nil {
+		err = c.checkWritable()
+		if err == nil {
 			f()
 		}
 	})
@@ -148,53 +158,58 @@ func (c *conn) awaitPaths() error {
 	return c.config.Mesh.AwaitPaths(c.ctx)
 }
 
-// reviewControl needs the lock.
-func (s *Switch) reviewControl() {
-	s.reviewMaster()
-	s.reviewRoutes()
+// reconcileRoles follows every change of connections or roles. It needs the lock.
+func (s *Switch) reconcileRoles() {
+	s.reconcileMaster()
+	s.reconcileControlled()
 }
 
-// reviewRoutes needs the lock.
-func (s *Switch) reviewRoutes() {
-	if now := slices.ContainsFunc(s.conns, (*conn).inCharge) || s.controlled && !s.graceEnds.IsZero(); now != s.controlled {
-		s.controlled = now
-		if s.config.Mesh.SetControlled(now); !now {
-			s.config.Mesh.SetMulticast(nil)
-		}
+// reconcileControlled tells the mesh whether a controller gives it routes. It needs the lock.
+func (s *Switch) reconcileControlled() {
+	inFailover := s.controlled && !s.failoverDeadline.IsZero()
+	controlled := inFailover || slices.ContainsFunc(s.conns, (*conn).controlsRoutes)
+	if controlled == s.controlled {
+		return
+	}
+	s.controlled = controlled
+	s.config.Mesh.SetControlled(controlled)
+	if !controlled {
+		s.config.Mesh.SetMulticast(nil)
 	}
 }
 
-// inCharge needs the lock.
-func (c *conn) inCharge() bool { return c.routing && c.role != of.RoleSlave }
+// controlsRoutes needs the lock.
+func (c *conn) controlsRoutes() bool { return c.givesRoutes && c.role != of.RoleSlave }
 
-// A question is a request of the switch's that awaits its answer.
-type question struct {
+// A pathRequest is a MeshPathRequest that awaits its response.
+type pathRequest struct {
 	to     *conn
 	answer chan of.Message
 }
 
 // AskPath asks a controller for its path to an address.
 func (s *Switch) AskPath(ctx context.Context, to netip.Addr) (*of.MeshPathResponse, error) {
-	const patience = 5 * time.Second
-	q, xid := question{answer: make(chan of.Message, 1)}, uint32(0)
+	const timeout = 5 * time.Second
+	q := pathRequest{answer: make(chan of.Message, 1)}
+	var xid uint32
 	s.lockAndCommit(func() {
 		for _, c := range s.conns {
-			if c.subscriber != nil && (q.to == nil || c.role == of.RoleMaster || c.inCharge() && !q.to.inCharge()) {
+			if c.reporter != nil && (q.to == nil || c.role == of.RoleMaster || c.controlsRoutes() && !q.to.controlsRoutes()) {
 				q.to = c
 			}
 		}
-		s.lastQuestion++
-		xid = s.lastQuestion | 1<<31 // events have 0
-		s.questions[xid] = q
+		s.lastRequestID++
+		xid = s.lastRequestID | 1<<31 // never 0, which asynchronous messages have
+		s.pathRequests[xid] = q
 	})
-	defer s.lockAndCommit(func() { delete(s.questions, xid) })
+	defer s.lockAndCommit(func() { delete(s.pathRequests, xid) })
 	if q.to == nil {
 		return nil, errors.New("no controller that takes mesh messages is connected; see `meshflow status`")
 	}
 	if _, err := q.to.enqueue(xid, &of.MeshPathRequest{Destination: to}); err != nil {
 		return nil, err
 	}
-	poke(q.to.wake)
+	wakeUp(q.to.wake)
 	select {
 	case m := <-q.answer:
 		if refusal, refused := m.(*of.ErrorMessage); refused {
@@ -203,19 +218,19 @@ func (s *Switch) AskPath(ctx context.Context, to netip.Addr) (*of.MeshPathRespon
 		return m.(*of.MeshPathResponse), nil
 	case <-q.to.ctx.Done():
 		return nil, errors.New("the controller was lost before it answered")
-	case <-time.After(patience):
-		return nil, fmt.Errorf("the controller did not answer within %v", patience)
+	case <-time.After(timeout):
+		return nil, fmt.Errorf("the controller did not answer within %v", timeout)
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
 }
 
-// resolve passes on a response or an error, if a question awaits it.
-func (c *conn) resolve(xid uint32, m of.Message) {
+// completePathRequest passes on a response or an error, if a request awaits it.
+func (c *conn) completePathRequest(xid uint32, m of.Message) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if q := c.questions[xid]; q.to == c {
-		delete(c.questions, xid)
+	if q := c.pathRequests[xid]; q.to == c {
+		delete(c.pathRequests, xid)
 		q.answer <- m
 	}
 }

@@ -60,7 +60,7 @@ func (m *fakeMesh) AwaitPaths(context.Context) error                      { retu
 func TestAPeerThatDoesNotReadGetsTheLatestState(t *testing.T) {
 	const changes = 300 // of 2 MB each
 	m := &fakeMesh{routers: 200, neighbor: netip.MustParseAddr("10.0.0.0")}
-	r := newRig(t, func(c *Config) { c.Mesh = m })
+	r := newTestSwitch(t, func(c *Config) { c.Mesh = m })
 	slow, other := r.client(), r.client()
 	r.call(slow, &of.MeshSubscribe{Reports: of.ReportLinkState})
 	for range changes {
@@ -75,7 +75,8 @@ func TestAPeerThatDoesNotReadGetsTheLatestState(t *testing.T) {
 		if part.More {
 			continue
 		}
-		if updates++; updates > changes/4 {
+		updates++
+		if updates > changes/4 {
 			t.Fatal("old states have queued up")
 		}
 		if part.Nodes[0].Edges[0].To == m.neighbor {
@@ -84,9 +85,9 @@ func TestAPeerThatDoesNotReadGetsTheLatestState(t *testing.T) {
 	}
 }
 
-func TestWhoIsInChargeOfTheRoutes(t *testing.T) {
+func TestWhichConnectionControlsTheRoutes(t *testing.T) {
 	m := new(fakeMesh)
-	r := newRig(t, func(c *Config) { c.Mesh = m })
+	r := newTestSwitch(t, func(c *Config) { c.Mesh = m })
 	want := func(calls ...string) {
 		t.Helper()
 		m.do(func() {
@@ -96,15 +97,15 @@ func TestWhoIsInChargeOfTheRoutes(t *testing.T) {
 			m.calls = nil
 		})
 	}
-	onlooker, controller := r.client(), r.controller()()
+	operator, controller := r.client(), r.controller()()
 	r.wantRefusal(controller, of.ErrPermission, &of.MeshPathUpdate{})
-	r.call(onlooker, &of.MeshSubscribe{})
+	r.call(operator, &of.MeshSubscribe{})
 	want()
 	r.call(controller, &of.MeshSubscribe{}, &of.MeshPathUpdate{}, &of.MeshPathUpdate{})
 	want("true", "update", "update", "await")
 	r.wantRefusal(controller, of.ErrIsSlave, role(of.RoleSlave, 1), &of.MeshPathUpdate{})
 	want("false")
-	r.call(onlooker, &of.MeshPathUpdate{})
+	r.call(operator, &of.MeshPathUpdate{})
 	want("true", "update", "await")
 	if m.described > 0 {
 		t.Error("the mesh was described though no report is wanted")
@@ -114,8 +115,8 @@ func TestWhoIsInChargeOfTheRoutes(t *testing.T) {
 	for cookie := range uint64(maxCookies + 1) {
 		tooMany.Cookies = append(tooMany.Cookies, cookie)
 	}
-	r.wantRefusal(onlooker, of.ErrBadLength, tooMany)
-	testenv.Check(t, onlooker.Close())
+	r.wantRefusal(operator, of.ErrBadLength, tooMany)
+	testenv.Check(t, operator.Close())
 	testenv.Eventually(t, func() (err error) {
 		m.do(func() {
 			if m.changed != nil || !slices.Equal(m.calls, []string{"false"}) {
@@ -127,9 +128,12 @@ func TestWhoIsInChargeOfTheRoutes(t *testing.T) {
 }
 
 func TestABadMulticastPlanIsRefusedWhole(t *testing.T) {
-	r := newRig(t, func(c *Config) { c.Mesh = new(fakeMesh) })
-	c, group, router := r.client(), netip.MustParseAddr("239.1.0.1"), []netip.Addr{netip.MustParseAddr("10.0.0.1")}
-	r.call(c, &of.MeshSubscribe{}, &of.MeshMulticastPlan{Deliveries: []of.Delivery{{Group: group, Unicast: slices.Repeat(router, of.MaxCopies)}}})
+	r := newTestSwitch(t, func(c *Config) { c.Mesh = new(fakeMesh) })
+	c := r.client()
+	group := netip.MustParseAddr("239.1.0.1")
+	router := []netip.Addr{netip.MustParseAddr("10.0.0.1")}
+	largest := of.Delivery{Group: group, Unicast: slices.Repeat(router, of.MaxCopies)}
+	r.call(c, &of.MeshSubscribe{}, &of.MeshMulticastPlan{Deliveries: []of.Delivery{largest}})
 	for _, d := range []of.Delivery{
 		{Group: router[0]}, {Group: group, OnTree: router}, {Group: group, Unicast: []netip.Addr{netip.IPv6Loopback()}},
 		{Group: group, Unicast: slices.Repeat(router, of.MaxCopies+1)},

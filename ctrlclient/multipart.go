@@ -20,7 +20,8 @@ type partialRequest struct {
 
 func (c *conn) handleMultipart(xid uint32, m *of.MultipartRequest) error {
 	earlier := c.multipart
-	if c.multipart = (partialRequest{}); earlier.xid != xid {
+	c.multipart = partialRequest{}
+	if earlier.xid != xid {
 		earlier = partialRequest{}
 	}
 	whole := partialRequest{xid, earlier.parts + 1, earlier.tables + len(m.TableFeatures)}
@@ -33,30 +34,30 @@ func (c *conn) handleMultipart(xid uint32, m *of.MultipartRequest) error {
 	case whole.tables > 0:
 		return of.Errorf(of.ErrTableFeaturesDenied, "the tables cannot be reconfigured")
 	}
-	var a answer
+	var a multipartSnapshot
 	var err error
-	c.Inspect(func(p *flowtable.Pipeline) { a, err = c.gather(p, m) })
+	c.Inspect(func(p *flowtable.Pipeline) { a, err = c.snapshot(p, m) })
 	if err != nil {
 		return err
 	}
 	return c.replyInParts(xid, m.Type, a)
 }
 
-// An answer is a snapshot of some items, to be sent once the lock is released.
-type answer struct {
+// A multipartSnapshot holds the items of a reply, to be sent once the lock is released.
+type multipartSnapshot struct {
 	items int
 	part  func(from, to int) of.MultipartReply
 }
 
-func single(reply of.MultipartReply) answer {
-	return answer{1, func(int, int) of.MultipartReply { return reply }}
+func single(reply of.MultipartReply) multipartSnapshot {
+	return multipartSnapshot{1, func(int, int) of.MultipartReply { return reply }}
 }
 
-func listOf[T any](items []T, wrap func([]T) of.MultipartReply) answer {
-	return answer{len(items), func(from, to int) of.MultipartReply { return wrap(items[from:to]) }}
+func listOf[T any](items []T, wrap func([]T) of.MultipartReply) multipartSnapshot {
+	return multipartSnapshot{len(items), func(from, to int) of.MultipartReply { return wrap(items[from:to]) }}
 }
 
-func (c *conn) gather(p *flowtable.Pipeline, m *of.MultipartRequest) (answer, error) {
+func (c *conn) snapshot(p *flowtable.Pipeline, m *of.MultipartRequest) (multipartSnapshot, error) {
 	type reply = of.MultipartReply
 	now := time.Now()
 	switch m.Type {
@@ -80,15 +81,15 @@ func (c *conn) gather(p *flowtable.Pipeline, m *of.MultipartRequest) (answer, er
 		return listOf(p.Ports(), portDescriptions), nil
 	case of.MultipartPortStats:
 		if !c.hasPort(m.PortNo) {
-			return answer{}, of.Errorf(of.ErrBadPort, "no port %d", m.PortNo)
+			return multipartSnapshot{}, of.Errorf(of.ErrBadPort, "no port %d", m.PortNo)
 		}
 		return listOf(p.PortStats(m.PortNo, now), func(part []of.PortStats) reply { return reply{PortStats: part} }), nil
 	case of.MultipartQueue:
 		if !c.hasPort(m.PortNo) {
-			return answer{}, of.Errorf(of.ErrQueuePort, "no port %d", m.PortNo)
+			return multipartSnapshot{}, of.Errorf(of.ErrQueuePort, "no port %d", m.PortNo)
 		}
 		if m.QueueID != of.QueueAll {
-			return answer{}, of.Errorf(of.ErrQueueUnknown, "queues belong to the interface's qdisc; see tc -s class")
+			return multipartSnapshot{}, of.Errorf(of.ErrQueueUnknown, "queues belong to the interface's qdisc; see tc -s class")
 		}
 		return single(reply{}), nil
 	case of.MultipartGroup:
@@ -108,7 +109,7 @@ func (c *conn) gather(p *flowtable.Pipeline, m *of.MultipartRequest) (answer, er
 	case of.MultipartMeterFeatures:
 		return single(reply{MeterFeatures: flowtable.MeterFeatures()}), nil
 	}
-	return answer{}, errVendor(m.Vendor.Experimenter)
+	return multipartSnapshot{}, errExperimenter(m.Vendor.Experimenter)
 }
 
 func flowStats(flows []flowtable.FlowInfo) (reply of.MultipartReply) {
@@ -134,11 +135,12 @@ func groupDescriptions(groups []flowtable.Group) (reply of.MultipartReply) {
 }
 
 // replyInParts halves the number of items in a part whenever one turns out too long.
-func (c *conn) replyInParts(xid uint32, t of.MultipartType, a answer) error {
+func (c *conn) replyInParts(xid uint32, t of.MultipartType, a multipartSnapshot) error {
 	for from, perPart := 0, 400; ; {
 		to := min(from+perPart, a.items)
 		part := a.part(from, to)
-		if part.Type = t; to < a.items {
+		part.Type = t
+		if to < a.items {
 			part.Flags = of.MultipartMore
 		}
 		err := c.reply(xid, &part)
@@ -146,8 +148,9 @@ func (c *conn) replyInParts(xid uint32, t of.MultipartType, a answer) error {
 			perPart = (to - from) / 2
 			continue
 		}
-		if from = to; err != nil || from == a.items {
+		if err != nil || to == a.items {
 			return err
 		}
+		from = to
 	}
 }

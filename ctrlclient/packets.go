@@ -30,7 +30,7 @@ func (c *conn) packetOut(m *of.PacketOut) (err error) {
 	if m.BufferID != of.NoBuffer {
 		return errNoBuffers(m.BufferID)
 	}
-	if refusal := c.write(func() { err = c.emit(m) }); refusal != nil {
+	if refusal := c.ifWritable(func() { err = c.executePacketOut(m) }); refusal != nil {
 		return refusal
 	}
 	if err == nil {
@@ -41,12 +41,12 @@ func (c *conn) packetOut(m *of.PacketOut) (err error) {
 
 // Send does what a controller's packet-out would.
 func (s *Switch) Send(m *of.PacketOut) (err error) {
-	s.lockAndCommit(func() { err = s.emit(m) })
+	s.lockAndCommit(func() { err = s.executePacketOut(m) })
 	return err
 }
 
-// emit needs the lock.
-func (s *Switch) emit(m *of.PacketOut) error {
+// executePacketOut needs the lock.
+func (s *Switch) executePacketOut(m *of.PacketOut) error {
 	outputs, err := s.pipeline.PacketOut(m, time.Now())
 	s.deliver(flowtable.Packet{Frame: m.Data, InPort: m.InPort}, outputs)
 	return err
@@ -72,7 +72,7 @@ func (s *Switch) packetIn(inPort uint32, out flowtable.Output) {
 	}
 	out.Frame = s.pipeline.PreparePacketIn(inPort, out.Frame)
 	if out.Frame == nil {
-		s.droppedEvents.Add(1)
+		s.droppedPacketIns.Add(1)
 		return
 	}
 	now := time.Now()
@@ -80,15 +80,16 @@ func (s *Switch) packetIn(inPort uint32, out flowtable.Output) {
 		s.nextPacketIn = now
 	}
 	if s.nextPacketIn.Sub(now) > packetInBurst*packetInInterval {
-		s.droppedEvents.Add(1)
+		s.droppedPacketIns.Add(1)
 		return
 	}
 	s.nextPacketIn = s.nextPacketIn.Add(packetInInterval)
 
 	const largestData = of.MaxSize - 128
 	m := &of.PacketIn{
-		BufferID: of.NoBuffer, TotalLen: uint16(min(len(out.Frame), of.MaxSize)), Reason: out.Reason, TableID: out.Table, Cookie: out.Cookie,
-		Match: of.Match{of.Uint(of.FieldInPort, uint64(inPort))}, Data: out.Frame[:min(len(out.Frame), largestData)],
+		BufferID: of.NoBuffer, Reason: out.Reason, TableID: out.Table, Cookie: out.Cookie,
+		Match:    of.Match{of.Uint(of.FieldInPort, uint64(inPort))},
+		TotalLen: uint16(min(len(out.Frame), of.MaxSize)), Data: out.Frame[:min(len(out.Frame), largestData)],
 	}
 	if out.Metadata != 0 {
 		m.Match = append(m.Match, of.Uint(of.FieldMetadata, out.Metadata))

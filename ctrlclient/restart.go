@@ -28,19 +28,19 @@ func (s *Switch) JournalError() (err error) {
 	return err
 }
 
-// RepairJournal writes the journal anew if a write has failed, or if someone has removed the file.
+// RepairJournal rewrites the journal if a write has failed, or if someone has removed the file.
 func (s *Switch) RepairJournal() {
 	s.lockAndCommit(func() { s.pipeline.RepairJournal(time.Now()) })
 }
 
-// CloseJournal leaves the file for a successor.
+// CloseJournal leaves the file for the next daemon.
 func (s *Switch) CloseJournal() (err error) {
 	s.lockAndCommit(func() { err = s.pipeline.CloseJournal() })
 	return err
 }
 
-// AwaitControllers gives the controllers a grace in which to return to what the
-// journal has restored. If none is connected when it ends, they count as lost.
+// AwaitControllers gives the controllers a grace period in which to reconnect after
+// a restart. If none is connected when it ends, they count as lost.
 func (s *Switch) AwaitControllers(ctx context.Context, grace time.Duration) {
 	select {
 	case <-ctx.Done():
@@ -55,13 +55,15 @@ func (s *Switch) AwaitControllers(ctx context.Context, grace time.Duration) {
 	}
 }
 
-// applyFailMode reports whether it removed what the controllers made. It needs the lock.
+// applyFailMode removes the controllers' entries if none is left, unless the fail mode is secure.
+// It reports whether it did. It needs the lock.
 func (s *Switch) applyFailMode() bool {
-	if s.config.FailSecure || s.governed() {
+	if s.config.FailSecure || s.hasController() {
 		return false
 	}
 	s.pipeline.Forget()
-	if s.portsDirty = true; s.config.Mesh != nil {
+	s.portsDirty = true
+	if s.config.Mesh != nil {
 		s.config.Mesh.SetExits(nil)
 	}
 	return true

@@ -14,19 +14,20 @@ func TestRestoredFlowsFollowTheFailMode(t *testing.T) {
 	}{"lost": {false, false, 1}, "returned": {false, true, 2}, "secure": {true, false, 2}} {
 		t.Run(name, func(t *testing.T) {
 			path := filepath.Join(t.TempDir(), "flows")
-			before := newRig(t)
+			before := newTestSwitch(t)
 			before.OpenJournal(path)
 			before.call(before.client(), before.flow("arp actions=drop"))
 			before.call(before.controller()(), before.flow("ip actions=drop"))
 			testenv.Check(t, before.CloseJournal())
 
-			r := newRig(t, func(config *Config) { config.FailSecure = c.secure })
+			r := newTestSwitch(t, func(config *Config) { config.FailSecure = c.secure })
 			r.OpenJournal(path)
 			r.awaitFlows(2)
 			if c.returns {
 				r.call(r.controller()())
 			}
-			if r.AwaitControllers(t.Context(), 0); r.flowCount() != c.want {
+			r.AwaitControllers(t.Context(), 0)
+			if r.flowCount() != c.want {
 				t.Errorf("%d flows, want %d", r.flowCount(), c.want)
 			}
 			testenv.Check(t, r.CloseJournal())

@@ -1,6 +1,7 @@
 package ctrlclient
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"time"
@@ -11,13 +12,13 @@ import (
 )
 
 const (
-	flowInterval = 100 * time.Millisecond
-	slowInterval = 500 * time.Millisecond // for ports, interfaces and talkers
-	calmInterval = 2 * time.Second        // for interfaces that are far from an alarm
-	maxCookies   = 1024
+	flowInterval    = 100 * time.Millisecond
+	slowInterval    = 500 * time.Millisecond // for ports, interfaces and talkers
+	lowLoadInterval = 2 * time.Second        // for interfaces that are far from an alarm
+	maxCookies      = 1024
 )
 
-// A sampler reads the counters that one peer wants watched. Reading them here costs the mesh nothing.
+// A sampler reads the counters that one peer wants watched. Unlike polling by the peer, that sends nothing over the mesh.
 type sampler struct {
 	sw         *Switch
 	thresholds report.Thresholds
@@ -30,11 +31,9 @@ type sampler struct {
 	nextFlows, nextPorts, nextLoad, nextTraffic time.Time
 }
 
-func newSampler(sw *Switch) sampler {
-	return sampler{sw: sw, thresholds: report.Thresholds{Percent: 20, BytesPerSecond: 2000}}
-}
+var defaultThresholds = report.Thresholds{Percent: 20, BytesPerSecond: 2000}
 
-// watch keeps what is known of the cookies that stay.
+// watch replaces the watched cookies, and keeps the rate estimates of those that stay.
 func (s *sampler) watch(m *of.MeshRateWatch) error {
 	cookies := slices.Compact(slices.Sorted(slices.Values(m.Cookies)))
 	if len(cookies) > maxCookies {
@@ -46,32 +45,33 @@ func (s *sampler) watch(m *of.MeshRateWatch) error {
 			flows[i] = s.flows[at]
 		}
 	}
-	s.cookies, s.flows, s.thresholds = cookies, flows, report.Thresholds{Percent: m.ChangePercent, BytesPerSecond: m.ChangeBytes}
+	s.cookies, s.flows = cookies, flows
+	s.thresholds = report.Thresholds{Percent: m.ChangePercent, BytesPerSecond: m.ChangeBytes}
 	return nil
 }
 
-// sample reads what is due of the wanted reports, and returns the news of those that are open.
-func (s *sampler) sample(ctx context.Context, a *agenda, wanted, open of.Reports) (messages []of.Message) {
+// sample reads the counters that are due for the wanted reports. It returns messages only for those that are not held off.
+func (s *sampler) sample(ctx context.Context, sched *schedule, wanted, notHeld of.Reports) (messages []of.Message) {
 	var rates []of.MeshRate
-	if len(s.cookies) > 0 && a.every(flowInterval, &s.nextFlows) {
+	if len(s.cookies) > 0 && sched.every(flowInterval, &s.nextFlows) {
 		rates = s.sampleFlows()
 	}
-	if wanted&of.ReportPortRates != 0 && a.every(slowInterval, &s.nextPorts) {
-		rates = append(rates, s.samplePorts(open&of.ReportPortRates != 0)...)
+	if wanted&of.ReportPortRates != 0 && sched.every(slowInterval, &s.nextPorts) {
+		rates = append(rates, s.samplePorts(notHeld&of.ReportPortRates != 0)...)
 	}
-	if wanted&of.ReportAlarms != 0 && s.load.Watching() && a.due(s.nextLoad) {
-		if s.sampleLoad(ctx) == nil && open&of.ReportAlarms != 0 {
+	if wanted&of.ReportAlarms != 0 && s.load.Watching() && sched.due(s.nextLoad) {
+		if s.sampleLoad(ctx) == nil && notHeld&of.ReportAlarms != 0 {
 			messages = s.load.Alarms()
 		}
-		if s.load.Calm() {
-			a.every(calmInterval, &s.nextLoad)
-		} else {
-			a.every(slowInterval, &s.nextLoad)
+		interval := slowInterval
+		if s.load.FarFromAlarm() {
+			interval = lowLoadInterval
 		}
+		sched.every(interval, &s.nextLoad)
 	}
-	if open&of.ReportTraffic != 0 && a.every(slowInterval, &s.nextTraffic) {
-		if sample, err := s.sw.config.Mesh.Traffic(ctx); err == nil { // else the datapath has failed, and says so itself
-			messages = append(messages, s.traffic.Update(sample, a.now)...)
+	if notHeld&of.ReportTraffic != 0 && sched.every(slowInterval, &s.nextTraffic) {
+		if sample, err := s.sw.config.Mesh.Traffic(ctx); err == nil { // a failed datapath is reported elsewhere
+			messages = append(messages, s.traffic.Update(sample, sched.now)...)
 		}
 	}
 	if len(rates) > 0 {
@@ -80,20 +80,20 @@ func (s *sampler) sample(ctx context.Context, a *agenda, wanted, open of.Reports
 	return messages
 }
 
-func (s *sampler) sampleFlows() (news []of.MeshRate) {
+func (s *sampler) sampleFlows() (changes []of.MeshRate) {
 	var counters []of.Counter
 	var now time.Time
 	s.sw.Inspect(func(p *flowtable.Pipeline) { counters, now = p.CookieCounters(s.cookies), time.Now() })
 	for i, cookie := range s.cookies {
 		s.flows[i].Sample(counters[i], now)
-		if rate, isNews := s.flows[i].Report(s.thresholds); isNews {
-			news = append(news, of.MeshRate{Cookie: cookie, BytesPerSecond: rate})
+		if rate, changed := s.flows[i].Report(s.thresholds); changed {
+			changes = append(changes, of.MeshRate{Cookie: cookie, BytesPerSecond: rate})
 		}
 	}
-	return news
+	return changes
 }
 
-func (s *sampler) samplePorts(tell bool) (news []of.MeshRate) {
+func (s *sampler) samplePorts(send bool) (changes []of.MeshRate) {
 	var stats []of.PortStats
 	var now time.Time
 	s.sw.Inspect(func(p *flowtable.Pipeline) {
@@ -106,19 +106,17 @@ func (s *sampler) samplePorts(tell bool) (news []of.MeshRate) {
 		if !flowtable.IsNeighbor(port.PortNo) {
 			continue
 		}
-		r := old[port.PortNo]
-		if r == nil {
-			r = new(report.Rate)
-		}
+		r := cmp.Or(old[port.PortNo], new(report.Rate))
 		s.ports[port.PortNo] = r
-		if r.Sample(of.Counter{Packets: port.TxPackets, Bytes: port.TxBytes}, now); !tell {
+		r.Sample(of.Counter{Packets: port.TxPackets, Bytes: port.TxBytes}, now)
+		if !send {
 			continue
 		}
-		if rate, isNews := r.Report(s.thresholds); isNews {
-			news = append(news, of.MeshRate{Port: port.PortNo, BytesPerSecond: rate})
+		if rate, changed := r.Report(s.thresholds); changed {
+			changes = append(changes, of.MeshRate{Port: port.PortNo, BytesPerSecond: rate})
 		}
 	}
-	return news
+	return changes
 }
 
 func (s *sampler) sampleLoad(ctx context.Context) error {
@@ -129,8 +127,8 @@ func (s *sampler) sampleLoad(ctx context.Context) error {
 	return err
 }
 
-// presentLoad averages over the time since the last reading. Only without a recent one does it wait.
-func (s *sampler) presentLoad(ctx context.Context) (*of.MeshLoad, error) {
+// currentLoad averages over the time since the last reading. Only without a recent one does it wait.
+func (s *sampler) currentLoad(ctx context.Context) (*of.MeshLoad, error) {
 	const shortest, longest = 100 * time.Millisecond, 10 * time.Second
 	age := time.Since(s.load.ReadAt)
 	if age > longest || age < shortest && !s.load.Measured {
@@ -139,8 +137,8 @@ func (s *sampler) presentLoad(ctx context.Context) (*of.MeshLoad, error) {
 		}
 		time.Sleep(shortest)
 	} else if age < shortest {
-		return s.load.Present(), nil
+		return s.load.Current(), nil
 	}
 	err := s.sampleLoad(ctx)
-	return s.load.Present(), err
+	return s.load.Current(), err
 }

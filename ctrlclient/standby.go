@@ -8,53 +8,58 @@ import (
 )
 
 const (
-	// While the router has a master, those that stand by are probed rarely.
+	// standbyTimeout is the inactivity timeout of standby controllers while the router has a master.
 	standbyTimeout = time.Minute
-	// orphanGrace is how long a lost master's flows wait for its successor. It covers an election in the cluster.
-	orphanGrace = 10 * time.Second
+	// defaultFailoverTimeout is how long a lost master's flows wait for its successor. It covers an election in the cluster.
+	defaultFailoverTimeout = 10 * time.Second
 )
 
-// standBy makes the peer a slave that is told of every change of master.
-func (c *conn) standBy(m *of.MeshStandby) {
+// handleStandby makes the peer a slave that is told of every change of master.
+func (c *conn) handleStandby(m *of.MeshStandby) {
 	c.lockAndCommit(func() {
 		c.role, c.clustered, c.rank = of.RoleSlave, true, m.Rank
-		c.reviewControl()
+		c.reconcileRoles()
 	})
 }
 
-// standsBy needs the lock, like all that follows.
-func (c *conn) standsBy() bool { return c.clustered && c.role == of.RoleSlave }
+// isStandby needs the lock, like all functions below.
+func (c *conn) isStandby() bool { return c.clustered && c.role == of.RoleSlave }
 
-func (s *Switch) reviewMaster() {
-	master := of.MeshMaster{Generation: s.generation, Present: slices.ContainsFunc(s.conns, func(c *conn) bool { return c.role == of.RoleMaster })}
+// reconcileMaster tells a cluster's controllers whether there is a master, and starts or stops the failover timer.
+func (s *Switch) reconcileMaster() {
+	hasMaster := slices.ContainsFunc(s.conns, func(c *conn) bool { return c.role == of.RoleMaster })
+	master := of.MeshMaster{Generation: s.generation, Present: hasMaster}
 	for _, c := range s.conns {
 		if !c.clustered {
 			continue
 		}
-		if c.setQuiet(c.standsBy() && master.Present); c.toldMaster == nil || *c.toldMaster != master {
-			c.toldMaster = &master
-			c.notify(&master)
+		c.setStandbyTimeouts(c.isStandby() && master.Present)
+		if c.sentMaster == nil || *c.sentMaster != master {
+			c.sentMaster = &master
+			c.sendAsync(&master)
 		}
 	}
-	if master.Present || !slices.ContainsFunc(s.conns, (*conn).standsBy) {
-		s.graceEnds = time.Time{}
-	} else if s.graceEnds.IsZero() {
-		s.graceEnds = time.Now().Add(s.grace)
-		poke(s.expiry)
+	if master.Present || !slices.ContainsFunc(s.conns, (*conn).isStandby) {
+		s.failoverDeadline = time.Time{}
+	} else if s.failoverDeadline.IsZero() {
+		s.failoverDeadline = time.Now().Add(s.failoverTimeout)
+		wakeUp(s.expiry)
 	}
 }
 
-// governed reports whether a controller answers for the flows, or one is about to.
-func (s *Switch) governed() bool {
-	return slices.ContainsFunc(s.controllers, func(c *controller) bool { return c.conn != nil && (!c.conn.standsBy() || !s.graceEnds.IsZero()) })
+// hasController reports whether a controller is connected. A standby counts only while the failover timer runs.
+func (s *Switch) hasController() bool {
+	inFailover := !s.failoverDeadline.IsZero()
+	return slices.ContainsFunc(s.controllers, func(c *controller) bool { return c.conn != nil && (inFailover || !c.conn.isStandby()) })
 }
 
-func (s *Switch) endGrace(now time.Time) {
-	if s.graceEnds.IsZero() || now.Before(s.graceEnds) {
+func (s *Switch) expireFailover(now time.Time) {
+	if s.failoverDeadline.IsZero() || now.Before(s.failoverDeadline) {
 		return
 	}
-	s.graceEnds = time.Time{}
-	if s.reviewRoutes(); s.applyFailMode() {
+	s.failoverDeadline = time.Time{}
+	s.reconcileControlled()
+	if s.applyFailMode() {
 		s.config.Log.Warn("no controller of the cluster has become master: their flows go, and OLSR carries on")
 	}
 }

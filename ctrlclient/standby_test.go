@@ -10,7 +10,7 @@ import (
 	of "meshflow/openflow"
 )
 
-func (r *rig) awaitMaster(c *ofclient.Client, present bool, generation uint64) {
+func (r *testSwitch) awaitMaster(c *ofclient.Client, present bool, generation uint64) {
 	for want := (of.MeshMaster{Present: present, Generation: generation}); ; {
 		if m, ok := r.event(c).(*of.MeshMaster); ok && *m == want {
 			return
@@ -20,8 +20,8 @@ func (r *rig) awaitMaster(c *ofclient.Client, present bool, generation uint64) {
 
 func TestFlowsWaitForTheBackupAndTheOldMasterIsFenced(t *testing.T) {
 	m := new(fakeMesh)
-	r := newRig(t, func(c *Config) { c.Mesh = m })
-	r.lockAndCommit(func() { r.grace = time.Hour })
+	r := newTestSwitch(t, func(c *Config) { c.Mesh = m })
+	r.lockAndCommit(func() { r.failoverTimeout = time.Hour })
 	accept := r.controller()
 	first, backup := accept(), r.controller()()
 	r.call(backup, &of.MeshStandby{Rank: 1}, &of.MeshSubscribe{})
@@ -49,11 +49,11 @@ func TestFlowsWaitForTheBackupAndTheOldMasterIsFenced(t *testing.T) {
 }
 
 func TestFlowsGoIfNobodyTakesOver(t *testing.T) {
-	r := newRig(t, func(c *Config) { c.Mesh = new(fakeMesh) })
+	r := newTestSwitch(t, func(c *Config) { c.Mesh = new(fakeMesh) })
 	only := r.controller()()
 	r.call(only, role(of.RoleMaster, 5), r.flow("in_port=1 actions=output:2"))
 	r.awaitFlows(1)
-	r.lockAndCommit(func() { r.grace = 10 * time.Millisecond })
+	r.lockAndCommit(func() { r.failoverTimeout = 10 * time.Millisecond })
 	r.call(only, &of.MeshStandby{})
 	r.awaitFlows(0)
 }

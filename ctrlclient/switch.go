@@ -49,38 +49,39 @@ type Datapath interface {
 
 // Switch is an OpenFlow switch. It is safe for concurrent use.
 type Switch struct {
-	config    Config
-	datapath  Datapath
-	expiry    chan struct{} // pokes Run when the next timeout may be sooner
-	newcomers chan struct{} // pokes ConnectDiscovered
+	config      Config
+	datapath    Datapath
+	expiry      chan struct{} // wakes Run when the next timeout may be sooner
+	discoveries chan struct{} // wakes ConnectDiscovered
 
-	malformed, refused, droppedEvents atomic.Uint64
+	malformed, refused, droppedPacketIns atomic.Uint64
 
-	mu            sync.Mutex // guards the fields below, and the roles and settings of connections
-	pipeline      *flowtable.Pipeline
-	dirty         bool // the pipeline has changes to commit
-	portsDirty    bool
-	failed        bool
-	announced     map[uint32]of.Port
-	conns         []*conn
-	controllers   []*controller
-	local         []netip.Addr
-	generation    uint64
-	hasGeneration bool
-	grace         time.Duration
-	graceEnds     time.Time // zero unless those that stand by may still take over
-	nextExpiry    time.Time
-	nextPacketIn  time.Time
-	controlled    bool // as the mesh was last told
-	questions     map[uint32]question
-	lastQuestion  uint32
+	mu               sync.Mutex // guards the fields below, and the roles and settings of connections
+	pipeline         *flowtable.Pipeline
+	dirty            bool // the pipeline has changes to commit
+	portsDirty       bool
+	failed           bool
+	announced        map[uint32]of.Port // as in the last port-status messages
+	conns            []*conn
+	controllers      []*controller
+	local            []netip.Addr
+	generation       uint64
+	hasGeneration    bool
+	failoverTimeout  time.Duration
+	failoverDeadline time.Time // zero unless a standby may still take over from a lost master
+	nextExpiry       time.Time
+	nextPacketIn     time.Time
+	controlled       bool // as the mesh was last told
+	pathRequests     map[uint32]pathRequest
+	lastRequestID    uint32
 }
 
 // New returns a switch with empty tables and no ports.
 func New(config Config, datapath Datapath) *Switch {
 	return &Switch{
-		config: config, datapath: datapath, expiry: make(chan struct{}, 1), newcomers: make(chan struct{}, 1), questions: map[uint32]question{},
-		pipeline: flowtable.New(datapath, config.MaxFlows, config.DatapathID, time.Now()), grace: orphanGrace,
+		config: config, datapath: datapath, expiry: make(chan struct{}, 1), discoveries: make(chan struct{}, 1),
+		pipeline:        flowtable.New(datapath, config.MaxFlows, config.DatapathID, time.Now()),
+		failoverTimeout: defaultFailoverTimeout, pathRequests: map[uint32]pathRequest{},
 	}
 }
 
@@ -89,13 +90,15 @@ func (s *Switch) Run(ctx context.Context) {
 	// Flows that expire this close together share a commit.
 	const granularity = 50 * time.Millisecond
 	for {
-		var due, abandoned <-chan time.Time
+		var due, failoverDue <-chan time.Time
 		s.Change(func(p *flowtable.Pipeline) {
-			if s.endGrace(time.Now()); !s.graceEnds.IsZero() {
-				abandoned = time.After(time.Until(s.graceEnds))
+			s.expireFailover(time.Now())
+			if !s.failoverDeadline.IsZero() {
+				failoverDue = time.After(time.Until(s.failoverDeadline))
 			}
 			p.Expire(time.Now())
-			if s.nextExpiry, _ = p.NextExpiry(); !s.nextExpiry.IsZero() {
+			s.nextExpiry, _ = p.NextExpiry()
+			if !s.nextExpiry.IsZero() {
 				due = time.After(max(time.Until(s.nextExpiry), granularity))
 			}
 		})
@@ -103,7 +106,7 @@ func (s *Switch) Run(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		case <-due:
-		case <-abandoned:
+		case <-failoverDue:
 		case <-s.expiry:
 		}
 	}
@@ -174,11 +177,12 @@ func (s *Switch) commit() {
 	}
 	if next, ok := s.pipeline.NextExpiry(); ok && (s.nextExpiry.IsZero() || next.Before(s.nextExpiry)) {
 		s.nextExpiry = next
-		poke(s.expiry)
+		wakeUp(s.expiry)
 	}
 }
 
-func poke(c chan<- struct{}) {
+// wakeUp signals a goroutine through a channel of capacity 1, without blocking.
+func wakeUp(c chan<- struct{}) {
 	select {
 	case c <- struct{}{}:
 	default:
@@ -186,7 +190,7 @@ func poke(c chan<- struct{}) {
 }
 
 func (s *Switch) announcePorts() {
-	tell := func(reason uint8, port of.Port) {
+	send := func(reason uint8, port of.Port) {
 		s.broadcast(&of.PortStatus{Reason: reason, Desc: port}, func(a *of.AsyncConfig) [2]uint32 { return a.PortStatusMask }, reason)
 	}
 	gone := s.announced
@@ -194,19 +198,19 @@ func (s *Switch) announcePorts() {
 	for _, port := range s.pipeline.Ports() {
 		now := port.Describe()
 		if before, known := gone[now.PortNo]; !known {
-			tell(of.PortAdded, now)
+			send(of.PortAdded, now)
 		} else if before != now {
-			tell(of.PortModified, now)
+			send(of.PortModified, now)
 		}
 		s.announced[now.PortNo] = now
 		delete(gone, now.PortNo)
 	}
 	for _, number := range slices.Sorted(maps.Keys(gone)) {
-		tell(of.PortDeleted, gone[number])
+		send(of.PortDeleted, gone[number])
 	}
 }
 
-// broadcast queues an event for every connection that wants it. It needs the lock.
+// broadcast queues an asynchronous message for every connection whose mask selects it. It needs the lock.
 func (s *Switch) broadcast(m of.Message, mask func(*of.AsyncConfig) [2]uint32, reason uint8) {
 	for _, c := range s.conns {
 		wanted := mask(&c.async)[0]
@@ -214,7 +218,7 @@ func (s *Switch) broadcast(m of.Message, mask func(*of.AsyncConfig) [2]uint32, r
 			wanted = mask(&c.async)[1]
 		}
 		if wanted&(1<<reason) != 0 {
-			c.notify(m)
+			c.sendAsync(m)
 		}
 	}
 }
@@ -249,7 +253,7 @@ func (s *Switch) Status() Status {
 	defer s.mu.Unlock()
 	status := Status{
 		Controllers: []ControllerStatus{}, Connections: len(s.conns),
-		Malformed: s.malformed.Load(), Refused: s.refused.Load(), DroppedPacketIns: s.droppedEvents.Load(),
+		Malformed: s.malformed.Load(), Refused: s.refused.Load(), DroppedPacketIns: s.droppedPacketIns.Load(),
 	}
 	for _, c := range s.controllers {
 		one := ControllerStatus{Target: c.target.String(), LastError: c.lastError}
@@ -258,7 +262,7 @@ func (s *Switch) Status() Status {
 		}
 		if c.conn != nil {
 			one.Connected, one.Role = true, roleNames[c.conn.role]
-			if c.conn.standsBy() {
+			if c.conn.isStandby() {
 				one.StandbyRank = c.conn.rank
 			}
 		}

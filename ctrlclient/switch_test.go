@@ -18,10 +18,11 @@ import (
 )
 
 func TestEveryRequestIsAnswered(t *testing.T) {
-	r := newRig(t)
+	r := newTestSwitch(t)
 	c := r.client()
 	replies := r.call(c, &of.FeaturesRequest{}, &of.EchoRequest{Data: []byte("hi")},
-		&of.SetConfig{SwitchConfig: of.SwitchConfig{MissSendLen: 99}}, &of.GetConfigRequest{}, &of.QueueConfigRequest{Port: 1}, &of.TableMod{TableID: of.TableAll})
+		&of.SetConfig{SwitchConfig: of.SwitchConfig{MissSendLen: 99}}, &of.GetConfigRequest{},
+		&of.QueueConfigRequest{Port: 1}, &of.TableMod{TableID: of.TableAll})
 	want := []of.Message{
 		&of.FeaturesReply{DatapathID: 42, Tables: 16, Capabilities: 0xf}, &of.EchoReply{Data: []byte("hi")},
 		&of.GetConfigReply{SwitchConfig: of.SwitchConfig{MissSendLen: 99}}, &of.QueueConfigReply{Port: 1},
@@ -38,7 +39,7 @@ func TestEveryRequestIsAnswered(t *testing.T) {
 }
 
 func TestRefusalsCarryTheSpecifiedCode(t *testing.T) {
-	r := newRig(t)
+	r := newTestSwitch(t)
 	c := r.client()
 	for want, m := range map[of.ErrorCode]of.Message{
 		of.ErrBadType:             &of.FeaturesReply{},
@@ -61,14 +62,15 @@ func TestRefusalsCarryTheSpecifiedCode(t *testing.T) {
 
 func TestVendorSamplesAreRefusedCleanly(t *testing.T) {
 	paths, _ := filepath.Glob(filepath.Join(testenv.Shared(t, "openflow/messages"), "*"))
-	r := newRig(t)
+	r := newTestSwitch(t)
 	c, vendors := r.client(), 0
 	for _, path := range paths {
 		name := filepath.Base(path)
-		if !slices.ContainsFunc([]string{"ovs-*.packet", "*conj*.packet", "*-onf_*.packet", "*-ofp_experimenter*.packet"}, func(pattern string) bool {
+		matches := func(pattern string) bool {
 			ok, _ := filepath.Match(pattern, name)
 			return ok
-		}) {
+		}
+		if !slices.ContainsFunc([]string{"ovs-*.packet", "*conj*.packet", "*-onf_*.packet", "*-ofp_experimenter*.packet"}, matches) {
 			continue
 		}
 		vendors++
@@ -86,7 +88,7 @@ func TestVendorSamplesAreRefusedCleanly(t *testing.T) {
 }
 
 func TestMultipartIsSplitAndReassembled(t *testing.T) {
-	r := newRig(t)
+	r := newTestSwitch(t)
 	c := r.client()
 	var flows []string
 	for n := range 3000 {
@@ -97,7 +99,8 @@ func TestMultipartIsSplitAndReassembled(t *testing.T) {
 	total := 0
 	for i, m := range replies {
 		part := m.(*of.MultipartReply)
-		if total += len(part.Flows); (part.Flags == of.MultipartMore) != (i < len(replies)-1) {
+		total += len(part.Flows)
+		if (part.Flags == of.MultipartMore) != (i < len(replies)-1) {
 			t.Errorf("part %d of %d has flags %d", i+1, len(replies), part.Flags)
 		}
 	}
@@ -117,8 +120,8 @@ func role(r of.Role, generation uint64) *of.RoleRequest {
 	return &of.RoleRequest{RoleClaim: of.RoleClaim{Role: r, GenerationID: generation}}
 }
 
-func TestANewMasterDeposesTheOld(t *testing.T) {
-	r := newRig(t)
+func TestANewMasterDemotesTheOld(t *testing.T) {
+	r := newTestSwitch(t)
 	old, next := r.client(), r.client()
 	r.call(old, role(of.RoleMaster, ^uint64(0)), r.flow("actions=drop"))
 	r.call(next, role(of.RoleMaster, 1)) // generations wrap
@@ -131,30 +134,31 @@ func TestANewMasterDeposesTheOld(t *testing.T) {
 	}
 }
 
-func TestEventsGoToThoseWhoWantThem(t *testing.T) {
-	r := newRig(t)
-	equal, slave, choosy := r.client(), r.client(), r.client()
+func TestAsynchronousMessagesFollowRoleAndMask(t *testing.T) {
+	r := newTestSwitch(t)
+	equal, slave, filtered := r.client(), r.client(), r.client()
 	r.call(slave, role(of.RoleSlave, 0))
-	r.call(choosy, &of.SetAsync{AsyncConfig: of.AsyncConfig{FlowRemovedMask: [2]uint32{1 << of.RemovedHardTimeout}}})
+	r.call(filtered, &of.SetAsync{AsyncConfig: of.AsyncConfig{FlowRemovedMask: [2]uint32{1 << of.RemovedHardTimeout}}})
 	frame := bytes.Repeat([]byte{2}, 60)
 	r.call(equal, r.flow("send_flow_rem,hard_timeout=1,cookie=7,priority=0 actions=CONTROLLER"),
 		&of.PacketOut{BufferID: of.NoBuffer, InPort: 2, Actions: []of.Action{of.Output(of.PortTable)}, Data: frame},
 		&of.PortMod{PortNo: 1, Config: of.PortConfigDown, Mask: of.PortConfigDown})
 
-	want := &of.PacketIn{BufferID: of.NoBuffer, TotalLen: 60, Reason: of.ReasonNoMatch, Cookie: 7, Match: of.Match{of.Uint(of.FieldInPort, 2)}, Data: frame}
+	inPort := of.Match{of.Uint(of.FieldInPort, 2)}
+	want := &of.PacketIn{BufferID: of.NoBuffer, TotalLen: 60, Reason: of.ReasonNoMatch, Cookie: 7, Match: inPort, Data: frame}
 	if got := r.event(equal); !reflect.DeepEqual(got, want) {
 		t.Errorf("got %+v, want %+v", got, want)
 	}
 	if got, ok := r.event(slave).(*of.PortStatus); !ok || got.Reason != of.PortModified || got.Desc.Config != of.PortConfigDown {
 		t.Errorf("the slave's first event is %+v", got)
 	}
-	if got, ok := r.event(choosy).(*of.FlowRemoved); !ok || got.Packets != 1 {
-		t.Errorf("the choosy one's first event is %+v", got)
+	if got, ok := r.event(filtered).(*of.FlowRemoved); !ok || got.Packets != 1 {
+		t.Errorf("the filtered connection's first event is %+v", got)
 	}
 }
 
 func TestABundleTakesEffectWholeOrNotAtAll(t *testing.T) {
-	r := newRig(t)
+	r := newTestSwitch(t)
 	c := r.client()
 	commit := &of.BundleControl{ID: 1, Type: of.BundleCommit, Flags: of.BundleAtomic}
 	for _, text := range []string{"ip actions=output:1", "arp actions=group:9"} {
@@ -165,13 +169,14 @@ func TestABundleTakesEffectWholeOrNotAtAll(t *testing.T) {
 		r.call(c, c.Bundled(1, r.flow(text)))
 	}
 	before := r.flowCount()
-	if r.call(c, commit); before != 0 || r.flowCount() != 2 {
+	r.call(c, commit)
+	if before != 0 || r.flowCount() != 2 {
 		t.Errorf("%d flows before the commit, %d after", before, r.flowCount())
 	}
 }
 
 func TestControllersFlowsGoWithTheLastOfThem(t *testing.T) {
-	r := newRig(t)
+	r := newTestSwitch(t)
 	accept := r.controller()
 	first, second := accept(), r.controller()()
 	testenv.Check(t, errors.Join(r.client().AddFlows("arp actions=drop"), first.AddFlows("ip actions=drop"), first.Close()))
@@ -185,7 +190,7 @@ func TestControllersFlowsGoWithTheLastOfThem(t *testing.T) {
 
 func TestASilentControllerIsLost(t *testing.T) {
 	for secure, want := range map[bool]int{false: 0, true: 1} {
-		r := newRig(t, func(c *Config) { c.Timeout, c.FailSecure = time.Second, secure })
+		r := newTestSwitch(t, func(c *Config) { c.Timeout, c.FailSecure = time.Second, secure })
 		accept := r.controller()
 		testenv.Check(t, accept().AddFlows("ip actions=drop"))
 		accept() // the first is still open, and unread
@@ -196,25 +201,28 @@ func TestASilentControllerIsLost(t *testing.T) {
 }
 
 func TestMalformedInputIsCountedAndRefused(t *testing.T) {
-	r := newRig(t)
+	r := newTestSwitch(t)
 	c := r.client()
 	_, err := c.Write([]byte{4, byte(of.TypeFlowMod), 0, 12, 0, 0, 0, 1, 0, 0, 0, 0})
 	testenv.Check(t, err)
 	r.wantRefusal(c, of.ErrBadLength)
-	for _, opening := range [][]byte{{1, 0, 0, 8, 0, 0, 0, 0}, {4, 0, 0, 8, 0, 0, 0, 0, 4, 2, 0, 3, 0, 0, 0, 0}} { // OpenFlow 1.0; a length of 3
+	openFlow10 := []byte{1, 0, 0, 8, 0, 0, 0, 0}
+	lengthOf3 := []byte{4, 0, 0, 8, 0, 0, 0, 0, 4, 2, 0, 3, 0, 0, 0, 0}
+	for _, opening := range [][]byte{openFlow10, lengthOf3} {
 		socket := r.socket()
 		_, err = socket.Write(opening)
 		_, closed := io.ReadAll(socket)
 		testenv.Check(t, errors.Join(err, closed))
 	}
-	if r.call(c); r.Status().Malformed != 3 {
+	r.call(c)
+	if r.Status().Malformed != 3 {
 		t.Errorf("status %+v", r.Status())
 	}
 }
 
 func TestBadPeersLeaveMemoryBoundedAndOthersServed(t *testing.T) {
-	r := newRig(t, func(c *Config) { c.MaxFlows = 100 })
-	stalled, deaf, flooder, good := r.client(), r.client(), r.client(), r.client()
+	r := newTestSwitch(t, func(c *Config) { c.MaxFlows = 100 })
+	stalled, notReading, flooder, good := r.client(), r.client(), r.client(), r.client()
 	_, err := stalled.Write([]byte{4, byte(of.TypeFlowMod), 0xff, 0xff, 0, 0, 0, 0, 1, 2, 3})
 	testenv.Check(t, err)
 
@@ -241,7 +249,7 @@ func TestBadPeersLeaveMemoryBoundedAndOthersServed(t *testing.T) {
 		}
 	})
 	if r.Status().DroppedPacketIns == 0 {
-		t.Errorf("nothing was dropped for %v", deaf.LocalAddr())
+		t.Errorf("nothing was dropped for %v", notReading.LocalAddr())
 	}
 
 	c := r.client()

@@ -1,6 +1,7 @@
 package ctrlclient
 
 import (
+	"cmp"
 	"fmt"
 	"net"
 	"net/netip"
@@ -27,12 +28,12 @@ func ParseTarget(text string) (Target, error) {
 	var port string
 	switch method {
 	case "ptcp", "pssl":
-		if port, t.Host, _ = strings.Cut(rest, ":"); t.Host == "" {
-			t.Host = "127.0.0.1"
-		}
+		port, t.Host, _ = strings.Cut(rest, ":")
+		t.Host = cmp.Or(t.Host, "127.0.0.1")
 	case "tcp", "ssl":
 		var err error
-		if t.Host, port, err = net.SplitHostPort(rest); err != nil {
+		t.Host, port, err = net.SplitHostPort(rest)
+		if err != nil {
 			t.Host = rest
 		}
 	default:
@@ -44,7 +45,8 @@ func ParseTarget(text string) (Target, error) {
 	}
 	if port != "" {
 		n, err := strconv.ParseUint(port, 10, 16)
-		if t.Port = uint16(n); err != nil || n == 0 && !t.Passive {
+		t.Port = uint16(n)
+		if err != nil || n == 0 && !t.Passive {
 			return t, fmt.Errorf("%q has no valid port: %q is not from 1 to 65535", text, port)
 		}
 	}

@@ -51,7 +51,7 @@ func (c Credentials) settings(usage x509.ExtKeyUsage) (*tls.Config, error) {
 		MinVersion:           tls.VersionTLS12,
 		Certificates:         []tls.Certificate{identity},
 		GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return &identity, nil },
-		// The stock checks want host names and a right clock; verify takes their place.
+		// The default verification needs host names and a correct clock, so verify replaces it.
 		InsecureSkipVerify: true,
 		ClientAuth:         tls.RequireAnyClientCert,
 		VerifyConnection:   t.verify,
@@ -79,7 +79,8 @@ func (c Credentials) trust() (t trust, err error) {
 		return t, nil
 	}
 	text, err := readPEM(c.CA)
-	if t.roots = x509.NewCertPool(); err == nil && !t.roots.AppendCertsFromPEM(text) {
+	t.roots = x509.NewCertPool()
+	if err == nil && !t.roots.AppendCertsFromPEM(text) {
 		err = fmt.Errorf("%s holds no PEM certificate", c.CA)
 	}
 	return t, err
@@ -94,19 +95,20 @@ func (t trust) verify(state tls.ConnectionState) error {
 	if slices.Contains(t.pins, pin) {
 		return nil
 	}
+	notPinned := fmt.Sprintf("the peer's key sha256:%x is not pinned", pin)
 	if t.roots == nil {
-		return fmt.Errorf("the peer's key sha256:%x is not pinned", pin)
+		return errors.New(notPinned)
 	}
 	// Verify would take a certificate that names no usage as good for all.
 	if t.usage != x509.ExtKeyUsageAny && !slices.Contains(leaf.ExtKeyUsage, t.usage) {
-		return fmt.Errorf("the peer's key sha256:%x is not pinned, and its certificate is not for a server (extended key usage serverAuth)", pin)
+		return fmt.Errorf("%s, and its certificate is not for a server (extended key usage serverAuth)", notPinned)
 	}
 	options := x509.VerifyOptions{Roots: t.roots, Intermediates: x509.NewCertPool(), KeyUsages: []x509.ExtKeyUsage{t.usage}}
 	for _, c := range state.PeerCertificates[1:] {
 		options.Intermediates.AddCert(c)
 	}
 	if _, err := leaf.Verify(options); err != nil {
-		return fmt.Errorf("the peer's key sha256:%x is not pinned, and its certificate is refused: %w", pin, err)
+		return fmt.Errorf("%s, and its certificate is refused: %w", notPinned, err)
 	}
 	return nil
 }

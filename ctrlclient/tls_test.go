@@ -37,7 +37,8 @@ func issue(t *testing.T, by *identity, validFor time.Duration) *identity {
 	testenv.Check(t, err)
 	id.certificate, _ = x509.ParseCertificate(der)
 	keyDER, _ := x509.MarshalPKCS8PrivateKey(key)
-	text := "\ufeff" + string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der})) + string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: keyDER}))
+	text := "\ufeff" + string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der}))
+	text += string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: keyDER}))
 	testenv.Check(t, os.WriteFile(id.file, []byte(text), 0o600))
 	return id
 }
@@ -56,14 +57,14 @@ func TestOnlyTrustedPeersGetThrough(t *testing.T) {
 		trusted bool
 	}{
 		"signed": {issue(t, ca, time.Hour), true}, "pinned, whatever the date": {outdated, true},
-		"expired": {issue(t, ca, -time.Hour), false}, "stranger": {issue(t, nil, time.Hour), false}, "anonymous": {nil, false},
+		"expired": {issue(t, ca, -time.Hour), false}, "unknown": {issue(t, nil, time.Hour), false}, "anonymous": {nil, false},
 	} {
 		peerTLS := &tls.Config{InsecureSkipVerify: true}
 		if c.peer != nil {
 			peerTLS, err = Credentials{Certificate: c.peer.file, Key: c.peer.file, Pins: []string{router.pin()}}.TLS()
 			testenv.Check(t, err)
 		}
-		check := func(t *testing.T, r *rig, conn net.Conn) {
+		check := func(t *testing.T, r *testSwitch, conn net.Conn) {
 			client, err := ofclient.New(conn)
 			if err == nil {
 				err = client.AddFlows("actions=drop")
@@ -74,11 +75,11 @@ func TestOnlyTrustedPeersGetThrough(t *testing.T) {
 			_ = conn.Close()
 		}
 		t.Run(name+"/calling", func(t *testing.T) {
-			r := newRig(t, func(c *Config) { c.TLS = routerTLS })
+			r := newTestSwitch(t, func(c *Config) { c.TLS = routerTLS })
 			check(t, r, tls.Client(r.socket(), peerTLS))
 		})
 		t.Run(name+"/called", func(t *testing.T) {
-			r := newRig(t, func(c *Config) { c.TLS = routerTLS })
+			r := newTestSwitch(t, func(c *Config) { c.TLS = routerTLS })
 			listener, err := net.Listen("tcp", "127.0.0.1:0")
 			testenv.Check(t, err)
 			defer listener.Close()
@@ -89,7 +90,7 @@ func TestOnlyTrustedPeersGetThrough(t *testing.T) {
 			check(t, r, tls.Server(conn, peerTLS))
 		})
 	}
-	r := newRig(t, func(c *Config) { c.TLS = routerTLS })
+	r := newTestSwitch(t, func(c *Config) { c.TLS = routerTLS })
 	if _, err := ofclient.New(r.socket()); err == nil {
 		t.Error("a peer without TLS was served")
 	}

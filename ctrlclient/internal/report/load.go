@@ -26,10 +26,10 @@ type Load struct {
 }
 
 type interfaceLoad struct {
-	last       Reading
-	load       of.InterfaceLoad
-	over, told bool
-	contrary   int // samples in a row that speak against over
+	last           Reading
+	load           of.InterfaceLoad
+	over, reported bool // whether it is overloaded, and whether the last alarm said so
+	disagreeing    int  // consecutive samples that disagree with over
 }
 
 // Sample takes a reading of every interface.
@@ -45,16 +45,19 @@ func (l *Load) Sample(readings []Reading, now time.Time) {
 			i = old[at]
 			i.load.TxKbps, i.load.RxKbps = kbps(i.last.TxBytes, r.TxBytes), kbps(i.last.RxBytes, r.RxBytes)
 		}
-		i.last, i.load.QueuePackets = r, r.QueuePackets
-		i.judge(l.Threshold)
+		i.last = r
+		i.load.QueuePackets = r.QueuePackets
+		i.updateOverload(l.Threshold)
 		l.interfaces = append(l.interfaces, i)
 	}
-	l.Measured, l.ReadAt = !l.ReadAt.IsZero(), now
+	l.Measured = !l.ReadAt.IsZero()
+	l.ReadAt = now
 }
 
 // exceeds compares the load with shares of the two thresholds.
 func (i *interfaceLoad) exceeds(t of.MeshLoadThreshold, rateShare, queueShare float64) bool {
-	rateLimit, queueLimit := rateShare*float64(i.last.CapacityKbps)*float64(t.Percent)/100, queueShare*float64(t.QueuePackets)
+	rateLimit := rateShare * float64(i.last.CapacityKbps) * float64(t.Percent) / 100
+	queueLimit := queueShare * float64(t.QueuePackets)
 	rate := float64(i.load.TxKbps)
 	if i.last.Shared {
 		rate += float64(i.load.RxKbps)
@@ -62,26 +65,28 @@ func (i *interfaceLoad) exceeds(t of.MeshLoadThreshold, rateShare, queueShare fl
 	return rateLimit > 0 && rate > rateLimit || queueLimit > 0 && float64(i.load.QueuePackets) > queueLimit
 }
 
-// judge wants two samples in a row to change its mind, and lowers the thresholds while they are crossed.
-func (i *interfaceLoad) judge(t of.MeshLoadThreshold) {
+// updateOverload has hysteresis: a change needs two consecutive samples, and the thresholds are lower while they are exceeded.
+func (i *interfaceLoad) updateOverload(t of.MeshLoadThreshold) {
 	over := i.exceeds(t, 1, 1) || i.over && i.exceeds(t, 0.8, 0.5)
-	if i.contrary++; over == i.over || i.contrary == 2 {
-		i.over, i.contrary = over, 0
+	i.disagreeing++
+	if over == i.over || i.disagreeing == 2 {
+		i.over, i.disagreeing = over, 0
 	}
 }
 
 // Watching reports whether samples could lead to an alarm, or end one.
 func (l *Load) Watching() bool {
-	return l.Threshold != of.MeshLoadThreshold{} || slices.ContainsFunc(l.interfaces, func(i *interfaceLoad) bool { return i.told })
+	return l.Threshold != of.MeshLoadThreshold{} || slices.ContainsFunc(l.interfaces, func(i *interfaceLoad) bool { return i.reported })
 }
 
-// Calm reports whether every interface is far from an alarm.
-func (l *Load) Calm() bool {
-	return l.Measured && !slices.ContainsFunc(l.interfaces, func(i *interfaceLoad) bool { return i.over || i.exceeds(l.Threshold, 0.5, 0.5) })
+// FarFromAlarm reports whether every interface is below half of the thresholds.
+func (l *Load) FarFromAlarm() bool {
+	nearAlarm := func(i *interfaceLoad) bool { return i.over || i.exceeds(l.Threshold, 0.5, 0.5) }
+	return l.Measured && !slices.ContainsFunc(l.interfaces, nearAlarm)
 }
 
-// Present returns the loads between the last two samples.
-func (l *Load) Present() *of.MeshLoad {
+// Current returns the loads between the last two samples.
+func (l *Load) Current() *of.MeshLoad {
 	m := new(of.MeshLoad)
 	for _, i := range l.interfaces {
 		m.Interfaces = append(m.Interfaces, i.load)
@@ -92,8 +97,9 @@ func (l *Load) Present() *of.MeshLoad {
 // Alarms returns the messages to send.
 func (l *Load) Alarms() (messages []of.Message) {
 	for _, i := range l.interfaces {
-		if i.over != i.told {
-			i.told, messages = i.over, append(messages, &of.MeshLoadAlarm{Over: i.over, InterfaceLoad: i.load})
+		if i.over != i.reported {
+			i.reported = i.over
+			messages = append(messages, &of.MeshLoadAlarm{Over: i.over, InterfaceLoad: i.load})
 		}
 	}
 	return messages

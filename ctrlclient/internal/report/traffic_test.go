@@ -15,7 +15,7 @@ func talker(number int, kbps uint32) of.MeshTalker {
 
 func TestAPairIsReportedWhenItBeginsChangesAndEnds(t *testing.T) {
 	var traffic Traffic
-	var told []string
+	var reported []string
 	for i, kbps := range []uint32{300, 1000, 1050, 950, 1000, 3000, 3000, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0} {
 		sample := new(of.MeshTraffic)
 		if kbps > 0 {
@@ -23,12 +23,12 @@ func TestAPairIsReportedWhenItBeginsChangesAndEnds(t *testing.T) {
 		}
 		for _, m := range traffic.Update(sample, time.Unix(0, 0).Add(time.Duration(i)*500*time.Millisecond)) {
 			for _, pair := range m.(*of.MeshTraffic).Talkers {
-				told = append(told, fmt.Sprint(pair.Kbps))
+				reported = append(reported, fmt.Sprint(pair.Kbps))
 			}
 		}
 	}
-	if len(told) < 3 || told[0] != "1000" || told[1] != "3000" || told[len(told)-1] != "0" {
-		t.Error(told)
+	if len(reported) < 3 || reported[0] != "1000" || reported[1] != "3000" || reported[len(reported)-1] != "0" {
+		t.Error(reported)
 	}
 }
 
@@ -41,7 +41,9 @@ func TestOnlyTheLargestPairsAreListed(t *testing.T) {
 	update := func(second int64) *of.MeshTraffic {
 		return traffic.Update(sample, time.Unix(second, 0))[0].(*of.MeshTraffic)
 	}
-	if update(1); len(update(2).Talkers) != MaxTalkers || update(3).RestKbps != 100+101 {
+	update(1)
+	second, third := update(2), update(3)
+	if len(second.Talkers) != MaxTalkers || third.RestKbps != 100+101 {
 		t.Errorf("%+v", traffic.last)
 	}
 }

@@ -24,8 +24,8 @@ func TestMain(m *testing.M) {
 	goleak.VerifyTestMain(m, goleak.IgnoreAnyFunction("os/signal.NotifyContext.func1"))
 }
 
-// A rig is a switch with ports 1 and 2 that listens on loopback.
-type rig struct {
+// A testSwitch has ports 1 and 2, and listens on loopback.
+type testSwitch struct {
 	testing.TB
 	*Switch
 	ctx     context.Context
@@ -40,12 +40,12 @@ func newSwitch(config Config) *Switch {
 	return s
 }
 
-func newRig(t testing.TB, adjust ...func(*Config)) *rig {
+func newTestSwitch(t testing.TB, adjust ...func(*Config)) *testSwitch {
 	config := Config{DatapathID: 42, MaxFlows: 5000, Timeout: time.Minute}
 	for _, f := range adjust {
 		f(&config)
 	}
-	r := &rig{TB: t, Switch: newSwitch(config), ctx: t.Context()}
+	r := &testSwitch{TB: t, Switch: newSwitch(config), ctx: t.Context()}
 	listener, err := r.Listen(Target{Passive: true, TLS: config.TLS != nil, Host: "127.0.0.1"})
 	testenv.Check(t, err)
 	r.address = listener.Addr().String()
@@ -55,43 +55,45 @@ func newRig(t testing.TB, adjust ...func(*Config)) *rig {
 	return r
 }
 
-func (r *rig) socket() net.Conn {
+func (r *testSwitch) socket() net.Conn {
 	conn, err := net.Dial("tcp", r.address)
 	testenv.Check(r, err)
 	r.Cleanup(func() { _ = conn.Close() })
 	return conn
 }
 
-func (r *rig) client() *ofclient.Client {
+func (r *testSwitch) client() *ofclient.Client {
 	c, err := ofclient.New(r.socket())
 	testenv.Check(r, err)
 	return c
 }
 
 // controller has the switch dial a new listener, and returns a way to accept its calls.
-func (r *rig) controller() (accept func() *ofclient.Client) {
+func (r *testSwitch) controller() (accept func() *ofclient.Client) {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	testenv.Check(r, err)
 	r.Cleanup(func() { _ = listener.Close() })
 	target, err := ParseTarget("tcp:" + listener.Addr().String())
 	testenv.Check(r, err)
 	r.tasks.Go(func() { r.Connect(r.ctx, target) })
-	return func() *ofclient.Client {
-		conn, err := listener.Accept()
-		testenv.Check(r, err)
-		r.Cleanup(func() { _ = conn.Close() })
-		c, err := ofclient.New(conn)
-		testenv.Check(r, err)
-		return c
-	}
+	return func() *ofclient.Client { return r.accept(listener) }
 }
 
-func (r *rig) flowCount() (n int) {
+func (r *testSwitch) accept(listener net.Listener) *ofclient.Client {
+	conn, err := listener.Accept()
+	testenv.Check(r, err)
+	r.Cleanup(func() { _ = conn.Close() })
+	c, err := ofclient.New(conn)
+	testenv.Check(r, err)
+	return c
+}
+
+func (r *testSwitch) flowCount() (n int) {
 	r.Inspect(func(p *flowtable.Pipeline) { n, _ = p.Len() })
 	return n
 }
 
-func (r *rig) awaitFlows(want int) {
+func (r *testSwitch) awaitFlows(want int) {
 	r.Helper()
 	testenv.Eventually(r, func() error {
 		if got := r.flowCount(); got != want {
@@ -101,20 +103,20 @@ func (r *rig) awaitFlows(want int) {
 	})
 }
 
-func (r *rig) flow(text string) *of.FlowMod {
+func (r *testSwitch) flow(text string) *of.FlowMod {
 	m, err := ofsyntax.ParseFlow(text)
 	testenv.Check(r, err)
 	return m
 }
 
-func (r *rig) call(c *ofclient.Client, messages ...of.Message) []of.Message {
+func (r *testSwitch) call(c *ofclient.Client, messages ...of.Message) []of.Message {
 	r.Helper()
 	replies, err := c.Call(messages...)
 	testenv.Check(r, err)
 	return replies
 }
 
-func (r *rig) wantRefusal(c *ofclient.Client, want of.ErrorCode, messages ...of.Message) {
+func (r *testSwitch) wantRefusal(c *ofclient.Client, want of.ErrorCode, messages ...of.Message) {
 	r.Helper()
 	_, err := c.Call(messages...)
 	if refusal, ok := errors.AsType[*of.Error](err); !ok || refusal.Code != want {
@@ -122,7 +124,7 @@ func (r *rig) wantRefusal(c *ofclient.Client, want of.ErrorCode, messages ...of.
 	}
 }
 
-func (r *rig) event(c *ofclient.Client) of.Message {
+func (r *testSwitch) event(c *ofclient.Client) of.Message {
 	m, err := c.Event()
 	testenv.Check(r, err)
 	return m

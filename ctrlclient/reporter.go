@@ -1,0 +1,251 @@
+package ctrlclient
+
+import (
+	"context"
+	"errors"
+	"reflect"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"meshflow/ctrlclient/internal/report"
+	of "meshflow/openflow"
+)
+
+const (
+	stateReports = of.ReportRouter | of.ReportNeighbors | of.ReportLinkState | of.ReportMulticast | of.ReportDatapath
+	allReports   = stateReports | of.ReportPortRates | of.ReportAlarms | of.ReportTraffic
+
+	// Changes to the link state that come this close together share a report.
+	minBatchDelay = 20 * time.Millisecond
+	// Metrics that only drift are reported this often at most.
+	driftInterval = 2 * time.Second
+	// The link state is compared this often anyway, because no event announces a new router name.
+	fullCompareInterval = 10 * time.Second
+	maxHoldOff          = time.Hour
+)
+
+// A reporter sends one peer the reports that it has subscribed to. It records only
+// that something has changed, and looks at the state when the peer can take
+// more. So a slow peer gets the latest state, and nothing queues up for it.
+type reporter struct {
+	conn           *conn
+	wake           chan struct{}
+	stale, drifted atomic.Uint32 // of.Reports with urgent changes, and with others
+
+	mu     sync.Mutex // guards the rest, and is held while writing
+	wanted of.Reports
+	held   map[of.Reports]time.Time // when the hold-off of each report ends
+	unsent of.Reports               // stale, but not yet sent
+
+	router    report.Router
+	neighbors report.Neighbors
+	linkState report.LinkState
+	multicast *of.MeshMulticast
+	datapath  *of.MeshDatapath
+
+	batchUntil, nextDrift, nextFullCompare time.Time
+	batchDelay                             time.Duration
+	sampler
+}
+
+func newReporter(c *conn) *reporter {
+	return &reporter{
+		conn: c, wake: make(chan struct{}, 1), held: map[of.Reports]time.Time{}, batchDelay: minBatchDelay,
+		sampler: sampler{sw: c.Switch, thresholds: defaultThresholds},
+	}
+}
+
+func (s *reporter) changed(reports of.Reports, urgent bool) {
+	if reports&of.ReportRouter != 0 { // the datapath is a part of the router that has a message of its own
+		reports |= of.ReportDatapath
+	}
+	if !urgent {
+		s.drifted.Or(uint32(reports))
+		return
+	}
+	s.stale.Or(uint32(reports))
+	wakeUp(s.wake)
+}
+
+// handle serves a request on the reader's goroutine, so that its replies precede that of a later barrier.
+func (s *reporter) handle(ctx context.Context, xid uint32, m of.MeshMessage) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	defer wakeUp(s.wake)
+	switch m := m.(type) {
+	case *of.MeshSubscribe:
+		return s.subscribe(ctx, m.Reports&allReports)
+	case *of.MeshHoldOff:
+		until := time.Now().Add(min(time.Duration(m.Milliseconds)*time.Millisecond, maxHoldOff))
+		for one := of.ReportRouter; one <= allReports; one <<= 1 {
+			if m.Reports&one != 0 {
+				s.held[one] = until
+			}
+		}
+	case *of.MeshRateWatch:
+		return s.watch(m)
+	case *of.MeshLoadThreshold:
+		s.load.Threshold = *m
+	case *of.MeshLoadRequest:
+		load, err := s.currentLoad(ctx)
+		if err != nil {
+			return err
+		}
+		return s.conn.reply(xid, load)
+	default:
+		return of.Errorf(of.ErrBadExpType, "a router does not take %T", m)
+	}
+	return nil
+}
+
+func (s *reporter) subscribe(ctx context.Context, reports of.Reports) error {
+	if reports&of.ReportRouter == 0 {
+		s.router = report.Router{}
+	}
+	if reports&of.ReportNeighbors == 0 {
+		s.neighbors = report.Neighbors{}
+	}
+	if reports&of.ReportLinkState == 0 {
+		s.linkState = report.LinkState{}
+	}
+	if reports&of.ReportMulticast == 0 {
+		s.multicast = nil
+	}
+	if reports&of.ReportDatapath == 0 {
+		s.datapath = nil
+	}
+	if reports&of.ReportPortRates == 0 {
+		s.ports = nil
+	}
+	if reports&of.ReportAlarms == 0 {
+		s.load = report.Load{Threshold: s.load.Threshold}
+	}
+	if reports&of.ReportTraffic == 0 {
+		s.traffic = report.Traffic{}
+	}
+	added := reports &^ s.wanted
+	s.wanted = reports
+	s.nextDrift = time.Now().Add(driftInterval)
+	return s.sendState(ctx, added, false)
+}
+
+func (s *reporter) run(ctx context.Context) error {
+	timer := time.NewTimer(maxHoldOff)
+	defer timer.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-s.wake:
+		case <-timer.C:
+		}
+		next, err := s.sendDue(ctx, time.Now())
+		if err != nil {
+			return err
+		}
+		timer.Reset(time.Until(next))
+	}
+}
+
+// A schedule finds the earliest time at which there is work.
+type schedule struct{ now, next time.Time }
+
+// due reports whether t has come, and otherwise considers it for the next wake-up.
+func (sched *schedule) due(t time.Time) bool {
+	if t.After(sched.now) && t.Before(sched.next) {
+		sched.next = t
+	}
+	return !t.After(sched.now)
+}
+
+// every is like due for periodic work: when *t has come, it advances *t by interval.
+func (sched *schedule) every(interval time.Duration, t *time.Time) bool {
+	if !sched.due(*t) {
+		return false
+	}
+	*t = sched.now.Add(interval)
+	sched.due(*t)
+	return true
+}
+
+// step sends what is due, and returns when to come back.
+func (s *reporter) sendDue(ctx context.Context, now time.Time) (time.Time, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	sched := &schedule{now, now.Add(maxHoldOff)}
+	notHeld := s.wanted
+	for one, until := range s.held {
+		if !sched.due(until) {
+			notHeld &^= one
+		}
+	}
+	stale := of.Reports(s.stale.Swap(0))
+	if stale&^s.unsent&of.ReportLinkState != 0 {
+		s.batchUntil = now.Add(s.batchDelay)
+	}
+	s.unsent |= stale
+	ready := s.unsent & notHeld
+	if ready&of.ReportLinkState != 0 && !sched.due(s.batchUntil) {
+		ready &^= of.ReportLinkState
+	}
+	withDrift := notHeld&stateReports != 0 && sched.every(driftInterval, &s.nextDrift)
+	if withDrift {
+		drifted := of.Reports(s.drifted.And(^uint32(notHeld)))
+		if !now.Before(s.nextFullCompare) {
+			drifted = of.ReportLinkState
+			s.nextFullCompare = now.Add(fullCompareInterval)
+		}
+		// No event announces changes to delays, capacities, table space, or a new cause of the same fault.
+		ready |= notHeld & (drifted | of.ReportRouter | of.ReportNeighbors | of.ReportMulticast | of.ReportDatapath)
+	}
+	s.unsent &^= ready
+	if err := s.sendState(ctx, ready, withDrift); err != nil {
+		return sched.next, err
+	}
+	return sched.next, s.send(s.sample(ctx, sched, s.wanted, notHeld))
+}
+
+func (s *reporter) sendState(ctx context.Context, reports of.Reports, withDrift bool) error {
+	if reports&stateReports == 0 {
+		return nil
+	}
+	began := time.Now()
+	state, err := s.conn.config.Mesh.Describe(ctx, reports)
+	if err != nil {
+		return err
+	}
+	var messages []of.Message
+	if reports&of.ReportRouter != 0 {
+		messages = s.router.Update(state.Router, withDrift)
+	}
+	if reports&of.ReportNeighbors != 0 {
+		messages = append(messages, s.neighbors.Update(state.Links, withDrift)...)
+	}
+	if reports&of.ReportLinkState != 0 {
+		messages = append(messages, s.linkState.Update(state.Nodes, withDrift)...)
+		// A slow router in a large, changing mesh must keep most of its CPU time for routing.
+		s.batchDelay = min(max(minBatchDelay, 4*time.Since(began)), driftInterval/4)
+	}
+	if state.Multicast != nil && !reflect.DeepEqual(state.Multicast, s.multicast) {
+		s.multicast = state.Multicast
+		messages = append(messages, state.Multicast)
+	}
+	if reports&of.ReportDatapath != 0 && state.Datapath != nil && !reflect.DeepEqual(state.Datapath, s.datapath) {
+		s.datapath = state.Datapath
+		messages = append(messages, state.Datapath)
+	}
+	return s.send(messages)
+}
+
+func (s *reporter) send(messages []of.Message) error {
+	if len(messages) == 0 {
+		return nil
+	}
+	for _, m := range messages {
+		if err := s.conn.reply(0, m); err != nil {
+			return errors.Join(err, s.conn.flush())
+		}
+	}
+	return s.conn.flush()
+}
