@@ -66,7 +66,7 @@ func (a *Action) code(c *coder) {
 	case ActionGroup:
 		c.u32(&a.GroupID)
 	case ActionSetField:
-		c.short = ErrSetLength
+		c.badLength = ErrSetLength
 		a.Field.code(c)
 	case ActionExperimenter:
 		c.u32(&a.Experimenter)

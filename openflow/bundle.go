@@ -1,8 +1,6 @@
 package openflow
 
-import "encoding/binary"
-
-// Bundles reach OpenFlow 1.3 as ONF extension 230.
+// OpenFlow 1.3 has bundles as ONF extension 230.
 const (
 	experimenterONF  = 0x4f4e4600
 	onfBundleControl = 2300
@@ -51,22 +49,6 @@ type BundleAdd struct {
 	ID    uint32
 	Flags uint16
 	Frame []byte
-}
-
-// extension returns a blank message for an experimenter body that has a type of its own.
-func extension(t Type, body []byte) (Message, bool) {
-	if t != TypeExperimenter || len(body) < 8 {
-		return nil, false
-	}
-	switch vendor, expType := binary.BigEndian.Uint32(body), binary.BigEndian.Uint32(body[4:]); {
-	case vendor == ExperimenterMesh && meshMessages[expType] != nil:
-		return meshMessages[expType](), true
-	case vendor == experimenterONF && expType == onfBundleControl:
-		return new(BundleControl), true
-	case vendor == experimenterONF && expType == onfBundleAdd:
-		return new(BundleAdd), true
-	}
-	return nil, false
 }
 
 func (c *coder) onf(expType uint32) {

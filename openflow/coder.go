@@ -6,15 +6,15 @@ import (
 	"slices"
 )
 
-// A coder walks a structure's wire layout in one direction or the other.
+// A coder encodes or decodes a structure's wire layout.
 // Each layout is written once, in a code method, so that encoding and decoding
-// cannot disagree. After the first fault every step does nothing.
+// cannot disagree. It keeps the first error, after which decoding reads zeros.
 type coder struct {
-	decoding bool
-	buf      []byte
-	pos, end int       // decoding: next byte, and the end of the innermost block
-	short    ErrorCode // what a wrong length is called in the innermost block
-	err      error
+	decoding  bool
+	buf       []byte
+	pos, end  int       // decoding: next byte, and the end of the innermost block
+	badLength ErrorCode // the error code for a wrong length in the innermost block
+	err       error
 }
 
 // A layout is a pointer to a structure that has a wire format.
@@ -44,7 +44,7 @@ func (c *coder) next(n int) []byte {
 		return c.buf[len(c.buf)-n:]
 	}
 	if c.err != nil || c.end-c.pos < n {
-		c.fail(c.short, "%d bytes needed at offset %d, %d left", n, c.pos, c.end-c.pos)
+		c.fail(c.badLength, "%d bytes needed at offset %d, %d left", n, c.pos, c.end-c.pos)
 		return make([]byte, n)
 	}
 	c.pos += n
@@ -121,19 +121,20 @@ func (c *coder) rest(v *[]byte) {
 
 func (c *coder) more() bool { return c.err == nil && c.pos < c.end }
 
-// A block is a stretch of bytes that a 16-bit length field measures.
+// A block is a run of bytes whose size is in a 16-bit length field.
 type block struct {
 	start, lengthAt int
 	outerEnd        int
-	outerShort      ErrorCode
+	outerBadLength  ErrorCode
 }
 
 // open codes the length field of a block that began at start. Until close,
-// decoding stays inside the block and reports wrong lengths as short.
-func (c *coder) open(start int, short ErrorCode) block {
-	return c.enter(start, c.lengthField(), short)
+// decoding stays inside the block and reports a wrong length with the code badLength.
+func (c *coder) open(start int, badLength ErrorCode) block {
+	return c.enter(start, c.lengthField(), badLength)
 }
 
+// lengthField skips a length field that enter and close deal with, and returns its offset.
 func (c *coder) lengthField() int {
 	at := c.offset()
 	c.pad(2)
@@ -141,13 +142,13 @@ func (c *coder) lengthField() int {
 }
 
 // enter is open for a block whose length field was passed earlier.
-func (c *coder) enter(start, lengthAt int, short ErrorCode) block {
-	b := block{start, lengthAt, c.end, c.short}
-	c.short = short
+func (c *coder) enter(start, lengthAt int, badLength ErrorCode) block {
+	b := block{start, lengthAt, c.end, c.badLength}
+	c.badLength = badLength
 	if c.decoding && c.err == nil {
 		length := int(binary.BigEndian.Uint16(c.buf[lengthAt:]))
 		if end := start + length; end < c.pos || end > c.end {
-			c.fail(short, "length %d at offset %d does not fit its surroundings", length, lengthAt)
+			c.fail(badLength, "length %d at offset %d does not fit its surroundings", length, lengthAt)
 		} else {
 			c.end = end
 		}
@@ -160,9 +161,9 @@ func (c *coder) close(b block) {
 		// A length that overflows here also overflows the message, which Append refuses.
 		binary.BigEndian.PutUint16(c.buf[b.lengthAt:], uint16(len(c.buf)-b.start))
 	} else if c.more() {
-		c.fail(c.short, "%d stray bytes at offset %d", c.end-c.pos, c.pos)
+		c.fail(c.badLength, "%d stray bytes at offset %d", c.end-c.pos, c.pos)
 	}
-	c.end, c.short = b.outerEnd, b.outerShort
+	c.end, c.badLength = b.outerEnd, b.outerBadLength
 }
 
 // each codes the elements that fill the rest of the innermost block.

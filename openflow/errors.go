@@ -104,7 +104,7 @@ const errorTypeExperimenter = 0xffff
 
 func (c ErrorCode) String() string { return fmt.Sprintf("type %d code %d", c>>16, c&0xffff) }
 
-// Error is a refusal: a code for the peer and a reason for people.
+// Error is a refused request: a code for the peer and a human-readable reason.
 type Error struct {
 	Code   ErrorCode
 	Reason string

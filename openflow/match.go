@@ -152,7 +152,7 @@ func (o *OXM) code(c *coder) {
 		o.Value, o.Mask = o.Value[:half:half], o.Value[half:]
 	}
 	if size := o.Field.Size(); size != 0 && (len(o.Value) != size || o.Mask != nil && len(o.Mask) != size) {
-		c.fail(c.short, "%v has %d bytes, not %d", o.Field, header&0xff, size)
+		c.fail(c.badLength, "%v has %d bytes, not %d", o.Field, header&0xff, size)
 	}
 }
 
@@ -184,8 +184,10 @@ func UnpackMatch(packed string) Match {
 }
 
 func (m *Match) code(c *coder) {
-	start, matchType := c.offset(), uint16(matchTypeOXM)
-	if c.u16(&matchType); matchType != matchTypeOXM {
+	start := c.offset()
+	matchType := uint16(matchTypeOXM)
+	c.u16(&matchType)
+	if matchType != matchTypeOXM {
 		c.fail(ErrMatchType, "match type %d is not OXM", matchType)
 	}
 	b := c.open(start, ErrMatchLength)

@@ -127,7 +127,7 @@ type MeshLink struct {
 	CapacityKbps      uint32     // 0 if unknown
 	LQ, NLQ           uint8      // delivery to this router and from it, in 255ths
 	MPR, Selector     bool
-	Radio             bool // it shares the air with the router's other such links, and its neighbours'
+	Radio             bool // it shares airtime with the other radio links of the router and its neighbours
 }
 
 // MeshLinkError says at once that a link in use has failed. A MeshNeighbors follows.
@@ -140,7 +140,7 @@ type MeshLinkError struct {
 // MeshLinkState is what has changed in OLSR's database, of both families.
 type MeshLinkState struct {
 	meshBody
-	Reset bool // forget what came before
+	Reset bool // discard all earlier link state
 	More  bool // the next message belongs to the same change
 	Nodes []MeshNode
 }
@@ -169,7 +169,7 @@ type MeshLoad struct {
 	Interfaces []InterfaceLoad
 }
 
-// InterfaceLoad is the load of one.
+// InterfaceLoad is the load of one interface.
 type InterfaceLoad struct {
 	Name           string
 	TxKbps, RxKbps uint32
@@ -196,7 +196,7 @@ type MeshPathRequest struct {
 	Destination netip.Addr
 }
 
-// MeshPathResponse answers it, with the same transaction id.
+// MeshPathResponse answers a MeshPathRequest, with the same transaction id.
 type MeshPathResponse struct {
 	meshBody
 	Destination netip.Addr
@@ -207,7 +207,7 @@ type MeshPathResponse struct {
 // MeshPathUpdate changes the kernel routes of a controller-only router. A barrier waits for them.
 type MeshPathUpdate struct {
 	meshBody
-	Reset  bool // the controller's earlier routes go, unless they are listed
+	Reset  bool // remove the controller's earlier routes that are not listed
 	Routes []MeshRoute
 }
 
@@ -221,7 +221,7 @@ type MeshRoute struct {
 type MeshRateWatch struct {
 	meshBody
 	ChangePercent uint32 // of the rate last reported; also for ReportPortRates
-	ChangeBytes   uint32 // a second: any smaller change is not reported
+	ChangeBytes   uint32 // per second; a smaller change is not reported
 	Cookies       []uint64
 }
 

@@ -11,13 +11,19 @@ import (
 
 func meshExamples() []MeshMessage {
 	addrs := []netip.Addr{netip.MustParseAddr("10.0.0.1"), netip.MustParseAddr("2001:db8::1")}
-	networks, load := []netip.Prefix{netip.MustParsePrefix("192.168.5.0/24")}, InterfaceLoad{"wlan0", 1, 2, 3}
+	networks := []netip.Prefix{netip.MustParsePrefix("192.168.5.0/24")}
+	load := InterfaceLoad{"wlan0", 1, 2, 3}
+	interfaces := []MeshInterface{{"wlan0", InterfaceRadio, 54000, addrs}}
+	edges := []MeshEdge{{addrs[1], 2048}}
+	uplinks := []MeshUplink{{addrs[0], true, false, 1, 2, 3, 4, 5}}
+	joined := []JoinedGroup{{addrs[0], true}}
+	deliveries := []Delivery{{addrs[0], addrs[1], addrs, addrs[:1]}}
 	branches := []MeshBranch{{addrs[0], true, []uint16{1001, 1002}}}
 	return []MeshMessage{
 		&MeshSubscribe{Reports: ReportRouter | ReportAlarms},
-		&MeshRouter{Name: "roof", ControllerOnly: true, Addresses: addrs, Networks: networks, Interfaces: []MeshInterface{{"wlan0", InterfaceRadio, 54000, addrs}}},
+		&MeshRouter{Name: "roof", ControllerOnly: true, Addresses: addrs, Networks: networks, Interfaces: interfaces},
 		&MeshNeighbors{Links: []MeshLink{{addrs[0], 1001, 1024, 1, 2, 3, 4, 5, false, true, true}}},
-		&MeshLinkState{More: true, Nodes: []MeshNode{{addrs[0], "roof", addrs, networks, []MeshEdge{{addrs[1], 2048}}}, {Address: addrs[1]}}},
+		&MeshLinkState{More: true, Nodes: []MeshNode{{addrs[0], "roof", addrs, networks, edges}, {Address: addrs[1]}}},
 		&MeshLoadRequest{},
 		&MeshLoad{Interfaces: []InterfaceLoad{load}},
 		&MeshLoadThreshold{Percent: 80, QueuePackets: 50},
@@ -29,12 +35,12 @@ func meshExamples() []MeshMessage {
 		&MeshPathUpdate{Reset: true, Routes: []MeshRoute{{networks[0], addrs[0]}, {Prefix: networks[0]}}},
 		&MeshRateWatch{ChangePercent: 20, ChangeBytes: 1000, Cookies: []uint64{7}},
 		&MeshRates{Rates: []MeshRate{{1001, 0, 125000}}},
-		&MeshTraffic{RestKbps: 1, Gateways: addrs, Uplinks: []MeshUplink{{addrs[0], true, false, 1, 2, 3, 4, 5}}, Talkers: []MeshTalker{{addrs[0], addrs[0], true, false, 64}}},
+		&MeshTraffic{RestKbps: 1, Gateways: addrs, Uplinks: uplinks, Talkers: []MeshTalker{{addrs[0], addrs[0], true, false, 64}}},
 		&MeshGatewayRules{Gateways: addrs, Rules: []GatewayRule{{networks[0], networks[0], true, 1025, []GatewayShare{{addrs[0], 3}}}}},
 		&MeshStandby{Rank: 1},
 		&MeshMaster{Present: true, Generation: 7},
-		&MeshMulticast{HasClients: true, Room: 9, Branches: branches, Joined: []JoinedGroup{{addrs[0], true}}, Sent: []SentGroup{{addrs[0], 2, 800, addrs[1]}}},
-		&MeshMulticastPlan{Rules: []GroupRule{{networks[0], 2000}}, Branches: branches, Deliveries: []Delivery{{addrs[0], addrs[1], addrs, addrs[:1]}}},
+		&MeshMulticast{HasClients: true, Room: 9, Branches: branches, Joined: joined, Sent: []SentGroup{{addrs[0], 2, 800, addrs[1]}}},
+		&MeshMulticastPlan{Rules: []GroupRule{{networks[0], 2000}}, Branches: branches, Deliveries: deliveries},
 		&MeshDatapath{Problem: "--hook off"},
 	}
 }

@@ -14,11 +14,11 @@ const (
 	MaxTrees          = 64   // and as many again while they are being replaced
 )
 
-// MeshMulticast is a router's whole part in multicast.
+// MeshMulticast reports a router's whole multicast state.
 type MeshMulticast struct {
 	meshBody
 	HasClients bool
-	Room       uint8 // for so many trees in its table
+	Room       uint8 // how many trees fit its flow table
 	Branches   []MeshBranch
 	Joined     []JoinedGroup
 	Sent       []SentGroup
@@ -27,17 +27,17 @@ type MeshMulticast struct {
 // A MeshBranch is one router's part of a tree. A packet does not leave by the port that it came from.
 type MeshBranch struct {
 	Tree     netip.Addr // a multicast address of its own, to which the copies go
-	Delivers bool
+	Delivers bool       // the router takes a copy for its own clients
 	Ports    []uint16
 }
 
 // A JoinedGroup has receivers among the router's clients.
 type JoinedGroup struct {
 	Group netip.Addr
-	Left  bool // they have gone a short while ago
+	Left  bool // the last receiver left a short while ago
 }
 
-// A SentGroup has senders among them.
+// A SentGroup has senders among the router's clients.
 type SentGroup struct {
 	Group   netip.Addr
 	Senders uint16
@@ -68,15 +68,15 @@ type Delivery struct {
 func (c *coder) branch(b *MeshBranch) {
 	c.addr(&b.Tree)
 	c.flags(&b.Delivers)
-	sized(c, &b.Ports, c.u16)
+	sizedList(c, &b.Ports, c.u16)
 }
 
 func (m *MeshMulticast) code(c *coder) {
 	c.meshHeader(meshMulticast)
 	c.flags(&m.HasClients)
 	c.u8(&m.Room)
-	sized(c, &m.Branches, c.branch)
-	sized(c, &m.Joined, func(g *JoinedGroup) {
+	sizedList(c, &m.Branches, c.branch)
+	sizedList(c, &m.Joined, func(g *JoinedGroup) {
 		c.addr(&g.Group)
 		c.flags(&g.Left)
 	})
@@ -90,15 +90,15 @@ func (m *MeshMulticast) code(c *coder) {
 
 func (m *MeshMulticastPlan) code(c *coder) {
 	c.meshHeader(meshMulticastPlan)
-	sized(c, &m.Rules, func(r *GroupRule) {
+	sizedList(c, &m.Rules, func(r *GroupRule) {
 		c.prefix(&r.Groups)
 		c.u32(&r.Kbps)
 	})
-	sized(c, &m.Branches, c.branch)
+	sizedList(c, &m.Branches, c.branch)
 	each(c, &m.Deliveries, func(d *Delivery) {
 		c.addr(&d.Group)
 		c.addr(&d.Tree)
-		sized(c, &d.OnTree, c.addr)
-		sized(c, &d.Unicast, c.addr)
+		sizedList(c, &d.OnTree, c.addr)
+		sizedList(c, &d.Unicast, c.addr)
 	})
 }

@@ -2,7 +2,7 @@ package openflow
 
 import "net/netip"
 
-// MeshTraffic says who talks through the router, and how full its uplinks are.
+// MeshTraffic reports the top talkers through the router, and the load of its uplinks.
 type MeshTraffic struct {
 	meshBody
 	RestKbps uint32       // of pairs that are too small or too many to list
@@ -15,7 +15,7 @@ type MeshTraffic struct {
 type MeshUplink struct {
 	Gateway                          netip.Addr // the router's main address
 	Routed                           bool       // it has no NAT
-	Unwraps                          bool       // the router takes tunnels
+	Unwraps                          bool       // the router decapsulates tunnels from other routers
 	DownCapacityKbps, UpCapacityKbps uint32     // 0 if unknown
 	DownKbps, UpKbps                 uint32
 	QueuePackets                     uint32
@@ -24,7 +24,7 @@ type MeshUplink struct {
 // A MeshTalker is the traffic from one address to another, before any flow or meter has dropped some.
 type MeshTalker struct {
 	Source, Destination netip.Addr
-	Enters              bool   // the mesh at this router
+	Enters              bool   // it enters the mesh at this router
 	Own                 bool   // the router itself sends it
 	Kbps                uint32 // 0 if it has ended
 }
@@ -39,7 +39,7 @@ type (
 // MeshExits replaces the rules by which a router selects a gateway for each connection.
 type MeshExits struct {
 	meshBody
-	Gateways []netip.Addr // those that take tunnels
+	Gateways []netip.Addr // those that accept tunnels
 	Rules    []ExitRule   // the first that matches counts
 }
 
@@ -51,30 +51,30 @@ const (
 	MaxExitRules    = MaxGatewayRules
 )
 
-// An ExitRule shares new connections out among gateways. Those that are open keep theirs.
+// An ExitRule distributes new connections among gateways. Established connections keep their gateway.
 type ExitRule struct {
 	Source, Destination netip.Prefix
-	// Moves also takes open connections, and those that the kernel forwards in transit. It needs one share.
+	// Moves also applies the rule to established connections, and those that the kernel forwards in transit. It needs one share.
 	Moves bool
-	// TunnelPort has connections at the rule's one gateway take a tunnel from this UDP port, so that flows can steer them.
+	// TunnelPort, if set, is the UDP source port of the tunnel to the rule's one gateway, so that flows can match and steer it.
 	TunnelPort uint16
 	Shares     []ExitShare
 }
 
 // An ExitShare is a gateway with its weight among the others.
 type ExitShare struct {
-	Gateway netip.Addr // none for wherever the routes lead
+	Gateway netip.Addr // the zero value follows the kernel's routes
 	Weight  uint8
 }
 
-// TunnelPort is the UDP port at which gateways take tunnels.
+// TunnelPort is the UDP port at which gateways accept tunnels.
 const TunnelPort = 6080
 
 func (m *MeshTraffic) code(c *coder) {
 	c.meshHeader(meshTraffic)
 	c.u32(&m.RestKbps)
-	sized(c, &m.Gateways, c.addr)
-	sized(c, &m.Uplinks, func(u *MeshUplink) {
+	sizedList(c, &m.Gateways, c.addr)
+	sizedList(c, &m.Uplinks, func(u *MeshUplink) {
 		c.addr(&u.Gateway)
 		c.flags(&u.Routed, &u.Unwraps)
 		c.u32(&u.DownCapacityKbps, &u.UpCapacityKbps, &u.DownKbps, &u.UpKbps, &u.QueuePackets)
@@ -89,13 +89,13 @@ func (m *MeshTraffic) code(c *coder) {
 
 func (m *MeshExits) code(c *coder) {
 	c.meshHeader(meshExits)
-	sized(c, &m.Gateways, c.addr)
+	sizedList(c, &m.Gateways, c.addr)
 	each(c, &m.Rules, func(r *ExitRule) {
 		c.prefix(&r.Source)
 		c.prefix(&r.Destination)
 		c.flags(&r.Moves)
 		c.u16(&r.TunnelPort)
-		sized(c, &r.Shares, func(s *ExitShare) {
+		sizedList(c, &r.Shares, func(s *ExitShare) {
 			c.addr(&s.Gateway)
 			c.u8(&s.Weight)
 		})

@@ -7,6 +7,7 @@ import (
 
 func (c *coder) meshHeader(expType uint32) { c.u32(new(uint32(ExperimenterMesh)), &expType) }
 
+// flags codes up to eight booleans in one byte, the first in the lowest bit.
 func (c *coder) flags(vs ...*bool) {
 	var bits uint8
 	for i, v := range vs {
@@ -14,15 +15,16 @@ func (c *coder) flags(vs ...*bool) {
 			bits |= 1 << i
 		}
 	}
-	if c.u8(&bits); c.decoding {
+	c.u8(&bits)
+	if c.decoding {
 		for i, v := range vs {
 			*v = bits&(1<<i) != 0
 		}
 	}
 }
 
-// counted codes up to 255 bytes after their number. Encoding cuts what is longer.
-func (c *coder) counted(v []byte) []byte {
+// shortBytes codes a length byte and up to 255 bytes. Encoding truncates what is longer.
+func (c *coder) shortBytes(v []byte) []byte {
 	size := uint8(min(len(v), math.MaxUint8))
 	c.u8(&size)
 	b := c.next(int(size))
@@ -31,15 +33,15 @@ func (c *coder) counted(v []byte) []byte {
 }
 
 func (c *coder) name(v *string) {
-	if b := c.counted([]byte(*v)); c.decoding {
+	if b := c.shortBytes([]byte(*v)); c.decoding {
 		*v = string(b)
 	}
 }
 
 func (c *coder) addr(v *netip.Addr) {
-	if b := c.counted(v.AsSlice()); c.decoding && len(b) > 0 {
-		var ok bool
-		if *v, ok = netip.AddrFromSlice(b); !ok {
+	if b := c.shortBytes(v.AsSlice()); c.decoding && len(b) > 0 {
+		*v, _ = netip.AddrFromSlice(b)
+		if !v.IsValid() {
 			c.fail(ErrBadLength, "an address cannot have %d bytes", len(b))
 		}
 	}
@@ -48,15 +50,17 @@ func (c *coder) addr(v *netip.Addr) {
 func (c *coder) prefix(v *netip.Prefix) {
 	address, bits := v.Addr(), uint8(v.Bits())
 	c.addr(&address)
-	if c.u8(&bits); c.decoding {
-		if *v = netip.PrefixFrom(address, int(bits)).Masked(); !v.IsValid() {
+	c.u8(&bits)
+	if c.decoding {
+		*v = netip.PrefixFrom(address, int(bits)).Masked()
+		if !v.IsValid() {
 			c.fail(ErrBadLength, "%v/%d is no prefix", address, bits)
 		}
 	}
 }
 
-// sized codes a list after its length in bytes, which includes the length field.
-func sized[T any](c *coder, items *[]T, code func(*T)) {
+// sizedList codes a list after its length in bytes, which includes the length field.
+func sizedList[T any](c *coder, items *[]T, code func(*T)) {
 	b := c.open(c.offset(), ErrBadLength)
 	each(c, items, code)
 	c.close(b)
@@ -76,13 +80,13 @@ func (m *MeshRouter) code(c *coder) {
 	c.meshHeader(meshRouter)
 	c.name(&m.Name)
 	c.flags(&m.ControllerOnly)
-	sized(c, &m.Addresses, c.addr)
-	sized(c, &m.Networks, c.prefix)
+	sizedList(c, &m.Addresses, c.addr)
+	sizedList(c, &m.Networks, c.prefix)
 	each(c, &m.Interfaces, func(i *MeshInterface) {
 		c.name(&i.Name)
 		c.u8(&i.Kind)
 		c.u32(&i.CapacityKbps)
-		sized(c, &i.Addresses, c.addr)
+		sizedList(c, &i.Addresses, c.addr)
 	})
 }
 
@@ -114,9 +118,9 @@ func (m *MeshLinkState) code(c *coder) {
 	each(c, &m.Nodes, func(n *MeshNode) {
 		c.addr(&n.Address)
 		c.name(&n.Name)
-		sized(c, &n.Aliases, c.addr)
-		sized(c, &n.Networks, c.prefix)
-		sized(c, &n.Edges, func(e *MeshEdge) {
+		sizedList(c, &n.Aliases, c.addr)
+		sizedList(c, &n.Networks, c.prefix)
+		sizedList(c, &n.Edges, func(e *MeshEdge) {
 			c.addr(&e.To)
 			c.u32(&e.Cost)
 		})

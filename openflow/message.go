@@ -3,7 +3,7 @@
 //
 // [Append] encodes a [Message]. [ReadFrame] cuts one message from a stream and
 // [Decode] parses it. Decoding checks structure only: whether a flow makes
-// sense is for the switch to judge. Every refusal is an [*Error] that carries
+// sense is for the switch to validate. Every refusal is an [*Error] that carries
 // the code to answer with.
 package openflow
 
@@ -104,6 +104,21 @@ func blank[T any, P interface {
 	return P(new(T))
 }
 
+// newMessage returns an empty message to decode into. The experimenter messages that we know have their own Go types.
+func newMessage(t Type, body []byte) Message {
+	if t == TypeExperimenter && len(body) >= 8 {
+		switch experimenter, expType := binary.BigEndian.Uint32(body), binary.BigEndian.Uint32(body[4:]); {
+		case experimenter == ExperimenterMesh && meshMessages[expType] != nil:
+			return meshMessages[expType]()
+		case experimenter == experimenterONF && expType == onfBundleControl:
+			return new(BundleControl)
+		case experimenter == experimenterONF && expType == onfBundleAdd:
+			return new(BundleAdd)
+		}
+	}
+	return messages[t]()
+}
+
 // Header is what every message begins with.
 type Header struct {
 	Version uint8
@@ -133,7 +148,7 @@ func Append(buf []byte, xid uint32, m Message) ([]byte, error) {
 // The header is returned even with an error, so that the peer can be answered.
 func Decode(frame []byte) (Header, Message, error) {
 	var h Header
-	c := coder{decoding: true, buf: frame, end: len(frame), short: ErrBadLength}
+	c := coder{decoding: true, buf: frame, end: len(frame), badLength: ErrBadLength}
 	c.u8(&h.Version)
 	c.u8((*uint8)(&h.Type))
 	var length uint16
@@ -151,10 +166,7 @@ func Decode(frame []byte) (Header, Message, error) {
 	if c.err != nil {
 		return h, nil, c.err
 	}
-	m := messages[h.Type]()
-	if x, ok := extension(h.Type, frame[HeaderSize:]); ok {
-		m = x
-	}
+	m := newMessage(h.Type, frame[HeaderSize:])
 	m.code(&c)
 	if c.more() {
 		c.fail(ErrBadLength, "%d stray bytes after the message", c.end-c.pos)

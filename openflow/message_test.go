@@ -15,6 +15,7 @@ func examples(t testing.TB) [][]byte {
 	flow := NewFlowMod(FlowAdd)
 	flow.Match = Match{Uint(FieldEthType, 0x800), {FieldIPv4Dst, []byte{10, 0, 0, 0}, []byte{255, 0, 0, 0}}}
 	flow.Instructions = Apply(Action{Type: ActionSetField, Field: Uint(FieldIPDSCP, 46)}, Output(1001))
+	features := []TableFeatures{{Properties: []TableProperty{{Type: PropertyMatch, FieldIDs: []uint32{1}}}}}
 	var frames [][]byte
 	for _, m := range []Message{
 		flow,
@@ -22,7 +23,7 @@ func examples(t testing.TB) [][]byte {
 		&MeterMod{Meter: Meter{MeterID: 1, Bands: []Band{{Type: BandDrop, Rate: 10}}}},
 		&PacketOut{Actions: []Action{Output(PortTable)}},
 		&MultipartRequest{Type: MultipartFlow, FlowFilter: AllFlows()},
-		&MultipartReply{Type: MultipartTableFeatures, TableFeatures: []TableFeatures{{Properties: []TableProperty{{Type: PropertyMatch, FieldIDs: []uint32{1}}}}}},
+		&MultipartReply{Type: MultipartTableFeatures, TableFeatures: features},
 		&BundleControl{ID: 7, Type: BundleCommit},
 		&PortStatus{Desc: Port{Name: "wlan0"}},
 		NewHello(),
@@ -42,7 +43,7 @@ func TestTruncatedMessagesAreRefused(t *testing.T) {
 			if _, _, err := Decode(cut); err == nil {
 				t.Errorf("%T cut to %d bytes was accepted", whole, n)
 			}
-			// With an honest header, only a cut between two list elements can pass, and none is on an odd byte.
+			// With a matching length in the header, only a cut between two list elements can pass, and none is on an odd byte.
 			if n >= HeaderSize && n%4 != 0 {
 				binary.BigEndian.PutUint16(cut[2:], uint16(n))
 				if _, _, err := Decode(cut); !errors.As(err, new(*Error)) {

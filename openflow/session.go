@@ -67,7 +67,7 @@ type bodiless struct{}
 
 func (bodiless) code(*coder) {}
 
-// FeaturesRequest asks a switch who it is.
+// FeaturesRequest asks for a switch's datapath id and capabilities.
 type FeaturesRequest struct{ bodiless }
 
 // GetConfigRequest asks for the SwitchConfig.
@@ -109,7 +109,7 @@ func (m *FeaturesReply) code(c *coder) {
 	c.pad(4)
 }
 
-// SwitchConfig says how a switch treats fragments and how much of a packet it sends up.
+// SwitchConfig says how a switch treats fragments and how much of a packet it sends to the controller.
 type SwitchConfig struct {
 	Flags       uint16
 	MissSendLen uint16
@@ -120,7 +120,7 @@ func (m *SwitchConfig) code(c *coder) {
 	c.u16(&m.MissSendLen)
 }
 
-// Role is a controller's standing with a switch.
+// Role says whether a controller may change a switch, and which asynchronous messages it gets by default.
 type Role uint32
 
 // Roles.
@@ -143,7 +143,7 @@ func (m *RoleClaim) code(c *coder) {
 	c.u64(&m.GenerationID)
 }
 
-// AsyncConfig selects the events that a connection receives. Each mask has one
+// AsyncConfig selects the asynchronous messages that a connection receives. Each mask has one
 // bit for each reason; the first of a pair applies to masters and equals, the
 // second to slaves.
 type AsyncConfig struct {

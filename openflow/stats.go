@@ -32,7 +32,7 @@ func (a Age) Duration() time.Duration {
 
 func (a *Age) code(c *coder) { c.u32(&a.DurationSec, &a.DurationNsec) }
 
-// Desc describes a switch to people.
+// Desc is the human-readable description of a switch.
 type Desc struct {
 	Manufacturer string
 	Hardware     string

@@ -36,7 +36,7 @@ const (
 	propertyLast          = 15
 )
 
-// TableProperty lists one kind of ability. Type says which other fields count.
+// TableProperty lists one kind of capability. Type says which other fields count.
 type TableProperty struct {
 	Type     uint16
 	Kinds    []Kind   // instructions or actions

@@ -1,7 +1,7 @@
 // Package connlimit bounds the connections of a server so that idle clients cannot lock others out.
 //
 // A server marks the times when it waits for a client. While all slots are taken, a
-// newcomer gets the slot of the client that has kept the server waiting the longest.
+// new client gets the slot of the client that has kept the server waiting the longest.
 package connlimit
 
 import (
@@ -31,7 +31,7 @@ type Slot struct {
 	evict   func()
 }
 
-// Acquire waits for a slot until ctx ends. If the slot is later needed for a newcomer,
+// Acquire waits for a slot until ctx ends. If the slot is later needed for a new client,
 // evict is called. That must close the connection, so that its owner calls Release.
 func (l *Limiter) Acquire(ctx context.Context, evict func()) (*Slot, error) {
 	slot := &Slot{l, evict}
@@ -52,7 +52,7 @@ func (l *Limiter) Acquire(ctx context.Context, evict func()) (*Slot, error) {
 	}
 }
 
-// evictIdlest evicts one client if any is past the grace. It returns when to look again.
+// evictIdlest evicts one client if any has been idle for longer than the grace period. It returns when to look again.
 func (l *Limiter) evictIdlest() (retry time.Duration) {
 	l.mu.Lock()
 	var idlest *Slot

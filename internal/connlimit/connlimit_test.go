@@ -10,7 +10,7 @@ import (
 	"meshflow/internal/testenv"
 )
 
-func TestANewcomerEvictsTheIdlestClientAfterItsGrace(t *testing.T) {
+func TestANewClientEvictsTheIdlestAfterTheGracePeriod(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		const grace = time.Minute
 		limiter := New(3, grace)

@@ -35,7 +35,7 @@ type router struct {
 	Options
 	node     int
 	problem  string   // of its datapath
-	conn     net.Conn // nil for a legacy router
+	conn     net.Conn // nil without a controller
 	reports  of.Reports
 	networks []netip.Prefix
 	ports    []int          // the neighbour at each, from 1001 on
@@ -46,7 +46,7 @@ type router struct {
 
 const firstPort = 1001
 
-// Address returns that of a node.
+// Address returns the main address of a node.
 func Address(node int) netip.Addr {
 	return netip.AddrFrom4([4]byte{10, 1, byte(node >> 8), byte(node)})
 }
@@ -54,7 +54,7 @@ func Address(node int) netip.Addr {
 // NodeOf is the inverse of Address.
 func NodeOf(a netip.Addr) int { return int(a.As4()[2])<<8 | int(a.As4()[3]) }
 
-// New returns legacy routers without links.
+// New returns routers that have no links and no controller, as if they ran only olsrd.
 func New(nodes int) *Fleet {
 	f := new(Fleet)
 	for node := range nodes {
@@ -63,19 +63,21 @@ func New(nodes int) *Fleet {
 	return f
 }
 
-// Connect makes a router programmable.
+// Connect has a router speak OpenFlow on conn.
 func (f *Fleet) Connect(node int, conn net.Conn, options Options) {
 	f.Disconnect(node)
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	r := f.routers[node]
-	if r.Options, r.conn, r.reports = options, conn, 0; !options.KeepFlows {
+	r.Options, r.conn = options, conn
+	r.reports = 0
+	if !options.KeepFlows {
 		r.flows, r.routes = map[netip.Prefix]*of.FlowMod{}, map[netip.Prefix]int{}
 	}
 	f.serving.Go(func() { f.serve(r, conn) })
 }
 
-// Disconnect makes it a legacy router again.
+// Disconnect closes a router's OpenFlow connection.
 func (f *Fleet) Disconnect(node int) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -102,7 +104,8 @@ func (f *Fleet) SetLink(a, b int, etx float64) {
 		if !slices.Contains(r.ports, neighbor) {
 			r.ports = append(r.ports, neighbor)
 		}
-		if r.etx[neighbor] = uint32(1024 * etx); etx == 0 {
+		r.etx[neighbor] = uint32(1024 * etx)
+		if etx == 0 {
 			delete(r.etx, neighbor)
 			r.report(of.ReportNeighbors, &of.MeshLinkError{Neighbor: Address(neighbor), Port: r.port(neighbor)})
 		}
@@ -149,7 +152,8 @@ func (f *Fleet) Changes() (int, time.Time) {
 func (f *Fleet) Steered(node int) map[netip.Prefix]int {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	r, steered := f.routers[node], map[netip.Prefix]int{}
+	r := f.routers[node]
+	steered := map[netip.Prefix]int{}
 	maps.Copy(steered, r.routes)
 	for prefix, flow := range r.flows {
 		steered[prefix] = r.ports[flow.Instructions[0].Actions[0].Port-firstPort]
@@ -162,13 +166,15 @@ func (r *router) port(neighbor int) uint32 {
 }
 
 func (r *router) description() *of.MeshRouter {
-	return &of.MeshRouter{Name: fmt.Sprint("router", r.node), ControllerOnly: r.ControllerOnly, Addresses: []netip.Addr{Address(r.node)}, Networks: r.networks}
+	addresses := []netip.Addr{Address(r.node)}
+	return &of.MeshRouter{Name: fmt.Sprint("router", r.node), ControllerOnly: r.ControllerOnly, Addresses: addresses, Networks: r.networks}
 }
 
 func (r *router) neighbors() *of.MeshNeighbors {
 	m := new(of.MeshNeighbors)
 	for neighbor, etx := range r.etx {
-		m.Links = append(m.Links, of.MeshLink{Neighbor: Address(neighbor), Port: r.port(neighbor), Cost: etx, LQ: 255, NLQ: uint8(255 * 1024 / etx)})
+		nlq := uint8(255 * 1024 / etx)
+		m.Links = append(m.Links, of.MeshLink{Neighbor: Address(neighbor), Port: r.port(neighbor), Cost: etx, LQ: 255, NLQ: nlq})
 	}
 	return m
 }

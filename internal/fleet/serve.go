@@ -2,6 +2,7 @@ package fleet
 
 import (
 	"bufio"
+	"maps"
 	"net"
 	"net/netip"
 	"slices"
@@ -23,10 +24,10 @@ func (r *router) report(kind of.Reports, m of.Message) {
 }
 
 func (f *Fleet) serve(r *router, conn net.Conn) {
-	var frame []byte
-	for in := bufio.NewReader(conn); ; {
-		var err error
-		if frame, err = of.ReadFrame(in, frame); err != nil {
+	in := bufio.NewReader(conn)
+	for {
+		frame, err := of.ReadFrame(in, nil)
+		if err != nil {
 			return
 		}
 		h, m, _ := of.Decode(frame) // what is malformed goes unanswered
@@ -63,10 +64,11 @@ func (f *Fleet) handle(r *router, xid uint32, m of.Message) {
 			clear(r.routes)
 		}
 		for _, route := range m.Routes {
-			if delete(r.routes, route.Prefix); route.Via.IsValid() {
+			delete(r.routes, route.Prefix)
+			if route.Via.IsValid() {
 				r.routes[route.Prefix] = NodeOf(route.Via)
 			}
-			f.changes, f.lastChange = f.changes+1, time.Now()
+			f.countChange()
 		}
 	}
 }
@@ -94,11 +96,7 @@ func (f *Fleet) subscribe(r *router, reports of.Reports) {
 // modify keeps only flows that send a destination to a port.
 func (f *Fleet) modify(r *router, xid uint32, m *of.FlowMod) {
 	if m.Command == of.FlowDelete {
-		for prefix, flow := range r.flows {
-			if flow.Cookie&m.CookieMask == m.Cookie&m.CookieMask {
-				delete(r.flows, prefix)
-			}
-		}
+		maps.DeleteFunc(r.flows, func(_ netip.Prefix, flow *of.FlowMod) bool { return flow.Cookie&m.CookieMask == m.Cookie&m.CookieMask })
 	}
 	field, ok := m.Match.Get(of.FieldIPv4Dst)
 	if !ok || m.Command == of.FlowAdd && len(m.Instructions[0].Actions) == 0 {
@@ -114,5 +112,10 @@ func (f *Fleet) modify(r *router, xid uint32, m *of.FlowMod) {
 	} else if m.Command == of.FlowAdd {
 		r.flows[prefix] = m
 	}
-	f.changes, f.lastChange = f.changes+1, time.Now()
+	f.countChange()
+}
+
+func (f *Fleet) countChange() {
+	f.changes++
+	f.lastChange = time.Now()
 }

@@ -17,14 +17,14 @@ const (
 
 var be = binary.BigEndian
 
-// A Header describes one of either family.
+// A Header is an IPv4 or IPv6 header.
 type Header struct {
 	Source, Destination netip.Addr
 	Protocol, TTL, TOS  uint8
 	RouterAlert         bool // as IGMP and MLD need it
 }
 
-// Checksum is the Internet's. Each part but the last has an even length.
+// Checksum is the Internet checksum (RFC 1071). Each part but the last must have an even length.
 func Checksum(parts ...[]byte) uint16 {
 	var sum uint64
 	for _, data := range parts {
@@ -56,7 +56,8 @@ func (h Header) Wrap(payload []byte) []byte {
 	if h.Source.Is6() {
 		next := h.Protocol
 		if h.RouterAlert {
-			next, options = HopByHop, []byte{h.Protocol, 0, 5, 2, 0, 0, 1, 0}
+			next = HopByHop
+			options = []byte{h.Protocol, 0, 5, 2, 0, 0, 1, 0}
 		}
 		start := be.AppendUint16([]byte{0x60 | h.TOS>>4, h.TOS << 4, 0, 0}, uint16(len(options)+len(payload)))
 		return slices.Concat(start, []byte{next, h.TTL}, h.Source.AsSlice(), h.Destination.AsSlice(), options, payload)
@@ -67,7 +68,8 @@ func (h Header) Wrap(payload []byte) []byte {
 	const dontFragment = 0x40
 	size := 20 + len(options)
 	start := be.AppendUint16([]byte{0x40 | byte(size/4), h.TOS}, uint16(size+len(payload)))
-	packet := slices.Concat(start, []byte{0, 0, dontFragment, 0, h.TTL, h.Protocol, 0, 0}, h.Source.AsSlice(), h.Destination.AsSlice(), options, payload)
+	start = append(start, 0, 0, dontFragment, 0, h.TTL, h.Protocol, 0, 0)
+	packet := slices.Concat(start, h.Source.AsSlice(), h.Destination.AsSlice(), options, payload)
 	be.PutUint16(packet[10:], Checksum(packet[:size]))
 	return packet
 }
@@ -75,8 +77,10 @@ func (h Header) Wrap(payload []byte) []byte {
 // WrapUDP is Wrap for a datagram.
 func (h Header) WrapUDP(sourcePort, port uint16, data []byte) []byte {
 	h.Protocol = UDP
-	datagram := be.AppendUint16(be.AppendUint16(be.AppendUint16(make([]byte, 0, 8+len(data)), sourcePort), port), uint16(8+len(data)))
-	datagram = append(append(datagram, 0, 0), data...)
+	datagram := slices.Concat(make([]byte, 8), data)
+	be.PutUint16(datagram, sourcePort)
+	be.PutUint16(datagram[2:], port)
+	be.PutUint16(datagram[4:], uint16(len(datagram)))
 	be.PutUint16(datagram[6:], h.TransportChecksum(datagram))
 	return h.Wrap(datagram)
 }

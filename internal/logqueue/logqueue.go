@@ -78,7 +78,7 @@ func (w *Writer) enqueue(line []byte) chan struct{} {
 func (w *Writer) drain() {
 	for line, more := w.next(); more; line, more = w.next() {
 		_, err := w.out.Write(line)
-		lost := w.settle(err)
+		lost := w.finishWrite(err)
 		if lost > 0 && w.report != nil {
 			w.report(w.out, lost)
 		}
@@ -100,9 +100,9 @@ func (w *Writer) next() (line []byte, more bool) {
 	return line, true
 }
 
-// settle takes the outcome of a write, and returns how many dropped lines to report now.
+// finishWrite takes the result of a write, and returns how many dropped lines to report now.
 // The report follows the lines that waited, because that is where the gap is.
-func (w *Writer) settle(err error) (lost uint64) {
+func (w *Writer) finishWrite(err error) (lost uint64) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if err != nil { // a full disk, or a closed pipe

@@ -67,7 +67,8 @@ func Parse(source string, text []byte) (names []string, links []Link, _ error) {
 		if _, twice := index[n.ID]; twice || n.ID == "" {
 			return nil, nil, fmt.Errorf("%s: node %d has the id %q, which is empty or taken", source, len(names)+1, n.ID)
 		}
-		index[n.ID], names = len(names), append(names, string(n.ID))
+		index[n.ID] = len(names)
+		names = append(names, string(n.ID))
 	}
 	listed := map[[2]int]int{}
 	for i, l := range file.Links {
@@ -77,15 +78,18 @@ func Parse(source string, text []byte) (names []string, links []Link, _ error) {
 			return nil, nil, fmt.Errorf("%s: link %d joins %q and %q, which are not both among the nodes", source, i+1, l.Source, l.Target)
 		}
 		cost, _ := l.Cost.Float64() // a link without one is perfect
-		link := Link{a, b, 1 / math.Sqrt(max(cost, 1)), 1 / math.Sqrt(max(cost, 1))}
+		if a == b || cost >= unusableCost {
+			continue
+		}
+		delivery := 1 / math.Sqrt(max(cost, 1))
+		link := Link{a, b, delivery, delivery}
 		if p := l.Properties; p.SourceQuality != nil && p.TargetQuality != nil {
 			link.AtoB, link.BtoA = min(max(*p.SourceQuality, 0), 1), min(max(*p.TargetQuality, 0), 1)
 		}
 		pair := [2]int{min(a, b), max(a, b)}
-		if at, twice := listed[pair]; a == b || cost >= unusableCost {
-			continue
-		} else if !twice {
-			listed[pair], links = len(links), append(links, link)
+		if at, twice := listed[pair]; !twice {
+			listed[pair] = len(links)
+			links = append(links, link)
 		} else if old := links[at]; link.AtoB*link.BtoA > old.AtoB*old.BtoA {
 			links[at] = link
 		}

@@ -1,5 +1,5 @@
-// Package ofclient is the controller's end of one OpenFlow connection, in as
-// little as the lab and the tests need: one request at a time.
+// Package ofclient is a minimal controller's end of one OpenFlow connection,
+// for the lab and the tests. It handles one request at a time.
 package ofclient
 
 import (
@@ -13,7 +13,7 @@ import (
 	of "meshflow/openflow"
 )
 
-const patience = time.Minute
+const callTimeout = time.Minute
 
 // Client is a connection to a switch. It is not safe for concurrent use.
 type Client struct {
@@ -23,7 +23,7 @@ type Client struct {
 	events []of.Message
 }
 
-// New greets a switch.
+// New exchanges hellos with a switch.
 func New(conn net.Conn) (*Client, error) {
 	c := &Client{Conn: conn, in: bufio.NewReader(conn)}
 	if _, err := c.Call(of.NewHello()); err != nil {
@@ -37,7 +37,8 @@ func (c *Client) Send(messages ...of.Message) (err error) {
 	var buf []byte
 	for _, m := range messages {
 		c.xid++
-		if buf, err = of.Append(buf, c.xid, m); err != nil {
+		buf, err = of.Append(buf, c.xid, m)
+		if err != nil {
 			return err
 		}
 	}
@@ -54,7 +55,7 @@ func (c *Client) Bundled(id uint32, m of.Message) of.Message {
 // Call sends messages and a barrier, and returns the replies up to the
 // barrier's. The first refusal among them is also returned as an *openflow.Error.
 func (c *Client) Call(messages ...of.Message) (replies []of.Message, refusal error) {
-	if err := errors.Join(c.SetDeadline(time.Now().Add(patience)), c.Send(append(messages, &of.BarrierRequest{})...)); err != nil {
+	if err := errors.Join(c.SetDeadline(time.Now().Add(callTimeout)), c.Send(append(messages, &of.BarrierRequest{})...)); err != nil {
 		return nil, err
 	}
 	for {

@@ -51,20 +51,21 @@ func field(o of.OXM) string {
 // Match formats a match; the empty one gives "".
 func Match(m of.Match) string {
 	var words []string
-	var said []of.Field
+	var implied []of.Field
 	etherType, _ := m.Get(of.FieldEthType)
 	proto, _ := m.Get(of.FieldIPProto)
 	for _, p := range protocols {
 		if p.etherType == etherType.Uint() && (p.proto == 0 || p.proto == proto.Uint()) {
-			words, said = append(words, p.name), append(said, of.FieldEthType)
+			words = append(words, p.name)
+			implied = append(implied, of.FieldEthType)
 			if p.proto != 0 {
-				said = append(said, of.FieldIPProto)
+				implied = append(implied, of.FieldIPProto)
 			}
 			break
 		}
 	}
 	for _, o := range m {
-		if !slices.Contains(said, o.Field) {
+		if !slices.Contains(implied, o.Field) {
 			words = append(words, field(o))
 		}
 	}
@@ -137,15 +138,18 @@ func Instructions(list []of.Instruction) string {
 // Flow formats a flow as dump-flows does.
 func Flow(f of.FlowStats) string {
 	var b strings.Builder
-	fmt.Fprintf(&b, "cookie=%#x, duration=%.3fs, table=%d, n_packets=%d, n_bytes=%d, ", f.Cookie, f.Duration().Seconds(), f.TableID, f.Packets, f.Bytes)
+	fmt.Fprintf(&b, "cookie=%#x, duration=%.3fs, table=%d, ", f.Cookie, f.Duration().Seconds(), f.TableID)
+	fmt.Fprintf(&b, "n_packets=%d, n_bytes=%d, ", f.Packets, f.Bytes)
 	if f.IdleTimeout != 0 {
 		fmt.Fprintf(&b, "idle_timeout=%d, ", f.IdleTimeout)
 	}
 	if f.HardTimeout != 0 {
 		fmt.Fprintf(&b, "hard_timeout=%d, ", f.HardTimeout)
 	}
-	for _, name := range setNames(flagNames, f.Flags) {
-		b.WriteString(name + " ")
+	for bit, name := range flagNames {
+		if f.Flags&(1<<bit) != 0 {
+			b.WriteString(name + " ")
+		}
 	}
 	return b.String() + Rule(f)
 }
@@ -153,15 +157,6 @@ func Flow(f of.FlowStats) string {
 // Rule formats only a flow's priority, match and instructions.
 func Rule(f of.FlowStats) string {
 	return strings.TrimSuffix(fmt.Sprint("priority=", f.Priority, ",", Match(f.Match)), ",") + " actions=" + Instructions(f.Instructions)
-}
-
-func setNames(names []string, flags uint16) (set []string) {
-	for bit, name := range names {
-		if flags&(1<<bit) != 0 {
-			set = append(set, name)
-		}
-	}
-	return set
 }
 
 // GroupType names a type of group.

@@ -3,7 +3,7 @@ package ofsyntax
 
 import of "meshflow/openflow"
 
-// fieldNames has ovs-ofctl's name for each field that it calls otherwise than the specification.
+// fieldNames has ovs-ofctl's name for each field where that differs from the specification's.
 var fieldNames = map[of.Field]string{
 	of.FieldEthDst: "dl_dst", of.FieldEthSrc: "dl_src", of.FieldEthType: "dl_type",
 	of.FieldIPProto: "nw_proto", of.FieldIPv4Src: "nw_src", of.FieldIPv4Dst: "nw_dst", of.FieldIPECN: "nw_ecn",
@@ -64,7 +64,7 @@ func notationOf(f of.Field) notation {
 	return decimal
 }
 
-// keyOf looks a name up backwards.
+// keyOf returns the key that has a name.
 func keyOf[K comparable](names map[K]string, name string) (key K, ok bool) {
 	for key, candidate := range names {
 		if candidate == name {

@@ -120,7 +120,8 @@ func (p *parser) addToMatch(m of.Match, w word) of.Match {
 		if proto.name != w.name {
 			continue
 		}
-		if m = append(m, of.Uint(of.FieldEthType, proto.etherType)); proto.proto != 0 {
+		m = append(m, of.Uint(of.FieldEthType, proto.etherType))
+		if proto.proto != 0 {
 			m = append(m, of.Uint(of.FieldIPProto, proto.proto))
 		}
 		return m
@@ -135,7 +136,10 @@ func ParsePacket(text string) (m of.Match, ttl uint8, err error) {
 	for _, w := range split(text) {
 		if w.name == "nw_ttl" {
 			ttl = uint8(p.number(w, 8))
-		} else if m = p.addToMatch(m, w); m[len(m)-1].Mask != nil {
+			continue
+		}
+		m = p.addToMatch(m, w)
+		if m[len(m)-1].Mask != nil {
 			p.fail("a packet has one value for %s, not a range", w.name)
 		}
 	}

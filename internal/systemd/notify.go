@@ -1,4 +1,4 @@
-// Package systemd tells a service manager how a daemon fares, by the protocol of sd_notify(3).
+// Package systemd reports a daemon's state to its service manager, by the protocol of sd_notify(3).
 package systemd
 
 import (
@@ -12,39 +12,39 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// maxPending bounds the reports that wait for a manager that does not read. The oldest gives way.
+// maxPending bounds the reports that wait for a manager that does not read. The oldest is dropped first.
 const maxPending = 8
 
 // A Manager is whoever has started this process. If that asked for no reports,
 // the methods do nothing. They never wait, and are safe for concurrent use.
 type Manager struct {
-	socket      string
-	pingSpacing time.Duration // 0 without a watchdog
+	socket       string
+	pingInterval time.Duration // 0 without a watchdog
 
 	mu       sync.Mutex    // guards the fields below
 	nextPing time.Duration // by uptime
 	pending  []string      // reports that found the manager's queue full, oldest first
 }
 
-// FromEnvironment leaves the variables set, for the program that a restart becomes.
+// FromEnvironment leaves the variables set, for the program that a restart executes.
 func FromEnvironment() *Manager {
 	m := &Manager{socket: os.Getenv("NOTIFY_SOCKET")}
 	microseconds, err := strconv.ParseUint(os.Getenv("WATCHDOG_USEC"), 10, 52)
 	if pid := os.Getenv("WATCHDOG_PID"); err == nil && (pid == "" || pid == strconv.Itoa(os.Getpid())) {
-		m.pingSpacing = time.Duration(microseconds) * time.Microsecond / 4
+		m.pingInterval = time.Duration(microseconds) * time.Microsecond / 4
 	}
 	return m
 }
 
-// Ready ends the start, or a reload.
+// Ready reports that the start or a reload is complete.
 func (m *Manager) Ready() error { return m.report("READY=1") }
 
-// Reloading holds until Ready.
+// Reloading reports that a reload has begun. Ready must follow.
 func (m *Manager) Reloading() error {
 	return m.report(fmt.Sprint("RELOADING=1\nMONOTONIC_USEC=", uptime().Microseconds()))
 }
 
-// Stopping also ends the watch.
+// Stopping reports that the daemon is shutting down, which also stops the watchdog.
 func (m *Manager) Stopping() error { return m.report("STOPPING=1") }
 
 // Alive sends the reports that are still pending, and pings the watchdog if that is due.
@@ -54,11 +54,11 @@ func (m *Manager) Alive() {
 	defer m.mu.Unlock()
 	_ = m.sendPending() // report has returned the error
 	now := uptime()
-	if m.pingSpacing == 0 || now < m.nextPing {
+	if m.pingInterval == 0 || now < m.nextPing {
 		return
 	}
 	if m.send("WATCHDOG=1") == nil {
-		m.nextPing = now + m.pingSpacing
+		m.nextPing = now + m.pingInterval
 	}
 }
 

@@ -1,4 +1,4 @@
-// Package textfile reads text however an editor saved it.
+// Package textfile reads a text file in any of the encodings and line endings that editors use.
 package textfile
 
 import (
