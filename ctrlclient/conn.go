@@ -66,8 +66,8 @@ type conn struct {
 	queueMu sync.Mutex
 	queue   []byte
 
-	timeoutMu       sync.Mutex // keeps the read deadline consistent with standbyTimeouts
-	standbyTimeouts bool       // the peer is a standby beside a live master, so standbyTimeout applies
+	timeoutMu  sync.Mutex // keeps the read deadline consistent with slowEchoes
+	slowEchoes bool       // the peer is a standby beside a live master, so standbyTimeout applies
 }
 
 // sessionHooks are called in turn after the handshake. Each may be nil.
@@ -182,23 +182,24 @@ func (c *conn) inactivityTimeout() time.Duration {
 }
 
 func (c *conn) inactivityTimeoutLocked() time.Duration {
-	if c.standbyTimeouts {
+	if c.slowEchoes {
 		return max(c.timeout, standbyTimeout)
 	}
 	return c.timeout
 }
 
+// extendReadDeadline restarts the inactivity timeout.
 func (c *conn) extendReadDeadline() error {
 	c.timeoutMu.Lock()
 	defer c.timeoutMu.Unlock()
 	return c.socket.SetReadDeadline(time.Now().Add(c.inactivityTimeoutLocked()))
 }
 
-func (c *conn) setStandbyTimeouts(standbyTimeouts bool) {
+func (c *conn) setSlowEchoes(slowEchoes bool) {
 	c.timeoutMu.Lock()
 	defer c.timeoutMu.Unlock()
-	if standbyTimeouts != c.standbyTimeouts {
-		c.standbyTimeouts = standbyTimeouts
+	if slowEchoes != c.slowEchoes {
+		c.slowEchoes = slowEchoes
 		_ = c.socket.SetReadDeadline(time.Now().Add(c.inactivityTimeoutLocked())) // the read fails too if this does
 		wakeUp(c.wake)
 	}

@@ -56,91 +56,91 @@ func newReporter(c *conn) *reporter {
 	}
 }
 
-func (s *reporter) changed(reports of.Reports, urgent bool) {
+func (r *reporter) changed(reports of.Reports, urgent bool) {
 	if reports&of.ReportRouter != 0 { // the datapath is a part of the router that has a message of its own
 		reports |= of.ReportDatapath
 	}
 	if !urgent {
-		s.drifted.Or(uint32(reports))
+		r.drifted.Or(uint32(reports))
 		return
 	}
-	s.stale.Or(uint32(reports))
-	wakeUp(s.wake)
+	r.stale.Or(uint32(reports))
+	wakeUp(r.wake)
 }
 
 // handle serves a request on the reader's goroutine, so that its replies precede that of a later barrier.
-func (s *reporter) handle(ctx context.Context, xid uint32, m of.MeshMessage) error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	defer wakeUp(s.wake)
+func (r *reporter) handle(ctx context.Context, xid uint32, m of.MeshMessage) error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	defer wakeUp(r.wake)
 	switch m := m.(type) {
 	case *of.MeshSubscribe:
-		return s.subscribe(ctx, m.Reports&allReports)
+		return r.subscribe(ctx, m.Reports&allReports)
 	case *of.MeshHoldOff:
 		until := time.Now().Add(min(time.Duration(m.Milliseconds)*time.Millisecond, maxHoldOff))
 		for one := of.ReportRouter; one <= allReports; one <<= 1 {
 			if m.Reports&one != 0 {
-				s.held[one] = until
+				r.held[one] = until
 			}
 		}
 	case *of.MeshRateWatch:
-		return s.watch(m)
+		return r.watch(m)
 	case *of.MeshLoadThreshold:
-		s.load.Threshold = *m
+		r.load.Threshold = *m
 	case *of.MeshLoadRequest:
-		load, err := s.currentLoad(ctx)
+		load, err := r.currentLoad(ctx)
 		if err != nil {
 			return err
 		}
-		return s.conn.reply(xid, load)
+		return r.conn.reply(xid, load)
 	default:
 		return of.Errorf(of.ErrBadExpType, "a router does not take %T", m)
 	}
 	return nil
 }
 
-func (s *reporter) subscribe(ctx context.Context, reports of.Reports) error {
+func (r *reporter) subscribe(ctx context.Context, reports of.Reports) error {
 	if reports&of.ReportRouter == 0 {
-		s.router = report.Router{}
+		r.router = report.Router{}
 	}
 	if reports&of.ReportNeighbors == 0 {
-		s.neighbors = report.Neighbors{}
+		r.neighbors = report.Neighbors{}
 	}
 	if reports&of.ReportLinkState == 0 {
-		s.linkState = report.LinkState{}
+		r.linkState = report.LinkState{}
 	}
 	if reports&of.ReportMulticast == 0 {
-		s.multicast = nil
+		r.multicast = nil
 	}
 	if reports&of.ReportDatapath == 0 {
-		s.datapath = nil
+		r.datapath = nil
 	}
 	if reports&of.ReportPortRates == 0 {
-		s.ports = nil
+		r.ports = nil
 	}
 	if reports&of.ReportAlarms == 0 {
-		s.load = report.Load{Threshold: s.load.Threshold}
+		r.load = report.Load{Threshold: r.load.Threshold}
 	}
 	if reports&of.ReportTraffic == 0 {
-		s.traffic = report.Traffic{}
+		r.traffic = report.Traffic{}
 	}
-	added := reports &^ s.wanted
-	s.wanted = reports
-	s.nextDrift = time.Now().Add(driftInterval)
-	return s.sendState(ctx, added, false)
+	added := reports &^ r.wanted
+	r.wanted = reports
+	r.nextDrift = time.Now().Add(driftInterval)
+	return r.sendState(ctx, added, false)
 }
 
-func (s *reporter) run(ctx context.Context) error {
+func (r *reporter) run(ctx context.Context) error {
 	timer := time.NewTimer(maxHoldOff)
 	defer timer.Stop()
 	for {
 		select {
 		case <-ctx.Done():
 			return nil
-		case <-s.wake:
+		case <-r.wake:
 		case <-timer.C:
 		}
-		next, err := s.sendDue(ctx, time.Now())
+		next, err := r.sendDue(ctx, time.Now())
 		if err != nil {
 			return err
 		}
@@ -152,100 +152,100 @@ func (s *reporter) run(ctx context.Context) error {
 type schedule struct{ now, next time.Time }
 
 // due reports whether t has come, and otherwise considers it for the next wake-up.
-func (sched *schedule) due(t time.Time) bool {
-	if t.After(sched.now) && t.Before(sched.next) {
-		sched.next = t
+func (s *schedule) due(t time.Time) bool {
+	if t.After(s.now) && t.Before(s.next) {
+		s.next = t
 	}
-	return !t.After(sched.now)
+	return !t.After(s.now)
 }
 
-// every is like due for periodic work: when *t has come, it advances *t by interval.
-func (sched *schedule) every(interval time.Duration, t *time.Time) bool {
-	if !sched.due(*t) {
+// every is like due for periodic work: when *t has come, it sets *t to one interval from now.
+func (s *schedule) every(interval time.Duration, t *time.Time) bool {
+	if !s.due(*t) {
 		return false
 	}
-	*t = sched.now.Add(interval)
-	sched.due(*t)
+	*t = s.now.Add(interval)
+	s.due(*t)
 	return true
 }
 
-// step sends what is due, and returns when to come back.
-func (s *reporter) sendDue(ctx context.Context, now time.Time) (time.Time, error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
+// sendDue sends what is due, and returns when to come back.
+func (r *reporter) sendDue(ctx context.Context, now time.Time) (time.Time, error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
 	sched := &schedule{now, now.Add(maxHoldOff)}
-	notHeld := s.wanted
-	for one, until := range s.held {
+	notHeld := r.wanted
+	for one, until := range r.held {
 		if !sched.due(until) {
 			notHeld &^= one
 		}
 	}
-	stale := of.Reports(s.stale.Swap(0))
-	if stale&^s.unsent&of.ReportLinkState != 0 {
-		s.batchUntil = now.Add(s.batchDelay)
+	stale := of.Reports(r.stale.Swap(0))
+	if stale&^r.unsent&of.ReportLinkState != 0 {
+		r.batchUntil = now.Add(r.batchDelay)
 	}
-	s.unsent |= stale
-	ready := s.unsent & notHeld
-	if ready&of.ReportLinkState != 0 && !sched.due(s.batchUntil) {
+	r.unsent |= stale
+	ready := r.unsent & notHeld
+	if ready&of.ReportLinkState != 0 && !sched.due(r.batchUntil) {
 		ready &^= of.ReportLinkState
 	}
-	withDrift := notHeld&stateReports != 0 && sched.every(driftInterval, &s.nextDrift)
+	withDrift := notHeld&stateReports != 0 && sched.every(driftInterval, &r.nextDrift)
 	if withDrift {
-		drifted := of.Reports(s.drifted.And(^uint32(notHeld)))
-		if !now.Before(s.nextFullCompare) {
+		drifted := of.Reports(r.drifted.And(^uint32(notHeld)))
+		if !now.Before(r.nextFullCompare) {
 			drifted = of.ReportLinkState
-			s.nextFullCompare = now.Add(fullCompareInterval)
+			r.nextFullCompare = now.Add(fullCompareInterval)
 		}
 		// No event announces changes to delays, capacities, table space, or a new cause of the same fault.
 		ready |= notHeld & (drifted | of.ReportRouter | of.ReportNeighbors | of.ReportMulticast | of.ReportDatapath)
 	}
-	s.unsent &^= ready
-	if err := s.sendState(ctx, ready, withDrift); err != nil {
+	r.unsent &^= ready
+	if err := r.sendState(ctx, ready, withDrift); err != nil {
 		return sched.next, err
 	}
-	return sched.next, s.send(s.sample(ctx, sched, s.wanted, notHeld))
+	return sched.next, r.send(r.sample(ctx, sched, r.wanted, notHeld))
 }
 
-func (s *reporter) sendState(ctx context.Context, reports of.Reports, withDrift bool) error {
+func (r *reporter) sendState(ctx context.Context, reports of.Reports, withDrift bool) error {
 	if reports&stateReports == 0 {
 		return nil
 	}
 	began := time.Now()
-	state, err := s.conn.config.Mesh.Describe(ctx, reports)
+	state, err := r.conn.config.Mesh.Describe(ctx, reports)
 	if err != nil {
 		return err
 	}
 	var messages []of.Message
 	if reports&of.ReportRouter != 0 {
-		messages = s.router.Update(state.Router, withDrift)
+		messages = r.router.Update(state.Router, withDrift)
 	}
 	if reports&of.ReportNeighbors != 0 {
-		messages = append(messages, s.neighbors.Update(state.Links, withDrift)...)
+		messages = append(messages, r.neighbors.Update(state.Links, withDrift)...)
 	}
 	if reports&of.ReportLinkState != 0 {
-		messages = append(messages, s.linkState.Update(state.Nodes, withDrift)...)
+		messages = append(messages, r.linkState.Update(state.Nodes, withDrift)...)
 		// A slow router in a large, changing mesh must keep most of its CPU time for routing.
-		s.batchDelay = min(max(minBatchDelay, 4*time.Since(began)), driftInterval/4)
+		r.batchDelay = min(max(minBatchDelay, 4*time.Since(began)), driftInterval/4)
 	}
-	if state.Multicast != nil && !reflect.DeepEqual(state.Multicast, s.multicast) {
-		s.multicast = state.Multicast
+	if state.Multicast != nil && !reflect.DeepEqual(state.Multicast, r.multicast) {
+		r.multicast = state.Multicast
 		messages = append(messages, state.Multicast)
 	}
-	if reports&of.ReportDatapath != 0 && state.Datapath != nil && !reflect.DeepEqual(state.Datapath, s.datapath) {
-		s.datapath = state.Datapath
+	if reports&of.ReportDatapath != 0 && state.Datapath != nil && !reflect.DeepEqual(state.Datapath, r.datapath) {
+		r.datapath = state.Datapath
 		messages = append(messages, state.Datapath)
 	}
-	return s.send(messages)
+	return r.send(messages)
 }
 
-func (s *reporter) send(messages []of.Message) error {
+func (r *reporter) send(messages []of.Message) error {
 	if len(messages) == 0 {
 		return nil
 	}
 	for _, m := range messages {
-		if err := s.conn.reply(0, m); err != nil {
-			return errors.Join(err, s.conn.flush())
+		if err := r.conn.reply(0, m); err != nil {
+			return errors.Join(err, r.conn.flush())
 		}
 	}
-	return s.conn.flush()
+	return r.conn.flush()
 }

@@ -17,7 +17,8 @@ const (
 // handleStandby makes the peer a slave that is told of every change of master.
 func (c *conn) handleStandby(m *of.MeshStandby) {
 	c.lockAndCommit(func() {
-		c.role, c.clustered, c.rank = of.RoleSlave, true, m.Rank
+		c.role = of.RoleSlave
+		c.clustered, c.rank = true, m.Rank
 		c.reconcileRoles()
 	})
 }
@@ -33,7 +34,7 @@ func (s *Switch) reconcileMaster() {
 		if !c.clustered {
 			continue
 		}
-		c.setStandbyTimeouts(c.isStandby() && master.Present)
+		c.setSlowEchoes(c.isStandby() && master.Present)
 		if c.sentMaster == nil || *c.sentMaster != master {
 			c.sentMaster = &master
 			c.sendAsync(&master)

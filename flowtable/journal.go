@@ -95,7 +95,7 @@ func (j *journal) close() (err error) {
 
 func (p *Pipeline) journalLimit() int64 { return journalBase + journalPerFlow*int64(p.maxFlows) }
 
-func (p *Pipeline) readJournal(path string) (map[recordID]savedEntry, error) {
+func (p *Pipeline) readJournal(path string) (savedEntries, error) {
 	file, err := os.Open(path)
 	if err != nil {
 		return nil, err
@@ -108,7 +108,11 @@ func (p *Pipeline) readJournal(path string) (map[recordID]savedEntry, error) {
 	if info.Size() > p.journalLimit() {
 		return nil, p.errJournalFull()
 	}
-	return readEntries(file, info.Size())
+	entries := savedEntries{}
+	if err := readRecords(file, info.Size(), entries.apply); err != nil {
+		return nil, err
+	}
+	return entries, nil
 }
 
 func (p *Pipeline) errJournalFull() error {

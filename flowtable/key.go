@@ -35,14 +35,7 @@ const (
 type Key [keyNDLink + 6]byte
 
 // covers reports whether mask k has every bit of other.
-func (k *Key) covers(other *Key) bool {
-	for i := range k {
-		if other[i]&^k[i] != 0 {
-			return false
-		}
-	}
-	return true
-}
+func (k *Key) covers(other *Key) bool { return k.equalMasked(other, other) }
 
 // equalMasked reports whether k and other are equal under mask.
 func (k *Key) equalMasked(other, mask *Key) bool {

@@ -1,7 +1,6 @@
 package flowtable
 
 import (
-	"cmp"
 	"maps"
 	"slices"
 	"time"
@@ -73,10 +72,9 @@ func (p *Pipeline) Port(number uint32) (Port, bool) {
 // Ports returns all ports in order of number.
 func (p *Pipeline) Ports() []Port {
 	ports := make([]Port, 0, len(p.ports))
-	for _, port := range p.ports {
-		ports = append(ports, *port)
+	for _, number := range slices.Sorted(maps.Keys(p.ports)) {
+		ports = append(ports, *p.ports[number])
 	}
-	slices.SortFunc(ports, func(a, b Port) int { return cmp.Compare(a.Number, b.Number) })
 	return ports
 }
 
@@ -85,7 +83,8 @@ func (p *Pipeline) SetPorts(ports []Port, now time.Time) {
 	old := p.ports
 	p.ports = make(map[uint32]*Port, len(ports))
 	for _, port := range ports {
-		port.Config, port.created = 0, now
+		port.Config = 0
+		port.created = now
 		was := old[port.Number]
 		if was != nil {
 			port.Config, port.configuredBy, port.created = was.Config, was.configuredBy, was.created

@@ -3,7 +3,6 @@ package flowtable
 import (
 	"cmp"
 	"fmt"
-	"io"
 	"maps"
 	"slices"
 	"time"
@@ -20,25 +19,15 @@ type savedEntry struct {
 	message  of.Message
 }
 
-// readEntries returns the entries that exist at the end of a journal of size bytes.
-func readEntries(file io.Reader, size int64) (map[recordID]savedEntry, error) {
-	entries := map[recordID]savedEntry{}
-	err := readRecords(file, size, func(r record) (err error) {
-		if len(r.message) == 0 {
-			delete(entries, r.recordID)
-			return nil
-		}
-		entries[r.recordID], err = decodeRecord(r)
-		return err
-	})
-	if err != nil {
-		return nil, err
-	}
-	return entries, nil
-}
+// savedEntries holds the entries that exist after the records read so far.
+type savedEntries map[recordID]savedEntry
 
-func decodeRecord(r record) (e savedEntry, err error) {
-	e = savedEntry{recordID: r.recordID, owner: Operator, created: time.Duration(r.created)}
+func (entries savedEntries) apply(r record) (err error) {
+	if len(r.message) == 0 {
+		delete(entries, r.recordID)
+		return nil
+	}
+	e := savedEntry{recordID: r.recordID, owner: Operator, created: time.Duration(r.created)}
 	if r.owner == storedController {
 		e.owner = Controller
 	}
@@ -49,12 +38,13 @@ func decodeRecord(r record) (e savedEntry, err error) {
 		e.counters = append(e.counters, CounterID(id))
 	}
 	_, e.message, err = of.Decode(r.message)
-	return e, err
+	entries[r.recordID] = e
+	return err
 }
 
 // restore adds the saved entries to the pipeline. Each gets the counters that it had,
 // so that a datapath which has kept them continues to count.
-func (p *Pipeline) restore(entries map[recordID]savedEntry, boot, now time.Time) error {
+func (p *Pipeline) restore(entries savedEntries, boot, now time.Time) error {
 	// Oldest first, because among flows of equal priority the older mask wins.
 	left := slices.SortedFunc(maps.Values(entries), func(a, b savedEntry) int {
 		return cmp.Or(cmp.Compare(a.kind, b.kind), cmp.Compare(a.created, b.created), cmp.Compare(a.key, b.key))

@@ -29,11 +29,11 @@ func (f *frame) rewrite(a of.Action) (alive bool) {
 	case of.ActionSetTTL:
 		f.setTTL(a.TTL)
 	case of.ActionDecTTL:
-		if ttl, ok := f.ttl(); ok && ttl <= 1 {
+		ttl, isIP := f.ttl()
+		if isIP && ttl <= 1 {
 			return false
-		} else if ok {
-			f.setTTL(ttl - 1)
 		}
+		f.setTTL(ttl - 1)
 	case of.ActionPushVLAN:
 		var tci uint16
 		if f.has(LayerVLAN) {

@@ -89,7 +89,8 @@ func (r *Rate) Report(t Thresholds) (rate uint64, changed bool) {
 	var level float64
 	switch {
 	case !r.everReported && r.run.samples > 0:
-		level, changed = r.run.level(), true
+		level = r.run.level()
+		changed = true
 	case r.bursty.samples >= burstyAfter:
 		level = r.bursty.level()
 		changed = r.differs(level, t, 2*level/float64(r.bursty.samples))

@@ -61,7 +61,7 @@ func TestEachStepIsReportedOnceWithItsNewLevel(t *testing.T) {
 	}
 }
 
-// The first report rests on a single sample, and may be corrected in the first seconds.
+// The first report is based on a single sample, and may be corrected in the first seconds.
 func TestASteadySourceIsNotReportedAgain(t *testing.T) {
 	for _, c := range []struct{ packetsPerSecond, jitter float64 }{{2, 0}, {15, 0.01}, {1000, 0.015}, {1000, 0.05}} {
 		for seed := range uint64(20) {
