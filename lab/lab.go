@@ -24,12 +24,12 @@ func Main() int {
 		SilenceUsage: true, SilenceErrors: true,
 	}
 	root.AddCommand(runCommand())
-	root.AddCommand(handCommands()...)
+	root.AddCommand(interactiveCommands()...)
 	root.AddCommand(&cobra.Command{
 		Use: "steer FLOW...", Short: "Be the scenarios' controller", Hidden: true,
 		RunE: func(cmd *cobra.Command, flows []string) error { return scenario.Steer(cmd.Context(), flows) },
 	})
-	// Even a closed terminal or pipe must leave time to clean up.
+	// SIGHUP and SIGPIPE are caught too, so that the mesh is removed when the terminal or a pipe closes.
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
 	defer stop()
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
@@ -53,7 +53,8 @@ func runCommand() *cobra.Command {
 	var names []string
 	long := "Run a scenario. It prints its figures, the summary last, and fails if it misses a limit.\n"
 	for _, s := range scenario.All {
-		names, long = append(names, s.Name), long+fmt.Sprintf("\n  %-19s %s", s.Name, s.About)
+		names = append(names, s.Name)
+		long += fmt.Sprintf("\n  %-19s %s", s.Name, s.About)
 	}
 	cmd := &cobra.Command{
 		Use: "run SCENARIO", Short: "Run a scenario", Long: long, ValidArgs: names,
@@ -64,18 +65,21 @@ func runCommand() *cobra.Command {
 			return scenario.All[slices.Index(names, args[0])].Run(cmd.Context(), options, cmd.OutOrStdout(), cmd.ErrOrStderr())
 		},
 	}
-	cmd.Flags().StringVar(&options.Topology, "topology", "grid:3x3", "for reach, simulate and fleet: "+topologyHelp)
-	cmd.Flags().StringVar(&options.Hook, "hook", "xdp", hookHelp)
-	cmd.Flags().Uint64Var(&options.Seed, "seed", 1, "decides what is sampled")
-	cmd.Flags().StringVar(&options.Cases, "cases", "../shared/openflow", "for conformance: the `DIR` that holds switch-test/")
-	cmd.Flags().StringSliceVar(&options.Parts, "parts", []string{"action", "match", "group", "meter"}, "for conformance: folders or files of switch-test/")
-	cmd.Flags().StringSliceVar(&options.Switches, "switches", []string{"meshflow", "ovs"}, "for conformance: whom to test")
-	cmd.Flags().StringVar(&options.Plot, "plot", "", "draw the results into this `FILE`: SVG for speed, HTML for hybrid")
-	cmd.Flags().IntVar(&options.Rounds, "rounds", 0, "for traffic engineering: repeat `N` times, with seeds from --seed on (default 3; 12 for contention)")
-	cmd.Flags().IntSliceVar(&options.Routers, "routers", []int{50, 100, 250}, "for hybrid: the sizes of the meshes")
-	cmd.Flags().Float64Var(&options.Crowd, "crowd", 0.75, "for hybrid: the `SHARE` of senders that gather around one gateway")
-	cmd.Flags().BoolVar(&options.Alone, "alone", false, "for heal, start, scale and hybrid: leave out olsrd and babeld")
-	cmd.Flags().BoolVar(&options.Etcd, "etcd", false, "for failover, partition, domains and resize: use the etcd on PATH, not the embedded one")
-	cmd.Flags().BoolVar(&options.JSON, "json", false, "print one JSON object, and progress on stderr")
+	flags := cmd.Flags()
+	flags.StringVar(&options.Topology, "topology", "grid:3x3", "for reach, simulate and fleet: "+topologyHelp)
+	flags.StringVar(&options.Hook, "hook", "xdp", hookHelp)
+	flags.Uint64Var(&options.Seed, "seed", 1, "decides what is sampled")
+	flags.StringVar(&options.Cases, "cases", "../shared/openflow", "for conformance: the `DIR` that holds switch-test/")
+	flags.StringSliceVar(&options.Parts, "parts", []string{"action", "match", "group", "meter"},
+		"for conformance: folders or files of switch-test/")
+	flags.StringSliceVar(&options.Switches, "switches", []string{"meshflow", "ovs"}, "for conformance: whom to test")
+	flags.StringVar(&options.Plot, "plot", "", "draw the results into this `FILE`: SVG for speed, HTML for hybrid")
+	flags.IntVar(&options.Rounds, "rounds", 0,
+		"for traffic engineering: repeat `N` times, with seeds from --seed on (default 3; 12 for contention)")
+	flags.IntSliceVar(&options.Routers, "routers", []int{50, 100, 250}, "for hybrid: the sizes of the meshes")
+	flags.Float64Var(&options.Crowd, "crowd", 0.75, "for hybrid: the `SHARE` of senders that gather around one gateway")
+	flags.BoolVar(&options.Alone, "alone", false, "for heal, start, scale and hybrid: leave out olsrd and babeld")
+	flags.BoolVar(&options.Etcd, "etcd", false, "for failover, partition, domains and resize: use the etcd on PATH, not the embedded one")
+	flags.BoolVar(&options.JSON, "json", false, "print one JSON object, and progress on stderr")
 	return cmd
 }

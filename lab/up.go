@@ -20,19 +20,19 @@ import (
 	"meshflow/lab/internal/topology"
 )
 
-// A record tells other processes about a lab that is up. It holds for as long as its file is locked.
-type record struct {
+// A labState tells other processes about a lab that is up. It is valid for as long as its file is locked.
+type labState struct {
 	PID         int
 	Switchboard uint32
-	Nodes       []nodeRecord
+	Nodes       []nodeState
 }
 
-type nodeRecord struct {
+type nodeState struct {
 	Name, Daemon, IPv4, IPv6, Instance, Namespace, Log string
 	Station                                            medium.Station
 }
 
-func recordPath(name string) (string, error) {
+func statePath(name string) (string, error) {
 	if name == "" || strings.ContainsAny(name, "/\x00") {
 		return "", fmt.Errorf("%q cannot be the name of a lab", name)
 	}
@@ -60,7 +60,7 @@ func up(ctx context.Context, o upOptions, out io.Writer) (err error) {
 		}
 		o.flags = append([]string{"--discovery-trust", "any"}, o.flags...)
 	}
-	file, err := claim(o.name)
+	file, err := lockStateFile(o.name)
 	if err != nil {
 		return err
 	}
@@ -70,19 +70,20 @@ func up(ctx context.Context, o upOptions, out io.Writer) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, m.Close()) }()
-	r, err := populate(m, o)
+	state, err := startDaemons(m, o)
 	if err != nil {
 		return err
 	}
-	if err := errors.Join(json.NewEncoder(file).Encode(r), r.print(out)); err != nil {
+	if err := errors.Join(json.NewEncoder(file).Encode(state), state.print(out)); err != nil {
 		return err
 	}
 	if at := slices.Index(g.Names, o.controller); at >= 0 {
-		if err := offerController(ctx, m.Nodes[at], out); err != nil {
+		if err := startController(ctx, m.Nodes[at], out); err != nil {
 			return err
 		}
 	}
-	fmt.Fprintf(out, "\nThe lab is up until Ctrl-C. In another terminal, try:\n  %s exec %s meshflow neighbors\n", filepath.Base(os.Args[0]), g.Names[0])
+	fmt.Fprintln(out, "\nThe lab is up until Ctrl-C. In another terminal, try:")
+	fmt.Fprintf(out, "  %s exec %s meshflow neighbors\n", filepath.Base(os.Args[0]), g.Names[0])
 	if err := m.Await(ctx, 2*time.Minute, m.Converged); err == nil {
 		fmt.Fprintln(out, "All routes have formed.")
 	} else if ctx.Err() == nil {
@@ -92,7 +93,7 @@ func up(ctx context.Context, o upOptions, out io.Writer) (err error) {
 	return nil
 }
 
-func offerController(ctx context.Context, n *mesh.Node, out io.Writer) error {
+func startController(ctx context.Context, n *mesh.Node, out io.Writer) error {
 	if _, err := n.StartController(); err != nil {
 		return err
 	}
@@ -103,14 +104,14 @@ func offerController(ctx context.Context, n *mesh.Node, out io.Writer) error {
 	return err
 }
 
-func claim(name string) (*os.File, error) {
-	path, err := recordPath(name)
+func lockStateFile(name string) (*os.File, error) {
+	path, err := statePath(name)
 	if err != nil {
 		return nil, err
 	}
 	file, err := os.OpenFile(path, os.O_CREATE|os.O_RDWR, 0o600)
 	if err != nil {
-		return nil, needRoot(err)
+		return nil, explainPermission(err)
 	}
 	if unix.Flock(int(file.Fd()), unix.LOCK_EX|unix.LOCK_NB) != nil {
 		return nil, errors.Join(fmt.Errorf("the lab %q is up already: take it down, or choose another --name", name), file.Close())
@@ -118,14 +119,14 @@ func claim(name string) (*os.File, error) {
 	return file, file.Truncate(0)
 }
 
-func needRoot(err error) error {
+func explainPermission(err error) error {
 	if errors.Is(err, os.ErrPermission) {
 		return errors.New("the lab needs root: try sudo")
 	}
 	return err
 }
 
-func populate(m *mesh.Mesh, o upOptions) (r record, err error) {
+func startDaemons(m *mesh.Mesh, o upOptions) (state labState, err error) {
 	for _, n := range m.Nodes {
 		among := func(names []string) bool { return slices.Contains(names, n.Name) || slices.Contains(names, "all") }
 		daemon := "meshflow"
@@ -135,19 +136,20 @@ func populate(m *mesh.Mesh, o upOptions) (r record, err error) {
 			daemon = "babeld"
 		}
 		if err := n.StartDaemon(daemon, o.flags...); err != nil {
-			return r, err
+			return state, err
 		}
-		r.Nodes = append(r.Nodes, nodeRecord{n.Name, daemon, n.IPv4.String(), n.IPv6.String(), n.Instance, n.Path(), n.LogPath(), n.Station})
+		state.Nodes = append(state.Nodes,
+			nodeState{n.Name, daemon, n.IPv4.String(), n.IPv6.String(), n.Instance, n.Path(), n.LogPath(), n.Station})
 	}
-	r.PID = os.Getpid()
-	r.Switchboard, err = m.Medium.ID()
-	return r, err
+	state.PID = os.Getpid()
+	state.Switchboard, err = m.Medium.ID()
+	return state, err
 }
 
-func (r record) print(out io.Writer) error {
+func (state labState) print(out io.Writer) error {
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(w, "NODE\tDAEMON\tIPV4\tIPV6\tLOG")
-	for _, n := range r.Nodes {
+	for _, n := range state.Nodes {
 		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\n", strings.Trim(fmt.Sprintf("%q", n.Name), `"`), n.Daemon, n.IPv4, n.IPv6, n.Log)
 	}
 	return w.Flush()
@@ -155,32 +157,32 @@ func (r record) print(out io.Writer) error {
 
 var errNotUp = errors.New("is not up: start it with `meshflow-lab up`")
 
-func readRecord(name string) (r record, err error) {
-	path, err := recordPath(name)
+func readState(name string) (state labState, err error) {
+	path, err := statePath(name)
 	if err != nil {
-		return r, err
+		return state, err
 	}
 	file, err := os.Open(path)
 	if errors.Is(err, os.ErrNotExist) {
-		return r, fmt.Errorf("the lab %q %w", name, errNotUp)
+		return state, fmt.Errorf("the lab %q %w", name, errNotUp)
 	} else if err != nil {
-		return r, needRoot(err)
+		return state, explainPermission(err)
 	}
 	defer file.Close()
 	if unix.Flock(int(file.Fd()), unix.LOCK_SH|unix.LOCK_NB) == nil {
-		return r, fmt.Errorf("the lab %q %w", name, errNotUp)
+		return state, fmt.Errorf("the lab %q %w", name, errNotUp)
 	}
-	if json.NewDecoder(file).Decode(&r) != nil {
-		return r, fmt.Errorf("the lab %q is still starting", name)
+	if json.NewDecoder(file).Decode(&state) != nil {
+		return state, fmt.Errorf("the lab %q is still starting", name)
 	}
-	return r, nil
+	return state, nil
 }
 
-func (r record) node(name string) (nodeRecord, error) {
-	for _, n := range r.Nodes {
+func (state labState) node(name string) (nodeState, error) {
+	for _, n := range state.Nodes {
 		if n.Name == name || n.IPv4 == name {
 			return n, nil
 		}
 	}
-	return nodeRecord{}, fmt.Errorf("no node %q: see `meshflow-lab nodes`", name)
+	return nodeState{}, fmt.Errorf("no node %q: see `meshflow-lab nodes`", name)
 }

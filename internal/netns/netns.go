@@ -18,16 +18,20 @@ import (
 // A Namespace is a handle on a network namespace.
 type Namespace struct{ file *os.File }
 
-const current = "/proc/thread-self/ns/net"
+const threadNamespace = "/proc/thread-self/ns/net"
+
+// LoopbackIndex is the index of lo in every namespace.
+const LoopbackIndex = 1
 
 // New makes a namespace whose loopback interface is up.
 func New() (*Namespace, error) {
 	var ns *Namespace
-	err := visit(func() error { return unix.Unshare(unix.CLONE_NEWNET) }, func() (err error) {
-		if ns, err = Open(current); err != nil {
+	err := runInside(func() error { return unix.Unshare(unix.CLONE_NEWNET) }, func() (err error) {
+		ns, err = Open(threadNamespace)
+		if err != nil {
 			return err
 		}
-		return netlink.LinkSetUp(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: 1}})
+		return netlink.LinkSetUp(device(LoopbackIndex))
 	})
 	if errors.Is(err, os.ErrPermission) {
 		return nil, errors.New("making network namespaces needs root: try sudo")
@@ -44,30 +48,40 @@ func Open(path string) (*Namespace, error) {
 // Path names the namespace to other processes for as long as this handle is open.
 func (ns *Namespace) Path() string { return fmt.Sprintf("/proc/%d/fd/%d", os.Getpid(), ns.file.Fd()) }
 
-// FD returns the namespace as netlink wants it.
+// FD returns the namespace's file descriptor, for netlink.
 func (ns *Namespace) FD() netlink.NsFd { return netlink.NsFd(ns.file.Fd()) }
 
-// Close gives up the handle.
+// Close releases the handle.
 func (ns *Namespace) Close() error { return ns.file.Close() }
 
 // Do runs f in the namespace. Sockets that f opens stay there; goroutines that it starts do not.
 func (ns *Namespace) Do(f func() error) error {
-	return visit(func() error { return unix.Setns(int(ns.file.Fd()), unix.CLONE_NEWNET) }, f)
+	return runInside(func() error { return unix.Setns(int(ns.file.Fd()), unix.CLONE_NEWNET) }, f)
 }
 
-func visit(enter, f func() error) (err error) {
+// Get is Do for a function that returns a value, such as a socket.
+func Get[T any](ns *Namespace, f func() (T, error)) (value T, err error) {
+	err = ns.Do(func() (err error) {
+		value, err = f()
+		return err
+	})
+	return value, err
+}
+
+// runInside runs f on a thread that enter has moved to another namespace, and moves the thread back.
+func runInside(enter, f func() error) (err error) {
 	runtime.LockOSThread()
-	home, err := os.Open(current)
+	original, err := os.Open(threadNamespace)
 	if err != nil {
 		runtime.UnlockOSThread()
 		return err
 	}
 	defer func() {
-		// A thread that cannot go home stays locked, and ends with its goroutine.
-		if errors.Is(err, os.ErrPermission) && os.Geteuid() != 0 || unix.Setns(int(home.Fd()), unix.CLONE_NEWNET) == nil {
+		// A thread that cannot return to its namespace stays locked, and ends with its goroutine.
+		if errors.Is(err, os.ErrPermission) && os.Geteuid() != 0 || unix.Setns(int(original.Fd()), unix.CLONE_NEWNET) == nil {
 			runtime.UnlockOSThread()
 		}
-		_ = home.Close() // only read
+		_ = original.Close() // only read
 	}()
 	if err := enter(); err != nil {
 		return fmt.Errorf("enter a network namespace: %w", err)
@@ -75,7 +89,7 @@ func visit(enter, f func() error) (err error) {
 	return f()
 }
 
-// Start starts cmd in the namespace. It dies with this process, and Ctrl-C reaches only the latter.
+// Start starts cmd in the namespace. It is killed when this process ends, and does not get the terminal's Ctrl-C.
 func (ns *Namespace) Start(cmd *exec.Cmd) error {
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL, Setpgid: true}
 	return ns.Do(cmd.Start)

@@ -14,20 +14,21 @@ type Tap struct{ fd int }
 // Tap captures what the interface with an index receives, and optionally what it sends.
 func (ns *Namespace) Tap(index int, outgoing bool) (*Tap, error) {
 	t := new(Tap)
-	ignore := 1
+	ignoreOutgoing := 1
 	if outgoing {
-		ignore = 0
+		ignoreOutgoing = 0
 	}
 	return t, ns.Do(func() (err error) {
-		if t.fd, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0); err != nil {
+		t.fd, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
+		if err != nil {
 			return err
 		}
-		all := binary.NativeEndian.Uint16([]byte{0, unix.ETH_P_ALL})
+		allProtocols := binary.NativeEndian.Uint16([]byte{0, unix.ETH_P_ALL})
 		return errors.Join(
 			unix.SetsockoptInt(t.fd, unix.SOL_PACKET, unix.PACKET_AUXDATA, 1),
-			unix.SetsockoptInt(t.fd, unix.SOL_PACKET, unix.PACKET_IGNORE_OUTGOING, ignore),
+			unix.SetsockoptInt(t.fd, unix.SOL_PACKET, unix.PACKET_IGNORE_OUTGOING, ignoreOutgoing),
 			unix.SetsockoptInt(t.fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 8<<20),
-			unix.Bind(t.fd, &unix.SockaddrLinklayer{Protocol: all, Ifindex: index}),
+			unix.Bind(t.fd, &unix.SockaddrLinklayer{Protocol: allProtocols, Ifindex: index}),
 		)
 	})
 }
@@ -49,7 +50,8 @@ func (t *Tap) Drain() (frames [][]byte) {
 		}
 		frame := slices.Clone(buf[:n])
 		var aux unix.TpacketAuxdata
-		if _, err := binary.Decode(control[unix.CmsgLen(0):controlLen], binary.NativeEndian, &aux); err == nil && aux.Status&unix.TP_STATUS_VLAN_VALID != 0 {
+		_, err = binary.Decode(control[unix.CmsgLen(0):controlLen], binary.NativeEndian, &aux)
+		if err == nil && aux.Status&unix.TP_STATUS_VLAN_VALID != 0 {
 			frame = slices.Insert(frame, 12, binary.BigEndian.AppendUint32(nil, uint32(aux.Vlan_tpid)<<16|uint32(aux.Vlan_tci))...)
 		}
 		frames = append(frames, frame)

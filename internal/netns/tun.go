@@ -51,23 +51,17 @@ func copyPackets(from, to *os.File) {
 }
 
 func (e *End) openTun() (*os.File, error) {
-	var device *os.File
-	err := e.In.Do(func() error {
+	return Get(e.In, func() (*os.File, error) {
 		// The device is made in the namespace in which this file was opened.
 		fd, err := unix.Open("/dev/net/tun", unix.O_RDWR|unix.O_CLOEXEC|unix.O_NONBLOCK, 0)
 		if err != nil {
-			return err
+			return nil, fmt.Errorf("make tun device %s: %w", e.Name, err)
 		}
 		if err := e.configureTun(fd); err != nil {
-			return errors.Join(err, unix.Close(fd))
+			return nil, fmt.Errorf("make tun device %s: %w", e.Name, errors.Join(err, unix.Close(fd)))
 		}
-		device = os.NewFile(uintptr(fd), e.Name)
-		return nil
+		return os.NewFile(uintptr(fd), e.Name), nil
 	})
-	if err != nil {
-		return nil, fmt.Errorf("make tun device %s: %w", e.Name, err)
-	}
-	return device, nil
 }
 
 func (e *End) configureTun(fd int) error {
@@ -82,5 +76,5 @@ func (e *End) configureTun(fd int) error {
 	if err := e.up(); err != nil || e.MTU == 0 {
 		return err
 	}
-	return netlink.LinkSetMTU(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: e.Index}}, e.MTU)
+	return netlink.LinkSetMTU(device(e.Index), e.MTU)
 }

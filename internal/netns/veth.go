@@ -11,7 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// An End is one side of a veth pair.
+// An End is one side of a veth pair or of a Tunnel.
 type End struct {
 	In    *Namespace
 	Name  string
@@ -26,11 +26,16 @@ func Connect(a, b *End) error {
 	attrs.Name, attrs.HardwareAddr, attrs.MTU = a.Name, a.MAC, a.MTU
 	attrs.NumTxQueues, attrs.NumRxQueues = 1, 1
 	veth := netlink.NewVeth(attrs)
-	veth.PeerName, veth.PeerHardwareAddr, veth.PeerNamespace, veth.PeerMTU = b.Name, b.MAC, b.In.FD(), uint32(b.MTU)
+	veth.PeerName, veth.PeerHardwareAddr, veth.PeerMTU = b.Name, b.MAC, uint32(b.MTU)
+	veth.PeerNamespace = b.In.FD()
 	if err := a.In.Do(func() error { return netlink.LinkAdd(veth) }); err != nil {
 		return fmt.Errorf("make veth %s: %w", a.Name, err)
 	}
 	return errors.Join(a.In.Do(a.up), b.In.Do(b.up))
+}
+
+func device(index int) *netlink.Device {
+	return &netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: index}}
 }
 
 func (e *End) up() error {
@@ -42,8 +47,8 @@ func (e *End) up() error {
 	return netlink.LinkSetUp(link)
 }
 
-// SuitXDP makes the end behave as a wire does towards a peer that runs XDP: it
-// sends finished frames, and has the receive ring that redirected frames need.
+// SuitXDP prepares the end for a peer that runs XDP. It then sends frames with their checksums and
+// VLAN tags in place, as on a wire, and has the receive ring that redirected frames need.
 func (e *End) SuitXDP() error {
 	return e.Offloads(map[string]bool{
 		"rx-gro": true, "tx-checksum-ip-generic": false, "tx-checksum-sctp": false,

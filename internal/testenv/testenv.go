@@ -10,7 +10,7 @@ import (
 	"time"
 )
 
-func missing(t testing.TB, format string, args ...any) {
+func skipOrFail(t testing.TB, format string, args ...any) {
 	t.Helper()
 	if os.Getenv("CI") == "true" && !testing.Short() {
 		t.Fatalf(format, args...)
@@ -26,7 +26,7 @@ func Root(t testing.TB) {
 		t.Skip("needs root, which -short does not use")
 	}
 	if os.Geteuid() != 0 {
-		missing(t, "needs root")
+		skipOrFail(t, "needs root")
 	}
 }
 
@@ -35,7 +35,7 @@ func Tools(t testing.TB, names ...string) {
 	t.Helper()
 	for _, name := range names {
 		if _, err := exec.LookPath(name); err != nil {
-			missing(t, "needs %s; `make test` installs it", name)
+			skipOrFail(t, "needs %s; `make test` installs it", name)
 		}
 	}
 }
@@ -59,7 +59,7 @@ func Shared(t testing.TB, name string) string {
 	t.Helper()
 	path := filepath.Join(ModuleDir(t), "..", "shared", name)
 	if _, err := os.Stat(path); err != nil {
-		missing(t, "needs third-party data in ../shared/%s", name)
+		skipOrFail(t, "needs third-party data in ../shared/%s", name)
 	}
 	return path
 }
@@ -68,15 +68,15 @@ func Shared(t testing.TB, name string) string {
 // error if it never does.
 func Eventually(t testing.TB, check func() error) {
 	t.Helper()
-	const patience = time.Minute
-	deadline := time.Now().Add(patience)
+	const timeout = time.Minute
+	deadline := time.Now().Add(timeout)
 	for pause := time.Millisecond; ; pause = min(2*pause, 100*time.Millisecond) {
 		err := check()
 		if err == nil {
 			return
 		}
 		if time.Now().After(deadline) {
-			t.Fatalf("after %v: %v", patience, err)
+			t.Fatalf("after %v: %v", timeout, err)
 		}
 		time.Sleep(pause)
 	}

@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
 	"time"
@@ -34,25 +35,27 @@ func Open(t *testing.T, in *netns.Namespace) Tab {
 		cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	})
 	ctx, cancel := context.WithTimeout(context.Background(), 10*time.Minute)
-	ctx, stop := chromedp.NewExecAllocator(ctx, append(chromedp.DefaultExecAllocatorOptions[:],
-		chromedp.ExecPath("nsenter"), enter, chromedp.DisableGPU, chromedp.StartTimeout(2*time.Minute), chromedp.Flag("no-proxy-server", true))...)
+	options := append(chromedp.DefaultExecAllocatorOptions[:], chromedp.ExecPath("nsenter"), enter,
+		chromedp.DisableGPU, chromedp.StartTimeout(2*time.Minute), chromedp.Flag("no-proxy-server", true))
+	ctx, stop := chromedp.NewExecAllocator(ctx, options...)
 	ctx, closeTab := chromedp.NewContext(ctx)
-	messages, done := chromedp.Console(ctx), make(chan struct{})
-	go func() {
-		defer close(done)
+	messages := chromedp.Console(ctx)
+	var logging sync.WaitGroup
+	logging.Go(func() {
 		for m, err := range messages {
 			if err != nil {
 				return
 			}
-			// The browser logs each answer with an error status, which a page may well expect.
-			if (m.Type == chromedp.ConsoleError || m.Type == chromedp.ConsoleException) && !strings.Contains(m.Text, "Failed to load resource") {
+			isError := m.Type == chromedp.ConsoleError || m.Type == chromedp.ConsoleException
+			// The browser logs each HTTP response with an error status, which a page may well expect.
+			if isError && !strings.Contains(m.Text, "Failed to load resource") {
 				t.Error("in the browser:", m)
 			}
 		}
-	}()
-	t.Cleanup(func() { closeTab(); stop(); cancel(); <-done })
+	})
+	t.Cleanup(func() { closeTab(); stop(); cancel(); logging.Wait() })
 	tab := Tab{t, ctx}
-	tab.Desktop()
+	tab.Do(chromedp.EmulateViewport(1440, 860)) // a laptop's screen
 	return tab
 }
 
@@ -62,9 +65,6 @@ func (b Tab) Do(steps ...chromedp.Action[chromedp.Void]) {
 	testenv.Check(b.t, chromedp.Do(b.ctx, steps...))
 }
 
-// Desktop gives the tab a laptop's size.
-func (b Tab) Desktop() { b.Do(chromedp.EmulateViewport(1440, 860)) }
-
 // Phone gives the tab a phone's size and touch screen.
 func (b Tab) Phone() {
 	b.Do(chromedp.EmulateViewport(390, 780, chromedp.EmulateMobile, chromedp.EmulateTouch, chromedp.EmulateScale(2)))
@@ -73,7 +73,8 @@ func (b Tab) Phone() {
 // Prefer sets the user's colour scheme: light or dark.
 func (b Tab) Prefer(scheme string) {
 	b.t.Helper()
-	_, err := chromedp.Call(b.ctx, emulation.SetEmulatedMedia, emulation.SetEmulatedMediaParams{Features: []*emulation.MediaFeature{{Name: "prefers-color-scheme", Value: scheme}}})
+	features := []*emulation.MediaFeature{{Name: "prefers-color-scheme", Value: scheme}}
+	_, err := chromedp.Call(b.ctx, emulation.SetEmulatedMedia, emulation.SetEmulatedMediaParams{Features: features})
 	testenv.Check(b.t, err)
 }
 
@@ -83,10 +84,11 @@ func (b Tab) Load(url string) {
 	b.Do(chromedp.Navigate("about:blank"), chromedp.Navigate(url))
 }
 
-// Eval returns the value of an expression, once the page has drawn what it was about to.
+// Eval returns the value of an expression, at the page's next frame.
 func Eval[T any](b Tab, expression string) T {
 	b.t.Helper()
-	value, err := chromedp.Run(b.ctx, chromedp.Evaluate[T]("new Promise(requestAnimationFrame).then(() => ("+expression+"))", chromedp.EvalAwaitPromise))
+	script := "new Promise(requestAnimationFrame).then(() => (" + expression + "))"
+	value, err := chromedp.Run(b.ctx, chromedp.Evaluate[T](script, chromedp.EvalAwaitPromise))
 	testenv.Check(b.t, err)
 	return value
 }

@@ -20,14 +20,16 @@ func (s *Source) MAC() net.HardwareAddr {
 	return mac
 }
 
-// Packet returns a frame with right checksums, built by gopacket.
+// Packet returns a frame with correct checksums, built by gopacket.
 func (s *Source) Packet(dst, src net.HardwareAddr) []byte {
 	ethernet := &layers.Ethernet{DstMAC: dst, SrcMAC: src}
-	stack, etherType := []gopacket.SerializableLayer{ethernet}, &ethernet.EthernetType
+	stack := []gopacket.SerializableLayer{ethernet}
+	etherType := &ethernet.EthernetType
 	for tags := 0; s.oneIn(5) && (tags < 1 || tags < 3 && !s.Portable); tags++ {
 		tag := &layers.Dot1Q{VLANIdentifier: uint16(s.number(vlans)) & 0xfff, Priority: uint8(s.number(small))}
 		*etherType = layers.EthernetTypeDot1Q
-		stack, etherType = append(stack, tag), &tag.Type
+		stack = append(stack, tag)
+		etherType = &tag.Type
 	}
 	stack = append(stack, s.network(etherType)...)
 	buf := gopacket.NewSerializeBuffer()
@@ -46,7 +48,8 @@ func (s *Source) Packet(dst, src net.HardwareAddr) []byte {
 }
 
 func (s *Source) network(etherType *layers.EthernetType) []gopacket.SerializableLayer {
-	ttl, tos := pick[uint8](s, 64, 64, 64, 64, 64, 255, 2, 1), uint8(s.number(dscps)<<2|s.number(small))
+	ttl := pick[uint8](s, 64, 64, 64, 64, 64, 255, 2, 1)
+	tos := uint8(s.number(dscps)<<2 | s.number(small))
 	if s.Portable {
 		ttl = 64
 	}
@@ -83,6 +86,7 @@ func (s *Source) network(etherType *layers.EthernetType) []gopacket.Serializable
 
 func (s *Source) transport(ip gopacket.NetworkLayer, proto *layers.IPProtocol) gopacket.SerializableLayer {
 	src, dst := s.number(l4Ports), s.number(l4Ports)
+	icmp := func() uint8 { return uint8(s.number(small)) }
 	var transport gopacket.SerializableLayer
 	switch n := s.IntN(10); {
 	case n < 4:
@@ -92,14 +96,14 @@ func (s *Source) transport(ip gopacket.NetworkLayer, proto *layers.IPProtocol) g
 	case n == 7:
 		*proto, transport = layers.IPProtocolSCTP, &layers.SCTP{SrcPort: layers.SCTPPort(src), DstPort: layers.SCTPPort(dst)}
 	case ip.LayerType() == layers.LayerTypeIPv4:
-		*proto, transport = layers.IPProtocolICMPv4, &layers.ICMPv4{TypeCode: layers.CreateICMPv4TypeCode(uint8(s.number(small)), uint8(s.number(small)))}
+		*proto, transport = layers.IPProtocolICMPv4, &layers.ICMPv4{TypeCode: layers.CreateICMPv4TypeCode(icmp(), icmp())}
 	default:
-		*proto, transport = layers.IPProtocolICMPv6, &layers.ICMPv6{TypeCode: layers.CreateICMPv6TypeCode(uint8(s.number(small)), uint8(s.number(small)))}
+		*proto, transport = layers.IPProtocolICMPv6, &layers.ICMPv6{TypeCode: layers.CreateICMPv6TypeCode(icmp(), icmp())}
 	}
 	if t, ok := transport.(interface {
 		SetNetworkLayerForChecksum(gopacket.NetworkLayer) error
 	}); ok {
-		_ = t.SetNetworkLayerForChecksum(ip) // it takes both kinds of IP
+		_ = t.SetNetworkLayerForChecksum(ip) // it fails only for a layer that is not IP
 	}
 	return transport
 }

@@ -1,14 +1,15 @@
 // Package random makes seeded flows, groups and packets for differential tests.
-// All draw on the same few values, so that packets do hit flows.
+// All use the same few field values, so that packets match flows.
 package random
 
 import (
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"strings"
 )
 
-// Source generates for one kind of switch.
+// A Source generates input for one kind of switch.
 type Source struct {
 	*rand.Rand
 	Ports  []uint32 // that flows may name
@@ -43,14 +44,15 @@ type field struct {
 }
 
 var (
-	ethernet = []field{{"eth_src", macs, []string{"ff:ff:ff:ff:ff:00"}}, {"eth_dst", macs, []string{"00:00:00:00:01:01"}}}
-	anyIP    = []field{{"ip_dscp", dscps, nil}, {"ip_ecn", small, nil}}
-	ipv4     = append([]field{{"ip_src", ipv4s, []string{"16", "24"}}, {"ip_dst", ipv4s, []string{"8", "24", "255.0.0.1"}}}, anyIP...)
-	ipv6     = append([]field{{"ipv6_src", ipv6s, []string{"48"}}, {"ipv6_dst", ipv6s, []string{"32", "64"}}, {"ipv6_label", small, nil}}, anyIP...)
+	ethernet      = []field{{"eth_src", macs, []string{"ff:ff:ff:ff:ff:00"}}, {"eth_dst", macs, []string{"00:00:00:00:01:01"}}}
+	anyIP         = []field{{"ip_dscp", dscps, nil}, {"ip_ecn", small, nil}}
+	ipv4          = append([]field{{"ip_src", ipv4s, []string{"16", "24"}}, {"ip_dst", ipv4s, []string{"8", "24", "255.0.0.1"}}}, anyIP...)
+	ipv6Addresses = []field{{"ipv6_src", ipv6s, []string{"48"}}, {"ipv6_dst", ipv6s, []string{"32", "64"}}}
+	ipv6          = append(with(ipv6Addresses, small, "ipv6_label"), anyIP...)
 )
 
 func with(base []field, values []string, names ...string) []field {
-	all := append([]field{}, base...)
+	all := slices.Clone(base)
 	for _, name := range names {
 		all = append(all, field{name, values, nil})
 	}
@@ -71,12 +73,14 @@ var protocols = []struct {
 
 // Flow returns a flow in ovs-ofctl's syntax.
 func (s *Source) Flow() string {
-	table, proto := max(0, s.IntN(s.Tables+1)-1), pick(s, protocols...)
-	if s.priority++; !s.Portable {
+	table := max(0, s.IntN(s.Tables+1)-1)
+	proto := pick(s, protocols...)
+	s.priority++
+	if !s.Portable {
 		s.priority = s.IntN(6)
 	}
 	match := []string{fmt.Sprintf("table=%d,priority=%d", table, s.priority*7919%65521), proto.name}
-	fields := append(append([]field{}, ethernet...), proto.fields...)
+	fields := slices.Concat(ethernet, proto.fields)
 	for _, f := range fields {
 		if s.oneIn(9) {
 			match = append(match, f.name+"="+pick(s, f.values...))
@@ -107,13 +111,13 @@ func (s *Source) instructions(table int, fields []field, tagged bool) string {
 	s.mayPush = table == 0 // Open vSwitch loses a third tag
 	var list []string
 	for range s.IntN(4) {
-		list = append(list, s.change(fields, &tagged)...)
+		list = append(list, s.headerActions(fields, &tagged)...)
 		if s.oneIn(8) {
 			list = append(list, s.output(s.Groups))
 		}
 	}
-	goesOn := table < s.Tables-1 && !s.oneIn(3)
-	if !goesOn && !s.oneIn(5) {
+	hasGoto := table < s.Tables-1 && !s.oneIn(3)
+	if !hasGoto && !s.oneIn(5) {
 		list = append(list, s.output(s.Groups))
 	}
 	if s.oneIn(8) {
@@ -122,10 +126,10 @@ func (s *Source) instructions(table int, fields []field, tagged bool) string {
 	if s.oneIn(5) {
 		list = append(list, "write_actions("+s.bucketActions(s.Groups)+")")
 	}
-	if goesOn && s.oneIn(2) {
+	if hasGoto && s.oneIn(2) {
 		list = append(list, "write_metadata:"+pick(s, "1/1", "2/3", "0/2"))
 	}
-	if goesOn {
+	if hasGoto {
 		list = append(list, fmt.Sprint("goto_table:", table+1+s.IntN(s.Tables-1-table)/2))
 	}
 	if len(list) == 0 {
@@ -134,18 +138,20 @@ func (s *Source) instructions(table int, fields []field, tagged bool) string {
 	return strings.Join(list, ",")
 }
 
-func (s *Source) change(fields []field, tagged *bool) []string {
+func (s *Source) headerActions(fields []field, tagged *bool) []string {
 	isIP := len(fields) > len(ethernet) && !strings.HasPrefix(fields[len(ethernet)].name, "arp")
 	switch n := s.IntN(24); {
 	case n < 2 && (s.mayPush || !s.Portable):
 		*tagged, s.mayPush = true, false
-		push := []string{"push_vlan:" + pick(s, "0x8100", "0x88a8"), "set_field:" + pick(s, vlans...) + "->vlan_vid", "set_field:2->vlan_pcp"}
+		tag := "push_vlan:" + pick(s, "0x8100", "0x88a8")
+		push := []string{tag, "set_field:" + pick(s, vlans...) + "->vlan_vid", "set_field:2->vlan_pcp"}
 		if s.Portable { // Open vSwitch does not copy the outer tag into a new one
 			return push
 		}
 		return push[:1+s.IntN(3)]
 	case n < 8 && *tagged:
-		if *tagged = s.oneIn(2); *tagged {
+		*tagged = s.oneIn(2)
+		if *tagged {
 			return []string{pick(s, "set_field:"+pick(s, vlans...)+"->vlan_vid", "set_field:5->vlan_pcp")}
 		}
 		return []string{"pop_vlan"}
@@ -178,7 +184,7 @@ func (s *Source) bucketActions(groups int) string {
 		if s.Portable {
 			list = append(list, "set_field:"+pick(s, macs...)+"->"+pick(s, "eth_src", "eth_dst"))
 		} else {
-			list = append(list, s.change(ethernet, new(false))...)
+			list = append(list, s.headerActions(ethernet, new(false))...)
 		}
 	}
 	return strings.Join(append(list, s.output(groups)), ",")

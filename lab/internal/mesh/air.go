@@ -11,7 +11,7 @@ import (
 	"meshflow/lab/internal/topology"
 )
 
-// NewOnAir makes a mesh whose frames take airtime on one channel. Its graph is that of the first links.
+// NewOnAir makes a mesh whose frames take airtime on one channel. Its graph has the initial links.
 func NewOnAir(ctx context.Context, links [][]radio.Link, hook string, seed uint64) (*Mesh, error) {
 	g := topology.New(len(links))
 	for a := range links {
@@ -24,20 +24,21 @@ func NewOnAir(ctx context.Context, links [][]radio.Link, hook string, seed uint6
 	return build(ctx, g, hook, func(m *Mesh) (err error) {
 		var stations []medium.Station
 		for _, n := range m.Nodes {
-			// The air needs each frame whole and by itself.
+			// The channel model times each frame, so frames must be complete and not merged.
 			if err := errors.Join(n.end.SuitXDP(), n.end.Offloads(map[string]bool{"rx-gro": false})); err != nil {
 				return err
 			}
 			stations = append(stations, n.Station)
 		}
-		if m.Air, err = m.Medium.Radio(stations, seed); err == nil {
+		m.Air, err = m.Medium.Radio(stations, seed)
+		if err == nil {
 			m.SetLinks(links)
 		}
 		return err
 	})
 }
 
-// SetLinks replaces who hears whom on the air.
+// SetLinks replaces the radio links.
 func (m *Mesh) SetLinks(links [][]radio.Link) {
 	m.links = links
 	m.Air.SetLinks(links)
@@ -45,14 +46,15 @@ func (m *Mesh) SetLinks(links [][]radio.Link) {
 
 // Silence takes a node off the air, as if it had lost power.
 func (m *Mesh) Silence(n *Node) {
-	at, links := slices.Index(m.Nodes, n), make([][]radio.Link, len(m.links))
+	at := slices.Index(m.Nodes, n)
+	links := make([][]radio.Link, len(m.links))
 	for from := range links {
 		links[from] = slices.DeleteFunc(slices.Clone(m.links[from]), func(l radio.Link) bool { return from == at || l.To == at })
 	}
 	m.SetLinks(links)
 }
 
-// Move has the links follow a field for some time.
+// Move updates the links from the nodes' positions, five times a second for a period.
 func (m *Mesh) Move(ctx context.Context, period time.Duration, field func(elapsed time.Duration) radio.Field) (err error) {
 	for began := time.Now(); time.Since(began) < period && err == nil; err = Pause(ctx, 200*time.Millisecond) {
 		m.SetLinks(field(time.Since(began)).Links())

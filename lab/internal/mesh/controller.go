@@ -9,10 +9,14 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"net/http/httputil"
+	"net/url"
 	"os"
 	"path/filepath"
 	"strings"
 	"time"
+
+	"meshflow/internal/netns"
 )
 
 // Where a node's controller listens.
@@ -22,15 +26,15 @@ const (
 )
 
 // StartController runs meshflow-controller beside the node's router, open to
-// the mesh. Its data outlasts it, but not the mesh.
+// the mesh. Its data directory stays until the mesh is closed.
 func (n *Node) StartController(flags ...string) (*Process, error) {
 	program, err := find("meshflow-controller")
 	if err != nil {
 		return nil, err
 	}
-	return n.Spawn(program, append([]string{
-		"run", "--instance", n.Instance, "--data-dir", n.ControllerDir(), "--http", ControllerHTTP, "--listen", fmt.Sprintf("ptcp:%d:0.0.0.0", ControllerPort),
-	}, flags...)...)
+	listen := fmt.Sprintf("ptcp:%d:0.0.0.0", ControllerPort)
+	args := []string{"run", "--instance", n.Instance, "--data-dir", n.ControllerDir(), "--http", ControllerHTTP, "--listen", listen}
+	return n.Spawn(program, append(args, flags...)...)
 }
 
 // RunController returns what another command of meshflow-controller prints in the node.
@@ -42,14 +46,14 @@ func (n *Node) RunController(args ...string) (string, error) {
 	return n.Run(program, args...)
 }
 
-// A Standing is a controller as a router sees it.
+// A Standing is a controller's entry in a router's status.
 type Standing struct {
 	ID          string `json:"discovered_id"`
 	Role        string
 	StandbyRank int `json:"standby_rank"`
 }
 
-// Standings asks the node's router. It starts no program, and so can be called often.
+// Standings reads them from the router's socket. It starts no program, and so can be called often.
 func (n *Node) Standings() ([]Standing, error) {
 	conn, err := net.Dial("unix", "/run/meshflow/"+n.Instance+".sock")
 	if err != nil {
@@ -61,7 +65,8 @@ func (n *Node) Standings() ([]Standing, error) {
 			OpenFlow struct{ Controllers []Standing }
 		}
 	}
-	err = cmp.Or(conn.SetDeadline(time.Now().Add(time.Minute)), json.NewEncoder(conn).Encode(map[string]string{"command": "status"}), json.NewDecoder(conn).Decode(&answer))
+	_, err = fmt.Fprintln(conn, `{"command":"status"}`)
+	err = cmp.Or(err, conn.SetDeadline(time.Now().Add(time.Minute)), json.NewDecoder(conn).Decode(&answer))
 	return answer.Result.OpenFlow.Controllers, err
 }
 
@@ -69,25 +74,21 @@ func (n *Node) Standings() ([]Standing, error) {
 func (n *Node) ControllerDir() string { return n.File(".controller") }
 
 // Dial connects from within the node.
-func (n *Node) Dial(ctx context.Context, network, address string) (conn net.Conn, err error) {
-	err = n.Do(func() (err error) {
-		conn, err = new(net.Dialer).DialContext(ctx, network, address)
-		return err
-	})
-	return conn, err
+func (n *Node) Dial(ctx context.Context, network, address string) (net.Conn, error) {
+	return netns.Get(n.Namespace, func() (net.Conn, error) { return new(net.Dialer).DialContext(ctx, network, address) })
 }
 
 // API calls the node's controller at a path such as /api/v1/status. body and answer are JSON, and may be nil.
 func (n *Node) API(method, path string, body, answer any) error {
 	var text []byte
 	if body != nil {
-		text, _ = json.Marshal(body) // the controller reports what is missing
+		text, _ = json.Marshal(body) // the controller reports a missing body
 	}
 	request, err := http.NewRequest(method, "http://"+ControllerHTTP+path, bytes.NewReader(text))
 	if err != nil {
 		return err
 	}
-	token, _ := os.ReadFile(filepath.Join(n.ControllerDir(), "token")) // likewise
+	token, _ := os.ReadFile(filepath.Join(n.ControllerDir(), "token")) // the controller reports a missing token
 	request.Header.Set("Authorization", "Bearer "+strings.TrimSpace(string(token)))
 	request.Header.Set("Content-Type", "application/json")
 	client := http.Client{Timeout: time.Minute, Transport: &http.Transport{DialContext: n.Dial, DisableKeepAlives: true}}
@@ -96,9 +97,11 @@ func (n *Node) API(method, path string, body, answer any) error {
 		return err
 	}
 	defer response.Body.Close()
-	if text, err = io.ReadAll(response.Body); err == nil && response.StatusCode >= 300 {
+	text, err = io.ReadAll(response.Body)
+	if err == nil && response.StatusCode >= 300 {
 		return fmt.Errorf("%s %s: %s: %s", method, path, response.Status, text)
-	} else if err != nil || answer == nil {
+	}
+	if err != nil || answer == nil {
 		return err
 	}
 	return json.Unmarshal(text, answer)
@@ -121,11 +124,31 @@ func (n *Node) ControllerStats() (ControllerStats, error) {
 	return status.Stats, err
 }
 
-// Controls fails unless the node's controller has that many routers, and they have its whole plan.
+// Controls fails unless the node's controller has that many routers, and no update under way.
 func (n *Node) Controls(routers int) error {
 	stats, err := n.ControllerStats()
 	if err == nil && (stats.Connections != routers || stats.Updating) {
 		err = fmt.Errorf("%d of %d routers are connected; updating: %v", stats.Connections, routers, stats.Updating)
 	}
 	return err
+}
+
+// OfferPage serves the node's controller on the machine's own loopback until ctx ends, and returns the address.
+func (n *Node) OfferPage(ctx context.Context) (string, error) {
+	listener, err := net.Listen("tcp", ControllerHTTP)
+	if err != nil {
+		listener, err = net.Listen("tcp", "127.0.0.1:0")
+	}
+	if err != nil {
+		return "", err
+	}
+	proxy := httputil.NewSingleHostReverseProxy(&url.URL{Scheme: "http", Host: ControllerHTTP})
+	proxy.Transport = &http.Transport{DialContext: n.Dial}
+	proxy.ErrorHandler = func(w http.ResponseWriter, _ *http.Request, err error) {
+		http.Error(w, "the lab's controller is not running: "+err.Error(), http.StatusBadGateway)
+	}
+	server := &http.Server{Handler: proxy, ReadHeaderTimeout: time.Minute}
+	context.AfterFunc(ctx, func() { _ = server.Close() })
+	go func() { _ = server.Serve(listener) }() // ends with Close
+	return "http://" + listener.Addr().String() + "/", nil
 }

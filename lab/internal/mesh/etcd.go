@@ -33,7 +33,8 @@ func (m *Mesh) NewEtcd(members []*Node) (*Etcd, error) {
 		return nil, fmt.Errorf("install Debian's etcd-server: %w", err)
 	}
 	template := &x509.Certificate{
-		NotAfter: time.Now().Add(24 * time.Hour), IsCA: true, BasicConstraintsValid: true, KeyUsage: x509.KeyUsageDigitalSignature | x509.KeyUsageCertSign,
+		NotAfter: time.Now().Add(24 * time.Hour), IsCA: true, BasicConstraintsValid: true,
+		KeyUsage: x509.KeyUsageDigitalSignature | x509.KeyUsageCertSign,
 	}
 	template.Subject.CommonName = "lab"
 	for _, n := range members {
@@ -53,7 +54,7 @@ func (m *Mesh) NewEtcd(members []*Node) (*Etcd, error) {
 
 func (n *Node) secureURL(port int) string { return fmt.Sprintf("https://%v:%d", n.IPv4, port) }
 
-// Start runs a node's member, with the timers of the embedded store. Its data outlasts it.
+// Start runs a node's member, with the timers of the embedded store. Its data directory stays when it stops.
 func (e *Etcd) Start(n *Node) (*Process, error) {
 	var all []string
 	for _, member := range e.members {
@@ -67,7 +68,7 @@ func (e *Etcd) Start(n *Node) (*Process, error) {
 		"--heartbeat-interval", "800", "--election-timeout", "4000", "--pre-vote", "--logger", "zap", "--log-level", "error")
 }
 
-// Flags returns those that make a controller use it.
+// Flags returns the flags that make a controller use the cluster.
 func (e *Etcd) Flags() []string {
 	flags := []string{"--etcd-ca", e.certificate, "--etcd-cert", e.certificate, "--etcd-key", e.key}
 	for _, n := range e.members {

@@ -32,24 +32,25 @@ type Mesh struct {
 	Dir    string      // holds the logs
 	Air    *medium.Air // nil unless the mesh is on a radio channel
 
-	links     [][]radio.Link     // of Air
-	others    []*netns.Namespace // hosts and the Internet
-	backhauls []*netns.Tunnel
-	hook      string
-	restore   map[string][]byte // the machine's sysctls that we raised
+	links      [][]radio.Link     // of Air
+	hosts      []*netns.Namespace // hosts and the Internet
+	backhauls  []*netns.Tunnel
+	hook       string
+	oldSysctls map[string][]byte // the machine's sysctls that we raised
 }
 
 // New makes the nodes and the medium, suited to one value of --hook. No daemon runs yet.
 func New(ctx context.Context, g *topology.Graph, hook string) (*Mesh, error) {
-	return build(ctx, g, hook, (*Mesh).wire)
+	return build(ctx, g, hook, (*Mesh).addLinks)
 }
 
 func build(ctx context.Context, g *topology.Graph, hook string, join func(*Mesh) error) (_ *Mesh, err error) {
 	if len(g.Names) > maxNodes {
 		return nil, fmt.Errorf("%d nodes exceed the lab's limit of %d", len(g.Names), maxNodes)
 	}
-	m := &Mesh{Graph: g, hook: hook, restore: map[string][]byte{}}
-	if m.Medium, err = medium.New(len(g.Names)); err != nil {
+	m := &Mesh{Graph: g, hook: hook, oldSysctls: map[string][]byte{}}
+	m.Medium, err = medium.New(len(g.Names))
+	if err != nil {
 		return nil, err
 	}
 	defer func() {
@@ -57,7 +58,8 @@ func build(ctx context.Context, g *topology.Graph, hook string, join func(*Mesh)
 			err = errors.Join(err, m.Close())
 		}
 	}()
-	if m.Dir, err = os.MkdirTemp("", "meshflow-lab-"); err != nil {
+	m.Dir, err = os.MkdirTemp("", "meshflow-lab-")
+	if err != nil {
 		return nil, err
 	}
 	m.growNeighborTables()
@@ -69,7 +71,7 @@ func build(ctx context.Context, g *topology.Graph, hook string, join func(*Mesh)
 	return m, join(m)
 }
 
-func (m *Mesh) wire() error {
+func (m *Mesh) addLinks() error {
 	for _, l := range m.Graph.Links {
 		a, b := m.Nodes[l.A].Station, m.Nodes[l.B].Station
 		if err := errors.Join(m.Medium.Reach(a, b, l.AtoB), m.Medium.Reach(b, a, l.BtoA)); err != nil {
@@ -79,14 +81,15 @@ func (m *Mesh) wire() error {
 	return nil
 }
 
-// growNeighborTables makes room: all namespaces share one table, whose default size suits some thirty.
+// growNeighborTables raises the limits of the neighbour table, which all namespaces share. The defaults suit some thirty nodes.
 func (m *Mesh) growNeighborTables() {
 	need := 16*len(m.Graph.Names) + 6*len(m.Graph.Links)
 	paths, _ := filepath.Glob("/proc/sys/net/ipv[46]/neigh/default/gc_thresh[23]")
 	for _, path := range paths {
 		old, _ := os.ReadFile(path)
-		if have, err := strconv.Atoi(strings.TrimSpace(string(old))); err == nil && have < need && os.WriteFile(path, []byte(fmt.Sprint(need)), 0) == nil {
-			m.restore[path] = old
+		have, err := strconv.Atoi(strings.TrimSpace(string(old)))
+		if err == nil && have < need && os.WriteFile(path, []byte(fmt.Sprint(need)), 0) == nil {
+			m.oldSysctls[path] = old
 		}
 	}
 }
@@ -98,20 +101,22 @@ func (m *Mesh) addNode(index int, name string) error {
 	}
 	number := index + 1
 	high, low := byte(number>>8), byte(number)
+	meshID := strings.TrimPrefix(filepath.Base(m.Dir), "meshflow-lab-")
 	n := &Node{
-		Namespace: ns, mesh: m, Name: name, Instance: fmt.Sprintf("lab%s-%d", strings.TrimPrefix(filepath.Base(m.Dir), "meshflow-lab-"), number),
+		Namespace: ns, mesh: m, Name: name, Instance: fmt.Sprintf("lab%s-%d", meshID, number),
 		IPv4: netip.AddrFrom4([4]byte{10, 0, high, low}), IPv6: netip.MustParseAddr(fmt.Sprint("2001:db8::", number)),
 	}
 	m.Nodes = append(m.Nodes, n)
-	if err := ns.Sysctl("ipv6/conf/default/accept_dad", "0", "ipv6/conf/default/router_solicitations", "0", "ipv4/ip_forward", "0"); err != nil {
+	err = ns.Sysctl("ipv6/conf/default/accept_dad", "0", "ipv6/conf/default/router_solicitations", "0", "ipv4/ip_forward", "0")
+	if err != nil {
 		return err
 	}
-	end := &netns.End{In: ns, Name: Interface, MAC: []byte{2, 0, 10, 0, high, low}}
-	if n.Station, err = m.Medium.Add(end, m.hook); err != nil {
+	n.end = &netns.End{In: ns, Name: Interface, MAC: []byte{2, 0, 10, 0, high, low}}
+	n.Station, err = m.Medium.Add(n.end, m.hook)
+	if err != nil {
 		return err
 	}
-	n.end = end
-	return end.AddAddresses(netip.PrefixFrom(n.IPv4, 16), netip.PrefixFrom(n.IPv6, 64))
+	return n.end.AddAddresses(netip.PrefixFrom(n.IPv4, 16), netip.PrefixFrom(n.IPv6, 64))
 }
 
 // Close stops all processes that the nodes started, and removes the mesh.
@@ -129,33 +134,33 @@ func (m *Mesh) Close() error {
 		errs = append(errs, tunnel.Close())
 	}
 	errs = append(errs, m.Medium.Close(), os.RemoveAll(m.Dir))
-	for _, ns := range m.others {
+	for _, ns := range m.hosts {
 		errs = append(errs, ns.Close())
 	}
 	for _, n := range m.Nodes {
-		errs = append(errs, n.Close(), RemoveInstance(n.Instance))
+		errs = append(errs, n.Close(), n.removeState())
 	}
-	for path, old := range m.restore {
+	for path, old := range m.oldSysctls {
 		errs = append(errs, os.WriteFile(path, old, 0))
 	}
 	return errors.Join(errs...)
 }
 
-// RemoveInstance removes what a daemon that has ended keeps for its successor.
-func RemoveInstance(instance string) (err error) {
-	files, _ := filepath.Glob("/run/meshflow/" + instance + ".*")
-	for _, path := range append(files, "/sys/fs/bpf/meshflow/"+instance) {
+// removeState removes the files and BPF pins that a daemon leaves for its successor.
+func (n *Node) removeState() (err error) {
+	files, _ := filepath.Glob("/run/meshflow/" + n.Instance + ".*")
+	for _, path := range append(files, "/sys/fs/bpf/meshflow/"+n.Instance) {
 		err = errors.Join(err, os.RemoveAll(path))
 	}
 	return err
 }
 
-// SetCut silences or mends a link.
+// SetCut cuts or restores a link. Neither end loses its carrier.
 func (m *Mesh) SetCut(a, b *Node, cut bool) error { return m.Medium.SetCut(a.Station, b.Station, cut) }
 
-// Await polls until check succeeds. It gives up after patience, or if a daemon ends by itself.
-func (m *Mesh) Await(ctx context.Context, patience time.Duration, check func() error) error {
-	deadline := time.Now().Add(patience)
+// Await polls until check succeeds. It gives up after the timeout, or if a daemon ends by itself.
+func (m *Mesh) Await(ctx context.Context, timeout time.Duration, check func() error) error {
+	deadline := time.Now().Add(timeout)
 	for {
 		began := time.Now()
 		err := check()
@@ -163,12 +168,12 @@ func (m *Mesh) Await(ctx context.Context, patience time.Duration, check func() e
 			return nil
 		}
 		for _, n := range m.Nodes {
-			if died := n.died(); died != nil {
-				return died
+			if err := n.unexpectedExit(); err != nil {
+				return err
 			}
 		}
 		if time.Now().After(deadline) {
-			return fmt.Errorf("after %v: %w", patience, err)
+			return fmt.Errorf("after %v: %w", timeout, err)
 		}
 		// A costly check must leave the daemons most of the CPU.
 		if err := Pause(ctx, max(20*time.Millisecond, min(4*time.Since(began), 2*time.Second))); err != nil {

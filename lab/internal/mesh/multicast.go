@@ -36,7 +36,7 @@ func (m Multicast) Modes(group netip.Addr) map[string]int {
 	return modes
 }
 
-// Serves fails unless the node sends each of some groups to so many routers in each mode.
+// Serves fails unless the node sends each of some groups to the wanted number of routers in each mode.
 func (n *Node) Serves(want map[string]int, groups ...netip.Addr) error {
 	m, err := n.Multicast()
 	maps.DeleteFunc(want, func(_ string, routers int) bool { return routers == 0 })
@@ -48,7 +48,7 @@ func (n *Node) Serves(want map[string]int, groups ...netip.Addr) error {
 	return err
 }
 
-// AllowGroups sets a rule in each family at the node's controller. They hold for the addresses of Groups.
+// AllowGroups sets a rule in each family at the node's controller. They cover the addresses that Groups returns.
 func (n *Node) AllowGroups(mode string, bitsPerSecond float64) error {
 	for family, prefix := range []string{"239.1.0.0/16", "ff15::/16"} {
 		rule := map[string]any{"groups": prefix, "bits_per_second": bitsPerSecond, "mode": mode}
@@ -59,7 +59,7 @@ func (n *Node) AllowGroups(mode string, bitsPerSecond float64) error {
 	return nil
 }
 
-// Groups returns one in each family.
+// Groups returns a group address in each family.
 func Groups(number byte) []netip.Addr {
 	return []netip.Addr{netip.AddrFrom4([4]byte{239, 1, 0, number}), netip.AddrFrom16([16]byte{0xff, 0x15, 15: number})}
 }

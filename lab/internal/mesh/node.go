@@ -40,11 +40,10 @@ func (n *Node) Addresses() []netip.Addr { return []netip.Addr{n.IPv4, n.IPv6} }
 // A Process runs in a node.
 type Process struct {
 	*os.Process
-	name     string
+	cmd      *exec.Cmd
 	done     chan struct{}
-	expected bool // we are the reason if it ends
+	expected bool // End or Wait has been called
 	exit     error
-	state    *os.ProcessState
 }
 
 // Spawn starts a process that writes to the node's log, and ends with the node at the latest.
@@ -59,17 +58,16 @@ func (n *Node) Spawn(program string, args ...string) (*Process, error) {
 	if err := n.Start(cmd); err != nil {
 		return nil, err
 	}
-	p := &Process{Process: cmd.Process, name: filepath.Base(program), done: make(chan struct{})}
+	p := &Process{Process: cmd.Process, cmd: cmd, done: make(chan struct{})}
 	go func() {
 		p.exit = cmd.Wait()
-		p.state = cmd.ProcessState
 		close(p.done)
 	}()
 	n.processes = append(n.processes, p)
 	return p, nil
 }
 
-// End sends a signal, waits for the process to end, and returns how it did. It kills one that takes too long.
+// End sends a signal, waits for the process to end, and returns its exit error. After 30 s it kills the process.
 func (p *Process) End(signal syscall.Signal) error {
 	p.expected = true
 	_, _ = p.Signal(signal), p.Signal(syscall.SIGCONT) // it may have ended already
@@ -79,22 +77,27 @@ func (p *Process) End(signal syscall.Signal) error {
 }
 
 // Wait waits for a process that is meant to end by itself.
-func (p *Process) Wait(ctx context.Context, patience time.Duration) error {
+func (p *Process) Wait(ctx context.Context, timeout time.Duration) error {
 	p.expected = true
 	select {
 	case <-p.done:
 		return nil
 	case <-ctx.Done():
 		return context.Cause(ctx)
-	case <-time.After(patience):
-		return fmt.Errorf("%s still runs after %v", p.name, patience)
+	case <-time.After(timeout):
+		return fmt.Errorf("%s still runs after %v", filepath.Base(p.cmd.Path), timeout)
 	}
 }
 
-// Stop ends all of the node's processes.
-func (n *Node) Stop() {
+// Stop ends all of the node's processes, the newest first.
+func (n *Node) Stop() { n.endAll(syscall.SIGTERM) }
+
+// Crash kills all of the node's processes, so that none cleans up.
+func (n *Node) Crash() { n.endAll(syscall.SIGKILL) }
+
+func (n *Node) endAll(signal syscall.Signal) {
 	for _, p := range slices.Backward(n.processes) {
-		_ = p.End(syscall.SIGTERM) // most programs report the signal as a failure
+		_ = p.End(signal) // most programs report the signal as a failure
 	}
 	n.processes = nil
 }
@@ -121,12 +124,13 @@ func (n *Node) Log() string {
 	return string(text[max(0, len(text)-4000):])
 }
 
-func (n *Node) died() error {
+// unexpectedExit returns an error if one of the node's processes has ended by itself.
+func (n *Node) unexpectedExit() error {
 	for _, p := range n.processes {
 		select {
 		case <-p.done:
 			if !p.expected {
-				return fmt.Errorf("%s ended on node %s (%s):\n%s", p.name, n.Name, p.state, n.Log())
+				return fmt.Errorf("%s ended on node %s (%s):\n%s", filepath.Base(p.cmd.Path), n.Name, p.cmd.ProcessState, n.Log())
 			}
 		default:
 		}
@@ -138,7 +142,7 @@ func (n *Node) died() error {
 func Meshflow() (string, error) { return find("meshflow") }
 
 func find(program string) (string, error) {
-	self, _ := os.Executable() // PATH remains
+	self, _ := os.Executable() // if this fails, PATH is still searched
 	for _, name := range []string{filepath.Join(filepath.Dir(self), program), program} {
 		if path, err := exec.LookPath(name); err == nil {
 			return path, nil
@@ -158,7 +162,8 @@ func (n *Node) StartMeshflowBare(flags ...string) (*Process, error) {
 	if err != nil {
 		return nil, err
 	}
-	return n.Spawn(program, append([]string{"run", "--instance", n.Instance, "--hook", n.mesh.hook, "--listen", fmt.Sprint("ptcp:", OpenFlowPort)}, flags...)...)
+	args := []string{"run", "--instance", n.Instance, "--hook", n.mesh.hook, "--listen", fmt.Sprint("ptcp:", OpenFlowPort)}
+	return n.Spawn(program, append(args, flags...)...)
 }
 
 // Show returns what a command of the meshflow CLI prints for the node.
@@ -235,7 +240,8 @@ func (n *Node) Cables(near, far string, count int) (ends []*netns.End, names []s
 		if err := errors.Join(a.SuitXDP(), b.SuitXDP()); err != nil {
 			return nil, nil, err
 		}
-		ends, names = append(ends, b), append(names, a.Name)
+		ends = append(ends, b)
+		names = append(names, a.Name)
 	}
 	return ends, names, nil
 }

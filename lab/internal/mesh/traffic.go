@@ -19,6 +19,8 @@ import (
 	"golang.org/x/net/ipv6"
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
+
+	"meshflow/internal/netns"
 )
 
 // Ping sends up to three echo requests, and succeeds at the first answer.
@@ -27,8 +29,8 @@ func (n *Node) Ping(to netip.Addr) error {
 	if to.Is6() {
 		network, request = "ip6:ipv6-icmp", ipv6.ICMPTypeEchoRequest
 	}
-	var conn net.PacketConn
-	if err := n.Do(func() (err error) { conn, err = net.ListenPacket(network, ""); return err }); err != nil {
+	conn, err := netns.Get(n.Namespace, func() (net.PacketConn, error) { return net.ListenPacket(network, "") })
+	if err != nil {
 		return err
 	}
 	defer conn.Close()
@@ -54,23 +56,21 @@ func (n *Node) Transfer(peer *Node, to netip.Addr, size int) error {
 	return n.Self().Transfer(peer.Self(), to, size)
 }
 
-// Transfer is that of a Node.
+// Transfer is Node.Transfer between hosts.
 func (h *Host) Transfer(peer *Host, to netip.Addr, size int) error {
-	const patience = 2 * time.Minute
-	var listener *net.TCPListener
-	var sender net.Conn
-	if err := peer.Do(func() (err error) { listener, err = net.ListenTCP("tcp", &net.TCPAddr{IP: to.AsSlice()}); return err }); err != nil {
+	const timeout = 2 * time.Minute
+	address := &net.TCPAddr{IP: to.AsSlice()}
+	listener, err := netns.Get(peer.Namespace, func() (*net.TCPListener, error) { return net.ListenTCP("tcp", address) })
+	if err != nil {
 		return err
 	}
 	defer listener.Close()
-	if err := h.Do(func() (err error) {
-		sender, err = net.DialTimeout("tcp", listener.Addr().String(), patience/4)
-		return err
-	}); err != nil {
+	sender, err := netns.Get(h.Namespace, func() (net.Conn, error) { return net.DialTimeout("tcp", listener.Addr().String(), timeout/4) })
+	if err != nil {
 		return err
 	}
 	defer sender.Close()
-	deadline := time.Now().Add(patience)
+	deadline := time.Now().Add(timeout)
 	if err := errors.Join(sender.SetDeadline(deadline), listener.SetDeadline(deadline)); err != nil {
 		return err
 	}
@@ -96,14 +96,15 @@ func receive(listener net.Listener, block []byte, size int, deadline time.Time) 
 	got := make([]byte, len(block))
 	for err = conn.SetDeadline(deadline); size > 0 && err == nil; size -= len(block) {
 		n := min(size, len(block))
-		if _, err = io.ReadFull(conn, got[:n]); err == nil && !bytes.Equal(got[:n], block[:n]) {
+		_, err = io.ReadFull(conn, got[:n])
+		if err == nil && !bytes.Equal(got[:n], block[:n]) {
 			err = errors.New("the transfer arrived changed")
 		}
 	}
 	return err
 }
 
-// BytesSent returns the count of the node's mesh interface.
+// BytesSent returns the transmit counter of the node's mesh interface.
 func (n *Node) BytesSent() (uint64, error) {
 	counts, err := statistics(n.end)
 	return counts.TxBytes, err
@@ -114,14 +115,14 @@ const StreamPort = 5001
 
 // A Stream is numbered UDP packets at a steady rate.
 type Stream struct {
-	sender, receiver *net.UDPConn
+	sender, receiver net.Conn
 	stop             context.CancelFunc
 	sending, reading sync.WaitGroup
 	sent, received   atomic.Uint64
-	tally            Tally // the reader's
+	tally            Tally // written by read until Stop
 }
 
-// Tally is what became of a stream.
+// A Tally is a stream's statistics.
 type Tally struct {
 	Sent, Lost, Duplicated uint64
 	LongestGap             time.Duration // between two arrivals
@@ -129,22 +130,24 @@ type Tally struct {
 
 // Stream starts to send a packet every interval to an address of another node.
 func (n *Node) Stream(peer *Node, to netip.Addr, interval time.Duration) (*Stream, error) {
-	s, target := new(Stream), net.UDPAddrFromAddrPort(netip.AddrPortFrom(to, StreamPort))
-	if err := peer.Do(func() (err error) { s.receiver, err = net.ListenUDP("udp", target); return err }); err != nil {
+	target := net.UDPAddrFromAddrPort(netip.AddrPortFrom(to, StreamPort))
+	receiver, err := netns.Get(peer.Namespace, func() (*net.UDPConn, error) { return net.ListenUDP("udp", target) })
+	if err != nil {
 		return nil, err
 	}
-	if err := n.Do(func() (err error) { s.sender, err = net.DialUDP("udp", nil, target); return err }); err != nil {
-		return nil, errors.Join(err, s.receiver.Close())
+	sender, err := n.Dial(context.Background(), "udp", target.String())
+	if err != nil {
+		return nil, errors.Join(err, receiver.Close())
 	}
-	if raw, err := s.receiver.SyscallConn(); err == nil { // so that a busy machine's pauses lose nothing
+	if raw, err := receiver.SyscallConn(); err == nil { // a large buffer, so that nothing is lost while the reader waits for the CPU
 		_ = raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 16<<20) })
 	}
-	var ctx context.Context
-	ctx, s.stop = context.WithCancel(context.Background())
+	ctx, stop := context.WithCancel(context.Background())
+	s := &Stream{sender: sender, receiver: receiver, stop: stop}
 	s.reading.Go(s.read)
 	s.sending.Go(func() {
 		for ticks := time.Tick(interval); ctx.Err() == nil; <-ticks {
-			_, _ = s.sender.Write(binary.BigEndian.AppendUint64(make([]byte, 56), s.sent.Add(1))) // counts as lost
+			_, _ = s.sender.Write(binary.BigEndian.AppendUint64(make([]byte, 56), s.sent.Add(1))) // a failure counts as loss
 		}
 	})
 	return s, nil
@@ -157,7 +160,8 @@ func (s *Stream) read() {
 		if _, err := s.receiver.Read(packet[:]); err != nil {
 			return
 		}
-		if s.tally.LongestGap = max(s.tally.LongestGap, time.Since(last)); seen[packet] {
+		s.tally.LongestGap = max(s.tally.LongestGap, time.Since(last))
+		if seen[packet] {
 			s.tally.Duplicated++
 		} else {
 			seen[packet] = true
@@ -176,8 +180,9 @@ func (s *Stream) Stop() Tally {
 	for deadline := time.Now().Add(time.Second); s.Received() < s.sent.Load() && time.Now().Before(deadline); {
 		time.Sleep(10 * time.Millisecond)
 	}
-	_, _ = s.sender.Close(), s.receiver.Close() // an earlier call may have
+	_, _ = s.sender.Close(), s.receiver.Close() // an earlier call may have closed them
 	s.reading.Wait()
-	s.tally.Sent, s.tally.Lost = s.sent.Load(), s.sent.Load()-s.Received()
+	s.tally.Sent = s.sent.Load()
+	s.tally.Lost = s.tally.Sent - s.Received()
 	return s.tally
 }

@@ -15,8 +15,8 @@ import (
 	"meshflow/lab/internal/mesh"
 )
 
-// handCommands are for working with a lab by hand.
-func handCommands() []*cobra.Command {
+// interactiveCommands returns up, and the commands that act on a lab that is up.
+func interactiveCommands() []*cobra.Command {
 	var o upOptions
 	upCommand := &cobra.Command{
 		Use: "up [-- FLAGS OF MESHFLOW RUN]", Short: "Build a mesh and keep it up until Ctrl-C",
@@ -35,26 +35,26 @@ func handCommands() []*cobra.Command {
 	upCommand.Flags().StringSliceVar(&o.olsrd, "olsrd", nil, "run olsrd on these `NODES`, or on all")
 	upCommand.Flags().StringSliceVar(&o.babeld, "babeld", nil, "run babeld on these `NODES`, or on all")
 
-	onLab := func(use, short string, args cobra.PositionalArgs, run func(*cobra.Command, record, []string) error) *cobra.Command {
+	labCommand := func(use, short string, args cobra.PositionalArgs, run func(*cobra.Command, labState, []string) error) *cobra.Command {
 		return &cobra.Command{Use: use, Short: short, Args: args, RunE: func(cmd *cobra.Command, args []string) error {
-			r, err := readRecord(o.name)
+			state, err := readState(o.name)
 			if err != nil {
 				return err
 			}
-			return run(cmd, r, args)
+			return run(cmd, state, args)
 		}}
 	}
-	execCommand := onLab("exec NODE COMMAND...", "Run a command in a node", cobra.MinimumNArgs(2), execIn)
+	execCommand := labCommand("exec NODE COMMAND...", "Run a command in a node", cobra.MinimumNArgs(2), execIn)
 	execCommand.Flags().SetInterspersed(false)
 	commands := []*cobra.Command{
 		upCommand,
-		onLab("nodes", "List the nodes", cobra.NoArgs, func(cmd *cobra.Command, r record, _ []string) error { return r.print(cmd.OutOrStdout()) }),
+		labCommand("nodes", "List the nodes", cobra.NoArgs, listNodes),
 		execCommand,
-		onLab("cut NODE NODE", "Silence a link; neither end loses its carrier", cobra.ExactArgs(2), setCut),
-		onLab("mend NODE NODE", "Undo a cut", cobra.ExactArgs(2), setCut),
-		onLab("down", "Take the lab down", cobra.NoArgs, func(cmd *cobra.Command, r record, _ []string) error {
-			err := syscall.Kill(r.PID, syscall.SIGTERM)
-			for ; err == nil; _, err = readRecord(o.name) {
+		labCommand("cut NODE NODE", "Silence a link; neither end loses its carrier", cobra.ExactArgs(2), setCut),
+		labCommand("mend NODE NODE", "Undo a cut", cobra.ExactArgs(2), setCut),
+		labCommand("down", "Take the lab down", cobra.NoArgs, func(cmd *cobra.Command, state labState, _ []string) error {
+			err := syscall.Kill(state.PID, syscall.SIGTERM)
+			for ; err == nil; _, err = readState(o.name) {
 				if err := mesh.Pause(cmd.Context(), 50*time.Millisecond); err != nil {
 					return err
 				}
@@ -71,12 +71,17 @@ func handCommands() []*cobra.Command {
 	return commands
 }
 
-func execIn(_ *cobra.Command, r record, args []string) error {
-	n, err := r.node(args[0])
+func listNodes(cmd *cobra.Command, state labState, _ []string) error {
+	return state.print(cmd.OutOrStdout())
+}
+
+func execIn(_ *cobra.Command, state labState, args []string) error {
+	n, err := state.node(args[0])
 	if err != nil {
 		return err
 	}
-	if args = args[1:]; args[0] == "--" && len(args) > 1 {
+	args = args[1:]
+	if args[0] == "--" && len(args) > 1 {
 		args = args[1:]
 	}
 	if router, err := mesh.Meshflow(); err == nil {
@@ -87,21 +92,21 @@ func execIn(_ *cobra.Command, r record, args []string) error {
 		return err
 	}
 	ns, err := netns.Open(n.Namespace)
-	if err = errors.Join(err, os.Setenv("MESHFLOW_INSTANCE", n.Instance)); err != nil {
+	if err := errors.Join(err, os.Setenv("MESHFLOW_INSTANCE", n.Instance)); err != nil {
 		return err
 	}
 	return ns.Do(func() error { return syscall.Exec(program, args, os.Environ()) })
 }
 
-func setCut(cmd *cobra.Command, r record, args []string) error {
-	a, errA := r.node(args[0])
-	b, errB := r.node(args[1])
+func setCut(cmd *cobra.Command, state labState, args []string) error {
+	a, errA := state.node(args[0])
+	b, errB := state.node(args[1])
 	if err := errors.Join(errA, errB); err != nil {
 		return err
 	}
-	board, err := medium.OpenSwitchboard(r.Switchboard)
+	switchboard, err := medium.OpenSwitchboard(state.Switchboard)
 	if err != nil {
 		return err
 	}
-	return errors.Join(board.SetCut(a.Station, b.Station, cmd.Name() == "cut"), board.Close())
+	return errors.Join(switchboard.SetCut(a.Station, b.Station, cmd.Name() == "cut"), switchboard.Close())
 }

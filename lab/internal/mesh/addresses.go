@@ -2,7 +2,6 @@ package mesh
 
 import (
 	"errors"
-	"fmt"
 	"net/netip"
 
 	"meshflow/internal/netns"
@@ -16,7 +15,7 @@ func (n *Node) UseHostAddresses() error {
 	return n.end.AddAddresses(hostPrefixes(n.Addresses())...)
 }
 
-// AddClientOnMeshInterface puts a host in a second, private subnet of the node's mesh interface. Only the node hears it.
+// AddClientOnMeshInterface puts a host in a second, private subnet of the node's mesh interface. Only the node is in its range.
 func (n *Node) AddClientOnMeshInterface() (*Host, error) {
 	ns, err := n.mesh.addNamespace()
 	if err != nil {
@@ -40,12 +39,12 @@ func (n *Node) AddClientOnMeshInterface() (*Host, error) {
 	return &Host{ns, router4.Next(), router6.Next()}, errors.Join(errs...)
 }
 
-// Subnets returns a client's network in each family.
+// Subnets returns a client's subnet in each family.
 func (h *Host) Subnets() []netip.Prefix {
 	return []netip.Prefix{subnet(h.IPv4).Masked(), subnet(h.IPv6).Masked()}
 }
 
-// RouteVia gives the node static routes to a client's networks, through a neighbour.
+// RouteVia gives the node static routes to a client's subnets, through a neighbour.
 func (n *Node) RouteVia(neighbor *Node, client *Host) error {
 	for family, network := range client.Subnets() {
 		via := neighbor.Addresses()[family]
@@ -56,12 +55,35 @@ func (n *Node) RouteVia(neighbor *Node, client *Host) error {
 	return nil
 }
 
-// ForgetPathMTUs drops what the host has learnt from ICMP errors.
+// ForgetPathMTUs flushes the path MTUs that the host has learnt from ICMP errors.
 func (h *Host) ForgetPathMTUs() error {
-	for _, version := range []int{4, 6} {
-		if _, err := h.Run("ip", fmt.Sprint("-", version), "route", "flush", "cache"); err != nil {
-			return err
-		}
+	_, err4 := h.Run("ip", "-4", "route", "flush", "cache")
+	_, err6 := h.Run("ip", "-6", "route", "flush", "cache")
+	return errors.Join(err4, err6)
+}
+
+// BackhaulInterface is the name of a node's end of a VPN link.
+const BackhaulInterface = "tun0"
+
+// AddBackhaul joins two nodes by a VPN link: tun devices with /32 and /128 addresses. A node can have one.
+func (m *Mesh) AddBackhaul(a, b *Node, mtu int) error {
+	const block = 150
+	endA := &netns.End{In: a.Namespace, Name: BackhaulInterface, MTU: mtu}
+	endB := &netns.End{In: b.Namespace, Name: BackhaulInterface, MTU: mtu}
+	tunnel, err := netns.ConnectTun(endA, endB)
+	if err != nil {
+		return err
 	}
-	return nil
+	m.backhauls = append(m.backhauls, tunnel)
+	return errors.Join(
+		endA.AddAddresses(hostPrefixes(a.firstAddresses(block))...),
+		endB.AddAddresses(hostPrefixes(b.firstAddresses(block))...),
+	)
+}
+
+func hostPrefixes(addresses []netip.Addr) (prefixes []netip.Prefix) {
+	for _, a := range addresses {
+		prefixes = append(prefixes, netip.PrefixFrom(a, a.BitLen()))
+	}
+	return prefixes
 }

@@ -28,7 +28,7 @@ func (h *Host) Announce() []string {
 	return Each("--announce", []string{subnet(h.IPv4).Masked().String(), subnet(h.IPv6).Masked().String()})
 }
 
-// Self returns the node as an end of traffic.
+// Self returns the node as a source or destination of traffic.
 func (n *Node) Self() *Host { return &Host{n.Namespace, n.IPv4, n.IPv6} }
 
 func subnet(a netip.Addr) netip.Prefix {
@@ -40,17 +40,19 @@ func (m *Mesh) addNamespace() (*netns.Namespace, error) {
 	if err != nil {
 		return nil, err
 	}
-	m.others = append(m.others, ns)
-	return ns, ns.Sysctl("ipv6/conf/default/accept_dad", "0", "ipv6/conf/default/router_solicitations", "0", "ipv4/conf/all/rp_filter", "0", "ipv4/conf/default/rp_filter", "0")
+	m.hosts = append(m.hosts, ns)
+	return ns, ns.Sysctl("ipv6/conf/default/accept_dad", "0", "ipv6/conf/default/router_solicitations", "0",
+		"ipv4/conf/all/rp_filter", "0", "ipv4/conf/default/rp_filter", "0")
 }
 
-// networks returns the first addresses of a node's own two networks of some kind.
-func (n *Node) networks(kind byte) []netip.Addr {
+// firstAddresses returns the first address of the node's subnet in each family, within a block: 100 for clients, 200 for uplinks.
+func (n *Node) firstAddresses(block byte) []netip.Addr {
 	number := slices.Index(n.mesh.Nodes, n) + 1
-	return []netip.Addr{netip.AddrFrom4([4]byte{10, kind + byte(number>>8), byte(number), 1}), netip.MustParseAddr(fmt.Sprintf("2001:db8:%d:%d::1", kind, number))}
+	ipv4 := netip.AddrFrom4([4]byte{10, block + byte(number>>8), byte(number), 1})
+	return []netip.Addr{ipv4, netip.MustParseAddr(fmt.Sprintf("2001:db8:%d:%d::1", block, number))}
 }
 
-// cable joins two ends, of which the second reaches everything through the first.
+// cable joins two ends. The upper gets the first addresses; the lower gets the next ones, and default routes.
 func cable(upper, lower *netns.End, firsts []netip.Addr) error {
 	if err := netns.Connect(upper, lower); err != nil {
 		return err
@@ -78,8 +80,9 @@ func (n *Node) AddClient() (*Host, error) {
 	if err != nil {
 		return nil, err
 	}
-	firsts := n.networks(100)
-	return &Host{ns, firsts[0].Next(), firsts[1].Next()}, cable(&netns.End{In: n.Namespace, Name: ClientInterface}, &netns.End{In: ns, Name: "eth0"}, firsts)
+	firsts := n.firstAddresses(100)
+	err = cable(&netns.End{In: n.Namespace, Name: ClientInterface}, &netns.End{In: ns, Name: "eth0"}, firsts)
+	return &Host{ns, firsts[0].Next(), firsts[1].Next()}, err
 }
 
 // AddInternet makes a server that gateways can have uplinks to.
@@ -89,7 +92,8 @@ func (m *Mesh) AddInternet() (*Host, error) {
 		return nil, err
 	}
 	h := &Host{ns, netip.MustParseAddr("198.51.100.1"), netip.MustParseAddr("2001:db8:ffff::1")}
-	return h, (&netns.End{In: ns, Name: "lo", Index: 1}).AddAddresses(netip.PrefixFrom(h.IPv4, 32), netip.PrefixFrom(h.IPv6, 128))
+	loopback := &netns.End{In: ns, Name: "lo", Index: netns.LoopbackIndex}
+	return h, loopback.AddAddresses(hostPrefixes(h.Addresses())...)
 }
 
 // An Uplink joins a gateway to the Internet.
@@ -98,14 +102,16 @@ type Uplink struct {
 	provider, wan *netns.End
 }
 
-// AddUplink makes one. Without NAT, no answer finds its way back.
+// AddUplink connects the node to the Internet, which has no route back into the mesh: replies need NAT.
 func (n *Node) AddUplink(internet *Host, nat bool) (*Uplink, error) {
-	firsts := n.networks(200)
-	u := &Uplink{[]netip.Addr{firsts[0].Next(), firsts[1].Next()}, &netns.End{In: internet.Namespace, Name: "to-" + n.Name}, &netns.End{In: n.Namespace, Name: "wan"}}
+	firsts := n.firstAddresses(200)
+	provider, wan := &netns.End{In: internet.Namespace, Name: "to-" + n.Name}, &netns.End{In: n.Namespace, Name: "wan"}
+	u := &Uplink{[]netip.Addr{firsts[0].Next(), firsts[1].Next()}, provider, wan}
 	if err := cable(u.provider, u.wan, firsts); err != nil || !nat {
 		return u, err
 	}
-	_, err := n.Run("nft", "add table inet nat; add chain inet nat out { type nat hook postrouting priority 100; }; add rule inet nat out oifname wan masquerade")
+	_, err := n.Run("nft", "add table inet nat; add chain inet nat out { type nat hook postrouting priority 100; };",
+		"add rule inet nat out oifname wan masquerade")
 	return u, err
 }
 
@@ -130,13 +136,10 @@ func (u *Uplink) Bytes() (uint64, error) {
 	return counts.RxBytes + counts.TxBytes, err
 }
 
-func statistics(end *netns.End) (counts netlink.LinkStatistics, err error) {
-	err = end.In.Do(func() error {
-		link, err := netlink.LinkByIndex(end.Index)
-		if err == nil {
-			counts = *link.Attrs().Statistics
-		}
-		return err
-	})
-	return counts, err
+func statistics(end *netns.End) (netlink.LinkStatistics, error) {
+	link, err := netns.Get(end.In, func() (netlink.Link, error) { return netlink.LinkByIndex(end.Index) })
+	if err != nil {
+		return netlink.LinkStatistics{}, err
+	}
+	return *link.Attrs().Statistics, nil
 }
