@@ -53,7 +53,7 @@ func (r router) configure(options ...string) {
 	r.write("etc/config/meshflow", "config meshflow 'main'\n"+strings.Join(options, "\n")+"\n")
 }
 
-// service returns what the action did, and "failed" if it did.
+// service runs an action of the init script, and returns its output, followed by "failed" if it failed.
 func (r router) service(action string) string {
 	self, err := os.Executable()
 	testenv.Check(r, err)
@@ -97,7 +97,7 @@ func TestNetworksGetTriggersAndTheirDevicesRules(t *testing.T) {
 	r.expect(r.read("var/run/meshflow/forward.nft"), `iifname { "phy0-mesh0","tap0" } oifname { "phy0-mesh0","tap0" } accept`)
 	r.expect(r.service("start"), "!fw4")
 
-	// What passes a device in a zone is the operator's to say.
+	// What passes a device in a zone is left to the operator's rules.
 	r.write("zoned", "phy0-mesh0\n")
 	r.expect(r.service("start"), "fw4 -q reload")
 	r.expect(r.read("var/run/meshflow/forward.nft"), `iifname { "tap0" } oifname { "tap0" } accept`)

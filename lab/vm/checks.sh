@@ -16,7 +16,7 @@ eventually() {
 	done
 }
 
-# never is for what must fail, since `set -e` overlooks a command after `!`.
+# never COMMAND... fails if the command succeeds. It is needed because `set -e` ignores a command after `!`.
 never() { ! "$@" >/dev/null 2>&1 || fail "succeeded: $*"; }
 
 # prints PATTERN COMMAND... shows the lines that match.
@@ -26,7 +26,7 @@ prints() {
 	"$@" | grep -E -- "$pattern"
 }
 
-# block_forwarding PREFIX... stops the kernel's forwarding, where the prefix runs a command. The sysctls
+# block_forwarding PREFIX... stops the kernel's forwarding. PREFIX runs nft in the right namespace. The sysctls
 # have to stay on, because the datapath asks the kernel for routes.
 block_forwarding() {
 	"$@" nft 'add table ip test; add chain ip test forward { type filter hook forward priority 0; policy drop; }'

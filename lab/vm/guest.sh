@@ -1,5 +1,5 @@
 # shellcheck shell=sh
-# What the guests have in common. A script sets $arch to amd64 or mipsel and sources this, which
+# Builds and boots a QEMU guest. A script sets $arch to amd64 or mipsel and sources this, which
 # leaves it in an empty folder with a bare ./guest. No guest has a network device.
 : "${arch:?}"
 source=$(cd "$(dirname "$0")/../.." && pwd)
@@ -20,10 +20,10 @@ apt() {
 
 # cached NAME COMMAND... has the command fill the folder $new, unless $cache/NAME is there.
 cached() {
-	kept=$cache/$1
+	entry=$cache/$1
 	shift
-	[ ! -d "$kept" ] || return 0
-	new=$kept.new
+	[ ! -d "$entry" ] || return 0
+	new=$entry.new
 	rm -rf "$new"
 	mkdir -p "$new"
 	if [ ! -d apt ]; then
@@ -31,7 +31,7 @@ cached() {
 		apt get update || true # the next step fails if a source that matters is missing
 	fi
 	"$@"
-	mv "$new" "$kept"
+	mv "$new" "$entry"
 }
 
 unpack_programs() {
@@ -79,7 +79,8 @@ qemu() {
 		-kernel "$kernel"/boot/vmlinu?-* -append "console=ttyS0 loglevel=1 panic=-1 mitigations=off $parameters" </dev/null
 }
 
-# Some nested machines have a /dev/kvm that cannot run a stock kernel. One that can gets as far as missing its root.
+# Some nested machines have a /dev/kvm that cannot run a stock kernel. With one that can, a kernel without a root
+# file system boots until it fails to mount one.
 accelerator() {
 	if [ "$arch" = amd64 ] && [ -w /dev/kvm ] && qemu 5 '' -accel kvm -cpu host 2>&1 | grep -q 'Unable to mount root'; then
 		echo kvm -cpu host

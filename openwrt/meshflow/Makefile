@@ -45,7 +45,8 @@ endef
 
 define Build/Prepare
 	$(INSTALL_DIR) $(PKG_BUILD_DIR)
-	$(TAR) -C $(MESHFLOW_SOURCE) --anchored --exclude='./.[a-z]*' --exclude=./bin --exclude=./dist -cf - . | $(TAR) -C $(PKG_BUILD_DIR) -xf -
+	$(TAR) -C $(MESHFLOW_SOURCE) --anchored --exclude='./.[a-z]*' --exclude=./bin --exclude=./dist -cf - . | \
+		$(TAR) -C $(PKG_BUILD_DIR) -xf -
 endef
 
 define Package/meshflow/install
