@@ -25,19 +25,19 @@ func (tb testbed) startController(n *mesh.Node, routers int, flags ...string) *m
 	return p
 }
 
-// awaitCarrier waits until a stream leaves its source through one neighbour.
-func (tb testbed) awaitCarrier(stream *mesh.Stream, source, carrier *mesh.Node) {
+// awaitNextHop waits until a stream leaves its source through one neighbour.
+func (tb testbed) awaitNextHop(stream *mesh.Stream, source, nextHop *mesh.Node) {
 	tb.Helper()
 	tb.await(func() error {
-		received, sent := stream.Received(), tb.port(source, carrier).TxPackets
+		received, sent := stream.Received(), tb.port(source, nextHop).TxPackets
 		tb.await(func() error {
 			if stream.Received() < received+200 {
 				return errors.New("the stream has stopped")
 			}
 			return nil
 		})
-		if tb.port(source, carrier).TxPackets < sent+190 {
-			return fmt.Errorf("the stream does not pass %s", carrier.Name)
+		if tb.port(source, nextHop).TxPackets < sent+190 {
+			return fmt.Errorf("the stream does not pass %s", nextHop.Name)
 		}
 		return nil
 	})
@@ -57,7 +57,7 @@ func TestTheControllerSteersAcrossALegacyRouterAndMeasuresIt(t *testing.T) {
 	for _, to := range sink.Addresses() {
 		stream, err := source.Stream(sink, to, 2*time.Millisecond)
 		tb.check(err)
-		tb.awaitCarrier(stream, source, legacy)
+		tb.awaitNextHop(stream, source, legacy)
 		stream.Stop()
 	}
 
@@ -78,7 +78,8 @@ func TestTheControllerSteersAcrossALegacyRouterAndMeasuresIt(t *testing.T) {
 		var answer struct{ Watches []state }
 		const bits = 500 * (64 + 42) * 8
 		err := host.API(http.MethodGet, "/api/v1/watches", nil, &answer)
-		if len(answer.Watches) != 3 || slices.ContainsFunc(answer.Watches, func(w state) bool { return w.BitsPerSecond < bits/2 || w.BitsPerSecond > 2*bits }) {
+		wrong := func(w state) bool { return w.BitsPerSecond < bits/2 || w.BitsPerSecond > 2*bits }
+		if len(answer.Watches) != 3 || slices.ContainsFunc(answer.Watches, wrong) {
 			return errors.Join(err, fmt.Errorf("%v, for %d bit/s", answer.Watches, bits))
 		}
 		return nil
@@ -86,11 +87,11 @@ func TestTheControllerSteersAcrossALegacyRouterAndMeasuresIt(t *testing.T) {
 	tb.await(measured)
 
 	_ = controller.End(syscall.SIGKILL) // which reports the signal
-	tb.awaitCarrier(stream, source, host)
+	tb.awaitNextHop(stream, source, host)
 	tb.startController(host, 2)
 	tb.await(measured)
 	tb.check(tb.SetCut(legacy, sink, true))
-	tb.awaitCarrier(stream, source, host)
+	tb.awaitNextHop(stream, source, host)
 }
 
 func TestAControllerOnlyMeshRoutesHealsAndFallsBack(t *testing.T) {
@@ -102,7 +103,7 @@ func TestAControllerOnlyMeshRoutesHealsAndFallsBack(t *testing.T) {
 	}
 	tb.start(sink, "--discovery-trust", "any", "--discovery-controller-only", "--announce", lan.String())
 	controller := tb.startController(host, 5)
-	steered := func(via *mesh.Node) {
+	awaitSteered := func(via *mesh.Node) {
 		t.Helper()
 		tb.await(func() error {
 			var detail struct {
@@ -112,13 +113,14 @@ func TestAControllerOnlyMeshRoutesHealsAndFallsBack(t *testing.T) {
 				}
 			}
 			err := host.API(http.MethodGet, fmt.Sprint("/api/v1/routers/", source.IPv4), nil, &detail)
-			return errors.Join(err, contains(fmt.Sprint(detail), fmt.Sprint(lan, " ", via.IPv4)), source.Ping(sink.IPv4), source.Ping(sink.IPv6))
+			route := fmt.Sprint(lan, " ", via.IPv4)
+			return errors.Join(err, contains(fmt.Sprint(detail), route), source.Ping(sink.IPv4), source.Ping(sink.IPv6))
 		})
 		tb.awaitShown(source, "routes", fmt.Sprint(lan, " ", via.IPv4))
 	}
-	steered(tb.Nodes[3])
+	awaitSteered(tb.Nodes[3])
 	tb.check(tb.SetCut(tb.Nodes[3], sink, true))
-	steered(tb.Nodes[1])
+	awaitSteered(tb.Nodes[1])
 	_ = controller.End(syscall.SIGKILL) // which reports the signal
 	tb.check(tb.SetCut(tb.Nodes[3], sink, false))
 	tb.awaitShown(source, "routes", fmt.Sprint(lan, " ", tb.Nodes[3].IPv4))

@@ -4,36 +4,40 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"net/netip"
 	"os"
 	"os/exec"
 	"strings"
 	"syscall"
 	"testing"
 
-	"meshflow/internal/netns"
 	"meshflow/lab/internal/mesh"
 	"meshflow/lab/internal/topology"
 )
 
+// routingSysctls lists the sysctls that a daemon changes.
+func (tb testbed) routingSysctls(n *mesh.Node) string {
+	return tb.sh(n, "cd /proc/sys/net; grep -r . ipv4/ip_forward ipv4/conf/*/send_redirects ipv4/conf/*/rp_filter ipv6/conf/all/forwarding")
+}
+
 func TestSIGTERMLeavesTheMeshAndRestoresTheMachine(t *testing.T) {
 	tb := newTestbed(t, topology.Grid(3, 1), "xdp", "ip", "bpftool")
-	a, leaver := tb.Nodes[0], tb.Nodes[2]
-	_, ports, err := leaver.Cables("port", "far", 1)
+	a, leaving := tb.Nodes[0], tb.Nodes[2]
+	_, ports, err := leaving.Cables("port", "far", 1)
 	tb.check(err)
-	tb.sh(leaver, "ip route add 172.16.0.0/12 via 10.0.0.2 metric 1")
+	tb.sh(leaving, "ip route add 172.16.0.0/12 via 10.0.0.2 metric 1")
 	state := func() string {
-		return tb.sh(leaver, `cd /proc/sys/net; grep -r . ipv4/ip_forward ipv4/conf/*/send_redirects ipv4/conf/*/rp_filter ipv6/conf/all/forwarding
-			ip route show proto 77; ip -6 route show proto 77; ip route show 172.16.0.0/12 | cut -d ' ' -f 1-3
-			ip -d link | grep -o -E 'promiscuity [0-9]+|xdp'; bpftool net; ls /sys/fs/bpf/meshflow/%s /run/meshflow/%[1]s.sock 2>/dev/null || true`, leaver.Instance)
+		return tb.routingSysctls(leaving) + tb.sh(leaving, `ip route show proto 77; ip -6 route show proto 77
+			ip route show 172.16.0.0/12 | cut -d ' ' -f 1-3
+			ip -d link | grep -o -E 'promiscuity [0-9]+|xdp'; bpftool net
+			ls /sys/fs/bpf/meshflow/%s /run/meshflow/%[1]s.sock 2>/dev/null || true`, leaving.Instance)
 	}
 	before := state()
 	tb.start(a, "--announce", "172.16.0.0/12") // which clashes with the route above
 	tb.start(tb.Nodes[1])
-	daemon := tb.start(leaver, "--switch-port", ports[0], "--announce", "192.168.5.0/24")
+	daemon := tb.start(leaving, "--switch-port", ports[0], "--announce", "192.168.5.0/24")
 	tb.await(tb.Converged)
 	tb.awaitShown(a, "routes", "192.168.5.0/24")
-	tb.await(func() error { return contains(leaver.Log(), "the kernel refuses a route", "originator=10.0.0.1") })
+	tb.await(func() error { return contains(leaving.Log(), "the kernel refuses a route", "originator=10.0.0.1") })
 
 	tb.check(daemon.End(syscall.SIGTERM))
 	if after := state(); after != before {
@@ -50,18 +54,19 @@ func TestSIGTERMLeavesTheMeshAndRestoresTheMachine(t *testing.T) {
 func TestPortsKeepTheirNumbersAcrossFlapsAndRestarts(t *testing.T) {
 	tb := newTestbed(t, topology.Grid(3, 1), "tc")
 	first, hub, second := tb.Nodes[0], tb.Nodes[1], tb.Nodes[2]
-	quick := []string{"--olsr-hello-interval", "200ms", "--olsr-hello-validity", "2s"}
-	daemon := tb.start(hub, quick...)
+	fastHellos := []string{"--olsr-hello-interval", "200ms", "--olsr-hello-validity", "2s"}
+	daemon := tb.start(hub, fastHellos...)
 	for _, n := range []*mesh.Node{first, second} {
-		tb.start(n, quick...)
+		tb.start(n, fastHellos...)
 		tb.port(hub, n)
 	}
 	tb.check(tb.SetCut(first, hub, true))
 	tb.awaitShown(hub, "ports", "1001 mesh0 10.0.0.1 02:00:0a:00:00:01 down")
 	_ = daemon.End(syscall.SIGKILL)
-	tb.start(hub, quick...)
+	tb.start(hub, fastHellos...)
 	number := tb.port(hub, second).Number
-	if tb.check(tb.SetCut(first, hub, false)); number != 1002 || tb.port(hub, first).Number != 1001 {
+	tb.check(tb.SetCut(first, hub, false))
+	if number != 1002 || tb.port(hub, first).Number != 1001 {
 		t.Errorf("ports:\n%s", tb.show(hub, "ports"))
 	}
 }
@@ -91,11 +96,7 @@ func TestInterfacesAndRoutesMayComeAndGo(t *testing.T) {
 		return contains(tb.sh(a, "ip route; ip -6 route"), "10.0.0.2 via 10.1.", "2001:db8::2 via fd00:")
 	}
 	for round := range 2 {
-		near, far := &netns.End{In: a.Namespace, Name: "late"}, &netns.End{In: b.Namespace, Name: "late"}
-		tb.check(netns.Connect(near, far))
-		for i, end := range []*netns.End{near, far} {
-			tb.check(end.AddAddresses(netip.MustParsePrefix(fmt.Sprintf("10.1.%d.%d/24", round, i+1)), netip.MustParsePrefix(fmt.Sprintf("fd00:%d::%d/64", round, i+1))))
-		}
+		tb.cable("late", round, a, b, 0)
 		tb.await(routed)
 		tb.sh(a, "ip route flush proto 77; ip -6 route flush proto 77; tc qdisc add dev late root tbf rate 1mbit burst 10k latency 1s")
 		tb.await(routed)
@@ -112,7 +113,8 @@ func TestMalformedOLSRIsCountedAndHarmless(t *testing.T) {
 	tb.startAll()
 	tb.check(b.Do(func() error {
 		conn, err := net.Dial("udp", "10.0.0.1:698")
-		for _, junk := range []string{"", "\x00", "\x00\x09\x00\x00junk!", "\x00\x10\x00\x00\xc9\x48\x00\x0c\x0a\x00\x00\x02\x01\x00\x00\x00"} {
+		const shortHello = "\x00\x10\x00\x00\xc9\x48\x00\x0c\x0a\x00\x00\x02\x01\x00\x00\x00"
+		for _, junk := range []string{"", "\x00", "\x00\x09\x00\x00junk!", shortHello} {
 			if err == nil {
 				_, err = conn.Write([]byte(junk))
 			}
@@ -148,8 +150,10 @@ func TestCommandLineShowsTheRouter(t *testing.T) {
 	}
 	tb.check(
 		contains(tb.show(relay, "mpr", "--json"), `"mprs": [], "selectors": [ { "address": "10.0.0.1" }`),
-		contains(tb.show(a, "topology", "--json"), `"type": "NetworkGraph"`, `"router_id": "10.0.0.1"`, `"source": "10.0.0.2", "target": "10.0.0.3"`),
-		contains(tb.show(a, "trace", "icmp,nw_dst=10.0.0.3"), "table 0: priority=32768,icmp actions=meter:3,goto_table:2", "table 2:", "group 7: bucket 1", "=> 1001: to neighbour 10.0.0.2 on mesh0", "ip_dscp=46"),
+		contains(tb.show(a, "topology", "--json"), `"type": "NetworkGraph"`, `"router_id": "10.0.0.1"`,
+			`"source": "10.0.0.2", "target": "10.0.0.3"`),
+		contains(tb.show(a, "trace", "icmp,nw_dst=10.0.0.3"), "table 0: priority=32768,icmp actions=meter:3,goto_table:2",
+			"table 2:", "group 7: bucket 1", "=> 1001: to neighbour 10.0.0.2 on mesh0", "ip_dscp=46"),
 		contains(tb.show(a, "trace", "in_port=1001,icmp,nw_dst=10.9.9.9"), "table 2: no flow matches", "=> NORMAL: to the kernel"),
 		contains(tb.show(a, "trace", "in_port=1001,icmp,nw_dst=10.0.0.1"), "it is addressed to this router"),
 	)

@@ -36,7 +36,8 @@ func TestRandomPipelinesAgreeWithOpenVSwitch(t *testing.T) {
 		tb.check(peer.AddBridge("peer", 1, "", theirPorts...))
 		tb.wantHook(n, hook)
 
-		source := &random.Source{Rand: rand.New(rand.NewPCG(uint64(len(hook)), 2)), Ports: []uint32{1, 2, 3}, Tables: 4, Groups: 3, Portable: true}
+		seeded := rand.New(rand.NewPCG(uint64(len(hook)), 2))
+		source := &random.Source{Rand: seeded, Ports: []uint32{1, 2, 3}, Tables: 4, Groups: 3, Portable: true}
 		frames := 0
 		for range 15 {
 			reference, script := tb.randomPipeline(source)
@@ -57,7 +58,8 @@ func TestRandomPipelinesAgreeWithOpenVSwitch(t *testing.T) {
 							}
 							t.Log(s.Note)
 						}
-						t.Fatalf("%s, given %.80x on port %d: %v\n%q", name, packet.Frame, packet.InPort, err, strings.Split(script, "\n")[2:2+source.Groups])
+						groups := strings.Split(script, "\n")[2 : 2+source.Groups]
+						t.Fatalf("%s, given %.80x on port %d: %v\n%q", name, packet.Frame, packet.InPort, err, groups)
 					}
 				}
 			}
@@ -68,7 +70,8 @@ func TestRandomPipelinesAgreeWithOpenVSwitch(t *testing.T) {
 			}
 		}
 		tb.check(n.Query(&status, "status"))
-		if t.Logf("%d frames came out; %d packets took the slow path", frames, status.Datapath.Slow); frames < 500 || status.Datapath.Slow > 90 {
+		t.Logf("%d frames came out; %d packets took the slow path", frames, status.Datapath.Slow)
+		if frames < 500 || status.Datapath.Slow > 90 {
 			t.Error("that tested too little of the fast path")
 		}
 	})
@@ -109,7 +112,7 @@ func (tb testbed) randomPipeline(source *random.Source) (*flowtable.Pipeline, st
 	return p, strings.Join(script, "\n")
 }
 
-// exchange sends a packet and collects what it should cause. A frame too many shows up here or in the next exchange.
+// exchange sends a packet and collects what it should cause. An extra frame shows up here or in the next exchange.
 func exchange(taps []*netns.Tap, packet flowtable.Packet, want []flowtable.Output) error {
 	if err := taps[packet.InPort-1].Send(packet.Frame); err != nil {
 		return err
@@ -120,7 +123,7 @@ func exchange(taps []*netns.Tap, packet flowtable.Packet, want []flowtable.Outpu
 			for _, frame := range tap.Drain() {
 				at := slices.IndexFunc(want, func(o flowtable.Output) bool { return int(o.Port) == i+1 && bytes.Equal(o.Frame, frame) })
 				if at < 0 {
-					return fmt.Errorf("port %d sent\n%.80x; still expected:%s", i+1, frame, listed(want))
+					return fmt.Errorf("port %d sent\n%.80x; still expected:%s", i+1, frame, formatOutputs(want))
 				}
 				want = slices.Delete(want, at, at+1)
 			}
@@ -129,10 +132,10 @@ func exchange(taps []*netns.Tap, packet flowtable.Packet, want []flowtable.Outpu
 			return nil
 		}
 	}
-	return fmt.Errorf("still expected:%s", listed(want))
+	return fmt.Errorf("still expected:%s", formatOutputs(want))
 }
 
-func listed(outputs []flowtable.Output) (text string) {
+func formatOutputs(outputs []flowtable.Output) (text string) {
 	for _, o := range outputs {
 		text += fmt.Sprintf("\n%.80x on port %d", o.Frame, o.Port)
 	}

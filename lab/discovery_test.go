@@ -26,14 +26,15 @@ func requestBeacon(n *mesh.Node, description string) error {
 	}
 	defer conn.Close()
 	var answer struct{ Error string }
-	err = errors.Join(json.NewEncoder(conn).Encode(map[string]string{"command": "beacon", "argument": description}), json.NewDecoder(conn).Decode(&answer))
+	request := map[string]string{"command": "beacon", "argument": description}
+	err = errors.Join(json.NewEncoder(conn).Encode(request), json.NewDecoder(conn).Decode(&answer))
 	if answer.Error != "" {
 		return errors.New(answer.Error)
 	}
 	return err
 }
 
-// A mockController sends beacons, subscribes to whoever calls, and answers their echoes.
+// A mockController sends beacons, subscribes to each router that connects, and answers their echoes.
 type mockController struct {
 	testbed
 	stop func()
@@ -48,15 +49,21 @@ type mockSession struct {
 }
 
 func (tb testbed) mockController(n *mesh.Node) *mockController {
-	var listener net.Listener
-	tb.check(n.Do(func() (err error) { listener, err = net.Listen("tcp4", ":6653"); return err }))
+	const beacon = `{"id":"00000000000000c7","port":6653,"tls":false,"local":false,"interval_ms":2000}`
+	listener := tb.listenTCP(n.Namespace, "tcp4", ":6653")
 	ctx, cancel := context.WithCancel(tb.Context())
 	var tasks sync.WaitGroup
-	m := &mockController{testbed: tb, routers: map[netip.Addr]*mockSession{}, stop: func() { cancel(); _ = listener.Close(); tasks.Wait() }}
+	m := &mockController{testbed: tb, routers: map[netip.Addr]*mockSession{}}
+	m.stop = func() {
+		cancel()
+		_ = listener.Close()
+		tasks.Wait()
+	}
 	tb.Cleanup(m.stop)
 	tasks.Go(func() {
-		for ; ctx.Err() == nil; _ = mesh.Pause(ctx, 2*time.Second) {
-			_ = requestBeacon(n, `{"id":"00000000000000c7","port":6653,"tls":false,"local":false,"interval_ms":2000}`) // its router may be starting
+		for ctx.Err() == nil {
+			_ = requestBeacon(n, beacon) // its router may be starting
+			_ = mesh.Pause(ctx, 2*time.Second)
 		}
 	})
 	tasks.Go(func() {
@@ -94,7 +101,8 @@ func (m *mockController) serve(ctx context.Context, conn net.Conn) {
 func (m *mockController) session(n *mesh.Node) (s *mockSession, err error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if s = m.routers[n.IPv4]; s == nil {
+	s = m.routers[n.IPv4]
+	if s == nil {
 		err = fmt.Errorf("%s has not connected", n.Name)
 	}
 	return s, err
@@ -121,24 +129,27 @@ func (m *mockController) call(n *mesh.Node, messages ...of.Message) (err error) 
 
 func TestRoutersFindTheControllerThroughALegacyRelay(t *testing.T) {
 	tb := newTestbed(t, topology.Grid(4, 1), "tc")
-	home, legacy, wary, far := tb.Nodes[0], tb.Nodes[1], tb.Nodes[2], tb.Nodes[3]
+	home, legacy, tlsOnly, far := tb.Nodes[0], tb.Nodes[1], tb.Nodes[2], tb.Nodes[3]
 	tb.start(home)
 	if _, err := exec.LookPath("olsrd"); err == nil {
 		tb.check(legacy.StartOlsrd(4, ""))
 	} else {
 		tb.start(legacy, "--discovery-trust", "none")
 	}
-	tb.start(wary)
+	tb.start(tlsOnly)
 	farDaemon := tb.start(far, "--discovery-trust", "any")
 	m := tb.mockController(home)
 	m.awaitRouters(home, far)
 	tb.awaitShown(far, "status", "tcp:10.0.0.1:6653 connected as equal by beacon 00000000000000c7")
-	tb.awaitShown(wary, "status", "tcp:10.0.0.1:6653 ignored: it offers no TLS")
-	if _, err := m.session(wary); err == nil {
+	tb.awaitShown(tlsOnly, "status", "tcp:10.0.0.1:6653 ignored: it offers no TLS")
+	if _, err := m.session(tlsOnly); err == nil {
 		t.Error("a router trusted a controller without TLS")
 	}
 	for description, reason := range map[string]string{
-		`{"id":"xyz","port":1,"interval_ms":2000}`: "hexadecimal", `{"id":"1","interval_ms":2000}`: "port", `{"id":"1","port":1}`: "interval_ms", `[`: "not as expected",
+		`{"id":"xyz","port":1,"interval_ms":2000}`: "hexadecimal",
+		`{"id":"1","interval_ms":2000}`:            "port",
+		`{"id":"1","port":1}`:                      "interval_ms",
+		`[`:                                        "not as expected",
 	} {
 		tb.check(contains(fmt.Sprint(requestBeacon(home, description)), reason))
 	}
@@ -161,13 +172,13 @@ func TestRoutersFindTheControllerThroughALegacyRelay(t *testing.T) {
 
 func TestControllerOnlyRoutersConnectWithoutFloodsAndFallBack(t *testing.T) {
 	tb := newTestbed(t, topology.New(5, [2]int{1, 2}, [2]int{1, 3}, [2]int{2, 4}, [2]int{3, 4}, [2]int{4, 5}), "tc", "ip")
-	home, fork, far := tb.Nodes[0], tb.Nodes[3], tb.Nodes[4]
+	home, branch, far := tb.Nodes[0], tb.Nodes[3], tb.Nodes[4]
 	for _, n := range tb.Nodes {
 		tb.start(n, "--discovery-trust", "any", "--discovery-controller-only")
 	}
 	m := tb.mockController(home)
 	m.awaitRouters(tb.Nodes...)
-	// On a busy machine they may have begun to flood, which takes a while to be forgotten.
+	// On a busy machine they may have begun to flood, and what they flooded takes a while to expire.
 	tb.awaitShown(far, "routes", "10.0.0.1/32 10.0.0.4 mesh0 3 ", "10.0.0.1 - trail")
 	tb.awaitShown(far, "status", "a controller is in charge")
 	if s, _ := m.session(far); !s.router.ControllerOnly || contains(tb.show(far, "routes"), "10.0.0.2/32") == nil {
@@ -176,12 +187,15 @@ func TestControllerOnlyRoutersConnectWithoutFloodsAndFallBack(t *testing.T) {
 
 	lan := netip.MustParsePrefix("fd07::/48")
 	for _, via := range tb.Nodes[1:3] {
-		tb.check(m.call(fork, &of.MeshPathUpdate{Reset: true, Routes: []of.MeshRoute{{Prefix: netip.PrefixFrom(home.IPv4, 32), Via: via.IPv4}, {Prefix: lan, Via: far.IPv6}}}))
-		tb.check(contains(tb.show(fork, "routes"), fmt.Sprint("10.0.0.1/32 ", via.IPv4, " mesh0 - - - - controller")))
-		tb.awaitRoutes(fork, fmt.Sprint("10.0.0.1 via ", via.IPv4))
+		routes := []of.MeshRoute{{Prefix: netip.PrefixFrom(home.IPv4, 32), Via: via.IPv4}, {Prefix: lan, Via: far.IPv6}}
+		tb.check(m.call(branch, &of.MeshPathUpdate{Reset: true, Routes: routes}))
+		tb.check(contains(tb.show(branch, "routes"), fmt.Sprint("10.0.0.1/32 ", via.IPv4, " mesh0 - - - - controller")))
+		tb.awaitRoutes(branch, fmt.Sprint("10.0.0.1 via ", via.IPv4))
 	}
-	tb.await(func() error { return contains(tb.sh(fork, "ip -6 route"), "fd07::/48 via 2001:db8::5") })
-	if err := m.call(fork, &of.RoleRequest{RoleClaim: of.RoleClaim{Role: of.RoleSlave}}, &of.MeshPathUpdate{}, &of.RoleRequest{RoleClaim: of.RoleClaim{Role: of.RoleEqual}}); contains(fmt.Sprint(err), of.ErrIsSlave.String()) != nil {
+	tb.await(func() error { return contains(tb.sh(branch, "ip -6 route"), "fd07::/48 via 2001:db8::5") })
+	become := func(role of.Role) of.Message { return &of.RoleRequest{RoleClaim: of.RoleClaim{Role: role}} }
+	err := m.call(branch, become(of.RoleSlave), &of.MeshPathUpdate{}, become(of.RoleEqual))
+	if contains(fmt.Sprint(err), of.ErrIsSlave.String()) != nil {
 		t.Errorf("a slave's update: %v", err)
 	}
 

@@ -35,7 +35,8 @@ func TestTransitNeedsNoKernelForwarding(t *testing.T) {
 			fmt.Sprintf("ip,nw_dst=%v actions=output:%d", a.IPv4, tb.port(relay, a).Number),
 		), a.Ping(b.IPv4))
 		tb.check(contains(tb.show(relay, "flows"), "n_packets=1, n_bytes=68, priority=32768,ip,nw_dst=10.0.0.3"))
-		tb.check(contains(tb.sh(relay, "bpftool map dump pinned /sys/fs/bpf/meshflow/%s/flows", relay.Instance), `"ip_dst": [10,0,0,3,`, `"priority": 32768`))
+		dump := tb.sh(relay, "bpftool map dump pinned /sys/fs/bpf/meshflow/%s/flows", relay.Instance)
+		tb.check(contains(dump, `"ip_dst": [10,0,0,3,`, `"priority": 32768`))
 	})
 }
 
@@ -43,7 +44,8 @@ func TestXDPReachesAnInterfaceOnTcAndFollowsRouteChanges(t *testing.T) {
 	tb := newTestbed(t, topology.Grid(3, 1), "xdp", "nft", "ip")
 	a, relay, b := tb.Nodes[0], tb.Nodes[1], tb.Nodes[2]
 	// A bridge has no native XDP.
-	tb.check(tb.SetCut(relay, b, true), netns.Connect(&netns.End{In: relay.Namespace, Name: "cable"}, &netns.End{In: b.Namespace, Name: "cable"}))
+	tb.check(tb.SetCut(relay, b, true))
+	tb.veth("cable", relay, b, 0)
 	tb.sh(relay, "ip link add br0 up type bridge; ip link set cable master br0; ip address add 10.1.0.2/24 dev br0")
 	tb.sh(b, "ip address add 10.1.0.3/24 dev cable")
 	tb.blockForwarding(relay)
@@ -70,25 +72,28 @@ func (tb testbed) awaitUnreachable(from, to *mesh.Node) {
 func TestWithoutBPFTheKernelRoutesAlone(t *testing.T) {
 	tb := newTestbed(t, topology.Grid(3, 1), "xdp", "nft", "setpriv")
 	a, relay, b := tb.Nodes[0], tb.Nodes[1], tb.Nodes[2]
-	_, err := relay.Spawn("setpriv", "--bounding-set=-bpf,-sys_admin,-perfmon", "meshflow", "run", "--mesh", mesh.Interface, "--instance", relay.Instance)
+	_, err := relay.Spawn("setpriv", "--bounding-set=-bpf,-sys_admin,-perfmon",
+		"meshflow", "run", "--mesh", mesh.Interface, "--instance", relay.Instance)
 	tb.check(err)
 	tb.start(a)
 	tb.start(b)
 	tb.await(tb.Converged)
 	tb.check(a.Ping(b.IPv4), contains(tb.show(relay, "status"), "the kernel alone routes", "BPF did not load"))
-	if tb.blockForwarding(relay); a.Ping(b.IPv4) == nil {
-		t.Error("the wall that other tests rely on stops nothing")
+	tb.blockForwarding(relay)
+	if a.Ping(b.IPv4) == nil {
+		t.Error("blockForwarding, which other tests rely on, stops nothing")
 	}
 }
 
-// withLAN gives a node a host behind it, outside the mesh.
-func (tb testbed) withLAN(n *mesh.Node) *netns.Namespace {
+// addLAN gives a node a host behind it, outside the mesh.
+func (tb testbed) addLAN(n *mesh.Node) *netns.Namespace {
 	host, err := netns.New()
 	tb.check(err)
 	tb.Cleanup(func() { tb.check(host.Close()) })
 	near, far := &netns.End{In: n.Namespace, Name: "lan"}, &netns.End{In: host, Name: "eth0"}
 	tb.check(netns.Connect(near, far))
-	tb.check(near.AddAddresses(netip.MustParsePrefix("192.168.5.1/24")), far.AddAddresses(netip.MustParsePrefix("192.168.5.2/24")))
+	tb.addAddresses(near, "192.168.5.1/24")
+	tb.addAddresses(far, "192.168.5.2/24")
 	_, err = host.Run("ip", "route", "add", "default", "via", "192.168.5.1")
 	tb.check(err)
 	return host
@@ -100,11 +105,10 @@ func TestTracerouteAndPathMTUDiscovery(t *testing.T) {
 		a, narrow, b := tb.Nodes[0], tb.Nodes[2], tb.Nodes[3]
 		// The last hop is a second, narrower cable.
 		tb.check(tb.SetCut(narrow, b, true))
-		near, far := &netns.End{In: narrow.Namespace, Name: "cable", MTU: 1300}, &netns.End{In: b.Namespace, Name: "cable", MTU: 1300}
-		tb.check(netns.Connect(near, far))
-		tb.check(near.SuitXDP(), far.SuitXDP(),
-			near.AddAddresses(netip.MustParsePrefix("10.1.0.3/24"), netip.MustParsePrefix("fd00::3/64")),
-			far.AddAddresses(netip.MustParsePrefix("10.1.0.4/24"), netip.MustParsePrefix("fd00::4/64")))
+		near, far := tb.veth("cable", narrow, b, 1300)
+		tb.check(near.SuitXDP(), far.SuitXDP())
+		tb.addAddresses(near, "10.1.0.3/24", "fd00::3/64")
+		tb.addAddresses(far, "10.1.0.4/24", "fd00::4/64")
 		for _, n := range tb.Nodes {
 			tb.start(n, mesh.Each("--mesh", map[*mesh.Node][]string{narrow: {"cable"}, b: {"cable"}}[n])...)
 		}
@@ -114,7 +118,9 @@ func TestTracerouteAndPathMTUDiscovery(t *testing.T) {
 			for i, to := range b.Addresses() {
 				tb.await(func() error { return a.Ping(to) })
 				tb.await(func() error { // the kernel limits the rate of ICMP errors
-					return contains(tb.sh(a, "traceroute -n -q 1 -w 1 -m 3 %v", to), fmt.Sprint("1 ", tb.Nodes[1].Addresses()[i]), fmt.Sprint("2 ", narrow.Addresses()[i]), fmt.Sprint("3 ", to))
+					hops := tb.sh(a, "traceroute -n -q 1 -w 1 -m 3 %v", to)
+					first, second := tb.Nodes[1].Addresses()[i], narrow.Addresses()[i]
+					return contains(hops, fmt.Sprint("1 ", first), fmt.Sprint("2 ", second), fmt.Sprint("3 ", to))
 				})
 				tb.sh(a, "ip route flush cache; ip -6 route flush cache")
 				tb.await(func() error {
@@ -150,12 +156,12 @@ func TestACatchAllDropCutsNoRouterOff(t *testing.T) {
 func TestTheMeshsEdgePassesTheFirewallAndThenTheTable(t *testing.T) {
 	tb := newTestbed(t, diamond, "xdp", "nft", "ping", "ip")
 	edge, left, right, far := tb.Nodes[0], tb.Nodes[1], tb.Nodes[2], tb.Nodes[3]
-	host := tb.withLAN(edge)
-	tb.sh(edge, "nft 'add table ip nat; add chain ip nat out { type nat hook postrouting priority 100; }; add rule ip nat out oifname mesh0 masquerade'")
+	host := tb.addLAN(edge)
+	tb.nft(edge, "table ip nat { chain out { type nat hook postrouting priority 100; oifname mesh0 masquerade; }; }")
 	tb.startAll()
 	for _, via := range []*mesh.Node{left, right} {
-		tb.check(tb.client(edge).AddFlows(fmt.Sprintf("reset_counts,in_port=LOCAL,icmp,nw_src=%v actions=output:%d", edge.IPv4, tb.port(edge, via).Number)),
-			tb.client(via).AddFlows(fmt.Sprintf("icmp,nw_dst=%v actions=NORMAL", far.IPv4)))
+		steer := fmt.Sprintf("reset_counts,in_port=LOCAL,icmp,nw_src=%v actions=output:%d", edge.IPv4, tb.port(edge, via).Number)
+		tb.check(tb.client(edge).AddFlows(steer), tb.client(via).AddFlows(fmt.Sprintf("icmp,nw_dst=%v actions=NORMAL", far.IPv4)))
 		_, err := host.Run("ping", "-c", "3", "-i", "0.01", far.IPv4.String())
 		tb.check(err, contains(tb.show(edge, "flows"), "n_packets=3,"), contains(tb.show(via, "flows"), "n_packets=3,"))
 	}
@@ -168,12 +174,14 @@ func TestTheMeshsEdgePassesTheFirewallAndThenTheTable(t *testing.T) {
 
 func TestWhatLeavesTheMeshMeetsTheFirewall(t *testing.T) {
 	tb := newTestbed(t, topology.Grid(2, 1), "xdp", "nft", "ip")
-	a, edge, host := tb.Nodes[0], tb.Nodes[1], netip.MustParseAddr("192.168.5.2")
-	tb.withLAN(edge)
+	a, edge := tb.Nodes[0], tb.Nodes[1]
+	host := netip.MustParseAddr("192.168.5.2")
+	tb.addLAN(edge)
 	tb.start(a)
 	tb.start(edge, "--announce", "192.168.5.0/24")
 	tb.await(func() error { return a.Ping(host) })
-	if tb.blockForwarding(edge); a.Ping(host) == nil {
+	tb.blockForwarding(edge)
+	if a.Ping(host) == nil {
 		t.Error("the fast path went around the firewall")
 	}
 }
@@ -192,18 +200,21 @@ func TestEachPacketIsCountedOnceOnEveryPath(t *testing.T) {
 		} {
 			tb.check(tb.client(relay).AddFlows(fmt.Sprintf("reset_counts,ip,nw_dst=%v actions=%s", b.IPv4, actions)), a.Ping(b.IPv4))
 			flows := tb.show(relay, "flows")
-			if err := contains(flows, "n_packets=1,"); err != nil || strings.Contains(flows, "slow path") != strings.Contains(actions, "mpls") {
+			slow := strings.Contains(flows, "slow path")
+			if contains(flows, "n_packets=1,") != nil || slow != strings.Contains(actions, "mpls") {
 				t.Errorf("after one ping: %s", flows)
 			}
 		}
-		tb.check(tb.client(a).AddFlows("tcp actions=set_field:10->ip_dscp,push_mpls:0x8847,pop_mpls:0x0800,NORMAL"), a.Transfer(b, b.IPv4, 256<<10))
+		tb.check(tb.client(a).AddFlows("tcp actions=set_field:10->ip_dscp,push_mpls:0x8847,pop_mpls:0x0800,NORMAL"))
+		tb.check(a.Transfer(b, b.IPv4, 256<<10))
 	})
 }
 
 func TestAnInterfaceWithoutEthernetHeaders(t *testing.T) {
 	tb := newTestbed(t, topology.Grid(2, 1), "xdp", "ip")
 	a, edge := tb.Nodes[0], tb.Nodes[1]
-	tun := &netlink.Tuntap{LinkAttrs: netlink.LinkAttrs{Name: "tun0"}, Mode: netlink.TUNTAP_MODE_TUN, Flags: netlink.TUNTAP_NO_PI, Queues: 1}
+	tun := &netlink.Tuntap{Mode: netlink.TUNTAP_MODE_TUN, Flags: netlink.TUNTAP_NO_PI, Queues: 1}
+	tun.Name = "tun0"
 	tb.check(edge.Do(func() error { return netlink.LinkAdd(tun) }))
 	tunnel := tun.Fds[0]
 	defer tunnel.Close()

@@ -11,24 +11,24 @@ import (
 	"meshflow/lab/internal/topology"
 )
 
-var beyondTheUplink = []netip.Addr{netip.MustParseAddr("198.51.100.1"), netip.MustParseAddr("2001:db8:ffff::1")}
+var internetHosts = []netip.Addr{netip.MustParseAddr("198.51.100.1"), netip.MustParseAddr("2001:db8:ffff::1")}
 
-// provide gives a node an uplink to a provider of its own, and returns a switch for the provider's service.
-func (tb testbed) provide(n *mesh.Node, number int) (serve func(bool)) {
+// addProvider gives a node an uplink to a provider of its own. setOnline says whether internetHosts answer there.
+func (tb testbed) addProvider(n *mesh.Node, number int) (setOnline func(bool)) {
 	provider, err := netns.New()
 	tb.check(err)
 	tb.Cleanup(func() { tb.check(provider.Close()) })
 	ends := []*netns.End{{In: provider, Name: "line"}, {In: n.Namespace, Name: "wan"}}
 	tb.check(provider.Sysctl("ipv6/conf/default/accept_dad", "0"), netns.Connect(ends[0], ends[1]))
 	for i, end := range ends {
-		tb.check(end.AddAddresses(netip.MustParsePrefix(fmt.Sprintf("172.16.%d.%d/24", number, i+1)), netip.MustParsePrefix(fmt.Sprintf("fd00:%d::%d/64", number, i+1))))
+		tb.addAddresses(end, fmt.Sprintf("172.16.%d.%d/24", number, i+1), fmt.Sprintf("fd00:%d::%d/64", number, i+1))
 	}
 	tb.check(n.Sysctl("ipv4/conf/wan/rp_filter", "1"))
-	tb.sh(n, `ip route add default via 172.16.%d.1; ip -6 route add default via fd00:%[1]d::1
-		nft 'add table inet nat; add chain inet nat out { type nat hook postrouting priority 100; }; add rule inet nat out oifname wan masquerade'`, number)
+	tb.sh(n, "ip route add default via 172.16.%d.1; ip -6 route add default via fd00:%[1]d::1", number)
+	tb.nft(n, "table inet nat { chain out { type nat hook postrouting priority 100; oifname wan masquerade; }; }")
 	return func(on bool) {
 		verb := map[bool]string{true: "add", false: "delete"}[on]
-		for _, target := range beyondTheUplink {
+		for _, target := range internetHosts {
 			_, err := provider.Run("ip", "address", verb, netip.PrefixFrom(target, target.BitLen()).String(), "dev", "lo")
 			tb.check(err)
 		}
@@ -38,7 +38,7 @@ func (tb testbed) provide(n *mesh.Node, number int) (serve func(bool)) {
 func TestAGatewayWithdrawsAndReturnsWithItsUplink(t *testing.T) {
 	tb := newTestbed(t, topology.Grid(3, 1), "tc", "ip", "nft")
 	client, near, far := tb.Nodes[0], tb.Nodes[1], tb.Nodes[2]
-	serveNear, serveFar := tb.provide(near, 1), tb.provide(far, 2)
+	setNearOnline, setFarOnline := tb.addProvider(near, 1), tb.addProvider(far, 2)
 	settings := []string{
 		"announce = ['0.0.0.0/0', '::/0']", "[gateway]", "interval = '300ms'", "failures = 4", "successes = 3",
 		"check = ['198.51.100.99', '198.51.100.1', '2001:db8:ffff::1']", // the first never answers
@@ -46,7 +46,7 @@ func TestAGatewayWithdrawsAndReturnsWithItsUplink(t *testing.T) {
 	tb.start(client)
 	tb.start(near, tb.configure(near, settings...)...)
 	tb.start(far, tb.configure(far, append(settings, "uplink = 'wan'")...)...)
-	uses := func(gateway *mesh.Node) {
+	awaitGateway := func(gateway *mesh.Node) {
 		t.Helper()
 		tb.await(func() error {
 			var answer struct {
@@ -64,7 +64,7 @@ func TestAGatewayWithdrawsAndReturnsWithItsUplink(t *testing.T) {
 			}
 			return contains(fmt.Sprint(gateways), fmt.Sprint(gateway.Addresses()))
 		})
-		for _, target := range beyondTheUplink {
+		for _, target := range internetHosts {
 			tb.await(func() error { return client.Ping(target) })
 			tb.await(func() error { return near.Ping(target) })
 		}
@@ -73,17 +73,17 @@ func TestAGatewayWithdrawsAndReturnsWithItsUplink(t *testing.T) {
 	tb.awaitShown(near, "status", "ipv4 waiting", "ipv6 waiting", "wan 198.51.100.99 198.51.100.1 no target answers")
 	tb.awaitRoutes(client, "!default")
 
-	serveNear(true)
-	uses(near)
-	intact := tb.watchRoutes(client)
+	setNearOnline(true)
+	awaitGateway(near)
+	noRouteLost := tb.watchRoutes(client)
 	tb.once(near, "restart")
 	tb.once(near, "status", "ipv4 announced", "ipv6 announced")
-	tb.check(intact())
+	tb.check(noRouteLost())
 
-	serveFar(true)
-	serveNear(false)
-	uses(far)
-	// The targets now answer through the mesh, which must not pass for the uplink.
+	setFarOnline(true)
+	setNearOnline(false)
+	awaitGateway(far)
+	// The targets now answer through the mesh, which must not count as a working uplink.
 	tb.await(func() error {
 		var status struct {
 			Gateways []struct {
@@ -102,11 +102,11 @@ func TestAGatewayWithdrawsAndReturnsWithItsUplink(t *testing.T) {
 	tb.once(near, "restart")
 	tb.once(near, "status", "ipv4 withdrawn", "ipv6 withdrawn")
 
-	serveNear(true)
+	setNearOnline(true)
 	tb.awaitShown(near, "status", "ipv4 announced", "ipv6 announced")
 	tb.awaitRoutes(near, "!0.0.0.0/1 via", "!::/1 via")
-	serveFar(false)
-	uses(near)
+	setFarOnline(false)
+	awaitGateway(near)
 
 	tb.sh(near, "ip route delete default")
 	tb.awaitShown(near, "status", "ipv4 withdrawn", "no default route leads out of the mesh", "ipv6 announced")

@@ -16,9 +16,9 @@ import (
 	"meshflow/lab/internal/topology"
 )
 
-// The medium is wired for tc here. Generic XDP then attaches and misses the unicast frames, as native XDP on an
+// The medium is set up for tc here. Generic XDP then attaches and misses the unicast frames, as native XDP on an
 // MT7621 misses all. And veth cannot transmit XDP frames, as mlx4.
-func TestAHookThatDoesNotDoItsJobGivesWayToTc(t *testing.T) {
+func TestAHookThatDoesNotWorkFallsBackToTc(t *testing.T) {
 	t.Parallel()
 	for hook, reason := range map[string]string{
 		"xdp-generic": "tc no xdp-generic here: packets arrive, but not at the program",
@@ -37,8 +37,9 @@ func TestAHookThatDoesNotDoItsJobGivesWayToTc(t *testing.T) {
 	}
 }
 
-// mergeAsOpenWrt has an interface merge UDP into lists of segments. veth does so only with a timeout, and for a sender without TSO.
-func (tb testbed) mergeAsOpenWrt(sender, receiver *netns.End) {
+// enableGROList has an interface merge UDP into lists of segments, as OpenWrt does.
+// veth does so only with a timeout, and for a sender without TSO.
+func (tb testbed) enableGROList(sender, receiver *netns.End) {
 	tb.check(
 		sender.Offloads(map[string]bool{"tx-tcp-segmentation": false, "tx-tcp6-segmentation": false, "tx-udp-segmentation": false}),
 		receiver.Offloads(map[string]bool{"rx-gro": true, "rx-gro-list": true}),
@@ -48,15 +49,13 @@ func (tb testbed) mergeAsOpenWrt(sender, receiver *netns.End) {
 	tb.check(err)
 }
 
-// cable joins two nodes in both families, and returns its ends.
-func (tb testbed) cable(name string, subnet int, a, b *mesh.Node, mtu int) (*netns.End, *netns.End) {
-	ends := []*netns.End{{In: a.Namespace, Name: name, MTU: mtu}, {In: b.Namespace, Name: name, MTU: mtu}}
-	tb.check(netns.Connect(ends[0], ends[1]))
-	for i, end := range ends {
-		ipv4, ipv6 := fmt.Sprintf("10.1.%d.%d/24", subnet, i+1), fmt.Sprintf("fd00:%d::%d/64", subnet, i+1)
-		tb.check(end.AddAddresses(netip.MustParsePrefix(ipv4), netip.MustParsePrefix(ipv6)))
+// cable is veth with addresses in both families.
+func (tb testbed) cable(name string, subnet int, a, b *mesh.Node, mtu int) (near, far *netns.End) {
+	near, far = tb.veth(name, a, b, mtu)
+	for i, end := range []*netns.End{near, far} {
+		tb.addAddresses(end, fmt.Sprintf("10.1.%d.%d/24", subnet, i+1), fmt.Sprintf("fd00:%d::%d/64", subnet, i+1))
 	}
-	return ends[0], ends[1]
+	return near, far
 }
 
 // burst sends 40 datagrams of 1,000 bytes, and returns how many arrive with each type of service.
@@ -117,7 +116,7 @@ func TestAFlowRewritesAndCountsEverySegmentOfASuperPacket(t *testing.T) {
 	const af21 = 18
 	for _, kind := range []string{"GSO", "a GRO list"} {
 		if kind != "GSO" {
-			tb.mergeAsOpenWrt(out, in)
+			tb.enableGROList(out, in)
 		}
 		for family, to := range c.Addresses() {
 			match := []string{"udp", "udp6"}[family] + ",udp_dst=7"
@@ -138,7 +137,7 @@ func TestAFlowRewritesAndCountsEverySegmentOfASuperPacket(t *testing.T) {
 	const size, payload, headers = 1 << 20, 1450 - 52, 50 + 14 + 52
 	tb.check(a.Transfer(c, inner, size), wantSuperPacket(tap))
 	flow := tb.sh(relay, "meshflow flows --instance %s | grep 4789", relay.Instance)
-	packets, bytes := tb.number(flow, `n_packets=(\d+)`), tb.number(flow, `n_bytes=(\d+)`)
+	packets, bytes := tb.findNumber(flow, `n_packets=(\d+)`), tb.findNumber(flow, `n_bytes=(\d+)`)
 	if packets < size/payload || bytes < size+size/payload*headers {
 		t.Errorf("%d bytes in segments of %d count as %s", size, payload, flow)
 	}

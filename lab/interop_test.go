@@ -39,9 +39,11 @@ func TestALineThatAlternatesWithOlsrd(t *testing.T) {
 			first, last := tb.Nodes[0], tb.Nodes[5]
 			for i, n := range tb.Nodes {
 				if i%2 == 0 {
-					tb.start(n, "--olsr-metric", metric, "--announce", fmt.Sprintf("192.168.%d.0/24", i), "--announce", fmt.Sprintf("fd0%d::/48", i))
+					networks := []string{fmt.Sprintf("192.168.%d.0/24", i), fmt.Sprintf("fd0%d::/48", i)}
+					tb.start(n, append(mesh.Each("--announce", networks), "--olsr-metric", metric)...)
 				} else {
-					tb.check(n.StartOlsrd(4, fmt.Sprintf("%s\nHna4\n{\n192.168.%d.0 255.255.255.0\n}", settings, i)), n.StartOlsrd(6, settings))
+					hna := fmt.Sprintf("\nHna4\n{\n192.168.%d.0 255.255.255.0\n}", i)
+					tb.check(n.StartOlsrd(4, settings+hna), n.StartOlsrd(6, settings))
 				}
 			}
 			tb.await(tb.Converged)
@@ -49,7 +51,8 @@ func TestALineThatAlternatesWithOlsrd(t *testing.T) {
 				tb.check(first.Transfer(last, last.Addresses()[i], 1<<20), last.Transfer(first, first.Addresses()[i], 1<<20))
 			}
 			tb.await(func() error {
-				return contains(tb.sh(first, "ip route")+tb.sh(last, "ip route; ip -6 route"), "192.168.5.0/24 via 10.0.0.2", "192.168.0.0/24 via 10.0.0.5", "fd00::/48 via 2001:db8::5")
+				routes := tb.sh(first, "ip route") + tb.sh(last, "ip route; ip -6 route")
+				return contains(routes, "192.168.5.0/24 via 10.0.0.2", "192.168.0.0/24 via 10.0.0.5", "fd00::/48 via 2001:db8::5")
 			})
 			tb.port(tb.Nodes[2], tb.Nodes[3])
 		})
@@ -84,15 +87,16 @@ func (tb testbed) dissect(frames [][]byte, filter, field string) []string {
 	}
 	path := tb.Nodes[0].File(".pcap")
 	tb.check(os.WriteFile(path, capture.Bytes(), 0o600))
-	out := tb.sh(tb.Nodes[0], "tshark -n -r %s -d tcp.port==%d,openflow -Y '%s' -T fields -e %s 2>/dev/null", path, mesh.OpenFlowPort, filter, field)
+	const tshark = "tshark -n -r %s -d tcp.port==%d,openflow -Y '%s' -T fields -e %s 2>/dev/null"
+	out := tb.sh(tb.Nodes[0], tshark, path, mesh.OpenFlowPort, filter, field)
 	return slices.Compact(slices.Sorted(strings.FieldsFuncSeq(out, func(c rune) bool { return c == ',' || c == '\n' })))
 }
 
 func TestOvsOfctlWorksAndTsharkFindsNothingMalformed(t *testing.T) {
 	tb := newTestbed(t, topology.Grid(3, 1), "xdp", "tshark", "ovs-ofctl")
 	a, relay, b := tb.Nodes[0], tb.Nodes[1], tb.Nodes[2]
-	air, loopback := testenv.Tap(t, a.Namespace, tb.meshIndex(a), true), testenv.Tap(t, a.Namespace, 1, false)
-	// tshark 4.0 misreads every IPv6 HNA, olsrd's too, so olsrd is the judge of those.
+	onMesh, loopback := testenv.Tap(t, a.Namespace, tb.meshIndex(a), true), testenv.Tap(t, a.Namespace, 1, false)
+	// tshark 4.0 misreads every IPv6 HNA, olsrd's too, so the tests against olsrd check those.
 	tb.start(a, "--announce", "0.0.0.0/0", "--olsr-main-address", "10.9.9.9", "--olsr-main-address", "fd00::9")
 	tb.start(relay)
 	tb.start(b)
@@ -108,31 +112,42 @@ func TestOvsOfctlWorksAndTsharkFindsNothingMalformed(t *testing.T) {
 	tb.ofctl(a, "add-flow", "send_flow_rem,priority=7,icmp,nw_dst=10.0.0.0/8,actions=meter:1,controller,group:1")
 	tb.ofctl(a, "--bundle add-flow", "table=3,tcp6,ipv6_dst=fd00::/8,tp_dst=80,actions=dec_ttl,write_metadata:5,goto_table:4")
 	tb.check(a.Ping(b.IPv4))
-	dump := tb.ofctl(a, "dump-flows", "")
-	tb.check(contains(dump, "n_packets=1, n_bytes=68, send_flow_rem priority=7,icmp,nw_dst=10.0.0.0/8 actions=meter:1,CONTROLLER:65535,group:1", "table=3"),
-		contains(tb.ofctl(a, "dump-ports", ""), "port 1001: rx pkts="),
-		contains(tb.ofctl(a, "dump-groups", "")+tb.ofctl(a, "dump-group-stats", ""), "type=select,bucket=weight:2", "ref_count=1,packet_count=1"),
-		contains(tb.ofctl(a, "dump-meters", "")+tb.ofctl(a, "meter-stats", ""), "type=dscp_remark rate=500 burst_size=50 prec_level=1", "packet_in_count:1"),
-		contains(tb.ofctl(a, "dump-tables", "")+tb.ofctl(a, "dump-aggregate", "")+tb.ofctl(a, "dump-desc", ""), "active=1", "flow_count=2", "meshflow"))
+	for command, parts := range map[string][]string{
+		"dump-flows": {
+			"n_packets=1, n_bytes=68, send_flow_rem priority=7,icmp,nw_dst=10.0.0.0/8 actions=meter:1,CONTROLLER:65535,group:1", "table=3",
+		},
+		"dump-ports":       {"port 1001: rx pkts="},
+		"dump-groups":      {"type=select,bucket=weight:2"},
+		"dump-group-stats": {"ref_count=1,packet_count=1"},
+		"dump-meters":      {"type=dscp_remark rate=500 burst_size=50 prec_level=1"},
+		"meter-stats":      {"packet_in_count:1"},
+		"dump-tables":      {"active=1"},
+		"dump-aggregate":   {"flow_count=2"},
+		"dump-desc":        {"meshflow"},
+	} {
+		tb.check(contains(tb.ofctl(a, command, ""), parts...))
+	}
 
 	// What `meshflow flows` prints, ovs-ofctl reads as the same flows.
 	tb.check(os.WriteFile(a.File(".flows"), []byte(tb.show(a, "flows")), 0o600))
 	tb.ofctl(a, "diff-flows", a.File(".flows"))
 	tb.ofctl(a, "mod-port", "1001 no-forward")
 	tb.ofctl(a, "del-flows", "")
-	if _, err := listener.Call(&of.FeaturesReply{}, &of.RoleRequest{}); err == nil || strings.Contains(tb.ofctl(a, "dump-flows", ""), "actions") {
+	_, err := listener.Call(&of.FeaturesReply{}, &of.RoleRequest{})
+	if err == nil || strings.Contains(tb.ofctl(a, "dump-flows", ""), "actions") {
 		t.Error("a bad request passed, or del-flows left flows")
 	}
 
-	frames := slices.Concat(air.Drain(), loopback.Drain())
+	frames := slices.Concat(onMesh.Drain(), loopback.Drain())
 	// Over IPv6 it also overruns any message of a type that it does not know. Ours pass over IPv4.
 	const readable = "(olsr || openflow_v4) && !(ipv6 && olsr.message_type >= 221)"
 	if bad := tb.dissect(frames, readable+" && (_ws.malformed || _ws.expert.group == Malformed)", "_ws.col.Info"); len(bad) > 0 {
 		t.Errorf("tshark cannot read %q", bad)
 	}
 	for filter, want := range map[string]string{"ip.src == 10.0.0.1": "[201 202 3 4]", "ipv6.src == 2001:db8::1": "[201 202 3]"} {
-		// Whether requests and summaries are sent depends on who starts first.
-		types := slices.DeleteFunc(tb.dissect(frames, filter, "olsr.message_type"), func(t string) bool { return t == "221" || t == "222" || t == "223" })
+		// Whether database sync messages are sent depends on who starts first.
+		isSync := func(messageType string) bool { return slices.Contains([]string{"221", "222", "223"}, messageType) }
+		types := slices.DeleteFunc(tb.dissect(frames, filter, "olsr.message_type"), isSync)
 		tb.check(contains(fmt.Sprint(types), want))
 	}
 	tb.check(contains(fmt.Sprint(tb.dissect(frames, "tcp.srcport == 6654", "openflow_v4.type")), "[0 1 10 11 12 19 21 25 4 6 8]"))
@@ -152,7 +167,8 @@ func TestAFullTableRefusesNewFlowsAndKeepsForwarding(t *testing.T) {
 		}
 		out, _ := n.Run("ovs-ofctl", "-O", "OpenFlow13", "add-flow", "tcp:127.0.0.1:6654", "arp,actions=drop")
 		frame := tb.craftFrame("udp6,ipv6_dst=fd00::10")
-		tb.check(contains(out, "OFPFMFC_TABLE_FULL"), exchange(taps, flowtable.Packet{Frame: frame, InPort: 1}, []flowtable.Output{{Port: 2, Frame: frame}}))
+		tb.check(contains(out, "OFPFMFC_TABLE_FULL"))
+		tb.check(exchange(taps, flowtable.Packet{Frame: frame, InPort: 1}, []flowtable.Output{{Port: 2, Frame: frame}}))
 	}
 }
 
@@ -165,14 +181,16 @@ func TestOvsTestcontrollerMakesALearningSwitch(t *testing.T) {
 		for i, host := range hosts {
 			port, far := &netns.End{In: hub.Namespace, Name: fmt.Sprint("port", i)}, &netns.End{In: host.Namespace, Name: "eth0"}
 			tb.check(netns.Connect(port, far))
-			if tb.check(far.AddAddresses(netip.PrefixFrom(address(i), 24))); hook != "tc" {
+			tb.check(far.AddAddresses(netip.PrefixFrom(address(i), 24)))
+			if hook != "tc" {
 				tb.check(far.SuitXDP())
 			}
 			flags = append(flags, "--switch-port", port.Name)
 		}
 		_, err := hub.StartMeshflowBare(flags...)
 		tb.check(err)
-		if tb.wantHook(hub, hook); hosts[0].Ping(address(1)) == nil {
+		tb.wantHook(hub, hook)
+		if hosts[0].Ping(address(1)) == nil {
 			t.Fatal("the switch forwards without flows")
 		}
 		_, err = hub.Spawn("ovs-testcontroller", "-O", "OpenFlow13", "--unixctl", hub.File(".ctl"), "ptcp:6653:127.0.0.1")
@@ -222,7 +240,8 @@ func TestStockDiscoverySeesTheTrueGraph(t *testing.T) {
 	want := map[string]bool{}
 	for _, l := range tb.Graph.Links {
 		a, b := tb.port(tb.Nodes[l.A], tb.Nodes[l.B]).Number, tb.port(tb.Nodes[l.B], tb.Nodes[l.A]).Number
-		want[fmt.Sprintf("(%d, %d, %d, %d)", l.A+1, a, l.B+1, b)], want[fmt.Sprintf("(%d, %d, %d, %d)", l.B+1, b, l.A+1, a)] = true, true
+		want[fmt.Sprintf("(%d, %d, %d, %d)", l.A+1, a, l.B+1, b)] = true
+		want[fmt.Sprintf("(%d, %d, %d, %d)", l.B+1, b, l.A+1, a)] = true
 	}
 	app := tb.Dir + "/reporter.py"
 	tb.check(os.WriteFile(app, []byte(linkReporter), 0o600))

@@ -20,7 +20,7 @@ type scenarioResult struct {
 	Misses  []string
 }
 
-// runScenario runs one through the real command, with the machine to itself.
+// runScenario runs a scenario through the meshflow-lab command. Misses are the limits that it did not meet.
 func runScenario(t *testing.T, args ...string) (res scenarioResult) {
 	testenv.Root(t)
 	var progress strings.Builder
@@ -28,7 +28,8 @@ func runScenario(t *testing.T, args ...string) (res scenarioResult) {
 	cmd.Stderr = &progress
 	out, err := cmd.Output()
 	t.Log("\n" + progress.String())
-	if testenv.Check(t, json.Unmarshal(out, &res)); (err == nil) != (len(res.Misses) == 0) {
+	testenv.Check(t, json.Unmarshal(out, &res))
+	if (err == nil) != (len(res.Misses) == 0) {
 		t.Errorf("exit status %v with the misses %q", err, res.Misses)
 	}
 	return res
@@ -54,7 +55,7 @@ func TestClientsReachTheInternetPastNATFirewallsAndAVPNLink(t *testing.T) {
 }
 
 func TestFallbackLosesNoPacket(t *testing.T) {
-	// How soon the loss is noticed is the scenario's to judge, on a machine that is not busy testing.
+	// The scenario's time limits hold only on an idle machine, so this checks only the loss.
 	if res := runScenario(t, "fallback"); res.Figures["packets_lost"] != 0.0 {
 		t.Error(res.Misses)
 	}
@@ -81,11 +82,12 @@ func TestConformanceOfActions(t *testing.T) {
 	}
 }
 
-func TestALabByHandLeavesNothingAfterCtrlC(t *testing.T) {
+func TestAnInteractiveLabLeavesNothingAfterCtrlC(t *testing.T) {
 	testenv.Root(t)
 	testenv.Tools(t, "babeld", "ping", "pgrep")
 	t.Parallel()
-	name, tmp := fmt.Sprint("test", os.Getpid()), t.TempDir()
+	name := fmt.Sprint("test", os.Getpid())
+	tmp := t.TempDir()
 	lab := func(command string, args ...string) (string, error) {
 		out, err := exec.Command("meshflow-lab", append([]string{command, "--name", name}, args...)...).CombinedOutput()
 		if err != nil {
@@ -98,7 +100,8 @@ func TestALabByHandLeavesNothingAfterCtrlC(t *testing.T) {
 		return err
 	}
 	up := exec.Command("meshflow-lab", "up", "--name", name, "--topology", "line:6", "--babeld", "n4,n5,n6")
-	up.Env, up.SysProcAttr = append(os.Environ(), "TMPDIR="+tmp), &syscall.SysProcAttr{Pdeathsig: syscall.SIGTERM}
+	up.Env = append(os.Environ(), "TMPDIR="+tmp)
+	up.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGTERM}
 	testenv.Check(t, up.Start())
 	defer func() { _ = up.Process.Signal(syscall.SIGTERM) }()
 
@@ -131,7 +134,7 @@ func TestALabByHandLeavesNothingAfterCtrlC(t *testing.T) {
 	}
 }
 
-// How soon a new master takes over is the scenario's to judge, on a machine that is not busy testing.
+// The scenario's limit on the time to a new master holds only on an idle machine, so this leaves it out.
 func TestAClusterSurvivesItsLeader(t *testing.T) {
 	testenv.Tools(t, "etcd")
 	for store, flags := range map[string][]string{"embedded": nil, "external": {"--etcd"}} {

@@ -13,7 +13,6 @@ import (
 	"testing"
 	"time"
 
-	"meshflow/internal/netns"
 	"meshflow/internal/testenv"
 	"meshflow/lab/internal/mesh"
 	"meshflow/lab/internal/topology"
@@ -21,9 +20,9 @@ import (
 )
 
 // Conflicts are confirmed and cleared after a few of these intervals.
-var briskOLSR = []string{"--olsr-hello-interval", "300ms", "--olsr-tc-interval", "600ms"}
+var fastOLSR = []string{"--olsr-hello-interval", "300ms", "--olsr-tc-interval", "600ms"}
 
-const briskOlsrd = "InterfaceDefaults\n{\nHelloInterval 0.3\nTcInterval 0.6\n%s\n}"
+const fastOlsrd = "InterfaceDefaults\n{\nHelloInterval 0.3\nTcInterval 0.6\n%s\n}"
 
 // deliver sends one UDP packet of an IP size, and fails unless it arrives.
 func (tb testbed) deliver(from, to *mesh.Node, address netip.Addr, size int) error {
@@ -87,16 +86,16 @@ func (tb testbed) awaitNotShown(n *mesh.Node, command, part string) {
 	})
 }
 
-func TestASummaryThatOlsrdRelaysIsNotBelieved(t *testing.T) {
+func TestADatabaseSyncMessageThatOlsrdRelaysIsIgnored(t *testing.T) {
 	needOlsrd(t)
 	tb := newTestbed(t, topology.New(3, [2]int{1, 2}), "off")
 	sender, relay, far := tb.Nodes[0], tb.Nodes[1], tb.Nodes[2]
-	near, end := &netns.End{In: relay.Namespace, Name: "eth0"}, &netns.End{In: far.Namespace, Name: "eth0"}
-	tb.check(netns.Connect(near, end))
-	tb.check(near.AddAddresses(netip.MustParsePrefix("10.1.0.2/24")), end.AddAddresses(netip.MustParsePrefix("10.1.0.3/24")))
+	near, end := tb.veth("eth0", relay, far, 0)
+	tb.addAddresses(near, "10.1.0.2/24")
+	tb.addAddresses(end, "10.1.0.3/24")
 	cable := testenv.Tap(t, far.Namespace, end.Index, true)
 	tb.start(sender)
-	tb.check(relay.StartOlsrd(4, fmt.Sprintf(briskOlsrd, `Mode "ether"`)+"\nInterface \"eth0\"\n{\n}"))
+	tb.check(relay.StartOlsrd(4, fmt.Sprintf(fastOlsrd, `Mode "ether"`)+"\nInterface \"eth0\"\n{\n}"))
 	_, err := far.StartMeshflowBare("--mesh", "eth0")
 	tb.check(err)
 	tb.awaitShown(far, "routes", "10.0.0.1/32")
@@ -108,12 +107,12 @@ func TestASummaryThatOlsrdRelaysIsNotBelieved(t *testing.T) {
 			TTL: ttl, Seq: seq, Body: body,
 		}
 	}
-	hearsay := wire.Packet{Messages: []wire.Message{tc("10.9.9.1", 0, 1)}}.Append(nil)
+	summarized := wire.Packet{Messages: []wire.Message{tc("10.9.9.1", 0, 1)}}.Append(nil)
 	var seq uint16
 	tb.await(func() error {
 		seq++
-		tb.broadcastOLSR(sender, wire.Message{Type: 222, Originator: sender.IPv4, TTL: 1, Seq: seq, Body: hearsay})
-		if !slices.ContainsFunc(cable.Drain(), func(frame []byte) bool { return bytes.Contains(frame, hearsay) }) {
+		tb.broadcastOLSR(sender, wire.Message{Type: 222, Originator: sender.IPv4, TTL: 1, Seq: seq, Body: summarized})
+		if !slices.ContainsFunc(cable.Drain(), func(frame []byte) bool { return bytes.Contains(frame, summarized) }) {
 			return errors.New("olsrd has not relayed the summary")
 		}
 		return nil
@@ -125,7 +124,7 @@ func TestASummaryThatOlsrdRelaysIsNotBelieved(t *testing.T) {
 		return contains(tb.show(far, "topology"), "10.9.9.2")
 	})
 	if shown := tb.show(far, "topology"); strings.Contains(shown, "10.9.9.1") {
-		t.Errorf("the summary was believed:\n%s", shown)
+		t.Errorf("the relayed message was accepted:\n%s", shown)
 	}
 }
 
@@ -151,6 +150,7 @@ func TestRefusedAnnouncementsAreLoggedAndListed(t *testing.T) {
 	}
 }
 
+// readdress gives a node the mesh addresses that another was built with.
 func (tb testbed) readdress(n *mesh.Node, like *mesh.Node) {
 	tb.sh(n, "ip address flush dev mesh0 scope global; ip address add %v/16 dev mesh0; ip address add %v/64 dev mesh0 nodad",
 		like.IPv4, like.IPv6)
@@ -178,12 +178,12 @@ func (tb testbed) awaitConflict(n *mesh.Node, address netip.Addr, own bool) {
 	tb.awaitLogged(n, "address conflict", "address="+address.String()+" routers=")
 }
 
-func TestNeighboursWithOneAddressNameItUntilItIsMended(t *testing.T) {
+func TestNeighborsWithOneAddressReportItUntilItIsChanged(t *testing.T) {
 	tb := newTestbed(t, topology.Grid(2, 1), "tc", "ip")
 	first, second := tb.Nodes[0], tb.Nodes[1]
 	tb.readdress(second, first)
 	for _, n := range tb.Nodes {
-		tb.start(n, briskOLSR...)
+		tb.start(n, fastOLSR...)
 	}
 	for _, n := range tb.Nodes {
 		tb.awaitConflict(n, first.IPv4, true)
@@ -199,17 +199,17 @@ func TestNeighboursWithOneAddressNameItUntilItIsMended(t *testing.T) {
 
 func TestADuplicateAddressOnOlsrdIsNamedAndCarriesNoTransit(t *testing.T) {
 	needOlsrd(t)
-	// The twins are the ends of a line, which they would seem to close into a ring.
+	// The two routers with one address are the ends of a line, which would therefore look like a ring.
 	tb := newTestbed(t, topology.Grid(7, 1), "off", "ip")
-	twin, legacyTwin := tb.Nodes[0], tb.Nodes[6]
-	tb.readdress(legacyTwin, twin)
-	tb.check(legacyTwin.StartOlsrd(4, fmt.Sprintf(briskOlsrd, "")))
+	duplicate, legacyDuplicate := tb.Nodes[0], tb.Nodes[6]
+	tb.readdress(legacyDuplicate, duplicate)
+	tb.check(legacyDuplicate.StartOlsrd(4, fmt.Sprintf(fastOlsrd, "")))
 	for _, n := range tb.Nodes[:6] {
-		tb.start(n, append([]string{"--olsr-family", "ipv4"}, briskOLSR...)...)
+		tb.start(n, append([]string{"--olsr-family", "ipv4"}, fastOLSR...)...)
 	}
-	tb.awaitConflict(twin, twin.IPv4, true)
+	tb.awaitConflict(duplicate, duplicate.IPv4, true)
 	for _, n := range tb.Nodes[1:6] {
-		tb.awaitConflict(n, twin.IPv4, false)
+		tb.awaitConflict(n, duplicate.IPv4, false)
 	}
 	from, to := tb.Nodes[1], tb.Nodes[5]
 	tb.awaitShown(from, "routes", "10.0.0.6/32 10.0.0.3 mesh0 4")
@@ -221,7 +221,7 @@ func newTriangle(t *testing.T, hook string) testbed {
 	return newTestbed(t, topology.New(3, [2]int{1, 2}, [2]int{1, 3}, [2]int{2, 3}), hook, "ip")
 }
 
-func TestANarrowLinkIsShownAvoidedAndTakenBack(t *testing.T) {
+func TestANarrowLinkIsShownAvoidedAndUsedAgain(t *testing.T) {
 	tb := newTriangle(t, "tc")
 	a, b, detour := tb.Nodes[0], tb.Nodes[1], tb.Nodes[2]
 	tb.check(tb.Medium.SetMTU(a.Station, b.Station, 1300))
@@ -246,14 +246,14 @@ func TestOlsrdWithoutIPv6AvoidsANarrowLink(t *testing.T) {
 	tb := newTriangle(t, "off")
 	n, legacy := tb.Nodes[0], tb.Nodes[1]
 	tb.check(legacy.Sysctl("ipv6/conf/mesh0/disable_ipv6", "1"), tb.Medium.SetMTU(legacy.Station, n.Station, 1000))
-	tb.check(legacy.StartOlsrd(4, fmt.Sprintf(briskOlsrd, "")))
+	tb.check(legacy.StartOlsrd(4, fmt.Sprintf(fastOlsrd, "")))
 	tb.start(n)
 	tb.start(tb.Nodes[2])
 	tb.awaitShown(n, "neighbors", "narrow(1000)")
 	tb.await(func() error { return tb.deliver(legacy, n, n.IPv4, 1500) })
 }
 
-func TestANeighbourWithALowerMTUMakesALinkNarrow(t *testing.T) {
+func TestANeighborWithALowerMTUMakesALinkNarrow(t *testing.T) {
 	tb := newTriangle(t, "off")
 	tb.sh(tb.Nodes[1], "ip link set mesh0 mtu 1400")
 	tb.startAll()
@@ -265,26 +265,26 @@ func TestANeighbourWithALowerMTUMakesALinkNarrow(t *testing.T) {
 }
 
 // changeMAC returns the new address as `meshflow ports` prints it.
-func (tb testbed) changeMAC(n, heardBy *mesh.Node) string {
+func (tb testbed) changeMAC(n, neighbor *mesh.Node) string {
 	mac := n.Station.MAC
 	mac[1]++
-	tb.check(tb.Medium.SetMAC(heardBy.Station, n.Station, mac))
+	tb.check(tb.Medium.SetMAC(neighbor.Station, n.Station, mac))
 	tb.sh(n, "ip link set mesh0 address %v", net.HardwareAddr(mac[:]))
 	return net.HardwareAddr(mac[:]).String()
 }
 
-func TestTrafficAndThePortFollowANeighboursNewMAC(t *testing.T) {
+func TestTrafficAndThePortFollowANeighborsNewMAC(t *testing.T) {
 	t.Parallel()
 	for _, how := range []string{"announced", "unannounced", "after the link has failed"} {
 		t.Run(how, func(t *testing.T) {
 			tb := newTestbed(t, topology.Grid(2, 1), "tc", "ip")
 			n, peer := tb.Nodes[0], tb.Nodes[1]
-			// Neither the kernel's own checks nor a HELLO will come to the rescue.
+			// Neither the kernel's own checks nor a HELLO will find the new address.
 			for _, node := range tb.Nodes {
 				tb.check(node.Sysctl("ipv4/neigh/mesh0/delay_first_probe_time", "3600", "ipv6/neigh/mesh0/delay_first_probe_time", "3600"))
 			}
-			tb.start(n, append([]string{fmt.Sprint("--link-probes=", how != "announced")}, patientOLSR...)...)
-			daemon := tb.start(peer, append([]string{"--hook", "off"}, patientOLSR...)...)
+			tb.start(n, append([]string{fmt.Sprint("--link-probes=", how != "announced")}, slowOLSR...)...)
+			daemon := tb.start(peer, append([]string{"--hook", "off"}, slowOLSR...)...)
 			tb.awaitDelivery(n, peer, 100)
 			tb.await(func() error { return contains(tb.show(n, "ports", "--json"), `"10.0.0.2", "2001:db8::2"`) })
 			port := tb.port(n, peer).Number

@@ -58,7 +58,8 @@ func TestMeshMessagesDescribeTheMeshAndItsChanges(t *testing.T) {
 	tb.wantMeshRefusal(c, of.ErrPermission, &of.MeshLoadRequest{})
 	replies := tb.ask(c, &of.MeshSubscribe{Reports: of.ReportRouter | of.ReportNeighbors | of.ReportLinkState})
 	router, links, nodes := replies[0].(*of.MeshRouter), replies[1].(*of.MeshNeighbors).Links, replies[2].(*of.MeshLinkState)
-	if !slices.Equal(router.Addresses, a.Addresses()) || !slices.Equal(router.Networks, []netip.Prefix{lan}) || router.Interfaces[0].CapacityKbps == 0 || router.ControllerOnly {
+	if !slices.Equal(router.Addresses, a.Addresses()) || !slices.Equal(router.Networks, []netip.Prefix{lan}) ||
+		router.Interfaces[0].CapacityKbps == 0 || router.ControllerOnly {
 		t.Errorf("router %+v", router)
 	}
 	if len(links) == 0 || links[0].Neighbor != b.IPv4 || links[0].Port != port || !links[0].MPR {
@@ -100,9 +101,11 @@ func TestRatesLoadAndAlarmsArePushed(t *testing.T) {
 	a, b := tb.Nodes[0], tb.Nodes[1]
 	tb.sh(a, "tc qdisc add dev %s root tbf rate 1mbit burst 16k latency 100ms", mesh.Interface)
 	tb.startAll()
-	port, c := tb.port(a, b).Number, tb.client(a)
+	port := tb.port(a, b).Number
+	c := tb.client(a)
 	tb.check(c.AddFlows(fmt.Sprintf("cookie=7,udp,tp_dst=%d,actions=NORMAL", mesh.StreamPort)))
-	if got := tb.ask(c, &of.MeshSubscribe{Reports: of.ReportRouter | of.ReportPortRates | of.ReportAlarms})[0].(*of.MeshRouter); got.Interfaces[0].CapacityKbps != 1000 {
+	replies := tb.ask(c, &of.MeshSubscribe{Reports: of.ReportRouter | of.ReportPortRates | of.ReportAlarms})
+	if got := replies[0].(*of.MeshRouter); got.Interfaces[0].CapacityKbps != 1000 {
 		t.Errorf("the shaper's rate is not the capacity: %+v", got)
 	}
 	tb.check(c.Send(&of.MeshRateWatch{ChangePercent: 20, ChangeBytes: 2000, Cookies: []uint64{7}}, &of.MeshLoadThreshold{Percent: 5}))
@@ -114,8 +117,9 @@ func TestRatesLoadAndAlarmsArePushed(t *testing.T) {
 			switch m := m.(type) {
 			case *of.MeshRates:
 				for _, rate := range m.Rates {
-					fits := flowing == (rate.BytesPerSecond > 5000) && rate.BytesPerSecond < 50_000
-					flow, sent = flow || fits && rate.Cookie == 7, sent || fits && rate.Port == port
+					matches := flowing == (rate.BytesPerSecond > 5000) && rate.BytesPerSecond < 50_000
+					flow = flow || matches && rate.Cookie == 7
+					sent = sent || matches && rate.Port == port
 				}
 			case *of.MeshLoadAlarm:
 				over = m.Over == flowing && m.Name == mesh.Interface
@@ -186,7 +190,7 @@ func TestARouterWithoutADatapathTellsItsControllerWhy(t *testing.T) {
 	tb.ask(c, &of.MeshSubscribe{Reports: of.ReportRouter | of.ReportMulticast})
 	tb.ask(c, &of.MeshSubscribe{Reports: of.ReportNeighbors})
 	awaitReport(tb, c, func(m of.MeshMessage) bool {
-		if _, told := m.(*of.MeshDatapath); told {
+		if _, isDatapath := m.(*of.MeshDatapath); isDatapath {
 			t.Error("the router reports its datapath unasked")
 		}
 		_, last := m.(*of.MeshNeighbors)

@@ -49,8 +49,8 @@ func (b *burstTestbed) shell(ns *netns.Namespace, format string, args ...any) {
 	b.check(err)
 }
 
-// merge has a veth merge what arrives within 2 ms, as a network card's poll does.
-func (b *burstTestbed) merge(ns *netns.Namespace, device, features string) {
+// enableGRO has a veth merge what arrives within 2 ms, as a network card's poll does.
+func (b *burstTestbed) enableGRO(ns *netns.Namespace, device, features string) {
 	b.Helper()
 	b.shell(ns, "ethtool -K %[1]s gro on %[2]s; echo 2000000 >/sys/class/net/%[1]s/gro_flush_timeout", device, features)
 }
@@ -109,7 +109,7 @@ func (s *burstStream) sendEach(datagrams [][]byte) error {
 	return nil
 }
 
-// sendAsOne leaves the cutting to the network card, with UDP_SEGMENT.
+// sendAsOne leaves segmentation to the network card, with UDP_SEGMENT.
 func (s *burstStream) sendAsOne(datagrams [][]byte) error {
 	header := unix.Cmsghdr{Level: unix.SOL_UDP, Type: unix.UDP_SEGMENT}
 	header.SetLen(unix.CmsgLen(2))
@@ -165,20 +165,20 @@ func TestMulticastSuperPacketsArriveAsTheirDatagrams(t *testing.T) {
 	b.wantAll("UDP_SEGMENT of 56 kB", "unicast", 40, 1400, asOne)
 
 	b.shell(b.sender.Namespace, "ethtool -K eth0 tx off") // else veth leaves GRO out, and checksums unfinished
-	b.merge(b.source.Namespace, mesh.ClientInterface, "rx-gro-list on")
+	b.enableGRO(b.source.Namespace, mesh.ClientInterface, "rx-gro-list on")
 	b.wantAll("rx-gro-list", "unicast", 10, 100, each)
 	b.wantAll("rx-gro-list of 56 kB", "unicast", 40, 1400, each)
-	b.merge(b.source.Namespace, mesh.ClientInterface, "rx-gro-list off rx-udp-gro-forwarding on")
+	b.enableGRO(b.source.Namespace, mesh.ClientInterface, "rx-gro-list off rx-udp-gro-forwarding on")
 	b.wantAll("rx-udp-gro-forwarding", "unicast", 10, 100, each)
 
 	b.shell(b.source.Namespace, `ip address flush dev lan; ip link set lan down; ip link set lan name port up
 		ip link add lan up type bridge; ip link set port master lan
 		ip address add %v/24 dev lan; ip address add %v/64 dev lan nodad`, b.sender.IPv4.Prev(), b.sender.IPv6.Prev())
-	b.merge(b.source.Namespace, "port", "rx-gro-list on")
+	b.enableGRO(b.source.Namespace, "port", "rx-gro-list on")
 	b.wantAll("a bridge above rx-gro-list", "unicast", 10, 100, each)
 
 	b.shell(b.Medium.Namespace, "ethtool -K p%x tx off", b.sink.Station.MAC[:])
-	b.merge(b.sink.Namespace, mesh.Interface, "rx-gro-list on")
+	b.enableGRO(b.sink.Namespace, mesh.Interface, "rx-gro-list on")
 	arrivals := testenv.Tap(t, b.sink.Namespace, b.meshIndex(b.sink), false)
 	for _, mode := range []string{"unicast", "tree"} {
 		b.check(b.Nodes[1].AllowGroups(mode, 1e9))

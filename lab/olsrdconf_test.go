@@ -23,8 +23,9 @@ func (tb testbed) awaitRules(n *mesh.Node, want ...string) {
 		for _, family := range []string{"-4", "-6"} {
 			var got []string
 			for line := range strings.Lines(tb.sh(n, "ip -N %s rule", family)) {
-				if line = strings.Join(strings.Fields(line), " "); !strings.HasPrefix(line, "0:") && !strings.HasPrefix(line, "3276") {
-					got = append(got, line)
+				rule := strings.Join(strings.Fields(line), " ")
+				if !strings.HasPrefix(rule, "0:") && !strings.HasPrefix(rule, "3276") {
+					got = append(got, rule)
 				}
 			}
 			if !slices.Equal(got, want) {
@@ -48,44 +49,50 @@ func TestARouterRunsFromOlsrdsFiles(t *testing.T) {
 			6: "Hna6 { 2001:db8:2:: 48 }\nLoadPlugin \"olsrd_httpinfo.so.0.1\" {}",
 		} {
 			path := middle.File(fmt.Sprint(".conf", version))
-			text := fmt.Sprintf("IpVersion %d\nRtProto 42\n%s\n%s\nInterface%s {}\nInterface %q { HelloInterval 0.5 }\n", version, tables, own, &absent, mesh.Interface)
+			interfaces := fmt.Sprintf("Interface%s {}\nInterface %q { HelloInterval 0.5 }\n", &absent, mesh.Interface)
+			text := fmt.Sprintf("IpVersion %d\nRtProto 42\n%s\n%s\n%s", version, tables, own, interfaces)
 			tb.check(os.WriteFile(path, []byte(text), 0o600))
 			flags = append(flags, "--config", path)
 		}
 		return flags
 	}
-	const operators = "100: from all lookup 111"
+	const operatorsRule = "100: from all lookup 111"
 	tb.sh(middle, "ip address add 10.99.0.2/32 dev lo; ip rule add priority 100 table 111; ip -6 rule add priority 100 table 111")
 	flags := configure("RtTable 111 RtTableDefault 112 RtTablePriority 200 RtTableDefaultOlsrPriority 210 RtTableDefaultPriority 40000")
 	rules := []string{
-		operators, "200: from all lookup 111 proto 42", "210: from all iif " + mesh.Interface + " lookup 112 proto 42", "40000: from all lookup 112 proto 42",
+		operatorsRule,
+		"200: from all lookup 111 proto 42",
+		"210: from all iif " + mesh.Interface + " lookup 112 proto 42",
+		"40000: from all lookup 112 proto 42",
 	}
 	tb.start(client)
 	tb.start(gateway, "--announce", "0.0.0.0/0", "--announce", "::/0")
 	daemon, err := middle.StartMeshflowBare(flags...)
 	tb.check(err)
-	wantTable := func(table int, parts ...string) {
+	awaitTable := func(table int, parts ...string) {
 		t.Helper()
 		tb.await(func() error {
 			return contains(tb.sh(middle, "ip -N route show table all protocol 42 | grep 'table %d ' || true", table), parts...)
 		})
 	}
-	reaches := func() {
+	awaitInternet := func() {
 		t.Helper()
-		for _, target := range beyondTheUplink {
+		for _, target := range internetHosts {
 			tb.await(func() error { return client.Ping(target) })
 		}
 	}
-	for _, target := range beyondTheUplink {
+	for _, target := range internetHosts {
 		tb.sh(gateway, "ip address add %s dev lo", target)
 	}
-	wantTable(111, client.IPv4.String()+" dev", "src 10.99.0.2", gateway.IPv6.String())
-	wantTable(112, "default via "+gateway.IPv4.String(), "default via "+gateway.IPv6.String())
+	awaitTable(111, client.IPv4.String()+" dev", "src 10.99.0.2", gateway.IPv6.String())
+	awaitTable(112, "default via "+gateway.IPv4.String(), "default via "+gateway.IPv6.String())
 	tb.awaitRules(middle, rules...)
 	tb.awaitRoutes(client, "192.168.2.0/24 via", "2001:db8:2::/48 via", "10.99.0.2 via")
-	reaches()
+	awaitInternet()
 	tb.awaitBroadcast(middle)
-	if log := wholeLog(middle); strings.Count(log, "plugin httpinfo is ignored") != 1 || strings.Count(log, "\n") > 50 || strings.Contains(log, "the kernel refuses") {
+	log := wholeLog(middle)
+	warnings := strings.Count(log, "plugin httpinfo is ignored")
+	if warnings != 1 || strings.Count(log, "\n") > 50 || strings.Contains(log, "the kernel refuses") {
 		t.Error(log)
 	}
 
@@ -93,23 +100,23 @@ func TestARouterRunsFromOlsrdsFiles(t *testing.T) {
 	tb.sh(middle, "ip -6 rule delete priority 210")
 	tb.awaitRules(middle, rules...)
 	tb.sh(middle, "ip route flush table 112")
-	wantTable(112, "default via "+gateway.IPv4.String())
+	awaitTable(112, "default via "+gateway.IPv4.String())
 
 	// A successor knows the rules of a daemon that was killed, and replaces them.
 	_ = daemon.End(syscall.SIGKILL) // which it reports
 	configure("RtTable 111 RtTableDefault 112 RtTableDefaultOlsrPriority 220")
 	daemon, err = middle.StartMeshflowBare(flags...)
 	tb.check(err)
-	tb.awaitRules(middle, operators, "220: from all iif "+mesh.Interface+" lookup 112 proto 42")
-	reaches()
+	tb.awaitRules(middle, operatorsRule, "220: from all iif "+mesh.Interface+" lookup 112 proto 42")
+	awaitInternet()
 
 	configure("RtTable 111 RtTableDefault 113 RtTableDefaultPriority 230")
 	tb.once(middle, "reload", "route-default-table")
-	wantTable(113, "default via "+gateway.IPv4.String(), "default via "+gateway.IPv6.String())
-	reaches()
+	awaitTable(113, "default via "+gateway.IPv4.String(), "default via "+gateway.IPv6.String())
+	awaitInternet()
 
 	tb.check(daemon.End(syscall.SIGTERM))
-	tb.awaitRules(middle, operators)
+	tb.awaitRules(middle, operatorsRule)
 	tb.awaitRoutes(middle, "!table 11")
 }
 
@@ -120,7 +127,8 @@ func (tb testbed) awaitBroadcast(n *mesh.Node) {
 	tb.await(func() error {
 		for _, frame := range tap.Drain() {
 			packet := gopacket.NewPacket(frame, layers.LayerTypeEthernet, gopacket.Lazy)
-			if ip, ok := packet.NetworkLayer().(*layers.IPv4); ok && ip.DstIP.String() == "255.255.255.255" && ip.SrcIP.Equal(n.IPv4.AsSlice()) {
+			ip, ok := packet.NetworkLayer().(*layers.IPv4)
+			if ok && ip.DstIP.String() == "255.255.255.255" && ip.SrcIP.Equal(n.IPv4.AsSlice()) {
 				return nil
 			}
 		}
@@ -135,7 +143,7 @@ func TestDynGwWithoutPingsFollowsTheUplinksRoute(t *testing.T) {
 	flags := tb.configure(gateway, `LoadPlugin "olsrd_dyn_gw_plain.so.0.4" {}`, "Hna4 { 192.168.2.0/24 }")
 	tb.start(gateway, append(flags, "--gateway-interval", "200ms")...)
 	tb.awaitRoutes(client, "192.168.2.0/24 via", "!default")
-	tb.provide(gateway, 1)
+	tb.addProvider(gateway, 1)
 	tb.awaitRoutes(client, "default via "+gateway.IPv4.String())
 	tb.sh(gateway, "ip route delete default")
 	tb.awaitRoutes(client, "!default")

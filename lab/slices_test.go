@@ -3,7 +3,6 @@ package lab_test
 import (
 	"errors"
 	"fmt"
-	"net"
 	"net/http"
 	"net/netip"
 	"os"
@@ -21,8 +20,8 @@ import (
 	of "meshflow/openflow"
 )
 
-// lend waits until the slice is at work.
-func (tb testbed) lend(host *mesh.Node, id string, slice map[string]any) {
+// putSlice creates or replaces a slice, and waits until it has no problems.
+func (tb testbed) putSlice(host *mesh.Node, id string, slice map[string]any) {
 	tb.Helper()
 	tb.check(host.API(http.MethodPut, "/api/v1/slices/"+id, slice, nil))
 	tb.await(func() error {
@@ -52,8 +51,9 @@ func TestTwoOvsTestcontrollersShareASwitchUnawareOfEachOther(t *testing.T) {
 		p, err := hub.Spawn("ovs-testcontroller", append(flags, "-O", "OpenFlow13", "--unixctl", name+".ctl", "--log-file="+name,
 			"-vconsole:off", "-vvconn:file:dbg", fmt.Sprintf("ptcp:%d:127.0.0.1", 7000+number))...)
 		tb.check(err)
-		tb.lend(hub, fmt.Sprint("tenant", number), map[string]any{
-			"controller": fmt.Sprint("tcp:127.0.0.1:", 7000+number), "routers": []any{hub.IPv4}, "prefixes": []string{fmt.Sprintf("192.168.%d.0/24", number)},
+		tb.putSlice(hub, fmt.Sprint("tenant", number), map[string]any{
+			"controller": fmt.Sprint("tcp:127.0.0.1:", 7000+number), "routers": []any{hub.IPv4},
+			"prefixes": []string{fmt.Sprintf("192.168.%d.0/24", number)},
 		})
 		return p
 	}
@@ -82,22 +82,19 @@ func TestTwoOvsTestcontrollersShareASwitchUnawareOfEachOther(t *testing.T) {
 	tb.check(hosts[0].Transfer(hosts[1], address(1), 1<<20))
 	for number := range 2 {
 		log, err := os.ReadFile(hub.File(fmt.Sprint(".tenant", number)))
-		if tb.check(err, contains(string(log), "OFPT_PACKET_IN", fmt.Sprintf("=192.168.%d.", number))); strings.Contains(string(log), fmt.Sprintf("192.168.%d.", 1-number)) {
+		tb.check(err, contains(string(log), "OFPT_PACKET_IN", fmt.Sprintf("=192.168.%d.", number)))
+		if strings.Contains(string(log), fmt.Sprintf("192.168.%d.", 1-number)) {
 			t.Errorf("tenant %d has seen the other's addresses", number)
 		}
 	}
 }
 
-// tenantOf lends a slice of one router to the test.
-func (tb testbed) tenantOf(host, router *mesh.Node, id string, slice map[string]any) (accept func() *ofclient.Client) {
-	var l *net.TCPListener
-	tb.check(host.Do(func() (err error) {
-		l, err = net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
-		return err
-	}))
-	tb.Cleanup(func() { _ = l.Close() })
-	slice["controller"], slice["routers"] = "tcp:"+l.Addr().String(), []any{router.IPv4}
-	tb.lend(host, id, slice)
+// listenAsTenant makes the test the controller of a slice of one router.
+func (tb testbed) listenAsTenant(host, router *mesh.Node, id string, slice map[string]any) (accept func() *ofclient.Client) {
+	l := tb.listenTCP(host.Namespace, "tcp", "127.0.0.1:0")
+	slice["controller"] = "tcp:" + l.Addr().String()
+	slice["routers"] = []any{router.IPv4}
+	tb.putSlice(host, id, slice)
 	return func() *ofclient.Client {
 		tb.check(l.SetDeadline(time.Now().Add(2 * time.Minute)))
 		conn, err := l.Accept()
@@ -117,8 +114,10 @@ func TestATenantStaysInItsSlice(t *testing.T) {
 	}
 	tb.await(tb.Converged)
 	controller := tb.startController(host, 3)
-	acceptFour := tb.tenantOf(host, relay, "four", map[string]any{"prefixes": []string{"10.0.0.0/16"}, "max_flows": 3})
-	four, six := acceptFour(), tb.tenantOf(host, relay, "six", map[string]any{"prefixes": []string{"2001:db8::/64"}})()
+	acceptFour := tb.listenAsTenant(host, relay, "four", map[string]any{"prefixes": []string{"10.0.0.0/16"}, "max_flows": 3})
+	four := acceptFour()
+	acceptSix := tb.listenAsTenant(host, relay, "six", map[string]any{"prefixes": []string{"2001:db8::/64"}})
+	six := acceptSix()
 	wantFlows := func(c *ofclient.Client, want ...string) {
 		t.Helper()
 		flows, err := c.Flows()
@@ -126,7 +125,8 @@ func TestATenantStaysInItsSlice(t *testing.T) {
 		for _, f := range flows {
 			got = append(got, ofsyntax.Rule(f))
 		}
-		if slices.Sort(got); err != nil || !slices.Equal(got, want) {
+		slices.Sort(got)
+		if err != nil || !slices.Equal(got, want) {
 			t.Errorf("the tenant sees %q, not %q: %v", got, want, err)
 		}
 	}
@@ -139,7 +139,8 @@ func TestATenantStaysInItsSlice(t *testing.T) {
 
 	tb.check(six.AddFlows("priority=7,udp6 actions=NORMAL"), four.AddFlows("priority=9 actions=drop"))
 	wantFlows(four, "priority=9 actions=drop")
-	if tb.check(host.Ping(far.IPv6), host.Ping(relay.IPv4)); host.Ping(far.IPv4) == nil {
+	tb.check(host.Ping(far.IPv6), host.Ping(relay.IPv4))
+	if host.Ping(far.IPv4) == nil {
 		t.Error("the tenant's flow has no effect")
 	}
 	t.Log("the far router's connection passes the slice, and outlasts its controller")
@@ -155,7 +156,8 @@ func TestATenantStaysInItsSlice(t *testing.T) {
 	wantRefusal(of.ErrFlowTable, four.AddFlows("table=15,ip actions=drop"))
 	wantRefusal(of.ErrMatchField, four.AddFlows("metadata=1 actions=drop"))
 	packetOut := func(packet string) error {
-		_, err := four.Call(&of.PacketOut{BufferID: of.NoBuffer, InPort: of.PortController, Actions: []of.Action{of.Output(tb.port(relay, far).Number)}, Data: tb.craftFrame(packet)})
+		actions := []of.Action{of.Output(tb.port(relay, far).Number)}
+		_, err := four.Call(&of.PacketOut{BufferID: of.NoBuffer, InPort: of.PortController, Actions: actions, Data: tb.craftFrame(packet)})
 		return err
 	}
 	tb.check(packetOut("udp,nw_src=10.0.0.1,nw_dst=10.0.0.3,udp_dst=9"))

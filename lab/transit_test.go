@@ -21,8 +21,8 @@ import (
 	"meshflow/lab/internal/topology"
 )
 
-// A relayed is a line of three routers. The relay's mesh interface also has a LAN, with one host.
-type relayed struct {
+// A relayTestbed is a line of three routers. The relay's mesh interface also has a LAN, with one host.
+type relayTestbed struct {
 	testbed
 	a, relay, c, host *mesh.Node
 	daemon            *mesh.Process // the relay's
@@ -30,9 +30,9 @@ type relayed struct {
 
 var lanHost = netip.MustParseAddr("192.168.7.2")
 
-func newRelayed(t *testing.T, hook string, flags ...string) relayed {
+func newRelayTestbed(t *testing.T, hook string, flags ...string) relayTestbed {
 	line := topology.New(4, [2]int{1, 2}, [2]int{2, 3}, [2]int{2, 4})
-	tb := relayed{testbed: newTestbed(t, line, hook, "nft", "ping", "ip", "tc")}
+	tb := relayTestbed{testbed: newTestbed(t, line, hook, "nft", "ping", "ip", "tc")}
 	tb.a, tb.relay, tb.c, tb.host = tb.Nodes[0], tb.Nodes[1], tb.Nodes[2], tb.Nodes[3]
 	tb.sh(tb.relay, "ip address add 192.168.7.1/24 dev mesh0")
 	tb.sh(tb.host, "ip address flush dev mesh0; ip address add %v/24 dev mesh0; ip route add default via 192.168.7.1", lanHost)
@@ -77,7 +77,7 @@ func forwardRule(rule string) string {
 	return "table inet f { chain forward { type filter hook forward priority 0; " + rule + "; }; }"
 }
 
-// wantPings sends ten.
+// wantPings sends ten pings, and fails unless exactly want are answered.
 func (tb testbed) wantPings(from *mesh.Node, to netip.Addr, want int) {
 	tb.Helper()
 	tb.check(contains(tb.sh(from, "ping -q -c 10 -i 0.01 -W 1 %v || true", to), fmt.Sprintf("10 packets transmitted, %d received", want)))
@@ -101,8 +101,7 @@ func (tb testbed) awaitFast(from, relay, to *mesh.Node) {
 // connect returns both ends of a TCP connection.
 func (tb testbed) connect(from, to *mesh.Host) (client, server net.Conn) {
 	tb.Helper()
-	var listener net.Listener
-	tb.check(to.Do(func() (err error) { listener, err = net.Listen("tcp", to.IPv4.String()+":0"); return err }))
+	listener := tb.listenTCP(to.Namespace, "tcp", to.IPv4.String()+":0")
 	defer listener.Close()
 	tb.check(from.Do(func() (err error) {
 		client, err = net.DialTimeout("tcp", listener.Addr().String(), time.Minute)
@@ -110,11 +109,11 @@ func (tb testbed) connect(from, to *mesh.Host) (client, server net.Conn) {
 	}))
 	server, err := listener.Accept()
 	tb.check(err)
-	tb.Cleanup(func() { _, _ = client.Close(), server.Close() }) // the test may have
+	tb.Cleanup(func() { _, _ = client.Close(), server.Close() }) // the test may have closed them
 	return client, server
 }
 
-func converse(client, server net.Conn) error {
+func exchangeData(client, server net.Conn) error {
 	for _, ends := range [][2]net.Conn{{client, server}, {server, client}} {
 		_, err := ends[0].Write([]byte("hello"))
 		err = errors.Join(err, ends[1].SetReadDeadline(time.Now().Add(time.Minute)))
@@ -132,8 +131,8 @@ func (tb testbed) segmentSize(conn net.Conn) (size int) {
 	return size
 }
 
-// number finds the one that a pattern's group matches.
-func (tb testbed) number(text, pattern string) int {
+// findNumber returns the number that a pattern's group matches.
+func (tb testbed) findNumber(text, pattern string) int {
 	tb.Helper()
 	match := regexp.MustCompile(pattern).FindStringSubmatch(text)
 	if match == nil {
@@ -151,7 +150,7 @@ const privateLAN = `table ip lan {
 
 func TestTransitObeysTheRelaysFirewallAndShaper(t *testing.T) {
 	eachHook(t, func(t *testing.T, hook string) {
-		tb := newRelayed(t, hook)
+		tb := newRelayTestbed(t, hook)
 		tb.awaitFast(tb.a, tb.relay, tb.c)
 
 		t.Log("a private LAN on the mesh interface")
@@ -190,7 +189,7 @@ func TestTransitObeysTheRelaysFirewallAndShaper(t *testing.T) {
 			tc filter add dev mesh0 ingress pref 50000 u32 match u32 0 0 action mirred egress redirect dev ifb0`)
 		tb.awaitTransit(tb.relay, "kernel: the tc ingress filter u32, pref 50000")
 		tb.check(tb.a.Transfer(tb.c, tb.c.IPv4, 500<<10))
-		if shaped := tb.number(tb.sh(tb.relay, "tc -s qdisc show dev ifb0"), `Sent (\d+) bytes`); shaped < 500<<10 {
+		if shaped := tb.findNumber(tb.sh(tb.relay, "tc -s qdisc show dev ifb0"), `Sent (\d+) bytes`); shaped < 500<<10 {
 			t.Errorf("the shaper has seen %d bytes", shaped)
 		}
 		tb.sh(tb.relay, "tc filter del dev mesh0 ingress pref 50000")
@@ -199,7 +198,7 @@ func TestTransitObeysTheRelaysFirewallAndShaper(t *testing.T) {
 }
 
 func TestTransitFastSkipsTheFirewallOnlyBetweenNeighbors(t *testing.T) {
-	tb := newRelayed(t, "xdp", "--transit", "fast")
+	tb := newRelayTestbed(t, "xdp", "--transit", "fast")
 	tb.nft(tb.relay, privateLAN+"\n"+forwardRule("ip daddr 10.0.0.3 ip saddr 10.0.0.1 drop"))
 	tb.awaitFast(tb.a, tb.relay, tb.c)
 	tb.wantPings(tb.host, tb.c.IPv4, 10)
@@ -213,7 +212,7 @@ func TestTransitFastSkipsTheFirewallOnlyBetweenNeighbors(t *testing.T) {
 }
 
 func TestAConnectionOutlastsTheRuleThatTranslatedIt(t *testing.T) {
-	tb := newRelayed(t, "tc")
+	tb := newRelayTestbed(t, "tc")
 	tb.nft(tb.relay, `table ip nat {
 		chain out { type nat hook postrouting priority srcnat; meta l4proto tcp masquerade; }
 		chain uplink { type nat hook postrouting priority srcnat; oifname wan masquerade; }
@@ -224,27 +223,29 @@ func TestAConnectionOutlastsTheRuleThatTranslatedIt(t *testing.T) {
 
 	tb.sh(tb.relay, "nft flush chain ip nat out")
 	tb.awaitTransit(tb.relay, "kernel: NAT still translates connections in transit (1)")
-	tb.check(converse(client, server), client.Close(), server.Close())
+	tb.check(exchangeData(client, server), client.Close(), server.Close())
 	tb.awaitFast(tb.a, tb.relay, tb.c)
 }
 
 func TestWithoutItsDaemonTheDatapathTrustsNoOldCheck(t *testing.T) {
-	tb := newRelayed(t, "tc")
+	tb := newRelayTestbed(t, "tc")
 	tb.awaitFast(tb.a, tb.relay, tb.c)
 	tb.check(tb.client(tb.relay).AddFlows("icmp6 actions=drop"), tb.daemon.End(syscall.SIGUSR2))
 	tb.nft(tb.relay, forwardRule("icmp type echo-request drop"))
 	tb.awaitUnreachable(tb.a, tb.c)
 	if tb.a.Ping(tb.c.IPv6) == nil {
-		t.Error("the flows have lapsed too, so this shows nothing")
+		t.Error("the flows have stopped applying too, so this shows nothing")
 	}
 	tb.check(tb.a.Transfer(tb.c, tb.c.IPv4, 1000))
 }
 
 func TestOthersFiltersRunBesideTheDatapathAndOutlastIt(t *testing.T) {
-	tb := newRelayed(t, "xdp")
+	tb := newRelayTestbed(t, "xdp")
 	tb.sh(tb.relay, `tc qdisc add dev mesh0 clsact || true; ip link add span up type veth peer span-peer; ip link set span-peer up
 		tc filter add dev mesh0 egress pref 50000 protocol ip u32 match ip protocol 1 0xff action mirred egress mirror dev span`)
-	mirrored := func() int { return tb.number(tb.sh(tb.relay, "tc -s filter show dev mesh0 egress"), `bytes (\d+) pkt`) }
+	mirrored := func() int {
+		return tb.findNumber(tb.sh(tb.relay, "tc -s filter show dev mesh0 egress"), `bytes (\d+) pkt`)
+	}
 	tb.await(func() error { // XDP would skip it
 		before := mirrored()
 		if err := tb.a.Ping(tb.c.IPv4); err != nil || mirrored() < before+2 {

@@ -17,7 +17,7 @@ import (
 	"meshflow/lab/internal/topology"
 )
 
-// Routers 1, 2 and 4 are programmable, and 6 is a gateway. OLSR shuns the costly link from 1 to 3.
+// Routers 1, 2 and 4 are programmable, and 6 is a gateway. OLSR avoids the costly link from 1 to 3.
 //
 //	1 - 2 - 3 - 4 - 5
 //	 \_____/     \ /
@@ -64,7 +64,8 @@ func TestThePageShowsALiveMesh(t *testing.T) {
 	tab.Click(`[data-link="10.0.0.1,10.0.0.2"]`)
 	tab.AwaitCount(`.plot[data-measure="etx"] path`, 2)
 	tb.await(func() error {
-		if rates := browser.Eval[string](tab, `document.querySelector('[data-measure="bits_per_second"] h3')?.textContent ?? ""`); !regexp.MustCompile(`\d{3}.kbit|Mbit`).MatchString(rates) {
+		rates := browser.Eval[string](tab, `document.querySelector('[data-measure="bits_per_second"] h3')?.textContent ?? ""`)
+		if !regexp.MustCompile(`\d{3}.kbit|Mbit`).MatchString(rates) {
 			return fmt.Errorf("the plot says %q", rates)
 		}
 		return nil
@@ -88,7 +89,8 @@ func TestThePageShowsALiveMesh(t *testing.T) {
 
 	t.Log("a cut link, a watch, and the other family")
 	tab.Click(".close")
-	tb.check(tb.SetCut(tb.Nodes[3], tb.Nodes[4], true), home.API(http.MethodPut, "/api/v1/watches/trunk", map[string]any{"kind": "router", "router": home.IPv4}, nil))
+	tb.check(tb.SetCut(tb.Nodes[3], tb.Nodes[4], true))
+	tb.check(home.API(http.MethodPut, "/api/v1/watches/trunk", map[string]any{"kind": "router", "router": home.IPv4}, nil))
 	tab.AwaitCount(`[data-link="10.0.0.4,10.0.0.5"]`, 0)
 	tab.AwaitText("#events", "link down")
 	tab.AwaitText("#watches", "trunk", "bit/s")

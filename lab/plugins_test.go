@@ -1,10 +1,10 @@
 package lab_test
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
-	"net"
 	"os"
 	"path/filepath"
 	"strings"
@@ -17,12 +17,12 @@ import (
 
 // askStatus sends a status interface a path, as LuCI does.
 func askStatus(from *mesh.Node, address, path string) (string, error) {
-	var conn net.Conn
-	if err := from.Do(func() (err error) { conn, err = net.Dial("tcp", address); return err }); err != nil {
+	conn, err := from.Dial(context.Background(), "tcp", address)
+	if err != nil {
 		return "", err
 	}
 	defer conn.Close()
-	_, err := fmt.Fprintln(conn, path)
+	_, err = fmt.Fprintln(conn, path)
 	answer, readErr := io.ReadAll(conn)
 	return string(answer), errors.Join(err, readErr)
 }
@@ -46,20 +46,21 @@ func (tb testbed) awaitFileWith(path string, parts ...string) {
 func TestStatusInterfacesNamesAndWatchdog(t *testing.T) {
 	tb := newTestbed(t, topology.Grid(3, 1), "off")
 	a, relay, b := tb.Nodes[0], tb.Nodes[1], tb.Nodes[2]
-	var squatter net.Listener
-	tb.check(a.Do(func() (err error) { squatter, err = net.Listen("tcp4", "127.0.0.1:2005"); return err }))
-	defer squatter.Close()
-	_, err := a.Spawn("sh", "-c", `trap 'echo told >>"$1"' HUP; echo $$ >"$0"; while sleep 0.2; do :; done`, a.File(".pid"), a.File(".told"))
+	portHolder := tb.listenTCP(a.Namespace, "tcp4", "127.0.0.1:2005")
+	const resolver = `trap 'echo told >>"$1"' HUP; echo $$ >"$0"; while sleep 0.2; do :; done`
+	_, err := a.Spawn("sh", "-c", resolver, a.File(".pid"), a.File(".told"))
 	tb.check(err, os.WriteFile(a.File(".more"), []byte("\ufeff192.0.2.7 printer\r\n"), 0o600))
 	tb.awaitFileWith(a.File(".pid"))
 	flags := []string{
-		"--status-jsoninfo", "9090", "--status-netjson", "2005", "--status-metrics", "9100", "--status-txtinfo", "2006:0.0.0.0", "--status-allow", "10.0.0.2",
+		"--status-jsoninfo", "9090", "--status-netjson", "2005", "--status-metrics", "9100",
+		"--status-txtinfo", "2006:0.0.0.0", "--status-allow", "10.0.0.2",
 		"--names-host", "home", "--names-suffix", ".mesh", "--names-hosts-file", a.File(".hosts"), "--names-add-hosts", a.File(".more"),
 		"--names-sighup-pid-file", a.File(".pid"), "--watchdog-file", a.File(".alive"),
 	}
 	first := tb.start(a, flags...)
 	tb.start(relay, "--olsr-family", "ipv4", "--status-jsoninfo", "9090")
-	far := tb.start(b, "--announce", "192.168.3.0/24", "--names-host", "roof", "--names-host", "cam=192.168.3.9", "--names-host", "other=192.0.2.1")
+	far := tb.start(b, "--announce", "192.168.3.0/24",
+		"--names-host", "roof", "--names-host", "cam=192.168.3.9", "--names-host", "other=192.0.2.1")
 
 	tb.awaitAnswer(a, "127.0.0.1:9090", "/routes", `"destination": "192.168.3.0","genmask": 24,"gateway": "10.0.0.2","metric": 2`)
 	tb.awaitAnswer(a, "[::1]:9090", "/config", `"mainIp": "2001:db8::1"`)
@@ -72,10 +73,12 @@ func TestStatusInterfacesNamesAndWatchdog(t *testing.T) {
 			t.Errorf("%s answers %q, %v", closed, answer, err)
 		}
 	}
-	tb.check(squatter.Close())
+	tb.check(portHolder.Close())
 	tb.awaitAnswer(a, "127.0.0.1:2005", "/NetworkGraph", `{"id": "10.0.0.3"}`)
 
-	learned := []string{"192.0.2.7 printer ###", "10.0.0.1 home.mesh # myself", "10.0.0.3 roof.mesh # 10.0.0.3", "192.168.3.9 cam.mesh # 10.0.0.3"}
+	learned := []string{
+		"192.0.2.7 printer ###", "10.0.0.1 home.mesh # myself", "10.0.0.3 roof.mesh # 10.0.0.3", "192.168.3.9 cam.mesh # 10.0.0.3",
+	}
 	tb.awaitFileWith(a.File(".hosts"), learned...)
 	tb.awaitFileWith(a.File(".told"), "told")
 	tb.awaitFileWith(a.File(".alive"))
@@ -105,12 +108,15 @@ func TestNamesPassToAndFromOlsrdsPlugin(t *testing.T) {
 	tb := newTestbed(t, topology.Grid(2, 1), "off")
 	ours, theirs := tb.Nodes[0], tb.Nodes[1]
 	// olsrd needs a zero byte after a text that fills its last word, as "home" does.
-	tb.start(ours, "--names-host", "home", "--names-position", "52.5,-13.4", "--names-service", "http://home.mesh:80/|tcp|Start page", "--names-interval", "2s",
-		"--names-hosts-file", ours.File(".hosts"), "--names-services-file", ours.File(".services"), "--names-latlon-file", ours.File(".js"), "--names-resolv-file", ours.File(".resolv"))
+	tb.start(ours, "--names-host", "home", "--names-position", "52.5,-13.4",
+		"--names-service", "http://home.mesh:80/|tcp|Start page", "--names-interval", "2s",
+		"--names-hosts-file", ours.File(".hosts"), "--names-services-file", ours.File(".services"),
+		"--names-latlon-file", ours.File(".js"), "--names-resolv-file", ours.File(".resolv"))
 	for _, version := range []int{4, 6} {
 		settings := fmt.Sprintf("LoadPlugin %q\n{\n", plugin)
 		for key, value := range map[string]string{
-			"name": "legacy", "interval": "2", "filewrite-interval": "1", "lat": "48.2", "lon": "16.4", "dns-server": "", "service": "ftp://legacy:21|tcp|Files",
+			"name": "legacy", "interval": "2", "filewrite-interval": "1", "lat": "48.2", "lon": "16.4",
+			"dns-server": "", "service": "ftp://legacy:21|tcp|Files",
 			"hosts-file": theirs.File(fmt.Sprint(".hosts", version)), "services-file": theirs.File(fmt.Sprint(".services", version)),
 			"latlon-file": theirs.File(fmt.Sprint(".js", version)), "macs-file": os.DevNull, "resolv-file": os.DevNull,
 		} {

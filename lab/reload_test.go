@@ -3,7 +3,6 @@ package lab_test
 import (
 	"errors"
 	"fmt"
-	"net"
 	"os"
 	"os/exec"
 	"strings"
@@ -24,8 +23,8 @@ func (tb testbed) configure(n *mesh.Node, lines ...string) []string {
 	return []string{"--config", n.File(".toml")}
 }
 
-// refused fails unless a command of the CLI does, for the given reasons.
-func (tb testbed) refused(n *mesh.Node, command string, reasons ...string) {
+// wantRefusal runs a command of the CLI that must fail, for the given reasons.
+func (tb testbed) wantRefusal(n *mesh.Node, command string, reasons ...string) {
 	tb.Helper()
 	out, err := n.Show(command)
 	if err == nil {
@@ -103,9 +102,9 @@ func TestReloadAppliesLiveAndKeepsTheOldSettingsIfTheNewAreBad(t *testing.T) {
 	tb.configure(a, "announce = '192.168.3.0/24'", "hok = 1")
 	tb.check(daemon.Signal(syscall.SIGHUP))
 	tb.awaitShown(a, "status", "the old settings stay", `:2: unknown key "hok"`, "openflow 1 connections")
-	tb.refused(a, "reload", `:2: unknown key "hok"`)
+	tb.wantRefusal(a, "reload", `:2: unknown key "hok"`)
 	tb.check(os.Remove(a.File(".toml")))
-	tb.refused(a, "reload", "no such file")
+	tb.wantRefusal(a, "reload", "no such file")
 	tb.once(a, "topology", "192.168.2.0/24")
 
 	tb.configure(a, "olsr.willingness = 7", "log.format = 'json'")
@@ -129,7 +128,7 @@ func TestReloadHandsOverForWhatCannotChangeLive(t *testing.T) {
 	tb.await(tb.Converged)
 	tb.port(relay, a)
 	tb.port(relay, b)
-	intact := tb.watchRoutes(relay)
+	noRouteLost := tb.watchRoutes(relay)
 
 	for limit := 95; limit < 100; limit++ { // each before the last daemon has settled
 		configure("listen = 'ptcp:6654'", fmt.Sprint("max-flows = ", limit))
@@ -138,19 +137,17 @@ func TestReloadHandsOverForWhatCannotChangeLive(t *testing.T) {
 	tb.once(relay, "status", "0 of 99 flows", "datapath running")
 
 	for _, address := range []string{"127.0.0.1:7000", "10.0.0.2:6654"} {
-		var taken net.Listener
-		tb.check(relay.Do(func() (err error) { taken, err = net.Listen("tcp", address); return err }))
-		t.Cleanup(func() { _ = taken.Close() })
+		tb.listenTCP(relay.Namespace, "tcp", address)
 	}
 	configure("listen = 'ptcp:7000'")
-	tb.refused(relay, "reload", "address already in use")
-	configure("listen = 'ptcp:6654:0.0.0.0'") // which is found out only once the old daemon has let go of the port
-	tb.refused(relay, "reload", "address already in use")
+	tb.wantRefusal(relay, "reload", "address already in use")
+	configure("listen = 'ptcp:6654:0.0.0.0'") // which is found out only once the old daemon has closed the port
+	tb.wantRefusal(relay, "reload", "address already in use")
 	tb.configure(relay, "instance = 'other'", "mesh = 'mesh0'")
-	tb.refused(relay, "reload", "the instance cannot change")
+	tb.wantRefusal(relay, "reload", "the instance cannot change")
 	tb.once(relay, "status", "0 of 99 flows")
 	tb.client(relay)
-	tb.check(intact(), tb.Converged())
+	tb.check(noRouteLost(), tb.Converged())
 
 	configure("route.protocol = 78")
 	tb.once(relay, "reload")
@@ -180,15 +177,15 @@ func TestRestartRunsTheProgramThatIsNowAtThePath(t *testing.T) {
 	tb.await(tb.Converged)
 	tb.port(relay, a)
 	tb.port(relay, b)
-	intact := tb.watchRoutes(relay)
+	noRouteLost := tb.watchRoutes(relay)
 
 	tb.configure(relay, "hok = 1")
-	tb.refused(relay, "restart", "carries on", `unknown key "hok"`)
+	tb.wantRefusal(relay, "restart", "carries on", `unknown key "hok"`)
 	tb.configure(relay, "max-flows = 99")
 	install("exit 0")
-	tb.refused(relay, "restart", "does not print its settings")
+	tb.wantRefusal(relay, "restart", "does not print its settings")
 	install(fmt.Sprintf(`rm "$0"; exec %s "$@"`, built)) // passes the check, and is gone for the exec
-	tb.refused(relay, "restart", "exec: no such file")
+	tb.wantRefusal(relay, "restart", "exec: no such file")
 	tb.once(relay, "status", "0 of 8192 flows")
 
 	tb.check(os.Symlink(built, program))
@@ -196,7 +193,7 @@ func TestRestartRunsTheProgramThatIsNowAtThePath(t *testing.T) {
 	tb.once(relay, "restart", "has taken over")
 	tb.once(relay, "status", "0 of 99 flows")
 	environment, err := os.ReadFile(fmt.Sprintf("/proc/%d/environ", daemon.Pid))
-	tb.check(err, contains(string(environment), "UPGRADED=yes"), intact(), a.Ping(b.IPv4))
+	tb.check(err, contains(string(environment), "UPGRADED=yes"), noRouteLost(), a.Ping(b.IPv4))
 	tb.check(daemon.Signal(syscall.SIGHUP))
 	tb.await(func() error { return contains(relay.Log(), "msg=reloaded") })
 }
@@ -205,8 +202,8 @@ func TestTheLastStopUndoesWhatAllPredecessorsDid(t *testing.T) {
 	tb := newTestbed(t, topology.Grid(3, 1), "tc", "ip")
 	a, relay, b := tb.Nodes[0], tb.Nodes[1], tb.Nodes[2]
 	state := func() string {
-		return tb.sh(relay, `cd /proc/sys/net; grep -r . ipv4/ip_forward ipv4/conf/*/send_redirects ipv4/conf/*/rp_filter ipv6/conf/all/forwarding
-			ip route show table all root 10.0.0.0/24 type unicast; ip -6 route show table all proto 77`)
+		routes := tb.sh(relay, "ip route show table all root 10.0.0.0/24 type unicast; ip -6 route show table all proto 77")
+		return tb.routingSysctls(relay) + routes
 	}
 	before := state()
 	daemon := tb.start(relay)

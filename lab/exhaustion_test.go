@@ -129,13 +129,13 @@ func TestAFullRunFolderLosesNoState(t *testing.T) {
 	ask := func(command string) (string, error) {
 		return n.Run("nsenter", "--mount", "--target", fmt.Sprint(daemon.Pid), "meshflow", command, "--instance", n.Instance)
 	}
-	says := func(command string, parts ...string) error {
+	wantOutput := func(command string, parts ...string) error {
 		out, err := ask(command)
 		return errors.Join(err, contains(out, parts...))
 	}
-	ballast := inside("/run/meshflow/ballast")
+	filler := inside("/run/meshflow/filler")
 	fill := func() {
-		if err := os.WriteFile(ballast, make([]byte, size), 0o600); !errors.Is(err, syscall.ENOSPC) {
+		if err := os.WriteFile(filler, make([]byte, size), 0o600); !errors.Is(err, syscall.ENOSPC) {
 			t.Fatalf("filling the folder: %v", err)
 		}
 	}
@@ -144,7 +144,7 @@ func TestAFullRunFolderLosesNoState(t *testing.T) {
 	tb.awaitFileWith(inside(hosts), "printer")
 	fill()
 	tb.check(client.AddFlows(numberedFlows(1000)...))
-	tb.check(says("status", "1000 of 2000 flows", "not saved /run/meshflow/"+n.Instance+".flows", "no space left on device"))
+	tb.check(wantOutput("status", "1000 of 2000 flows", "not saved /run/meshflow/"+n.Instance+".flows", "no space left on device"))
 
 	configure(3000, 1)
 	for _, command := range []string{"restart", "reload"} {
@@ -156,9 +156,9 @@ func TestAFullRunFolderLosesNoState(t *testing.T) {
 	}
 	tb.check(daemon.Signal(syscall.SIGUSR2))
 	tb.await(func() error { return contains(n.Log(), "cannot hand over on SIGUSR2") })
-	tb.check(says("status", "1000 of 2000 flows"))
+	tb.check(wantOutput("status", "1000 of 2000 flows"))
 
-	tb.check(os.Remove(ballast))
+	tb.check(os.Remove(filler))
 	tb.await(func() error { return contains(n.Log(), "the state is saved again") })
 	if out, _ := ask("status"); strings.Contains(out, "not saved") {
 		t.Error(out)
@@ -166,17 +166,17 @@ func TestAFullRunFolderLosesNoState(t *testing.T) {
 
 	// There is room for the small files, but not for a second journal or a long hosts file.
 	before, err := os.ReadFile(inside(hosts))
-	tb.check(err, os.WriteFile(ballast, make([]byte, 80<<10), 0o600))
+	tb.check(err, os.WriteFile(filler, make([]byte, 80<<10), 0o600))
 	configure(3000, 10000)
-	tb.check(says("restart", "has taken over"))
+	tb.check(wantOutput("restart", "has taken over"))
 	if out, _ := ask("status"); strings.Contains(out, ".flows") {
 		t.Errorf("the successor does not use the old journal's room:\n%s", out)
 	}
-	tb.await(func() error { return says("status", "1000 of 3000 flows", "not saved "+hosts) })
+	tb.await(func() error { return wantOutput("status", "1000 of 3000 flows", "not saved "+hosts) })
 	if after, _ := os.ReadFile(inside(hosts)); !slices.Equal(after, before) {
 		t.Errorf("a hosts file that does not fit replaces the old one by %d bytes", len(after))
 	}
-	tb.check(says("restart", "has taken over"), says("status", "1000 of 3000 flows"))
+	tb.check(wantOutput("restart", "has taken over"), wantOutput("status", "1000 of 3000 flows"))
 }
 
 func TestALowFileLimitIsNamed(t *testing.T) {

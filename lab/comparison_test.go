@@ -36,7 +36,7 @@ type comparison struct {
 	testbed
 	reference *dropin.Router
 	hooked    map[*mesh.Node]*dropin.Router
-	// unchecked has the datapath with the check removed: no daemon, and every interface fast.
+	// unchecked has the datapath without the transit check: no daemon, and every interface fast.
 	unchecked *dropin.Router
 	all       []*dropin.Router
 	setup     dropin.Setup
@@ -44,7 +44,8 @@ type comparison struct {
 
 func newComparison(t *testing.T) *comparison {
 	hooks := []string{"off", "off", "xdp", "xdp-generic", "tc"}
-	c := &comparison{testbed: newTestbed(t, topology.New(len(hooks)), "tc", "nft", "ip", "tc", "iptables-legacy"), hooked: map[*mesh.Node]*dropin.Router{}}
+	tb := newTestbed(t, topology.New(len(hooks)), "tc", "nft", "ip", "tc", "iptables-legacy")
+	c := &comparison{testbed: tb, hooked: map[*mesh.Node]*dropin.Router{}}
 	for i, n := range c.Nodes {
 		router, err := dropin.NewRouter(n.Namespace)
 		c.check(err)
@@ -66,7 +67,7 @@ func newComparison(t *testing.T) *comparison {
 }
 
 // asUnchecked makes the test program run the unchecked datapath. It needs a process of its own:
-// loading ends a thread, and with a thread end the daemons that it has started.
+// loading BPF ends a thread, and the kernel then kills the daemons that this thread has started.
 const asUnchecked = "MESHFLOW_TEST_UNCHECKED"
 
 func runUnchecked() error {
@@ -101,7 +102,8 @@ func runUnchecked() error {
 	return datapath.Close()
 }
 
-// configure returns once each daemon has begun and ended a check. It sees that by an interface that nothing else uses.
+// configure applies a setup, and waits until each daemon has checked transit again. To see that,
+// it switches rp_filter on and off on an interface that the setups do not use.
 func (c *comparison) configure(next dropin.Setup) {
 	var routers errgroup.Group
 	for _, router := range c.all {
@@ -133,8 +135,8 @@ func (c *comparison) exchange(routers []*dropin.Router, frames []dropin.Frame) {
 	}
 }
 
-// converse opens connections, and answers what comes out of the reference, to and fro.
-func (c *comparison) converse(seed int) {
+// runConnections opens connections, and replies for a few rounds to what comes out of the reference router.
+func (c *comparison) runConnections(seed int) {
 	frames, answered := dropin.Openings(seed), map[dropin.Frame]int{}
 	for range 4 {
 		c.exchange(c.all, frames)
@@ -146,7 +148,8 @@ func (c *comparison) converse(seed int) {
 func (c *comparison) wantSame(router *dropin.Router, which string) {
 	testenv.Eventually(c, func() error {
 		if lines := router.Differences(c.reference); len(lines) > 0 {
-			return fmt.Errorf("%s: %d frames differ:\n%s\n%s", which, len(lines), strings.Join(lines[:min(len(lines), 10)], "\n"), c.setup.Script)
+			sample := strings.Join(lines[:min(len(lines), 10)], "\n")
+			return fmt.Errorf("%s: %d frames differ:\n%s\n%s", which, len(lines), sample, c.setup.Script)
 		}
 		return nil
 	})
@@ -166,7 +169,8 @@ func (c *comparison) wantPlainTransitInBPF(n *mesh.Node, router *dropin.Router) 
 		c.exchange([]*dropin.Router{router}, frames)
 		after, err2 := dropin.KernelForwards(router.Namespace)
 		if out := sent() - sentBefore; after != before || out != len(frames) {
-			return fmt.Errorf("%d of %d packets came out, %d through the kernel: %q\n%s", out, len(frames), after-before, c.transit(n), c.setup.Script)
+			return fmt.Errorf("%d of %d packets came out, %d through the kernel: %q\n%s",
+				out, len(frames), after-before, c.transit(n), c.setup.Script)
 		}
 		return errors.Join(err1, err2)
 	})
@@ -178,7 +182,7 @@ func TestRandomRoutersLetTheSamePacketsThroughUnderEveryHook(t *testing.T) {
 	var interfering, noticed, frames int
 	for seed := *firstSeed; seed < *firstSeed+*routerSeeds; seed++ {
 		c.configure(dropin.RandomSetup(seed))
-		c.converse(seed)
+		c.runConnections(seed)
 		for n, router := range c.hooked {
 			c.wantSame(router, fmt.Sprintf("seed %d, %s: %q", seed, n.Name, c.transit(n)))
 		}

@@ -31,7 +31,8 @@ func (tb testbed) steerThroughRelay() (relayDaemon *mesh.Process) {
 	return relayDaemon
 }
 
-func (tb testbed) awaitMore(stream *mesh.Stream) {
+// awaitPackets waits until 200 more packets of a stream have arrived.
+func (tb testbed) awaitPackets(stream *mesh.Stream) {
 	tb.Helper()
 	want := stream.Received() + 200
 	tb.await(func() error {
@@ -52,10 +53,10 @@ func TestFlowsSteerAndCountThroughCrashes(t *testing.T) {
 		defer stream.Stop()
 		for range 2 {
 			_ = daemon.End(syscall.SIGKILL)
-			tb.awaitMore(stream)
+			tb.awaitPackets(stream)
 			daemon = tb.start(relay)
 			tb.wantHook(relay, hook)
-			tb.awaitMore(stream)
+			tb.awaitPackets(stream)
 		}
 		tally := stream.Stop()
 		if tally.Lost+tally.Duplicated != 0 {
@@ -69,7 +70,7 @@ func TestFlowsSteerAndCountThroughCrashes(t *testing.T) {
 
 func TestRestartsLoseNoPacket(t *testing.T) { wantPass(t, runScenario(t, "restart")) }
 
-func TestFlowsLapseWhileTheDaemonHangs(t *testing.T) {
+func TestFlowsStopApplyingWhileTheDaemonHangs(t *testing.T) {
 	tb := newTestbed(t, topology.Grid(3, 1), "tc", "ip", "ovs-ofctl")
 	source, relay, sink := tb.Nodes[0], tb.Nodes[1], tb.Nodes[2]
 	daemon := tb.steerThroughRelay()
@@ -103,7 +104,7 @@ func TestAControllersFlowsGoIfItDoesNotReturnAfterACrash(t *testing.T) {
 	tb.check(contains(tb.show(n, "flows"), "tcp"), contains(n.Log(), "no controller has returned"))
 }
 
-func TestASuccessorSweepsWhatItDoesNotNeed(t *testing.T) {
+func TestASuccessorRemovesWhatItDoesNotNeed(t *testing.T) {
 	tb := newTestbed(t, topology.New(1), "xdp", "ip", "bpftool")
 	n := tb.Nodes[0]
 	_, ports, err := n.Cables("port", "far", 1)
@@ -147,8 +148,9 @@ func TestHooksThatSomeoneRemovesAreAttachedAgain(t *testing.T) {
 	tb.await(func() error { _, err := os.Stat(xdp); return err })
 	tb.show(relay, "status")
 	_ = daemon.End(syscall.SIGKILL)
-	if tb.check(source.Ping(unrouted)); strings.Contains(relay.Log(), "cannot put back") {
-		t.Error("mending failed")
+	tb.check(source.Ping(unrouted))
+	if strings.Contains(relay.Log(), "cannot put back") {
+		t.Error("the daemon could not restore a hook or a pin")
 	}
 }
 

@@ -12,8 +12,8 @@ import (
 	"meshflow/lab/internal/topology"
 )
 
-// With these, OLSR by itself would not notice a cut before a test gives up.
-var patientOLSR = []string{"--olsr-hello-interval", "200s", "--olsr-hello-validity", "1h"}
+// With these flags, OLSR by itself would not notice a cut before a test gives up.
+var slowOLSR = []string{"--olsr-hello-interval", "200s", "--olsr-hello-validity", "1h"}
 
 type neighborRow struct {
 	Address  netip.Addr
@@ -58,12 +58,13 @@ func (tb testbed) nextHop(from *mesh.Node, to netip.Addr) (next *mesh.Node) {
 }
 
 func TestProbesFindASilentCutThatOLSRWouldNot(t *testing.T) {
+	t.Parallel()
 	for name, flags := range map[string][]string{"tc": nil, "xdp": nil, "off": nil, "xdp-generic": {"--olsr-family", "ipv6"}} {
 		t.Run(name, func(t *testing.T) {
 			tb := newTestbed(t, diamond, name)
 			from, to := tb.Nodes[0], tb.Nodes[3]
 			for _, n := range tb.Nodes {
-				tb.start(n, append(flags, patientOLSR...)...)
+				tb.start(n, append(flags, slowOLSR...)...)
 			}
 			tb.awaitNeighbor(from, tb.Nodes[1].IPv6, probesWork)
 			tb.awaitNeighbor(from, tb.Nodes[2].IPv6, probesWork)
@@ -99,7 +100,7 @@ func TestOlsrdReturnsProbesEvenWhileItHangs(t *testing.T) {
 	})
 }
 
-func TestAFirewallThatStartsToDropProbesStrandsNobody(t *testing.T) {
+func TestAFirewallThatStartsToDropProbesCutsNoRouterOff(t *testing.T) {
 	tb := newTestbed(t, topology.Grid(2, 1), "off", "nft")
 	n, peer := tb.Nodes[0], tb.Nodes[1]
 	tb.startAll()
