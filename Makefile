@@ -9,8 +9,8 @@ export CGO_ENABLED := 0
 export GOMIPS := softfloat
 export GOARM := 6,softfloat
 
-.PHONY: build install uninstall dist demo test-quick test conformance bench test-tools lint generate check-generated check-routers fuzz clean
-.PHONY: guest-tools test-vm test-wifi test-mips test-big-endian test-deb test-install FORCE
+.PHONY: build install uninstall dist demo test-quick test conformance bench test-tools lint generate check-generated check-routers
+.PHONY: guest-tools test-vm test-wifi test-mips test-big-endian test-deb test-install fuzz clean FORCE
 
 build:
 	$(BUILD) -o bin/ ./tools/...
@@ -43,11 +43,16 @@ demo: build
 	$(SUDO) bin/meshflow-lab run demo
 
 # Needs no root and installs nothing: -short skips the tests that need root or a missing program.
+# Some packages' tests only wait, so more of them run at once than a small machine has CPUs.
 test-quick:
-	go test -short $(TESTFLAGS) ./...
+	go test -short -p 4 $(TESTFLAGS) ./...
 
+# The lab runs alone, because its scenarios count lost packets and measure throughput.
+TEST = go test -exec '$(SUDO) env' -count=1 -timeout 20m $(TESTFLAGS)
 test: test-tools
-	go test -exec '$(SUDO) env' -p 1 -count=1 -timeout 20m $(TESTFLAGS) ./...
+	@status=0; \
+		$(TEST) -p 3 $$(go list -e ./... | grep -vx meshflow/lab) || status=1; \
+		$(TEST) ./lab || status=1; exit $$status
 
 guest-tools:
 	$(SUDO) tools/apt-install cpio kmod qemu-system-x86 xz-utils
@@ -88,7 +93,7 @@ bench: build test-tools
 		$(SUDO) bin/meshflow-lab run $$scenario || status=1; done; \
 		go test -run '^$$' -bench . ./lab/internal/sim || status=1; exit $$status
 
-# The independent judges that the tests call.
+# The independent implementations and tools that the tests run.
 test-tools:
 	$(SUDO) tools/apt-install babeld bpftool busybox-static chromium chromium-driver etcd-server groff-base iproute2 iptables \
 		iputils-ping nftables procps openvswitch-switch openvswitch-testcontroller python3-os-ken traceroute tshark
@@ -103,7 +108,7 @@ lint: .tools/$(GOLANGCI_LINT)/golangci-lint
 .tools/%/golangci-lint:
 	GOBIN=$(abspath $(@D)) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$*
 
-# The objects are committed, and are those that clang 14 makes.
+# The BPF objects are committed. Only clang 14 reproduces them.
 generate:
 	$(SUDO) tools/apt-install clang-14 llvm-14 libbpf-dev
 	BPF2GO_CC=clang-14 BPF2GO_STRIP=llvm-strip-14 MULTIARCH=$$(uname -m)-linux-gnu go generate ./...
