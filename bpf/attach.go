@@ -7,7 +7,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Hook is where an interface's incoming packets meet the datapath. Outgoing ones always do so in tc.
+// Hook is where the datapath gets an interface's incoming packets. It always gets outgoing ones in tc.
 type Hook string
 
 // Hooks.
@@ -21,22 +21,22 @@ const (
 type Interface struct {
 	Index int
 	MAC   [6]byte
-	Port  uint32 // a switch port's number, or flowtable.PortStranger for a mesh interface
+	Port  uint32 // a switch port'point number, or flowtable.PortStranger for a mesh interface
 	Bare  bool   // without Ethernet headers; needs HookTC
 	Hook  Hook
 }
 
+// An attachment is an interface with the programs on it.
 type attachment struct {
 	Interface
-	holds *holds // nil while no program is attached
-	// adopted means that the programs are still a predecessor's.
-	adopted bool
+	hooks   *hookSet
+	adopted bool // the programs are still those of the previous daemon
 }
 
 func (i Interface) flags() cPortFlag {
 	switch {
 	case i.Bare:
-		return cPortFlagPORT_BARE
+		return cPortFlagPORT_L3
 	case i.Hook == HookXDP:
 		return cPortFlagPORT_XDP
 	case i.Hook == HookXDPGeneric:
@@ -45,26 +45,28 @@ func (i Interface) flags() cPortFlag {
 	return 0
 }
 
-// Adopt reports whether a predecessor's programs run on an interface. They go on
+// Adopt reports whether the previous daemon's programs run on an interface. They go on
 // until Attach replaces them. Adopting all interfaces before attaching any
-// keeps packets that cross from one to another from meeting the tables twice.
+// keeps packets that cross from one to another from passing the tables twice.
 func (d *Datapath) Adopt(i Interface) (bool, error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if a := d.interfaces[i.Index]; a != nil {
 		return a.adopted, nil
 	}
-	h := holdsOf(d.options.PinDir, i.Index)
-	if !slices.ContainsFunc(sites, h.attached) {
-		return false, h.releaseAll()
+	h := openHooks(d.options.PinDir, i.Index)
+	if !slices.ContainsFunc(attachPoints, h.attached) {
+		return false, h.detachAll()
 	}
-	switch i.Hook = HookTC; {
-	case h.attached(siteXDP):
+	switch {
+	case h.attached(pointXDP):
 		i.Hook = HookXDP
-	case h.attached(siteXDPGeneric):
+	case h.attached(pointXDPGeneric):
 		i.Hook = HookXDPGeneric
+	default:
+		i.Hook = HookTC
 	}
-	return true, d.serve(&attachment{Interface: i, holds: h, adopted: true})
+	return true, d.register(&attachment{Interface: i, hooks: h, adopted: true})
 }
 
 // Attach starts to serve an interface, or replaces the programs on one that is
@@ -75,36 +77,38 @@ func (d *Datapath) Attach(i Interface) error {
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	a, old := &attachment{Interface: i}, d.interfaces[i.Index]
+	old := d.interfaces[i.Index]
+	a := &attachment{Interface: i}
 	if old != nil {
-		a.holds = old.holds
+		a.hooks = old.hooks
 	} else {
-		a.holds = holdsOf(d.options.PinDir, i.Index)
+		a.hooks = openHooks(d.options.PinDir, i.Index)
 	}
-	err := d.hookUp(a)
+	err := d.attachPrograms(a)
 	if err == nil {
-		return d.serve(a)
-	} else if old == nil {
-		return errors.Join(err, a.detach())
+		return d.register(a)
+	}
+	if old == nil {
+		return errors.Join(err, a.hooks.detachAll())
 	}
 	return err
 }
 
-// serve tells the programs about an interface. Until then they pass its packets.
-func (d *Datapath) serve(a *attachment) error {
+// register writes an interface to the maps. Until then the programs pass its packets to the kernel.
+func (d *Datapath) register(a *attachment) error {
 	d.interfaces[a.Index] = a
-	d.stageInterface(a)
-	d.stagePorts(d.ports)
+	d.writeInterface(a)
+	d.writePorts(d.ports)
 	return d.publish()
 }
 
-func (d *Datapath) stageInterface(a *attachment) {
+func (d *Datapath) writeInterface(a *attachment) {
 	record := cInterface{Port: uint16(a.Port), Zone: d.zoneOf(a.Index), Mac: a.MAC, Flags: uint16(d.flagsOf(a))}
 	d.put(cMapInterfaces, uint32(a.Index), &record)
 }
 
-// Arrivals counts an interface's packets as they reach the programs, and wraps around. Where XDP does its job,
-// tc sees none that XDP has not. Some drivers take an XDP program and never run it, or do not tell it the interface.
+// Arrivals counts an interface's packets as they reach the programs, and wraps around. Where XDP works,
+// tc sees none that XDP has not. Some drivers accept an XDP program and never run it, or do not tell it the interface.
 func (d *Datapath) Arrivals(index int) (inXDP, inTC uint32) {
 	for _, counts := range perCPU[cArrivals](d.maps[cMapArrivals], uint32(index)%uint32(cLimitARRIVAL_SLOTS)) {
 		inXDP += counts.InXdp
@@ -123,86 +127,79 @@ func (d *Datapath) Detach(index int) error {
 	}
 	delete(d.interfaces, index)
 	d.delete(cMapInterfaces, uint32(index))
-	d.stagePorts(d.ports)
-	return errors.Join(d.publish(), a.detach())
+	d.writePorts(d.ports)
+	return errors.Join(d.publish(), a.hooks.detachAll())
 }
 
-func (a *attachment) detach() error {
-	if a.holds == nil {
-		return nil
-	}
-	return a.holds.releaseAll()
-}
-
-// programs names the program for each site that the interface needs.
-func (i Interface) programs() map[site]string {
+// programs names the program for each attach point that the interface needs.
+func (i Interface) programs() map[attachPoint]string {
 	switch {
 	case i.Bare:
-		return map[site]string{siteIngress: "bare_ingress", siteEgress: "bare_egress"}
+		return map[attachPoint]string{pointIngress: "l3_ingress", pointEgress: "l3_egress"}
 	case i.Hook == HookTC:
-		return map[site]string{siteIngress: "tc_ingress", siteEgress: "tc_egress"}
+		return map[attachPoint]string{pointIngress: "tc_ingress", pointEgress: "tc_egress"}
 	case i.Hook == HookXDPGeneric:
-		return map[site]string{siteXDPGeneric: "xdp_ingress", siteIngress: "tc_handover", siteEgress: "tc_egress"}
+		return map[attachPoint]string{pointXDPGeneric: "xdp_ingress", pointIngress: "tc_handover", pointEgress: "tc_egress"}
 	}
-	return map[site]string{siteXDP: "xdp_ingress", siteIngress: "tc_handover", siteEgress: "tc_egress"}
+	return map[attachPoint]string{pointXDP: "xdp_ingress", pointIngress: "tc_handover", pointEgress: "tc_egress"}
 }
 
-// hookUp loads first and releases last, so that no packet finds the interface without a program.
-func (d *Datapath) hookUp(a *attachment) error {
+// attachPrograms attaches the new programs before it detaches unneeded ones, so that the interface is never without a program.
+func (d *Datapath) attachPrograms(a *attachment) error {
 	programs := a.programs()
-	if err := d.loadHook("tc", programs[siteIngress], programs[siteEgress]); err != nil {
+	if err := d.loadHook("tc", programs[pointIngress], programs[pointEgress]); err != nil {
 		return err
 	}
-	for wanted, other := range map[site]site{siteXDP: siteXDPGeneric, siteXDPGeneric: siteXDP} {
+	for wanted, other := range map[attachPoint]attachPoint{pointXDP: pointXDPGeneric, pointXDPGeneric: pointXDP} {
 		if programs[wanted] == "" {
 			continue
 		}
 		if err := d.loadHook("xdp", programs[wanted]); err != nil {
 			return err
 		}
-		if err := a.holds.release(other); err != nil { // the kernel allows only one mode at a time
+		if err := a.hooks.detach(other); err != nil { // the kernel allows only one mode at a time
 			return err
 		}
 	}
-	defer func() { _ = a.holds.pin() }() // they forward without; Mend tries again, and reports it
-	for _, s := range sites {
-		if programs[s] == "" {
+	defer func() { _ = a.hooks.pin() }() // the programs also run unpinned; Mend tries again, and reports it
+	for _, point := range attachPoints {
+		if programs[point] == "" {
 			continue
 		}
-		if err := a.holds.place(s, d.loaded[programs[s]]); err != nil {
+		if err := a.hooks.attach(point, d.loaded[programs[point]]); err != nil {
 			return err
 		}
 	}
 	var err error
-	for _, s := range sites {
-		if programs[s] == "" {
-			err = errors.Join(err, a.holds.release(s))
+	for _, point := range attachPoints {
+		if programs[point] == "" {
+			err = errors.Join(err, a.hooks.detach(point))
 		}
 	}
 	return err
 }
 
-// Mend puts back the hooks and pins that someone else has removed. It returns
+// Mend restores the hooks and pins that someone else has removed. It returns
 // the indexes of the interfaces that had lost a hook.
-func (d *Datapath) Mend() (mended []int, err error) {
+func (d *Datapath) Mend() (restored []int, err error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	err = d.pin()
 	for index, a := range d.interfaces {
-		if a.holds == nil || a.adopted {
+		if a.adopted {
 			continue
 		}
 		intact := true
-		for s := range a.programs() {
-			intact = intact && a.holds.attached(s)
+		for point := range a.programs() {
+			intact = intact && a.hooks.attached(point)
 		}
 		if intact {
-			err = errors.Join(err, a.holds.pin())
-		} else if e := d.hookUp(a); e == nil {
-			mended = append(mended, index)
+			err = errors.Join(err, a.hooks.pin())
+		} else if e := d.attachPrograms(a); e == nil {
+			restored = append(restored, index)
 		} else if !errors.Is(e, unix.ENODEV) {
 			err = errors.Join(err, e)
 		}
 	}
-	return mended, err
+	return restored, err
 }

@@ -19,52 +19,57 @@ import (
 	"meshflow/internal/testenv"
 )
 
-// A cable is a switch port with pins of its own, for one datapath after another.
-// The rig holds the latest. All that touches the interface runs in its namespace.
-type cable struct {
-	*rig
+// A vethFixture is a switch port with its own pin directory, for one datapath after another.
+// The embedded fixture holds the latest. All that touches the interface runs in its namespace.
+type vethFixture struct {
+	*fixture
 	pinDir string
 	port   Interface
 	far    *netns.Tap
 }
 
-func newCable(t *testing.T) *cable {
-	c := &cable{rig: &rig{TB: t, ns: testenv.QuietNamespace(t)}}
+func newVethFixture(t *testing.T) *vethFixture {
+	c := &vethFixture{fixture: &fixture{TB: t, ns: testenv.QuietNamespace(t)}}
 	bpffs := t.TempDir()
 	testenv.Check(t, unix.Mount("bpf", bpffs, "bpf", 0, ""))
 	t.Cleanup(func() { testenv.Check(t, unix.Unmount(bpffs, unix.MNT_DETACH)) })
 	near, far := &netns.End{In: c.ns, Name: "near"}, &netns.End{In: c.ns, Name: "far"}
 	testenv.Check(t, netns.Connect(near, far))
-	c.pinDir, c.port, c.far = filepath.Join(bpffs, "pins"), Interface{Index: near.Index, Port: 1}, testenv.Tap(t, c.ns, far.Index, false)
+	c.pinDir = filepath.Join(bpffs, "pins")
+	c.port = Interface{Index: near.Index, Port: 1}
+	c.far = testenv.Tap(t, c.ns, far.Index, false)
 	return c
 }
 
-func (c *cable) do(f func() error) {
+func (c *vethFixture) do(f func() error) {
 	c.Helper()
 	testenv.Check(c, c.ns.Do(f))
 }
 
 // load makes a datapath whose one flow counts and drops.
-func (c *cable) load(hook Hook) {
+func (c *vethFixture) load(hook Hook) {
 	var err error
 	c.Datapath, err = Load(Options{MaxFlows: 10, PinDir: c.pinDir})
 	testenv.Check(c, err)
-	c.port.Hook, c.pipeline = hook, flowtable.New(c.Datapath, 10, 0, time.Now())
+	c.port.Hook = hook
+	c.pipeline = flowtable.New(c.Datapath, 10, 0, time.Now())
 	c.add("actions=drop")
 }
 
-// useClsact does what a kernel without tcx comes to by itself.
-func (c *cable) useClsact() {
-	h := holdsOf(c.pinDir, c.port.Index)
+// useClsact attaches clsact filters, as happens on a kernel without tcx.
+func (c *vethFixture) useClsact() {
+	h := openHooks(c.pinDir, c.port.Index)
 	c.do(func() error {
-		return errors.Join(h.placeFilter(siteIngress, c.loaded["tc_egress"]), h.placeFilter(siteEgress, c.loaded["tc_egress"]), h.pin())
+		return errors.Join(h.attachFilter(pointIngress, c.loaded["tc_egress"]), h.attachFilter(pointEgress, c.loaded["tc_egress"]), h.pin())
 	})
 }
 
-func (c *cable) attach() { c.do(func() error { return errors.Join(c.Attach(c.port), c.Sweep()) }) }
+func (c *vethFixture) attach() {
+	c.do(func() error { return errors.Join(c.Attach(c.port), c.Sweep()) })
+}
 
 // wantMatches sends a packet, and waits for the flow to have counted so many.
-func (c *cable) wantMatches(want uint64) {
+func (c *vethFixture) wantMatches(want uint64) {
 	c.Helper()
 	testenv.Check(c, c.far.Send(c.craft("arp")))
 	testenv.Eventually(c, func() error {
@@ -75,7 +80,7 @@ func (c *cable) wantMatches(want uint64) {
 	})
 }
 
-func (c *cable) wantNothingLeft() {
+func (c *vethFixture) wantNothingLeft() {
 	c.Helper()
 	c.do(func() error {
 		qdiscs, _ := netlink.QdiscList(nil)
@@ -88,11 +93,12 @@ func (c *cable) wantNothingLeft() {
 	})
 }
 
-func eachMechanism(t *testing.T, test func(*cable)) {
+func eachMechanism(t *testing.T, test func(*vethFixture)) {
 	for name, hook := range map[string]Hook{"xdp": HookXDP, "tcx": HookTC, "clsact": HookTC} {
 		t.Run(name, func(t *testing.T) {
-			c := newCable(t)
-			if c.load(hook); name == "clsact" {
+			c := newVethFixture(t)
+			c.load(hook)
+			if name == "clsact" {
 				c.useClsact()
 			}
 			c.attach()
@@ -103,31 +109,31 @@ func eachMechanism(t *testing.T, test func(*cable)) {
 	}
 }
 
-func TestHooksForwardUntilASuccessorTakesThemOver(t *testing.T) {
-	eachMechanism(t, func(c *cable) {
+func TestHooksForwardUntilTheNextDaemonTakesThemOver(t *testing.T) {
+	eachMechanism(t, func(c *vethFixture) {
 		testenv.Check(c, c.HandOver())
 		c.load(c.port.Hook)
 		c.wantMatches(2) // by the old programs, in the shared counters
 		c.attach()
 		c.add("priority=40000 actions=goto_table:1", "table=1 actions=drop")
 		c.wantMatches(3)
-		if stages := numbered(filepath.Join(c.pinDir, stagesDir)); c.packets(1) != 1 || len(stages) != len(stageMaps) {
+		if stages := numericEntries(filepath.Join(c.pinDir, stagesDir)); c.packets(1) != 1 || len(stages) != len(stageMaps) {
 			c.Errorf("the new programs saw %d packets, and the stages %v are pinned", c.packets(1), stages)
 		}
 		c.do(c.Close)
 	})
 }
 
-func TestHooksThatNoSuccessorWantsAreRemoved(t *testing.T) {
-	eachMechanism(t, func(c *cable) {
+func TestHooksThatNoDaemonAdoptsAreRemoved(t *testing.T) {
+	eachMechanism(t, func(c *vethFixture) {
 		testenv.Check(c, c.HandOver())
 		c.do(func() error { return Remove(c.pinDir) })
 	})
 }
 
 func TestHooksAndPinsThatSomeoneRemovesComeBack(t *testing.T) {
-	eachMechanism(t, func(c *cable) {
-		h := c.interfaces[c.port.Index].holds
+	eachMechanism(t, func(c *vethFixture) {
+		h := c.interfaces[c.port.Index].hooks
 		for round, want := range [][]int{{c.port.Index}, nil} {
 			c.do(func() (err error) {
 				if round == 0 {
@@ -139,11 +145,11 @@ func TestHooksAndPinsThatSomeoneRemovesComeBack(t *testing.T) {
 					}
 				}
 				err = errors.Join(err, os.RemoveAll(c.pinDir))
-				mended, mendErr := c.Mend()
-				if !slices.Equal(mended, want) {
-					c.Errorf("mended %v, want %v", mended, want)
+				restored, restoreErr := c.Mend()
+				if !slices.Equal(restored, want) {
+					c.Errorf("restored %v, want %v", restored, want)
 				}
-				return errors.Join(err, mendErr)
+				return errors.Join(err, restoreErr)
 			})
 		}
 		testenv.Check(c, c.HandOver())
@@ -153,23 +159,23 @@ func TestHooksAndPinsThatSomeoneRemovesComeBack(t *testing.T) {
 	})
 }
 
-func TestHooksOnClsactLeaveOthersFiltersAlone(t *testing.T) {
-	c := newCable(t)
+func TestHooksOnClsactLeaveForeignFiltersAlone(t *testing.T) {
+	c := newVethFixture(t)
 	c.load(HookTC)
 	c.useClsact()
 	c.attach()
-	place := netlink.FilterAttrs{LinkIndex: c.port.Index, Parent: netlink.HANDLE_MIN_INGRESS, Priority: 5, Protocol: unix.ETH_P_IP}
-	c.do(func() error { return netlink.FilterAdd(&netlink.U32{FilterAttrs: place, ClassId: 1}) })
+	attrs := netlink.FilterAttrs{LinkIndex: c.port.Index, Parent: netlink.HANDLE_MIN_INGRESS, Priority: 5, Protocol: unix.ETH_P_IP}
+	c.do(func() error { return netlink.FilterAdd(&netlink.U32{FilterAttrs: attrs, ClassId: 1}) })
 	c.do(func() error {
 		const name = "the tc ingress filter u32, pref 5"
-		others, err := c.OtherFilters(c.port.Index, true)
-		if others != (OtherFilters{Ingress: name, Ahead: name}) {
-			t.Errorf("%+v", others)
+		foreign, err := c.OtherFilters(c.port.Index, true)
+		if foreign != (OtherFilters{Ingress: name, Ahead: name}) {
+			t.Errorf("%+v", foreign)
 		}
 		return errors.Join(err, c.Close())
 	})
 	c.do(func() error {
-		left, err := netlink.FilterList(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: c.port.Index}}, place.Parent)
+		left, err := netlink.FilterList(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: c.port.Index}}, attrs.Parent)
 		if len(left) != 1 {
 			t.Errorf("the filters %v are left", left)
 		}
@@ -178,12 +184,12 @@ func TestHooksOnClsactLeaveOthersFiltersAlone(t *testing.T) {
 }
 
 func TestHooksOnClsactRefuseAnIngressQdisc(t *testing.T) {
-	c := newCable(t)
+	c := newVethFixture(t)
 	c.load(HookTC)
 	defer c.do(c.Close)
 	c.do(func() error {
 		err := netlink.QdiscAdd(&netlink.Ingress{QdiscAttrs: netlink.QdiscAttrs{LinkIndex: c.port.Index, Parent: netlink.HANDLE_INGRESS}})
-		refusal := holdsOf(c.pinDir, c.port.Index).placeFilter(siteEgress, c.loaded["tc_egress"])
+		refusal := openHooks(c.pinDir, c.port.Index).attachFilter(pointEgress, c.loaded["tc_egress"])
 		if refusal == nil || !strings.Contains(refusal.Error(), "ingress qdisc") {
 			t.Errorf("got %v", refusal)
 		}
@@ -192,7 +198,7 @@ func TestHooksOnClsactRefuseAnIngressQdisc(t *testing.T) {
 }
 
 func TestHooksOutlastDaemonsThatNeverTakeOver(t *testing.T) {
-	c := newCable(t)
+	c := newVethFixture(t)
 	c.load(HookTC)
 	c.attach()
 	dir := filepath.Join(c.pinDir, stagesDir)
@@ -206,23 +212,25 @@ func TestHooksOutlastDaemonsThatNeverTakeOver(t *testing.T) {
 	}
 	testenv.Check(t, c.HandOver())
 	c.load(HookTC)
-	if c.wantMatches(1); len(numbered(dir)) > maxStagePins {
-		t.Errorf("the stages %v are pinned", numbered(dir))
+	c.wantMatches(1)
+	if len(numericEntries(dir)) > maxStagePins {
+		t.Errorf("the stages %v are pinned", numericEntries(dir))
 	}
 	c.do(c.Close)
 }
 
 func TestHandingOverClosesEveryDescriptor(t *testing.T) {
 	defer debug.SetGCPercent(debug.SetGCPercent(-1)) // or finalizers would hide a leak
-	c := newCable(t)
+	c := newVethFixture(t)
 	var open [2]int
 	for round := range open {
 		c.load(HookXDP)
 		c.attach()
 		testenv.Check(t, c.HandOver())
-		open[round] = len(numbered("/proc/self/fd"))
+		open[round] = len(numericEntries("/proc/self/fd"))
 	}
-	if c.do(func() error { return Remove(c.pinDir) }); open[1] > open[0] {
+	c.do(func() error { return Remove(c.pinDir) })
+	if open[1] > open[0] {
 		t.Errorf("%d descriptors became %d", open[0], open[1])
 	}
 }

@@ -17,7 +17,7 @@ func BenchmarkPrograms(b *testing.B) {
 		"rewrite": {hop + "set_field:8->ip_dscp,output:2", "udp"},
 	} {
 		b.Run(name, func(b *testing.B) {
-			r := newRig(b, HookXDP, 1, 100)
+			r := newFixture(b, HookXDP, 1, 100)
 			for bits := range 4 {
 				r.add(fmt.Sprintf("priority=%d,udp,nw_dst=10.0.0.%d/%d actions=%s", bits, bits*32, 32-bits, c.actions))
 			}

@@ -8,16 +8,16 @@ import (
 	"meshflow/flowtable"
 )
 
-// slowProgram stands in for programs that the map has no room for.
+// slowProgram sends packets to the slow path. It replaces programs that the map has no room for.
 const slowProgram = 1
 
-// mirror is what the daemon knows of its maps' contents.
-type mirror struct {
+// mapState is the daemon's copy of its maps' contents.
+type mapState struct {
 	writer
 	settings cSettings
 	lastID   uint32 // of programs and mask lists
-	records  int
-	steering int // compiled programs that may output to a neighbour port
+	records  int    // in the programs map
+	steering int    // compiled programs that may output to a neighbour port
 	programs map[*flowtable.Program]*compiled
 	groups   map[uint32]*compiled
 	meters   map[uint32]uint32 // slot by id
@@ -29,9 +29,9 @@ type mirror struct {
 	neighbors   map[cNeighborId]uint32
 	guards      map[cGuardId]uint8
 
-	// What packets in flight may still use. It goes after the next grace period.
+	// What packets in flight may still use. It is freed after the next grace period.
 	staleLists []uint32
-	sweep      []func()
+	afterGrace []func()
 }
 
 // compiled is a program in the map.
@@ -44,8 +44,8 @@ type compiled struct {
 	users   int
 }
 
-func (d *Datapath) initMirror() error {
-	d.mirror = mirror{
+func (d *Datapath) initMaps() error {
+	d.mapState = mapState{
 		writer:   writer{maps: d.maps},
 		settings: cSettings{Seed: d.options.Seed, LeaseEnd: math.MaxUint32},
 		programs: map[*flowtable.Program]*compiled{},
@@ -59,38 +59,38 @@ func (d *Datapath) initMirror() error {
 	var slow cProgram
 	slow.Ops[0] = newOp(cOpCodeOP_SLOW, 0, 0)
 	d.put(cMapPrograms, uint32(slowProgram), &slow)
-	d.stagePorts(nil)
+	d.writePorts(nil)
 	return d.publish()
 }
 
 // Commit writes the changes beside what they replace and then raises the
 // generation, which switches every packet over at once. After an error the
-// maps are in doubt, every later commit fails too, and the caller should Close.
+// maps' contents are unknown, every later commit fails too, and the caller should Close.
 func (d *Datapath) Commit(c *flowtable.Changes) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	steered := d.steering > 0
 	for slot, m := range c.Meters {
-		d.stageMeter(slot, m)
+		d.writeMeter(slot, m)
 	}
 	if c.Ports != nil {
-		d.stagePorts(c.Ports)
+		d.writePorts(c.Ports)
 	}
 	if c.Guard != nil {
-		d.stageGuard(c.Guard)
+		d.writeGuard(c.Guard)
 	}
 	for id, g := range c.Groups {
 		if g == nil {
-			d.stageGroup(id, nil)
+			d.writeGroup(id, nil)
 		} else {
-			d.stageGroup(id, func(c *compiler) uint32 { return c.group(g) })
+			d.writeGroup(id, func(c *compiler) uint32 { return c.group(g) })
 		}
 	}
 	for table, subtables := range c.Tables {
-		d.stageMasks(table, subtables)
+		d.writeMasks(table, subtables)
 	}
 	for _, r := range c.Rules {
-		d.stageRule(r)
+		d.writeRule(r)
 	}
 	if !steered && d.steering > 0 && d.transit != nil && d.transit.OnSteering != nil {
 		d.transit.OnSteering()
@@ -103,31 +103,32 @@ func (d *Datapath) raiseGeneration() {
 	d.put(cMapSettings, new(uint32(0)), &d.settings)
 }
 
+// publish makes the changes live, and after a grace period frees what they have replaced.
 func (d *Datapath) publish() error {
 	d.raiseGeneration()
 	const maxStaleLists = 32
-	if d.err != nil || len(d.sweep) == 0 && len(d.staleLists) < maxStaleLists {
+	if d.err != nil || len(d.afterGrace) == 0 && len(d.staleLists) < maxStaleLists {
 		return d.err
 	}
 	d.err = d.grace.wait()
-	lists, sweep := d.staleLists, d.sweep
-	d.staleLists, d.sweep = nil, nil
+	lists, afterGrace := d.staleLists, d.afterGrace
+	d.staleLists, d.afterGrace = nil, nil
 	for _, id := range lists {
 		d.delete(cMapMaskLists, id)
 	}
-	for _, free := range sweep {
+	for _, free := range afterGrace {
 		free()
 	}
 	return d.err
 }
 
-// drain makes publish wait until no packet follows the previous generation.
-func (d *Datapath) drain() { d.sweep = append(d.sweep, func() {}) }
+// requireGracePeriod makes publish wait until no packet uses the previous generation.
+func (d *Datapath) requireGracePeriod() { d.afterGrace = append(d.afterGrace, func() {}) }
 
 func (d *Datapath) compile(source func(*compiler) uint32) *compiled {
 	c := compiler{lastID: &d.lastID, meters: d.meters, records: map[uint32]cProgram{}}
 	out := &compiled{entry: source(&c), groups: c.groups, slow: c.slow, steers: c.steers}
-	d.steering += int(asNumber(c.steers))
+	d.steering += int(boolToUint(c.steers))
 	if d.records+len(c.records) >= int(d.maps[cMapPrograms].MaxEntries()) {
 		return &compiled{entry: slowProgram, slow: true, steers: c.steers}
 	}
@@ -144,21 +145,21 @@ func (d *Datapath) free(c *compiled) {
 		d.delete(cMapPrograms, &id)
 	}
 	d.records -= len(c.records)
-	d.steering -= int(asNumber(c.steers))
+	d.steering -= int(boolToUint(c.steers))
 }
 
-// stage writes both versions of a flow or group, and sweeps the entry if it is being deleted.
-func (d *Datapath) stage(name string, key any, keyDigest uint32, before, after cRule) {
+// writeVersions writes both versions of a flow or group. A deleted entry is removed after the grace period.
+func (d *Datapath) writeVersions(name string, key any, keyDigest uint32, before, after cRule) {
 	v := cVersions{Since: d.settings.Generation + 1, Rules: [2]cRule{after, before}}
 	raw := bytesOf(&v)
-	v.Seal = uint64(flowtable.Digest(uint64(keyDigest), raw[:len(raw)-8]))
+	v.Checksum = uint64(flowtable.Digest(uint64(keyDigest), raw[:len(raw)-8]))
 	d.put(name, key, &v)
 	if after.Program == 0 {
-		d.sweep = append(d.sweep, func() { d.delete(name, key) })
+		d.afterGrace = append(d.afterGrace, func() { d.delete(name, key) })
 	}
 }
 
-func (d *Datapath) stageGroup(id uint32, source func(*compiler) uint32) {
+func (d *Datapath) writeGroup(id uint32, source func(*compiler) uint32) {
 	var before, after cRule
 	old := d.groups[id]
 	if old == nil && source == nil {
@@ -166,17 +167,17 @@ func (d *Datapath) stageGroup(id uint32, source func(*compiler) uint32) {
 	}
 	if old != nil {
 		before.Program = old.entry
-		d.sweep = append(d.sweep, func() { d.free(old) })
+		d.afterGrace = append(d.afterGrace, func() { d.free(old) })
 		delete(d.groups, id)
 	}
 	if source != nil {
 		d.groups[id] = d.compile(source)
 		after.Program = d.groups[id].entry
 	}
-	d.stage(cMapGroups, id, id, before, after)
+	d.writeVersions(cMapGroups, id, id, before, after)
 }
 
-func (d *Datapath) stageRule(r flowtable.RuleChange) {
+func (d *Datapath) writeRule(r flowtable.RuleChange) {
 	f := r.New
 	if f == nil {
 		f = r.Old
@@ -195,31 +196,33 @@ func (d *Datapath) stageRule(r flowtable.RuleChange) {
 	}
 	if r.Old != nil {
 		before = d.rule(r.Old)
-		d.sweep = append(d.sweep, func() { d.releaseProgram(r.Old.Program) })
+		d.afterGrace = append(d.afterGrace, func() { d.releaseProgram(r.Old.Program) })
 	}
-	key, id := f.Key(), &cFlowId{Table: uint32(f.Subtable.Table), Mask: uint32(f.Subtable.Index)}
+	key := f.Key()
+	id := &cFlowId{Table: uint32(f.Subtable.Table), Mask: uint32(f.Subtable.Index)}
 	copy(bytesOf(&id.Match), key[:])
-	d.stage(cMapFlows, id, flowtable.Digest(0, bytesOf(id)), before, after)
+	d.writeVersions(cMapFlows, id, flowtable.Digest(0, bytesOf(id)), before, after)
 }
 
 func (d *Datapath) rule(f *flowtable.Flow) cRule {
 	r := cRule{Program: d.programs[f.Program].entry, Counter: uint32(f.Counter), Priority: f.Priority, Present: 1}
 	if f.IdleTimeout != 0 {
-		r.Flags = uint8(cOpFlagCOUNT_STAMP)
+		r.Flags = uint8(cOpFlagCOUNT_LAST_USED)
 	}
 	return r
 }
 
 func (d *Datapath) releaseProgram(p *flowtable.Program) {
 	c := d.programs[p]
-	if c.users--; c.users == 0 {
+	c.users--
+	if c.users == 0 {
 		d.free(c)
 		delete(d.programs, p)
 	}
 }
 
-// stageMasks lists every mask that either generation needs, and trims the list afterwards.
-func (d *Datapath) stageMasks(table uint8, subtables []*flowtable.Subtable) {
+// writeMasks lists every mask that either generation needs, and trims the list afterwards.
+func (d *Datapath) writeMasks(table uint8, subtables []*flowtable.Subtable) {
 	var list cMaskList
 	for _, s := range subtables {
 		slot := uint32(table)*flowtable.MaxMasks + uint32(s.Index)
@@ -231,13 +234,15 @@ func (d *Datapath) stageMasks(table uint8, subtables []*flowtable.Subtable) {
 			d.masks[slot] = s
 			d.put(cMapMasks, slot, s.Mask[:flowtable.FastKeySize])
 		}
-		list.Entries[list.Length].Index, list.Entries[list.Length].MaxPriority = uint16(s.Index), s.MaxPriority
+		entry := &list.Entries[list.Length]
+		entry.Index, entry.MaxPriority = uint16(s.Index), s.MaxPriority
 		list.Length++
 	}
 	if old := d.lists[table]; old != 0 {
 		d.staleLists = append(d.staleLists, old)
 	}
-	if d.lists[table] = 0; len(subtables) > 0 {
+	d.lists[table] = 0
+	if len(subtables) > 0 {
 		d.lastID++
 		d.lists[table] = d.lastID
 		d.put(cMapMaskLists, d.lastID, &list)
@@ -245,10 +250,10 @@ func (d *Datapath) stageMasks(table uint8, subtables []*flowtable.Subtable) {
 	d.put(cMapTables, uint32(table), d.lists[table])
 
 	if slices.ContainsFunc(subtables, (*flowtable.Subtable).Empty) {
-		d.sweep = append(d.sweep, func() {
+		d.afterGrace = append(d.afterGrace, func() {
 			maps.DeleteFunc(d.masks, func(_ uint32, s *flowtable.Subtable) bool { return s.Empty() })
-			d.stageMasks(table, slices.DeleteFunc(slices.Clone(subtables), (*flowtable.Subtable).Empty))
-			d.raiseGeneration() // cached plans may be slow only for the sake of a mask that is gone
+			d.writeMasks(table, slices.DeleteFunc(slices.Clone(subtables), (*flowtable.Subtable).Empty))
+			d.raiseGeneration() // cached plans may take the slow path only because of a mask that is gone
 		})
 	}
 }

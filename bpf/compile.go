@@ -1,14 +1,11 @@
 package bpf
 
 import (
-	"encoding/binary"
 	"slices"
 
 	"meshflow/flowtable"
 	of "meshflow/openflow"
 )
-
-var native = binary.NativeEndian
 
 func newOp(code cOpCode, value uint32, flags cOpFlag) cOp {
 	return cOp{Code: uint8(code), Value: value, Flags: uint8(flags)}
@@ -19,26 +16,24 @@ type compiler struct {
 	lastID  *uint32 // ids are never reused, so a stale one finds nothing
 	meters  map[uint32]uint32
 	records map[uint32]cProgram
-	groups  []uint32 // those it refers to
-	slow    bool     // some path through it ends in the daemon
+	groups  []uint32 // the groups that it refers to
+	slow    bool     // some path through it ends in the slow path
 	steers  bool     // some path may end at a neighbour port
 }
 
-// link stores ops as a chain of records and returns the id of the first.
-func (c *compiler) link(ops ...cOp) uint32 {
+// store saves ops as a chain of records and returns the id of the first.
+func (c *compiler) store(ops ...cOp) uint32 {
 	var record cProgram
 	if n := len(record.Ops) - 1; len(ops) > n {
-		ops = append(ops[:n:n], newOp(cOpCodeOP_JUMP, c.link(ops[n:]...), 0))
+		ops = append(ops[:n:n], newOp(cOpCodeOP_JUMP, c.store(ops[n:]...), 0))
 	}
-	copy(record.Ops[:], ops) // the zero op returns
-	if *c.lastID++; *c.lastID <= slowProgram {
-		*c.lastID = slowProgram + 1
-	}
+	copy(record.Ops[:], ops)                    // the zero op returns
+	*c.lastID = max(*c.lastID+1, slowProgram+1) // also when it wraps around
 	c.records[*c.lastID] = record
 	return *c.lastID
 }
 
-func (c *compiler) giveUp() []cOp {
+func (c *compiler) slowPath() []cOp {
 	c.slow = true
 	return []cOp{newOp(cOpCodeOP_SLOW, 0, 0)}
 }
@@ -53,16 +48,16 @@ func (c *compiler) flow(p *flowtable.Program) uint32 {
 		ops = append(ops, newOp(cOpCodeOP_CLEAR, 0, 0))
 	}
 	for _, a := range p.Write {
-		write := newOp(cOpCodeOP_WRITE, c.link(c.action(a, false)...), 0)
+		write := newOp(cOpCodeOP_WRITE, c.store(c.action(a, false)...), 0)
 		write.Offset = uint8(flowtable.Slot(a))
 		ops = append(ops, write)
 	}
-	value, mask := binary.BigEndian.AppendUint64(nil, p.Metadata), binary.BigEndian.AppendUint64(nil, p.MetadataMask)
+	value, mask := be.AppendUint64(nil, p.Metadata), be.AppendUint64(nil, p.MetadataMask)
 	ops = append(ops, wordOps(newOp(cOpCodeOP_KEY, 0, 0), flowtable.KeySpan(of.FieldMetadata).Offset, value, mask)...)
 	if p.Goto != 0 {
-		return c.link(append(ops, newOp(cOpCodeOP_GOTO, uint32(p.Goto), 0))...)
+		return c.store(append(ops, newOp(cOpCodeOP_GOTO, uint32(p.Goto), 0))...)
 	}
-	return c.link(append(ops, newOp(cOpCodeOP_FINISH, 0, 0))...)
+	return c.store(append(ops, newOp(cOpCodeOP_FINISH, 0, 0))...)
 }
 
 func (c *compiler) group(g *flowtable.Group) uint32 {
@@ -70,9 +65,9 @@ func (c *compiler) group(g *flowtable.Group) uint32 {
 	for i, actions := range g.Actions {
 		ops := c.actions(actions, false)
 		if slices.ContainsFunc(ops, func(op cOp) bool { return op.Code == uint8(cOpCodeOP_KEY) }) {
-			ops = c.giveUp() // the datapath cannot take a tunnel id back
+			ops = c.slowPath() // the datapath cannot undo a change of the tunnel id
 		}
-		buckets[i] = c.link(slices.Insert(ops, 0, newOp(cOpCodeOP_COUNT, uint32(g.BucketCounters[i]), 0))...)
+		buckets[i] = c.store(slices.Insert(ops, 0, newOp(cOpCodeOP_COUNT, uint32(g.BucketCounters[i]), 0))...)
 	}
 	ops := []cOp{newOp(cOpCodeOP_COUNT, uint32(g.Counter), 0)}
 	firstLive := slices.Index(g.Live, true)
@@ -86,7 +81,7 @@ func (c *compiler) group(g *flowtable.Group) uint32 {
 	case g.Type == of.GroupTypeFastFailover:
 		ops = append(ops, newOp(cOpCodeOP_JUMP, buckets[firstLive], 0))
 	default:
-		amongLive := c.link(selectOps(g.Shares(true), buckets, cOpFlagSELECT_UPPER)...)
+		amongLive := c.store(selectOps(g.Shares(true), buckets, cOpFlagSELECT_UPPER)...)
 		for i, live := range g.Live {
 			if !live {
 				buckets[i] = amongLive
@@ -94,7 +89,7 @@ func (c *compiler) group(g *flowtable.Group) uint32 {
 		}
 		ops = append(ops, selectOps(g.Shares(false), buckets, 0)...)
 	}
-	return c.link(ops...)
+	return c.store(ops...)
 }
 
 func selectOps(shares []flowtable.Share, programs []uint32, half cOpFlag) (ops []cOp) {
@@ -116,7 +111,7 @@ func (c *compiler) flood(ports []flowtable.Port) uint32 {
 			ops = append(ops, newOp(cOpCodeOP_OUTPUT, port.Number, cOpFlagOUTPUT_FLOOD))
 		}
 	}
-	return c.link(ops...)
+	return c.store(ops...)
 }
 
 // actions compiles a list. Changes reach the key only if a later table will look at it.
@@ -163,7 +158,7 @@ func (c *compiler) action(a of.Action, rematched bool) []cOp {
 	case of.ActionSetField:
 		return c.setField(a, rematched)
 	}
-	return c.giveUp()
+	return c.slowPath()
 }
 
 func outputOp(port uint32) cOp {
@@ -193,30 +188,30 @@ func (c *compiler) setField(a of.Action, rematched bool) []cOp {
 	case field == of.FieldTunnelID:
 		return keyOps(flowtable.LayerEthernet)
 	case field == of.FieldIPProto || places[0].Layer >= flowtable.LayerSCTP:
-		return c.giveUp() // these change how the packet parses, or need a CRC
+		return c.slowPath() // these change how the packet parses, or need a CRC
 	case places[0].Layer == flowtable.LayerVLAN:
 		value, mask := places[0].Spread(a.Field.Value)
-		return []cOp{{Code: uint8(cOpCodeOP_SET_VLAN), Value: uint32(binary.BigEndian.Uint16(value)), Mask: uint32(binary.BigEndian.Uint16(mask))}}
+		return []cOp{{Code: uint8(cOpCodeOP_SET_VLAN), Value: uint32(be.Uint16(value)), Mask: uint32(be.Uint16(mask))}}
 	}
 	var flags cOpFlag
 	if slices.Contains([]of.Field{of.FieldIPv4Src, of.FieldIPv4Dst, of.FieldIPv6Src, of.FieldIPv6Dst}, field) {
 		flags = cOpFlagPATCH_PSEUDO_HEADER
 	}
 	ops := patchOps(a, a.Field.Value, flags)
-	for _, place := range places {
+	for _, attach := range places {
 		if rematched {
-			ops = append(ops, keyOps(place.Layer)...)
+			ops = append(ops, keyOps(attach.Layer)...)
 		}
 	}
 	return ops
 }
 
 func patchOps(a of.Action, field []byte, flags cOpFlag) (ops []cOp) {
-	for _, place := range flowtable.Places(a) {
+	for _, attach := range flowtable.Places(a) {
 		op := newOp(cOpCodeOP_PATCH, 0, flags)
-		op.Layer = uint8(place.Layer)
-		value, mask := place.Spread(field)
-		ops = append(ops, wordOps(op, place.Offset, value, mask)...)
+		op.Layer = uint8(attach.Layer)
+		value, mask := attach.Spread(field)
+		ops = append(ops, wordOps(op, attach.Offset, value, mask)...)
 	}
 	return ops
 }
@@ -226,7 +221,8 @@ func wordOps(op cOp, offset int, value, mask []byte) (ops []cOp) {
 	lead, trail := make([]byte, offset%4), make([]byte, 3)
 	value, mask = slices.Concat(lead, value, trail), slices.Concat(lead, mask, trail)
 	for at := 0; at+4 <= len(mask); at += 4 {
-		op.Offset, op.Value, op.Mask = uint8(offset&^3+at), native.Uint32(value[at:]), native.Uint32(mask[at:])
+		op.Offset = uint8(offset&^3 + at)
+		op.Value, op.Mask = native.Uint32(value[at:]), native.Uint32(mask[at:])
 		if op.Mask != 0 {
 			ops = append(ops, op)
 		}

@@ -53,7 +53,7 @@ func (d *Datapath) ResetCounter(id flowtable.CounterID) {
 	d.put(cMapCounters, uint32(id), []cCounter{{}})
 }
 
-// Events counts what the fast path could not do at full speed.
+// Events counts the packets that missed the cache or left the fast path.
 type Events struct {
 	CacheMisses uint64 `json:"cache_misses"`
 	SlowPackets uint64 `json:"slow_packets"`

@@ -24,7 +24,7 @@ import (
 // Options configure a Datapath.
 type Options struct {
 	MaxFlows int
-	Seed     uint64 // the pipeline's
+	Seed     uint64 // the pipeline's hash seed
 	PinDir   string // on bpffs; if empty, nothing is pinned or outlasts the process
 }
 
@@ -41,13 +41,13 @@ type Datapath struct {
 	mu         sync.Mutex // guards the fields below
 	loaded     map[string]*ebpf.Program
 	interfaces map[int]*attachment
-	mirror
-	exits   *exitMirror // nil until there are any
-	transit *Transit    // nil until it is set
+	mapState
+	gateway *gatewayState // nil until gateway selection is in use
+	transit *Transit      // nil until it is set
 }
 
-// Load makes the maps and loads what every hook needs. A predecessor with the
-// same PinDir goes on forwarding, and the counters go on from where it has them.
+// Load creates the maps and loads the programs that every hook needs. A previous datapath with the
+// same PinDir goes on forwarding, and its counters are kept.
 func Load(options Options) (_ *Datapath, err error) {
 	d := &Datapath{options: options, loaded: map[string]*ebpf.Program{}, interfaces: map[int]*attachment{}}
 	defer func() {
@@ -59,23 +59,26 @@ func Load(options Options) (_ *Datapath, err error) {
 	if err != nil {
 		return nil, err
 	}
-	if d.maps, err = d.createMaps(spec); err != nil {
+	d.maps, err = d.createMaps(spec)
+	if err != nil {
 		return nil, fmt.Errorf("create maps: %w", err)
 	}
-	if d.grace, err = newGracePeriod(); err != nil {
+	d.grace, err = newGracePeriod()
+	if err != nil {
 		return nil, err
 	}
-	if d.io, err = newPacketIO(d.maps[cMapPunts]); err != nil {
+	d.io, err = newPacketIO(d.maps[cMapPunts])
+	if err != nil {
 		return nil, err
 	}
 	if err := d.loadHook("tc", "tc_egress", "police_slow"); err != nil {
 		return nil, err
 	}
-	if err := d.initMirror(); err != nil {
+	if err := d.initMaps(); err != nil {
 		return nil, err
 	}
 	if options.PinDir != "" && exists(filepath.Join(options.PinDir, cMapConnections)) {
-		if err := d.openExits(); err != nil {
+		if err := d.openGatewayMaps(); err != nil {
 			return nil, fmt.Errorf("create maps: %w", err)
 		}
 	}
@@ -85,7 +88,7 @@ func Load(options Options) (_ *Datapath, err error) {
 	return d, d.pin()
 }
 
-// spec leaves out the maps of exits, unless they are named.
+// spec returns the embedded object with its maps sized. It omits the gateway maps, except those that are wanted.
 func (d *Datapath) spec(wanted ...string) (*ebpf.CollectionSpec, error) {
 	spec, err := loadC()
 	if err != nil {
@@ -95,7 +98,7 @@ func (d *Datapath) spec(wanted ...string) (*ebpf.CollectionSpec, error) {
 	if err != nil {
 		return nil, err
 	}
-	// Every entry of flows has a counter, also while it awaits its sweep. Most flows share a program.
+	// Every entry of flows has a counter, also while it awaits deletion. Most flows share a program.
 	const programsOfGroups = 24 << 10
 	counters := uint32(flowtable.NumCounters(d.options.MaxFlows))
 	spec.Maps[cMapCounters].MaxEntries = counters
@@ -105,11 +108,12 @@ func (d *Datapath) spec(wanted ...string) (*ebpf.CollectionSpec, error) {
 	delete(spec.Maps, ".rodata") // holds only the anchor of the shared enums
 	clear(spec.Variables)
 	maps.DeleteFunc(spec.Maps, func(name string, _ *ebpf.MapSpec) bool {
-		return slices.Contains(exitMaps, name) && !slices.Contains(wanted, name)
+		return slices.Contains(gatewayMaps, name) && !slices.Contains(wanted, name)
 	})
 	return spec, nil
 }
 
+// createMaps creates the maps of spec, except those that it inherits.
 func (d *Datapath) createMaps(spec *ebpf.CollectionSpec) (map[string]*ebpf.Map, error) {
 	clear(spec.Programs)
 	made := d.inheritMaps(spec)
@@ -125,19 +129,20 @@ func (d *Datapath) createMaps(spec *ebpf.CollectionSpec) (map[string]*ebpf.Map, 
 
 func (d *Datapath) allMaps() map[string]*ebpf.Map {
 	all := maps.Clone(d.maps)
-	if d.exits != nil {
-		maps.Copy(all, d.exits.maps)
+	if d.gateway != nil {
+		maps.Copy(all, d.gateway.maps)
 	}
 	return all
 }
 
 // loadHook loads the stages of a hook, "xdp" or "tc", and the named programs,
-// as far as they are not there yet. Verifying takes a router seconds, so
+// unless they are loaded already. Verifying takes a router seconds, so
 // nothing is loaded before it is needed.
 func (d *Datapath) loadHook(hook string, names ...string) error {
 	stages := map[cStage]string{cStageSTAGE_TRANSLATE: hook + "_translate", cStageSTAGE_EXECUTE: hook + "_execute"}
 	names = slices.AppendSeq(names, maps.Values(stages))
-	names = slices.DeleteFunc(slices.Compact(slices.Sorted(slices.Values(names))), func(name string) bool { return d.loaded[name] != nil })
+	slices.Sort(names)
+	names = slices.DeleteFunc(slices.Compact(names), func(name string) bool { return d.loaded[name] != nil })
 	if len(names) == 0 {
 		return nil
 	}
@@ -154,7 +159,7 @@ func (d *Datapath) loadHook(hook string, names ...string) error {
 	return nil
 }
 
-// loadPrograms has the kernel verify the named programs, with the maps that they share. It needs no lock.
+// loadPrograms loads the named programs against existing maps. It needs no lock.
 func (d *Datapath) loadPrograms(shared map[string]*ebpf.Map, names ...string) (map[string]*ebpf.Program, error) {
 	spec, err := d.spec(slices.Collect(maps.Keys(shared))...)
 	if err != nil {
@@ -180,7 +185,7 @@ func (d *Datapath) loadPrograms(shared map[string]*ebpf.Map, names ...string) (m
 
 // loadCollection loads spec at a low priority. If the verifier refuses a program, the error names the source line.
 func loadCollection(spec *ebpf.CollectionSpec, shared map[string]*ebpf.Map) (collection *ebpf.Collection, err error) {
-	politely(func() {
+	atLowPriority(func() {
 		collection, err = ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{MapReplacements: shared})
 	})
 	if refusal, ok := errors.AsType[*ebpf.VerifierError](err); ok {
@@ -195,7 +200,7 @@ func loadCollection(spec *ebpf.CollectionSpec, shared map[string]*ebpf.Map) (col
 	return collection, err
 }
 
-// strictAlignment has every verifier apply the rules that MIPS always does.
+// strictAlignment is BPF_F_STRICT_ALIGNMENT. It makes every verifier check alignment as that of MIPS does.
 const strictAlignment = 1 << 0
 
 // Close detaches from all interfaces and frees everything. Receive must have returned.
@@ -203,13 +208,13 @@ func (d *Datapath) Close() (err error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	for _, a := range d.interfaces {
-		err = errors.Join(err, a.detach())
+		err = errors.Join(err, a.hooks.detachAll())
 	}
 	return errors.Join(err, Remove(d.options.PinDir), d.closeDescriptors())
 }
 
 // HandOver is like Close, but what is pinned goes on forwarding until the lease
-// ends, or a successor with the same PinDir takes over.
+// ends, or a new datapath with the same PinDir takes over.
 func (d *Datapath) HandOver() (err error) {
 	if d.options.PinDir == "" {
 		return d.Close()
@@ -217,9 +222,7 @@ func (d *Datapath) HandOver() (err error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	for _, a := range d.interfaces {
-		if a.holds != nil {
-			err = errors.Join(err, a.holds.close())
-		}
+		err = errors.Join(err, a.hooks.close())
 	}
 	return errors.Join(err, d.closeDescriptors())
 }

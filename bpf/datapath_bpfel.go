@@ -34,7 +34,7 @@ type cCacheEntry struct {
 	_          structs.HostLayout
 	Generation uint64
 	Digest     uint64
-	Arrival    struct {
+	Info       struct {
 		_       structs.HostLayout
 		Key     cFlowKey
 		Ifindex uint32
@@ -44,11 +44,11 @@ type cCacheEntry struct {
 		Origin  uint8
 	}
 	Head struct {
-		_        structs.HostLayout
-		InPort   uint16
-		Flags    uint16
-		Length   uint16
-		TtlSpent uint16
+		_             structs.HostLayout
+		InPort        uint16
+		Flags         uint16
+		Length        uint16
+		TtlDecrements uint16
 	}
 	Route struct {
 		_            structs.HostLayout
@@ -63,13 +63,13 @@ type cCacheEntry struct {
 }
 
 type cConnection struct {
-	_          structs.HostLayout
-	Gateway    cAddress
-	Version    uint32
-	LastUsed   uint32
-	Port       uint16
-	State      uint16
-	BeganPlain uint32
+	_               structs.HostLayout
+	Gateway         cAddress
+	Version         uint32
+	LastUsed        uint32
+	Port            uint16
+	State           uint16
+	BeganUntunneled uint32
 }
 
 type cConnectionId struct {
@@ -105,28 +105,6 @@ const (
 	cEventNUM_EVENTS         cEvent = 3
 )
 
-type cExitRule struct {
-	_        structs.HostLayout
-	Prefixes [2]cAddress
-	Masks    [2]cAddress
-	Turns    [16]cAddress
-	EthType  uint16
-	Port     uint16
-	Moves    uint16
-	Turn     uint16
-}
-
-type cExits struct {
-	_             structs.HostLayout
-	Routed        [2]cAddress
-	Unruled       [2]cAddress
-	Usual         [2]cAddress
-	Moves         uint32
-	Zero          uint32
-	Version       uint32
-	LearningUntil uint32
-}
-
 type cFlowId struct {
 	_     structs.HostLayout
 	Match cFlowKey
@@ -160,20 +138,34 @@ type cGateway struct {
 	Mtu     uint32
 }
 
+type cGatewayConfig struct {
+	_             structs.HostLayout
+	Routed        [2]cAddress
+	Unruled       [2]cAddress
+	Usual         [2]cAddress
+	Moves         uint32
+	Zero          uint32
+	Version       uint32
+	LearningUntil uint32
+}
+
+type cGatewayRule struct {
+	_        structs.HostLayout
+	Prefixes [2]cAddress
+	Masks    [2]cAddress
+	Slots    [16]cAddress
+	EthType  uint16
+	Port     uint16
+	Moves    uint16
+	NextSlot uint16
+}
+
 type cGuardId struct {
 	_       structs.HostLayout
 	Address [16]uint8
 	EthType uint16
 	Port    uint16
 	Zero    uint32
-}
-
-type cInsideId struct {
-	_       structs.HostLayout
-	Bits    uint32
-	EthType uint16
-	Zero    uint16
-	Address [16]uint8
 }
 
 type cInterface struct {
@@ -187,30 +179,30 @@ type cInterface struct {
 type cLimit uint32
 
 const (
-	cLimitNUM_TABLES        cLimit = 16
-	cLimitMAX_MASKS         cLimit = 64
-	cLimitMAX_METERS        cLimit = 256
-	cLimitMAX_BANDS         cLimit = 4
-	cLimitNUM_PORTS         cLimit = 2048
-	cLimitPORT_STRANGER     cLimit = 1000
-	cLimitPROGRAM_OPS       cLimit = 10
-	cLimitMAX_FRAME         cLimit = 65536
-	cLimitLEASE_SHIFT       cLimit = 28
-	cLimitTUNNEL_PORT       cLimit = 6080
-	cLimitFIRST_HASHED_PORT cLimit = 49152
-	cLimitMAX_EXIT_RULES    cLimit = 128
-	cLimitEXIT_TURNS        cLimit = 16
-	cLimitARRIVAL_SLOTS     cLimit = 1024
+	cLimitNUM_TABLES            cLimit = 16
+	cLimitMAX_MASKS             cLimit = 64
+	cLimitMAX_METERS            cLimit = 256
+	cLimitMAX_BANDS             cLimit = 4
+	cLimitNUM_PORTS             cLimit = 2048
+	cLimitPORT_UNKNOWN_NEIGHBOR cLimit = 1000
+	cLimitPROGRAM_OPS           cLimit = 10
+	cLimitMAX_FRAME             cLimit = 65536
+	cLimitLEASE_SHIFT           cLimit = 28
+	cLimitTUNNEL_PORT           cLimit = 6080
+	cLimitFIRST_HASHED_PORT     cLimit = 49152
+	cLimitMAX_GATEWAY_RULES     cLimit = 128
+	cLimitGATEWAY_SLOTS         cLimit = 16
+	cLimitARRIVAL_SLOTS         cLimit = 1024
 )
 
 type cMark uint32
 
 const (
-	cMarkMARK_TRANSMIT    cMark = 1835401217
-	cMarkMARK_RECEIVE     cMark = 1835401218
-	cMarkMARK_DEPART      cMark = 1835401219
-	cMarkMARK_STEER       cMark = 1835466752
-	cMarkMARK_RECEIVE_FOR cMark = 1835532288
+	cMarkMARK_TRANSMIT       cMark = 1835401217
+	cMarkMARK_RECEIVE        cMark = 1835401218
+	cMarkMARK_SELECT_GATEWAY cMark = 1835401219
+	cMarkMARK_STEER          cMark = 1835466752
+	cMarkMARK_RECEIVE_FOR    cMark = 1835532288
 )
 
 type cMaskList struct {
@@ -240,7 +232,7 @@ type cMeter struct {
 		Capacity     uint64
 		DrainNs      uint64
 		Level        uint64
-		Caught       cTraffic
+		Exceeded     cTraffic
 		Drops        uint32
 		RemarkLevels uint32
 	}
@@ -297,14 +289,14 @@ const (
 	cOpFlagPATCH_PSEUDO_HEADER cOpFlag = 1
 	cOpFlagPATCH_TTL           cOpFlag = 2
 	cOpFlagPATCH_DECREMENT     cOpFlag = 4
-	cOpFlagUNDO_KEEP           cOpFlag = 8
+	cOpFlagUNDO_SAVE           cOpFlag = 8
 	cOpFlagUNDO_RESTORE        cOpFlag = 16
 	cOpFlagOUTPUT_IN_PORT      cOpFlag = 1
 	cOpFlagOUTPUT_FLOOD        cOpFlag = 2
 	cOpFlagOUTPUT_LOCAL        cOpFlag = 4
-	cOpFlagOUTPUT_LOWERED      cOpFlag = 8
+	cOpFlagOUTPUT_TTL_DONE     cOpFlag = 8
 	cOpFlagSELECT_UPPER        cOpFlag = 1
-	cOpFlagCOUNT_STAMP         cOpFlag = 1
+	cOpFlagCOUNT_LAST_USED     cOpFlag = 1
 )
 
 type cOrigin uint32
@@ -317,8 +309,8 @@ const (
 )
 
 type cPacket struct {
-	_       structs.HostLayout
-	Arrival struct {
+	_    structs.HostLayout
+	Info struct {
 		_       structs.HostLayout
 		Key     cFlowKey
 		Ifindex uint32
@@ -328,11 +320,11 @@ type cPacket struct {
 		Origin  uint8
 	}
 	Plan struct {
-		_        structs.HostLayout
-		InPort   uint16
-		Flags    uint16
-		Length   uint16
-		TtlSpent uint16
+		_             structs.HostLayout
+		InPort        uint16
+		Flags         uint16
+		Length        uint16
+		TtlDecrements uint16
 	}
 	Ops [96]cOp
 	Run struct {
@@ -345,13 +337,13 @@ type cPacket struct {
 		L4Checksum   uint16
 		SegmentSize  uint16
 		Ttl          uint8
-		Doubtful     uint8
+		KernelOnly   uint8
 		ViaKernel    uint8
 		CheckOverdue uint8
 		NoEthernet   uint8
 		Cached       uint8
 		Pc           uint8
-		NumKept      uint8
+		NumSaved     uint8
 		Started      uint8
 		Changed      uint8
 		Forwarded    uint8
@@ -364,7 +356,7 @@ type cPacket struct {
 	CacheSlot   uint32
 	Evictions   uint32
 	Copying     uint32
-	Kept        [32]uint32
+	Saved       [32]uint32
 	Annotations [2][2]uint32
 	NextPuntNs  [5]uint64
 	Gateway     cAddress
@@ -383,15 +375,15 @@ type cPacket struct {
 		Macs      [6]uint16
 		Ifindex   uint32
 		Port      uint32
-		NotedPort uint32
+		HintPort  uint32
 		TtlChange int32
 	}
 	CopySource [3]uint16
 	_          [2]byte
-	T          struct {
+	Xlate      struct {
 		_           structs.HostLayout
 		Key         cFlowKey
-		Probe       cFlowId
+		Lookup      cFlowId
 		Program     cProgram
 		ProgramId   uint64
 		ActionSlots uint64
@@ -410,7 +402,7 @@ type cPacket struct {
 		PoppedTag uint32
 		Cause     uint32
 		Zone      uint32
-		At        struct {
+		State     struct {
 			_                  structs.HostLayout
 			Calls              uint8
 			Table              uint8
@@ -419,7 +411,7 @@ type cPacket struct {
 			NumUndo            uint8
 			NumTags            uint8
 			Emitted            uint8
-			Lowered            uint8
+			TtlDone            uint8
 			TtlSet             uint8
 			Retagging          uint8
 			DscpUnknown        uint8
@@ -449,13 +441,21 @@ type cPortCounter struct {
 type cPortFlag uint32
 
 const (
-	cPortFlagPORT_SENDS   cPortFlag = 1
-	cPortFlagPORT_DEAF    cPortFlag = 2
-	cPortFlagPORT_XDP     cPortFlag = 4
-	cPortFlagPORT_GENERIC cPortFlag = 8
-	cPortFlagPORT_BARE    cPortFlag = 16
-	cPortFlagPORT_KERNEL  cPortFlag = 32
+	cPortFlagPORT_CAN_SEND cPortFlag = 1
+	cPortFlagPORT_NO_RECV  cPortFlag = 2
+	cPortFlagPORT_XDP      cPortFlag = 4
+	cPortFlagPORT_GENERIC  cPortFlag = 8
+	cPortFlagPORT_L3       cPortFlag = 16
+	cPortFlagPORT_KERNEL   cPortFlag = 32
 )
+
+type cPrefixId struct {
+	_       structs.HostLayout
+	Bits    uint32
+	EthType uint16
+	Zero    uint16
+	Address [16]uint8
+}
 
 type cProgram struct {
 	_   structs.HostLayout
@@ -472,7 +472,7 @@ type cPunt struct {
 	Cause       uint32
 	OuterTag    uint32
 	SegmentSize uint16
-	BareType    uint16
+	L3Type      uint16
 	Kind        uint16
 	Origin      uint16
 }
@@ -482,9 +482,9 @@ type cPuntKind uint32
 const (
 	cPuntKindPUNT_CONTROLLER cPuntKind = 0
 	cPuntKindPUNT_SLOW       cPuntKind = 1
-	cPuntKindPUNT_WRAP       cPuntKind = 2
+	cPuntKindPUNT_ENCAP      cPuntKind = 2
 	cPuntKindPUNT_TOO_BIG    cPuntKind = 3
-	cPuntKindPUNT_ERROR      cPuntKind = 4
+	cPuntKindPUNT_ICMP_ERROR cPuntKind = 4
 	cPuntKindNUM_PUNT_KINDS  cPuntKind = 5
 )
 
@@ -503,7 +503,7 @@ type cSettings struct {
 	Seed       uint64
 	LeaseEnd   uint32
 	TalkersEnd uint32
-	Unwraps    uint32
+	Decap      uint32
 	CheckEnd   uint32
 	Transit    uint32
 	MayMark    uint16
@@ -515,7 +515,7 @@ type cStage uint32
 const (
 	cStageSTAGE_TRANSLATE cStage = 0
 	cStageSTAGE_EXECUTE   cStage = 1
-	cStageSTAGE_DEPART    cStage = 2
+	cStageSTAGE_GATEWAY   cStage = 2
 	cStageNUM_STAGES      cStage = 3
 )
 
@@ -544,10 +544,10 @@ const (
 )
 
 type cVersions struct {
-	_     structs.HostLayout
-	Since uint64
-	Rules [2]cRule
-	Seal  uint64
+	_        structs.HostLayout
+	Since    uint64
+	Rules    [2]cRule
+	Checksum uint64
 }
 
 // Names of all BPF objects in the ELF.
@@ -560,16 +560,16 @@ const (
 	cMapConnections   = "connections"
 	cMapCounters      = "counters"
 	cMapEvents        = "events"
-	cMapExitRules     = "exit_rules"
-	cMapExits         = "exits"
 	cMapFlows         = "flows"
+	cMapGatewayConfig = "gateway_config"
+	cMapGatewayRules  = "gateway_rules"
 	cMapGateways      = "gateways"
 	cMapGroups        = "groups"
 	cMapGuards        = "guards"
-	cMapInside        = "inside"
 	cMapInterfaces    = "interfaces"
 	cMapMaskLists     = "mask_lists"
 	cMapMasks         = "masks"
+	cMapMeshPrefixes  = "mesh_prefixes"
 	cMapMeters        = "meters"
 	cMapNeighbors     = "neighbors"
 	cMapPortCounters  = "port_counters"
@@ -582,12 +582,12 @@ const (
 	cMapTalkers       = "talkers"
 	cMapTcStages      = "tc_stages"
 	cMapXdpStages     = "xdp_stages"
-	cProgBareEgress   = "bare_egress"
-	cProgBareIngress  = "bare_ingress"
+	cProgL3Egress     = "l3_egress"
+	cProgL3Ingress    = "l3_ingress"
 	cProgPoliceSlow   = "police_slow"
-	cProgTcDepart     = "tc_depart"
 	cProgTcEgress     = "tc_egress"
 	cProgTcExecute    = "tc_execute"
+	cProgTcGateway    = "tc_gateway"
 	cProgTcHandover   = "tc_handover"
 	cProgTcIngress    = "tc_ingress"
 	cProgTcTranslate  = "tc_translate"
@@ -639,12 +639,12 @@ type cSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type cProgramSpecs struct {
-	BareEgress   *ebpf.ProgramSpec `ebpf:"bare_egress"`
-	BareIngress  *ebpf.ProgramSpec `ebpf:"bare_ingress"`
+	L3Egress     *ebpf.ProgramSpec `ebpf:"l3_egress"`
+	L3Ingress    *ebpf.ProgramSpec `ebpf:"l3_ingress"`
 	PoliceSlow   *ebpf.ProgramSpec `ebpf:"police_slow"`
-	TcDepart     *ebpf.ProgramSpec `ebpf:"tc_depart"`
 	TcEgress     *ebpf.ProgramSpec `ebpf:"tc_egress"`
 	TcExecute    *ebpf.ProgramSpec `ebpf:"tc_execute"`
+	TcGateway    *ebpf.ProgramSpec `ebpf:"tc_gateway"`
 	TcHandover   *ebpf.ProgramSpec `ebpf:"tc_handover"`
 	TcIngress    *ebpf.ProgramSpec `ebpf:"tc_ingress"`
 	TcTranslate  *ebpf.ProgramSpec `ebpf:"tc_translate"`
@@ -657,34 +657,34 @@ type cProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type cMapSpecs struct {
-	Arrivals     *ebpf.MapSpec `ebpf:"arrivals"`
-	Bounce       *ebpf.MapSpec `ebpf:"bounce"`
-	Cache        *ebpf.MapSpec `ebpf:"cache"`
-	Connections  *ebpf.MapSpec `ebpf:"connections"`
-	Counters     *ebpf.MapSpec `ebpf:"counters"`
-	Events       *ebpf.MapSpec `ebpf:"events"`
-	ExitRules    *ebpf.MapSpec `ebpf:"exit_rules"`
-	Exits        *ebpf.MapSpec `ebpf:"exits"`
-	Flows        *ebpf.MapSpec `ebpf:"flows"`
-	Gateways     *ebpf.MapSpec `ebpf:"gateways"`
-	Groups       *ebpf.MapSpec `ebpf:"groups"`
-	Guards       *ebpf.MapSpec `ebpf:"guards"`
-	Inside       *ebpf.MapSpec `ebpf:"inside"`
-	Interfaces   *ebpf.MapSpec `ebpf:"interfaces"`
-	MaskLists    *ebpf.MapSpec `ebpf:"mask_lists"`
-	Masks        *ebpf.MapSpec `ebpf:"masks"`
-	Meters       *ebpf.MapSpec `ebpf:"meters"`
-	Neighbors    *ebpf.MapSpec `ebpf:"neighbors"`
-	PortCounters *ebpf.MapSpec `ebpf:"port_counters"`
-	Ports        *ebpf.MapSpec `ebpf:"ports"`
-	Programs     *ebpf.MapSpec `ebpf:"programs"`
-	Punts        *ebpf.MapSpec `ebpf:"punts"`
-	Scratch      *ebpf.MapSpec `ebpf:"scratch"`
-	Settings     *ebpf.MapSpec `ebpf:"settings"`
-	Tables       *ebpf.MapSpec `ebpf:"tables"`
-	Talkers      *ebpf.MapSpec `ebpf:"talkers"`
-	TcStages     *ebpf.MapSpec `ebpf:"tc_stages"`
-	XdpStages    *ebpf.MapSpec `ebpf:"xdp_stages"`
+	Arrivals      *ebpf.MapSpec `ebpf:"arrivals"`
+	Bounce        *ebpf.MapSpec `ebpf:"bounce"`
+	Cache         *ebpf.MapSpec `ebpf:"cache"`
+	Connections   *ebpf.MapSpec `ebpf:"connections"`
+	Counters      *ebpf.MapSpec `ebpf:"counters"`
+	Events        *ebpf.MapSpec `ebpf:"events"`
+	Flows         *ebpf.MapSpec `ebpf:"flows"`
+	GatewayConfig *ebpf.MapSpec `ebpf:"gateway_config"`
+	GatewayRules  *ebpf.MapSpec `ebpf:"gateway_rules"`
+	Gateways      *ebpf.MapSpec `ebpf:"gateways"`
+	Groups        *ebpf.MapSpec `ebpf:"groups"`
+	Guards        *ebpf.MapSpec `ebpf:"guards"`
+	Interfaces    *ebpf.MapSpec `ebpf:"interfaces"`
+	MaskLists     *ebpf.MapSpec `ebpf:"mask_lists"`
+	Masks         *ebpf.MapSpec `ebpf:"masks"`
+	MeshPrefixes  *ebpf.MapSpec `ebpf:"mesh_prefixes"`
+	Meters        *ebpf.MapSpec `ebpf:"meters"`
+	Neighbors     *ebpf.MapSpec `ebpf:"neighbors"`
+	PortCounters  *ebpf.MapSpec `ebpf:"port_counters"`
+	Ports         *ebpf.MapSpec `ebpf:"ports"`
+	Programs      *ebpf.MapSpec `ebpf:"programs"`
+	Punts         *ebpf.MapSpec `ebpf:"punts"`
+	Scratch       *ebpf.MapSpec `ebpf:"scratch"`
+	Settings      *ebpf.MapSpec `ebpf:"settings"`
+	Tables        *ebpf.MapSpec `ebpf:"tables"`
+	Talkers       *ebpf.MapSpec `ebpf:"talkers"`
+	TcStages      *ebpf.MapSpec `ebpf:"tc_stages"`
+	XdpStages     *ebpf.MapSpec `ebpf:"xdp_stages"`
 }
 
 // cVariableSpecs contains global variables before they are loaded into the kernel.
@@ -714,34 +714,34 @@ func (o *cObjects) Close() error {
 //
 // It can be passed to loadCObjects or ebpf.CollectionSpec.LoadAndAssign.
 type cMaps struct {
-	Arrivals     *ebpf.Map `ebpf:"arrivals"`
-	Bounce       *ebpf.Map `ebpf:"bounce"`
-	Cache        *ebpf.Map `ebpf:"cache"`
-	Connections  *ebpf.Map `ebpf:"connections"`
-	Counters     *ebpf.Map `ebpf:"counters"`
-	Events       *ebpf.Map `ebpf:"events"`
-	ExitRules    *ebpf.Map `ebpf:"exit_rules"`
-	Exits        *ebpf.Map `ebpf:"exits"`
-	Flows        *ebpf.Map `ebpf:"flows"`
-	Gateways     *ebpf.Map `ebpf:"gateways"`
-	Groups       *ebpf.Map `ebpf:"groups"`
-	Guards       *ebpf.Map `ebpf:"guards"`
-	Inside       *ebpf.Map `ebpf:"inside"`
-	Interfaces   *ebpf.Map `ebpf:"interfaces"`
-	MaskLists    *ebpf.Map `ebpf:"mask_lists"`
-	Masks        *ebpf.Map `ebpf:"masks"`
-	Meters       *ebpf.Map `ebpf:"meters"`
-	Neighbors    *ebpf.Map `ebpf:"neighbors"`
-	PortCounters *ebpf.Map `ebpf:"port_counters"`
-	Ports        *ebpf.Map `ebpf:"ports"`
-	Programs     *ebpf.Map `ebpf:"programs"`
-	Punts        *ebpf.Map `ebpf:"punts"`
-	Scratch      *ebpf.Map `ebpf:"scratch"`
-	Settings     *ebpf.Map `ebpf:"settings"`
-	Tables       *ebpf.Map `ebpf:"tables"`
-	Talkers      *ebpf.Map `ebpf:"talkers"`
-	TcStages     *ebpf.Map `ebpf:"tc_stages"`
-	XdpStages    *ebpf.Map `ebpf:"xdp_stages"`
+	Arrivals      *ebpf.Map `ebpf:"arrivals"`
+	Bounce        *ebpf.Map `ebpf:"bounce"`
+	Cache         *ebpf.Map `ebpf:"cache"`
+	Connections   *ebpf.Map `ebpf:"connections"`
+	Counters      *ebpf.Map `ebpf:"counters"`
+	Events        *ebpf.Map `ebpf:"events"`
+	Flows         *ebpf.Map `ebpf:"flows"`
+	GatewayConfig *ebpf.Map `ebpf:"gateway_config"`
+	GatewayRules  *ebpf.Map `ebpf:"gateway_rules"`
+	Gateways      *ebpf.Map `ebpf:"gateways"`
+	Groups        *ebpf.Map `ebpf:"groups"`
+	Guards        *ebpf.Map `ebpf:"guards"`
+	Interfaces    *ebpf.Map `ebpf:"interfaces"`
+	MaskLists     *ebpf.Map `ebpf:"mask_lists"`
+	Masks         *ebpf.Map `ebpf:"masks"`
+	MeshPrefixes  *ebpf.Map `ebpf:"mesh_prefixes"`
+	Meters        *ebpf.Map `ebpf:"meters"`
+	Neighbors     *ebpf.Map `ebpf:"neighbors"`
+	PortCounters  *ebpf.Map `ebpf:"port_counters"`
+	Ports         *ebpf.Map `ebpf:"ports"`
+	Programs      *ebpf.Map `ebpf:"programs"`
+	Punts         *ebpf.Map `ebpf:"punts"`
+	Scratch       *ebpf.Map `ebpf:"scratch"`
+	Settings      *ebpf.Map `ebpf:"settings"`
+	Tables        *ebpf.Map `ebpf:"tables"`
+	Talkers       *ebpf.Map `ebpf:"talkers"`
+	TcStages      *ebpf.Map `ebpf:"tc_stages"`
+	XdpStages     *ebpf.Map `ebpf:"xdp_stages"`
 }
 
 func (m *cMaps) Close() error {
@@ -752,16 +752,16 @@ func (m *cMaps) Close() error {
 		m.Connections,
 		m.Counters,
 		m.Events,
-		m.ExitRules,
-		m.Exits,
 		m.Flows,
+		m.GatewayConfig,
+		m.GatewayRules,
 		m.Gateways,
 		m.Groups,
 		m.Guards,
-		m.Inside,
 		m.Interfaces,
 		m.MaskLists,
 		m.Masks,
+		m.MeshPrefixes,
 		m.Meters,
 		m.Neighbors,
 		m.PortCounters,
@@ -788,12 +788,12 @@ type cVariables struct {
 //
 // It can be passed to loadCObjects or ebpf.CollectionSpec.LoadAndAssign.
 type cPrograms struct {
-	BareEgress   *ebpf.Program `ebpf:"bare_egress"`
-	BareIngress  *ebpf.Program `ebpf:"bare_ingress"`
+	L3Egress     *ebpf.Program `ebpf:"l3_egress"`
+	L3Ingress    *ebpf.Program `ebpf:"l3_ingress"`
 	PoliceSlow   *ebpf.Program `ebpf:"police_slow"`
-	TcDepart     *ebpf.Program `ebpf:"tc_depart"`
 	TcEgress     *ebpf.Program `ebpf:"tc_egress"`
 	TcExecute    *ebpf.Program `ebpf:"tc_execute"`
+	TcGateway    *ebpf.Program `ebpf:"tc_gateway"`
 	TcHandover   *ebpf.Program `ebpf:"tc_handover"`
 	TcIngress    *ebpf.Program `ebpf:"tc_ingress"`
 	TcTranslate  *ebpf.Program `ebpf:"tc_translate"`
@@ -804,12 +804,12 @@ type cPrograms struct {
 
 func (p *cPrograms) Close() error {
 	return _CClose(
-		p.BareEgress,
-		p.BareIngress,
+		p.L3Egress,
+		p.L3Ingress,
 		p.PoliceSlow,
-		p.TcDepart,
 		p.TcEgress,
 		p.TcExecute,
+		p.TcGateway,
 		p.TcHandover,
 		p.TcIngress,
 		p.TcTranslate,

@@ -34,14 +34,22 @@ func TestObjectsKeepWithinTheLimitsOfSmallRouters(t *testing.T) {
 }
 
 func TestLimitsAgreeWithThePipeline(t *testing.T) {
-	got := [...]cLimit{cLimitNUM_TABLES, cLimitMAX_MASKS, cLimitMAX_METERS, cLimitMAX_BANDS, cLimitNUM_PORTS, cLimitPORT_STRANGER, cLimit(len(bytesOf(new(cFlowKey))))}
-	want := [...]cLimit{flowtable.NumTables, flowtable.MaxMasks, flowtable.MaxMeters, flowtable.MaxBands, flowtable.LastNeighborPort + 1, flowtable.PortStranger, flowtable.FastKeySize}
-	if got != want {
-		t.Errorf("C has %v, Go has %v", got, want)
+	for name, limit := range map[string]struct{ inC, inGo cLimit }{
+		"tables":            {cLimitNUM_TABLES, flowtable.NumTables},
+		"masks":             {cLimitMAX_MASKS, flowtable.MaxMasks},
+		"meters":            {cLimitMAX_METERS, flowtable.MaxMeters},
+		"bands":             {cLimitMAX_BANDS, flowtable.MaxBands},
+		"ports":             {cLimitNUM_PORTS, flowtable.LastNeighborPort + 1},
+		"unknown neighbour": {cLimitPORT_UNKNOWN_NEIGHBOR, flowtable.PortStranger},
+		"key size":          {cLimit(len(bytesOf(new(cFlowKey)))), flowtable.FastKeySize},
+	} {
+		if limit.inC != limit.inGo {
+			t.Errorf("%s: C has %d, Go has %d", name, limit.inC, limit.inGo)
+		}
 	}
 }
 
-func (r *rig) packets(table uint8) (total uint64) {
+func (r *fixture) packets(table uint8) (total uint64) {
 	filter := of.AllFlows()
 	filter.TableID = table
 	flows, err := r.pipeline.Flows(filter, time.Now())
@@ -53,7 +61,7 @@ func (r *rig) packets(table uint8) (total uint64) {
 }
 
 func TestAllTablesAndMasksRunInTheFastPath(t *testing.T) {
-	r := newRig(t, HookXDP, 1, 200)
+	r := newFixture(t, HookXDP, 1, 200)
 	for table := range flowtable.NumTables - 1 {
 		r.add(fmt.Sprintf("table=%d,ip actions=write_metadata:%d,goto_table:%[2]d", table, table+1))
 	}
@@ -61,7 +69,8 @@ func TestAllTablesAndMasksRunInTheFastPath(t *testing.T) {
 		r.add(fmt.Sprintf("table=15,priority=%d,ipv6,ipv6_dst=::/%[1]d actions=drop", bits+1))
 	}
 	r.add("table=15,priority=0,metadata=15 actions=output:2")
-	if out := r.run(flowtable.Packet{Frame: r.craft("ip"), InPort: 1}); len(out) != 1 || r.slow != 0 || r.packets(of.TableAll) != flowtable.NumTables {
+	out := r.run(flowtable.Packet{Frame: r.craft("ip"), InPort: 1})
+	if len(out) != 1 || r.slow != 0 || r.packets(of.TableAll) != flowtable.NumTables {
 		t.Errorf("outputs %v, %d slow, %d matches", out, r.slow, r.packets(of.TableAll))
 	}
 }
@@ -76,7 +85,7 @@ func TestWhatBPFCannotDoIsMarkedAndDoneByTheInterpreter(t *testing.T) {
 		{"sctp actions=set_field:1->sctp_dst,output:2", "sctp", true},
 		{"ip actions=" + strings.Repeat("set_field:1.1.1.1->nw_dst,", 300) + "output:2", "ip", false}, // too long only when it runs
 	} {
-		r := newRig(t, HookXDP, 1, 10)
+		r := newFixture(t, HookXDP, 1, 10)
 		r.add(c.flow)
 		out := r.run(flowtable.Packet{Frame: r.craft(c.packet), InPort: 1})
 		flows, _ := r.pipeline.Flows(of.AllFlows(), time.Now())
@@ -87,7 +96,7 @@ func TestWhatBPFCannotDoIsMarkedAndDoneByTheInterpreter(t *testing.T) {
 }
 
 // flood runs a frame through XDP many times on each of several threads.
-func (r *rig) flood(frame []byte, times uint32) (total uint64) {
+func (r *fixture) flood(frame []byte, times uint32) (total uint64) {
 	var threads errgroup.Group
 	for range max(2, runtime.NumCPU()) {
 		total += uint64(times)
@@ -103,7 +112,7 @@ func (r *rig) flood(frame []byte, times uint32) (total uint64) {
 }
 
 func TestAllCPUsAndTheSlowPathShareAMeter(t *testing.T) {
-	r := newRig(t, HookXDP, 1, 10)
+	r := newFixture(t, HookXDP, 1, 10)
 	const burst = 1000
 	testenv.Check(t, r.pipeline.MeterMod(&of.MeterMod{Meter: of.Meter{
 		MeterID: 5, Flags: of.MeterPktps | of.MeterBurst, Bands: []of.Band{{Type: of.BandDrop, Rate: 1, BurstSize: burst}},
@@ -124,32 +133,36 @@ func TestAllCPUsAndTheSlowPathShareAMeter(t *testing.T) {
 
 func TestTheHighestExceededBandApplies(t *testing.T) {
 	for _, packet := range []string{"udp,ip_dscp=10", "udp6,ip_dscp=10"} {
-		r := newRig(t, HookXDP, 1, 10)
+		r := newFixture(t, HookXDP, 1, 10)
 		frame := r.craft(packet + ",ip_ecn=1")
 		kilobits := func(packets int) uint32 { return uint32(packets * len(frame) * 8 / 1000) }
-		testenv.Check(t, r.pipeline.MeterMod(&of.MeterMod{Meter: of.Meter{MeterID: 1, Flags: of.MeterKbps | of.MeterBurst, Bands: []of.Band{
-			{Type: of.BandDrop, Rate: 2, BurstSize: kilobits(200)}, {Type: of.BandDSCPRemark, Rate: 1, BurstSize: kilobits(100), PrecLevel: 1},
-		}}}, flowtable.Operator, time.Now()))
+		meter := of.Meter{MeterID: 1, Flags: of.MeterKbps | of.MeterBurst, Bands: []of.Band{
+			{Type: of.BandDrop, Rate: 2, BurstSize: kilobits(200)},
+			{Type: of.BandDSCPRemark, Rate: 1, BurstSize: kilobits(100), PrecLevel: 1},
+		}}
+		testenv.Check(t, r.pipeline.MeterMod(&of.MeterMod{Meter: meter}, flowtable.Operator, time.Now()))
 		r.add("actions=meter:1,output:2")
-		fates := map[string]int{}
+		outcomes := map[string]int{}
 		for range 1000 {
-			switch out := r.run(flowtable.Packet{Frame: frame, InPort: 1}); {
+			out := r.run(flowtable.Packet{Frame: frame, InPort: 1})
+			switch {
 			case len(out) == 0:
-				fates["dropped"]++
+				outcomes["dropped"]++
 			case bytes.Equal(out[0].Frame, frame):
-				fates["passed"]++
+				outcomes["passed"]++
 			case bytes.Equal(out[0].Frame, r.craft(strings.Replace(packet, "10", "12", 1)+",ip_ecn=1")):
-				fates["remarked"]++
+				outcomes["remarked"]++
 			}
 		}
-		if min(fates["passed"], fates["remarked"]) < 90 || fates["passed"]+fates["remarked"]+fates["dropped"] != 1000 || fates["dropped"] == 0 {
-			t.Errorf("%s: %v", packet, fates)
+		passed, remarked, dropped := outcomes["passed"], outcomes["remarked"], outcomes["dropped"]
+		if min(passed, remarked) < 90 || passed+remarked+dropped != 1000 || dropped == 0 {
+			t.Errorf("%s: %v", packet, outcomes)
 		}
 	}
 }
 
 func TestPacketInsAreRateLimitedButCounted(t *testing.T) {
-	r := newRig(t, HookXDP, 1, 10)
+	r := newFixture(t, HookXDP, 1, 10)
 	r.add("actions=CONTROLLER")
 	sent := r.flood(r.craft("ip"), 5000)
 	r.collect(false, false, nil)
@@ -159,7 +172,7 @@ func TestPacketInsAreRateLimitedButCounted(t *testing.T) {
 }
 
 func TestFastPathTrafficKeepsAFlowFromIdling(t *testing.T) {
-	r := newRig(t, HookXDP, 1, 10)
+	r := newFixture(t, HookXDP, 1, 10)
 	for _, text := range []string{"idle_timeout=60,ip actions=drop", "idle_timeout=60,arp actions=drop"} {
 		testenv.Check(t, r.pipeline.FlowMod(r.flow(text), flowtable.Operator, time.Now().Add(-time.Hour)))
 	}
@@ -174,7 +187,7 @@ func TestFastPathTrafficKeepsAFlowFromIdling(t *testing.T) {
 // TestChangesUnderTrafficAreAtomicAndExact swaps two tables' flows
 // in one commit, over and over. A packet that saw a mix would match nothing.
 func TestChangesUnderTrafficAreAtomicAndExact(t *testing.T) {
-	r := newRig(t, HookXDP, 1, 100)
+	r := newFixture(t, HookXDP, 1, 100)
 	var counted uint64
 	swap := func(n int) {
 		all := r.flow("")

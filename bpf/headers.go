@@ -17,7 +17,7 @@ const (
 	icmpHeader     = 8
 )
 
-var be = binary.BigEndian
+var be, native = binary.BigEndian, binary.NativeEndian
 
 func etherType(frame []byte) uint16 { return be.Uint16(frame[12:]) }
 
@@ -44,7 +44,7 @@ func isFragment(frame []byte) bool {
 	return be.Uint16(ip[6:])&offsetAndMore != 0
 }
 
-// The functions below take a packet whose header is whole.
+// The functions below take a packet whose header is complete.
 
 func isIPv6(ip []byte) bool { return ip[0]>>4 == 6 }
 
@@ -55,7 +55,7 @@ func headerSize(ip []byte) int {
 	return max(ipv4Header, 4*int(ip[0]&0xf))
 }
 
-// packetSize is what the header says.
+// packetSize returns the length that the header states.
 func packetSize(ip []byte) int {
 	if isIPv6(ip) {
 		return ipv6Header + int(be.Uint16(ip[4:]))

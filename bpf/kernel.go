@@ -12,8 +12,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// A writer updates maps and keeps the first error, so that a commit reads as
-// the sequence that it is. Keys and values are pointers to records.
+// A writer updates maps. After the first error it does nothing, so that callers
+// check once, at the end. Keys and values are pointers to records.
 type writer struct {
 	maps map[string]*ebpf.Map
 	err  error
@@ -43,8 +43,8 @@ func (w *writer) delete(name string, key any) {
 	}
 }
 
-// syncMap makes a hash map that holds have hold want. It keeps have equal to the map, also if a write fails.
-func syncMap[K, V comparable](w *writer, name string, have, want map[K]V) {
+// reconcileMap changes a hash map's contents from have to want. It keeps have equal to the map, also if a write fails.
+func reconcileMap[K, V comparable](w *writer, name string, have, want map[K]V) {
 	for key, value := range want {
 		if old, ok := have[key]; !ok || old != value {
 			w.put(name, &key, &value)
@@ -64,15 +64,15 @@ func syncMap[K, V comparable](w *writer, name string, have, want map[K]V) {
 	}
 }
 
-// politely runs f at a low priority: routing must not wait for the verifier.
-func politely(f func()) {
+// atLowPriority runs f on a thread with a high nice value: routing must not wait for the verifier.
+func atLowPriority(f func()) {
 	const niceness = 15
 	var thread sync.WaitGroup
 	thread.Go(func() {
 		runtime.LockOSThread()              // and never unlocked, so that the thread ends with the goroutine
-		if unix.Gettid() == unix.Getpid() { // except this one, so hold it and take another
+		if unix.Gettid() == unix.Getpid() { // the main thread never ends, so occupy it and use another
 			defer runtime.UnlockOSThread()
-			politely(f)
+			atLowPriority(f)
 			return
 		}
 		_ = unix.Setpriority(unix.PRIO_PROCESS, 0, niceness) // f works at any priority

@@ -22,10 +22,11 @@ func TestLayoutOfRecordsIsThatOfTheObject(t *testing.T) {
 		t.Fatalf("the embedded object is %v", spec.ByteOrder)
 	}
 	for name, record := range map[string]any{
-		"arrivals": cArrivals{}, "counter": cCounter{}, "flow_id": cFlowId{}, "flow_key": cFlowKey{}, "guard_id": cGuardId{}, "interface": cInterface{},
-		"mask_list": cMaskList{}, "meter": cMeter{}, "neighbor_id": cNeighborId{}, "port": cPort{}, "port_counter": cPortCounter{},
-		"program": cProgram{}, "punt": cPunt{}, "settings": cSettings{}, "versions": cVersions{}, "talker": cTalker{},
-		"exits": cExits{}, "exit_rule": cExitRule{}, "gateway": cGateway{}, "inside_id": cInsideId{}, "connection_id": cConnectionId{}, "connection": cConnection{},
+		"arrivals": cArrivals{}, "counter": cCounter{}, "flow_id": cFlowId{}, "flow_key": cFlowKey{}, "guard_id": cGuardId{},
+		"interface": cInterface{}, "mask_list": cMaskList{}, "meter": cMeter{}, "neighbor_id": cNeighborId{}, "port": cPort{},
+		"port_counter": cPortCounter{}, "program": cProgram{}, "punt": cPunt{}, "settings": cSettings{}, "versions": cVersions{},
+		"talker": cTalker{}, "gateway_config": cGatewayConfig{}, "gateway_rule": cGatewayRule{}, "gateway": cGateway{},
+		"prefix_id": cPrefixId{}, "connection_id": cConnectionId{}, "connection": cConnection{},
 	} {
 		var inC *btf.Struct
 		testenv.Check(t, spec.Types.TypeByName(name, &inC))
@@ -46,7 +47,8 @@ func compareLayout(t *testing.T, path string, inGo reflect.Type, inC btf.Type) {
 				continue
 			}
 			path := path + "." + member.Name
-			field, ok := inGo.FieldByNameFunc(func(name string) bool { return strings.EqualFold(name, strings.ReplaceAll(member.Name, "_", "")) })
+			goName := strings.ReplaceAll(member.Name, "_", "")
+			field, ok := inGo.FieldByNameFunc(func(name string) bool { return strings.EqualFold(name, goName) })
 			if !ok || field.Offset != uintptr(member.Offset.Bytes()) {
 				t.Fatalf("%s is at %d in C; Go has %+v", path, member.Offset.Bytes(), field)
 			}

@@ -13,13 +13,13 @@ func uptime() time.Duration {
 	return time.Duration(now.Nano())
 }
 
-// leaseTime is the time from now as the programs count it.
-func leaseTime(d time.Duration) uint32 { return uint32(max(uptime()+d, 0) >> cLimitLEASE_SHIFT) }
+// coarseTime returns the time after d, in the programs' unit of about a quarter second since boot.
+func coarseTime(d time.Duration) uint32 { return uint32(max(uptime()+d, 0) >> cLimitLEASE_SHIFT) }
 
-// Lease has the programs pass every packet to the kernel once term is over,
-// until it is called again. Before the first call they work without end.
+// Lease sets a watchdog: once term is over, the programs pass every packet to the kernel
+// until Lease is called again. Before the first call there is no deadline.
 func (d *Datapath) Lease(term time.Duration) error {
-	return d.changeSettings(func(s *cSettings) { s.LeaseEnd = leaseTime(term) })
+	return d.changeSettings(func(s *cSettings) { s.LeaseEnd = coarseTime(term) })
 }
 
 func (d *Datapath) changeSettings(change func(*cSettings)) error {

@@ -11,7 +11,7 @@ import (
 
 func TestTheKernelGetsEveryPacketWhileTheLeaseIsOver(t *testing.T) {
 	for _, hook := range []Hook{HookXDP, HookTC} {
-		r := newRig(t, hook, 1, 10)
+		r := newFixture(t, hook, 1, 10)
 		r.add("actions=drop")
 		generation := r.settings.Generation
 		for _, term := range []time.Duration{time.Hour, -time.Second, time.Hour} {

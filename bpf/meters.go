@@ -9,9 +9,9 @@ import (
 	of "meshflow/openflow"
 )
 
-func (d *Datapath) stageMeter(slot uint32, m *flowtable.Meter) {
+func (d *Datapath) writeMeter(slot uint32, m *flowtable.Meter) {
 	maps.DeleteFunc(d.meters, func(_, s uint32) bool { return s == slot })
-	d.drain()
+	d.requireGracePeriod()
 	if m == nil {
 		return
 	}
@@ -24,21 +24,24 @@ func (d *Datapath) stageMeter(slot uint32, m *flowtable.Meter) {
 func meterRecord(m of.Meter) (record cMeter) {
 	// A kilobit and a packet both cost 1e9: what a rate of one drains in a second.
 	const unit = 1_000_000_000
-	leastBurst, largestCost := uint64(2*1514*8/1000), uint64(2*cLimitMAX_FRAME*8/1000)
+	minBurst, maxCost := uint64(2*1514*8/1000), uint64(2*cLimitMAX_FRAME*8/1000)
 	if m.Flags&of.MeterPktps != 0 {
-		record.CountsPackets, leastBurst, largestCost = 1, 2, 128
+		record.CountsPackets = 1
+		minBurst, maxCost = 2, 128
 	}
 	for i, b := range m.Bands {
 		rate, burst := uint64(b.Rate), uint64(b.BurstSize)
 		if m.Flags&of.MeterBurst == 0 || burst == 0 {
-			burst = max(rate/5, leastBurst)
+			burst = max(rate/5, minBurst)
 		}
 		band := &record.Bands[i]
-		band.Rate, band.Capacity, band.DrainNs = rate, burst*unit, (burst+largestCost)*unit/rate
+		band.Rate, band.Capacity = rate, burst*unit
+		band.DrainNs = (burst + maxCost) * unit / rate
 		if b.Type == of.BandDrop {
 			band.Drops = 1
 		} else {
-			band.RemarkLevels, record.Remarks = uint32(b.PrecLevel), 1
+			band.RemarkLevels = uint32(b.PrecLevel)
+			record.Remarks = 1
 		}
 	}
 	return record
@@ -59,9 +62,9 @@ func (d *Datapath) Police(m *flowtable.Meter, size int) int {
 // MeterUsage implements flowtable.Datapath.
 func (d *Datapath) MeterUsage(m *flowtable.Meter) (in of.Counter, bands [flowtable.MaxBands]of.Counter) {
 	var record cMeter
-	_ = d.maps[cMapMeters].LookupWithFlags(m.Slot, &record, ebpf.LookupLock) // as in perCPU
+	_ = d.maps[cMapMeters].LookupWithFlags(m.Slot, &record, ebpf.LookupLock) // fails only once the map is closed
 	for i, b := range record.Bands {
-		bands[i] = b.Caught.counter()
+		bands[i] = b.Exceeded.counter()
 	}
 	return record.In.counter(), bands
 }

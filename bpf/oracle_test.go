@@ -27,13 +27,15 @@ func TestAgainstInterpreter(t *testing.T) {
 		hook   Hook
 		inPort uint32
 	}{
-		{"xdp/switch", HookXDP, 1}, {"xdp/mesh", HookXDP, 1001}, {"xdp/stranger", HookXDP, flowtable.PortStranger},
+		{"xdp/switch", HookXDP, 1}, {"xdp/mesh", HookXDP, 1001}, {"xdp/unknown", HookXDP, flowtable.PortStranger},
 		{"tc/switch", HookTC, 1}, {"tc/mesh", HookTC, 1001}, {"tc/egress", HookTC, of.PortLocal},
 	} {
 		t.Run(c.name, func(t *testing.T) {
-			d := duel{rig: newRig(t, c.hook, min(c.inPort, flowtable.PortStranger), 200), inPort: c.inPort, sent: map[uint32]uint64{}}
+			d := comparison{inPort: c.inPort, sent: map[uint32]uint64{}}
+			d.fixture = newFixture(t, c.hook, min(c.inPort, flowtable.PortStranger), 200)
 			d.reference = d.newPipeline(flowtable.NoDatapath{}, 200)
-			d.Source = &random.Source{Rand: rand.New(rand.NewPCG(uint64(seed), 1)), Tables: 4, Groups: 4, Ports: []uint32{1001, 1002, 1002, 1003, 2}}
+			generator := rand.New(rand.NewPCG(uint64(seed), 1))
+			d.Source = &random.Source{Rand: generator, Tables: 4, Groups: 4, Ports: []uint32{1001, 1002, 1002, 1003, 2}}
 			if c.inPort == 1 {
 				d.Ports = []uint32{1, 2, 2, 3, 1002}
 			}
@@ -50,8 +52,9 @@ func TestAgainstInterpreter(t *testing.T) {
 	}
 }
 
-type duel struct {
-	*rig
+// A comparison applies the same changes and packets to the datapath and to the interpreter.
+type comparison struct {
+	*fixture
 	*random.Source
 	reference *flowtable.Pipeline
 	inPort    uint32
@@ -59,7 +62,7 @@ type duel struct {
 	sent      map[uint32]uint64 // by the fast path, according to the interpreter
 }
 
-func (d *duel) both(what string, change func(*flowtable.Pipeline) error) {
+func (d *comparison) both(what string, change func(*flowtable.Pipeline) error) {
 	d.history = append(d.history, what)
 	for _, p := range []*flowtable.Pipeline{d.pipeline, d.reference} {
 		if err := change(p); err != nil {
@@ -68,7 +71,7 @@ func (d *duel) both(what string, change func(*flowtable.Pipeline) error) {
 	}
 }
 
-func (d *duel) group(id int, command of.Command) {
+func (d *comparison) group(id int, command of.Command) {
 	text := d.Group(id)
 	m, err := ofsyntax.ParseGroup(text)
 	testenv.Check(d, err)
@@ -76,13 +79,13 @@ func (d *duel) group(id int, command of.Command) {
 	d.both(text, func(p *flowtable.Pipeline) error { return p.GroupMod(m, flowtable.Operator, time.Now()) })
 }
 
-func (d *duel) flowMod(command of.FlowCommand, text string) {
+func (d *comparison) flowMod(command of.FlowCommand, text string) {
 	m := d.flow(text)
 	m.Command = command
 	d.both(fmt.Sprint(command, " ", text), func(p *flowtable.Pipeline) error { return p.FlowMod(m, flowtable.Operator, time.Now()) })
 }
 
-func (d *duel) change(flows []string) {
+func (d *comparison) change(flows []string) {
 	switch n := d.IntN(6); n {
 	case 0:
 		d.group(1+d.IntN(d.Groups), of.CommandModify)
@@ -99,7 +102,7 @@ func (d *duel) change(flows []string) {
 	}
 }
 
-func (d *duel) round(packets int) {
+func (d *comparison) round(packets int) {
 	d.history = nil
 	d.both("clear", func(p *flowtable.Pipeline) error {
 		all := of.NewFlowMod(of.FlowDelete)
@@ -130,7 +133,7 @@ func (d *duel) round(packets int) {
 	d.compareCounters()
 }
 
-func (d *duel) packet() flowtable.Packet {
+func (d *comparison) packet() flowtable.Packet {
 	dst, src := d.MAC(), d.MAC()
 	if flowtable.IsNeighbor(d.inPort) {
 		dst, src = ownMAC[:], new(peerMAC(d.inPort))[:]
@@ -138,7 +141,7 @@ func (d *duel) packet() flowtable.Packet {
 	return flowtable.Packet{Frame: d.Packet(dst, src), InPort: d.inPort, Own: d.inPort == of.PortLocal && d.IntN(2) == 0}
 }
 
-func (d *duel) compare(p flowtable.Packet) {
+func (d *comparison) compare(p flowtable.Packet) {
 	// Stay within the rate of packet-ins.
 	testenv.Check(d, d.maps[cMapScratch].Put(uint32(0), []cPacket{{}}))
 	slow := d.slow
@@ -170,7 +173,7 @@ func (d *duel) compare(p flowtable.Packet) {
 	}
 }
 
-func (d *duel) same(got, want flowtable.Output) bool {
+func (d *comparison) same(got, want flowtable.Output) bool {
 	if got.Port == of.PortController || want.Port == of.PortController {
 		return reflect.DeepEqual(got, want)
 	}
@@ -184,12 +187,13 @@ func (d *duel) same(got, want flowtable.Output) bool {
 
 func show(outputs []flowtable.Output) (text string) {
 	for _, o := range outputs {
-		text += fmt.Sprintf("%10s %.90x reason %d table %d metadata %d tunnel %d\n", ofsyntax.Port(o.Port), o.Frame, o.Reason, o.Table, o.Metadata, o.TunnelID)
+		text += fmt.Sprintf("%10s %.90x ", ofsyntax.Port(o.Port), o.Frame)
+		text += fmt.Sprintf("reason %d table %d metadata %d tunnel %d\n", o.Reason, o.Table, o.Metadata, o.TunnelID)
 	}
 	return text
 }
 
-func (d *duel) compareCounters() {
+func (d *comparison) compareCounters() {
 	counters := func(p *flowtable.Pipeline) map[string]any {
 		all := map[string]any{"tables": fmt.Sprint(p.TableStats())}
 		flows, err := p.Flows(of.AllFlows(), time.Now())

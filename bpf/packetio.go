@@ -2,7 +2,6 @@ package bpf
 
 import (
 	"context"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -18,15 +17,15 @@ import (
 	of "meshflow/openflow"
 )
 
-// A Receiver takes the packets that the fast path sends up.
+// A Receiver takes the packets that the fast path punts to the daemon.
 type Receiver interface {
-	// SlowPacket gets a packet that has yet to meet the tables.
+	// SlowPacket gets a packet that has not passed the tables yet.
 	SlowPacket(flowtable.Packet)
 	// PacketIn gets a packet that the flow with the given counter sent to the controller.
 	PacketIn(inPort uint32, out flowtable.Output, cause flowtable.CounterID)
 }
 
-// packetIO is the way between the daemon and the wire.
+// packetIO has the ring buffer for packets from the datapath, and the sockets for packets to it.
 type packetIO struct {
 	ring   *ringbuf.Reader
 	socket int
@@ -81,10 +80,10 @@ func (d *Datapath) dispatch(sample []byte, r Receiver) {
 	var p cPunt
 	frame := sample[copy(bytesOf(&p), sample):]
 	switch {
-	case p.BareType != 0:
-		frame = slices.Concat(make([]byte, 12), native.AppendUint16(nil, p.BareType), frame)
+	case p.L3Type != 0:
+		frame = slices.Concat(make([]byte, 12), native.AppendUint16(nil, p.L3Type), frame)
 	case p.OuterTag != 0:
-		frame = slices.Concat(frame[:12], binary.BigEndian.AppendUint32(nil, p.OuterTag), frame[12:])
+		frame = slices.Concat(frame[:12], be.AppendUint32(nil, p.OuterTag), frame[12:])
 	default:
 		frame = slices.Clone(frame)
 	}
@@ -92,69 +91,71 @@ func (d *Datapath) dispatch(sample []byte, r Receiver) {
 		p.InPort = of.PortLocal
 	}
 	frames := finishOffloads(frame, int(p.SegmentSize))
-	// What cannot be sent is lost as in a full queue: its sender tries again.
+	// What cannot be sent is dropped, as by a full queue: its sender tries again.
 	switch cPuntKind(p.Kind) {
-	case cPuntKindPUNT_WRAP:
-		_ = d.wrap(frames, int(p.Ifindex), toAddr(native.Uint16(frame[12:]), p.Gateway.Bytes), uint16(p.Cause))
-	case cPuntKindPUNT_ERROR:
-		_ = d.copyError(frame[ethernetHeader:], time.Now())
+	case cPuntKindPUNT_ENCAP:
+		_ = d.encapsulate(frames, int(p.Ifindex), toAddr(native.Uint16(frame[12:]), p.Gateway.Bytes), uint16(p.Cause))
+	case cPuntKindPUNT_ICMP_ERROR:
+		_ = d.copyICMPError(frame[ethernetHeader:], time.Now())
 	case cPuntKindPUNT_TOO_BIG:
 		if isIP(frame) {
-			d.hearTooBig(frame[ethernetHeader:])
+			d.handleTooBig(frame[ethernetHeader:])
 		}
 	default:
-		passUp(p, frames, r)
+		deliver(p, frames, r)
 	}
 }
 
-func passUp(p cPunt, frames [][]byte, r Receiver) {
+func deliver(p cPunt, frames [][]byte, r Receiver) {
 	for _, frame := range frames {
 		if cPuntKind(p.Kind) == cPuntKindPUNT_SLOW {
-			r.SlowPacket(flowtable.Packet{Frame: frame, InPort: p.InPort, Own: cOrigin(p.Origin) == cOriginFROM_ROUTER, Ifindex: int(p.Ifindex)})
+			own := cOrigin(p.Origin) == cOriginFROM_ROUTER
+			r.SlowPacket(flowtable.Packet{Frame: frame, InPort: p.InPort, Own: own, Ifindex: int(p.Ifindex)})
 			continue
 		}
-		r.PacketIn(p.InPort, flowtable.Output{
-			Port: of.PortController, Frame: frame,
-			Metadata: binary.BigEndian.Uint64(p.Metadata[:]), TunnelID: binary.BigEndian.Uint64(p.TunnelId[:]),
-		}, flowtable.CounterID(p.Cause))
+		metadata, tunnelID := be.Uint64(p.Metadata[:]), be.Uint64(p.TunnelId[:])
+		out := flowtable.Output{Port: of.PortController, Frame: frame, Metadata: metadata, TunnelID: tunnelID}
+		r.PacketIn(p.InPort, out, flowtable.CounterID(p.Cause))
 	}
 }
 
 // reinjectedMAC is REINJECTED_MAC of hook.h.
 var reinjectedMAC = []byte{0x02, 0x6d, 0x65, 0x73, 0x68, 0x00}
 
-// Transmit sends what the interpreter made of a packet to a port, or to the kernel.
+// Transmit sends an output of the interpreter to a port, or to the kernel.
 func (d *Datapath) Transmit(from flowtable.Packet, out flowtable.Output) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.leavesZone(from, out) {
-		out.Port, out.Frame = of.PortNormal, slices.Concat(from.Frame[:12], out.Frame[12:])
+		out.Port = of.PortNormal
+		out.Frame = slices.Concat(from.Frame[:12], out.Frame[12:])
 	}
 	mark := cMarkMARK_RECEIVE
 	if out.Port != of.PortNormal {
 		if !d.needsKernel(from, out) {
 			return d.io.send(int(d.portRecords[out.Port].Ifindex), cMarkMARK_TRANSMIT, out)
 		}
-		frame, err := beforeHop(from, out)
+		frame, err := undoRoutedHop(from, out)
 		if err != nil {
 			return err
 		}
-		out.Frame, mark = frame, cMarkMARK_RECEIVE_FOR|cMark(out.Port)
+		out.Frame = frame
+		mark = cMarkMARK_RECEIVE_FOR | cMark(out.Port)
 	}
-	a := d.origin(from)
+	a := d.inputInterface(from)
 	switch {
 	case a == nil:
 		return d.io.sendRouted(out.Frame)
 	case from.InPort == of.PortLocal:
-		return d.io.send(a.Index, cMarkMARK_DEPART, out)
+		return d.io.send(a.Index, cMarkMARK_SELECT_GATEWAY, out)
 	case a.Hook == HookXDPGeneric:
 		out.Frame = slices.Concat(out.Frame[:6], reinjectedMAC, out.Frame[12:])
 	}
 	return d.io.send(a.Index, mark, out)
 }
 
-// origin returns the interface where a packet was taken, as far as a packet-out tells.
-func (d *Datapath) origin(p flowtable.Packet) *attachment {
+// inputInterface returns the interface that a packet came from, or nil if a packet-out does not tell.
+func (d *Datapath) inputInterface(p flowtable.Packet) *attachment {
 	if p.Ifindex != 0 {
 		return d.interfaces[p.Ifindex]
 	}
@@ -174,12 +175,12 @@ func (p *packetIO) send(ifindex int, mark cMark, out flowtable.Output) error {
 	)
 }
 
-// sendRouted has the kernel route a controller's IP packet as if the router had made it.
+// sendRouted sends a controller's IP packet by the kernel's routes, as one of the router's own.
 func (p *packetIO) sendRouted(frame []byte) error {
-	switch ip := frame[14:]; {
-	case binary.BigEndian.Uint16(frame[12:]) == unix.ETH_P_IP && len(ip) >= 20:
+	switch ip := frame[ethernetHeader:]; {
+	case etherType(frame) == unix.ETH_P_IP && len(ip) >= ipv4Header:
 		return p.sendRaw(netip.AddrFrom4([4]byte(ip[16:])), unix.IPPROTO_RAW, cMarkMARK_TRANSMIT, ip)
-	case binary.BigEndian.Uint16(frame[12:]) == unix.ETH_P_IPV6 && len(ip) >= 40:
+	case etherType(frame) == unix.ETH_P_IPV6 && len(ip) >= ipv6Header:
 		return p.sendRaw(netip.AddrFrom16([16]byte(ip[24:])), unix.IPPROTO_RAW, cMarkMARK_TRANSMIT, ip)
 	}
 	return errors.New("the kernel routes only IP packets")
@@ -209,9 +210,9 @@ func openRaw(kind rawKind) (int, error) {
 	if err != nil {
 		return 0, err
 	}
-	takeNothing := unix.SockFprog{Len: 1, Filter: &unix.SockFilter{Code: unix.BPF_RET}}
+	dropAll := unix.SockFprog{Len: 1, Filter: &unix.SockFilter{Code: unix.BPF_RET}}
 	err = errors.Join(
-		unix.SetsockoptSockFprog(socket, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &takeNothing),
+		unix.SetsockoptSockFprog(socket, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &dropAll),
 		unix.SetsockoptInt(socket, unix.SOL_SOCKET, unix.SO_MARK, int(kind.mark)),
 	)
 	if err != nil {

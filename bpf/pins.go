@@ -11,11 +11,11 @@ import (
 	"github.com/cilium/ebpf"
 )
 
-// Beside the maps, Options.PinDir holds two folders that every version must understand.
+// Beside the maps, Options.PinDir holds two directories that every version must understand.
 const (
-	hooksDir = "hooks" // with a folder of holds for each interface index
-	// stagesDir has the program arrays by id, since the kernel empties one that nobody holds.
-	// A predecessor's stay there until no hook runs its programs.
+	hooksDir = "hooks" // with a directory for each interface index: see hookSet
+	// stagesDir has the program arrays by id, since the kernel empties one that has no pin or descriptor.
+	// Those of the previous daemon stay there until no hook runs its programs.
 	stagesDir    = "stages"
 	maxStagePins = 16
 )
@@ -24,7 +24,7 @@ var (
 	// unpinned are the maps that mean nothing to an operator.
 	unpinned  = []string{cMapXdpStages, cMapTcStages, cMapScratch, cMapBounce, cMapCache, cMapPunts, cMapTalkers}
 	stageMaps = []string{cMapXdpStages, cMapTcStages}
-	// shared are the maps that a successor goes on using. It builds all others afresh.
+	// shared are the maps that the next daemon reuses, so their names must not change. It creates all others anew.
 	shared = []string{cMapCounters, cMapPortCounters, cMapEvents, cMapConnections}
 )
 
@@ -38,7 +38,7 @@ type pinnable interface {
 	Unpin() error
 }
 
-func keepPinned(object pinnable, path string) error {
+func ensurePinned(object pinnable, path string) error {
 	if exists(path) {
 		return nil
 	}
@@ -46,9 +46,9 @@ func keepPinned(object pinnable, path string) error {
 	return errors.Join(os.MkdirAll(filepath.Dir(path), 0o700), object.Unpin(), object.Pin(path))
 }
 
-// numbered returns the names in a folder that are numbers, in rising order.
-func numbered(dir string) (numbers []int) {
-	entries, _ := os.ReadDir(dir) // a missing folder has none
+// numbered returns the names in a directory that are numbers, in ascending order.
+func numericEntries(dir string) (numbers []int) {
+	entries, _ := os.ReadDir(dir) // a missing directory has none
 	for _, entry := range entries {
 		if n, err := strconv.Atoi(entry.Name()); err == nil {
 			numbers = append(numbers, n)
@@ -58,14 +58,7 @@ func numbered(dir string) (numbers []int) {
 	return numbers
 }
 
-func holdsOf(pinDir string, ifindex int) *holds {
-	if pinDir == "" {
-		return openHolds(ifindex, "")
-	}
-	return openHolds(ifindex, filepath.Join(pinDir, hooksDir, strconv.Itoa(ifindex)))
-}
-
-// inheritMaps opens a predecessor's shared maps, as far as they fit spec.
+// inheritMaps opens those of the previous daemon's shared maps that are compatible with spec.
 func (d *Datapath) inheritMaps(spec *ebpf.CollectionSpec) map[string]*ebpf.Map {
 	maps := map[string]*ebpf.Map{}
 	if d.options.PinDir == "" {
@@ -85,20 +78,22 @@ func (d *Datapath) inheritMaps(spec *ebpf.CollectionSpec) map[string]*ebpf.Map {
 	return maps
 }
 
-// unpinStale removes the pins of a predecessor's maps, which its programs keep alive as long as they need them.
+// unpinStale removes the pins of the previous daemon's maps, which its programs keep alive as long as they need them.
 func (d *Datapath) unpinStale() (err error) {
 	if d.options.PinDir == "" {
 		return nil
 	}
-	entries, _ := os.ReadDir(d.options.PinDir) // a missing folder has none
+	entries, _ := os.ReadDir(d.options.PinDir) // a missing directory has none
 	for _, entry := range entries {
-		if m := d.allMaps()[entry.Name()]; entry.Name() != hooksDir && entry.Name() != stagesDir && (m == nil || !m.IsPinned()) {
+		m := d.allMaps()[entry.Name()]
+		inherited := m != nil && m.IsPinned()
+		if !inherited && entry.Name() != hooksDir && entry.Name() != stagesDir {
 			err = errors.Join(err, os.RemoveAll(filepath.Join(d.options.PinDir, entry.Name())))
 		}
 	}
-	// Daemons that keep dying before they have taken over leave hooks on the oldest stages or on the newest.
+	// Daemons that keep dying before they have taken over leave hooks on the oldest stages or on the newest, so drop the second oldest.
 	dir := filepath.Join(d.options.PinDir, stagesDir)
-	if ids := numbered(dir); len(ids)+len(stageMaps) > maxStagePins {
+	if ids := numericEntries(dir); len(ids)+len(stageMaps) > maxStagePins {
 		for _, id := range ids[len(stageMaps):][:len(stageMaps)] {
 			err = errors.Join(err, os.Remove(filepath.Join(dir, strconv.Itoa(id))))
 		}
@@ -106,7 +101,7 @@ func (d *Datapath) unpinStale() (err error) {
 	return err
 }
 
-// planPins says where each map belongs.
+// planPins decides the path of each map's pin.
 func (d *Datapath) planPins() error {
 	d.pins = map[string]*ebpf.Map{}
 	if d.options.PinDir == "" {
@@ -128,17 +123,17 @@ func (d *Datapath) planPins() error {
 	return nil
 }
 
-// pin makes the pins of maps that are missing.
+// pin creates the map pins that are missing.
 func (d *Datapath) pin() error {
 	for path, m := range d.pins {
-		if err := keepPinned(m, path); err != nil {
+		if err := ensurePinned(m, path); err != nil {
 			return fmt.Errorf("pin maps: %w", err)
 		}
 	}
 	return nil
 }
 
-// Sweep ends a take-over: it frees the predecessor's programs, and removes its
+// Sweep ends a take-over: it frees the previous daemon's programs, and removes its
 // hooks from interfaces that are not served. Every adopted interface must have been attached or detached.
 func (d *Datapath) Sweep() (err error) {
 	d.mu.Lock()
@@ -146,16 +141,16 @@ func (d *Datapath) Sweep() (err error) {
 	if d.options.PinDir == "" {
 		return nil
 	}
-	for _, ifindex := range numbered(filepath.Join(d.options.PinDir, hooksDir)) {
+	for _, ifindex := range numericEntries(filepath.Join(d.options.PinDir, hooksDir)) {
 		if d.interfaces[ifindex] == nil {
-			err = errors.Join(err, holdsOf(d.options.PinDir, ifindex).releaseAll())
+			err = errors.Join(err, openHooks(d.options.PinDir, ifindex).detachAll())
 		}
 	}
 	if err := d.grace.wait(); err != nil { // for packets between two of the old stages
 		return err
 	}
 	dir := filepath.Join(d.options.PinDir, stagesDir)
-	for _, id := range numbered(dir) {
+	for _, id := range numericEntries(dir) {
 		if path := filepath.Join(dir, strconv.Itoa(id)); d.pins[path] == nil {
 			err = errors.Join(err, os.Remove(path))
 		}
@@ -163,13 +158,13 @@ func (d *Datapath) Sweep() (err error) {
 	return err
 }
 
-// Remove takes away the hooks and pins that a datapath has left in pinDir, if any.
+// Remove removes the hooks and pins that a datapath has left in pinDir, if any.
 func Remove(pinDir string) (err error) {
 	if pinDir == "" || !exists(pinDir) {
 		return nil
 	}
-	for _, ifindex := range numbered(filepath.Join(pinDir, hooksDir)) {
-		err = errors.Join(err, holdsOf(pinDir, ifindex).releaseAll())
+	for _, ifindex := range numericEntries(filepath.Join(pinDir, hooksDir)) {
+		err = errors.Join(err, openHooks(pinDir, ifindex).detachAll())
 	}
 	return errors.Join(err, os.RemoveAll(pinDir))
 }

@@ -7,15 +7,15 @@ import (
 	of "meshflow/openflow"
 )
 
-func (d *Datapath) stagePorts(ports []flowtable.Port) {
+func (d *Datapath) writePorts(ports []flowtable.Port) {
 	records, neighbors := map[uint32]cPort{}, map[cNeighborId]uint32{}
 	for _, port := range ports {
 		var flags cPortFlag
 		if port.Sends() {
-			flags |= cPortFlagPORT_SENDS
+			flags |= cPortFlagPORT_CAN_SEND
 		}
 		if !port.Receives() {
-			flags |= cPortFlagPORT_DEAF
+			flags |= cPortFlagPORT_NO_RECV
 		}
 		if a := d.interfaces[port.Ifindex]; a != nil {
 			flags |= d.flagsOf(a) & (cPortFlagPORT_XDP | cPortFlagPORT_KERNEL)
@@ -38,18 +38,18 @@ func (d *Datapath) stagePorts(ports []flowtable.Port) {
 		if _, ok := records[number]; !ok {
 			record.Flags = 0 // packets in flight still find the rest
 			d.put(cMapPorts, number, &record)
-			d.sweep = append(d.sweep, func() { d.put(cMapPortCounters, number, []cPortCounter{{}}) })
+			d.afterGrace = append(d.afterGrace, func() { d.put(cMapPortCounters, number, []cPortCounter{{}}) })
 		}
 	}
-	syncMap(&d.writer, cMapNeighbors, d.neighbors, neighbors)
+	reconcileMap(&d.writer, cMapNeighbors, d.neighbors, neighbors)
 	d.ports, d.portRecords = ports, records
-	d.stageGroup(floodGroup, func(c *compiler) uint32 { return c.flood(ports) })
+	d.writeGroup(floodGroup, func(c *compiler) uint32 { return c.flood(ports) })
 }
 
 // maxGuards leaves half of the map free for the moment in which old and new entries are both there.
 const maxGuards = 2048
 
-func (d *Datapath) stageGuard(g *flowtable.Guard) {
+func (d *Datapath) writeGuard(g *flowtable.Guard) {
 	guards := map[cGuardId]uint8{}
 	add := func(endpoint netip.AddrPort) {
 		if len(guards) < maxGuards {
@@ -62,7 +62,7 @@ func (d *Datapath) stageGuard(g *flowtable.Guard) {
 	for _, address := range g.Local {
 		add(netip.AddrPortFrom(address, 0))
 	}
-	syncMap(&d.writer, cMapGuards, d.guards, guards)
+	reconcileMap(&d.writer, cMapGuards, d.guards, guards)
 }
 
 func guardOf(endpoint netip.AddrPort) cGuardId {

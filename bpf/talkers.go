@@ -9,11 +9,11 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// A Talker is a pair of addresses whose packets cross a mesh interface.
+// A Talker is a source and destination whose packets cross a mesh interface, as in a list of top talkers.
 type Talker struct {
 	Source, Destination netip.Addr
 	Enters              bool // the packets come from the kernel, not from a neighbour
-	Own                 bool // and the router itself has made them
+	Own                 bool // the router itself has generated them
 	Bytes               uint64
 }
 
@@ -23,7 +23,7 @@ func (d *Datapath) Talkers() (talkers []Talker, err error) {
 	err = eachEntry(d.maps[cMapTalkers].BatchLookupAndDelete, func(t *cTalker, bytes *uint64) {
 		talkers = append(talkers, Talker{toAddr(t.EthType, t.Src), toAddr(t.EthType, t.Dst), t.Enters != 0, t.Own != 0, *bytes})
 	})
-	return talkers, errors.Join(err, d.changeSettings(func(s *cSettings) { s.TalkersEnd = leaseTime(term) }))
+	return talkers, errors.Join(err, d.changeSettings(func(s *cSettings) { s.TalkersEnd = coarseTime(term) }))
 }
 
 func toAddr(etherType uint16, bytes [16]byte) netip.Addr {
@@ -33,7 +33,7 @@ func toAddr(etherType uint16, bytes [16]byte) netip.Addr {
 	return netip.AddrFrom16(bytes)
 }
 
-// eachEntry reads a hash map in batches, which unlike single steps cannot lose their place.
+// eachEntry reads a hash map in batches, because iteration by key starts over when its current entry is deleted.
 func eachEntry[K, V any](read func(*ebpf.MapBatchCursor, any, any, *ebpf.BatchOptions) (int, error), f func(*K, *V)) error {
 	const batch = 64
 	keys, values := make([]K, batch), make([]V, batch)

@@ -18,11 +18,11 @@ const SteeringMark = uint32(cMarkMARK_STEER)
 
 // Transit says which packets may skip the kernel between mesh interfaces. Flows apply to the others too.
 type Transit struct {
-	// Unchecked lets all do so that go from one neighbour port to another. Fast and Term then do not count.
+	// Unchecked lets every packet from one neighbour port to another skip the kernel. Fast and Term are then ignored.
 	Unchecked bool
 	// Fast lists the indexes of the interfaces between which the kernel would do nothing but route.
 	Fast []int
-	// Term is how long that holds.
+	// Term is how long Fast stays valid.
 	Term time.Duration
 	// Tracked means that the firewall tracks connections. A packet then passes the kernel if its reply would leave by no fast interface.
 	Tracked bool
@@ -33,7 +33,7 @@ type Transit struct {
 	Direct []int
 	// MayMark allows SteeringMark, because no rule of the firewall could mistake it for a mark of its own.
 	MayMark bool
-	// OnSteering is called when Steers becomes true. It must not wait.
+	// OnSteering is called when Steers becomes true. It must not block.
 	OnSteering func()
 }
 
@@ -43,7 +43,7 @@ func (d *Datapath) SetTransit(t Transit) error {
 	defer d.mu.Unlock()
 	old := d.transit
 	d.transit = &t
-	d.settings.CheckEnd = leaseTime(t.Term)
+	d.settings.CheckEnd = coarseTime(t.Term)
 	if old != nil && old.Unchecked == t.Unchecked && old.MayMark == t.MayMark && old.Tracked == t.Tracked &&
 		slices.Equal(old.Fast, t.Fast) && slices.Equal(old.Direct, t.Direct) && maps.Equal(old.Zones, t.Zones) {
 		d.put(cMapSettings, new(uint32(0)), &d.settings)
@@ -53,16 +53,16 @@ func (d *Datapath) SetTransit(t Transit) error {
 	if t.Unchecked {
 		d.settings.Transit = uint32(cTransitTRANSIT_NEIGHBORS)
 	}
-	d.settings.MayMark = uint16(asNumber(t.MayMark))
-	d.settings.Tracked = uint16(asNumber(t.Tracked))
+	d.settings.MayMark = uint16(boolToUint(t.MayMark))
+	d.settings.Tracked = uint16(boolToUint(t.Tracked))
 	for _, a := range d.interfaces {
-		d.stageInterface(a)
+		d.writeInterface(a)
 	}
-	d.stagePorts(d.ports)
+	d.writePorts(d.ports)
 	return d.publish()
 }
 
-func asNumber(b bool) uint32 {
+func boolToUint(b bool) uint32 {
 	if b {
 		return 1
 	}
@@ -106,7 +106,8 @@ func (d *Datapath) Steers() bool {
 
 // needsKernel is the interpreter's counterpart of needs_kernel in transit.h, for an output to a port.
 func (d *Datapath) needsKernel(from flowtable.Packet, out flowtable.Output) bool {
-	in, egress := d.origin(from), d.interfaces[int(d.portRecords[out.Port].Ifindex)]
+	in := d.inputInterface(from)
+	egress := d.interfaces[int(d.portRecords[out.Port].Ifindex)]
 	if d.transit == nil || !flowtable.IsNeighbor(from.InPort) || !flowtable.IsNeighbor(out.Port) || in == nil {
 		return false
 	}
@@ -122,8 +123,8 @@ func (d *Datapath) needsKernel(from flowtable.Packet, out flowtable.Output) bool
 	return isFragment(out.Frame)
 }
 
-// beforeHop takes back the routed hop of an output to a neighbour port, which the kernel is to do instead.
-func beforeHop(from flowtable.Packet, out flowtable.Output) ([]byte, error) {
+// undoRoutedHop restores the MAC addresses and TTL of an output to a neighbour port, because the kernel will route it.
+func undoRoutedHop(from flowtable.Packet, out flowtable.Output) ([]byte, error) {
 	if !isIP(out.Frame) {
 		return nil, errors.New("the packet must pass the firewall, and the kernel forwards only untagged IP")
 	}

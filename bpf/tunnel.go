@@ -27,14 +27,14 @@ func tunnelOverhead(gateway netip.Addr) int {
 func (d *Datapath) currentExits() Exits {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.exits == nil {
+	if d.gateway == nil {
 		return Exits{}
 	}
-	return d.exits.current
+	return d.gateway.current
 }
 
-// wrap sends the segments of one packet to a gateway. To those that are too large, it does what a router does at a narrow link.
-func (d *Datapath) wrap(frames [][]byte, ifindex int, gateway netip.Addr, port uint16) (err error) {
+// encapsulate sends the segments of one packet to a gateway. One above the MTU is fragmented, or answered with an ICMP error.
+func (d *Datapath) encapsulate(frames [][]byte, ifindex int, gateway netip.Addr, port uint16) (err error) {
 	const dontFragment = 0x40
 	tunnel, ok := d.currentExits().Gateways[gateway]
 	if !ok {
@@ -48,18 +48,18 @@ func (d *Datapath) wrap(frames [][]byte, ifindex int, gateway netip.Addr, port u
 		switch {
 		case len(ip) <= mtu:
 		case isIPv6(ip) || ip[6]&dontFragment != 0:
-			return d.reportTooBig(ip, mtu, ifindex, gateway)
+			return d.sendTooBig(ip, mtu, ifindex, gateway)
 		default:
 			parts = fragment(ip, mtu)
 		}
 		for _, part := range parts {
-			err = errors.Join(err, d.sendWrapped(part, tunnel.Source, gateway, port))
+			err = errors.Join(err, d.sendEncapsulated(part, tunnel.Source, gateway, port))
 		}
 	}
 	return err
 }
 
-func (d *Datapath) sendWrapped(ip []byte, source, gateway netip.Addr, port uint16) error {
+func (d *Datapath) sendEncapsulated(ip []byte, source, gateway netip.Addr, port uint16) error {
 	const ttl, withoutECN = 64, 0xfc
 	header := ippacket.Header{Source: source, Destination: gateway, Protocol: ippacket.UDP, TTL: ttl, TOS: readHeader(ip).TOS & withoutECN}
 	udp := make([]byte, udpHeader, udpHeader+len(ip)) // with no checksum
@@ -69,11 +69,11 @@ func (d *Datapath) sendWrapped(ip []byte, source, gateway netip.Addr, port uint1
 	return d.io.sendRaw(gateway, unix.IPPROTO_RAW, 0, header.Wrap(append(udp, ip...)))
 }
 
-func (d *Datapath) reportTooBig(ip []byte, mtu, ifindex int, gateway netip.Addr) error {
+func (d *Datapath) sendTooBig(ip []byte, mtu, ifindex int, gateway netip.Addr) error {
 	const quoted, packetTooBig, unreachable, fragmentationNeeded = 512, 2, 3, 4
 	sender, quote := readHeader(ip).Source, ip[:min(len(ip), quoted)]
 	if isIPv6(ip) {
-		message := be.AppendUint32([]byte{packetTooBig, 0, 0, 0}, uint32(mtu)) // the kernel sums it
+		message := be.AppendUint32([]byte{packetTooBig, 0, 0, 0}, uint32(mtu)) // the kernel adds the checksum
 		return d.io.sendRaw(sender, unix.IPPROTO_ICMPV6, 0, append(message, quote...))
 	}
 	message := append(be.AppendUint32([]byte{unreachable, fragmentationNeeded, 0, 0}, uint32(mtu)), quote...)
@@ -99,8 +99,8 @@ const (
 	errorCopyBurst    = 512
 )
 
-// copyError sends an ICMP error to each gateway that its route may not lead to. Only the one that has the connection can translate it.
-func (d *Datapath) copyError(ip []byte, now time.Time) (err error) {
+// copyICMPError sends an ICMP error to each gateway that its route may not lead to. Only the one that has the connection can translate it.
+func (d *Datapath) copyICMPError(ip []byte, now time.Time) (err error) {
 	if d.nextErrorCopy.Before(now) {
 		d.nextErrorCopy = now
 	}
@@ -113,13 +113,13 @@ func (d *Datapath) copyError(ip []byte, now time.Time) (err error) {
 			break
 		}
 		d.nextErrorCopy = d.nextErrorCopy.Add(errorCopyInterval)
-		err = errors.Join(err, d.sendWrapped(ip, tunnel.Source, gateway, uint16(cLimitFIRST_HASHED_PORT)))
+		err = errors.Join(err, d.sendEncapsulated(ip, tunnel.Source, gateway, uint16(cLimitFIRST_HASHED_PORT)))
 	}
 	return err
 }
 
-// hearTooBig passes on what an ICMP error says of the way to a gateway, if it quotes a packet of its tunnel.
-func (d *Datapath) hearTooBig(ip []byte) {
+// handleTooBig reports the MTU in an ICMP error to OnTooBig, if the error quotes a packet of a gateway's tunnel.
+func (d *Datapath) handleTooBig(ip []byte) {
 	message := ip[headerSize(ip):]
 	if len(message) < icmpHeader+ipv4Header {
 		return
@@ -136,7 +136,7 @@ func (d *Datapath) hearTooBig(ip []byte) {
 	}
 }
 
-// fragment cuts an IPv4 packet, which may be a fragment itself.
+// fragment splits an IPv4 packet, which may be a fragment itself.
 func fragment(ip []byte, mtu int) (parts [][]byte) {
 	const moreFragments = 0x2000
 	size := 4 * int(ip[0]&0xf)

@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
 /*
  * The datapath's programs. A packet is parsed, gets its plan from the cache or
- * from translate(), and execute() carries the plan out.
+ * from translate(), and execute() applies the plan.
  */
-#include "depart.h"
 #include "execute.h"
+#include "gateway.h"
 #include "talkers.h"
 #include "translate.h"
 
@@ -18,35 +18,32 @@ char LICENSE[] SEC("license") = "Dual MIT/GPL";
 #define MAX_HEADERS 160
 #define PACKET_LOOPBACK 5
 
-/* A plan lies in one of two neighbouring slots, so that two busy connections seldom evict each other. */
+/* The cache is two-way set associative, so that two busy connections seldom evict each other. */
 INLINE struct cache_entry *cache_candidate(struct packet *p)
 {
-	struct cache_entry *first, *second;
-
-	p->digest = digest(p->generation, &p->arrival, FIRST_CACHED_WORD, WORDS(p->arrival));
+	p->digest = digest(p->generation, &p->info, FIRST_CACHED_WORD, WORDS(p->info));
 	p->cache_slot = p->digest % CACHE_SLOTS;
-	first = element(&cache, p->cache_slot);
+	struct cache_entry *first = lookup_u32(&cache, p->cache_slot);
 	if (!first || first->digest == p->digest)
 		return first;
 	p->cache_slot ^= 1;
-	second = element(&cache, p->cache_slot);
+	struct cache_entry *second = lookup_u32(&cache, p->cache_slot);
 	if (!second || second->digest == p->digest)
 		return second;
-	/* Replace an outdated plan if there is one, and otherwise take turns. */
+	/* Replace an outdated plan if there is one, and otherwise each slot in turn. */
 	p->cache_slot ^= first->generation != p->generation || (second->generation == p->generation && p->evictions++ & 1);
 	return NULL;
 }
 
-INLINE bool recall_plan(struct packet *p)
+INLINE bool cache_lookup(struct packet *p)
 {
 	struct cache_entry *entry = cache_candidate(p);
-	__u64 difference;
 
 	if (!entry)
 		return false;
-	difference = entry->generation ^ p->generation;
-	UNROLLED for (int i = FIRST_CACHED_WORD; i < WORDS(p->arrival); i++)
-		difference |= ((__u64 *)&p->arrival)[i] ^ ((__u64 *)&entry->arrival)[i];
+	__u64 difference = entry->generation ^ p->generation;
+	UNROLLED for (int i = FIRST_CACHED_WORD; i < WORDS(p->info); i++)
+		difference |= ((__u64 *)&p->info)[i] ^ ((__u64 *)&entry->info)[i];
 	if (difference)
 		return false;
 	p->run.cached = true;
@@ -57,25 +54,25 @@ INLINE bool recall_plan(struct packet *p)
 
 /*
  * A neighbour port sends LLDP to the neighbour's own address, so that no one
- * else hears it. Controllers expect it under the group address again.
+ * else receives it. Controllers expect it under the group address again.
  */
 INLINE void restore_lldp_address(struct hook h, struct packet *p, __u32 ifindex)
 {
-	struct interface *in = element(&interfaces, ifindex);
+	struct interface *in = lookup_u32(&interfaces, ifindex);
 	__u16 *dst = bytes_at(h, 0, ETH_ALEN);
 
-	if (!in || !dst || in->port != PORT_STRANGER || !same_mac(dst, in->mac))
+	if (!in || !dst || in->port != PORT_UNKNOWN_NEIGHBOR || !same_mac(dst, in->mac))
 		return;
 	dst[0] = bpf_htons(0x0180);
 	dst[1] = bpf_htons(0xc200);
 	dst[2] = bpf_htons(0x000e);
-	copy_halves(p->arrival.key.eth_dst, dst, ETH_ALEN);
+	copy_u16s(p->info.key.eth_dst, dst, ETH_ALEN);
 }
 
-INLINE int enter(struct hook h, __u32 ifindex, enum origin origin, bool has_ethernet, bool is_first_visit)
+INLINE int process_packet(struct hook h, __u32 ifindex, enum origin origin, bool has_ethernet, bool is_first_visit)
 {
-	struct settings *s = element(&settings, 0);
-	struct packet *p = element(&scratch, 0);
+	struct settings *s = lookup_u32(&settings, 0);
+	struct packet *p = lookup_u32(&scratch, 0);
 	__u32 now = bpf_ktime_get_coarse_ns() >> LEASE_SHIFT;
 
 	if (!s || !p)
@@ -84,113 +81,117 @@ INLINE int enter(struct hook h, __u32 ifindex, enum origin origin, bool has_ethe
 		bpf_skb_pull_data(h.skb, h.skb->len < MAX_HEADERS ? h.skb->len : MAX_HEADERS);
 		parse(h, p, has_ethernet);
 	}
-	/* No sender may pose as XDP, and only tc unwraps. */
-	if (h.is_xdp && ((p->arrival.tags[0] | HANDOVER_ROUTE) == HANDOVER_TAG || (s->unwraps && is_tunnel(&p->arrival))))
+	/* Only tc decapsulates. A forged handover tag gets a real one on top, so that tc sees it as a plain VLAN tag. */
+	if (h.is_xdp && ((p->info.tags[0] | HANDOVER_ROUTE) == HANDOVER_TAG || (s->decap && is_tunnel(&p->info))))
 		return push_tag(h, HANDOVER_TAG) ? XDP_DROP : XDP_PASS;
 	if (now >= s->lease_end)
 		return pass(h);
-	measure(h, p);
-	if (has_ethernet && origin == FROM_WIRE && p->arrival.key.eth_type == bpf_htons(ETH_P_LLDP))
+	count_segments(h, p);
+	if (has_ethernet && origin == FROM_WIRE && p->info.key.eth_type == bpf_htons(ETH_P_LLDP))
 		restore_lldp_address(h, p, ifindex);
 	p->run.no_ethernet = !has_ethernet;
 	p->run.check_overdue = now >= s->check_end;
-	p->arrival.ifindex = ifindex;
-	p->arrival.origin = origin;
+	p->info.ifindex = ifindex;
+	p->info.origin = origin;
 	p->generation = s->generation;
 	if (is_first_visit && now < s->talkers_end)
 		count_talker(p);
-	FORGET_MEMORY();
-	if (recall_plan(p))
+	BARRIER();
+	if (cache_lookup(p))
 		return next_stage(h, STAGE_EXECUTE);
-	p->t.at.calls = 0;
+	p->xlate.state.calls = 0;
 	return next_stage(h, STAGE_TRANSLATE);
 }
 
-/* Reports whether the packet has met the table, and clears the sign of it. */
-INLINE bool seen(struct __sk_buff *skb)
+/* Reports whether the packet has already passed the tables, and clears that flag. */
+INLINE bool clear_classified(struct __sk_buff *skb)
 {
-	if (skb->tc_index != SEEN)
+	if (skb->tc_index != TC_INDEX_CLASSIFIED)
 		return false;
 	skb->tc_index = 0;
 	return true;
 }
 
-/* Counts a frame that leaves without meeting the table here. It is not parsed, so GSO headers count once. */
-INLINE int let_out(struct hook h, struct interface *out)
+/* Counts a frame that leaves without passing the tables here. It is not parsed, so GSO headers count once. */
+INLINE int count_and_pass(struct hook h, struct interface *out)
 {
 	__u32 port = out->port;
-	void *mac;
 
-	if (port == PORT_STRANGER && frame_is_probe(h))
-		return pass(h);
-	if (port == PORT_STRANGER && (mac = bytes_at(h, 0, ETH_ALEN)))
-		port = neighbor_port(h.skb->ifindex, mac);
+	if (port == PORT_UNKNOWN_NEIGHBOR) {
+		if (frame_is_probe(h))
+			return pass(h);
+		void *mac = bytes_at(h, 0, ETH_ALEN);
+		if (mac)
+			port = neighbor_port(h.skb->ifindex, mac);
+	}
 	count_sent(h, port, h.skb->gso_segs ?: 1, 0);
 	return pass(h);
 }
 
-/* Lets out a packet that has met the tables before, unless a controller wants it at another gateway. */
-INLINE int depart_or_let_out(struct hook h, struct packet *p, struct interface *out, enum origin origin, bool has_ethernet)
+/* For a packet that has already passed the tables: selects its gateway, if that stage is loaded, and otherwise passes it. */
+INLINE int select_gateway_or_pass(struct hook h, struct packet *p, struct interface *out, enum origin origin, bool has_ethernet)
 {
-	struct settings *s = element(&settings, 0);
+	struct settings *s = lookup_u32(&settings, 0);
 
 	if (!s || bpf_ktime_get_coarse_ns() >> LEASE_SHIFT >= s->lease_end)
-		return let_out(h, out);
-	p->arrival.origin = origin;
+		return count_and_pass(h, out);
+	p->info.origin = origin;
 	p->run.no_ethernet = !has_ethernet;
-	next_stage(h, STAGE_DEPART);
-	return let_out(h, out);
+	next_stage(h, STAGE_GATEWAY);
+	return count_and_pass(h, out);
 }
 
-/* Has a frame that the daemon sends enter the kernel as if it had been received. */
-INLINE int turn_around(struct __sk_buff *skb)
+/* Redirects a frame from the daemon to ingress, so that the kernel receives it. */
+INLINE int reinject(struct __sk_buff *skb)
 {
-	struct settings *s = element(&settings, 0);
+	struct settings *s = lookup_u32(&settings, 0);
 	__u32 port = skb->mark == MARK_RECEIVE ? 0 : skb->mark & PORT_MASK;
 
 	skb->mark = 0;
-	write_note(skb, port, s && s->may_mark);
-	skb->tc_index = SEEN;
+	write_hint(skb, port, s && s->may_mark);
+	skb->tc_index = TC_INDEX_CLASSIFIED;
 	return bpf_redirect(skb->ifindex, BPF_F_INGRESS);
 }
 
 INLINE int egress(struct __sk_buff *skb, bool has_ethernet)
 {
 	enum origin origin = skb->ingress_ifindex ? FROM_KERNEL : FROM_ROUTER;
-	struct interface *out;
-	struct packet *p;
 
-	if (seen(skb))
+	if (clear_classified(skb))
 		return TC_ACT_UNSPEC;
 	if (skb->mark == MARK_RECEIVE || (skb->mark & ~PORT_MASK) == MARK_RECEIVE_FOR)
-		return turn_around(skb);
-	if (!(out = element(&interfaces, skb->ifindex)) || !(p = element(&scratch, 0)))
+		return reinject(skb);
+	struct interface *out = lookup_u32(&interfaces, skb->ifindex);
+	if (!out)
+		return TC_ACT_UNSPEC;
+	struct packet *p = lookup_u32(&scratch, 0);
+	if (!p)
 		return TC_ACT_UNSPEC;
 	if (skb->mark == MARK_TRANSMIT) {
 		skb->mark = 0;
-		return let_out(TC(skb), out);
+		return count_and_pass(TC(skb), out);
 	}
-	if (skb->mark == MARK_DEPART) {
+	if (skb->mark == MARK_SELECT_GATEWAY) {
 		skb->mark = 0;
-		return depart_or_let_out(TC(skb), p, out, FROM_KERNEL, has_ethernet);
+		return select_gateway_or_pass(TC(skb), p, out, FROM_KERNEL, has_ethernet);
 	}
-	if (out->port != PORT_STRANGER || p->copying)
-		return let_out(TC(skb), out);
-	if (skb->tc_index == WRAPPED) {
+	if (out->port != PORT_UNKNOWN_NEIGHBOR || p->copying)
+		return count_and_pass(TC(skb), out);
+	if (skb->tc_index == TC_INDEX_ENCAPSULATED) {
 		skb->tc_index = 0;
 		origin = FROM_ROUTER;
 	} else if (skb->ingress_ifindex && is_mesh(skb->ingress_ifindex)) {
-		if (follow_note(TC(skb)))
-			return let_out(TC(skb), out);
-		return depart_or_let_out(TC(skb), p, out, FROM_WIRE, has_ethernet);
+		if (apply_hint(TC(skb)))
+			return count_and_pass(TC(skb), out);
+		return select_gateway_or_pass(TC(skb), p, out, FROM_WIRE, has_ethernet);
 	}
-	return enter(TC(skb), skb->ifindex, origin, has_ethernet, true);
+	return process_packet(TC(skb), skb->ifindex, origin, has_ethernet, true);
 }
 
 /* Lets the daemon see whether a hook really gets the interface's packets. The router's own broadcasts come back in tc only. */
 INLINE void count_arrival(struct hook h, __u32 ifindex)
 {
-	struct arrivals *counts = element(&arrivals, ifindex % ARRIVAL_SLOTS);
+	struct arrivals *counts = lookup_u32(&arrivals, ifindex % ARRIVAL_SLOTS);
 
 	if (counts && h.is_xdp)
 		counts->in_xdp++;
@@ -201,29 +202,30 @@ INLINE void count_arrival(struct hook h, __u32 ifindex)
 SEC("xdp") int xdp_ingress(struct xdp_md *ctx)
 {
 	count_arrival(XDP(ctx), ctx->ingress_ifindex);
-	return enter(XDP(ctx), ctx->ingress_ifindex, FROM_WIRE, true, true);
+	return process_packet(XDP(ctx), ctx->ingress_ifindex, FROM_WIRE, true, true);
 }
 
 SEC("tc") int tc_ingress(struct __sk_buff *skb)
 {
-	if (seen(skb))
+	if (clear_classified(skb))
 		return TC_ACT_UNSPEC;
 	count_arrival(TC(skb), skb->ifindex);
-	unwrap(skb, true);
-	return enter(TC(skb), skb->ifindex, FROM_WIRE, true, true);
+	decapsulate(skb, true);
+	return process_packet(TC(skb), skb->ifindex, FROM_WIRE, true, true);
 }
 
-/* Stands behind XDP, and takes only the packets that XDP hands over. */
+/* Runs after XDP, and takes only the packets that XDP hands over. */
 SEC("tc") int tc_handover(struct __sk_buff *skb)
 {
 	__u32 tag = bpf_ntohs(skb->vlan_proto) << 16 | skb->vlan_tci;
 
-	if (seen(skb))
+	if (clear_classified(skb))
 		return TC_ACT_UNSPEC;
 	count_arrival(TC(skb), skb->ifindex);
 	if (!skb->vlan_present || (tag | HANDOVER_ROUTE) != HANDOVER_TAG || bpf_skb_vlan_pop(skb))
 		return TC_ACT_UNSPEC;
-	return enter(TC(skb), skb->ifindex, tag == HANDOVER_TAG ? FROM_WIRE : FROM_XDP_ROUTE, true, unwrap(skb, true));
+	/* XDP has seen only the outer packet, so an inner one is on its first visit. */
+	return process_packet(TC(skb), skb->ifindex, tag == HANDOVER_TAG ? FROM_WIRE : FROM_XDP_ROUTE, true, decapsulate(skb, true));
 }
 
 SEC("tc") int tc_egress(struct __sk_buff *skb)
@@ -231,14 +233,14 @@ SEC("tc") int tc_egress(struct __sk_buff *skb)
 	return egress(skb, true);
 }
 
-SEC("tc") int bare_ingress(struct __sk_buff *skb)
+SEC("tc") int l3_ingress(struct __sk_buff *skb)
 {
 	count_arrival(TC(skb), skb->ifindex);
-	unwrap(skb, false);
-	return enter(TC(skb), skb->ifindex, FROM_WIRE, false, true);
+	decapsulate(skb, false);
+	return process_packet(TC(skb), skb->ifindex, FROM_WIRE, false, true);
 }
 
-SEC("tc") int bare_egress(struct __sk_buff *skb)
+SEC("tc") int l3_egress(struct __sk_buff *skb)
 {
 	return egress(skb, false);
 }
@@ -263,18 +265,20 @@ SEC("tc") int tc_execute(struct __sk_buff *skb)
 	return execute(TC(skb));
 }
 
-SEC("tc") int tc_depart(struct __sk_buff *skb)
+SEC("tc") int tc_gateway(struct __sk_buff *skb)
 {
-	return depart(TC(skb));
+	return select_gateway(TC(skb));
 }
 
-/* Never attached: the daemon runs it to pass a slow packet through a meter. */
+/* Never attached: the daemon runs it to pass a slow-path packet through a meter. */
 SEC("tc") int police_slow(struct __sk_buff *skb)
 {
 	__u32 request[2]; /* the meter and the packet's size */
-	struct meter *meter;
 
-	if (bpf_skb_load_bytes(skb, ETH_HLEN, request, sizeof(request)) || !(meter = element(&meters, request[0])))
+	if (bpf_skb_load_bytes(skb, ETH_HLEN, request, sizeof(request)))
+		return NO_BAND;
+	struct meter *meter = lookup_u32(&meters, request[0]);
+	if (!meter)
 		return NO_BAND;
 	return police(meter, 1, request[1]);
 }

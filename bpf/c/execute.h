@@ -1,61 +1,62 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* Carries out a packet's plan. */
+/* Applies a plan to its packet. */
 #pragma once
 
 #include "output.h"
 #include "punt.h"
-#include "segments.h"
+#include "gso.h"
 
 #define CONTINUE (-2) /* no hook has this verdict */
 
 INLINE void count_received(struct packet *p)
 {
-	struct port_counter *counter;
-
-	if (p->plan.in_port && !(p->plan.flags & PLAN_PROBE) && (counter = element(&port_counters, p->plan.in_port)))
+	if (!p->plan.in_port || p->plan.flags & PLAN_PROBE)
+		return;
+	struct port_counter *counter = lookup_u32(&port_counters, p->plan.in_port);
+	if (counter)
 		add_traffic(&counter->rx, p->run.segments, p->run.bytes);
 }
 
 INLINE void count_match(struct packet *p, const struct op *op)
 {
-	struct counter *counter = element(&counters, op->value);
+	struct counter *counter = lookup_u32(&counters, op->value);
 
 	if (!counter)
 		return;
 	add_traffic(&counter->traffic, p->run.segments, p->run.bytes);
-	if (op->flags & COUNT_STAMP)
+	if (op->flags & COUNT_LAST_USED)
 		counter->last_used_ns = bpf_ktime_get_coarse_ns();
 }
 
-/* Lets the kernel have the packet as it came. */
+/* Passes the packet to the kernel, and counts it if it is leaving. */
 INLINE int pass_unchanged(struct hook h, struct packet *p)
 {
 	if (at_egress(p) && !(p->plan.flags & PLAN_PROBE))
-		count_sent(h, neighbor_port(p->arrival.ifindex, p->arrival.key.eth_dst), p->run.segments, p->run.extra_bytes);
+		count_sent(h, neighbor_port(p->info.ifindex, p->info.key.eth_dst), p->run.segments, p->run.extra_bytes);
 	return pass(h);
 }
 
-/* Settles who carries out the plan: this hook, tc, or the daemon. */
-INLINE int start(struct hook h, struct packet *p)
+/* Decides who executes the plan: this hook (CONTINUE), tc, or the daemon. */
+INLINE int begin_execution(struct hook h, struct packet *p)
 {
-	bool slow = p->plan.flags & PLAN_SLOW, own = p->arrival.origin == FROM_ROUTER;
-	bool is_ip = p->arrival.layers & IP_LAYERS;
-	bool needs_skb;
+	bool slow = p->plan.flags & PLAN_SLOW;
+	bool own = p->info.origin == FROM_ROUTER;
+	bool is_ip = p->info.layers & IP_LAYERS;
 
 	p->run.started = true;
 	if (p->plan.flags & PLAN_MESH) {
-		p->run.doubtful |= p->run.no_ethernet || (is_ip && p->run.ttl <= 1 && !at_egress(p));
+		p->run.kernel_only |= p->run.no_ethernet || (is_ip && p->run.ttl <= 1 && !at_egress(p));
 		if (own && !(p->plan.flags & PLAN_FORWARDS))
-			p->run.doubtful = p->run.forwarded = true;
+			p->run.kernel_only = p->run.forwarded = true;
 		p->run.via_kernel = is_ip && !at_egress(p) && needs_kernel(h, p);
 	} else {
-		p->run.doubtful = false;
-		slow |= is_ip && p->plan.ttl_spent && p->run.ttl <= p->plan.ttl_spent;
+		p->run.kernel_only = false;
+		slow |= is_ip && p->plan.ttl_decrements && p->run.ttl <= p->plan.ttl_decrements;
 	}
-	FORGET_MEMORY();
-	slow |= p->plan.flags & PLAN_PATCHES && !p->run.doubtful && may_be_segment_list(h, p);
-	needs_skb = p->plan.flags & PLAN_NEEDS_SKB || (p->run.via_kernel && p->plan.flags & PLAN_STEERS);
-	if (h.is_xdp && !slow && !p->run.doubtful && needs_skb) {
+	BARRIER();
+	slow |= p->plan.flags & PLAN_PATCHES && !p->run.kernel_only && may_be_segment_list(h, p);
+	bool needs_skb = p->plan.flags & PLAN_NEEDS_SKB || (p->run.via_kernel && p->plan.flags & PLAN_STEERS);
+	if (h.is_xdp && !slow && !p->run.kernel_only && needs_skb) {
 		if (!push_tag(h, HANDOVER_TAG))
 			return XDP_PASS;
 		slow = true;
@@ -63,7 +64,7 @@ INLINE int start(struct hook h, struct packet *p)
 	count_received(p);
 	if (p->plan.flags & PLAN_TOO_BIG)
 		punt(h, p, PUNT_TOO_BIG, 0);
-	FORGET_MEMORY();
+	BARRIER();
 	if (!slow)
 		return CONTINUE;
 	count_event(EVENT_SLOW);
@@ -72,24 +73,24 @@ INLINE int start(struct hook h, struct packet *p)
 	return own || p->run.no_ethernet ? pass_unchanged(h, p) : drop(h);
 }
 
-/* Returns true if op has become a change to the packet. */
+/* Returns true if the meter has turned op into a DSCP remark. A drop band ends the plan. */
 INLINE bool apply_meter(struct hook h, struct packet *p, struct op *op)
 {
-	struct meter *meter = element(&meters, op->value);
+	struct meter *meter = lookup_u32(&meters, op->value);
 	__u64 band = meter ? police(meter, p->run.segments, p->run.bytes) : NO_BAND;
 
-	OPAQUE(band);
+	BARRIER_VAR(band);
 	if (!meter || band >= NO_BAND)
 		return false;
 	if (!meter->bands[band].drops)
 		return plan_remark(h, p, meter->bands[band].remark_levels, op);
-	if (p->arrival.origin != FROM_ROUTER)
+	if (p->info.origin != FROM_ROUTER)
 		p->plan.length = 0;
 	return false;
 }
 
-/* Returns true if op has yet to be applied to the packet. */
-INLINE bool observe(struct hook h, struct packet *p, struct op *op)
+/* Executes counters, meters and packet-ins. Returns true if op is an output or a change that is still to be applied. */
+INLINE bool account(struct hook h, struct packet *p, struct op *op)
 {
 	switch (op->code) {
 	case OP_COUNT:
@@ -107,19 +108,19 @@ INLINE bool observe(struct hook h, struct packet *p, struct op *op)
 			return false;
 	}
 	p->run.forwarded |= op->code < OP_PATCH;
-	return !p->run.doubtful;
+	return !p->run.kernel_only;
 }
 
-INLINE void perform(struct hook h, struct packet *p, struct op *op)
+INLINE void execute_op(struct hook h, struct packet *p, struct op *op)
 {
-	if (!observe(h, p, op))
+	if (!account(h, p, op))
 		return;
-	FORGET_MEMORY();
+	BARRIER();
 	if (!h.is_xdp && p->run.pending.code) {
 		send_copy(h, p);
 		p->run.pending.code = 0;
 	}
-	FORGET_MEMORY();
+	BARRIER();
 	if (op->code < OP_PATCH) {
 		p->run.pending = *op;
 		return;
@@ -135,33 +136,35 @@ INLINE void perform(struct hook h, struct packet *p, struct op *op)
 
 INLINE int execute(struct hook h)
 {
-	struct packet *p = element(&scratch, 0);
-	int verdict;
+	struct packet *p = lookup_u32(&scratch, 0);
 
 	if (!p)
 		return pass(h);
-	if (!p->run.started && (verdict = start(h, p)) != CONTINUE)
-		return verdict;
+	if (!p->run.started) {
+		int verdict = begin_execution(h, p);
+		if (verdict != CONTINUE)
+			return verdict;
+	}
 #pragma nounroll
 	for (int i = 0; i < EXECUTE_STEPS(h); i++) {
 		__u64 pc = p->run.pc;
 
-		OPAQUE(pc);
+		BARRIER_VAR(pc);
 		if (pc >= p->plan.length || pc >= PLAN_OPS)
 			break;
 		p->run.pc = pc + 1;
 		p->op = p->ops[pc];
-		FORGET_MEMORY();
-		perform(h, p, &p->op);
-		FORGET_MEMORY();
+		BARRIER();
+		execute_op(h, p, &p->op);
+		BARRIER();
 	}
 	if (p->run.pc < p->plan.length)
 		return next_stage(h, STAGE_EXECUTE);
-	if (!p->run.doubtful)
+	if (!p->run.kernel_only)
 		return send_last(h, p);
 	if (!p->run.forwarded)
 		return drop(h);
 	if (!h.is_xdp && at_egress(p))
-		next_stage(h, STAGE_DEPART);
+		next_stage(h, STAGE_GATEWAY);
 	return pass_unchanged(h, p);
 }

@@ -4,7 +4,7 @@
 
 #include "state.h"
 
-/* Exactly one is set, and the compiler knows which. */
+/* The program's context. is_xdp is a constant in each program, so the compiler drops the other hook's code. */
 struct hook {
 	bool is_xdp;
 	union {
@@ -13,10 +13,10 @@ struct hook {
 	};
 };
 
-/* In skb->tc_index: this packet has met the table. */
-#define SEEN 0x6d66
-/* Likewise: it has just been put into a tunnel. */
-#define WRAPPED 0x6d67
+/* In skb->tc_index: this packet has passed the tables. */
+#define TC_INDEX_CLASSIFIED 0x6d66
+/* Likewise: it has just been encapsulated. */
+#define TC_INDEX_ENCAPSULATED 0x6d67
 /*
  * XDP asks tc to take a packet over by pushing a tag with the reserved VLAN id
  * 4095. Unlike XDP metadata, that works with every driver.
@@ -67,7 +67,7 @@ INLINE __u32 frame_length(struct hook h)
 	return h.is_xdp ? frame_end(h) - frame_start(h) : h.skb->len;
 }
 
-/* Counts a tag that the kernel keeps beside the frame, too. */
+/* Includes an offloaded VLAN tag, which the kernel keeps outside the frame. */
 INLINE __u32 wire_length(struct hook h)
 {
 	return h.is_xdp ? frame_length(h) : h.skb->len + 4 * h.skb->vlan_present;
@@ -76,11 +76,9 @@ INLINE __u32 wire_length(struct hook h)
 /* Returns size bytes at an even offset among the headers, or NULL. */
 INLINE void *bytes_at(struct hook h, __u64 offset, int size)
 {
-	void *at;
-
-	OPAQUE(offset);
-	at = frame_start(h) + (offset & 0x1fe);
-	OPAQUE(at);
+	BARRIER_VAR(offset);
+	void *at = frame_start(h) + (offset & 0x1fe);
+	BARRIER_VAR(at);
 	return at + size <= frame_end(h) ? at : NULL;
 }
 
@@ -88,24 +86,25 @@ INLINE void *bytes_at(struct hook h, __u64 offset, int size)
  * Returns only if the stage is not there: the daemon has gone, and the kernel takes over.
  * In assembly, so that the compiler cannot merge two calls into one that needs a retpoline.
  */
-#define next_stage(h, stage)                                                                            \
-	({                                                                                              \
-		asm volatile("r1 = %0\nr2 = %1\nr3 = %2\ncall 12" /* bpf_tail_call */                                       \
-			     :                                                                          \
+#define next_stage(h, stage)                                                                                    \
+	({                                                                                                      \
+		asm volatile("r1 = %0\nr2 = %1\nr3 = %2\ncall 12" /* bpf_tail_call */                           \
+			     :                                                                                  \
 			     : "r"(h.skb), "r"(h.is_xdp ? (void *)&xdp_stages : (void *)&tc_stages), "i"(stage) \
-			     : "r0", "r1", "r2", "r3", "r4", "r5", "memory");                           \
-		pass(h);                                                                                \
+			     : "r0", "r1", "r2", "r3", "r4", "r5", "memory");                                   \
+		pass(h);                                                                                        \
 	})
 
 INLINE long push_tag(struct hook h, __u32 tag)
 {
-	__u16 *frame;
-
 	if (!h.is_xdp)
 		return bpf_skb_vlan_push(h.skb, bpf_htons(tag >> 16), tag);
-	if (bpf_xdp_adjust_head(h.xdp, -4) || !(frame = bytes_at(h, 0, 16)))
+	if (bpf_xdp_adjust_head(h.xdp, -4))
 		return -1;
-	copy_halves(frame, frame + 2, 2 * ETH_ALEN);
+	__u16 *frame = bytes_at(h, 0, 16);
+	if (!frame)
+		return -1;
+	copy_u16s(frame, frame + 2, 2 * ETH_ALEN);
 	frame[6] = bpf_htons(tag >> 16);
 	frame[7] = bpf_htons(tag);
 	return 0;
@@ -113,11 +112,10 @@ INLINE long push_tag(struct hook h, __u32 tag)
 
 INLINE long pop_tag(struct hook h)
 {
-	__u16 *frame;
-
 	if (!h.is_xdp)
 		return bpf_skb_vlan_pop(h.skb);
-	if (!(frame = bytes_at(h, 0, 16)))
+	__u16 *frame = bytes_at(h, 0, 16);
+	if (!frame)
 		return -1;
 	UNROLLED for (int i = ETH_ALEN - 1; i >= 0; i--)
 		frame[i + 2] = frame[i];
@@ -135,16 +133,15 @@ INLINE __u16 adjusted_checksum(__u16 checksum, __u32 from, __u32 to)
 
 INLINE void adjust_l4_checksum(struct hook h, struct packet *p, __u32 from, __u32 to, bool pseudo_header)
 {
-	bool udp = HAS(p->arrival.layers, LAYER_UDP); /* zero there means "no checksum" */
+	bool udp = HAS(p->info.layers, LAYER_UDP); /* zero there means "no checksum" */
 	__u32 offset = p->run.l4 + p->run.l4_checksum;
-	__u16 *field;
 
-	if (!h.is_xdp) { /* the helper knows whether the checksum is still left to the card */
+	if (!h.is_xdp) { /* the helper knows whether the checksum is offloaded */
 		bpf_l4_csum_replace(h.skb, offset, from, to,
 				    4 | (pseudo_header ? BPF_F_PSEUDO_HDR : 0) | (udp ? BPF_F_MARK_MANGLED_0 : 0));
 		return;
 	}
-	field = bytes_at(h, offset, 2);
+	__u16 *field = bytes_at(h, offset, 2);
 	if (!field || (udp && !*field))
 		return;
 	*field = adjusted_checksum(*field, from, to);

@@ -17,7 +17,7 @@ INLINE __u32 police(struct meter *m, __u32 packets, __u32 bytes)
 {
 	__u64 cost = m->counts_packets ? packets * 1000000000ULL : bytes * 8000000ULL;
 	__u64 now = bpf_ktime_get_ns(), elapsed = 0;
-	__u64 caught = 0; /* the rate above, the band below: the greatest wins */
+	__u64 exceeded = 0; /* rate * MAX_BANDS + band, so that the highest rate is the greatest */
 
 	bpf_spin_lock(&m->lock);
 	if (now > m->last_ns) {
@@ -27,35 +27,39 @@ INLINE __u32 police(struct meter *m, __u32 packets, __u32 bytes)
 	add_traffic(&m->in, packets, bytes);
 	UNROLLED for (int i = 0; i < MAX_BANDS; i++) {
 		struct band *b = &m->bands[i];
-		__u64 drained = elapsed * b->rate, rank = b->rate * MAX_BANDS + i;
+		__u64 drained = elapsed * b->rate;
+		__u64 rank = b->rate * MAX_BANDS + i;
 
 		if (!b->rate)
 			break;
 		/* An empty bucket takes any packet, or a large one could never pass. */
-		if (elapsed >= b->drain_ns || drained >= b->level)
+		if (elapsed >= b->drain_ns || drained >= b->level) {
 			b->level = cost;
-		else if ((b->level -= drained) + cost <= b->capacity)
+			continue;
+		}
+		b->level -= drained;
+		if (b->level + cost <= b->capacity)
 			b->level += cost;
-		else if (rank > caught)
-			caught = rank;
+		else if (rank > exceeded)
+			exceeded = rank;
 	}
-	if (caught)
-		add_traffic(&m->bands[caught % MAX_BANDS].caught, packets, bytes);
+	if (exceeded)
+		add_traffic(&m->bands[exceeded % MAX_BANDS].exceeded, packets, bytes);
 	bpf_spin_unlock(&m->lock);
-	return caught ? caught % MAX_BANDS : NO_BAND;
+	return exceeded ? exceeded % MAX_BANDS : NO_BAND;
 }
 
 /* Makes op the patch that raises the packet's drop precedence, as flowtable's remark does. */
 INLINE bool plan_remark(struct hook h, struct packet *p, __u32 levels, struct op *op)
 {
-	bool v4 = HAS(p->arrival.layers, LAYER_IPV4);
-	__u32 shift = v4 ? 18 : 22, dscp, precedence;
+	bool v4 = HAS(p->info.layers, LAYER_IPV4);
+	__u32 shift = v4 ? 18 : 22;
 	__u16 *ip = bytes_at(h, p->run.l3, 2);
 
-	if (!ip || !(p->arrival.layers & IP_LAYERS))
+	if (!ip || !(p->info.layers & IP_LAYERS))
 		return false;
-	dscp = bpf_ntohs(*ip) >> (shift - 16) & 0x3f;
-	precedence = dscp >> 1 & 3;
+	__u32 dscp = bpf_ntohs(*ip) >> (shift - 16) & 0x3f;
+	__u32 precedence = dscp >> 1 & 3;
 	if (dscp < 8 || dscp >= 40 || !precedence || dscp & 1)
 		return false;
 	precedence = precedence + levels < 3 ? precedence + levels : 3;

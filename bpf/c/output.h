@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* Sends a packet, or a copy of it, on its way. */
+/* Outputs a packet, or a copy of it, to a port or by the kernel's routes. */
 #pragma once
 
 #include "meter.h"
@@ -11,12 +11,12 @@
 
 INLINE bool at_egress(struct packet *p)
 {
-	return p->arrival.origin >= FROM_KERNEL;
+	return p->info.origin >= FROM_KERNEL;
 }
 
 INLINE void count_sent(struct hook h, __u32 port, __u32 packets, __u32 extra_bytes)
 {
-	struct port_counter *counter = element(&port_counters, port);
+	struct port_counter *counter = lookup_u32(&port_counters, port);
 
 	if (counter)
 		add_traffic(&counter->tx, packets, wire_length(h) + extra_bytes);
@@ -35,45 +35,48 @@ INLINE bool is_tagged(struct hook h, struct packet *p)
 /* Plans an OP_OUTPUT or OP_NORMAL. Returns false if the kernel has had its copy already, or cannot forward it. */
 INLINE bool plan_hop(struct hook h, struct packet *p, const struct op *op, struct hop *hop)
 {
-	bool mesh = p->plan.flags & PLAN_MESH, lowered = op->flags & OUTPUT_LOWERED;
-	struct port *port = op->code == OP_OUTPUT ? element(&ports, op->value) : NULL;
+	bool mesh = p->plan.flags & PLAN_MESH, ttl_done = op->flags & OUTPUT_TTL_DONE;
+	struct port *port = op->code == OP_OUTPUT ? lookup_u32(&ports, op->value) : NULL;
 	bool fits = port && (!mesh || largest_packet(h, p) <= port->mtu);
 
-	hop->noted_port = 0;
+	hop->hint_port = 0;
 	if (fits && !p->run.via_kernel) {
-		copy_halves(hop->macs, port->peer_mac, 2 * ETH_ALEN);
+		copy_u16s(hop->macs, port->peer_mac, 2 * ETH_ALEN);
 		hop->ifindex = port->ifindex;
 		hop->port = op->value;
-		hop->ttl_change = -(mesh && !lowered && !at_egress(p));
+		hop->ttl_change = -(mesh && !ttl_done && !at_egress(p));
 		return true;
 	}
-	/* The kernel does the whole routed hop, so take back what a flow did of it. */
-	copy_halves(hop->macs, p->arrival.key.eth_dst, 2 * ETH_ALEN);
+	/* The kernel does the whole routed hop, so undo the part that a flow has done. */
+	copy_u16s(hop->macs, p->info.key.eth_dst, 2 * ETH_ALEN);
 	hop->ifindex = hop->port = 0;
-	hop->ttl_change = mesh && lowered && !at_egress(p);
+	hop->ttl_change = mesh && ttl_done && !at_egress(p);
 	if (fits) {
-		hop->noted_port = op->value;
+		hop->hint_port = op->value;
 		return !is_tagged(h, p);
 	}
 	if (at_egress(p)) { /* it has routed the packet already */
-		hop->ifindex = p->arrival.ifindex;
+		hop->ifindex = p->info.ifindex;
 		hop->port = neighbor_port(hop->ifindex, hop->macs);
 	}
 	return !p->run.sent_to_kernel++;
 }
 
-/* Applies hop, and makes it the way back. */
+/* Applies hop to the packet, and leaves its inverse in hop. */
 INLINE void swap_hop(struct hook h, struct packet *p, struct hop *hop)
 {
-	__u16 old[ETH_ALEN], *macs;
+	__u16 old[ETH_ALEN];
 
 	if (hop->ttl_change)
 		hop->ttl_change = -add_to_ttl(h, p, hop->ttl_change);
-	if (!(p->plan.flags & PLAN_MESH) || !(macs = bytes_at(h, 0, 2 * ETH_ALEN)))
+	if (!(p->plan.flags & PLAN_MESH))
 		return;
-	copy_halves(old, macs, sizeof(old));
-	copy_halves(macs, hop->macs, sizeof(old));
-	copy_halves(hop->macs, old, sizeof(old));
+	__u16 *macs = bytes_at(h, 0, 2 * ETH_ALEN);
+	if (!macs)
+		return;
+	copy_u16s(old, macs, sizeof(old));
+	copy_u16s(macs, hop->macs, sizeof(old));
+	copy_u16s(hop->macs, old, sizeof(old));
 }
 
 INLINE void swap_source(struct hook h, __u16 *mac)
@@ -82,69 +85,69 @@ INLINE void swap_source(struct hook h, __u16 *mac)
 
 	if (!at)
 		return;
-	copy_halves(old, at, ETH_ALEN);
-	copy_halves(at, mac, ETH_ALEN);
-	copy_halves(mac, old, ETH_ALEN);
+	copy_u16s(old, at, ETH_ALEN);
+	copy_u16s(at, mac, ETH_ALEN);
+	copy_u16s(mac, old, ETH_ALEN);
 }
 
-/* Sends a copy by the pending output. Only tc can. */
+/* Sends a clone by the pending output. Only tc can clone. */
 INLINE void send_copy(struct hook h, struct packet *p)
 {
 	struct hop *hop = &p->copy_hop;
-	bool disguise;
 
 	if (!plan_hop(h, p, &p->run.pending, hop))
 		return;
-	disguise = !hop->ifindex && p->plan.flags & PLAN_GENERIC;
-	copy_halves(p->copy_source, REINJECTED_MAC, ETH_ALEN);
-	FORGET_MEMORY();
+	bool replace_source = !hop->ifindex && p->plan.flags & PLAN_GENERIC;
+	copy_u16s(p->copy_source, REINJECTED_MAC, ETH_ALEN);
+	BARRIER();
 	swap_hop(h, p, hop);
-	FORGET_MEMORY();
-	if (disguise)
+	BARRIER();
+	if (replace_source)
 		swap_source(h, p->copy_source);
-	FORGET_MEMORY();
+	BARRIER();
 	count_sent(h, hop->port, p->run.segments, p->run.extra_bytes);
-	FORGET_MEMORY();
+	BARRIER();
 
 	if (p->run.via_kernel)
-		write_note(h.skb, hop->noted_port, p->plan.flags & PLAN_MAY_MARK);
-	FORGET_MEMORY();
+		write_hint(h.skb, hop->hint_port, p->plan.flags & PLAN_MAY_MARK);
+	BARRIER();
 	p->copying = true;
-	h.skb->tc_index = SEEN;
-	bpf_clone_redirect(h.skb, hop->ifindex ?: p->arrival.ifindex, hop->ifindex ? 0 : BPF_F_INGRESS);
+	h.skb->tc_index = TC_INDEX_CLASSIFIED;
+	bpf_clone_redirect(h.skb, hop->ifindex ?: p->info.ifindex, hop->ifindex ? 0 : BPF_F_INGRESS);
 	h.skb->tc_index = 0;
 	p->copying = false;
 	if (p->run.via_kernel)
-		erase_note(h.skb);
-	FORGET_MEMORY();
+		clear_hint(h.skb);
+	BARRIER();
 
-	if (disguise)
+	if (replace_source)
 		swap_source(h, p->copy_source);
-	FORGET_MEMORY();
+	BARRIER();
 	swap_hop(h, p, hop);
 }
 
-/* Asks the kernel's routes, policy rules included, for the packet or for its reply. Either comes in by ifindex. */
-INLINE long look_up_route(struct hook h, struct packet *p, struct bpf_fib_lookup *fib, __u32 ifindex, bool reply)
+/* Looks up the packet, or its reply, in the kernel's FIB and policy rules, as if it had come in by ifindex. */
+INLINE long fib_lookup(struct hook h, struct packet *p, struct bpf_fib_lookup *fib, __u32 ifindex, bool reply)
 {
-	__be16 *ports;
-	__u8 *ip;
-
-	*fib = (struct bpf_fib_lookup){.ifindex = ifindex, .l4_protocol = p->arrival.key.ip_proto};
+	*fib = (struct bpf_fib_lookup){.ifindex = ifindex, .l4_protocol = p->info.key.ip_proto};
 	fib->tot_len = reply ? 1 : largest_packet(h, p);
-	if (p->arrival.layers & (1 << LAYER_TCP | 1 << LAYER_UDP | 1 << LAYER_SCTP) && (ports = bytes_at(h, p->run.l4, 4))) {
+	bool has_ports = p->info.layers & (1 << LAYER_TCP | 1 << LAYER_UDP | 1 << LAYER_SCTP);
+	__be16 *ports = has_ports ? bytes_at(h, p->run.l4, 4) : NULL;
+	if (ports) {
 		fib->sport = ports[reply];
 		fib->dport = ports[!reply];
 	}
-	if (HAS(p->arrival.layers, LAYER_IPV4)) {
-		if (!(ip = bytes_at(h, ETH_HLEN, 20)) || ip[8] <= 1)
+	if (HAS(p->info.layers, LAYER_IPV4)) {
+		__u8 *ip = bytes_at(h, ETH_HLEN, 20);
+		if (!ip || ip[8] <= 1)
 			return BPF_FIB_LKUP_RET_NOT_FWDED;
 		fib->family = AF_INET;
 		fib->tos = ip[1];
 		fib->ipv4_src = ((__be32 *)ip)[3 + reply];
 		fib->ipv4_dst = ((__be32 *)ip)[4 - reply];
 	} else {
-		if (!HAS(p->arrival.layers, LAYER_IPV6) || !(ip = bytes_at(h, ETH_HLEN, 40)) || ip[7] <= 1)
+		__u8 *ip = HAS(p->info.layers, LAYER_IPV6) ? bytes_at(h, ETH_HLEN, 40) : NULL;
+		if (!ip || ip[7] <= 1)
 			return BPF_FIB_LKUP_RET_NOT_FWDED;
 		fib->family = AF_INET6;
 		fib->flowinfo = *(__be32 *)ip & bpf_htonl(0x0fffffff);
@@ -157,15 +160,15 @@ INLINE long look_up_route(struct hook h, struct packet *p, struct bpf_fib_lookup
 /* Returns an interface on which transit may be fast, or NULL. */
 INLINE struct interface *fast_interface(__u32 ifindex)
 {
-	struct interface *i = element(&interfaces, ifindex);
+	struct interface *i = lookup_u32(&interfaces, ifindex);
 
-	return i && i->port == PORT_STRANGER && !(i->flags & (PORT_BARE | PORT_KERNEL)) ? i : NULL;
+	return i && i->port == PORT_UNKNOWN_NEIGHBOR && !(i->flags & (PORT_L3 | PORT_KERNEL)) ? i : NULL;
 }
 
 /* Connection tracking must see a packet whose reply it will see, as when that leaves by an uplink. */
 INLINE bool reply_is_tracked(struct hook h, struct packet *p, struct bpf_fib_lookup *fib, __u32 ifindex)
 {
-	long result = look_up_route(h, p, fib, ifindex, true);
+	long result = fib_lookup(h, p, fib, ifindex, true);
 
 	return (result == BPF_FIB_LKUP_RET_SUCCESS || result == BPF_FIB_LKUP_RET_NO_NEIGH) && !fast_interface(fib->ifindex);
 }
@@ -173,19 +176,20 @@ INLINE bool reply_is_tracked(struct hook h, struct packet *p, struct bpf_fib_loo
 INLINE void find_route(struct hook h, struct packet *p, struct route *route)
 {
 	struct bpf_fib_lookup fib;
-	struct interface *out;
-	__u32 port;
 
 	*route = (struct route){};
-	if (may_be_martian(&p->arrival, p->arrival.key.ip_dst)) /* a default route would match it */
+	if (may_be_martian(&p->info, p->info.key.ip_dst)) /* a default route would match it */
 		return;
-	if (look_up_route(h, p, &fib, p->arrival.ifindex, false) != BPF_FIB_LKUP_RET_SUCCESS || !(out = fast_interface(fib.ifindex)))
+	if (fib_lookup(h, p, &fib, p->info.ifindex, false) != BPF_FIB_LKUP_RET_SUCCESS)
 		return;
-	port = neighbor_port(fib.ifindex, fib.dmac);
-	if (port == PORT_STRANGER && p->plan.flags & PLAN_NEIGHBORS)
+	struct interface *out = fast_interface(fib.ifindex);
+	if (!out)
 		return;
-	copy_halves(route->macs, fib.dmac, ETH_ALEN);
-	copy_halves(route->macs + 3, fib.smac, ETH_ALEN);
+	__u32 port = neighbor_port(fib.ifindex, fib.dmac);
+	if (port == PORT_UNKNOWN_NEIGHBOR && p->plan.flags & PLAN_NEIGHBORS)
+		return;
+	copy_u16s(route->macs, fib.dmac, ETH_ALEN);
+	copy_u16s(route->macs + 3, fib.smac, ETH_ALEN);
 	route->ifindex = fib.ifindex;
 	route->port = port;
 	route->flags = out->flags;
@@ -194,13 +198,13 @@ INLINE void find_route(struct hook h, struct packet *p, struct route *route)
 		route->port = 0;
 }
 
-/* The kernel does not tell us when routes change, so an answer serves its connection only this long. */
+/* The kernel does not tell BPF when routes change, so a lookup is cached only this long. */
 #define ROUTE_LIFETIME_NS 10000000
 
 /* Plans the hop of a transit packet by the kernel's routes, if that leads back into the mesh. */
 INLINE bool plan_route(struct hook h, struct packet *p, struct hop *hop)
 {
-	struct cache_entry *entry = p->run.cached && !p->run.changed ? element(&cache, p->cache_slot) : NULL;
+	struct cache_entry *entry = p->run.cached && !p->run.changed ? lookup_u32(&cache, p->cache_slot) : NULL;
 	struct route *route = entry ? &entry->route : &p->route;
 	__u64 now = bpf_ktime_get_coarse_ns();
 
@@ -216,7 +220,7 @@ INLINE bool plan_route(struct hook h, struct packet *p, struct hop *hop)
 		push_tag(h, HANDOVER_TAG & ~HANDOVER_ROUTE); /* failing that, the kernel routes it */
 		return false;
 	}
-	copy_halves(hop->macs, route->macs, 2 * ETH_ALEN);
+	copy_u16s(hop->macs, route->macs, 2 * ETH_ALEN);
 	hop->ifindex = route->ifindex;
 	hop->port = route->port;
 	hop->ttl_change = -1;
@@ -230,7 +234,7 @@ INLINE int send_last(struct hook h, struct packet *p)
 	struct hop hop;
 
 	if (op->code == OP_NORMAL && !(p->run.changed | p->run.sent_to_kernel) && !at_egress(p))
-		hop.ifindex = hop.noted_port = 0; /* plain transit: there is nothing to take back */
+		hop.ifindex = hop.hint_port = 0; /* plain transit: there is nothing to undo */
 	else if (op->code && plan_hop(h, p, op, &hop))
 		swap_hop(h, p, &hop);
 	else
@@ -240,21 +244,21 @@ INLINE int send_last(struct hook h, struct packet *p)
 			return pass(h);
 		if (op->flags & OUTPUT_LOCAL || !plan_route(h, p, &hop)) {
 			if (!h.is_xdp && p->plan.flags & PLAN_STEERS)
-				write_note(h.skb, hop.noted_port, p->plan.flags & PLAN_MAY_MARK);
+				write_hint(h.skb, hop.hint_port, p->plan.flags & PLAN_MAY_MARK);
 			return pass(h);
 		}
 		swap_hop(h, p, &hop);
 	}
 	if (!h.is_xdp && at_egress(p) && op->code == OP_NORMAL)
-		next_stage(h, STAGE_DEPART);
+		next_stage(h, STAGE_GATEWAY);
 	if (!(p->plan.flags & PLAN_PROBE))
 		count_sent(h, hop.port, p->run.segments, p->run.extra_bytes);
 	if (h.is_xdp)
-		return hop.ifindex == p->arrival.ifindex ? XDP_TX : bpf_redirect(hop.ifindex, 0);
-	if (at_egress(p) && hop.ifindex == p->arrival.ifindex)
+		return hop.ifindex == p->info.ifindex ? XDP_TX : bpf_redirect(hop.ifindex, 0);
+	if (at_egress(p) && hop.ifindex == p->info.ifindex)
 		return pass(h);
-	if (p->plan.flags & PLAN_MESH && !at_egress(p) && HAS(p->arrival.layers, LAYER_IPV4))
-		set_priority(h.skb, p->arrival.key.ip_tos);
-	h.skb->tc_index = SEEN;
+	if (p->plan.flags & PLAN_MESH && !at_egress(p) && HAS(p->info.layers, LAYER_IPV4))
+		set_priority(h.skb, p->info.key.ip_tos);
+	h.skb->tc_index = TC_INDEX_CLASSIFIED;
 	return bpf_redirect(hop.ifindex, 0);
 }

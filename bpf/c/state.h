@@ -1,16 +1,16 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* The maps, and what the stages remember about the packet in hand. */
+/* The maps, and the per-CPU state that the stages share about the current packet. */
 #pragma once
 
 #include "types.h"
 
 /*
  * A packet has 33 tail calls. Translation may spend TRANSLATE_CALLS of them and
- * then gives up in favour of the slow path, so that any plan can be finished.
+ * then falls back to the slow path, so that any plan can be finished.
  */
 #define TRANSLATE_CALLS 20
 #define TRANSLATE_STEPS 12 /* in each call */
-#define EXECUTE_STEPS(h) ((h).is_xdp ? 12 : 8) /* each of tc's is much more to verify */
+#define EXECUTE_STEPS(h) ((h).is_xdp ? 12 : 8) /* a step costs the verifier much more in tc */
 #define PLAN_OPS 96
 #define CACHED_OPS 14
 #define MAX_DEPTH 8 /* programs in progress; this and the next two are powers of two */
@@ -19,10 +19,10 @@
 
 #define HAS(layers, layer) ((layers) & (1 << (layer)))
 #define IP_LAYERS (1 << LAYER_IPV4 | 1 << LAYER_IPV6)
-#define UNPARSED (1 << 15) /* among the layers: only the daemon can tell them all */
+#define UNPARSED (1 << 15) /* a bit among the layers: only the daemon can parse all headers */
 
 /* All that a packet's plan depends on, and so the key of the cache. */
-struct arrival {
+struct packet_info {
 	struct flow_key key; /* without metadata, tunnel id and in_port */
 	__u32 ifindex;
 	__u32 tags[2]; /* type and TCI in host order, outermost first */
@@ -32,45 +32,45 @@ struct arrival {
 };
 
 enum plan_flag {
-	PLAN_MESH = 1 << 0,
-	PLAN_FORWARDS = 1 << 1,
-	PLAN_SLOW = 1 << 2,
-	PLAN_NEEDS_SKB = 1 << 3, /* it makes copies, or does something else that XDP cannot */
-	PLAN_GENERIC = 1 << 4,
-	PLAN_PROBE = 1 << 5, /* a link probe, which no port counts */
-	PLAN_STEERS = 1 << 6,  /* it names a port or a queue */
-	PLAN_PATCHES = 1 << 7, /* it changes an IP or transport header */
-	PLAN_TOO_BIG = 1 << 8, /* the daemon gets a copy, as PUNT_TOO_BIG */
+	PLAN_MESH = 1 << 0,      /* the packet is on a mesh interface, not a switch port */
+	PLAN_FORWARDS = 1 << 1,  /* the plan has an output */
+	PLAN_SLOW = 1 << 2,      /* the daemon processes the packet */
+	PLAN_NEEDS_SKB = 1 << 3, /* the plan makes copies, or does something else that XDP cannot */
+	PLAN_GENERIC = 1 << 4,   /* the interface runs generic XDP */
+	PLAN_PROBE = 1 << 5,     /* a link probe, which no port counts */
+	PLAN_STEERS = 1 << 6,    /* the plan names a port or a queue */
+	PLAN_PATCHES = 1 << 7,   /* the plan changes an IP or transport header */
+	PLAN_TOO_BIG = 1 << 8,   /* the daemon gets a copy, as PUNT_TOO_BIG */
 	/* For transit on the mesh: */
-	PLAN_KERNEL = 1 << 9,     /* it passes the kernel */
+	PLAN_KERNEL = 1 << 9,     /* the packet goes through the kernel */
 	PLAN_CHECKED = 1 << 10,   /* as TRANSIT_CHECKED */
 	PLAN_NEIGHBORS = 1 << 11, /* as TRANSIT_NEIGHBORS */
-	PLAN_MAY_MARK = 1 << 12,
-	PLAN_TRACKED = 1 << 13,
+	PLAN_MAY_MARK = 1 << 12,  /* as settings.may_mark */
+	PLAN_TRACKED = 1 << 13,   /* as settings.tracked */
 };
 
-/* A plan is the flat list of ops that the tables come to for one kind of packet. */
+/* A plan is the flat list of ops that the tables yield for one kind of packet, like Open vSwitch's datapath actions. */
 struct plan_head {
 	__u16 in_port; /* 0 if no port receives it */
 	__u16 flags;
 	__u16 length;
-	__u16 ttl_spent;
+	__u16 ttl_decrements;
 } __attribute__((aligned(8)));
 
-/* What the kernel's routes said of a connection a moment ago. */
+/* The cached result of a FIB lookup. */
 struct route {
 	__u64 valid_until_ns;
 	__u16 macs[ETH_ALEN];
 	__u32 ifindex;
-	__u16 port; /* 0 if the kernel has to forward */
+	__u16 port;  /* 0 if the kernel has to forward */
 	__u16 flags; /* of the interface */
-	__u32 size; /* packets this large fit */
+	__u32 size;  /* packets up to this size fit the path MTU */
 };
 
 struct cache_entry {
 	__u64 generation;
 	__u64 digest;
-	struct arrival arrival;
+	struct packet_info info;
 	struct plan_head head;
 	struct route route;
 	struct op ops[CACHED_OPS];
@@ -78,7 +78,7 @@ struct cache_entry {
 
 struct translation {
 	struct flow_key key; /* as the actions so far have left it */
-	struct flow_id probe;
+	struct flow_id lookup;
 	struct program program;
 	__u64 program_id;
 	__u64 action_slots;
@@ -90,30 +90,30 @@ struct translation {
 		__u8 is_bucket;
 	} stack[MAX_DEPTH];
 	struct op undo[MAX_UNDO];
-	__u32 tags[MAX_TAGS]; /* innermost first */
-	struct versions entry; /* a copy, which holds still */
+	__u32 tags[MAX_TAGS];  /* innermost first */
+	struct versions entry; /* a copy, which the daemon cannot overwrite */
 	struct rule best;
 	__u32 popped_tag;
-	__u32 cause;
-	__u32 zone; /* that the firewall has let the packet into, or 0 */
+	__u32 cause; /* the counter of the last flow that matched */
+	__u32 zone;  /* the firewall zone that the kernel has forwarded the packet to, or 0 */
 	struct {
 		__u8 calls, table, depth, buckets, num_undo, num_tags;
-		__u8 emitted; /* the plan's length leaves out changes that nothing follows */
-		__u8 lowered, ttl_set, retagging, dscp_unknown, changed_after_output, done;
-	} at __attribute__((aligned(8)));
+		__u8 emitted; /* ops written; the plan's length omits trailing changes, which have no effect */
+		__u8 ttl_done, ttl_set, retagging, dscp_unknown, changed_after_output, done;
+	} state __attribute__((aligned(8)));
 };
 
-/* What leaving by some way does to a packet. */
+/* The next hop of an output, and the rewrite that it needs. */
 struct hop {
 	__u16 macs[ETH_ALEN]; /* destination and source, on the mesh */
 	__u32 ifindex;        /* 0 for the kernel */
 	__u32 port;
-	__u32 noted_port; /* to leave by after the kernel */
+	__u32 hint_port; /* the output port, after the kernel has forwarded the packet */
 	int ttl_change;
 };
 
 struct packet {
-	struct arrival arrival;
+	struct packet_info info;
 	struct plan_head plan;
 	struct op ops[PLAN_OPS] __attribute__((aligned(8)));
 
@@ -122,31 +122,31 @@ struct packet {
 		__u32 bytes;
 		__u32 extra_bytes; /* the headers that segmentation will repeat */
 		__u16 l3, l4;
-		__u16 l4_checksum; /* its offset within the transport header, or 0 */
+		__u16 l4_checksum;  /* its offset within the transport header, or 0 */
 		__u16 segment_size; /* the largest IP packet on the wire, or 0 without GSO */
 		__u8 ttl;
-		__u8 doubtful; /* only the kernel may forward it */
-		__u8 via_kernel; /* it passes the kernel, and flows still apply */
+		__u8 kernel_only; /* only the kernel may forward it */
+		__u8 via_kernel;  /* it goes through the kernel, and flows still apply */
 		__u8 check_overdue;
 		__u8 no_ethernet;
 		__u8 cached; /* the plan is in cache_slot */
-		__u8 pc, num_kept, started, changed, forwarded, sent_to_kernel;
-		struct op pending; /* an output that waits, in case it is the last */
+		__u8 pc, num_saved, started, changed, forwarded, sent_to_kernel;
+		struct op pending; /* a deferred output: the last one needs no copy */
 	} run __attribute__((aligned(8)));
 
 	__u64 generation;
 	__u32 digest, cache_slot, evictions;
 	__u32 copying; /* a copy is passing other hooks, which must leave this record alone */
-	__u32 kept[MAX_UNDO];
+	__u32 saved[MAX_UNDO];
 	__u32 annotations[2][2]; /* metadata and tunnel id */
 	__u64 next_punt_ns[NUM_PUNT_KINDS];
-	struct address gateway; /* for PUNT_WRAP */
-	struct route route; /* for a packet without a cache entry to keep it in */
-	/* On the stack, these would make the verifier of Linux 6.1 tell every path apart, and give up. */
+	struct address gateway; /* for PUNT_ENCAP */
+	struct route route;     /* for a packet without a cache entry to keep it in */
+	/* On the stack, these would keep the verifier of Linux 6.1 from pruning, and it would reach its limit. */
 	struct op op;
 	struct hop copy_hop;
 	__u16 copy_source[3];
-	struct translation t;
+	struct translation xlate;
 };
 
 struct bounce_buffer {
@@ -166,7 +166,7 @@ struct bounce_buffer {
 #define SET_BY_LOADER 1
 
 MAP(settings, ARRAY, __u32, struct settings, 1, 0);
-MAP(tables, ARRAY, __u32, __u32, NUM_TABLES, 0); /* the id of each one's mask list */
+MAP(tables, ARRAY, __u32, __u32, NUM_TABLES, 0); /* the id of each table's mask list */
 MAP(mask_lists, HASH, __u32, struct mask_list, 128, BPF_F_NO_PREALLOC);
 MAP(masks, ARRAY, __u32, struct flow_key, NUM_TABLES * MAX_MASKS, 0);
 MAP(flows, HASH, struct flow_id, struct versions, SET_BY_LOADER, BPF_F_NO_PREALLOC);
@@ -183,11 +183,11 @@ MAP(arrivals, PERCPU_ARRAY, __u32, struct arrivals, ARRIVAL_SLOTS, 0);
 MAP(events, PERCPU_ARRAY, __u32, __u64, NUM_EVENTS, 0);
 MAP(talkers, HASH, struct talker, __u64, 2048, BPF_F_NO_PREALLOC);
 
-/* These come with STAGE_DEPART. */
-MAP(exits, ARRAY, __u32, struct exits, 1, 0);
-MAP(exit_rules, HASH, __u32, struct exit_rule, 2 * MAX_EXIT_RULES, BPF_F_NO_PREALLOC);
+/* These are created only when STAGE_GATEWAY is needed. */
+MAP(gateway_config, ARRAY, __u32, struct gateway_config, 1, 0);
+MAP(gateway_rules, HASH, __u32, struct gateway_rule, 2 * MAX_GATEWAY_RULES, BPF_F_NO_PREALLOC);
 MAP(gateways, HASH, struct address, struct gateway, 512, BPF_F_NO_PREALLOC);
-MAP(inside, LPM_TRIE, struct inside_id, __u8, 1 << 18, BPF_F_NO_PREALLOC);
+MAP(mesh_prefixes, LPM_TRIE, struct prefix_id, __u8, 1 << 18, BPF_F_NO_PREALLOC);
 MAP(connections, HASH, struct connection_id, struct connection, 32768, BPF_F_NO_PREALLOC);
 
 #define CACHE_SLOTS 2048
@@ -203,54 +203,54 @@ struct {
 	__uint(max_entries, 256 * 1024);
 } punts SEC(".maps");
 
-INLINE void *element(void *map, __u32 key)
+INLINE void *lookup_u32(void *map, __u32 key)
 {
 	return bpf_map_lookup_elem(map, &key);
 }
 
 INLINE void count_event(enum event event)
 {
-	__u64 *n = element(&events, event);
+	__u64 *n = lookup_u32(&events, event);
 
 	if (n)
 		++*n;
 }
 
-/* The next ones are macros because the compiler unrolls their loops only then. */
+/* These are macros because the compiler would not unroll their loops in functions. */
 
 /* The same as flowtable.Digest, over the words from first to end. */
-#define GOLDEN 0x9e3779b97f4a7c15ULL
-#define digest(seed, record, first, end)                                            \
-	({                                                                          \
-		__u64 sum_ = seed;                                                  \
-		UNROLLED for (int i_ = first; i_ < end; i_++) {                     \
-			__u64 w_ = ((const __u64 *)(record))[i_] + GOLDEN * (i_ + 1); \
-			sum_ += (w_ >> 32) * (w_ & 0xffffffff);                     \
-		}                                                                   \
-		(__u32)((sum_ ^ sum_ >> 32) * GOLDEN >> 32);                        \
+#define GOLDEN_RATIO_64 0x9e3779b97f4a7c15ULL
+#define digest(seed, record, first, end)                                                       \
+	({                                                                                     \
+		__u64 sum_ = seed;                                                             \
+		UNROLLED for (int i_ = first; i_ < end; i_++) {                                \
+			__u64 w_ = ((const __u64 *)(record))[i_] + GOLDEN_RATIO_64 * (i_ + 1); \
+			sum_ += (w_ >> 32) * (w_ & 0xffffffff);                                \
+		}                                                                              \
+		(__u32)((sum_ ^ sum_ >> 32) * GOLDEN_RATIO_64 >> 32);                          \
 	})
 
-#define COPY_AS(type, to, from, first, end)                           \
-	do {                                                          \
-		UNROLLED for (int i_ = first; i_ < end; i_++)         \
+#define COPY_AS(type, to, from, first, end)                              \
+	do {                                                             \
+		UNROLLED for (int i_ = first; i_ < end; i_++)            \
 			((type *)(to))[i_] = ((const type *)(from))[i_]; \
 	} while (0)
 
 /* Packets align their fields to two bytes only. */
-#define copy_halves(to, from, bytes) COPY_AS(__u16, to, from, 0, (bytes) / 2)
-#define copy_words(to, from, first, end) COPY_AS(__u64, to, from, first, end)
+#define copy_u16s(to, from, bytes) COPY_AS(__u16, to, from, 0, (bytes) / 2)
+#define copy_u64s(to, from, first, end) COPY_AS(__u64, to, from, first, end)
 
 /* Copies at least length ops, and at most CACHED_OPS. Most plans are short. */
 INLINE void copy_plan(struct op *to, const struct op *from, __u32 length)
 {
 #define OP_WORDS(ops) ((ops) * sizeof(struct op) / 8)
-	copy_words(to, from, 0, OP_WORDS(2));
+	copy_u64s(to, from, 0, OP_WORDS(2));
 	if (length > 2)
-		copy_words(to, from, OP_WORDS(2), OP_WORDS(6));
+		copy_u64s(to, from, OP_WORDS(2), OP_WORDS(6));
 	if (length > 6)
-		copy_words(to, from, OP_WORDS(6), OP_WORDS(10));
+		copy_u64s(to, from, OP_WORDS(6), OP_WORDS(10));
 	if (length > 10)
-		copy_words(to, from, OP_WORDS(10), OP_WORDS(CACHED_OPS));
+		copy_u64s(to, from, OP_WORDS(10), OP_WORDS(CACHED_OPS));
 }
 
 INLINE bool same_mac(const void *a, const void *b)
@@ -263,16 +263,15 @@ INLINE bool same_mac(const void *a, const void *b)
 INLINE __u32 neighbor_port(__u32 ifindex, const void *mac)
 {
 	struct neighbor_id id = {.ifindex = ifindex};
-	__u32 *port;
 
-	copy_halves(id.mac, mac, ETH_ALEN);
-	port = bpf_map_lookup_elem(&neighbors, &id);
-	return port ? *port : PORT_STRANGER;
+	copy_u16s(id.mac, mac, ETH_ALEN);
+	__u32 *port = bpf_map_lookup_elem(&neighbors, &id);
+	return port ? *port : PORT_UNKNOWN_NEIGHBOR;
 }
 
 INLINE bool is_mesh(__u32 ifindex)
 {
-	struct interface *in = element(&interfaces, ifindex);
+	struct interface *in = lookup_u32(&interfaces, ifindex);
 
-	return in && in->port == PORT_STRANGER;
+	return in && in->port == PORT_UNKNOWN_NEIGHBOR;
 }

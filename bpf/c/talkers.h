@@ -1,21 +1,22 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* Counts bytes by source and destination, while the daemon keeps asking. */
+/* Top talkers: counts bytes by source and destination, while the daemon keeps reading them. */
 #pragma once
 
-#include "admit.h"
+#include "preclassify.h"
 
-/* A tunnel's packets count as what they carry, at its two ends. */
+/* Tunnel packets are skipped: their inner packets are counted at the tunnel's two ends. */
 INLINE void count_talker(struct packet *p)
 {
-	const struct arrival *a = &p->arrival;
-	struct talker talker = {.eth_type = a->key.eth_type, .enters = a->origin >= FROM_KERNEL, .own = a->origin == FROM_ROUTER};
-	__u64 first = p->run.bytes, *bytes;
+	const struct packet_info *info = &p->info;
+	struct talker talker = {.eth_type = info->key.eth_type, .enters = info->origin >= FROM_KERNEL, .own = info->origin == FROM_ROUTER};
+	__u64 length = p->run.bytes;
 
-	if (!(a->layers & IP_LAYERS) || a->key.eth_dst[0] & 1 || is_probe(a) || is_tunnel(a))
+	if (!(info->layers & IP_LAYERS) || info->key.eth_dst[0] & 1 || is_probe(info) || is_tunnel(info))
 		return;
-	copy_words(talker.src, a->key.ip_src, 0, 4); /* and the destination */
-	if ((bytes = bpf_map_lookup_elem(&talkers, &talker)))
-		*bytes += first;
-	else if (is_mesh(a->ifindex))
-		bpf_map_update_elem(&talkers, &talker, &first, BPF_NOEXIST);
+	copy_u64s(talker.src, info->key.ip_src, 0, 4); /* and the destination */
+	__u64 *bytes = bpf_map_lookup_elem(&talkers, &talker);
+	if (bytes)
+		*bytes += length;
+	else if (is_mesh(info->ifindex))
+		bpf_map_update_elem(&talkers, &talker, &length, BPF_NOEXIST);
 }

@@ -1,18 +1,18 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /*
- * Transit that has to pass the kernel. It meets the tables on its way in, like
- * any other. If a flow names a neighbour port or a queue, a note of that goes
- * through the kernel with the packet, and is followed when the packet comes out.
+ * Transit that must go through the kernel. It passes the tables at ingress, like any
+ * other. If a flow names a neighbour port or a queue, the packet carries that through
+ * the kernel as a steering hint, which the egress hook applies.
  */
 #pragma once
 
 #include "parse.h"
 
 /*
- * The note is kept as the packet's delivery time, in the first 0.3 s after boot.
+ * The hint is stored in skb->tstamp, as a delivery time in the first 0.3 s after boot.
  * Forwarding, reassembly and ifb devices keep that field, and no filter or rule touches it.
  */
-#define NOTE_SHIFT 27
+#define HINT_SHIFT 27
 #define QUEUE_SHIFT 11
 #define PORT_MASK (NUM_PORTS - 1)
 #define QUEUE_MAJOR 0x10000 /* as in flowtable.QueuePriority */
@@ -20,21 +20,21 @@
 #define UPPER_HALF(x) ((x) & 0xffff0000)
 
 /*
- * The note alone can change the next hop only on the interface that the routes choose.
- * With the mark, the daemon's policy rules have the kernel choose the port's.
+ * The hint alone can change the next hop only on the interface that the routes choose.
+ * With the mark, the daemon's policy rules make the kernel choose the port's interface.
  */
-INLINE void write_note(struct __sk_buff *skb, __u32 port, bool may_mark)
+INLINE void write_hint(struct __sk_buff *skb, __u32 port, bool may_mark)
 {
 	__u32 queue = UPPER_HALF(skb->priority) == QUEUE_MAJOR ? skb->priority & 0xffff : 0;
 
 	if (port | queue)
-		bpf_skb_set_tstamp(skb, 1 << NOTE_SHIFT | queue << QUEUE_SHIFT | port, BPF_SKB_TSTAMP_DELIVERY_MONO);
+		bpf_skb_set_tstamp(skb, 1 << HINT_SHIFT | queue << QUEUE_SHIFT | port, BPF_SKB_TSTAMP_DELIVERY_MONO);
 	if (port && may_mark && !skb->mark)
 		skb->mark = MARK_STEER | port;
 }
 
-/* Returns the packet's note, or 0. */
-INLINE __u32 read_note(struct __sk_buff *skb)
+/* Returns the packet's hint, or 0. */
+INLINE __u32 read_hint(struct __sk_buff *skb)
 {
 	/*
 	 * Never true. Unless a program names tstamp_type, the kernel adds instructions to each read of tstamp.
@@ -42,66 +42,60 @@ INLINE __u32 read_note(struct __sk_buff *skb)
 	 */
 	if (!skb->ifindex)
 		return skb->tstamp_type;
-	return skb->tstamp >> NOTE_SHIFT == 1 ? skb->tstamp : 0;
+	return skb->tstamp >> HINT_SHIFT == 1 ? skb->tstamp : 0;
 }
 
-INLINE void erase_note(struct __sk_buff *skb)
+INLINE void clear_hint(struct __sk_buff *skb)
 {
 	bpf_skb_set_tstamp(skb, 0, BPF_SKB_TSTAMP_UNSPEC);
 	if (UPPER_HALF(skb->mark) == MARK_STEER)
 		skb->mark = 0;
 }
 
-/* Follows the note of a packet that the kernel has forwarded. Reports whether it named this interface's port. */
-INLINE bool follow_note(struct hook h)
+/* Applies the hint of a packet that the kernel has forwarded. Reports whether it named this interface's port. */
+INLINE bool apply_hint(struct hook h)
 {
-	__u32 note = read_note(h.skb), queue = note >> QUEUE_SHIFT & 0xffff;
-	struct port *port;
-	__u16 *mac;
+	__u32 hint = read_hint(h.skb);
+	__u32 queue = hint >> QUEUE_SHIFT & 0xffff;
 
-	if (note || UPPER_HALF(h.skb->mark) == MARK_STEER) /* reassembly may keep one fragment's mark, and another's time */
-		erase_note(h.skb);
+	if (hint || UPPER_HALF(h.skb->mark) == MARK_STEER) /* reassembly may keep one fragment's mark, and another's time */
+		clear_hint(h.skb);
 	if (queue)
 		h.skb->priority = QUEUE_MAJOR | queue;
-	if (!(note & PORT_MASK))
+	if (!(hint & PORT_MASK))
 		return false;
-	port = element(&ports, note & PORT_MASK);
-	mac = bytes_at(h, 0, ETH_ALEN);
+	struct port *port = lookup_u32(&ports, hint & PORT_MASK);
+	__u16 *mac = bytes_at(h, 0, ETH_ALEN);
 	/* The firewall has let the packet out by this interface, and by no other. */
-	if (!port || !mac || port->ifindex != h.skb->ifindex || !(port->flags & PORT_SENDS))
+	if (!port || !mac || port->ifindex != h.skb->ifindex || !(port->flags & PORT_CAN_SEND))
 		return false;
-	copy_halves(mac, port->peer_mac, ETH_ALEN);
+	copy_u16s(mac, port->peer_mac, ETH_ALEN);
 	return true;
 }
 
-INLINE bool is_multicast_address(const struct arrival *a, const __u8 *address)
-{
-	return (HAS(a->layers, LAYER_IPV4) && address[0] >> 4 == 0xe) || (HAS(a->layers, LAYER_IPV6) && address[0] == 0xff);
-}
-
 /* Reports whether an address may be one that the kernel does not route from or to. */
-INLINE bool may_be_martian(const struct arrival *a, const __u8 *address)
+INLINE bool may_be_martian(const struct packet_info *info, const __u8 *address)
 {
-	if (HAS(a->layers, LAYER_IPV4))
+	if (HAS(info->layers, LAYER_IPV4))
 		return !address[0] || address[0] == 127 || address[0] >> 4 == 0xe || address[0] == 255;
 	return !address[0] || address[0] >= 0xfe;
 }
 
-/* The kernel cuts off what follows a packet in its frame. Padding up to Ethernet's least size would only come back. */
+/* The kernel trims what follows a packet in its frame. Padding to Ethernet's minimum size does not count: it would be added again. */
 INLINE bool fills_frame(struct hook h, struct packet *p, __u32 size)
 {
 	return p->run.l3 + size == frame_length(h) || frame_length(h) <= ETH_ZLEN;
 }
 
-INLINE bool is_sound_and_whole(struct hook h, struct packet *p)
+INLINE bool is_valid_and_unfragmented(struct hook h, struct packet *p)
 {
 	const __u16 *ip = bytes_at(h, p->run.l3, 20);
 	__u32 sum = 0;
 
-	if (!ip || p->arrival.layers & UNPARSED)
+	if (!ip || p->info.layers & UNPARSED)
 		return false;
-	if (!HAS(p->arrival.layers, LAYER_IPV4))
-		return !(p->arrival.key.ipv6_exthdr & bpf_htons(EXT_FRAGMENT)) && fills_frame(h, p, 40 + bpf_ntohs(ip[2]));
+	if (!HAS(p->info.layers, LAYER_IPV4))
+		return !(p->info.key.ipv6_exthdr & bpf_htons(EXT_FRAGMENT)) && fills_frame(h, p, 40 + bpf_ntohs(ip[2]));
 	if (ip[3] & bpf_htons(0x3fff) || !fills_frame(h, p, bpf_ntohs(ip[1])))
 		return false;
 	UNROLLED for (int i = 0; i < 10; i++)
@@ -110,7 +104,7 @@ INLINE bool is_sound_and_whole(struct hook h, struct packet *p)
 }
 
 /*
- * What the daemon has established holds for whole packets without a mark, and only while it keeps checking.
+ * The daemon's check of the firewall holds for unfragmented packets without a mark, and only until check_end.
  * Connection tracking waits for all fragments of a packet, so none may go another way.
  */
 INLINE bool needs_kernel(struct hook h, struct packet *p)
@@ -119,7 +113,7 @@ INLINE bool needs_kernel(struct hook h, struct packet *p)
 		return true;
 	if (!(p->plan.flags & PLAN_CHECKED))
 		return false;
-	return p->run.check_overdue || (!h.is_xdp && h.skb->mark) || !is_sound_and_whole(h, p);
+	return p->run.check_overdue || (!h.is_xdp && h.skb->mark) || !is_valid_and_unfragmented(h, p);
 }
 
 /* The kernel derives a forwarded IPv4 packet's priority from its type of service, and qdiscs sort by it. */

@@ -5,6 +5,7 @@
 #include <linux/bpf.h>
 #include <linux/if_ether.h>
 #include <linux/in.h>
+#include <linux/in6.h>
 #include <linux/pkt_cls.h>
 #include <stdbool.h>
 
@@ -16,11 +17,11 @@
 
 #define UNROLLED _Pragma("unroll")
 
-/* Hides from the compiler what it knows of x, so that a bound survives for the verifier. */
-#define OPAQUE(x) asm volatile("" : "+r"(x))
+/* Hides what the compiler knows of x, so that it keeps a bounds check that the verifier needs. */
+#define BARRIER_VAR(x) asm volatile("" : "+r"(x))
 
-/* Keeps the compiler from carrying values across, so that an old verifier sees the paths join. */
-#define FORGET_MEMORY() asm volatile("" ::: "memory")
+/* Makes the compiler reload values from memory, so that an old verifier sees equal states and prunes its search. */
+#define BARRIER() asm volatile("" ::: "memory")
 
 enum limit {
 	NUM_TABLES = 16,
@@ -28,15 +29,15 @@ enum limit {
 	MAX_METERS = 256,
 	MAX_BANDS = 4,
 	NUM_PORTS = 2048,
-	PORT_STRANGER = 1000,
-	PROGRAM_OPS = 10, /* in one record; JUMP chains records */
+	PORT_UNKNOWN_NEIGHBOR = 1000, /* any sender on a mesh interface that has no neighbour port */
+	PROGRAM_OPS = 10,             /* in one record; JUMP chains records */
 	MAX_FRAME = 65536,
 	LEASE_SHIFT = 28, /* a lease counts quarter seconds since boot, so that a 32-bit CPU reads it in one piece */
 	TUNNEL_PORT = 6080,
-	FIRST_HASHED_PORT = 0xc000, /* of a tunnel's source ports; lower ones are a controller's to give */
-	MAX_EXIT_RULES = 128,
-	EXIT_TURNS = 16,
-	ARRIVAL_SLOTS = 1024, /* an interface has that of its index, modulo this */
+	FIRST_HASHED_PORT = 0xc000, /* of a tunnel's source ports; the controller assigns lower ones */
+	MAX_GATEWAY_RULES = 128,
+	GATEWAY_SLOTS = 16,
+	ARRIVAL_SLOTS = 1024, /* an interface uses slot ifindex % ARRIVAL_SLOTS */
 };
 
 /* The same as flowtable.Layer. */
@@ -76,12 +77,12 @@ struct flow_key {
 #define WORDS(x) (sizeof(x) / 8)
 
 enum op_code {
-	/* Ops that steer the translation of a packet into a plan. */
+	/* Ops that control translation, and never appear in a plan. */
 	OP_RETURN,
 	OP_SLOW,     /* leave the packet to the daemon */
 	OP_JUMP,     /* value: program */
 	OP_BUCKET,   /* value: program, whose changes to the packet are undone afterwards */
-	OP_SELECT,   /* JUMP if half of the connection's hash is below mask */
+	OP_SELECT,   /* JUMP if 16 bits of the connection's hash are below mask */
 	OP_GROUP,    /* value: group id */
 	OP_GOTO,     /* value: table */
 	OP_KEY,      /* value under mask, into the word of the key at offset */
@@ -112,17 +113,17 @@ enum op_flag {
 	PATCH_TTL = 1 << 1,
 	PATCH_DECREMENT = 1 << 2, /* lower the TTL instead of writing value */
 	/* OP_PATCH and OP_QUEUE, within a bucket */
-	UNDO_KEEP = 1 << 3,    /* remember the old word */
-	UNDO_RESTORE = 1 << 4, /* write the word remembered last */
+	UNDO_SAVE = 1 << 3,    /* save the old word */
+	UNDO_RESTORE = 1 << 4, /* write back the word saved last */
 	/* OP_OUTPUT and OP_NORMAL */
 	OUTPUT_IN_PORT = 1 << 0,
-	OUTPUT_FLOOD = 1 << 1,   /* skip an unusable port silently */
-	OUTPUT_LOCAL = 1 << 2,   /* the kernel, not the fast path, routes it */
-	OUTPUT_LOWERED = 1 << 3, /* a flow has seen to the TTL */
+	OUTPUT_FLOOD = 1 << 1,    /* skip an unusable port silently */
+	OUTPUT_LOCAL = 1 << 2,    /* the kernel, not the fast path, routes it */
+	OUTPUT_TTL_DONE = 1 << 3, /* a flow has already set or decremented the TTL */
 	/* OP_SELECT */
 	SELECT_UPPER = 1 << 0,
 	/* OP_COUNT and rules */
-	COUNT_STAMP = 1 << 0, /* note the time, for an idle timeout */
+	COUNT_LAST_USED = 1 << 0, /* record the time, for an idle timeout */
 };
 
 struct op {
@@ -134,7 +135,7 @@ struct op {
 	__u32 mask;
 };
 
-/* Programs never change. Id 0 is none. */
+/* The compiled instructions of a flow or group. A record is never changed. Id 0 means no program. */
 struct program {
 	struct op ops[PROGRAM_OPS];
 };
@@ -150,12 +151,12 @@ struct rule {
 /*
  * A flow or group as of two generations, so that raising the generation makes
  * any number of changes live at once. The kernel reuses a replaced hash element
- * while readers still hold it; the seal, a digest of key and value, exposes that.
+ * while readers still hold it; the checksum over key and value detects that.
  */
 struct versions {
 	__u64 since;
 	struct rule rules[2]; /* from that generation on, and before it */
-	__u64 seal;
+	__u64 checksum;
 };
 
 struct flow_id {
@@ -164,7 +165,7 @@ struct flow_id {
 	__u32 mask;
 };
 
-/* The masks of a table, by falling priority. Never changed, only replaced. */
+/* The masks (subtables) of a table, highest priority first. Never changed, only replaced. */
 struct mask_list {
 	__u16 length;
 	__u16 matches_nd; /* neighbour discovery needs the daemon's longer key */
@@ -184,16 +185,16 @@ enum transit {
 struct settings {
 	__u64 generation;
 	__u64 seed;
-	__u32 lease_end; /* from then on the kernel gets every packet */
-	__u32 talkers_end; /* until then they are counted */
-	__u32 unwraps;     /* the router is a gateway, and takes tunnels */
+	__u32 lease_end;   /* from then on the kernel gets every packet */
+	__u32 talkers_end; /* until then talkers are counted */
+	__u32 decap;       /* the router is a gateway, and decapsulates tunnel packets */
 	__u32 check_end;   /* of TRANSIT_CHECKED: from then on the firewall may have changed */
 	__u32 transit;
 	__u16 may_mark; /* no rule of the firewall reads marks */
 	__u16 tracked;  /* the firewall tracks connections */
 };
 
-/* A successor shares the maps of counters if their sizes fit. Rename the map when a field changes its meaning. */
+/* The next daemon reuses the maps of counters if their sizes match. Rename a map when a field changes its meaning. */
 struct traffic {
 	__u64 packets;
 	__u64 bytes;
@@ -210,12 +211,12 @@ struct port_counter {
 };
 
 enum port_flag {
-	PORT_SENDS = 1 << 0,
-	PORT_DEAF = 1 << 1,
+	PORT_CAN_SEND = 1 << 0,
+	PORT_NO_RECV = 1 << 1,
 	PORT_XDP = 1 << 2,     /* XDP can transmit here */
 	PORT_GENERIC = 1 << 3, /* interfaces only: generic XDP, which sees re-injected packets too */
-	PORT_BARE = 1 << 4,    /* interfaces only: it has no Ethernet headers */
-	PORT_KERNEL = 1 << 5,  /* transit by this interface passes the kernel */
+	PORT_L3 = 1 << 4,      /* interfaces only: it has no Ethernet headers */
+	PORT_KERNEL = 1 << 5,  /* transit by this interface goes through the kernel */
 };
 
 struct port {
@@ -228,7 +229,7 @@ struct port {
 };
 
 struct interface {
-	__u16 port; /* PORT_STRANGER for a mesh interface */
+	__u16 port; /* PORT_UNKNOWN_NEIGHBOR for a mesh interface */
 	__u16 zone; /* the same for interfaces that the firewall does not tell apart, or 0 if that does not matter */
 	__u8 mac[6];
 	__u16 flags;
@@ -246,7 +247,7 @@ struct neighbor_id {
 	__u16 zero;
 };
 
-/* An address of this router (port 0), or a controller's endpoint. */
+/* An address of this router (port 0), or a controller's endpoint. Packets for either bypass the tables. */
 struct guard_id {
 	__u8 address[16];
 	__be16 eth_type;
@@ -254,12 +255,13 @@ struct guard_id {
 	__u32 zero;
 } __attribute__((aligned(8)));
 
+/* The key of the top talkers' byte counters. */
 struct talker {
 	__u8 src[16];
 	__u8 dst[16];
 	__be16 eth_type;
-	__u8 enters; /* the mesh here */
-	__u8 own;
+	__u8 enters; /* the packets enter the mesh at this router */
+	__u8 own;    /* this router generated them */
 	__u32 zero;
 } __attribute__((aligned(8)));
 
@@ -268,43 +270,43 @@ struct address {
 	__u8 bytes[16];
 } __attribute__((aligned(8)));
 
-/* Its pairs are for IPv4 and IPv6. */
-struct exits {
+/* As Exits in Go. Each pair is for IPv4 and IPv6. */
+struct gateway_config {
 	struct address routed[2];  /* the gateway that the routes are sure to lead to */
-	struct address unruled[2]; /* that of a new connection without a rule */
-	struct address usual[2];   /* that of the routes, while there is no rule */
-	__u32 moves;		   /* some rule takes connections in transit */
+	struct address unruled[2]; /* the gateway of a new connection that matches no rule */
+	struct address usual[2];   /* the gateway that the routes choose, while there is no rule */
+	__u32 moves;               /* some rule also applies to connections in transit */
 	__u32 zero;
-	__u32 version;		   /* of the rules; its lowest bit says which half of their map is live */
-	__u32 learning_until;	   /* an unknown connection other than TCP may be an old one */
+	__u32 version;        /* of the rules; its lowest bit says which half of their map is live */
+	__u32 learning_until; /* until then an unknown connection other than TCP may predate tracking */
 };
 
-struct exit_rule {
+struct gateway_rule {
 	struct address prefixes[2]; /* source and destination */
 	struct address masks[2];
-	struct address turns[EXIT_TURNS]; /* new connections take them one after the other */
+	struct address slots[GATEWAY_SLOTS]; /* gateways, which new connections take round robin */
 	__be16 eth_type;
 	__be16 port; /* the tunnel's source port, by which flows can steer it */
-	__u16 moves; /* it also takes open connections, and those in transit */
-	__u16 turn;
+	__u16 moves; /* the rule also applies to open connections, and to those in transit */
+	__u16 next_slot;
 };
 
-/* One that lives, and takes tunnels. */
+/* The tunnel to a reachable gateway. */
 struct gateway {
 	struct address source;
 	__u32 ifindex;
 	__u32 mtu; /* within the tunnel */
 };
 
-/* A prefix that is no default route's. */
-struct inside_id {
+/* A destination prefix that needs no gateway. */
+struct prefix_id {
 	__u32 bits;
 	__be16 eth_type;
 	__u16 zero;
 	__u8 address[16];
 };
 
-/* A successor shares the map of connections. Rename it when a field changes its meaning. */
+/* The next daemon reuses the map of connections. Rename it when a field changes its meaning. */
 struct connection_id {
 	__u8 src[16];
 	__u8 dst[16];
@@ -322,20 +324,20 @@ enum connection_state {
 
 struct connection {
 	struct address gateway;
-	__u32 version; /* of the rules that it has met */
+	__u32 version; /* of the rules that were last applied to it */
 	__u32 last_used;
 	__be16 port;
 	__u16 state;
-	__u32 began_plain; /* without a tunnel */
+	__u32 began_untunneled;
 };
 
-/* A band is a leaky bucket. Its unit is what a rate of 1 drains in a nanosecond. */
+/* A meter band is a leaky bucket. Its unit is what a rate of 1 drains in a nanosecond. */
 struct band {
 	__u64 rate;
 	__u64 capacity;
-	__u64 drain_ns; /* after which it is empty, however full it was */
+	__u64 drain_ns; /* the idle time after which even a full bucket is empty */
 	__u64 level;
-	struct traffic caught;
+	struct traffic exceeded;
 	__u32 drops;
 	__u32 remark_levels;
 };
@@ -353,15 +355,16 @@ enum origin {
 	FROM_WIRE,
 	FROM_XDP_ROUTE, /* XDP has applied the table, but cannot reach the next hop's interface */
 	FROM_KERNEL,    /* forwarded into the mesh */
-	FROM_ROUTER,    /* made by the router itself */
+	FROM_ROUTER,    /* generated by the router itself */
 };
 
+/* Why a packet goes to the daemon. */
 enum punt_kind {
-	PUNT_CONTROLLER,
-	PUNT_SLOW,
-	PUNT_WRAP,    /* a packet for a tunnel, which BPF cannot put there; the cause is the source port */
-	PUNT_TOO_BIG, /* a copy of such an ICMP error for this router, which may be about a tunnel */
-	PUNT_ERROR,   /* a copy of an ICMP error by this router, about a connection whose gateway it does not know */
+	PUNT_CONTROLLER, /* a packet-in */
+	PUNT_SLOW,       /* for the slow path */
+	PUNT_ENCAP,      /* a packet that BPF cannot encapsulate; the cause is the tunnel's source port */
+	PUNT_TOO_BIG,    /* a copy of an ICMP "too big" for this router, which may be about a tunnel */
+	PUNT_ICMP_ERROR, /* a copy of an ICMP error from this router, about a connection whose gateway it does not know */
 	NUM_PUNT_KINDS,
 };
 
@@ -369,13 +372,13 @@ enum punt_kind {
 struct punt {
 	__u8 metadata[8];
 	__u8 tunnel_id[8];
-	struct address gateway; /* for PUNT_WRAP */
+	struct address gateway; /* for PUNT_ENCAP */
 	__u32 ifindex;
 	__u32 in_port;
 	__u32 cause;
 	__u32 outer_tag; /* if the kernel keeps it beside the frame */
 	__u16 segment_size;
-	__be16 bare_type; /* the protocol of a packet that has no Ethernet header */
+	__be16 l3_type; /* the protocol of a packet that has no Ethernet header */
 	__u16 kind;
 	__u16 origin;
 } __attribute__((aligned(8)));
@@ -383,10 +386,10 @@ struct punt {
 /* Marks on the frames that the daemon sends, and on those that a flow steers through the kernel. */
 enum mark {
 	MARK_TRANSMIT = 0x6d660001,
-	MARK_RECEIVE = 0x6d660002,     /* turn around, and enter the kernel as if received */
-	MARK_DEPART = 0x6d660003,      /* it has met the tables on its way into the mesh, and may yet need a gateway */
-	MARK_STEER = 0x6d670000,       /* plus the port to leave by */
-	MARK_RECEIVE_FOR = 0x6d680000, /* plus a port: MARK_RECEIVE, to leave by that port */
+	MARK_RECEIVE = 0x6d660002,        /* redirect to ingress, so that the kernel receives it */
+	MARK_SELECT_GATEWAY = 0x6d660003, /* it has passed the tables on its way into the mesh, and may still need a gateway */
+	MARK_STEER = 0x6d670000,          /* plus the output port */
+	MARK_RECEIVE_FOR = 0x6d680000,    /* as MARK_RECEIVE, plus the output port */
 };
 
 enum event {
@@ -400,6 +403,6 @@ enum event {
 enum stage {
 	STAGE_TRANSLATE,
 	STAGE_EXECUTE,
-	STAGE_DEPART, /* tc only, and absent until a controller chooses gateways */
+	STAGE_GATEWAY, /* tc only, and absent until a controller chooses gateways */
 	NUM_STAGES,
 };

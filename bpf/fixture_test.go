@@ -24,8 +24,8 @@ var ownMAC = [6]byte{2, 0, 0, 0, 0, 1}
 
 func peerMAC(port uint32) [6]byte { return [6]byte{2, 0, 0, 0, 9, byte(port)} }
 
-// A rig runs packets through the datapath without attaching it anywhere.
-type rig struct {
+// A fixture runs packets through the datapath without attaching it anywhere.
+type fixture struct {
 	testing.TB
 	*Datapath
 	ns       *netns.Namespace
@@ -37,10 +37,10 @@ type rig struct {
 	slow     int
 }
 
-// newRig makes switch ports 1 to 3 and neighbour ports 1001 to 1003. The last
+// newFixture makes switch ports 1 to 3 and neighbour ports 1001 to 1003. The last
 // of each is down, and 1002 has a small MTU. Packets arrive on arrivalPort's interface.
-func newRig(t testing.TB, hook Hook, arrivalPort uint32, maxFlows int) *rig {
-	r := &rig{TB: t, ns: testenv.QuietNamespace(t), hook: hook}
+func newFixture(t testing.TB, hook Hook, arrivalPort uint32, maxFlows int) *fixture {
+	r := &fixture{TB: t, ns: testenv.QuietNamespace(t), hook: hook}
 	wire, far := &netns.End{In: r.ns, Name: "wire", MTU: 2000}, &netns.End{In: r.ns, Name: "far", MTU: 2000}
 	testenv.Check(t, netns.Connect(wire, far))
 	r.copies = []*netns.Tap{testenv.Tap(t, r.ns, far.Index, false), testenv.Tap(t, r.ns, loopback, false)}
@@ -50,8 +50,9 @@ func newRig(t testing.TB, hook Hook, arrivalPort uint32, maxFlows int) *rig {
 	testenv.Check(t, err)
 	t.Cleanup(func() { testenv.Check(t, r.Close()) })
 	testenv.Check(t, r.loadHook("xdp", "xdp_ingress", "tc_ingress"))
-	testenv.Check(t, r.serve(&attachment{Interface: Interface{Index: loopback, MAC: ownMAC, Port: arrivalPort, Hook: hook}}))
-	testenv.Check(t, r.serve(&attachment{Interface: Interface{Index: wire.Index, Port: 2, Hook: hook}}))
+	for _, i := range []Interface{{Index: loopback, MAC: ownMAC, Port: arrivalPort, Hook: hook}, {Index: wire.Index, Port: 2, Hook: hook}} {
+		testenv.Check(t, r.register(&attachment{Interface: i, hooks: openHooks("", i.Index)}))
+	}
 
 	for _, n := range []uint32{1, 2, 3, 1001, 1002, 1003} {
 		port := flowtable.Port{Number: n, Ifindex: wire.Index, MAC: ownMAC, PeerMAC: peerMAC(n), MTU: 1500, Up: n%1000 != 3}
@@ -67,7 +68,7 @@ func newRig(t testing.TB, hook Hook, arrivalPort uint32, maxFlows int) *rig {
 	return r
 }
 
-func (r *rig) newPipeline(d flowtable.Datapath, maxFlows int) *flowtable.Pipeline {
+func (r *fixture) newPipeline(d flowtable.Datapath, maxFlows int) *flowtable.Pipeline {
 	p := flowtable.New(d, maxFlows, testSeed, time.Now())
 	p.SetPorts(r.ports, time.Now())
 	p.SetGuard(flowtable.Guard{
@@ -78,25 +79,25 @@ func (r *rig) newPipeline(d flowtable.Datapath, maxFlows int) *flowtable.Pipelin
 	return p
 }
 
-func (r *rig) commit(p *flowtable.Pipeline) {
+func (r *fixture) commit(p *flowtable.Pipeline) {
 	_, err := p.Commit(time.Now())
 	testenv.Check(r, err)
 }
 
-func (r *rig) flow(text string) *of.FlowMod {
+func (r *fixture) flow(text string) *of.FlowMod {
 	m, err := ofsyntax.ParseFlow(text)
 	testenv.Check(r, err)
 	return m
 }
 
-func (r *rig) add(flows ...string) {
+func (r *fixture) add(flows ...string) {
 	for _, text := range flows {
 		testenv.Check(r, r.pipeline.FlowMod(r.flow(text), flowtable.Operator, time.Now()))
 	}
 	r.commit(r.pipeline)
 }
 
-func (r *rig) craft(text string) []byte {
+func (r *fixture) craft(text string) []byte {
 	m, ttl, err := ofsyntax.ParsePacket(text)
 	testenv.Check(r, err)
 	p, err := flowtable.Craft(m, ttl)
@@ -104,12 +105,12 @@ func (r *rig) craft(text string) []byte {
 	return p.Frame
 }
 
-func (r *rig) SlowPacket(p flowtable.Packet) {
+func (r *fixture) SlowPacket(p flowtable.Packet) {
 	r.slow++
 	r.outputs = append(r.outputs, r.pipeline.Process(p, time.Now())...)
 }
 
-func (r *rig) PacketIn(_ uint32, out flowtable.Output, cause flowtable.CounterID) {
+func (r *fixture) PacketIn(_ uint32, out flowtable.Output, cause flowtable.CounterID) {
 	r.pipeline.Cause(&out, cause)
 	r.outputs = append(r.outputs, out)
 }
@@ -120,7 +121,7 @@ const (
 )
 
 // run returns what became of a packet. Frames sent to a port have port 0: the port counters tell which.
-func (r *rig) run(p flowtable.Packet) []flowtable.Output {
+func (r *fixture) run(p flowtable.Packet) []flowtable.Output {
 	r.outputs = nil
 	program, slow := "tc_ingress", r.slow
 	if p.InPort == of.PortLocal {
@@ -140,7 +141,7 @@ func (r *rig) run(p flowtable.Packet) []flowtable.Output {
 	return r.outputs
 }
 
-func (r *rig) once(program string, p flowtable.Packet) (verdict uint32, frame []byte) {
+func (r *fixture) once(program string, p flowtable.Packet) (verdict uint32, frame []byte) {
 	options := ebpf.RunOptions{Data: p.Frame, DataOut: make([]byte, len(p.Frame)+256)}
 	if program == "tc_egress" && !p.Own {
 		options.Context = [10]uint32{9: 77} // skb->ingress_ifindex: some interface outside the mesh
@@ -152,7 +153,7 @@ func (r *rig) once(program string, p flowtable.Packet) (verdict uint32, frame []
 	return verdict, options.DataOut
 }
 
-func (r *rig) collect(passed, sent bool, frame []byte) {
+func (r *fixture) collect(passed, sent bool, frame []byte) {
 	for r.io.ring.AvailableBytes() > 0 {
 		record, err := r.io.ring.Read()
 		testenv.Check(r, err)

@@ -23,13 +23,13 @@ func finishOffloads(frame []byte, segmentSize int) [][]byte {
 	segments := flowtable.FinishOffloads(inner, segmentSize)
 	for n, segment := range segments {
 		segments[n] = slices.Concat(frame[:at], segment[ethernetHeader:])
-		fitOuterHeaders(segments[n][ethernetHeader:], n)
+		updateOuterHeaders(segments[n][ethernetHeader:], n)
 	}
 	return segments
 }
 
-// findInner returns where an IP packet within a frame's own begins, or 0. No port tells a tunnel
-// for sure, so it looks for a header that claims just the rest of the frame.
+// findInner returns the offset of an encapsulated IP packet, or 0. A port number does not prove
+// a tunnel, so it looks for a header whose length is just the rest of the frame.
 func findInner(frame []byte) int {
 	const longestTunnelHeaders = 128
 	if !isIP(frame) || isFragment(frame) {
@@ -63,8 +63,8 @@ const (
 	greHasChecksum = 0x80
 )
 
-// fitOuterHeaders makes the lengths and checksums of a tunnel's headers right for its nth segment.
-func fitOuterHeaders(ip []byte, n int) {
+// updateOuterHeaders sets the lengths and checksums of a tunnel's headers for its nth segment.
+func updateOuterHeaders(ip []byte, n int) {
 	if isIPv6(ip) {
 		be.PutUint16(ip[4:], uint16(len(ip)-ipv6Header))
 	} else {
