@@ -1,7 +1,7 @@
 //go:build ignore
 
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
-/* The two ends of the benchmark's wire. */
+/* The benchmark's sink, which checks and counts packets, and a bare XDP redirect. */
 #include <linux/bpf.h>
 #include <linux/if_ether.h>
 #include <linux/ip.h>
@@ -14,7 +14,7 @@ char LICENSE[] SEC("license") = "Dual MIT/GPL";
 
 #define DISCARD_PORT 9
 
-struct tally {
+struct counts {
 	__u64 routed;    /* arrived as a router should leave them */
 	__u64 untouched; /* arrived as they were sent */
 	__u64 wrong;
@@ -24,25 +24,25 @@ struct tally {
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
 	__type(key, __u32);
-	__type(value, struct tally);
+	__type(value, struct counts);
 	__uint(max_entries, 1);
-} tallies SEC(".maps");
+} counters SEC(".maps");
 
 struct frame {
 	struct ethhdr eth;
 	struct iphdr ip;
 	struct udphdr udp;
-	__be32 least_source;
+	__be32 min_source;
 } __attribute__((packed));
 
-/* The last byte of a MAC address numbers the interfaces along the wire, from 1. */
+/* The last byte of a MAC address numbers the interfaces along the path, from 1. */
 SEC("xdp") int sink(struct xdp_md *ctx)
 {
 	struct frame *f = (void *)(long)ctx->data;
 	__u32 zero = 0, sum = 0;
-	struct tally *tally = bpf_map_lookup_elem(&tallies, &zero);
+	struct counts *counts = bpf_map_lookup_elem(&counters, &zero);
 
-	if (!tally || (void *)(f + 1) > (void *)(long)ctx->data_end)
+	if (!counts || (void *)(f + 1) > (void *)(long)ctx->data_end)
 		return XDP_DROP;
 	if (f->eth.h_proto != bpf_htons(ETH_P_IP) || f->udp.dest != bpf_htons(DISCARD_PORT))
 		return XDP_DROP;
@@ -50,15 +50,15 @@ SEC("xdp") int sink(struct xdp_md *ctx)
 		sum += ((__u16 *)(void *)f)[ETH_HLEN / 2 + i];
 
 	if (sum % 0xffff)
-		tally->wrong++;
-	else if (bpf_ntohl(f->ip.saddr) < bpf_ntohl(f->least_source))
-		tally->stale++;
+		counts->wrong++;
+	else if (bpf_ntohl(f->ip.saddr) < bpf_ntohl(f->min_source))
+		counts->stale++;
 	else if (f->ip.ttl == 63 && f->eth.h_source[5] == 3 && f->eth.h_dest[5] == 4)
-		tally->routed++;
+		counts->routed++;
 	else if (f->ip.ttl == 64 && f->eth.h_source[5] == 1 && f->eth.h_dest[5] == 2)
-		tally->untouched++;
+		counts->untouched++;
 	else
-		tally->wrong++;
+		counts->wrong++;
 	return XDP_DROP;
 }
 

@@ -13,7 +13,7 @@ import (
 	"github.com/cilium/ebpf"
 )
 
-type cTally struct {
+type cCounts struct {
 	_         structs.HostLayout
 	Routed    uint64
 	Untouched uint64
@@ -25,7 +25,7 @@ type cTally struct {
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	cMapTallies     = "tallies"
+	cMapCounters    = "counters"
 	cProgRedirect   = "redirect"
 	cProgSink       = "sink"
 	cVarNextIfindex = "next_ifindex"
@@ -81,7 +81,7 @@ type cProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type cMapSpecs struct {
-	Tallies *ebpf.MapSpec `ebpf:"tallies"`
+	Counters *ebpf.MapSpec `ebpf:"counters"`
 }
 
 // cVariableSpecs contains global variables before they are loaded into the kernel.
@@ -111,12 +111,12 @@ func (o *cObjects) Close() error {
 //
 // It can be passed to loadCObjects or ebpf.CollectionSpec.LoadAndAssign.
 type cMaps struct {
-	Tallies *ebpf.Map `ebpf:"tallies"`
+	Counters *ebpf.Map `ebpf:"counters"`
 }
 
 func (m *cMaps) Close() error {
 	return _CClose(
-		m.Tallies,
+		m.Counters,
 	)
 }
 

@@ -17,7 +17,7 @@ import (
 	"meshflow/lab/internal/ovs"
 )
 
-// A Contender makes a rig's router forward.
+// A Contender sets up the router under test to forward in one way.
 type Contender func(context.Context, *Rig) error
 
 // Routes is the size of the kernel's table.
@@ -26,8 +26,8 @@ const Routes = 1000
 // Hop is the actions that do what a router does.
 var Hop = fmt.Sprintf("set_field:%v->dl_src,set_field:%v->dl_dst,dec_ttl,output:2", mac(3), mac(4))
 
-// Flows returns n flows, each for one destination. They take turns at up to
-// eight masks, and at the priorities, so that no search ends early by luck.
+// Flows returns n flows, each for one destination. They rotate through up to
+// eight masks and priorities, so that no search ends early by luck.
 func Flows(n, masks int, prefix, actions string) (flows []string) {
 	for i := range n {
 		match := fmt.Sprintf("%spriority=%d,udp,nw_dst=%v", prefix, 10+i%masks, Destination(i))
@@ -44,7 +44,11 @@ func Flows(n, masks int, prefix, actions string) (flows []string) {
 // Kernel forwards by the kernel's routes.
 func Kernel(_ context.Context, r *Rig) error {
 	gateway := net.IPv4(10, 2, 0, 4)
-	err := errors.Join(r.In.AddAddresses(netip.MustParsePrefix("10.1.0.2/24")), r.Out.AddAddresses(netip.MustParsePrefix("10.2.0.3/24")), r.Router.Sysctl("ipv4/ip_forward", "1"))
+	err := errors.Join(
+		r.In.AddAddresses(netip.MustParsePrefix("10.1.0.2/24")),
+		r.Out.AddAddresses(netip.MustParsePrefix("10.2.0.3/24")),
+		r.Router.Sysctl("ipv4/ip_forward", "1"),
+	)
 	return errors.Join(err, r.Router.Do(func() error {
 		err := netlink.NeighAdd(&netlink.Neigh{LinkIndex: r.Out.Index, IP: gateway, HardwareAddr: mac(4), State: netlink.NUD_PERMANENT})
 		for i := 0; i < Routes && err == nil; i++ {
@@ -81,7 +85,7 @@ func Firewall(ctx context.Context, r *Rig) error {
 
 // BareXDP only redirects: the least that any XDP program can cost.
 func BareXDP(_ context.Context, r *Rig) error {
-	r.bare = true
+	r.redirectOnly = true
 	return r.redirect(r.In, r.Out)
 }
 
@@ -98,7 +102,7 @@ func OpenVSwitch(settings string, flows []string) Contender {
 		if err != nil {
 			return err
 		}
-		r.charged = append(r.charged, s.Pid)
+		r.routerPIDs = append(r.routerPIDs, s.Pid)
 		err = s.AddBridge("br0", 1, fmt.Sprintf("ptcp:%d:127.0.0.1", mesh.OpenFlowPort), r.In.Name+" "+settings, r.Out.Name+" "+settings)
 		if err != nil || len(flows) == 0 {
 			return err
@@ -143,7 +147,7 @@ func (r *Rig) startMeshflow(ctx context.Context, hook string, flows, flags []str
 	if err != nil {
 		return err
 	}
-	r.charged = append(r.charged, daemon.Pid)
+	r.routerPIDs = append(r.routerPIDs, daemon.Pid)
 	client, err := r.Client(ctx)
 	if err != nil {
 		return err
@@ -165,4 +169,4 @@ func (r *Rig) Client(ctx context.Context) (client *ofclient.Client, err error) {
 }
 
 // Daemon returns the process id of meshflow or ovs-vswitchd.
-func (r *Rig) Daemon() int { return r.charged[0] }
+func (r *Rig) Daemon() int { return r.routerPIDs[0] }

@@ -15,7 +15,7 @@ import (
 	"meshflow/internal/netns"
 )
 
-// benchCPU is the one CPU that the generator and the polling threads take turns on.
+// benchCPU is the one CPU that the generator and the NAPI threads share.
 func benchCPU() (set unix.CPUSet) {
 	var allowed unix.CPUSet
 	_ = unix.SchedGetaffinity(os.Getpid(), &allowed) // failing that, the first
@@ -27,9 +27,9 @@ func benchCPU() (set unix.CPUSet) {
 	return set
 }
 
-// ownThread has a kernel thread poll an interface, and returns its id. The
-// thread never preempts the generator, and so gets whole bursts.
-func ownThread(end *netns.End) (int, error) {
+// enableThreadedNAPI gives an interface its own NAPI thread, and returns the thread's id.
+// The thread never preempts the generator, and so gets whole bursts.
+func enableThreadedNAPI(end *netns.End) (int, error) {
 	if err := end.In.Do(func() error { return writeSysfs("class/net/"+end.Name+"/threaded", "1") }); err != nil {
 		return 0, fmt.Errorf("thread the polling of %s: %w", end.Name, err)
 	}
@@ -37,7 +37,8 @@ func ownThread(end *netns.End) (int, error) {
 	for _, path := range paths {
 		if name, _ := os.ReadFile(path); strings.HasPrefix(string(name), "napi/"+end.Name+"-") {
 			pid, _ := strconv.Atoi(filepath.Base(filepath.Dir(path)))
-			return pid, errors.Join(unix.SchedSetaffinity(pid, new(benchCPU())), unix.SchedSetAttr(pid, &unix.SchedAttr{Policy: unix.SCHED_BATCH}, 0))
+			batch := &unix.SchedAttr{Policy: unix.SCHED_BATCH}
+			return pid, errors.Join(unix.SchedSetaffinity(pid, new(benchCPU())), unix.SchedSetAttr(pid, batch, 0))
 		}
 	}
 	return 0, errors.New("kernel threads are not visible here: run outside a PID namespace")
@@ -72,13 +73,15 @@ func CPUTime(pids ...int) (total time.Duration) {
 
 // Memory returns a process's resident bytes, and those of the BPF maps and programs that it holds.
 func Memory(pid int) (resident, bpf int64) {
-	held, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fdinfo/*", pid))
-	return 1024 * sumOf([]string{fmt.Sprintf("/proc/%d/status", pid)}, `VmRSS:\s*(\d+)`), sumOf(held, `memlock:\s*(\d+)`)
+	descriptors, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fdinfo/*", pid))
+	return statusBytes(pid, "VmRSS"), sumOf(descriptors, `memlock:\s*(\d+)`)
 }
 
 // PeakMemory returns the most resident bytes that a process has had.
-func PeakMemory(pid int) int64 {
-	return 1024 * sumOf([]string{fmt.Sprintf("/proc/%d/status", pid)}, `VmHWM:\s*(\d+)`)
+func PeakMemory(pid int) int64 { return statusBytes(pid, "VmHWM") }
+
+func statusBytes(pid int, field string) int64 {
+	return 1024 * sumOf([]string{fmt.Sprintf("/proc/%d/status", pid)}, field+`:\s*(\d+)`)
 }
 
 func sumOf(paths []string, pattern string) (sum int64) {

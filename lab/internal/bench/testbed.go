@@ -1,7 +1,7 @@
 // Package bench measures what a forwarded packet costs a router's CPU.
 //
-// A generator, the router and a sink stand in three namespaces. The router's
-// input is polled by a kernel thread of its own, so that thread's CPU time is
+// A generator, the router and a sink run in three namespaces. The router's
+// input is polled by its own NAPI thread, so that thread's CPU time is
 // the cost of forwarding and nothing else.
 package bench
 
@@ -33,36 +33,40 @@ const (
 	SocketBuffers Feed = "skb" // as from a Wi-Fi driver
 )
 
-// A Rig is a wire through one router.
+// A Rig is the testbed: a generator, the router under test and a sink, in a line.
 type Rig struct {
 	*mesh.Mesh
 	Router  *mesh.Node
 	In, Out *netns.End // the router's interfaces
 
 	source, sink *netns.End
-	tallies      *ebpf.Map
-	charged      []int // the processes whose CPU time is the router's
-	bare         bool  // it does not rewrite
+	counters     *ebpf.Map
+	routerPIDs   []int // the processes whose CPU time is the router's
+	redirectOnly bool  // the router only redirects, and rewrites no header
 	closers      []io.Closer
 }
 
 func mac(position byte) net.HardwareAddr { return net.HardwareAddr{2, 0, 0, 0, 0xbe, position} }
 
-// NewRig builds the wire, and has a contender set the router up.
+// NewRig builds the testbed, and lets a contender set up the router.
 func NewRig(ctx context.Context, feed Feed, contender Contender) (*Rig, error) {
 	m, err := mesh.New(ctx, topology.New(3), "auto")
 	if err != nil {
 		return nil, err
 	}
-	// The polling threads are found by name, and so need names of their own.
+	// NAPI threads are found by their interface's name, so that must be unique.
 	unique := func(prefix string) string { return fmt.Sprintf("%s%06x", prefix, rand.N(1<<24)) }
 	generator, router, sink := m.Nodes[0].Namespace, m.Nodes[1].Namespace, m.Nodes[2].Namespace
 	r := &Rig{
 		Mesh: m, Router: m.Nodes[1],
-		source: &netns.End{In: generator, Name: "source", MAC: mac(1)}, In: &netns.End{In: router, Name: unique("i"), MAC: mac(2)},
-		Out: &netns.End{In: router, Name: "out", MAC: mac(3)}, sink: &netns.End{In: sink, Name: unique("s"), MAC: mac(4)},
+		source: &netns.End{In: generator, Name: "source", MAC: mac(1)},
+		In:     &netns.End{In: router, Name: unique("i"), MAC: mac(2)},
+		Out:    &netns.End{In: router, Name: "out", MAC: mac(3)},
+		sink:   &netns.End{In: sink, Name: unique("s"), MAC: mac(4)},
 	}
-	for _, step := range []func() error{r.connect, r.attachSink, func() error { return r.feed(feed) }, func() error { return contender(ctx, r) }, r.thread} {
+	setFeed := func() error { return r.feed(feed) }
+	setUpRouter := func() error { return contender(ctx, r) }
+	for _, step := range []func() error{r.connect, r.attachSink, setFeed, setUpRouter, r.startNAPIThreads} {
 		if err := step(); err != nil {
 			return nil, errors.Join(err, r.Close())
 		}
@@ -70,7 +74,7 @@ func NewRig(ctx context.Context, feed Feed, contender Contender) (*Rig, error) {
 	return r, nil
 }
 
-// Close removes the rig.
+// Close removes the testbed.
 func (r *Rig) Close() error {
 	errs := []error{r.Mesh.Close()}
 	for _, c := range slices.Backward(r.closers) {
@@ -112,7 +116,7 @@ func (r *Rig) attach(end *netns.End, program func(*cObjects) *ebpf.Program, next
 func (r *Rig) attachSink() error {
 	objects, err := r.attach(r.sink, func(o *cObjects) *ebpf.Program { return o.Sink }, 0)
 	if err == nil {
-		r.tallies = objects.Tallies
+		r.counters = objects.Counters
 	}
 	return err
 }
@@ -122,7 +126,7 @@ func (r *Rig) redirect(from, to *netns.End) error {
 	return err
 }
 
-// feed puts an XDP redirect in front of the wire if the router is to get raw frames.
+// feed puts an XDP redirect in front of the router if the router is to get raw frames.
 func (r *Rig) feed(feed Feed) error {
 	if feed == SocketBuffers {
 		return nil
@@ -135,11 +139,11 @@ func (r *Rig) feed(feed Feed) error {
 	return r.redirect(relay, wire)
 }
 
-func (r *Rig) thread() error {
-	poller, err := ownThread(r.In)
+func (r *Rig) startNAPIThreads() error {
+	poller, err := enableThreadedNAPI(r.In)
 	if err == nil {
-		r.charged = append(r.charged, poller)
-		_, err = ownThread(r.sink)
+		r.routerPIDs = append(r.routerPIDs, poller)
+		_, err = enableThreadedNAPI(r.sink)
 	}
 	return err
 }

@@ -16,6 +16,8 @@ import (
 	"meshflow/internal/ofsyntax"
 )
 
+var be = binary.BigEndian
+
 // Burst is how many packets are sent before the generator waits for the sink.
 const Burst = 128
 
@@ -26,7 +28,7 @@ func Destination(i int) netip.Addr {
 
 // Traffic describes 64-byte UDP packets.
 type Traffic struct {
-	Active int  // they go to the first so many destinations in turn
+	Active int  // the number of destinations, which the packets go to in turn
 	Fresh  bool // each is a new connection
 	// LeastSource makes the sink count packets as stale that arrive with a lower source address.
 	LeastSource *atomic.Uint32
@@ -39,9 +41,9 @@ func (t Tally) total() uint64 { return t.Good + t.Wrong + t.Stale }
 
 // Tally reads the sink's counters.
 func (r *Rig) Tally() Tally {
-	var t cTally
-	_ = r.tallies.Lookup(uint32(0), &t) // a closed rig has seen nothing
-	if r.bare {
+	var t cCounts
+	_ = r.counters.Lookup(uint32(0), &t) // after Close it reads as zero
+	if r.redirectOnly {
 		t.Routed, t.Untouched = t.Untouched, t.Routed
 	}
 	return Tally{t.Routed, t.Wrong + t.Untouched, t.Stale}
@@ -55,7 +57,8 @@ const (
 )
 
 func frameTo(i int) ([]byte, error) {
-	match, ttl, err := ofsyntax.ParsePacket(fmt.Sprintf("udp,dl_src=%v,dl_dst=%v,nw_src=%v,nw_dst=%v,udp_src=1000,udp_dst=9", mac(1), mac(2), Source, Destination(i)))
+	const format = "udp,dl_src=%v,dl_dst=%v,nw_src=%v,nw_dst=%v,udp_src=1000,udp_dst=9"
+	match, ttl, err := ofsyntax.ParsePacket(fmt.Sprintf(format, mac(1), mac(2), Source, Destination(i)))
 	if err != nil {
 		return nil, err
 	}
@@ -64,7 +67,7 @@ func frameTo(i int) ([]byte, error) {
 		return nil, err
 	}
 	// Shorten it, and put the difference into the IP id so that the checksum holds.
-	frame, be := slices.Clip(packet.Frame[:frameSize]), binary.BigEndian
+	frame := slices.Clip(packet.Frame[:frameSize])
 	be.PutUint16(frame[ipAt+4:], be.Uint16(frame[ipAt+2:])-(frameSize-ipAt))
 	be.PutUint16(frame[ipAt+2:], frameSize-ipAt)
 	be.PutUint16(frame[udpAt+4:], frameSize-udpAt)
@@ -80,7 +83,8 @@ var Source = netip.MustParseAddr("10.1.0.1")
 func (r *Rig) Send(t Traffic, more func(sent int) bool) (sent int, err error) {
 	frames := make([][]byte, t.Active)
 	for i := range frames {
-		if frames[i], err = frameTo(i); err != nil {
+		frames[i], err = frameTo(i)
+		if err != nil {
 			return 0, err
 		}
 	}
@@ -89,28 +93,29 @@ func (r *Rig) Send(t Traffic, more func(sent int) bool) (sent int, err error) {
 		return 0, err
 	}
 	defer tap.Close()
-	defer pin()()
+	defer pinToCPU()()
 	for before := r.Tally().total(); more(sent); {
 		for range Burst {
 			frame := frames[sent%len(frames)]
-			if sent++; t.Fresh {
-				binary.BigEndian.PutUint16(frame[udpAt:], uint16(1024+sent/len(frames)%60000))
+			sent++
+			if t.Fresh {
+				be.PutUint16(frame[udpAt:], uint16(1024+sent/len(frames)%60000))
 			}
 			if t.LeastSource != nil {
-				binary.BigEndian.PutUint32(frame[payloadAt:], t.LeastSource.Load())
+				be.PutUint32(frame[payloadAt:], t.LeastSource.Load())
 			}
 			if err := tap.Send(frame); err != nil {
 				return sent, err
 			}
 		}
-		if err := r.await(before + uint64(sent)); err != nil {
+		if err := r.awaitSink(before + uint64(sent)); err != nil {
 			return sent, err
 		}
 	}
 	return sent, nil
 }
 
-func pin() (undo func()) {
+func pinToCPU() (undo func()) {
 	runtime.LockOSThread()
 	var old unix.CPUSet
 	if errors.Join(unix.SchedGetaffinity(0, &old), unix.SchedSetaffinity(0, new(benchCPU()))) != nil {
@@ -123,7 +128,7 @@ func pin() (undo func()) {
 	}
 }
 
-func (r *Rig) await(total uint64) error {
+func (r *Rig) awaitSink(total uint64) error {
 	for deadline := time.Now().Add(5 * time.Second); r.Tally().total() < total; {
 		if time.Now().After(deadline) {
 			return fmt.Errorf("%d packets were lost", total-r.Tally().total())
@@ -135,13 +140,13 @@ func (r *Rig) await(total uint64) error {
 
 // Cost sends some packets and returns the router's CPU time for each, in nanoseconds.
 func (r *Rig) Cost(t Traffic, packets int) (float64, error) {
-	// The other rigs have had the CPU's caches since this one last ran.
+	// Warm the CPU's caches, which other testbeds have used since this one last ran.
 	if _, err := r.Send(t, func(sent int) bool { return sent < 4*Burst }); err != nil {
 		return 0, err
 	}
-	before := CPUTime(r.charged...)
+	before := CPUTime(r.routerPIDs...)
 	sent, err := r.Send(t, func(sent int) bool { return sent < packets })
-	spent := CPUTime(r.charged...) - before
+	spent := CPUTime(r.routerPIDs...) - before
 	if tally := r.Tally(); tally.Good != tally.total() {
 		err = errors.Join(err, fmt.Errorf("%d packets were rewritten wrongly", tally.total()-tally.Good))
 	}

@@ -26,8 +26,8 @@ type Cast struct {
 	running sync.WaitGroup
 }
 
-// port differs between groups, since a socket gets all groups of its port that its host has joined.
-func port(group netip.Addr) netip.AddrPort {
+// groupEndpoint gives each group its own port, since a socket gets all groups of its port that its host has joined.
+func groupEndpoint(group netip.Addr) netip.AddrPort {
 	return netip.AddrPortFrom(group, 5000+uint16(group.As16()[15]))
 }
 
@@ -53,7 +53,7 @@ func (c *Cast) Play(size int, interval time.Duration) {
 	c.running.Go(func() {
 		for datagram, ticks := make([]byte, size), time.Tick(interval); ctx.Err() == nil; <-ticks {
 			binary.BigEndian.PutUint32(datagram, c.sent.Load())
-			if _, err := c.socket.WriteToUDPAddrPort(datagram, port(c.Group)); err == nil {
+			if _, err := c.socket.WriteToUDPAddrPort(datagram, groupEndpoint(c.Group)); err == nil {
 				c.sent.Add(1)
 			}
 		}
@@ -69,7 +69,7 @@ func (c *Cast) Pause() {
 // Sent counts the datagrams.
 func (c *Cast) Sent() int { return int(c.sent.Load()) }
 
-// Close ends it.
+// Close stops sending and closes the socket.
 func (c *Cast) Close() {
 	c.Pause()
 	_ = c.socket.Close() // nothing is buffered
@@ -83,16 +83,16 @@ type Listener struct {
 	running  sync.WaitGroup
 
 	mu    sync.Mutex
-	heard Heard
+	stats Heard
 	first uint32
 	seen  map[uint32]bool
 }
 
-// Heard is what a Listener has got.
+// Heard is a Listener's receive statistics.
 type Heard struct {
-	JoinDelay            time.Duration // until the first
+	JoinDelay            time.Duration // until the first datagram
 	Received, Duplicates int
-	Missing              int // of those sent since the first, including any that are under way
+	Missing              int // of those sent since the first, including any that are in flight
 }
 
 // Join makes a Listener.
@@ -100,12 +100,12 @@ func (c *Cast) Join(host *mesh.Host) (*Listener, error) {
 	l := &Listener{cast: c, seen: map[uint32]bool{}}
 	if err := host.Do(func() (err error) {
 		l.joinedAt = time.Now()
-		l.socket, err = net.ListenMulticastUDP(network(c.Group), nil, net.UDPAddrFromAddrPort(port(c.Group)))
+		l.socket, err = net.ListenMulticastUDP(network(c.Group), nil, net.UDPAddrFromAddrPort(groupEndpoint(c.Group)))
 		return err
 	}); err != nil {
 		return nil, err
 	}
-	_ = l.socket.SetReadBuffer(1 << 20) // the machine's limit serves
+	_ = l.socket.SetReadBuffer(1 << 20) // a smaller buffer will do
 	l.running.Go(l.read)
 	return l, nil
 }
@@ -118,12 +118,14 @@ func (l *Listener) read() {
 		l.mu.Lock()
 		number := binary.BigEndian.Uint32(buf)
 		if len(l.seen) == 0 {
-			l.first, l.heard.JoinDelay = number, time.Since(l.joinedAt)
+			l.first = number
+			l.stats.JoinDelay = time.Since(l.joinedAt)
 		}
 		if l.seen[number] {
-			l.heard.Duplicates++
+			l.stats.Duplicates++
 		}
-		l.seen[number], l.first = true, min(l.first, number)
+		l.seen[number] = true
+		l.first = min(l.first, number)
 		l.mu.Unlock()
 	}
 }
@@ -132,7 +134,7 @@ func (l *Listener) read() {
 func (l *Listener) Heard() Heard {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	h := l.heard
+	h := l.stats
 	h.Received, h.Missing = len(l.seen), l.cast.Sent()-int(l.first)-len(l.seen)
 	return h
 }

@@ -26,7 +26,7 @@ type Flow struct {
 	Kbps     float64
 }
 
-// Steady sends flows, and remembers each packet's fate.
+// Steady sends flows, and records each packet's delay or loss.
 type Steady struct {
 	flows   []*steadyFlow
 	stop    context.CancelFunc
@@ -55,32 +55,37 @@ func Start(flows ...Flow) (*Steady, error) {
 	for _, flow := range flows {
 		f := &steadyFlow{interval: time.Duration(8 * FrameBytes / flow.Kbps * float64(time.Millisecond))}
 		s.flows = append(s.flows, f)
-		if err := errors.Join(listen(flow.From, &f.sender), listen(flow.To, &f.receiver)); err != nil {
+		var sendErr, receiveErr error
+		f.sender, sendErr = listen(flow.From)
+		f.receiver, receiveErr = listen(flow.To)
+		if err := errors.Join(sendErr, receiveErr); err != nil {
 			s.Stop()
 			return nil, err
 		}
 		f.target = netip.AddrPortFrom(flow.To.IPv4, f.receiver.LocalAddr().(*net.UDPAddr).AddrPort().Port())
 		s.running.Go(func() { s.receive(f) })
 	}
-	for _, f := range s.flows { // out of step, or they would meet in every queue
+	for _, f := range s.flows { // random phases, or their packets would reach every queue together
 		f.due = time.Now().Add(time.Duration(random.Int64N(int64(f.interval))))
 	}
 	s.running.Go(func() { s.send(ctx) })
 	return s, nil
 }
 
-func listen(in *mesh.Host, conn **net.UDPConn) error {
-	return in.Do(func() (err error) {
-		if *conn, err = net.ListenUDP("udp4", &net.UDPAddr{IP: in.IPv4.AsSlice()}); err != nil {
-			return err
-		}
-		raw, err := (*conn).SyscallConn()
-		if err != nil {
-			return err
-		}
-		return raw.Control(func(fd uintptr) { // so that a busy machine's pauses lose nothing
-			_ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 4<<20)
-		})
+func listen(in *mesh.Host) (conn *net.UDPConn, err error) {
+	err = in.Do(func() (err error) {
+		conn, err = net.ListenUDP("udp4", &net.UDPAddr{IP: in.IPv4.AsSlice()})
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return conn, err
+	}
+	return conn, raw.Control(func(fd uintptr) { // so that a busy machine's pauses lose nothing
+		_ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 4<<20)
 	})
 }
 
@@ -91,7 +96,8 @@ func (s *Steady) send(ctx context.Context) {
 		time.Sleep(time.Until(f.due))
 		s.mu.Lock()
 		binary.BigEndian.PutUint32(payload, uint32(len(f.packets)))
-		f.packets, f.due = append(f.packets, packet{sent: time.Now(), late: time.Since(f.due)}), f.due.Add(f.interval)
+		f.packets = append(f.packets, packet{sent: time.Now(), late: time.Since(f.due)})
+		f.due = f.due.Add(f.interval)
 		s.mu.Unlock()
 		_, _ = f.sender.WriteToUDPAddrPort(payload, f.target) // counts as lost
 	}
@@ -110,7 +116,7 @@ func (s *Steady) receive(f *steadyFlow) {
 	}
 }
 
-// Stop ends the flows. Packets still under way count as lost.
+// Stop ends the flows. Packets still in flight count as lost.
 func (s *Steady) Stop() {
 	s.stop()
 	for _, f := range s.flows {
@@ -151,18 +157,23 @@ func (s *Steady) Between(from, to time.Time, flows ...int) (t Tally) {
 			if p.sent.Before(from) || p.sent.After(to) {
 				continue
 			}
-			if sent++; p.late > lateAfter {
+			sent++
+			if p.late > lateAfter {
 				late++
 			}
 			if p.delay > 0 {
-				t.delays, t.LongestGap, last = append(t.delays, p.delay), max(t.LongestGap, p.sent.Sub(last)), p.sent
+				t.delays = append(t.delays, p.delay)
+				t.LongestGap = max(t.LongestGap, p.sent.Sub(last))
+				last = p.sent
 			}
 		}
 		t.LongestGap = max(t.LongestGap, to.Sub(last))
 	}
 	slices.Sort(t.delays)
 	arrived := float64(len(t.delays))
-	t.Kbps, t.Loss, t.Late = arrived*8*FrameBytes/1000/to.Sub(from).Seconds(), 1-arrived/max(sent, 1), late/max(sent, 1)
+	t.Kbps = arrived * 8 * FrameBytes / 1000 / to.Sub(from).Seconds()
+	t.Loss = 1 - arrived/max(sent, 1)
+	t.Late = late / max(sent, 1)
 	return t
 }
 
@@ -173,5 +184,5 @@ func (s *Steady) Watch(ctx context.Context, period time.Duration, flows ...int) 
 	return s.Between(from, from.Add(period), flows...), err
 }
 
-// Flight is how long a packet may be under way before it counts as lost.
+// Flight is how long a packet may be in flight before it counts as lost.
 const Flight = 500 * time.Millisecond

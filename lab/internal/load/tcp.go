@@ -12,17 +12,16 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"meshflow/lab/internal/mesh"
 )
-
-// A connection that gets no answer for this long counts as broken.
-const patience = 20 * time.Second
 
 // Downloads is a TCP server with its clients. The server answers a number with the
 // client's address as it sees it, and then with that many bytes. A negative number announces an upload,
 // which the server reads before it answers.
 type Downloads struct {
-	// Patience is how long a client waits for an answer. Change it before the first Dial.
+	// Patience is the timeout after which a silent connection counts as broken. Change it before the first Dial.
 	Patience time.Duration
 
 	listener net.Listener
@@ -38,7 +37,7 @@ type Downloads struct {
 
 // Serve starts the server.
 func Serve(on *mesh.Host) (*Downloads, error) {
-	d := &Downloads{Patience: patience}
+	d := &Downloads{Patience: 20 * time.Second}
 	if err := on.Do(func() (err error) { d.listener, err = net.Listen("tcp", ":0"); return err }); err != nil {
 		return nil, err
 	}
@@ -68,7 +67,7 @@ func (d *Downloads) answer(conn net.Conn) {
 	}
 }
 
-// A Connection is a client's.
+// A Connection is a client's TCP connection to the server.
 type Connection struct {
 	net.Conn
 	downloads *Downloads
@@ -94,23 +93,57 @@ func (c *Connection) Close() error {
 	return c.Conn.Close()
 }
 
+func (c *Connection) extendDeadline() error {
+	return c.SetDeadline(time.Now().Add(c.downloads.Patience))
+}
+
 // Get downloads some bytes, and returns the address that the server sees.
 func (c *Connection) Get(size int64) (netip.Addr, error) {
 	var seen [16]byte
-	patience := c.downloads.Patience
-	err := errors.Join(c.SetDeadline(time.Now().Add(patience)), binary.Write(c, binary.BigEndian, size), binary.Read(c, binary.BigEndian, &seen))
+	err := errors.Join(c.extendDeadline(), binary.Write(c, binary.BigEndian, size), binary.Read(c, binary.BigEndian, &seen))
 	for buffer := make([]byte, min(size, 32<<10)); size > 0 && err == nil; {
 		var n int
 		n, err = c.Read(buffer)
 		c.downloads.bytes.Add(uint64(n))
-		size, err = size-int64(n), errors.Join(err, c.SetDeadline(time.Now().Add(patience)))
+		size -= int64(n)
+		err = errors.Join(err, c.extendDeadline())
 	}
 	return netip.AddrFrom16(seen).Unmap(), err
 }
 
+// Put uploads some bytes, and returns when the server has them all.
+func (c *Connection) Put(size int64) error {
+	if err := c.extendDeadline(); err != nil {
+		return err
+	}
+	if err := binary.Write(c, binary.BigEndian, -size); err != nil {
+		return err
+	}
+	if _, err := io.CopyN(c, zeros{}, size); err != nil {
+		return err
+	}
+	var seen [16]byte
+	_, err := io.ReadFull(c, seen[:])
+	return err
+}
+
+// PathMTU returns the path MTU to the server, as the client's kernel knows it.
+func (c *Connection) PathMTU() (mtu int, err error) {
+	level, option := unix.IPPROTO_IPV6, unix.IPV6_MTU
+	if c.RemoteAddr().(*net.TCPAddr).IP.To4() != nil {
+		level, option = unix.IPPROTO_IP, unix.IP_MTU
+	}
+	raw, err := c.Conn.(*net.TCPConn).SyscallConn()
+	if err != nil {
+		return 0, err
+	}
+	closed := raw.Control(func(fd uintptr) { mtu, err = unix.GetsockoptInt(int(fd), level, option) })
+	return mtu, errors.Join(closed, err)
+}
+
 // Repeat downloads one file after another, each over a new connection.
 func (d *Downloads) Repeat(from *mesh.Host, to netip.Addr, size int64) {
-	d.keep(from, to, func(c *Connection) error {
+	d.dialRepeatedly(from, to, func(c *Connection) error {
 		_, err := c.Get(size)
 		return err
 	})
@@ -118,7 +151,7 @@ func (d *Downloads) Repeat(from *mesh.Host, to netip.Addr, size int64) {
 
 // Chat keeps one connection open, and asks for a few bytes ten times a second.
 func (d *Downloads) Chat(from *mesh.Host, to netip.Addr) {
-	d.keep(from, to, func(c *Connection) (err error) {
+	d.dialRepeatedly(from, to, func(c *Connection) (err error) {
 		for err == nil {
 			_, err = c.Get(100)
 			err = errors.Join(err, mesh.Pause(d.ctx, 100*time.Millisecond))
@@ -127,8 +160,8 @@ func (d *Downloads) Chat(from *mesh.Host, to netip.Addr) {
 	})
 }
 
-// keep uses one connection after another, until one breaks.
-func (d *Downloads) keep(from *mesh.Host, to netip.Addr, use func(*Connection) error) {
+// dialRepeatedly uses one connection after another, until one breaks.
+func (d *Downloads) dialRepeatedly(from *mesh.Host, to netip.Addr, use func(*Connection) error) {
 	d.running.Go(func() {
 		for d.ctx.Err() == nil {
 			c, err := d.Dial(from, to)

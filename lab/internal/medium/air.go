@@ -8,6 +8,7 @@ import (
 	"runtime"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -24,12 +25,12 @@ type Air struct {
 	byPort   map[int]int
 	byMAC    map[[6]byte]int
 	started  time.Time
+	closed   atomic.Bool
 	running  sync.WaitGroup
 
 	mu      sync.Mutex // guards the fields below
 	channel *radio.Channel
 	stats   AirStats
-	closed  bool
 }
 
 // AirStats counts since the start.
@@ -46,7 +47,7 @@ const (
 	maxFrame  = 2048
 )
 
-// Radio starts to carry frames between stations, which hear nobody yet.
+// Radio starts to carry frames between stations, which have no links yet.
 func (m *Medium) Radio(stations []Station, seed uint64) (*Air, error) {
 	a := &Air{stations: stations, byPort: map[int]int{}, byMAC: map[[6]byte]int{}, started: time.Now()}
 	for i, s := range stations {
@@ -55,7 +56,8 @@ func (m *Medium) Radio(stations []Station, seed uint64) (*Air, error) {
 	a.channel = radio.NewChannel(len(stations), seed, a.deliver)
 	if err := m.Do(func() (err error) {
 		all := binary.NativeEndian.Uint16([]byte{0, unix.ETH_P_ALL})
-		if a.socket, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, int(all)); err != nil {
+		a.socket, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, int(all))
+		if err != nil {
 			return err
 		}
 		return errors.Join(
@@ -71,11 +73,11 @@ func (m *Medium) Radio(stations []Station, seed uint64) (*Air, error) {
 }
 
 func (a *Air) run() {
-	const longestNap = 50 * time.Millisecond // so that it notices Close
-	// Among hundreds of daemons it would wait its turn, and they would take their links for dead.
+	const maxWait = 50 * time.Millisecond // so that it notices Close
+	// At normal priority, hundreds of daemons would starve this thread, and then see their links as dead.
 	runtime.LockOSThread()                                      // the thread ends with the goroutine
 	_ = unix.Setpriority(unix.PRIO_PROCESS, unix.Gettid(), -20) // else frames are late, which is counted
-	for buffer := make([]byte, maxFrame); ; {
+	for buffer := make([]byte, maxFrame); !a.closed.Load(); {
 		size, from, err := unix.Recvfrom(a.socket, buffer, 0)
 		a.mu.Lock()
 		now := time.Since(a.started)
@@ -84,25 +86,25 @@ func (a *Air) run() {
 			a.channel.Advance(next)
 			a.stats.Late += a.stats.Frames - before
 		}
-		if a.channel.Advance(now); err == nil {
-			a.take(now, from.(*unix.SockaddrLinklayer).Ifindex, buffer[:size])
+		a.channel.Advance(now)
+		if err == nil {
+			a.enqueue(now, from.(*unix.SockaddrLinklayer).Ifindex, buffer[:size])
 		}
 		next, pending := a.channel.Next()
-		closed := a.closed
 		a.mu.Unlock()
-		if closed {
-			return
+		if err == nil {
+			continue
 		}
-		if nap := longestNap; err != nil {
-			if pending {
-				nap = max(0, min(nap, next-time.Since(a.started)))
-			}
-			_, _ = unix.Ppoll([]unix.PollFd{{Fd: int32(a.socket), Events: unix.POLLIN}}, new(unix.NsecToTimespec(int64(nap))), nil) // only a wait
+		wait := maxWait
+		if pending {
+			wait = max(0, min(wait, next-time.Since(a.started)))
 		}
+		readable := []unix.PollFd{{Fd: int32(a.socket), Events: unix.POLLIN}}
+		_, _ = unix.Ppoll(readable, new(unix.NsecToTimespec(int64(wait))), nil) // returning early does no harm
 	}
 }
 
-func (a *Air) take(now time.Duration, port int, data []byte) {
+func (a *Air) enqueue(now time.Duration, port int, data []byte) {
 	from, isStation := a.byPort[port]
 	to, known := a.byMAC[[6]byte(data)]
 	if data[0]&1 != 0 {
@@ -112,7 +114,8 @@ func (a *Air) take(now time.Duration, port int, data []byte) {
 		return
 	}
 	flow, isControl := classify(data)
-	if a.stats.Bytes += uint64(len(data)); isControl {
+	a.stats.Bytes += uint64(len(data))
+	if isControl {
 		a.stats.ControlBytes += uint64(len(data))
 	}
 	a.channel.Send(now, from, radio.Frame{To: to, Flow: flow, Urgent: isUrgent(data), Data: slices.Clone(data)})
@@ -125,10 +128,10 @@ func (a *Air) deliver(station int, data []byte) {
 
 var (
 	flowSeed     = maphash.MakeSeed()
-	controlPorts = []uint16{698, 3785, 6653, 6696}
+	controlPorts = []uint16{698, 3785, 6653, 6696} // OLSR, link probes, OpenFlow, Babel
 )
 
-// classify tells a frame's connection, and whether it serves routing itself.
+// classify returns a hash of a frame's connection, and whether the frame is control traffic.
 func classify(frame []byte) (flow uint64, isControl bool) {
 	var protocol byte
 	var ends []byte // addresses and ports
@@ -141,9 +144,8 @@ func classify(frame []byte) (flow uint64, isControl bool) {
 	if protocol != unix.IPPROTO_TCP && protocol != unix.IPPROTO_UDP {
 		return 0, true
 	}
-	ports := ends[len(ends)-4:]
-	isControl = slices.Contains(controlPorts, binary.BigEndian.Uint16(ports)) || slices.Contains(controlPorts, binary.BigEndian.Uint16(ports[2:]))
-	return maphash.Bytes(flowSeed, ends), isControl
+	source, destination := binary.BigEndian.Uint16(ends[len(ends)-4:]), binary.BigEndian.Uint16(ends[len(ends)-2:])
+	return maphash.Bytes(flowSeed, ends), slices.Contains(controlPorts, source) || slices.Contains(controlPorts, destination)
 }
 
 func isUrgent(frame []byte) bool {
@@ -156,7 +158,7 @@ func isUrgent(frame []byte) bool {
 	return false
 }
 
-// SetLinks replaces who hears whom.
+// SetLinks replaces the links from each station.
 func (a *Air) SetLinks(links [][]radio.Link) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -173,11 +175,9 @@ func (a *Air) Stats() AirStats {
 	return a.stats
 }
 
-// Close stops it.
+// Close stops carrying frames.
 func (a *Air) Close() error {
-	a.mu.Lock()
-	a.closed = true
-	a.mu.Unlock()
+	a.closed.Store(true)
 	a.running.Wait()
 	return unix.Close(a.socket)
 }

@@ -1,7 +1,7 @@
 //go:build ignore
 
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
-/* The air of a lab mesh: copies each frame to the stations within its sender's reach. */
+/* The medium of a lab mesh: copies each frame to the stations in range of its sender. */
 #include <linux/bpf.h>
 #include <linux/if_ether.h>
 #include <linux/pkt_cls.h>
@@ -31,7 +31,7 @@ struct {
 	__uint(max_entries, 1); /* set by the loader */
 } stations SEC(".maps");
 
-SEC("tc") int carry(struct __sk_buff *skb)
+SEC("tc") int forward(struct __sk_buff *skb)
 {
 	__u32 ifindex = skb->ifindex;
 	struct station *sender = bpf_map_lookup_elem(&stations, &ifindex);

@@ -1,4 +1,4 @@
-// Package medium is a shared radio channel made of veth pairs, with reach and
+// Package medium is a shared radio channel made of veth pairs, with range and
 // loss for each pair of stations. A frame costs as much as its sender has
 // neighbours, however large the mesh. An [Air] adds airtime and contention.
 package medium
@@ -49,7 +49,7 @@ func New(stations int) (*Medium, error) {
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("make the medium: %w", err), objects.Close(), ns.Close())
 	}
-	return &Medium{ns, Switchboard{objects.Stations}, objects.Carry}, nil
+	return &Medium{ns, Switchboard{objects.Stations}, objects.Forward}, nil
 }
 
 // Close ends the medium, and with it all its stations' interfaces.
@@ -74,12 +74,15 @@ func (m *Medium) connect(port, end *netns.End, hook string) error {
 	}
 	return m.Do(func() error {
 		bridge := &netlink.Bridge{LinkAttrs: netlink.LinkAttrs{Name: "c" + port.Name, Flags: net.FlagUp}, MulticastSnooping: new(false)}
-		device := func(e *netns.End) netlink.Link { return &netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: e.Index}} }
-		return errors.Join(netlink.LinkAdd(bridge), netlink.LinkSetMaster(device(ends[1]), bridge), netlink.LinkSetMaster(device(ends[2]), bridge))
+		err := netlink.LinkAdd(bridge)
+		for _, member := range ends[1:3] {
+			err = errors.Join(err, netlink.LinkSetMaster(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: member.Index}}, bridge))
+		}
+		return err
 	})
 }
 
-// Add makes an interface on the medium, suited to a value of --hook. It hears nobody yet.
+// Add makes an interface on the medium, suited to a value of --hook. It has no links yet.
 func (m *Medium) Add(end *netns.End, hook string) (Station, error) {
 	port := &netns.End{In: m.Namespace, Name: fmt.Sprintf("p%x", []byte(end.MAC))}
 	if err := m.connect(port, end, hook); err != nil {
@@ -96,7 +99,7 @@ func (m *Medium) Add(end *netns.End, hook string) (Station, error) {
 	})
 }
 
-// A Switchboard decides who hears whom.
+// A Switchboard is the medium's link table: which stations receive each one's frames, and with what loss.
 type Switchboard struct{ stations *ebpf.Map }
 
 // ID lets another process open the switchboard.
@@ -115,7 +118,7 @@ func OpenSwitchboard(id uint32) (Switchboard, error) {
 	return Switchboard{stations}, err
 }
 
-// Close gives up the handle.
+// Close closes the map's descriptor.
 func (s Switchboard) Close() error { return s.stations.Close() }
 
 func (s Switchboard) edit(station Station, change func(*cStation) error) error {
@@ -129,7 +132,7 @@ func (s Switchboard) edit(station Station, change func(*cStation) error) error {
 	return s.stations.Put(uint32(station.Port), &record)
 }
 
-// Reach lets a share of one station's frames reach another.
+// Reach adds one direction of a link, with a delivery ratio.
 func (s Switchboard) Reach(from, to Station, delivery float64) error {
 	return s.edit(from, func(record *cStation) error {
 		if int(record.NumPeers) == len(record.Peers) {
@@ -144,7 +147,7 @@ func (s Switchboard) Reach(from, to Station, delivery float64) error {
 	})
 }
 
-// editLink changes what one station's frames meet on their way to another.
+// editLink changes one direction of a link.
 func (s Switchboard) editLink(from, to Station, change func(record *cStation, peer uint32)) error {
 	return s.edit(from, func(record *cStation) error {
 		for i := range record.NumPeers {
@@ -157,7 +160,7 @@ func (s Switchboard) editLink(from, to Station, change func(record *cStation, pe
 	})
 }
 
-// SetCut silences or mends the link between two stations. Neither loses its carrier.
+// SetCut cuts or restores the link between two stations. Neither loses its carrier.
 func (s Switchboard) SetCut(a, b Station, cut bool) error {
 	change := func(record *cStation, peer uint32) {
 		record.Peers[peer].Cut = 0

@@ -32,7 +32,7 @@ type cStation struct {
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
 	cMapStations = "stations"
-	cProgCarry   = "carry"
+	cProgForward = "forward"
 )
 
 // loadC returns the embedded CollectionSpec for c.
@@ -77,7 +77,7 @@ type cSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type cProgramSpecs struct {
-	Carry *ebpf.ProgramSpec `ebpf:"carry"`
+	Forward *ebpf.ProgramSpec `ebpf:"forward"`
 }
 
 // cMapSpecs contains maps before they are loaded into the kernel.
@@ -132,12 +132,12 @@ type cVariables struct {
 //
 // It can be passed to loadCObjects or ebpf.CollectionSpec.LoadAndAssign.
 type cPrograms struct {
-	Carry *ebpf.Program `ebpf:"carry"`
+	Forward *ebpf.Program `ebpf:"forward"`
 }
 
 func (p *cPrograms) Close() error {
 	return _CClose(
-		p.Carry,
+		p.Forward,
 	)
 }
 

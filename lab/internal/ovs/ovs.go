@@ -32,7 +32,7 @@ func Start(n *mesh.Node, settings ...string) (*Switch, error) {
 	if _, err := s.Tool("ovsdb-tool", "create", database); err != nil {
 		return nil, err
 	}
-	if _, err := n.Spawn("env", s.confined("ovsdb-server", database, "--remote=punix:"+socket)...); err != nil {
+	if _, err := n.Spawn("env", s.withPrivateDirs("ovsdb-server", database, "--remote=punix:"+socket)...); err != nil {
 		return nil, err
 	}
 	setUp := "--retry --no-wait init"
@@ -41,13 +41,13 @@ func Start(n *mesh.Node, settings ...string) (*Switch, error) {
 	}
 	err := s.Control(setUp)
 	if err == nil {
-		s.Process, err = n.Spawn("env", s.confined("ovs-vswitchd", "--disable-system", "--pidfile", "-vconsole:warn")...)
+		s.Process, err = n.Spawn("env", s.withPrivateDirs("ovs-vswitchd", "--disable-system", "--pidfile", "-vconsole:warn")...)
 	}
 	return s, err
 }
 
-// confined keeps a command away from any Open vSwitch that the machine itself runs.
-func (s *Switch) confined(command ...string) (args []string) {
+// withPrivateDirs returns arguments for env that keep a command away from the machine's own Open vSwitch.
+func (s *Switch) withPrivateDirs(command ...string) (args []string) {
 	for _, name := range []string{"RUN", "LOG", "DB", "SYSCONF"} {
 		args = append(args, "OVS_"+name+"DIR="+s.dir)
 	}
@@ -56,7 +56,7 @@ func (s *Switch) confined(command ...string) (args []string) {
 
 // Tool runs one of Open vSwitch's programs against this switch.
 func (s *Switch) Tool(command ...string) (string, error) {
-	return s.node.Run("env", s.confined(command...)...)
+	return s.node.Run("env", s.withPrivateDirs(command...)...)
 }
 
 // Control runs ovs-vsctl.
@@ -74,7 +74,8 @@ func (s *Switch) AddBridge(name string, datapathID int, controller string, inter
 		line += fmt.Sprintf(" -- add-port %s %s -- set interface %s ofport_request=%d", name, strings.Fields(port)[0], port, i+1)
 	}
 	if controller != "" {
-		line += fmt.Sprintf(" -- --id=@c create controller target=%q max_backoff=1000 inactivity_probe=60000 -- set bridge %s controller=@c", controller, name)
+		line += fmt.Sprintf(" -- --id=@c create controller target=%q max_backoff=1000 inactivity_probe=60000", controller)
+		line += fmt.Sprintf(" -- set bridge %s controller=@c", name)
 	}
 	return s.Control(line)
 }

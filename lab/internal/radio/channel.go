@@ -1,29 +1,30 @@
-// Package radio models one shared channel: who hears whom, for how long a frame
-// holds the air, and who must wait meanwhile. It does no I/O and reads no clock.
+// Package radio models one shared channel: links, the airtime of each frame, and
+// contention by carrier sense. It does no I/O and reads no clock.
 //
-// A frame waits while its sender or its receiver hears another transmission.
+// A frame waits while its sender or its receiver senses another transmission.
 // There are no collisions, and no backoff beyond a fixed overhead.
 package radio
 
 import (
-	"container/heap"
 	"math/rand/v2"
 	"slices"
 	"time"
+
+	"meshflow/internal/pqueue"
 )
 
 const (
-	// Broadcast as a receiver means all who hear the sender.
+	// Broadcast as a receiver means all stations in range.
 	Broadcast = -1
 	// Overhead is the airtime of a frame's preamble, backoff and acknowledgement.
 	Overhead = 100 * time.Microsecond
 	// Attempts is how often 802.11 sends a unicast frame before it gives up. Broadcasts go once.
 	Attempts = 7
-	// A station between two that take turns would never find the air free. After this wait, they let it go first.
-	patience = 10 * time.Millisecond
+	// A station between two that alternate would never find the channel idle. After this wait, they defer to it.
+	starvationLimit = 10 * time.Millisecond
 )
 
-// A Link is one direction between two stations that hear each other.
+// A Link is one direction between two stations in range of each other.
 type Link struct {
 	To       int
 	Kbps     float64
@@ -48,25 +49,25 @@ type station struct {
 	frame    *Frame // on the air, or next
 	attempts int
 	arrived  bool
-	since    time.Duration // it has waited
-	heard    int           // transmissions under way, its own included
-	yieldsIn uint64        // the contention in which it lets another go first
+	since    time.Duration // when it began to wait
+	sensed   int           // transmissions under way, its own included
+	defersIn uint64        // the round of contention in which it defers to a starved station
 }
 
-// Channel is the air. Time is counted from any start, and never goes back.
+// Channel is the shared medium. Time is counted from any start, and never goes back.
 type Channel struct {
 	// Dropped counts the frames that found their sender's queue full.
 	Dropped uint64
 
 	stations    []station
 	waiting     []int // longest first
-	events      events
+	events      pqueue.Queue[event]
 	contentions uint64
 	random      *rand.Rand
 	deliver     func(station int, data []byte)
 }
 
-// NewChannel returns a channel whose stations hear nobody yet.
+// NewChannel returns a channel whose stations have no links yet.
 func NewChannel(stations int, seed uint64, deliver func(station int, data []byte)) *Channel {
 	return &Channel{stations: make([]station, stations), random: rand.New(rand.NewPCG(seed, 0)), deliver: deliver}
 }
@@ -107,23 +108,24 @@ func (c *Channel) Send(now time.Duration, from int, f Frame) {
 		c.Dropped++
 	}
 	if s.frame == nil {
-		c.lineUp(now, from)
+		c.joinContention(now, from)
 		c.contend(now)
 	}
 }
 
 // Next returns when Advance has work, if ever.
 func (c *Channel) Next() (time.Duration, bool) {
-	if len(c.events) == 0 {
+	if c.events.Len() == 0 {
 		return 0, false
 	}
-	return c.events[0].at, true
+	return c.events.Items[0].at, true
 }
 
-// Advance lets all happen that is due. Each event takes place at its own time, so a late call wastes no air.
+// Advance processes the events that are due. Each takes effect at its own time, so a late call wastes no airtime.
 func (c *Channel) Advance(now time.Duration) {
-	for len(c.events) > 0 && c.events[0].at <= now {
-		if e := heap.Pop(&c.events).(event); e.arrival != nil {
+	for c.events.Len() > 0 && c.events.Items[0].at <= now {
+		e := c.events.Pop()
+		if e.arrival != nil {
 			c.deliver(e.station, e.arrival)
 		} else {
 			c.finish(e)
@@ -131,17 +133,19 @@ func (c *Channel) Advance(now time.Duration) {
 	}
 }
 
-func (c *Channel) lineUp(now time.Duration, from int) {
+func (c *Channel) joinContention(now time.Duration, from int) {
 	s := &c.stations[from]
 	if s.frame == nil {
-		s.frame, s.attempts, s.arrived = s.pop(), 0, false
+		s.frame = s.pop()
+		s.attempts, s.arrived = 0, false
 	}
 	if s.frame != nil {
-		s.since, c.waiting = now, append(c.waiting, from)
+		s.since = now
+		c.waiting = append(c.waiting, from)
 	}
 }
 
-// contend starts every waiting frame that can.
+// contend starts every waiting frame whose sender and receiver sense an idle channel.
 func (c *Channel) contend(now time.Duration) {
 	c.contentions++
 	c.waiting = slices.DeleteFunc(c.waiting, func(from int) bool {
@@ -152,15 +156,15 @@ func (c *Channel) contend(now time.Duration) {
 			receiver = &c.stations[link.To]
 		}
 		switch {
-		case s.yieldsIn == c.contentions:
-		case s.heard == 0 && receiver.heard == 0:
+		case s.defersIn == c.contentions:
+		case s.sensed == 0 && receiver.sensed == 0:
 			c.occupy(from, s.links, 1)
-			heap.Push(&c.events, event{at: now + Airtime(len(s.frame.Data), link.Kbps), station: from, hearers: s.links})
+			c.events.Push(event{at: now + Airtime(len(s.frame.Data), link.Kbps), station: from, inRange: s.links})
 			return true
-		case now-s.since > patience:
+		case now-s.since > starvationLimit:
 			for _, end := range [...]*station{s, receiver} {
 				for _, l := range end.links {
-					c.stations[l.To].yieldsIn = c.contentions
+					c.stations[l.To].defersIn = c.contentions
 				}
 			}
 		}
@@ -168,35 +172,36 @@ func (c *Channel) contend(now time.Duration) {
 	})
 }
 
-func (c *Channel) occupy(from int, hearers []Link, change int) {
-	c.stations[from].heard += change
-	for _, l := range hearers {
-		c.stations[l.To].heard += change
+func (c *Channel) occupy(from int, inRange []Link, change int) {
+	c.stations[from].sensed += change
+	for _, l := range inRange {
+		c.stations[l.To].sensed += change
 	}
 }
 
 // finish ends a transmission. A unicast frame is sent again until its acknowledgement gets through as well.
 func (c *Channel) finish(e event) {
 	s := &c.stations[e.station]
-	c.occupy(e.station, e.hearers, -1)
+	c.occupy(e.station, e.inRange, -1)
 	s.attempts++
 	done := s.frame.To == Broadcast || s.attempts == Attempts
-	for _, l := range e.hearers {
+	for _, l := range e.inRange {
 		if s.frame.To != Broadcast && s.frame.To != l.To || c.random.Float64() >= l.Delivery {
 			continue
 		}
 		if !s.arrived {
-			heap.Push(&c.events, event{at: e.at + l.Delay, station: l.To, arrival: s.frame.Data})
+			c.events.Push(event{at: e.at + l.Delay, station: l.To, arrival: s.frame.Data})
 		}
 		if s.frame.To != Broadcast {
 			back, _ := c.stations[l.To].linkTo(e.station)
-			s.arrived, done = true, done || c.random.Float64() < back.Delivery
+			s.arrived = true
+			done = done || c.random.Float64() < back.Delivery
 		}
 	}
 	if done {
 		s.frame = nil
 	}
-	c.lineUp(e.at, e.station)
+	c.joinContention(e.at, e.station)
 	c.contend(e.at)
 }
 
@@ -205,18 +210,7 @@ type event struct {
 	at      time.Duration
 	station int
 	arrival []byte
-	hearers []Link
+	inRange []Link
 }
 
-type events []event
-
-func (e events) Len() int           { return len(e) }
-func (e events) Less(i, j int) bool { return e[i].at < e[j].at }
-func (e events) Swap(i, j int)      { e[i], e[j] = e[j], e[i] }
-func (e *events) Push(x any)        { *e = append(*e, x.(event)) }
-
-func (e *events) Pop() any {
-	last := (*e)[len(*e)-1]
-	*e = (*e)[:len(*e)-1]
-	return last
-}
+func (e event) Before(other event) bool { return e.at < other.at }

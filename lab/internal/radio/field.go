@@ -10,7 +10,7 @@ import (
 // A Point is a place, in metres.
 type Point struct{ X, Y float64 }
 
-// Distance returns how far another is.
+// Distance returns the distance to q.
 func (p Point) Distance(q Point) float64 { return math.Hypot(p.X-q.X, p.Y-q.Y) }
 
 // A Field is stations on a square.
@@ -25,11 +25,12 @@ type Field struct {
 // A link is lossless up to this share of the range, and fades from there to its end.
 const clearRange, deliveryAtRange = 0.8, 0.7
 
-// Scatter places stations at random on a square so large that each hears about
+// Scatter places stations at random on a square so large that each is in range of about
 // that many others. Each is in clear range of one before it, so the mesh is connected.
 func (f *Field) Scatter(stations int, neighbors float64, seed uint64) {
 	random := rand.New(rand.NewPCG(seed, 0))
-	f.Side, f.Places = f.Range*math.Sqrt(math.Pi*float64(stations)/neighbors), nil
+	f.Side = f.Range * math.Sqrt(math.Pi*float64(stations)/neighbors)
+	f.Places = nil
 	for len(f.Places) < stations {
 		p := Point{f.Side * random.Float64(), f.Side * random.Float64()}
 		near := func(share float64) bool {
@@ -42,7 +43,7 @@ func (f *Field) Scatter(stations int, neighbors float64, seed uint64) {
 	}
 }
 
-// Links returns those from each station.
+// Links returns the links from each station.
 func (f Field) Links() [][]Link {
 	links := make([][]Link, len(f.Places))
 	for a, p := range f.Places {
@@ -56,7 +57,7 @@ func (f Field) Links() [][]Link {
 	return links
 }
 
-// A Walk is random motion: each walker goes straight for a while, turns anywhere, and bounces off the square's edges.
+// A Walk is the random-walk mobility model: each walker goes straight for a while, turns anywhere, and bounces off the square's edges.
 type Walk struct {
 	Walkers []int
 	Speed   float64 // metres a second
@@ -70,7 +71,8 @@ func (w Walk) After(start Field, elapsed time.Duration) Field {
 	f.Places = slices.Clone(start.Places)
 	bounce := func(x float64) float64 { return math.Abs(math.Remainder(x, 2*f.Side)) }
 	for _, walker := range w.Walkers {
-		random, p := rand.New(rand.NewPCG(w.Seed, uint64(walker))), f.Places[walker]
+		random := rand.New(rand.NewPCG(w.Seed, uint64(walker)))
+		p := f.Places[walker]
 		for left := elapsed; left > 0; left -= w.Leg {
 			sin, cos := math.Sincos(2 * math.Pi * random.Float64())
 			length := w.Speed * min(left, w.Leg).Seconds()

@@ -8,14 +8,14 @@ import (
 // QueueLimit is how many frames a station holds.
 const QueueLimit = 64
 
-// A queue lets flows take turns, and the longest lose first, as Linux's Wi-Fi stack does.
+// A queue serves flows round robin, and drops from the longest, as Linux's Wi-Fi stack does.
 // So a bulk transfer does not hold up a router's HELLOs and probes.
 type queue struct {
 	flows  [][]*Frame // whose turn is next comes first
 	length int
 }
 
-// push reports whether there was room without a loss.
+// push returns false if it had to drop a frame.
 func (q *queue) push(f *Frame) bool {
 	if at := slices.IndexFunc(q.flows, func(frames []*Frame) bool { return frames[0].Flow == f.Flow }); at >= 0 {
 		q.flows[at] = append(q.flows[at], f)
@@ -28,7 +28,8 @@ func (q *queue) push(f *Frame) bool {
 	}
 	longest := slices.MaxFunc(q.flows, func(a, b []*Frame) int { return cmp.Compare(len(a), len(b)) })
 	at := slices.IndexFunc(q.flows, func(frames []*Frame) bool { return frames[0] == longest[0] })
-	if q.flows[at] = longest[1:]; len(longest) == 1 {
+	q.flows[at] = longest[1:]
+	if len(longest) == 1 {
 		q.flows = slices.Delete(q.flows, at, at+1)
 	}
 	return false
@@ -40,7 +41,9 @@ func (q *queue) pop() *Frame {
 	}
 	turn := max(0, slices.IndexFunc(q.flows, func(frames []*Frame) bool { return frames[0].Urgent }))
 	frames := q.flows[turn]
-	if q.flows, q.length = slices.Delete(q.flows, turn, turn+1), q.length-1; len(frames) > 1 {
+	q.flows = slices.Delete(q.flows, turn, turn+1)
+	q.length--
+	if len(frames) > 1 {
 		q.flows = append(q.flows, frames[1:])
 	}
 	return frames[0]

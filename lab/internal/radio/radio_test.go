@@ -91,10 +91,12 @@ func TestASparseFlowPassesAFullQueueAndArrivesAfterTheDelay(t *testing.T) {
 	}
 	c.Send(0, 0, Frame{To: Broadcast, Flow: 1, Data: []byte{1}})
 	due := 2*Airtime(frameSize, kbps) + Airtime(1, kbps) + f.Delay
-	if c.Advance(due - 1); len(arrived) > 0 || c.Dropped != QueueLimit {
+	c.Advance(due - 1)
+	if len(arrived) > 0 || c.Dropped != QueueLimit {
 		t.Errorf("early: %v; %d dropped", arrived, c.Dropped)
 	}
-	if c.Advance(due); arrived[1] != 1 || arrived[2] != 1 {
+	c.Advance(due)
+	if arrived[1] != 1 || arrived[2] != 1 {
 		t.Errorf("arrived: %v", arrived)
 	}
 }

@@ -1,4 +1,4 @@
-// Package topology describes who hears whom in a lab mesh.
+// Package topology describes the nodes and links of a lab mesh.
 package topology
 
 import (
@@ -35,18 +35,19 @@ func Parse(spec string) (*Graph, error) {
 		v, _ := strconv.Atoi(field) // zero is refused below
 		n = append(n, v)
 	}
-	sound := len(n) > 0 && n[0] > 0 && n[0] <= MaxNodes
+	valid := len(n) > 0 && n[0] > 0 && n[0] <= MaxNodes
 	switch {
-	case kind == "line" && sound && len(n) == 1:
+	case kind == "line" && valid && len(n) == 1:
 		return Grid(n[0], 1), nil
-	case kind == "grid" && sound && len(n) == 2 && n[1] > 0 && n[1] <= MaxNodes/n[0]:
+	case kind == "grid" && valid && len(n) == 2 && n[1] > 0 && n[1] <= MaxNodes/n[0]:
 		return Grid(n[0], n[1]), nil
-	case kind == "random" && sound && len(n) <= 2:
+	case kind == "random" && valid && len(n) <= 2:
 		return Random(n[0], uint64(append(n, 1)[1])), nil
 	}
 	text, err := textfile.Read(spec, netjson.MaxSize)
 	if errors.Is(err, os.ErrNotExist) {
-		return nil, fmt.Errorf("topology %q is neither a NetJSON file nor line:N, grid:WxH or random:N[:SEED] with 1 to %d nodes", spec, MaxNodes)
+		const forms = "line:N, grid:WxH or random:N[:SEED]"
+		return nil, fmt.Errorf("topology %q is neither a NetJSON file nor %s with 1 to %d nodes", spec, forms, MaxNodes)
 	} else if err != nil {
 		return nil, err
 	}
@@ -82,8 +83,8 @@ func Grid(width, height int) *Graph {
 	return g
 }
 
-// Random scatters nodes over a square. Each hears about four others, and at
-// least the nearest of the nodes before it, so the mesh is connected.
+// Random scatters nodes over a square. Each has links to about four others, and at
+// least to the nearest of the nodes before it, so the mesh is connected.
 func Random(nodes int, seed uint64) *Graph {
 	g, r := New(nodes), rand.New(rand.NewPCG(seed, 0))
 	reach := math.Sqrt(4 / (math.Pi * float64(nodes)))
@@ -120,7 +121,8 @@ func (g *Graph) Hops(from int) []int {
 	for queue := []int{from}; len(queue) > 0; queue = queue[1:] {
 		for _, next := range adjacent[queue[0]] {
 			if hops[next] < 0 {
-				hops[next], queue = hops[queue[0]]+1, append(queue, next)
+				hops[next] = hops[queue[0]] + 1
+				queue = append(queue, next)
 			}
 		}
 	}

@@ -12,7 +12,8 @@ import (
 )
 
 func TestSpecs(t *testing.T) {
-	for spec, want := range map[string]string{"line:4": "4 nodes, 3 links", "Grid:3X2": "6 nodes, 7 links", "random:1": "1 nodes, 0 links"} {
+	sizes := map[string]string{"line:4": "4 nodes, 3 links", "Grid:3X2": "6 nodes, 7 links", "random:1": "1 nodes, 0 links"}
+	for spec, want := range sizes {
 		g, err := Parse(spec)
 		testenv.Check(t, err)
 		if got := fmt.Sprintf("%d nodes, %d links", len(g.Names), len(g.Links)); got != want {
@@ -26,7 +27,7 @@ func TestSpecs(t *testing.T) {
 	}
 	for seed := range uint64(20) {
 		if slices.Contains(Random(30, seed).Hops(0), -1) {
-			t.Errorf("seed %d gives a mesh in pieces", seed)
+			t.Errorf("seed %d gives a partitioned mesh", seed)
 		}
 	}
 }
