@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"meshflow/olsr/internal/timer"
 	"meshflow/olsr/wire"
 )
 
@@ -19,7 +20,7 @@ type advertiser struct {
 	tcRound          int
 	nextTC           instant
 	nextMID, nextHNA instant
-	tcTimer          holdDown
+	tcTimer          timer.HoldDown
 	repeats          int  // of a triggered TC that are still to come
 	alarmed          bool // the next one reports a lost link
 
@@ -27,34 +28,29 @@ type advertiser struct {
 	withdrawnUntil instant
 }
 
-const helloJitter = 60 * time.Millisecond
-
 func (r *Router) startAdvertising() {
 	r.advertiser = advertiser{
-		messageSeq: uint16(r.rand.Uint32()), ansn: uint16(r.rand.Uint32()), nextTC: r.now + r.interval(r.config.TCInterval),
-		tcTimer: holdDown{due: never, least: 400 * time.Millisecond, most: r.config.TCInterval},
+		messageSeq: uint16(r.rand.Uint32()), ansn: uint16(r.rand.Uint32()), nextTC: r.now + timer.Jittered(r.rand, r.config.TCInterval),
+		tcTimer: timer.NewHoldDown(400*time.Millisecond, r.config.TCInterval),
 	}
 }
-
-// interval shortens d by up to a quarter, so that routers do not fall into step.
-func (r *Router) interval(d time.Duration) time.Duration { return d - r.jitter(d/4) }
 
 // greet sends HELLOs soon.
 func (r *Router) greet() {
 	for _, i := range r.interfaces {
-		i.helloTimer.trigger(r.now, r.jitter(helloJitter))
+		i.helloTimer.Trigger(r.now, r.jitter(timer.HelloJitter))
 	}
 }
 
 // announce floods the router's links, addresses and networks soon. It does so
 // more than once: the first may leave before the relays for it are chosen.
 func (r *Router) announce() {
-	r.tcTimer.trigger(r.now, helloJitter+r.jitter(helloJitter))
+	r.tcTimer.Trigger(r.now, timer.HelloJitter+r.jitter(timer.HelloJitter))
 	r.repeats = 2
 }
 
 func (r *Router) advertise() {
-	if r.tcTimer.fire(r.now) {
+	if r.tcTimer.Fire(r.now) {
 		r.flood(255, true)
 		for _, i := range r.interfaces {
 			if r.alarmed {
@@ -64,16 +60,16 @@ func (r *Router) advertise() {
 		r.alarmed = false
 		if r.repeats > 0 {
 			r.repeats--
-			r.tcTimer.trigger(r.now, r.jitter(helloJitter))
+			r.tcTimer.Trigger(r.now, r.jitter(timer.HelloJitter))
 		}
 	} else if r.now >= r.nextTC {
 		r.flood(r.fisheye(), false)
 	}
 	for _, i := range r.interfaces {
-		if i.helloTimer.fire(r.now) || r.now >= i.nextHello {
+		if i.helloTimer.Fire(r.now) || r.now >= i.nextHello {
 			r.sendQueue(i, r.hellos(i, false)...)
 			interval, _ := r.helloTimes(i)
-			i.nextHello = r.now + r.interval(interval)/time.Duration(i.copies(helloDelivery))
+			i.nextHello = r.now + timer.Jittered(r.rand, interval)/time.Duration(i.copies(helloDelivery))
 		} else if r.now >= i.flushAt {
 			r.sendQueue(i)
 		}
@@ -157,7 +153,7 @@ func (r *Router) hellos(out *iface, leaving bool) (messages []wire.Message) {
 
 // flood sends the TC, MID and HNA messages, unless a controller stands in for them.
 func (r *Router) flood(tcTTL uint8, urgent bool) {
-	if r.nextTC = r.now + r.interval(r.config.TCInterval); !r.Quiet() {
+	if r.nextTC = r.now + timer.Jittered(r.rand, r.config.TCInterval); !r.Quiet() {
 		r.floodFor(never, tcTTL, urgent)
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"meshflow/olsr/internal/valid"
 	"meshflow/olsr/wire"
 )
 
@@ -122,7 +123,7 @@ func (r *Router) checkOwnSource(source netip.Addr, data []byte) {
 	for i := range packet.Messages {
 		m := &packet.Messages[i]
 		switch {
-		case m.Type != r.helloType() || !routable(m.Originator):
+		case m.Type != r.helloType() || !valid.RouterAddress(m.Originator):
 		case r.isLocal(m.Originator):
 			r.checkOwnAddress(m)
 		default:

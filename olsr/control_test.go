@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"meshflow/internal/testenv"
+	"meshflow/olsr/internal/valid"
 	"meshflow/olsr/wire"
 )
 
@@ -85,7 +86,9 @@ func TestForgedBeaconsFillNoTable(t *testing.T) {
 		forged.Originator = addr(100 + n)
 		testenv.Check(t, b.send(3, forged))
 	}
-	if b.wantRoute(9, 2, FromTrail); len(b.Routes()) != 2+maxSources {
+	b.wantRoute(9, 2, FromTrail)
+	const neighbors, controllers = 2, 16
+	if len(b.Routes()) != neighbors+controllers {
 		t.Errorf("%d routes", len(b.Routes()))
 	}
 }
@@ -97,6 +100,7 @@ func TestTheWayUpIsStickyAndTheWayDownFollowsJoins(t *testing.T) {
 	if j, _ := joins[0].Join(); j.NextHop != addr(2) || j.Controller != addr(9) || j.Addresses[0] != addr(1) {
 		t.Errorf("joined by %+v", j)
 	}
+	const parentLag = 3
 	for seq := range uint16(parentLag) {
 		b.wantRoute(9, 2, FromTrail)
 		testenv.Check(t, b.send(3, beacon(2+seq, 4)))
@@ -120,12 +124,16 @@ func TestTheWayUpIsStickyAndTheWayDownFollowsJoins(t *testing.T) {
 
 func TestFloodingFollowsTheController(t *testing.T) {
 	b := newControllerOnly(t)
-	if early, late := floods(b.wait(beaconWait-time.Millisecond)), floods(b.wait(time.Second)); len(early) > 0 || len(late) == 0 {
+	const beaconTimeout = 5 * time.Second
+	early := floods(b.wait(beaconTimeout - time.Millisecond))
+	late := floods(b.wait(time.Second))
+	if len(early) > 0 || len(late) == 0 {
 		t.Errorf("%d messages while waiting, and %d after", len(early), len(late))
 	}
 	b.SetControlled(true, b.clock)
-	if parting := only(wire.TypeTC, b.wait(100*time.Millisecond)); len(parting) == 0 || parting[len(parting)-1].Validity.Duration() > partingValidity {
-		t.Errorf("it parted with %+v", parting)
+	final := only(wire.TypeTC, b.wait(100*time.Millisecond))
+	if len(final) == 0 || final[len(final)-1].Validity.Duration() > finalValidity {
+		t.Errorf("its last TCs were %+v", final)
 	}
 	b.hello(4, WillDefault, wire.NeighborSymmetric)
 	request := message(typeRequest, 4, 1, addr(1).AsSlice())
@@ -181,11 +189,12 @@ func FuzzBeaconsAndJoins(f *testing.F) {
 		_ = b.Receive("w0", addr(3), data, b.clock) // any answer will do
 		b.wait(time.Second)
 		for _, route := range b.Routes() {
-			if route.Prefix == host(addr(1)) || !route.Gateway.IsValid() || !routablePrefix(route.Prefix) {
+			if route.Prefix == host(addr(1)) || !route.Gateway.IsValid() || !valid.Destination(route.Prefix) {
 				t.Errorf("bad route %+v", route)
 			}
 		}
-		if b.wait(MaxBeaconValidity + beaconSlack); len(b.sources) > 0 {
+		b.wait(MaxBeaconValidity + 5*time.Second)
+		if b.control.Next() != never { // a known controller always has a time to expire
 			t.Error("a beacon has outlasted its limit")
 		}
 	})

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"time"
 
+	"meshflow/olsr/internal/valid"
 	"meshflow/olsr/wire"
 )
 
@@ -56,7 +57,7 @@ func (r *Router) routerFor(main netip.Addr) (*router, error) {
 		return known, nil
 	}
 	if len(r.routers) == maxRouters {
-		return nil, fmt.Errorf("%w: %d routers", errLimit, maxRouters)
+		return nil, fmt.Errorf("%w: %d routers", valid.ErrLimit, maxRouters)
 	}
 	r.routers[main] = &router{main: main}
 	r.sweepAt(r.now + duplicateHold)
@@ -103,9 +104,9 @@ func learn[T ordered[T]](r *Router, facts *[]fact[T], f fact[T], limit int, what
 	case known:
 		old, (*facts)[at] = (*facts)[at], f
 	case len(*facts) >= limit:
-		return old, false, fmt.Errorf("%w: %d %s of one router", errLimit, limit, what)
+		return old, false, fmt.Errorf("%w: %d %s of one router", valid.ErrLimit, limit, what)
 	case r.facts >= maxFacts:
-		return old, false, fmt.Errorf("%w: %d links, addresses and networks in the mesh", errLimit, maxFacts)
+		return old, false, fmt.Errorf("%w: %d links, addresses and networks in the mesh", valid.ErrLimit, maxFacts)
 	default:
 		*facts = slices.Insert(*facts, at, f)
 		r.facts++
@@ -150,7 +151,7 @@ func (r *Router) Revision() Revision { return r.revision }
 
 func (r *Router) reroute() {
 	r.revision.Shape++
-	r.routeTimer.trigger(r.now, 0)
+	r.routeTimer.Trigger(r.now, 0)
 }
 
 // costsDrifted lets small changes share a route computation, the longer the dearer that is.
@@ -160,7 +161,10 @@ func (r *Router) costsDrifted() {
 	r.revision.Costs++
 }
 
-func newer(a, b uint16) bool { return int16(a-b) > 0 }
+// lead returns by how much sequence number a is ahead of b.
+func lead(a, b uint16) int { return int(int16(a - b)) }
+
+func newer(a, b uint16) bool { return lead(a, b) > 0 }
 
 // outdated tells a TC that another has overtaken from the first ones after a
 // restart, whose ANSN may be lower too but whose sequence number is far off.
@@ -182,7 +186,7 @@ func (r *Router) receiveTC(from *router, m *wire.Message, tc wire.TC) (err error
 		}
 	}
 	for _, e := range tc.Neighbors {
-		if !routable(e.Addr) || e.Addr == from.main {
+		if !valid.RouterAddress(e.Addr) || e.Addr == from.main {
 			continue
 		}
 		edge := fact[netip.Addr]{e.Addr, r.now + m.Validity.Duration(), r.config.Metric.decode(e.Quality), tc.ANSN}
@@ -228,7 +232,7 @@ func (r *Router) receiveMID(from *router, m *wire.Message, addrs []netip.Addr) e
 	var errs errorList
 	var overLimit error
 	for _, a := range addrs {
-		if !routable(a) || a == from.main {
+		if !valid.RouterAddress(a) || a == from.main {
 			continue
 		}
 		if m.TTL > 0 { // else it is from a summary, and may be old
@@ -308,7 +312,7 @@ func (r *Router) expired(validUntil instant) bool {
 
 func (r *Router) sweep() {
 	r.nextSweep = never
-	r.sweepTrails()
+	r.control.Sweep(r.now)
 	r.sweepSuspects()
 	maps.DeleteFunc(r.badNetworks, func(_ Refusal, validUntil instant) bool { return r.expired(validUntil) })
 	for _, n := range r.neighbors {

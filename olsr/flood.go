@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"meshflow/olsr/internal/control"
 	"meshflow/olsr/wire"
 )
 
@@ -71,11 +72,15 @@ func (r *Router) processAndRelay(l *link, from *router, m *wire.Message) (err er
 			from.untold = !meshWide(m) && (from.untold || r.newsCount != before)
 		}
 	}
-	var taken bool
+	var verdict control.Relay
 	if m.Type == wire.TypeBeacon {
-		taken, err = r.receiveBeacon(l, from, m, isNew)
+		verdict, err = r.control.ReceiveBeacon(l.controlLink(), m, !isNew, r.now)
+		err = malformed(err)
 	}
-	if taken || errors.Is(err, errEncoding) {
+	if verdict.Urgent {
+		from.lastNews = r.now
+	}
+	if verdict.Suppress || errors.Is(err, errEncoding) {
 		from.seen.relayed |= bit
 	}
 	// Like olsrd, and unlike the RFC, relay even if a router that did not choose us was heard first.
@@ -91,24 +96,32 @@ func meshWide(m *wire.Message) bool { return int(m.TTL)+int(m.Hops) == 255 }
 
 var errEncoding = errors.New("malformed")
 
+// malformed marks an error of decoding, so that the message is not relayed.
+func malformed(err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("%w: %w", errEncoding, err)
+}
+
 func (r *Router) absorb(from *router, m *wire.Message) error {
 	switch m.Type {
 	case r.tcType():
 		tc, err := m.TC()
 		if err != nil {
-			return fmt.Errorf("%w: %w", errEncoding, err)
+			return malformed(err)
 		}
 		return r.receiveTC(from, m, tc)
 	case wire.TypeMID:
 		addrs, err := m.MID()
 		if err != nil {
-			return fmt.Errorf("%w: %w", errEncoding, err)
+			return malformed(err)
 		}
 		return r.receiveMID(from, m, addrs)
 	case wire.TypeHNA:
 		networks, err := m.Networks()
 		if err != nil {
-			return fmt.Errorf("%w: %w", errEncoding, err)
+			return malformed(err)
 		}
 		return r.receiveHNA(from, m, networks)
 	}

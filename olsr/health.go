@@ -5,6 +5,8 @@ import (
 	"net/netip"
 	"slices"
 	"time"
+
+	"meshflow/olsr/internal/timer"
 )
 
 // health is what is known of a link beyond its HELLOs. It can take a link away
@@ -67,8 +69,8 @@ func (r *Router) abandon(l *link) {
 		}
 	}
 	const publishing = 2 * time.Millisecond
-	r.routeTimer.hurry(r.now + publishing)
-	r.tcTimer.hurry(r.now + r.jitter(alarmJitter))
+	r.routeTimer.Expedite(r.now + publishing)
+	r.tcTimer.Expedite(r.now + r.jitter(alarmJitter))
 	r.alarmed = true
 }
 
@@ -76,8 +78,8 @@ func (r *Router) abandon(l *link) {
 // backoff that the loss has caused would otherwise cut routers off for seconds.
 func (r *Router) welcomeBack(l *link) {
 	if r.now-l.abandonedAt < 2*r.config.TCInterval {
-		l.iface.helloTimer.hurry(r.now + r.jitter(alarmJitter))
-		r.tcTimer.hurry(r.now + helloJitter + r.jitter(helloJitter))
+		l.iface.helloTimer.Expedite(r.now + r.jitter(alarmJitter))
+		r.tcTimer.Expedite(r.now + timer.HelloJitter + r.jitter(timer.HelloJitter))
 	}
 }
 

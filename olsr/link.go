@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"meshflow/olsr/internal/valid"
 	"meshflow/olsr/wire"
 )
 
@@ -24,9 +25,8 @@ type link struct {
 	estimator                             estimator
 	hysteresis                            hysteresis
 	health
-	mtu    int                        // the largest packet that crosses it, if that is below the interface's MTU; else 0
-	shared bool                       // another neighbour has the remote address too
-	offers map[netip.Addr]heardBeacon // the neighbour's ways to controllers, on a controller-only router
+	mtu    int  // the largest packet that crosses it, if that is below the interface's MTU; else 0
+	shared bool // another neighbour has the remote address too
 
 	// As last evaluated:
 	measured quality
@@ -79,7 +79,7 @@ func (r *Router) receiveHello(in *iface, from netip.Addr, m *wire.Message) error
 	if m.Seq-l.helloSeq > restartGap {
 		l.estimator.resumed = true
 		r.greet()
-		r.retell()
+		r.control.NeighborUp(r.now)
 	}
 	l.helloSeq, l.neighbor.helloSeq = m.Seq, m.Seq
 	validUntil := r.now + m.Validity.Duration()
@@ -108,7 +108,7 @@ func (r *Router) linkFor(in *iface, remote, main netip.Addr) (*link, error) {
 		r.dropLinks(func(other *link) bool { return other == l })
 	}
 	if len(r.links) == maxLinks {
-		return nil, fmt.Errorf("%w: %d links", errLimit, maxLinks)
+		return nil, fmt.Errorf("%w: %d links", valid.ErrLimit, maxLinks)
 	}
 	if r.neighbors[main] == nil {
 		r.neighbors[main] = &neighbor{main: main, twoHop: map[netip.Addr]twoHop{}}
@@ -219,6 +219,7 @@ func (r *Router) dropLinks(doomed func(*link) bool) {
 			return false
 		}
 		n := l.neighbor
+		r.control.LinkRemoved(l.controlLink())
 		r.abandon(l)
 		if n.links = slices.DeleteFunc(n.links, func(other *link) bool { return other == l }); len(n.links) == 0 {
 			delete(r.neighbors, n.main)

@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"slices"
 
+	"meshflow/olsr/internal/valid"
 	"meshflow/olsr/wire"
 )
 
@@ -70,7 +71,7 @@ func (r *Router) neighborChanged(n *neighbor) {
 	if usable := n.bestLink() != nil; usable != n.advertised {
 		if n.advertised = usable; usable {
 			r.meet(n)
-			r.retell()
+			r.control.NeighborUp(r.now)
 		}
 		r.announce()
 	}
@@ -92,11 +93,11 @@ func (r *Router) updateNeighbor(n *neighbor, hello wire.Hello, validUntil instan
 			if n.selectorUntil = 0; listed.Neighbor == wire.NeighborMPR {
 				n.selectorUntil = validUntil
 			}
-		case listed.Neighbor == wire.NeighborNone || !routable(listed.Addr):
+		case listed.Neighbor == wire.NeighborNone || !valid.RouterAddress(listed.Addr):
 			delete(n.twoHop, listed.Addr)
 			changed = changed || known
 		case !known && len(n.twoHop) == maxTwoHop:
-			err = fmt.Errorf("%w: %d neighbours of one neighbour", errLimit, maxTwoHop)
+			err = fmt.Errorf("%w: %d neighbours of one neighbour", valid.ErrLimit, maxTwoHop)
 		default:
 			quality := r.config.Metric.decode(listed.Quality)
 			n.twoHop[listed.Addr] = twoHop{quality, validUntil}

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"meshflow/olsr/internal/timer"
 	"meshflow/olsr/wire"
 )
 
@@ -16,7 +17,7 @@ type iface struct {
 	Interface
 	packetSeq  uint16
 	nextHello  instant
-	helloTimer holdDown
+	helloTimer timer.HoldDown
 	queue      []waiting
 	queued     int // bytes
 	flushAt    instant
@@ -27,8 +28,8 @@ type iface struct {
 
 func (r *Router) newIface(i Interface) *iface {
 	return &iface{
-		Interface: i, packetSeq: uint16(r.rand.Uint32()), nextHello: r.now + r.jitter(helloJitter), flushAt: never, weakest: 1,
-		helloTimer: holdDown{due: never, least: 100 * time.Millisecond, most: cmp.Or(i.HelloInterval, r.config.HelloInterval)},
+		Interface: i, packetSeq: uint16(r.rand.Uint32()), nextHello: r.now + r.jitter(timer.HelloJitter), flushAt: never, weakest: 1,
+		helloTimer: timer.NewHoldDown(100*time.Millisecond, cmp.Or(i.HelloInterval, r.config.HelloInterval)),
 	}
 }
 
@@ -102,7 +103,7 @@ func (r *Router) sendQueue(i *iface, messages ...wire.Message) {
 		}
 		i.queue, i.queued = append(i.queue, w), i.queued+w.Size()
 		if w.urgent && i.flushAt == never {
-			i.flushAt = r.now + r.interval(repeatInterval)
+			i.flushAt = r.now + timer.Jittered(r.rand, repeatInterval)
 		}
 	}
 	clear(queue[len(i.queue):])

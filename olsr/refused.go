@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"slices"
 
+	"meshflow/olsr/internal/valid"
 	"meshflow/olsr/wire"
 )
 
@@ -54,7 +55,7 @@ func checkNetwork(entry wire.Network) (p netip.Prefix, fault string) {
 	case !entry.Contiguous() && !isSmartGateway(entry):
 		// Its leading ones alone would attract traffic that was never meant.
 		return netip.Prefix{}, "the netmask has holes"
-	case !routablePrefix(p):
+	case !valid.Destination(p):
 		return netip.Prefix{}, "it cannot be routed"
 	case hostBits && IsDefault(p):
 		return netip.Prefix{}, "host bits are set, and clearing them would make a default route"

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"time"
 
+	"meshflow/olsr/internal/timer"
 	"meshflow/olsr/wire"
 )
 
@@ -19,7 +20,7 @@ const savedVersion = 1
 type saved struct {
 	Version    int               `json:"version"`
 	Main       netip.Addr        `json:"main"`
-	Metric     Metric            `json:"metric"`
+	Metric     string            `json:"metric"`
 	MessageSeq uint16            `json:"message_seq"`
 	ANSN       uint16            `json:"ansn"`
 	PacketSeqs map[string]uint16 `json:"packet_seqs"`
@@ -45,7 +46,7 @@ type savedGateway struct {
 // Save returns the router's state for Resume, as JSON.
 func (r *Router) Save(now time.Time) []byte {
 	r.setTime(now)
-	s := saved{Version: savedVersion, Main: r.main, Metric: r.config.Metric, MessageSeq: r.messageSeq, ANSN: r.ansn, PacketSeqs: map[string]uint16{}}
+	s := saved{Version: savedVersion, Main: r.main, Metric: string(r.config.Metric), MessageSeq: r.messageSeq, ANSN: r.ansn, PacketSeqs: map[string]uint16{}}
 	for _, i := range r.interfaces {
 		s.PacketSeqs[i.Name] = i.packetSeq
 	}
@@ -97,7 +98,7 @@ func (r *Router) Resume(state []byte, age time.Duration, now time.Time) (err err
 		return err
 	} else if s.Version != savedVersion {
 		return fmt.Errorf("version %d is not %d", s.Version, savedVersion)
-	} else if s.Main != r.main || s.Metric != r.config.Metric {
+	} else if s.Main != r.main || Metric(s.Metric) != r.config.Metric {
 		return nil
 	}
 	// These leaps pass all numbers used since the save, yet olsrd takes them for no
@@ -149,7 +150,7 @@ func (r *Router) resumeDatabase(data []byte, age time.Duration) error {
 	packet, err := wire.Parse(data, r.addrSize())
 	for _, m := range packet.Messages {
 		if left := m.Validity.Duration() - age; left > 0 {
-			m.Validity = timeBelow(left)
+			m.Validity = timer.RemainingValidity(left)
 			if _, refusal := r.absorbHearsay(&m); !errors.Is(refusal, errFiltered) {
 				err = errors.Join(err, refusal)
 			}

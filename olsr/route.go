@@ -49,14 +49,13 @@ func (r *Router) Routes() []Route { return r.routes }
 // Gateways returns the routers whose default route this one could take. The caller must not change it.
 func (r *Router) Gateways() []netip.Addr { return r.gateways }
 
-func compareRoute(route Route, p netip.Prefix) int { return route.Prefix.Compare(p) }
-
-func (r *Router) routeFor(prefix netip.Prefix) *Route {
-	at, ok := slices.BinarySearchFunc(r.routes, prefix, compareRoute)
+// findRoute returns the route for exactly that prefix in a sorted table, or nil.
+func findRoute(table []Route, prefix netip.Prefix) *Route {
+	at, ok := slices.BinarySearchFunc(table, prefix, func(route Route, p netip.Prefix) int { return route.Prefix.Compare(p) })
 	if !ok {
 		return nil
 	}
-	return &r.routes[at]
+	return &table[at]
 }
 
 // A claim is a reachable router's word that a prefix is its own.
@@ -124,7 +123,7 @@ func (r *Router) keeps(c claim, nearest *router) bool {
 	if !IsDefault(c.prefix) {
 		return false
 	}
-	current, excess := r.routeFor(c.prefix), c.by.best.cost-nearest.best.cost
+	current, excess := findRoute(r.routes, c.prefix), c.by.best.cost-nearest.best.cost
 	return current != nil && current.Originator == c.by.main && excess < c.by.best.first.cost && excess <= c.by.best.cost/3
 }
 
@@ -156,8 +155,8 @@ func (r *Router) computeRoutes() {
 	if gateways = slices.Compact(gateways); !slices.Equal(gateways, r.gateways) {
 		r.gateways, r.changed = gateways, true
 	}
-	if r.control != nil {
-		s.table = r.overlay(s.table)
+	if r.control.ControllerOnly() {
+		s.table = r.addControlRoutes(s.table)
 	}
 	if !slices.Equal(s.table, r.routes) {
 		r.routes, r.changed = slices.Clone(s.table), true

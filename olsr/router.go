@@ -10,19 +10,20 @@ package olsr
 import (
 	"errors"
 	"fmt"
-	"math"
 	"math/rand/v2"
 	"net/netip"
 	"slices"
 	"time"
 
+	"meshflow/olsr/internal/control"
+	"meshflow/olsr/internal/timer"
+	"meshflow/olsr/internal/valid"
 	"meshflow/olsr/wire"
 )
 
-// An instant is a time since the router started. Zero is long past.
-type instant = time.Duration
+type instant = timer.Instant
 
-const never instant = math.MaxInt64
+const never = timer.Never
 
 // Interface is a network interface that OLSR runs on.
 type Interface struct {
@@ -68,15 +69,14 @@ type Router struct {
 	database
 	advertiser
 	exchange
-	beacons
-	control   *control // nil unless the router is controller-only
+	control   *control.Protocol // controller beacons and controller-only routing: see extension.go
 	outbox    []Packet
 	overheard []Overheard
 
 	routes     []Route
 	gateways   []netip.Addr
 	mprsStale  bool
-	routeTimer holdDown
+	routeTimer timer.HoldDown
 	driftDue   instant
 	changed    bool // routes or links, since the last Tick
 	revision   Revision
@@ -89,11 +89,11 @@ func New(config Config, main netip.Addr, seed uint64, now time.Time) *Router {
 		config: config, main: main, rand: rand.New(rand.NewPCG(seed, 0)), epoch: now.Add(-time.Hour),
 		neighbors:  map[netip.Addr]*neighbor{},
 		database:   newDatabase(),
-		routeTimer: holdDown{due: never, least: 50 * time.Millisecond, most: 500 * time.Millisecond},
+		routeTimer: timer.NewHoldDown(50*time.Millisecond, 500*time.Millisecond),
 		exchange:   newExchange(), driftDue: never,
-		beacons: beacons{retellTimer: holdDown{due: never, least: 300 * time.Millisecond, most: 2 * time.Second}},
 	}
 	r.setTime(now)
+	r.control = control.New(controlHost{r}, main, r.rand)
 	r.startAdvertising()
 	return r
 }
@@ -119,16 +119,6 @@ func (r *Router) iface(name string) *iface {
 		return r.interfaces[at]
 	}
 	return nil
-}
-
-// routable reports whether a can be the address of a router.
-func routable(a netip.Addr) bool {
-	return !a.Is4In6() && (a.IsGlobalUnicast() || a.IsLinkLocalUnicast())
-}
-
-func routablePrefix(p netip.Prefix) bool {
-	a := p.Addr()
-	return !a.IsLoopback() && !a.IsMulticast() && (a.Is4() || !a.IsLinkLocalUnicast())
 }
 
 func (r *Router) serves(p netip.Prefix) bool { return p.Addr().Is4() == r.main.Is4() }
@@ -195,7 +185,7 @@ func (r *Router) Receive(ifaceName string, from netip.Addr, data []byte, now tim
 	r.setTime(now)
 	r.overheard = nil
 	in := r.iface(ifaceName)
-	if in == nil || from.BitLen() != r.main.BitLen() || !routable(from) {
+	if in == nil || from.BitLen() != r.main.BitLen() || !valid.RouterAddress(from) {
 		return nil
 	}
 	if r.isLocal(from) {
@@ -225,15 +215,12 @@ func (r *Router) Receive(ifaceName string, from netip.Addr, data []byte, now tim
 }
 
 var (
-	errLimit    = errors.New("limit reached")
 	errMetric   = errors.New("it uses another OLSR metric")
 	errFiltered = errors.New("a filter denies")
-
-	errNotControlled = errors.New("no controller is in charge of this router's routes")
 )
 
 func (r *Router) countRefusal(err error) {
-	if errors.Is(err, errLimit) {
+	if errors.Is(err, valid.ErrLimit) {
 		r.stats.OverLimit++
 	} else if !errors.Is(err, errMetric) && !errors.Is(err, errFiltered) {
 		r.stats.Malformed++
@@ -246,7 +233,7 @@ func (r *Router) process(in *iface, from netip.Addr, m *wire.Message) error {
 		return nil
 	case r.isLocal(m.Originator):
 		return r.receiveOwnAddress(in, from, m)
-	case !routable(m.Originator):
+	case !valid.RouterAddress(m.Originator):
 		return errors.New("no router can have that address")
 	case m.Type == r.helloType():
 		return r.receiveHello(in, from, m)
@@ -289,7 +276,7 @@ func (r *Router) receiveOneHop(l *link, m *wire.Message) error {
 		r.receiveRequest(l.iface, m)
 		return nil
 	case wire.TypeJoin:
-		return r.receiveJoin(l, m)
+		return r.control.ReceiveJoin(l.controlLink(), l.iface.Addr, m, r.now)
 	}
 	return r.receiveSummary(l.neighbor, m)
 }
@@ -299,9 +286,10 @@ func (r *Router) Next() time.Time {
 	if r.changed || r.mprsStale || len(r.outbox) > 0 {
 		return r.epoch.Add(r.now)
 	}
-	next := min(r.nextSweep, r.routeTimer.due, r.driftDue, r.tcTimer.due, r.nextTC, r.askTimer.due, r.tellTimer.due, r.nextBeaconWork(), r.control.next())
+	next := min(r.nextSweep, r.routeTimer.Due, r.driftDue, r.control.Next())
+	next = min(next, r.tcTimer.Due, r.nextTC, r.askTimer.Due, r.tellTimer.Due)
 	for _, i := range r.interfaces {
-		next = min(next, i.nextHello, i.helloTimer.due, i.flushAt)
+		next = min(next, i.nextHello, i.helloTimer.Due, i.flushAt)
 	}
 	for _, l := range r.links {
 		next = min(next, l.nextEvent(r.now))
@@ -319,11 +307,10 @@ func (r *Router) Tick(now time.Time) (packets []Packet, changed bool) {
 	if r.mprsStale {
 		r.selectMPRs()
 	}
-	r.tendControl()
-	r.tendBeacons()
+	r.control.Tick(r.now)
 	r.exchangeSummaries()
 	r.advertise()
-	if r.routeTimer.fire(r.now) || r.now >= r.driftDue {
+	if r.routeTimer.Fire(r.now) || r.now >= r.driftDue {
 		r.driftDue = never
 		r.computeRoutes()
 	}

@@ -2,12 +2,13 @@ package olsr
 
 import (
 	"cmp"
-	"fmt"
 	"maps"
 	"net/netip"
 	"slices"
 	"time"
 
+	"meshflow/olsr/internal/timer"
+	"meshflow/olsr/internal/valid"
 	"meshflow/olsr/wire"
 )
 
@@ -22,23 +23,23 @@ const (
 
 // exchange is the state of asking for summaries and giving them.
 type exchange struct {
-	askTimer, tellTimer holdDown
+	askTimer, tellTimer timer.HoldDown
 	lastSummary         instant
 	askedOn             []*iface
 }
 
 func newExchange() exchange {
 	return exchange{
-		askTimer:  holdDown{due: never, least: 500 * time.Millisecond, most: 4 * time.Second},
-		tellTimer: holdDown{due: never, least: 500 * time.Millisecond, most: 8 * time.Second},
+		askTimer:  timer.NewHoldDown(500*time.Millisecond, 4*time.Second),
+		tellTimer: timer.NewHoldDown(500*time.Millisecond, 8*time.Second),
 	}
 }
 
 // meet notes a new neighbour. One that was out of reach before may know of others that were.
 func (r *Router) meet(n *neighbor) {
-	if r.routeFor(host(n.main)) == nil {
+	if findRoute(r.routes, host(n.main)) == nil {
 		n.asks, n.met = 3, r.now
-		r.askTimer.trigger(r.now, 3*helloJitter) // by then it takes the link for symmetric too
+		r.askTimer.Trigger(r.now, 3*timer.HelloJitter) // by then it takes the link for symmetric too
 	}
 }
 
@@ -49,10 +50,10 @@ func (r *Router) complete(n *neighbor) bool {
 }
 
 func (r *Router) exchangeSummaries() {
-	if r.askTimer.fire(r.now) && !r.Quiet() {
+	if r.askTimer.Fire(r.now) && !r.Quiet() {
 		r.ask()
 	}
-	if r.tellTimer.fire(r.now) {
+	if r.tellTimer.Fire(r.now) {
 		summary := r.summary()
 		for _, i := range r.interfaces {
 			if slices.Contains(r.askedOn, i) {
@@ -78,13 +79,13 @@ func (r *Router) ask() {
 	n := slices.MinFunc(strangers, func(a, b *neighbor) int { return cmp.Or(b.asks-a.asks, cmp.Compare(a.cost(), b.cost())) })
 	n.asks--
 	r.enqueue(n.bestLink().iface, r.newMessage(typeRequest, time.Second, 1, n.main.AsSlice()), true)
-	r.askTimer.trigger(r.now, 0)
+	r.askTimer.Trigger(r.now, 0)
 }
 
 func (r *Router) receiveRequest(in *iface, m *wire.Message) {
 	if asked, _ := netip.AddrFromSlice(m.Body); asked == r.main && !r.Quiet() && !slices.Contains(r.askedOn, in) {
 		r.askedOn = append(r.askedOn, in)
-		r.tellTimer.trigger(r.now, r.jitter(helloJitter))
+		r.tellTimer.Trigger(r.now, r.jitter(timer.HelloJitter))
 	}
 }
 
@@ -106,7 +107,7 @@ func (r *Router) tell(out *iface, t wire.Type, messages []wire.Message) {
 func (r *Router) receiveSummary(sender *neighbor, m *wire.Message) error {
 	packet, err := wire.Parse(m.Body, r.addrSize())
 	if err != nil {
-		return fmt.Errorf("%w: %w", errEncoding, err)
+		return malformed(err)
 	}
 	if m.Type == typeSummary {
 		sender.asks, r.lastSummary = 0, r.now
@@ -135,7 +136,7 @@ func (r *Router) receiveSummary(sender *neighbor, m *wire.Message) error {
 // absorbHearsay uses a message of a summary unless we may know better. There,
 // MID and HNA messages bear the sequence number of their originator's TC.
 func (r *Router) absorbHearsay(m *wire.Message) (isNews bool, err error) {
-	if r.isLocal(m.Originator) || !routable(m.Originator) || r.inConflict(m.Originator) {
+	if r.isLocal(m.Originator) || !valid.RouterAddress(m.Originator) || r.inConflict(m.Originator) {
 		return false, nil
 	}
 	from, err := r.routerFor(m.Originator)
@@ -161,7 +162,7 @@ func (r *Router) summary() (messages []wire.Message) {
 			continue
 		}
 		add := func(t wire.Type, seq uint16, until instant, body []byte) {
-			messages = append(messages, wire.Message{Type: t, Validity: timeBelow(until - r.now), Originator: main, Seq: seq, Body: body})
+			messages = append(messages, wire.Message{Type: t, Validity: timer.RemainingValidity(until - r.now), Originator: main, Seq: seq, Body: body})
 		}
 		edges = edges[:0]
 		for _, e := range from.edges {
@@ -184,6 +185,3 @@ func (r *Router) summary() (messages []wire.Message) {
 func soonest[T any](facts []fact[T]) instant {
 	return slices.MinFunc(facts, func(a, b fact[T]) int { return cmp.Compare(a.validUntil, b.validUntil) }).validUntil
 }
-
-// timeBelow rounds down, or being retold would keep a fact alive for ever.
-func timeBelow(d time.Duration) wire.Time { return wire.TimeOf(d * 15 / 16) }
