@@ -93,9 +93,9 @@ func (p *Protocol) ReceiveBeacon(from Link, m *wire.Message, duplicate bool, now
 	if duplicate && max(ahead, -ahead) > seqWindow { // a late copy from before a restart
 		return Relay{Suppress: true}, nil
 	}
-	if ahead < -seqWindow {
+	if ahead < -seqWindow { // the controller has restarted
 		p.removeController(c)
-		c, isNew = p.controllerFor(m.Originator, b.Seq)
+		return p.ReceiveBeacon(from, m, duplicate, now)
 	}
 	received := beacon{b, *m, now + min(m.Validity.Duration(), MaxBeaconValidity)}
 	received.header.TTL, received.header.Hops = m.TTL-1, min(m.Hops, 254)+1

@@ -120,6 +120,17 @@ func TestOnlyTheFirstBeaconOfAControllerIsUrgent(t *testing.T) {
 	}
 }
 
+func TestAControllerMayRestartWhileTheTableIsFull(t *testing.T) {
+	h := newControllerOnly(t)
+	for n := range maxControllers {
+		h.hearBeacon(2, 100+n, wire.Beacon{Seq: 1000})
+	}
+	h.SendBeacon(wire.Beacon{}, time.Minute, h.now) // the router's own goes beyond the limit
+	if relay := h.hearBeacon(2, 100, wire.Beacon{Seq: 1}); relay.Suppress {
+		t.Error("the beacon is not relayed")
+	}
+}
+
 func TestANewNeighborGetsTheLatestBeaconUntilThatExpires(t *testing.T) {
 	h := newHost(t)
 	h.hearBeacon(2, root, wire.Beacon{Seq: 2})
