@@ -15,14 +15,14 @@ type advertiser struct {
 	messageSeq       uint16
 	sent             sentCounter
 	ansn             uint16
-	tcStale          bool
+	tcStale          bool    // the links have changed, so the next TC needs a new ANSN
 	lastChange       instant // of the TC's content
 	tcRound          int
 	nextTC           instant
 	nextMID, nextHNA instant
 	tcTimer          timer.HoldDown
 	repeats          int  // of a triggered TC that are still to come
-	alarmed          bool // the next one reports a lost link
+	linkLost         bool // the next one reports a lost link
 
 	withdrawn      []netip.Prefix
 	withdrawnUntil instant
@@ -35,16 +35,16 @@ func (r *Router) startAdvertising() {
 	}
 }
 
-// greet sends HELLOs soon.
-func (r *Router) greet() {
+// triggerHellos sends HELLOs soon.
+func (r *Router) triggerHellos() {
 	for _, i := range r.interfaces {
 		i.helloTimer.Trigger(r.now, r.jitter(timer.HelloJitter))
 	}
 }
 
-// announce floods the router's links, addresses and networks soon. It does so
-// more than once: the first may leave before the relays for it are chosen.
-func (r *Router) announce() {
+// triggerTC floods the router's links, addresses and networks soon. It does so
+// more than once: the first TC may leave before the MPRs that relay it are selected.
+func (r *Router) triggerTC() {
 	r.tcTimer.Trigger(r.now, timer.HelloJitter+r.jitter(timer.HelloJitter))
 	r.repeats = 2
 }
@@ -53,17 +53,17 @@ func (r *Router) advertise() {
 	if r.tcTimer.Fire(r.now) {
 		r.flood(255, true)
 		for _, i := range r.interfaces {
-			if r.alarmed {
+			if r.linkLost {
 				i.flushAt = r.now
 			}
 		}
-		r.alarmed = false
+		r.linkLost = false
 		if r.repeats > 0 {
 			r.repeats--
 			r.tcTimer.Trigger(r.now, r.jitter(timer.HelloJitter))
 		}
 	} else if r.now >= r.nextTC {
-		r.flood(r.fisheye(), false)
+		r.flood(r.fisheyeTTL(), false)
 	}
 	for _, i := range r.interfaces {
 		if i.helloTimer.Fire(r.now) || r.now >= i.nextHello {
@@ -76,20 +76,21 @@ func (r *Router) advertise() {
 	}
 }
 
-// openingRounds is how many TCs of a new router cross the whole mesh.
-const openingRounds = 32
+// startupRounds is how many TCs of a new router cross the whole mesh.
+const startupRounds = 32
 
-// fisheye returns the TTL of a periodic TC, on olsrd's schedule. Once a whole cycle
-// has carried the same content, the mesh-wide TC keeps it alive at middle range too.
-func (r *Router) fisheye() uint8 {
+// fisheyeTTL returns the TTL of a periodic TC, on olsrd's schedule. Once the links have been
+// stable for a whole cycle, all but the mesh-wide TC are limited to two hops.
+func (r *Router) fisheyeTTL() uint8 {
 	cycle := [...]uint8{2, 8, 2, 16, 2, 8, 2, 255}
-	if r.tcRound++; r.tcRound == openingRounds+len(cycle)+1 {
+	r.tcRound++
+	if r.tcRound == startupRounds+len(cycle)+1 {
 		r.tcRound -= len(cycle)
 	}
-	if !r.config.Fisheye || r.config.Metric == MetricHops || r.tcRound <= openingRounds {
+	if !r.config.Fisheye || r.config.Metric == MetricHops || r.tcRound <= startupRounds {
 		return 255
 	}
-	if r.inConflict(r.main) { // distant routers tell twins apart only while they hear both
+	if r.inConflict(r.main) { // distant routers see the conflict only while they hear both sides
 		return 255
 	}
 	ttl := cycle[(r.tcRound-1)%len(cycle)]
@@ -106,11 +107,11 @@ func (r *Router) tcType() wire.Type {
 	return wire.TypeLQTC
 }
 
-// parts cuts a list into pieces that fit a packet on every interface, beside overhead bytes.
-func parts[T any](r *Router, items []T, itemSize, overhead int) [][]T {
+// splitToFit cuts a list into pieces that fit a packet on every interface, with overhead bytes to spare.
+func splitToFit[T any](r *Router, items []T, itemSize, overhead int) [][]T {
 	n := max(1, len(items))
 	for _, i := range r.interfaces {
-		n = min(n, (r.room(i)-wire.HeaderSize(r.addrSize())-overhead)/itemSize)
+		n = min(n, (r.maxPayload(i)-wire.HeaderSize(r.addrSize())-overhead)/itemSize)
 	}
 	return slices.Collect(slices.Chunk(items, max(1, n)))
 }
@@ -139,7 +140,7 @@ func (r *Router) hellos(out *iface, leaving bool) (messages []wire.Message) {
 		listed = append(listed, entry)
 	}
 	const overhead = 4 + 4*8 // the fixed part, and a block for each link code in use
-	pieces := parts(r, listed, wire.EntrySize(r.helloType(), r.addrSize()), overhead)
+	pieces := splitToFit(r, listed, wire.EntrySize(r.helloType(), r.addrSize()), overhead)
 	if len(pieces) == 0 {
 		pieces = append(pieces, nil)
 	}
@@ -151,17 +152,18 @@ func (r *Router) hellos(out *iface, leaving bool) (messages []wire.Message) {
 	return messages
 }
 
-// flood sends the TC, MID and HNA messages, unless a controller stands in for them.
+// flood sends the TC, MID and HNA messages, unless the router relies on a controller.
 func (r *Router) flood(tcTTL uint8, urgent bool) {
-	if r.nextTC = r.now + timer.Jittered(r.rand, r.config.TCInterval); !r.Quiet() {
+	r.nextTC = r.now + timer.Jittered(r.rand, r.config.TCInterval)
+	if !r.Quiet() {
 		r.floodFor(never, tcTTL, urgent)
 	}
 }
 
-func (r *Router) floodFor(longest time.Duration, tcTTL uint8, urgent bool) {
-	validity := r.config.TCValidity
-	send := func(t wire.Type, ttl uint8, body []byte) {
-		m := r.newMessage(t, min(validity, longest), ttl, body)
+// floodFor sends them with a validity of at most maxValidity.
+func (r *Router) floodFor(maxValidity time.Duration, tcTTL uint8, urgent bool) {
+	send := func(t wire.Type, validity time.Duration, ttl uint8, body []byte) {
+		m := r.newMessage(t, min(validity, maxValidity), ttl, body)
 		for _, i := range r.interfaces {
 			r.enqueue(i, m, urgent)
 		}
@@ -177,32 +179,32 @@ func (r *Router) floodFor(longest time.Duration, tcTTL uint8, urgent bool) {
 		return
 	}
 	if r.tcStale {
-		r.ansn, r.tcStale, r.lastChange = r.ansn+1, false, r.now
+		r.ansn++
+		r.tcStale, r.lastChange = false, r.now
 	}
 	for _, tc := range r.fragment(r.ansn, edges, 0) {
-		send(r.tcType(), tcTTL, tc.Encode(r.tcType()))
+		send(r.tcType(), r.config.TCValidity, tcTTL, tc.Encode(r.tcType()))
 	}
-	if validity = cmp.Or(r.config.MIDValidity, r.config.TCValidity); r.turn(&r.nextMID, r.config.MIDInterval, urgent) {
-		for _, piece := range parts(r, r.ownAliases(), r.addrSize(), 0) {
-			send(wire.TypeMID, 255, wire.EncodeMID(piece))
+	if r.dueWithTC(&r.nextMID, r.config.MIDInterval, urgent) {
+		for _, piece := range splitToFit(r, r.ownAliases(), r.addrSize(), 0) {
+			send(wire.TypeMID, cmp.Or(r.config.MIDValidity, r.config.TCValidity), 255, wire.EncodeMID(piece))
 		}
 	}
-	if validity = cmp.Or(r.config.HNAValidity, r.config.TCValidity); r.turn(&r.nextHNA, r.config.HNAInterval, urgent) {
-		for _, piece := range parts(r, r.networks, 2*r.addrSize(), 0) {
-			send(wire.TypeHNA, 255, wire.EncodeHNA(piece))
+	if r.dueWithTC(&r.nextHNA, r.config.HNAInterval, urgent) {
+		for _, piece := range splitToFit(r, r.networks, 2*r.addrSize(), 0) {
+			send(wire.TypeHNA, cmp.Or(r.config.HNAValidity, r.config.TCValidity), 255, wire.EncodeHNA(piece))
 		}
 	}
 	if r.now > r.withdrawnUntil {
 		r.withdrawn = nil
 	}
-	validity = withdrawing / 2
-	for _, piece := range parts(r, r.withdrawn, 2*r.addrSize(), 0) {
-		send(wire.TypeHNA, 255, wire.EncodeHNA(piece))
+	for _, piece := range splitToFit(r, r.withdrawn, 2*r.addrSize(), 0) {
+		send(wire.TypeHNA, withdrawValidity/2, 255, wire.EncodeHNA(piece))
 	}
 }
 
-// turn reports whether a message must leave with this TC, since the next would be too late for it.
-func (r *Router) turn(due *instant, interval time.Duration, urgent bool) bool {
+// dueWithTC reports whether a message must leave with this TC, since the next would be too late. If so, it restarts the interval.
+func (r *Router) dueWithTC(due *instant, interval time.Duration, urgent bool) bool {
 	if !urgent && r.nextTC <= *due {
 		return false
 	}
@@ -210,18 +212,18 @@ func (r *Router) turn(due *instant, interval time.Duration, urgent bool) bool {
 	return true
 }
 
-// OLSR cannot take a network back, but it can announce it once more, valid for less than this.
-const withdrawing = 200 * time.Millisecond
+// OLSR has no withdrawal, so a network is announced once more with a validity below withdrawValidity.
+const withdrawValidity = 200 * time.Millisecond
 
-// withdraw has the next floods take back the networks that are not kept.
+// withdraw has the floods of the next minute withdraw the networks that are not kept.
 func (r *Router) withdraw(kept []netip.Prefix) {
-	const repeating = time.Minute
+	const withdrawPeriod = time.Minute
 	gone := slices.DeleteFunc(slices.Concat(r.networks, r.withdrawn), func(p netip.Prefix) bool { return slices.Contains(kept, p) })
-	r.withdrawn, r.withdrawnUntil = gone[:min(len(gone), maxNetworksPerRouter)], r.now+repeating
+	r.withdrawn, r.withdrawnUntil = gone[:min(len(gone), maxNetworksPerRouter)], r.now+withdrawPeriod
 }
 
 func (r *Router) fragment(ansn uint16, edges []wire.Entry, overhead int) (tcs []wire.TC) {
-	for i, piece := range parts(r, edges, wire.EntrySize(r.tcType(), r.addrSize()), 4+overhead) {
+	for i, piece := range splitToFit(r, edges, wire.EntrySize(r.tcType(), r.addrSize()), 4+overhead) {
 		tcs = append(tcs, wire.TC{ANSN: ansn, Neighbors: piece})
 		if r.config.Metric == MetricHops {
 			continue
@@ -239,13 +241,13 @@ func (r *Router) fragment(ansn uint16, edges []wire.Entry, overhead int) (tcs []
 // Leave returns the last packets to send. They make the mesh forget the router at once.
 func (r *Router) Leave(now time.Time) []Packet {
 	r.setTime(now)
-	farewell := wire.TC{ANSN: r.ansn + 1}
+	emptyTC := wire.TC{ANSN: r.ansn + 1}
 	if r.config.Metric != MetricHops {
-		farewell.Lower, farewell.Upper = wire.OpenBorder, wire.OpenBorder
+		emptyTC.Lower, emptyTC.Upper = wire.OpenBorder, wire.OpenBorder
 	}
 	var first []wire.Message
 	if !r.Quiet() {
-		first = append(first, r.newMessage(r.tcType(), r.config.TCValidity, 255, farewell.Encode(r.tcType())))
+		first = append(first, r.newMessage(r.tcType(), r.config.TCValidity, 255, emptyTC.Encode(r.tcType())))
 	}
 	for _, i := range r.interfaces {
 		// The TC goes first, while the neighbours still relay for us.

@@ -2,8 +2,8 @@ package olsr
 
 import "time"
 
-// Limits on what other routers can make this one remember. Past a limit,
-// newcomers are refused and counted; nothing established is evicted.
+// Limits on what other routers can make this one store. Past a limit,
+// new entries are refused and counted; nothing established is evicted.
 const (
 	maxLinks             = 512  // over all interfaces
 	maxTwoHop            = 1024 // through one neighbour
@@ -11,8 +11,8 @@ const (
 	maxEdgesPerRouter    = 1024
 	maxAliasesPerRouter  = 64
 	maxNetworksPerRouter = 1024
-	maxFacts             = 1 << 17 // edges, aliases and networks of all routers together
-	maxSuspects          = 1024    // addresses that are watched for a conflict
+	maxTuples            = 1 << 17 // edges, aliases and networks of all routers together
+	maxWatched           = 1024    // addresses that are watched for a conflict
 	maxUsersPerAddress   = 16      // of a watched address; here the one that is silent for longest makes room
 	maxBadNetworks       = 1024    // faulty HNA entries that are listed; further ones are reported each time they come
 )
@@ -38,7 +38,7 @@ const (
 type Config struct {
 	Metric      Metric
 	Willingness uint8
-	MPRCoverage int  // relays to choose for each two-hop neighbour, where there are that many
+	MPRCoverage int  // MPRs to select for each two-hop neighbour, where there are that many
 	Hysteresis  bool // RFC 3626, section 14
 	Fisheye     bool // send most TCs only a few hops; never with MetricHops
 

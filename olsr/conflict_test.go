@@ -37,7 +37,7 @@ func TestTwoInterfacesOnOneMediumAreNoConflict(t *testing.T) {
 }
 
 func TestAConflictNamesTheRoutersAndWhereTheyAre(t *testing.T) {
-	b := newBench(t, nil)
+	b := newTestRouter(t, nil)
 	for seq := range uint16(5) {
 		b.hello(2, WillDefault, wire.NeighborSymmetric)
 		testenv.Check(t, b.send(2, tc(5, 2*seq, 1, 6), message(wire.TypeMID, 5, 2*seq+1, addr(1).AsSlice())))
@@ -53,34 +53,34 @@ func TestAConflictNamesTheRoutersAndWhereTheyAre(t *testing.T) {
 	}
 }
 
-func TestARouterMakesItsLinksTheLastResortIfItsTwinHasOthers(t *testing.T) {
-	for twinsNeighbor, lastResort := range map[int]bool{2: false, 7: true} {
-		b := newBench(t, nil)
+func TestARouterMakesItsLinksTheLastResortIfItsDuplicateHasOthers(t *testing.T) {
+	for othersNeighbor, lastResort := range map[int]bool{2: false, 7: true} {
+		b := newTestRouter(t, nil)
 		firstSeq := b.messageSeq + 30000
 		for i := range uint16(20) {
 			b.hello(2, WillDefault, wire.NeighborSymmetric)
-			testenv.Check(t, b.send(2, tc(1, firstSeq+i, 1, twinsNeighbor)))
+			testenv.Check(t, b.send(2, tc(1, firstSeq+i, 1, othersNeighbor)))
 			b.wait(2 * time.Second)
 		}
 		if etx := b.Links()[0].Cost.ETX(); len(b.Conflicts()) != 1 || (etx > 100) != lastResort {
-			t.Errorf("with the twin next to %d: ETX %v, conflicts %v", twinsNeighbor, etx, b.Conflicts())
+			t.Errorf("with the duplicate next to %d: ETX %v, conflicts %v", othersNeighbor, etx, b.Conflicts())
 		}
 	}
 }
 
-func TestSuspectAddressesAreBoundedAndForgotten(t *testing.T) {
-	b := newBench(t, nil)
+func TestWatchedAddressesAreBoundedAndExpire(t *testing.T) {
+	b := newTestRouter(t, nil)
 	b.hello(2, WillDefault, wire.NeighborSymmetric)
-	for n := range maxSuspects + 10 {
+	for n := range maxWatched + 10 {
 		for leap := range uint16(maxUsersPerAddress + 4) {
 			testenv.Check(t, b.send(2, tc(1000+n, 2000*leap, 1, 2)))
 		}
 	}
-	if users := len(b.suspects[addr(1000)].users); len(b.suspects) != maxSuspects || users != maxUsersPerAddress {
-		t.Errorf("%d addresses are watched, one with %d users", len(b.suspects), users)
+	if users := len(b.watched[addr(1000)].users); len(b.watched) != maxWatched || users != maxUsersPerAddress {
+		t.Errorf("%d addresses are watched, one with %d users", len(b.watched), users)
 	}
 	b.wait(3 * time.Minute)
-	if len(b.suspects)+len(b.routers)+b.facts != 0 {
-		t.Errorf("left over: %d addresses, %d routers, %d facts", len(b.suspects), len(b.routers), b.facts)
+	if len(b.watched)+len(b.routers)+b.tuples != 0 {
+		t.Errorf("left over: %d addresses, %d routers, %d tuples", len(b.watched), len(b.routers), b.tuples)
 	}
 }

@@ -18,8 +18,8 @@ func beacon(seq uint16, etx uint32) wire.Message {
 	return message(wire.TypeBeacon, 9, seq, wire.Beacon{ID: 7, Port: 6653, Seq: seq, Cost: 1024 * etx}.Encode())
 }
 
-func newControllerOnly(t *testing.T) *bench {
-	b := newBench(t, func(c *Config) { c.Metric = MetricHops })
+func newControllerOnly(t *testing.T) *testRouter {
+	b := newTestRouter(t, func(c *Config) { c.Metric = MetricHops })
 	b.AwaitController(b.clock)
 	b.SetNetworks([]netip.Prefix{netip.MustParsePrefix("192.168.1.0/24")}, b.clock)
 	b.hello(2, WillDefault, wire.NeighborSymmetric)
@@ -27,7 +27,7 @@ func newControllerOnly(t *testing.T) *bench {
 	return b
 }
 
-func (b *bench) wantRoute(to, via int, source Source) {
+func (b *testRouter) wantRoute(to, via int, source Source) {
 	b.Helper()
 	b.wait(300 * time.Millisecond)
 	if route, ok := routeTo(b.Router, addr(to).String()); ok != (via != 0) || ok && (route.Gateway != addr(via) || route.Source != source) {
@@ -44,37 +44,40 @@ func floods(messages []wire.Message) []wire.Message {
 func TestTheLayoutsOfBeaconAndJoin(t *testing.T) {
 	b := wire.Beacon{ID: 0x0102030405060708, Port: 6653, TLS: true, Seq: 9, Path: 10, Cost: 1024}
 	m := message(wire.TypeBeacon, 9, 0, b.Encode())
-	if got, err := m.Beacon(); err != nil || got != b || !bytes.Equal(m.Body, []byte{1, 2, 3, 4, 5, 6, 7, 8, 0x19, 0xfd, 1, 0, 0, 9, 0, 10, 0, 0, 4, 0}) {
+	layout := []byte{1, 2, 3, 4, 5, 6, 7, 8, 0x19, 0xfd, 1, 0, 0, 9, 0, 10, 0, 0, 4, 0}
+	if got, err := m.Beacon(); err != nil || got != b || !bytes.Equal(m.Body, layout) {
 		t.Errorf("%x reads as %+v, %v", m.Body, got, err)
 	}
-	m = message(wire.TypeJoin, 2, 0, wire.Join{Seq: 5, Hops: 2, NextHop: addr(1), Controller: addr(9), Addresses: []netip.Addr{addr(4)}}.Encode())
+	join := wire.Join{Seq: 5, Hops: 2, NextHop: addr(1), Controller: addr(9), Addresses: []netip.Addr{addr(4)}}
+	m = message(wire.TypeJoin, 2, 0, join.Encode())
 	if !bytes.Equal(m.Body, []byte{0, 5, 2, 0, 10, 0, 0, 1, 10, 0, 0, 9, 10, 0, 0, 4}) {
 		t.Errorf("the join is %x", m.Body)
 	}
-	bench := newControllerOnly(t)
+	receiver := newControllerOnly(t)
 	for _, short := range []wire.Message{message(wire.TypeBeacon, 9, 0, m.Body), message(wire.TypeJoin, 2, 1, m.Body[:12])} {
-		if short.TTL = 1; bench.send(2, short) == nil {
+		short.TTL = 1
+		if receiver.send(2, short) == nil {
 			t.Errorf("a short message of type %d was taken", short.Type)
 		}
 	}
 }
 
 func TestOnlyANewControllersBeaconIsRelayedAtOnce(t *testing.T) {
-	b := newBench(t, func(c *Config) { c.HelloInterval, c.HelloValidity = time.Minute, time.Hour })
+	b := newTestRouter(t, func(c *Config) { c.HelloInterval, c.HelloValidity = time.Minute, time.Hour })
 	b.hello(2, WillDefault, wire.NeighborMPR)
 	b.wait(6 * time.Second)
 	relayed := func(m wire.Message) int {
 		testenv.Check(t, b.send(2, m))
-		defer b.wait(newsPeriod)
+		defer b.wait(urgentPeriod)
 		return len(only(wire.TypeBeacon, b.wait(50*time.Millisecond)))
 	}
 	if first, routine := relayed(beacon(1, 0)), relayed(beacon(2, 0)); first != 1 || routine != 0 {
 		t.Errorf("%d of the first and %d of the second were relayed at once", first, routine)
 	}
 	b.hello(3, WillDefault, wire.NeighborSymmetric)
-	retold := only(wire.TypeBeacon, b.wait(2*time.Second))
-	if len(retold) == 0 || retold[len(retold)-1].Seq != 2 || retold[len(retold)-1].Validity.Duration() > 15*time.Second {
-		t.Errorf("a new neighbour was told %+v", retold)
+	resent := only(wire.TypeBeacon, b.wait(2*time.Second))
+	if len(resent) == 0 || resent[len(resent)-1].Seq != 2 || resent[len(resent)-1].Validity.Duration() > 15*time.Second {
+		t.Errorf("a new neighbour was sent %+v", resent)
 	}
 }
 
@@ -93,7 +96,7 @@ func TestForgedBeaconsFillNoTable(t *testing.T) {
 	}
 }
 
-func TestTheWayUpIsStickyAndTheWayDownFollowsJoins(t *testing.T) {
+func TestTheUpstreamRouteIsStableAndDownstreamRoutesFollowJoins(t *testing.T) {
 	b := newControllerOnly(t)
 	testenv.Check(t, b.send(2, beacon(1, 4)))
 	joins := only(wire.TypeJoin, b.wait(100*time.Millisecond))
@@ -108,7 +111,8 @@ func TestTheWayUpIsStickyAndTheWayDownFollowsJoins(t *testing.T) {
 	b.wantRoute(9, 3, FromTrail)
 
 	join := func(seq uint16) wire.Message {
-		m := message(wire.TypeJoin, 2, seq, wire.Join{Seq: seq, NextHop: addr(1), Controller: addr(9), Addresses: []netip.Addr{addr(5), addr(6)}}.Encode())
+		j := wire.Join{Seq: seq, NextHop: addr(1), Controller: addr(9), Addresses: []netip.Addr{addr(5), addr(6)}}
+		m := message(wire.TypeJoin, 2, seq, j.Encode())
 		m.TTL = 1
 		return m
 	}
@@ -136,7 +140,7 @@ func TestFloodingFollowsTheController(t *testing.T) {
 		t.Errorf("its last TCs were %+v", final)
 	}
 	b.hello(4, WillDefault, wire.NeighborSymmetric)
-	request := message(typeRequest, 4, 1, addr(1).AsSlice())
+	request := message(typeSyncRequest, 4, 1, addr(1).AsSlice())
 	request.TTL = 1
 	testenv.Check(t, b.send(4, request))
 	if sent := floods(b.wait(10 * time.Second)); len(sent) > 0 || !b.Quiet() {

@@ -13,37 +13,37 @@ import (
 	"meshflow/olsr/wire"
 )
 
-// database holds what flooded messages say of the other routers.
+// database is the topology database: what TC, MID and HNA messages say of the other routers.
 type database struct {
-	routers   map[netip.Addr]*router
-	aliases   map[netip.Addr]*router
-	facts     int
-	newsCount uint64
-	nextSweep instant
+	routers     map[netip.Addr]*routerRecord
+	aliases     map[netip.Addr]*routerRecord
+	tuples      int    // of all routers together
+	changeCount uint64 // calls of topologyChanged
+	nextSweep   instant
 
-	badNetworks map[Refusal]instant // faulty HNA entries, and until when they are announced
-	suspects    map[netip.Addr]*suspect
-	twins       map[netip.Addr][]*router // further routers with a main address that is in conflict
+	badNetworks  map[Refusal]instant // faulty HNA entries, and until when they are announced
+	watched      map[netip.Addr]*watchedAddress
+	extraRecords map[netip.Addr][]*routerRecord // further routers with a main address that is in conflict
 }
 
 func newDatabase() database {
 	return database{
-		routers: map[netip.Addr]*router{}, aliases: map[netip.Addr]*router{}, nextSweep: never,
-		badNetworks: map[Refusal]instant{}, suspects: map[netip.Addr]*suspect{}, twins: map[netip.Addr][]*router{},
+		routers: map[netip.Addr]*routerRecord{}, aliases: map[netip.Addr]*routerRecord{}, nextSweep: never,
+		badNetworks: map[Refusal]instant{}, watched: map[netip.Addr]*watchedAddress{}, extraRecords: map[netip.Addr][]*routerRecord{},
 	}
 }
 
-// allRouters includes the twins.
-func (r *Router) allRouters() iter.Seq[*router] {
-	return func(yield func(*router) bool) {
+// allRouters includes those that share a main address.
+func (r *Router) allRouters() iter.Seq[*routerRecord] {
+	return func(yield func(*routerRecord) bool) {
 		for _, known := range r.routers {
 			if !yield(known) {
 				return
 			}
 		}
-		for _, twins := range r.twins {
-			for _, twin := range twins {
-				if !yield(twin) {
+		for _, records := range r.extraRecords {
+			for _, record := range records {
+				if !yield(record) {
 					return
 				}
 			}
@@ -51,133 +51,147 @@ func (r *Router) allRouters() iter.Seq[*router] {
 	}
 }
 
-// routerFor finds or makes a router.
-func (r *Router) routerFor(main netip.Addr) (*router, error) {
+// routerFor finds or adds a router's record.
+func (r *Router) routerFor(main netip.Addr) (*routerRecord, error) {
 	if known := r.routers[main]; known != nil {
 		return known, nil
 	}
 	if len(r.routers) == maxRouters {
 		return nil, fmt.Errorf("%w: %d routers", valid.ErrLimit, maxRouters)
 	}
-	r.routers[main] = &router{main: main}
+	r.routers[main] = &routerRecord{main: main}
 	r.sweepAt(r.now + duplicateHold)
 	return r.routers[main], nil
 }
 
-// A router is another OLSR speaker. Its lists are sorted.
-type router struct {
+// A routerRecord is what another router has advertised. Its lists are sorted.
+type routerRecord struct {
 	main     netip.Addr
-	edges    []fact[netip.Addr]
-	aliases  []fact[netip.Addr]
-	networks []fact[netip.Prefix]
+	edges    []tuple[netip.Addr]
+	aliases  []tuple[netip.Addr]
+	networks []tuple[netip.Prefix]
 
-	ansn, tcSeq uint16
-	lastSeq     uint16  // of its latest TC, MID or HNA
-	unbroken    bool    // the latest TC continues a series of fragments with none missing
-	untold      bool    // its news came by a TC that fisheye keeps from distant routers
-	lastTC      instant // 0 before the first
-	lastNews    instant
-	keptUntil   instant
-	seen        duplicates
+	ansn, tcSeq    uint16
+	lastSeq        uint16  // of its latest TC, MID or HNA
+	allFragments   bool    // the latest TC continues a series of fragments with none missing
+	changedLocally bool    // its last change came in a TC that fisheye keeps from distant routers
+	lastTC         instant // 0 before the first
+	changedAt      instant
+	keptUntil      instant
+	seen           duplicateSet
 
 	paths // scratch for the route computation
 }
 
-// A fact is something that a router has said, and that holds for a while.
-type fact[T any] struct {
-	about      T
+func (rec *routerRecord) empty() bool { return len(rec.edges)+len(rec.aliases)+len(rec.networks) == 0 }
+
+// linksTo reports whether the router advertises a usable link to another.
+func (rec *routerRecord) linksTo(main netip.Addr) bool {
+	at, ok := findTuple(rec.edges, main)
+	return ok && rec.edges[at].quality.usable()
+}
+
+// A tuple is one entry of a TC, MID or HNA message, with its expiry: RFC 3626, section 4.
+type tuple[T any] struct {
+	key        T
 	validUntil instant
 	quality    quality // edges only
 	ansn       uint16
 }
 
+func everyTuple[T any](tuple[T]) bool { return true }
+
 type ordered[T any] interface{ Compare(T) int }
 
-func find[T ordered[T]](facts []fact[T], about T) (int, bool) {
-	return slices.BinarySearchFunc(facts, about, func(f fact[T], about T) int { return f.about.Compare(about) })
+func findTuple[T ordered[T]](tuples []tuple[T], key T) (int, bool) {
+	return slices.BinarySearchFunc(tuples, key, func(t tuple[T], key T) int { return t.key.Compare(key) })
 }
 
-// learn stores or refreshes a fact, and returns the one that it replaces.
-func learn[T ordered[T]](r *Router, facts *[]fact[T], f fact[T], limit int, what string) (old fact[T], known bool, err error) {
-	at, known := find(*facts, f.about)
+// store adds or refreshes a tuple, and returns the one that it replaces.
+func store[T ordered[T]](r *Router, set *[]tuple[T], t tuple[T], limit int, what string) (old tuple[T], known bool, err error) {
+	at, known := findTuple(*set, t.key)
 	switch {
 	case known:
-		old, (*facts)[at] = (*facts)[at], f
-	case len(*facts) >= limit:
+		old, (*set)[at] = (*set)[at], t
+	case len(*set) >= limit:
 		return old, false, fmt.Errorf("%w: %d %s of one router", valid.ErrLimit, limit, what)
-	case r.facts >= maxFacts:
-		return old, false, fmt.Errorf("%w: %d links, addresses and networks in the mesh", valid.ErrLimit, maxFacts)
+	case r.tuples >= maxTuples:
+		return old, false, fmt.Errorf("%w: %d links, addresses and networks in the mesh", valid.ErrLimit, maxTuples)
 	default:
-		*facts = slices.Insert(*facts, at, f)
-		r.facts++
+		*set = slices.Insert(*set, at, t)
+		r.tuples++
 	}
-	r.sweepAt(f.validUntil)
+	r.sweepAt(t.validUntil)
 	return old, known, nil
 }
 
-// forget reports whether it removed any fact.
-func forget[T any](r *Router, facts *[]fact[T], doomed func(fact[T]) bool) bool {
-	before := len(*facts)
-	*facts = slices.DeleteFunc(*facts, doomed)
-	r.facts -= before - len(*facts)
-	return len(*facts) < before
+// removeTuples reports whether it removed any.
+func removeTuples[T any](r *Router, set *[]tuple[T], match func(tuple[T]) bool) bool {
+	before := len(*set)
+	*set = slices.DeleteFunc(*set, match)
+	r.tuples -= before - len(*set)
+	return len(*set) < before
 }
 
-func (r *Router) forgetAliases(of *router, doomed func(fact[netip.Addr]) bool) {
-	forget(r, &of.aliases, func(f fact[netip.Addr]) bool {
-		if doomed(f) && r.aliases[f.about] == of {
-			delete(r.aliases, f.about)
+func (r *Router) removeAliases(of *routerRecord, match func(tuple[netip.Addr]) bool) {
+	removeTuples(r, &of.aliases, func(t tuple[netip.Addr]) bool {
+		if match(t) && r.aliases[t.key] == of {
+			delete(r.aliases, t.key)
 			r.mprsStale = true
 		}
-		return doomed(f)
+		return match(t)
 	})
 }
 
-// news notes that something has appeared or vanished, which others should hear of soon.
-func (r *Router) news(from *router) {
-	from.lastNews = r.now
-	r.newsCount++
-	r.reroute()
+// topologyChanged notes that an entry has appeared or vanished, or a cost has changed greatly. The router's messages become urgent.
+func (r *Router) topologyChanged(from *routerRecord) {
+	from.changedAt = r.now
+	r.changeCount++
+	r.triggerRoutes()
 }
 
 // A Revision tells whether Topology may have changed since an earlier one.
 type Revision struct {
-	Shape uint64 // rises when something appears or vanishes, or a cost leaps
-	Costs uint64 // rises when a cost drifts
+	Shape uint64 // rises when something appears or vanishes, or a cost changes greatly
+	Costs uint64 // rises when a cost changes a little
 }
 
 // Revision returns the present one.
 func (r *Router) Revision() Revision { return r.revision }
 
-func (r *Router) reroute() {
+func (r *Router) triggerRoutes() {
 	r.revision.Shape++
 	r.routeTimer.Trigger(r.now, 0)
 }
 
-// costsDrifted lets small changes share a route computation, the longer the dearer that is.
-func (r *Router) costsDrifted() {
-	const perRouter, most = 12 * time.Millisecond, 3 * time.Second
-	r.driftDue = min(r.driftDue, r.now+min(time.Duration(len(r.routers))*perRouter, most))
+// minorCostChange delays the route computation so that minor changes share one. The larger the mesh, the longer it waits.
+func (r *Router) minorCostChange() {
+	const perRouter, maxDelay = 12 * time.Millisecond, 3 * time.Second
+	r.costUpdateDue = min(r.costUpdateDue, r.now+min(time.Duration(len(r.routers))*perRouter, maxDelay))
 	r.revision.Costs++
 }
 
-// lead returns by how much sequence number a is ahead of b.
-func lead(a, b uint16) int { return int(int16(a - b)) }
+// seqDiff returns by how much sequence number a is ahead of b.
+func seqDiff(a, b uint16) int { return int(int16(a - b)) }
 
-func newer(a, b uint16) bool { return lead(a, b) > 0 }
+func newer(a, b uint16) bool { return seqDiff(a, b) > 0 }
 
-// outdated tells a TC that another has overtaken from the first ones after a
-// restart, whose ANSN may be lower too but whose sequence number is far off.
-func (r *Router) outdated(from *router, seq, ansn uint16) bool {
-	const changes, reordering, longestDelay = 256, 1024, 15 * time.Second
-	return newer(from.ansn, ansn) && from.ansn-ansn < changes && from.tcSeq-seq < reordering && r.now-from.lastTC < longestDelay
+// outdated reports whether a newer TC has overtaken this one. After a restart
+// the ANSN may be lower too, but then the sequence number is far off.
+func (r *Router) outdated(from *routerRecord, seq, ansn uint16) bool {
+	const changes, reordering, maxDelay = 256, 1024, 15 * time.Second
+	return newer(from.ansn, ansn) && from.ansn-ansn < changes && from.tcSeq-seq < reordering && r.now-from.lastTC < maxDelay
 }
 
-func (r *Router) receiveTC(from *router, m *wire.Message, tc wire.TC) (err error) {
+func (r *Router) receiveTC(from *routerRecord, m *wire.Message) error {
+	tc, err := m.TC()
+	if err != nil {
+		return malformed(err)
+	}
 	if r.outdated(from, m.Seq, tc.ANSN) {
 		return nil
 	}
-	from.unbroken = tc.Lower == wire.OpenBorder || from.unbroken && m.Seq == from.tcSeq+1
+	from.allFragments = tc.Lower == wire.OpenBorder || from.allFragments && m.Seq == from.tcSeq+1
 	from.ansn, from.tcSeq, from.lastTC = tc.ANSN, m.Seq, r.now
 	whole := tc.Lower == wire.OpenBorder && tc.Upper == wire.OpenBorder
 	if whole { // after a restart, the ANSN alone may not tell old edges from new
@@ -189,68 +203,75 @@ func (r *Router) receiveTC(from *router, m *wire.Message, tc wire.TC) (err error
 		if !valid.RouterAddress(e.Addr) || e.Addr == from.main {
 			continue
 		}
-		edge := fact[netip.Addr]{e.Addr, r.now + m.Validity.Duration(), r.config.Metric.decode(e.Quality), tc.ANSN}
-		old, known, refusal := learn(r, &from.edges, edge, maxEdgesPerRouter, "links")
-		if err = cmp.Or(err, refusal); refusal != nil || known && old.quality == edge.quality {
+		edge := tuple[netip.Addr]{e.Addr, r.now + m.Validity.Duration(), r.config.Metric.decode(e.Quality), tc.ANSN}
+		old, known, refusal := store(r, &from.edges, edge, maxEdgesPerRouter, "links")
+		err = cmp.Or(err, refusal)
+		if refusal != nil || known && old.quality == edge.quality {
 			continue
-		} else if !known || drastic(r.config.Metric.cost(old.quality), r.config.Metric.cost(edge.quality)) {
-			r.news(from)
+		}
+		if !known || majorChange(r.config.Metric.cost(old.quality), r.config.Metric.cost(edge.quality)) {
+			r.topologyChanged(from)
 		} else {
-			r.costsDrifted()
+			r.minorCostChange()
 		}
 	}
-	r.retireEdges(from, tc)
-	if whole && len(tc.Neighbors) == 0 { // a farewell
-		r.forgetAliases(from, func(fact[netip.Addr]) bool { return true })
-		forget(r, &from.networks, func(fact[netip.Prefix]) bool { return true })
+	r.removeStaleEdges(from, tc)
+	if whole && len(tc.Neighbors) == 0 { // the router is shutting down
+		r.removeAliases(from, everyTuple)
+		removeTuples(r, &from.networks, everyTuple)
 		r.userLeft(m)
 	}
 	return err
 }
 
-// retireEdges removes the edges of earlier TCs once the current one is complete.
+// removeStaleEdges removes the edges of earlier TCs once the current one is complete.
 // The borders of olsrd's fragments cannot be trusted to say more than that.
-func (r *Router) retireEdges(from *router, tc wire.TC) {
-	stale := func(f fact[netip.Addr]) bool { return f.ansn != tc.ANSN }
-	if from.unbroken && tc.Upper == wire.OpenBorder && forget(r, &from.edges, stale) {
-		r.news(from)
+func (r *Router) removeStaleEdges(from *routerRecord, tc wire.TC) {
+	stale := func(t tuple[netip.Addr]) bool { return t.ansn != tc.ANSN }
+	if from.allFragments && tc.Upper == wire.OpenBorder && removeTuples(r, &from.edges, stale) {
+		r.topologyChanged(from)
 	}
 	if tc.Lower != 0 || tc.Upper != 0 {
 		return
 	}
 	// RFC 3626 does not say whether more fragments follow, so wait for them a little.
 	deadline := r.now + 2*time.Second
-	for i, f := range from.edges {
-		if stale(f) && f.validUntil > deadline {
-			from.edges[i].validUntil, from.lastNews = deadline, r.now
+	for i, t := range from.edges {
+		if stale(t) && t.validUntil > deadline {
+			from.edges[i].validUntil = deadline
+			from.changedAt = r.now
 			r.sweepAt(deadline)
 		}
 	}
 }
 
-func (r *Router) receiveMID(from *router, m *wire.Message, addrs []netip.Addr) error {
+func (r *Router) receiveMID(from *routerRecord, m *wire.Message) error {
+	addrs, err := m.MID()
+	if err != nil {
+		return malformed(err)
+	}
 	var errs errorList
 	var overLimit error
 	for _, a := range addrs {
 		if !valid.RouterAddress(a) || a == from.main {
 			continue
 		}
-		if m.TTL > 0 { // else it is from a summary, and may be old
+		if m.TTL > 0 { // else it came by database sync, and may be old
 			r.checkAlias(from, a)
 		}
 		if r.isLocal(a) {
 			continue
 		}
-		alias := fact[netip.Addr]{about: a, validUntil: r.now + m.Validity.Duration()}
-		_, known, err := learn(r, &from.aliases, alias, maxAliasesPerRouter, "addresses")
+		alias := tuple[netip.Addr]{key: a, validUntil: r.now + m.Validity.Duration()}
+		_, known, err := store(r, &from.aliases, alias, maxAliasesPerRouter, "addresses")
 		if err != nil {
 			overLimit = err
 			continue
 		}
-		// An alias that passes to and fro between two routers is no news. If it were,
-		// neighbours would send each other excerpts of the two MIDs without end.
+		// An alias that moves back and forth between two routers is no topology change.
+		// If it were, neighbours would send each other sync updates of the two MIDs without end.
 		if !known {
-			r.news(from)
+			r.topologyChanged(from)
 			errs.add(r.checkFilters(host(a), from))
 		}
 		if r.aliases[a] != from {
@@ -262,7 +283,11 @@ func (r *Router) receiveMID(from *router, m *wire.Message, addrs []netip.Addr) e
 	return errs.orNil()
 }
 
-func (r *Router) receiveHNA(from *router, m *wire.Message, entries []wire.Network) error {
+func (r *Router) receiveHNA(from *routerRecord, m *wire.Message) error {
+	entries, err := m.Networks()
+	if err != nil {
+		return malformed(err)
+	}
 	var errs errorList
 	var overLimit error
 	validUntil := r.now + m.Validity.Duration()
@@ -274,15 +299,18 @@ func (r *Router) receiveHNA(from *router, m *wire.Message, entries []wire.Networ
 		if !p.IsValid() {
 			continue
 		}
-		if m.Validity.Duration() < withdrawing {
-			r.forgetNetwork(from, p)
+		if m.Validity.Duration() < withdrawValidity {
+			if removeTuples(r, &from.networks, func(t tuple[netip.Prefix]) bool { return t.key == p }) {
+				r.topologyChanged(from)
+			}
 			continue
 		}
-		_, known, err := learn(r, &from.networks, fact[netip.Prefix]{about: p, validUntil: validUntil}, maxNetworksPerRouter, "networks")
+		network := tuple[netip.Prefix]{key: p, validUntil: validUntil}
+		_, known, err := store(r, &from.networks, network, maxNetworksPerRouter, "networks")
 		if err != nil {
 			overLimit = err
 		} else if !known {
-			r.news(from)
+			r.topologyChanged(from)
 			errs.add(r.checkFilters(p, from))
 		}
 	}
@@ -290,19 +318,12 @@ func (r *Router) receiveHNA(from *router, m *wire.Message, entries []wire.Networ
 	return errs.orNil()
 }
 
-func (r *Router) forgetNetwork(of *router, p netip.Prefix) {
-	removed := forget(r, &of.networks, func(f fact[netip.Prefix]) bool { return f.about == p })
-	if removed {
-		r.news(of)
-	}
-}
-
-// sweepAt makes sure of a sweep soon after t. Rounding keeps sweeps a second apart.
+// sweepAt schedules a sweep soon after t. Rounding keeps sweeps a second apart.
 func (r *Router) sweepAt(t instant) {
 	r.nextSweep = min(r.nextSweep, t.Truncate(time.Second)+time.Second)
 }
 
-// expired also schedules the sweep for what has not expired yet.
+// expired reports whether a time has passed. If not, it schedules a sweep for then.
 func (r *Router) expired(validUntil instant) bool {
 	if validUntil > r.now {
 		r.sweepAt(validUntil)
@@ -310,10 +331,11 @@ func (r *Router) expired(validUntil instant) bool {
 	return validUntil <= r.now
 }
 
+// sweep removes all that has expired.
 func (r *Router) sweep() {
 	r.nextSweep = never
 	r.control.Sweep(r.now)
-	r.sweepSuspects()
+	r.sweepWatched()
 	maps.DeleteFunc(r.badNetworks, func(_ Refusal, validUntil instant) bool { return r.expired(validUntil) })
 	for _, n := range r.neighbors {
 		before := len(n.twoHop)
@@ -322,17 +344,16 @@ func (r *Router) sweep() {
 			r.twoHopChanged()
 		}
 	}
-	address := func(f fact[netip.Addr]) bool { return r.expired(f.validUntil) }
+	addressExpired := func(t tuple[netip.Addr]) bool { return r.expired(t.validUntil) }
 	for other := range r.allRouters() {
-		before := r.facts
-		forget(r, &other.edges, address)
-		r.forgetAliases(other, address)
-		forget(r, &other.networks, func(f fact[netip.Prefix]) bool { return r.expired(f.validUntil) })
-		if r.facts < before {
-			r.reroute()
+		before := r.tuples
+		removeTuples(r, &other.edges, addressExpired)
+		r.removeAliases(other, addressExpired)
+		removeTuples(r, &other.networks, func(t tuple[netip.Prefix]) bool { return r.expired(t.validUntil) })
+		if r.tuples < before {
+			r.triggerRoutes()
 		}
-		empty := len(other.edges)+len(other.aliases)+len(other.networks) == 0
-		if empty && r.expired(other.keptUntil) && !r.inConflict(other.main) {
+		if other.empty() && r.expired(other.keptUntil) && !r.inConflict(other.main) {
 			delete(r.routers, other.main)
 		}
 	}

@@ -43,7 +43,7 @@ func (h controlHost) NewMessage(t wire.Type, validity time.Duration, ttl uint8, 
 
 func (h controlHost) Broadcast(m wire.Message, urgent bool) {
 	for _, i := range h.interfaces {
-		wasUrgent := i.recall(m.Type, m.Originator)
+		wasUrgent := i.dequeue(m.Type, m.Originator)
 		h.enqueue(i, m, urgent || wasUrgent)
 	}
 }
@@ -55,7 +55,7 @@ func (h controlHost) Send(l control.Link, m wire.Message, urgent bool) {
 	}
 	h.enqueue(out, m, urgent)
 	if urgent { // a connection to the controller waits for it
-		out.flushAt = min(out.flushAt, h.now+h.jitter(alarmJitter))
+		out.flushAt = min(out.flushAt, h.now+h.jitter(failoverJitter))
 	}
 }
 
@@ -68,15 +68,27 @@ func (h controlHost) Notify(event control.Event) {
 	case control.RoutesExpired:
 		h.routeTimer.Trigger(h.now, 0)
 	case control.CostChanged:
-		h.costsDrifted()
+		h.minorCostChange()
 	case control.FloodingStarted:
-		h.announce()
+		h.triggerTC()
 		h.tcTimer.Expedite(h.now + h.jitter(timer.HelloJitter))
-		h.askTimer.Trigger(h.now, 3*timer.HelloJitter)
-		h.reroute()
+		h.requestTimer.Trigger(h.now, 3*timer.HelloJitter)
+		h.triggerRoutes()
 	case control.FloodingStopped:
 		h.floodFor(finalValidity, 255, true)
 	}
+}
+
+// receiveBeacon reports whether the beacon must not be relayed as other messages are.
+func (r *Router) receiveBeacon(l *link, from *routerRecord, m *wire.Message, duplicate bool) (suppress bool, err error) {
+	relay, err := r.control.ReceiveBeacon(l.controlLink(), m, duplicate, r.now)
+	if err != nil {
+		return true, malformed(err)
+	}
+	if relay.Urgent {
+		from.changedAt = r.now
+	}
+	return relay.Suppress, nil
 }
 
 // addControlRoutes merges a controller-only router's other routes into OLSR's sorted table. For each prefix the lowest Source wins.

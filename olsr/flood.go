@@ -6,29 +6,30 @@ import (
 	"slices"
 	"time"
 
-	"meshflow/olsr/internal/control"
 	"meshflow/olsr/wire"
 )
 
-// duplicates remembers a router's latest sequence numbers. It assumes no order
-// among them, so restarts, wraps and interleaved old and new numbers need no special case.
-type duplicates struct {
+// A duplicateSet holds one originator's latest sequence numbers: RFC 3626, section 3.4. It assumes no
+// order among them, so restarts, wraps and interleaved old and new numbers need no special case.
+type duplicateSet struct {
 	seqs    [32]uint16
 	relayed uint32 // one bit for each of seqs
 	count   uint32
 }
 
-// record returns the slot of seq, and whether it is new.
-func (d *duplicates) record(seq uint16) (bit uint32, isNew bool) {
+// record returns the bit of seq in relayed, and whether seq is new.
+func (d *duplicateSet) record(seq uint16) (bit uint32, isNew bool) {
 	size := uint32(len(d.seqs))
 	if at := slices.Index(d.seqs[:min(d.count, size)], seq); at >= 0 {
 		return 1 << at, false
 	}
 	at := d.count % size
-	if d.count++; d.count == 2*size {
+	d.count++
+	if d.count == 2*size {
 		d.count = size
 	}
-	d.seqs[at], d.relayed = seq, d.relayed&^(1<<at)
+	d.seqs[at] = seq
+	d.relayed &^= 1 << at
 	return 1 << at, true
 }
 
@@ -36,7 +37,7 @@ const duplicateHold = 2 * time.Minute
 
 // receiveFlooded processes and relays any message but a HELLO: RFC 3626, section 3.4.
 func (r *Router) receiveFlooded(l *link, m *wire.Message) error {
-	if r.isFromDepartedTwin(m) {
+	if r.isFromDepartedUser(m) {
 		return nil
 	}
 	from, err := r.routerFor(m.Originator)
@@ -44,86 +45,65 @@ func (r *Router) receiveFlooded(l *link, m *wire.Message) error {
 		return err
 	}
 	from.keptUntil = r.now + duplicateHold
-	twin := r.checkFlooded(from, m)
-	if twin != nil {
-		return r.receiveOfTwin(l, twin, m)
+	if user := r.checkFlooded(from, m); user != nil {
+		return r.receiveInConflict(l, user, m)
 	}
 	// The end of a conflict may just have replaced the record.
 	return r.processAndRelay(l, r.routers[m.Originator], m)
 }
 
-func (r *Router) receiveOfTwin(l *link, twin *addressUser, m *wire.Message) error {
-	from := r.recordFor(twin)
+func (r *Router) receiveInConflict(l *link, user *addressUser, m *wire.Message) error {
+	from := r.recordFor(user)
 	from.keptUntil = r.now + duplicateHold
-	before := r.facts
+	before := r.tuples
 	err := r.processAndRelay(l, from, m)
-	if r.facts > before && m.Type != r.tcType() {
+	if r.tuples > before && m.Type != r.tcType() {
 		r.takeFromShared(from)
 	}
 	return err
 }
 
-func (r *Router) processAndRelay(l *link, from *router, m *wire.Message) (err error) {
+func (r *Router) processAndRelay(l *link, from *routerRecord, m *wire.Message) (err error) {
 	bit, isNew := from.seen.record(m.Seq)
 	if isNew {
-		before := r.newsCount
-		err = r.absorb(from, m)
-		if r.overhear(l, m); m.Type == r.tcType() {
-			from.untold = !meshWide(m) && (from.untold || r.newsCount != before)
+		before := r.changeCount
+		err = r.updateDatabase(from, m)
+		r.keepOverheard(l, m)
+		if m.Type == r.tcType() {
+			from.changedLocally = !meshWide(m) && (from.changedLocally || r.changeCount != before)
 		}
 	}
-	var verdict control.Relay
+	var suppress bool
 	if m.Type == wire.TypeBeacon {
-		verdict, err = r.control.ReceiveBeacon(l.controlLink(), m, !isNew, r.now)
-		err = malformed(err)
+		suppress, err = r.receiveBeacon(l, from, m, !isNew)
 	}
-	if verdict.Urgent {
-		from.lastNews = r.now
-	}
-	if verdict.Suppress || errors.Is(err, errEncoding) {
+	if suppress || errors.Is(err, errMalformed) {
 		from.seen.relayed |= bit
 	}
-	// Like olsrd, and unlike the RFC, relay even if a router that did not choose us was heard first.
+	// Like olsrd, and unlike the RFC, relay even if the first copy came from a neighbour that is no MPR selector.
 	relayable := from.seen.relayed&bit == 0 && m.TTL > 1 && int(m.TTL)+int(m.Hops) <= 255
 	if relayable && (l.neighbor.selectorUntil > r.now || r.relaysForConflict(m)) {
 		from.seen.relayed |= bit
-		r.relay(l.iface, *m, r.now-from.lastNews < newsPeriod)
+		r.relay(l.iface, *m, r.now-from.changedAt < urgentPeriod)
 	}
 	return err
 }
 
 func meshWide(m *wire.Message) bool { return int(m.TTL)+int(m.Hops) == 255 }
 
-var errEncoding = errors.New("malformed")
+var errMalformed = errors.New("malformed")
 
 // malformed marks an error of decoding, so that the message is not relayed.
-func malformed(err error) error {
-	if err == nil {
-		return nil
-	}
-	return fmt.Errorf("%w: %w", errEncoding, err)
-}
+func malformed(err error) error { return fmt.Errorf("%w: %w", errMalformed, err) }
 
-func (r *Router) absorb(from *router, m *wire.Message) error {
+func (r *Router) updateDatabase(from *routerRecord, m *wire.Message) error {
 	switch m.Type {
 	case r.tcType():
-		tc, err := m.TC()
-		if err != nil {
-			return malformed(err)
-		}
-		return r.receiveTC(from, m, tc)
+		return r.receiveTC(from, m)
 	case wire.TypeMID:
-		addrs, err := m.MID()
-		if err != nil {
-			return malformed(err)
-		}
-		return r.receiveMID(from, m, addrs)
+		return r.receiveMID(from, m)
 	case wire.TypeHNA:
-		networks, err := m.Networks()
-		if err != nil {
-			return malformed(err)
-		}
-		return r.receiveHNA(from, m, networks)
+		return r.receiveHNA(from, m)
 	}
 	return nil
 }
@@ -131,12 +111,13 @@ func (r *Router) absorb(from *router, m *wire.Message) error {
 const (
 	// For this long after a router's topology changed, its messages are relayed
 	// at once. At other times they wait to share a packet with the next HELLO.
-	newsPeriod = 5 * time.Second
-	newsJitter = 40 * time.Millisecond
+	urgentPeriod = 5 * time.Second
+	urgentJitter = 40 * time.Millisecond
 )
 
 func (r *Router) relay(in *iface, m wire.Message, urgent bool) {
-	m.TTL, m.Hops, m.Body = m.TTL-1, m.Hops+1, slices.Clone(m.Body)
+	m.TTL, m.Hops = m.TTL-1, m.Hops+1
+	m.Body = slices.Clone(m.Body)
 	r.stats.Relayed++
 	for _, out := range r.interfaces {
 		if !out.Silent && (out != in || !in.Ether) {

@@ -17,34 +17,33 @@ type link struct {
 	remote   netip.Addr
 	neighbor *neighbor
 
-	heardUntil, symmetricUntil, keptUntil instant
-	helloInterval                         time.Duration
-	helloSeq                              uint16
-	nextMiss                              instant // when the next HELLO counts as lost
-	missed                                int     // since the last packet
-	estimator                             estimator
-	hysteresis                            hysteresis
-	health
-	mtu    int  // the largest packet that crosses it, if that is below the interface's MTU; else 0
-	shared bool // another neighbour has the remote address too
+	heardUntil, symmetricUntil, keptUntil instant // RFC 3626's L_ASYM_time, L_SYM_time and L_time
 
-	// As last evaluated:
+	helloInterval time.Duration
+	helloSeq      uint16
+	nextMiss      instant // when the next HELLO counts as lost
+	missed        int     // HELLOs since the last packet
+	estimator     estimator
+	hysteresis    hysteresis
+	linkFaults
+	pathMTU int  // the largest packet that crosses it, if that is below the interface's MTU; else 0
+	shared  bool // another neighbour has the remote address too
+
+	// Set by updateLink:
 	measured quality
-	quality  quality // what the mesh is told: measured, but for policy and health
+	quality  quality // as advertised: measured, then changed by cost rules and faults
 	state    wire.LinkType
 	cost     Cost // Unusable unless symmetric
 }
 
-func compareLinks(l *link, name string, remote netip.Addr) int {
-	return cmp.Or(cmp.Compare(l.iface.Name, name), l.remote.Compare(remote))
-}
-
 func (r *Router) findLink(ifaceName string, remote netip.Addr) (int, bool) {
-	return slices.BinarySearchFunc(r.links, remote, func(l *link, remote netip.Addr) int { return compareLinks(l, ifaceName, remote) })
+	return slices.BinarySearchFunc(r.links, remote, func(l *link, remote netip.Addr) int {
+		return cmp.Or(cmp.Compare(l.iface.Name, ifaceName), l.remote.Compare(remote))
+	})
 }
 
-func (r *Router) link(in *iface, remote netip.Addr) *link {
-	if at, ok := r.findLink(in.Name, remote); ok {
+func (r *Router) link(ifaceName string, remote netip.Addr) *link {
+	if at, ok := r.findLink(ifaceName, remote); ok {
 		return r.links[at]
 	}
 	return nil
@@ -64,45 +63,47 @@ func (r *Router) receiveHello(in *iface, from netip.Addr, m *wire.Message) error
 		return err
 	}
 	r.checkHello(in, from, m)
-	if l := r.link(in, from); l != nil && l.neighbor.main != m.Originator && r.inConflict(from) {
+	if l := r.link(in.Name, from); l != nil && l.neighbor.main != m.Originator && r.inConflict(from) {
 		// The link stays with one of the routers, or it would start afresh with each HELLO.
 		l.shared = true
-		r.evaluate(l)
+		r.updateLink(l)
 		return nil
 	}
 	l, err := r.linkFor(in, from, m.Originator)
 	if err != nil {
 		return err
 	}
-	// After a restart, the packet's number may by chance look like a burst of loss. The message's will not too.
+	// Detect a restart by the message's sequence number: the packet's may by chance look like a burst of loss.
 	const restartGap = 1024
 	if m.Seq-l.helloSeq > restartGap {
 		l.estimator.resumed = true
-		r.greet()
+		r.triggerHellos()
 		r.control.NeighborUp(r.now)
 	}
 	l.helloSeq, l.neighbor.helloSeq = m.Seq, m.Seq
 	validUntil := r.now + m.Validity.Duration()
 	l.heardUntil, l.keptUntil = validUntil, max(l.keptUntil, validUntil)
-	l.helloInterval, l.silent = hello.Interval.Duration(), false
+	l.down = false
+	l.helloInterval = hello.Interval.Duration()
 	l.nextMiss = r.now + l.helloInterval*3/2
-	// A long HELLO comes in parts, so only what it says of us counts, not what it leaves out.
+	// A long HELLO is split over several messages, so one that does not list this router proves nothing.
 	for _, listed := range hello.Links {
 		if listed.Addr != in.Addr || listed.Type == wire.LinkUnspecified {
 			continue
 		}
 		l.measured.out = r.config.Metric.decode(listed.Quality).in
-		if l.symmetricUntil = 0; listed.Type != wire.LinkLost {
+		l.symmetricUntil = 0
+		if listed.Type != wire.LinkLost {
 			l.symmetricUntil, l.keptUntil = validUntil, validUntil+r.config.HelloValidity
 		}
 	}
-	r.evaluate(l)
+	r.updateLink(l)
 	return r.updateNeighbor(l.neighbor, hello, validUntil)
 }
 
-// linkFor finds or makes a link.
+// linkFor finds or adds a link.
 func (r *Router) linkFor(in *iface, remote, main netip.Addr) (*link, error) {
-	if l := r.link(in, remote); l != nil && l.neighbor.main == main {
+	if l := r.link(in.Name, remote); l != nil && l.neighbor.main == main {
 		return l, nil
 	} else if l != nil { // another router has taken the address
 		r.dropLinks(func(other *link) bool { return other == l })
@@ -120,13 +121,13 @@ func (r *Router) linkFor(in *iface, remote, main netip.Addr) (*link, error) {
 	return l, nil
 }
 
-func (r *Router) packetHeard(l *link, seq uint16) {
-	for range min(l.estimator.hear(seq, r.now)-l.missed, 8) { // the missed HELLOs have been counted
+func (r *Router) packetReceived(l *link, seq uint16) {
+	for range min(l.estimator.receive(seq, r.now)-l.missed, 8) { // the missed HELLOs have been counted
 		l.hysteresis.observe(false)
 	}
 	l.missed = 0
 	l.hysteresis.observe(true)
-	r.evaluate(l)
+	r.updateLink(l)
 }
 
 func (l *link) nextEvent(now instant) instant {
@@ -149,14 +150,14 @@ func (r *Router) ageLinks() {
 			l.hysteresis.observe(false)
 		}
 		if missedNow || l.state != r.linkState(l) {
-			r.evaluate(l)
+			r.updateLink(l)
 		}
 	}
 }
 
 func (r *Router) linkState(l *link) wire.LinkType {
 	switch {
-	case l.silent, r.config.Hysteresis && !l.hysteresis.established:
+	case l.down, r.config.Hysteresis && !l.hysteresis.established:
 		return wire.LinkLost
 	case l.symmetricUntil > r.now:
 		return wire.LinkSymmetric
@@ -166,8 +167,8 @@ func (r *Router) linkState(l *link) wire.LinkType {
 	return wire.LinkLost
 }
 
-// evaluate brings a link's state and cost up to date, and starts what follows from a change.
-func (r *Router) evaluate(l *link) {
+// updateLink recomputes a link's state and cost, and triggers the messages and computations that a change needs.
+func (r *Router) updateLink(l *link) {
 	var silence time.Duration
 	if l.missed > 1 {
 		silence = time.Duration(l.missed) * l.helloInterval
@@ -179,9 +180,9 @@ func (r *Router) evaluate(l *link) {
 	if r.config.Metric == MetricETXEther && !l.iface.Ether {
 		best--
 	}
-	l.measured.in = settle(l.measured.in, measured, best)
+	l.measured.in = applyThreshold(l.measured.in, measured, best)
 	l.quality = r.policy.costRule(l).apply(l.measured)
-	if l.quality.usable() && (l.failed || r.now < l.dampedUntil || l.mtu != 0 || r.ambiguous(l)) {
+	if l.quality.usable() && (l.failed || r.now < l.dampedUntil || l.pathMTU != 0 || r.ambiguous(l)) {
 		l.quality = lastResort
 	}
 
@@ -192,43 +193,46 @@ func (r *Router) evaluate(l *link) {
 	if state == l.state && cost == l.cost {
 		return
 	}
-	if state == l.state && !drastic(cost, l.cost) {
-		l.cost, r.mprsStale, r.changed, r.tcStale = cost, true, true, true
-		r.costsDrifted()
+	if state == l.state && !majorChange(cost, l.cost) {
+		l.cost = cost
+		r.mprsStale, r.changed, r.tcStale = true, true, true
+		r.minorCostChange()
 		return
 	}
-	if r.greet(); drastic(cost, l.cost) {
-		r.announce()
+	r.triggerHellos()
+	if majorChange(cost, l.cost) {
+		r.triggerTC()
 	}
-	if l.state == wire.LinkSymmetric && state != l.state && l.symmetricUntil != 0 { // else the neighbour ended it, and counts that itself
+	// symmetricUntil is zero if the neighbour declared the link lost. It then counts the flap itself.
+	if l.state == wire.LinkSymmetric && state != l.state && l.symmetricUntil != 0 {
 		l.flap(r.now)
 	}
 	if cost == Unusable && l.cost != Unusable {
-		r.abandon(l)
+		r.failOver(l)
 	} else if l.cost == Unusable && cost != Unusable {
-		r.welcomeBack(l)
+		r.advertiseRecovery(l)
 	}
 	l.state, l.cost = state, cost
 	r.neighborChanged(l.neighbor)
 }
 
-func (r *Router) dropLinks(doomed func(*link) bool) {
-	narrowDropped := false
+func (r *Router) dropLinks(match func(*link) bool) {
+	before := len(r.links)
 	r.links = slices.DeleteFunc(r.links, func(l *link) bool {
-		if !doomed(l) {
+		if !match(l) {
 			return false
 		}
 		n := l.neighbor
 		r.control.LinkRemoved(l.controlLink())
-		r.abandon(l)
-		if n.links = slices.DeleteFunc(n.links, func(other *link) bool { return other == l }); len(n.links) == 0 {
+		r.failOver(l)
+		n.links = slices.DeleteFunc(n.links, func(other *link) bool { return other == l })
+		if len(n.links) == 0 {
 			delete(r.neighbors, n.main)
 		}
 		r.neighborChanged(n)
-		narrowDropped = narrowDropped || l.mtu != 0
 		return true
 	})
-	if narrowDropped {
+	if len(r.links) < before {
 		r.updatePacketSizes()
 	}
 }

@@ -7,7 +7,7 @@ import (
 	"slices"
 )
 
-// A target is a router two hops away, with the neighbours that would serve as its relay.
+// A target is a two-hop neighbour, with the neighbours that could be the MPR for it.
 type target struct {
 	relays []*neighbor
 	wanted int // how many of them are still to be chosen
@@ -19,10 +19,10 @@ func (r *Router) covered(n *neighbor) map[netip.Addr]Cost {
 	if n.cost() == Unusable || n.willingness == WillNever {
 		return nil
 	}
-	costs := r.reach(n)
+	costs := r.twoHopCosts(n)
 	maps.DeleteFunc(costs, func(addr netip.Addr, cost Cost) bool {
 		direct := r.neighbors[addr]
-		return direct != nil && direct.cost() <= n.cost()+cost && !r.inConflict(addr) // a twin may be out of reach
+		return direct != nil && direct.cost() <= n.cost()+cost && !r.inConflict(addr) // in a conflict, the other user may be out of range
 	})
 	return costs
 }
@@ -58,45 +58,45 @@ func (r *Router) targets() []*target {
 // selectMPRs is the heuristic of RFC 3626, section 8.3.1, with the coverage of section 16.
 func (r *Router) selectMPRs() {
 	r.mprsStale = false
-	targets, chosen := r.targets(), map[*neighbor]bool{}
+	targets, selected := r.targets(), map[*neighbor]bool{}
 	for _, n := range r.neighbors {
-		chosen[n] = n.willingness == WillAlways && n.symmetric()
+		selected[n] = n.willingness == WillAlways && n.symmetric()
 	}
 	for _, t := range targets {
 		for _, n := range t.relays {
-			chosen[n] = chosen[n] || len(t.relays) == t.wanted
+			selected[n] = selected[n] || len(t.relays) == t.wanted
 		}
 	}
-	for n := bestRelay(targets, chosen); n != nil; n = bestRelay(targets, chosen) {
-		chosen[n] = true
+	for n := bestMPR(targets, selected); n != nil; n = bestMPR(targets, selected) {
+		selected[n] = true
 	}
 	for _, n := range r.neighbors {
-		if chosen[n] && !n.isMPR { // a relay that is no longer needed can wait for the next HELLO
-			r.greet()
+		if selected[n] && !n.isMPR { // an MPR that is no longer needed can wait for the next HELLO
+			r.triggerHellos()
 		}
-		n.isMPR = chosen[n]
+		n.isMPR = selected[n]
 	}
 }
 
-// bestRelay returns the neighbour to choose next, or nil if all targets are covered.
-func bestRelay(targets []*target, chosen map[*neighbor]bool) (best *neighbor) {
-	gain := map[*neighbor]int{}
+// bestMPR returns the neighbour to select next, or nil if all targets are covered.
+func bestMPR(targets []*target, selected map[*neighbor]bool) (best *neighbor) {
+	reachability := map[*neighbor]int{}
 	for _, t := range targets {
 		missing := t.wanted
 		for _, n := range t.relays {
-			if chosen[n] {
+			if selected[n] {
 				missing--
 			}
 		}
 		for _, n := range t.relays {
-			if missing > 0 && !chosen[n] {
-				gain[n]++
+			if missing > 0 && !selected[n] {
+				reachability[n]++
 			}
 		}
 	}
-	for n := range gain {
+	for n := range reachability {
 		if best == nil || cmp.Or(
-			cmp.Compare(n.willingness, best.willingness), cmp.Compare(gain[n], gain[best]),
+			cmp.Compare(n.willingness, best.willingness), cmp.Compare(reachability[n], reachability[best]),
 			cmp.Compare(len(n.twoHop), len(best.twoHop)), best.main.Compare(n.main),
 		) > 0 {
 			best = n

@@ -17,11 +17,11 @@ type neighbor struct {
 	willingness   uint8
 	helloSeq      uint16                // the latest, on any link
 	twoHop        map[netip.Addr]twoHop // by the address that its HELLOs list
-	selectorUntil instant               // it has chosen us as a relay
-	isMPR         bool                  // we have chosen it
+	selectorUntil instant               // it has selected this router as an MPR
+	isMPR         bool                  // this router has selected it
 	advertised    bool                  // our TCs list it
-	asks          int                   // how often it may still be asked for a summary
-	met           instant
+	requestsLeft  int                   // database sync requests that it may still be sent
+	syncStarted   instant               // when database sync with it began
 }
 
 type twoHop struct {
@@ -54,32 +54,25 @@ func (r *Router) sortedNeighbors() []*neighbor {
 	return slices.SortedFunc(maps.Values(r.neighbors), func(a, b *neighbor) int { return a.main.Compare(b.main) })
 }
 
-// Relays is Neighbors without the two-hop sets, which are costly to list.
-func (r *Router) Relays() (all []Neighbor) {
-	for _, n := range r.sortedNeighbors() {
-		all = append(all, Neighbor{Addr: n.main, Symmetric: n.symmetric(), Willingness: n.willingness, MPR: n.isMPR, Selector: n.selectorUntil > r.now})
-	}
-	return all
-}
-
-// neighborChanged follows up a change to the state or cost of one of n's links.
+// neighborChanged handles a change to the state or cost of one of n's links.
 func (r *Router) neighborChanged(n *neighbor) {
 	if !n.symmetric() {
 		clear(n.twoHop)
 		n.selectorUntil = 0
 	}
 	if usable := n.bestLink() != nil; usable != n.advertised {
-		if n.advertised = usable; usable {
-			r.meet(n)
+		n.advertised = usable
+		if usable {
+			r.startSync(n)
 			r.control.NeighborUp(r.now)
 		}
-		r.announce()
+		r.triggerTC()
 	}
 	r.mprsStale, r.changed, r.tcStale = true, true, true
-	r.reroute()
+	r.triggerRoutes()
 }
 
-// updateNeighbor keeps the two-hop and selector sets: RFC 3626, sections 8.2 and 8.4.
+// updateNeighbor updates the two-hop and MPR selector sets: RFC 3626, sections 8.2 and 8.4.
 func (r *Router) updateNeighbor(n *neighbor, hello wire.Hello, validUntil instant) (err error) {
 	changed := n.willingness != min(hello.Willingness, WillAlways)
 	n.willingness = min(hello.Willingness, WillAlways)
@@ -90,7 +83,8 @@ func (r *Router) updateNeighbor(n *neighbor, hello wire.Hello, validUntil instan
 		old, known := n.twoHop[listed.Addr]
 		switch {
 		case r.isLocal(listed.Addr):
-			if n.selectorUntil = 0; listed.Neighbor == wire.NeighborMPR {
+			n.selectorUntil = 0
+			if listed.Neighbor == wire.NeighborMPR {
 				n.selectorUntil = validUntil
 			}
 		case listed.Neighbor == wire.NeighborNone || !valid.RouterAddress(listed.Addr):
@@ -114,12 +108,12 @@ func (r *Router) updateNeighbor(n *neighbor, hello wire.Hello, validUntil instan
 func (r *Router) twoHopChanged() {
 	r.mprsStale = true
 	if r.config.Metric == MetricHops {
-		r.reroute()
+		r.triggerRoutes()
 	}
 }
 
-// reach returns the routers that n has a usable link to, by main address.
-func (r *Router) reach(n *neighbor) map[netip.Addr]Cost {
+// twoHopCosts returns the routers that n has a usable link to, by main address.
+func (r *Router) twoHopCosts(n *neighbor) map[netip.Addr]Cost {
 	costs := make(map[netip.Addr]Cost, len(n.twoHop))
 	for addr, hop := range n.twoHop {
 		main, cost := r.mainOf(addr), r.config.Metric.cost(hop.quality)
@@ -132,7 +126,7 @@ func (r *Router) reach(n *neighbor) map[netip.Addr]Cost {
 
 // mainOf returns the main address of the router that has addr.
 func (r *Router) mainOf(addr netip.Addr) netip.Addr {
-	if r.inConflict(addr) { // no one router stands for it
+	if r.inConflict(addr) { // it belongs to several routers
 		return addr
 	}
 	if owner := r.aliases[addr]; owner != nil {

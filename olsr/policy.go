@@ -8,7 +8,7 @@ import (
 	"strings"
 )
 
-// Policy is what an operator decides against the protocol's own judgement.
+// Policy is the operator's route filters and cost overrides.
 type Policy struct {
 	Filters []Filter   // the first that matches decides; without one, an announcement is used
 	Costs   []CostRule // one that names a neighbour beats one that does not; otherwise the last counts
@@ -46,11 +46,12 @@ func ParseFilter(text string) (f Filter, err error) {
 		return p.IsValid()
 	}
 	f.Deny = take("deny")
-	sound := f.Deny || take("allow")
+	ok := f.Deny || take("allow")
 	f.Exactly = take("exactly")
-	sound = sound && (!f.Exactly && take("any") || prefix(&f.Within))
-	if !sound || take("from") && !prefix(&f.From) || len(words) > 0 {
-		return Filter{}, fmt.Errorf("%q is not `allow|deny [exactly] PREFIX|any [from PREFIX]`, such as `deny exactly 0.0.0.0/0 from 10.0.0.7`", text)
+	ok = ok && (!f.Exactly && take("any") || prefix(&f.Within))
+	if !ok || take("from") && !prefix(&f.From) || len(words) > 0 {
+		const syntax = "`allow|deny [exactly] PREFIX|any [from PREFIX]`"
+		return Filter{}, fmt.Errorf("%q is not %s, such as `deny exactly 0.0.0.0/0 from 10.0.0.7`", text, syntax)
 	}
 	return f, nil
 }
@@ -105,7 +106,8 @@ const maxFixedCost = 100
 
 // ParseCostRule reads "INTERFACE|any [NEIGHBOR] ETX|xFACTOR".
 func ParseCostRule(text string) (rule CostRule, err error) {
-	bad := fmt.Errorf("%q is not `INTERFACE|any [NEIGHBOR] ETX|xFACTOR` with a number from 1 to %d, such as `wlan0 10.0.0.7 x2`", text, maxFixedCost)
+	const syntax = "`INTERFACE|any [NEIGHBOR] ETX|xFACTOR`"
+	bad := fmt.Errorf("%q is not %s with a number from 1 to %d, such as `wlan0 10.0.0.7 x2`", text, syntax, maxFixedCost)
 	words := strings.Fields(text)
 	if len(words) < 2 || len(words) > 3 {
 		return rule, bad
@@ -114,13 +116,15 @@ func ParseCostRule(text string) (rule CostRule, err error) {
 		rule.Interface = words[0]
 	}
 	if len(words) == 3 {
-		if rule.Neighbor, err = netip.ParseAddr(words[1]); err != nil {
+		rule.Neighbor, err = netip.ParseAddr(words[1])
+		if err != nil {
 			return CostRule{}, bad
 		}
 	}
 	var number string
 	number, rule.Factor = strings.CutPrefix(strings.ToLower(words[len(words)-1]), "x")
-	if rule.Value, err = strconv.ParseFloat(number, 64); err != nil || !(rule.Value >= 1 && rule.Value <= maxFixedCost) {
+	rule.Value, err = strconv.ParseFloat(number, 64)
+	if err != nil || !(rule.Value >= 1 && rule.Value <= maxFixedCost) {
 		return CostRule{}, bad
 	}
 	return rule, nil
@@ -160,9 +164,9 @@ func (c CostRule) apply(measured quality) quality {
 	case c.Factor:
 		return quality{uint8(float64(measured.in) / c.Value), measured.out}
 	}
-	in := max(leastUseful, math.Round(perfect/c.Value))
-	if in > leastUseful {
+	in := max(minUsable, math.Round(perfect/c.Value))
+	if in > minUsable {
 		return quality{uint8(in), perfect}
 	}
-	return quality{leastUseful, uint8(min(max(math.Round(perfect*perfect/(in*c.Value)), leastUseful), perfect))}
+	return quality{minUsable, uint8(min(max(math.Round(perfect*perfect/(in*c.Value)), minUsable), perfect))}
 }

@@ -10,7 +10,7 @@ import (
 // Cost is the expected number of transmissions over a link or path, in 1024ths.
 type Cost uint32
 
-// Costs with a meaning.
+// The cost of a lossless link, and that of one that can carry no route.
 const (
 	perfectCost Cost = 1024
 	Unusable    Cost = math.MaxUint32
@@ -19,8 +19,8 @@ const (
 // ETX returns c in transmissions.
 func (c Cost) ETX() float64 { return float64(c) / float64(perfectCost) }
 
-// drastic reports whether routers that disagree so on a cost are likely to make loops.
-func drastic(a, b Cost) bool { return max(a, b)/4 > min(a, b) }
+// majorChange reports whether two costs differ so much that routers that disagree on them are likely to form loops.
+func majorChange(a, b Cost) bool { return max(a, b)/4 > min(a, b) }
 
 // quality is a link's delivery ratios, scaled to 255: towards the router that
 // reports it, and away from it.
@@ -28,11 +28,11 @@ type quality struct{ in, out uint8 }
 
 const (
 	perfect       = 255
-	leastUseful   = 25
+	minUsable     = 25
 	qualityWindow = 32 // seconds
 )
 
-func (q quality) usable() bool { return min(q.in, q.out) >= leastUseful }
+func (q quality) usable() bool { return min(q.in, q.out) >= minUsable }
 
 func (m Metric) decode(q wire.Quality) quality {
 	switch m {
@@ -86,14 +86,14 @@ func (e *estimator) advance(now instant) {
 	e.second = second
 }
 
-// hear records a packet and returns how many were lost before it.
-func (e *estimator) hear(seq uint16, now instant) (lost int) {
+// receive records a packet and returns how many were lost before it.
+func (e *estimator) receive(seq uint16, now instant) (lost int) {
 	const restartGap = 256
 	e.advance(now)
 	gap := seq - e.lastSeq
 	switch {
 	case !e.started:
-		gap = 2 // one imagined loss, so that a single packet does not make a perfect link
+		gap = 2 // assume one loss, so that a single packet does not make a perfect link
 	case e.resumed || gap > restartGap:
 		gap = 1
 	case gap == 0:
@@ -129,9 +129,9 @@ func (e *estimator) ratio(now instant, silence time.Duration) uint8 {
 	return uint8(perfect * heard * max(0, window-silence.Milliseconds()) / (max(sent, 1) * window))
 }
 
-// settle keeps an advertised value still unless the measured one has moved by a
+// applyThreshold keeps the advertised value unless the measured one has moved by a
 // tenth, or has reached the best there is.
-func settle(advertised, measured, best uint8) uint8 {
+func applyThreshold(advertised, measured, best uint8) uint8 {
 	if change := int(measured) - int(advertised); measured == best || 10*max(change, -change) > int(advertised) {
 		return measured
 	}
@@ -146,7 +146,8 @@ type hysteresis struct {
 
 func (h *hysteresis) observe(arrived bool) {
 	const scaling, high, low = 0.5, 0.8, 0.3
-	if h.level *= 1 - scaling; arrived {
+	h.level *= 1 - scaling
+	if arrived {
 		h.level += scaling
 	}
 	h.established = h.level > high || h.established && h.level >= low

@@ -18,17 +18,17 @@ type iface struct {
 	packetSeq  uint16
 	nextHello  instant
 	helloTimer timer.HoldDown
-	queue      []waiting
+	queue      []queuedMessage
 	queued     int // bytes
 	flushAt    instant
-	// weakest is the share of our packets that reach the worst neighbour that routes depend on.
-	weakest   float64
-	narrowMTU int // of its narrowest link, or 0
+	// worstDelivery is the share of our packets that reach the worst neighbour that routes depend on.
+	worstDelivery float64
+	pathMTU       int // the lowest of its links, or 0
 }
 
 func (r *Router) newIface(i Interface) *iface {
 	return &iface{
-		Interface: i, packetSeq: uint16(r.rand.Uint32()), nextHello: r.now + r.jitter(timer.HelloJitter), flushAt: never, weakest: 1,
+		Interface: i, packetSeq: uint16(r.rand.Uint32()), nextHello: r.now + r.jitter(timer.HelloJitter), flushAt: never, worstDelivery: 1,
 		helloTimer: timer.NewHoldDown(100*time.Millisecond, cmp.Or(i.HelloInterval, r.config.HelloInterval)),
 	}
 }
@@ -37,72 +37,79 @@ func (r *Router) helloTimes(i *iface) (interval, validity time.Duration) {
 	return cmp.Or(i.HelloInterval, r.config.HelloInterval), cmp.Or(i.HelloValidity, r.config.HelloValidity)
 }
 
-type waiting struct {
+type queuedMessage struct {
 	wire.Message
 	copies int // still to send
 	urgent bool
 }
 
 // Broadcasts are not acknowledged, so over a chain of lossy links few floods
-// would arrive. Messages are therefore repeated until they reach the weakest
-// neighbour this likely. A lossless mesh repeats nothing.
+// would arrive. Messages are therefore repeated until they reach the worst
+// neighbour with these probabilities. A lossless mesh repeats nothing.
 const (
-	newsDelivery     = 0.97
+	urgentDelivery   = 0.97
 	meshWideDelivery = 0.85
-	summaryDelivery  = 0.45
+	syncDelivery     = 0.45
 	helloDelivery    = 0.4 // in each interval
 	maxCopies        = 5
 	maxQueued        = 32 << 10 // bytes, beyond which nothing is repeated
 )
 
 func (i *iface) copies(delivery float64) int {
-	if i.weakest >= delivery {
+	if i.worstDelivery >= delivery {
 		return 1
 	}
-	return int(min(math.Ceil(math.Log1p(-delivery)/math.Log1p(-i.weakest)), maxCopies))
+	return int(min(math.Ceil(math.Log1p(-delivery)/math.Log1p(-i.worstDelivery)), maxCopies))
 }
 
 // enqueue has a message leave with the next HELLO, or sooner if it is urgent or a packet is full.
 func (r *Router) enqueue(i *iface, m wire.Message, urgent bool) {
-	w := waiting{m, 1, urgent}
+	q := queuedMessage{m, 1, urgent}
 	switch {
-	case m.Type == typeSummary || m.Type == typeExcerpt: // it is large, and the floods that it stands for will come anyway
-		w.copies = i.copies(summaryDelivery)
+	case m.Type == typeSyncReply || m.Type == typeSyncUpdate: // large, and periodic floods bring the same data later
+		q.copies = i.copies(syncDelivery)
 	case urgent:
-		w.copies = i.copies(newsDelivery)
+		q.copies = i.copies(urgentDelivery)
 	case meshWide(&m), m.Type == wire.TypeJoin:
-		w.copies = i.copies(meshWideDelivery)
+		q.copies = i.copies(meshWideDelivery)
 	}
-	i.queue, i.queued = append(i.queue, w), i.queued+m.Size()
-	if urgent || i.queued > r.room(i)*3/4 {
-		i.flushAt = min(i.flushAt, r.now+newsJitter/2+r.jitter(newsJitter/2))
+	i.push(q)
+	if urgent || i.queued > r.maxPayload(i)*3/4 {
+		i.flushAt = min(i.flushAt, r.now+urgentJitter/2+r.jitter(urgentJitter/2))
 	}
 }
 
-// recall takes an originator's messages of one type out of the queue, and reports whether one was urgent.
-func (i *iface) recall(t wire.Type, originator netip.Addr) (urgent bool) {
-	i.queue = slices.DeleteFunc(i.queue, func(w waiting) bool {
-		if w.Type != t || w.Originator != originator {
+func (i *iface) push(q queuedMessage) {
+	i.queue = append(i.queue, q)
+	i.queued += q.Size()
+}
+
+// dequeue removes an originator's messages of one type from the queue, and reports whether one was urgent.
+func (i *iface) dequeue(t wire.Type, originator netip.Addr) (urgent bool) {
+	i.queue = slices.DeleteFunc(i.queue, func(q queuedMessage) bool {
+		if q.Type != t || q.Originator != originator {
 			return false
 		}
-		i.queued, urgent = i.queued-w.Size(), urgent || w.urgent
+		i.queued -= q.Size()
+		urgent = urgent || q.urgent
 		return true
 	})
 	return urgent
 }
 
-// sendQueue sends what waits. HELLOs go first: they may be what makes the neighbours accept the rest.
+// sendQueue sends the given HELLOs and then the queue. HELLOs go first: they may be what makes the neighbours accept the rest.
 func (r *Router) sendQueue(i *iface, messages ...wire.Message) {
-	queue, crowded := i.queue, i.queued > maxQueued
+	queue, congested := i.queue, i.queued > maxQueued
 	i.queue, i.queued, i.flushAt = queue[:0], 0, never // repeats overwrite only what has been taken
 	messages = slices.Grow(messages, len(queue))
-	for _, w := range queue {
-		messages = append(messages, w.Message)
-		if w.copies--; w.copies == 0 || crowded {
+	for _, q := range queue {
+		messages = append(messages, q.Message)
+		q.copies--
+		if q.copies == 0 || congested {
 			continue
 		}
-		i.queue, i.queued = append(i.queue, w), i.queued+w.Size()
-		if w.urgent && i.flushAt == never {
+		i.push(q)
+		if q.urgent && i.flushAt == never {
 			i.flushAt = r.now + timer.Jittered(r.rand, repeatInterval)
 		}
 	}
@@ -113,10 +120,12 @@ func (r *Router) sendQueue(i *iface, messages ...wire.Message) {
 // repeatInterval outlasts a burst of interference.
 const repeatInterval = 150 * time.Millisecond
 
-// room returns how many bytes of messages fit in a packet that reaches all neighbours.
-func (r *Router) room(i *iface) int { return r.roomIn(min(i.MTU, cmp.Or(i.narrowMTU, i.MTU))) }
+// maxPayload returns how many bytes of messages fit in a packet that reaches all neighbours.
+func (r *Router) maxPayload(i *iface) int {
+	return r.maxPayloadAt(min(i.MTU, cmp.Or(i.pathMTU, i.MTU)))
+}
 
-func (r *Router) roomIn(mtu int) int {
+func (r *Router) maxPayloadAt(mtu int) int {
 	const udp, olsrdLimit = 8, 1500
 	ip := 20
 	if r.main.Is6() {
@@ -125,12 +134,12 @@ func (r *Router) roomIn(mtu int) int {
 	return min(mtu, olsrdLimit) - ip - udp - wire.PacketHeaderSize
 }
 
-// fill yields the messages in runs of at most room bytes, or of a single one that is larger.
-func fill(messages []wire.Message, room int) iter.Seq[[]wire.Message] {
+// packetize yields the messages in runs of at most limit bytes, or of a single one that is larger.
+func packetize(messages []wire.Message, limit int) iter.Seq[[]wire.Message] {
 	return func(yield func([]wire.Message) bool) {
 		for len(messages) > 0 {
 			n, size := 1, messages[0].Size()
-			for ; n < len(messages) && size+messages[n].Size() <= room; n++ {
+			for ; n < len(messages) && size+messages[n].Size() <= limit; n++ {
 				size += messages[n].Size()
 			}
 			if !yield(messages[:n]) {
@@ -142,13 +151,14 @@ func fill(messages []wire.Message, room int) iter.Seq[[]wire.Message] {
 }
 
 func (r *Router) send(i *iface, messages []wire.Message) {
-	for piece := range fill(messages, r.room(i)) {
+	for piece := range packetize(messages, r.maxPayload(i)) {
 		size := wire.PacketHeaderSize
 		for _, m := range piece {
 			size += m.Size()
 		}
 		i.packetSeq++
-		r.outbox = append(r.outbox, Packet{i.Name, wire.Packet{Seq: i.packetSeq, Messages: piece}.Append(make([]byte, 0, size))})
+		data := wire.Packet{Seq: i.packetSeq, Messages: piece}.Append(make([]byte, 0, size))
+		r.outbox = append(r.outbox, Packet{i.Name, data})
 		r.stats.PacketsSent++
 		r.stats.BytesSent += uint64(size)
 	}

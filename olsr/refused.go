@@ -11,7 +11,7 @@ import (
 	"meshflow/olsr/wire"
 )
 
-// A Refusal is an announced network or address that does not become a route as it stands.
+// A Refusal is an announced network or address that is filtered or faulty.
 type Refusal struct {
 	Originator netip.Addr
 	Announced  string // a prefix, or an address and a netmask that is no prefix length
@@ -22,9 +22,9 @@ type Refusal struct {
 func (r *Router) Refusals() []Refusal {
 	all := slices.Collect(maps.Keys(r.badNetworks))
 	for from := range r.allRouters() {
-		prefixes := subjects(from.networks)
+		prefixes := tupleKeys(from.networks)
 		for _, alias := range from.aliases {
-			prefixes = append(prefixes, host(alias.about))
+			prefixes = append(prefixes, host(alias.key))
 		}
 		for _, p := range prefixes {
 			if filter, denied := r.policy.denyingFilter(p, from.main); denied {
@@ -39,7 +39,7 @@ func (r *Router) Refusals() []Refusal {
 }
 
 // checkFilters returns an error if a filter denies a prefix that a router has announced.
-func (r *Router) checkFilters(p netip.Prefix, from *router) error {
+func (r *Router) checkFilters(p netip.Prefix, from *routerRecord) error {
 	if r.policy.denies(p, from.main) {
 		return fmt.Errorf("%w %v of %v", errFiltered, p, from.main)
 	}
@@ -83,7 +83,7 @@ func isSmartGateway(entry wire.Network) bool {
 
 // noteBadNetwork remembers a faulty HNA entry while it is announced. It returns
 // an error only the first time, since the entry comes again every few seconds.
-func (r *Router) noteBadNetwork(from *router, entry wire.Network, fault string, validUntil instant) error {
+func (r *Router) noteBadNetwork(from *routerRecord, entry wire.Network, fault string, validUntil instant) error {
 	refusal := Refusal{from.main, entry.String(), fault}
 	_, known := r.badNetworks[refusal]
 	if known || len(r.badNetworks) < maxBadNetworks {

@@ -24,7 +24,7 @@ func TestAFaultyNetworkIsNamedOnceWithItsOriginator(t *testing.T) {
 		{"192.168.5.0", "0.0.0.0", "", "would make a default route"},
 		{"127.0.0.0", "255.0.0.0", "", "cannot be routed"},
 	} {
-		b := newBench(t, nil)
+		b := newTestRouter(t, nil)
 		b.hello(2, WillDefault, wire.NeighborSymmetric)
 		err := b.send(2, message(wire.TypeHNA, 2, 1, hnaEntry(c.address, c.mask)))
 		if !strings.Contains(fmt.Sprint(err), c.named) {
@@ -63,12 +63,12 @@ func TestEverythingThatAFilterDeniesIsReportedAndListed(t *testing.T) {
 	networks := wire.EncodeHNA(parseAll(t, netip.ParsePrefix, "192.168.1.0/24", "192.168.2.0/24", "192.168.3.0/24"))
 	alias := netip.MustParseAddr("192.168.9.9").AsSlice()
 	flooded := []wire.Message{tc(3, 1, 1, 2), message(wire.TypeHNA, 3, 2, networks), message(wire.TypeMID, 3, 3, alias)}
-	summary := message(typeSummary, 2, 1, wire.Packet{Messages: []wire.Message{
+	reply := message(typeSyncReply, 2, 1, wire.Packet{Messages: []wire.Message{
 		tc(3, 1, 1, 2), message(wire.TypeHNA, 3, 1, networks), message(wire.TypeMID, 3, 1, alias),
 	}}.Append(nil))
-	summary.TTL = 1
-	for name, messages := range map[string][]wire.Message{"flooded": flooded, "in a summary": {summary}} {
-		b := newBench(t, nil)
+	reply.TTL = 1
+	for name, messages := range map[string][]wire.Message{"flooded": flooded, "by database sync": {reply}} {
+		b := newTestRouter(t, nil)
 		b.Configure(b.config, Policy{Filters: parseAll(t, ParseFilter, "deny 192.168.0.0/16")}, b.clock)
 		b.hello(2, WillDefault, wire.NeighborSymmetric)
 		reported := fmt.Sprint(b.send(2, messages...))
@@ -82,7 +82,7 @@ func TestEverythingThatAFilterDeniesIsReportedAndListed(t *testing.T) {
 }
 
 func TestTheListOfFaultyNetworksIsBounded(t *testing.T) {
-	b := newBench(t, nil)
+	b := newTestRouter(t, nil)
 	b.hello(2, WillDefault, wire.NeighborSymmetric)
 	for n := range maxBadNetworks + 10 {
 		if b.send(2, message(wire.TypeHNA, 2, uint16(n), hnaEntry(addr(n).String(), "255.0.255.255"))) == nil {

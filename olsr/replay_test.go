@@ -92,7 +92,8 @@ func olsrdTable(t *testing.T, dir, name string) (rows []row) {
 }
 
 func TestReplayGivesOlsrdsTables(t *testing.T) {
-	for dir, metric := range map[string]Metric{"lq-ipv4": MetricETX, "lq-ipv6": MetricETX, "lq-ffeth-ipv4": MetricETXEther, "rfc-ipv4": MetricHops} {
+	metrics := map[string]Metric{"lq-ipv4": MetricETX, "lq-ipv6": MetricETX, "lq-ffeth-ipv4": MetricETXEther, "rfc-ipv4": MetricHops}
+	for dir, metric := range metrics {
 		t.Run(dir, func(t *testing.T) {
 			main := netip.MustParseAddr("10.0.0.1")
 			if dir == "lq-ipv6" {
@@ -129,7 +130,8 @@ func TestReplayGivesOlsrdsTables(t *testing.T) {
 			}
 
 			for _, n := range olsrdTable(t, dir, "neighbors") {
-				want = append(want, fmt.Sprintln("neighbor", n.IPAddress, n.Symmetric, n.Willingness, n.IsMultiPointRelay, n.MultiPointRelaySelector))
+				line := fmt.Sprintln("neighbor", n.IPAddress, n.Symmetric, n.Willingness, n.IsMultiPointRelay, n.MultiPointRelaySelector)
+				want = append(want, line)
 			}
 			for _, n := range olsrdTable(t, dir, "2hop") {
 				for _, far := range n.TwoHopNeighbors {
@@ -165,7 +167,7 @@ func routeTo(r *Router, addr string) (Route, bool) {
 	return r.Routes()[at], true
 }
 
-func TestReplayOfAColdStartAndAFarewell(t *testing.T) {
+func TestReplayOfAColdStartAndAShutdown(t *testing.T) {
 	var history []bool
 	r := replay(t, "lifecycle.pcap", MetricETX, netip.MustParseAddr("10.0.0.1"), func(r *Router) {
 		_, ok := routeTo(r, "10.0.0.3")

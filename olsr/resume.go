@@ -4,9 +4,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"maps"
 	"net/netip"
-	"slices"
 	"time"
 
 	"meshflow/olsr/internal/timer"
@@ -15,8 +13,8 @@ import (
 
 const savedVersion = 1
 
-// saved is what a successor needs to carry on unnoticed. What neighbours and
-// other routers have said is kept in the form in which they would say it again.
+// saved is the stored format, and shares no type with the wire or the API. It is what a restarted router needs to carry
+// on unnoticed. Links and the topology database are stored as the OLSR packets that would rebuild them.
 type saved struct {
 	Version    int               `json:"version"`
 	Main       netip.Addr        `json:"main"`
@@ -26,7 +24,7 @@ type saved struct {
 	PacketSeqs map[string]uint16 `json:"packet_seqs"`
 	Links      []savedLink       `json:"links"`
 	Gateways   []savedGateway    `json:"gateways"`
-	Summary    [][]byte          `json:"summary"` // OLSR packets
+	Database   [][]byte          `json:"summary"` // OLSR packets
 }
 
 type savedLink struct {
@@ -35,7 +33,7 @@ type savedLink struct {
 	Heard     uint16     `json:"heard"` // of Sent packets
 	Sent      uint16     `json:"sent"`
 	Hello     []byte     `json:"hello"` // an OLSR packet
-	NarrowMTU int        `json:"narrow_mtu,omitempty"`
+	PathMTU   int        `json:"narrow_mtu,omitempty"`
 }
 
 type savedGateway struct {
@@ -46,7 +44,8 @@ type savedGateway struct {
 // Save returns the router's state for Resume, as JSON.
 func (r *Router) Save(now time.Time) []byte {
 	r.setTime(now)
-	s := saved{Version: savedVersion, Main: r.main, Metric: string(r.config.Metric), MessageSeq: r.messageSeq, ANSN: r.ansn, PacketSeqs: map[string]uint16{}}
+	s := saved{Version: savedVersion, Main: r.main, Metric: string(r.config.Metric), MessageSeq: r.messageSeq, ANSN: r.ansn}
+	s.PacketSeqs = map[string]uint16{}
 	for _, i := range r.interfaces {
 		s.PacketSeqs[i.Name] = i.packetSeq
 	}
@@ -55,7 +54,7 @@ func (r *Router) Save(now time.Time) []byte {
 			heard, sent := l.estimator.totals(r.now)
 			hello := wire.Packet{Messages: []wire.Message{r.lastHello(l)}}.Append(nil)
 			s.Links = append(s.Links, savedLink{
-				Interface: l.iface.Name, Remote: l.remote, Hello: hello, NarrowMTU: l.mtu,
+				Interface: l.iface.Name, Remote: l.remote, Hello: hello, PathMTU: l.pathMTU,
 				Heard: uint16(heard * min(sent, slotLimit) / max(sent, 1)), Sent: uint16(min(sent, slotLimit)),
 			})
 		}
@@ -66,27 +65,30 @@ func (r *Router) Save(now time.Time) []byte {
 		}
 	}
 	const packetSize = 32 << 10
-	for piece := range fill(r.summary(), packetSize) {
-		s.Summary = append(s.Summary, wire.Packet{Messages: piece}.Append(nil))
+	for piece := range packetize(r.dumpDatabase(), packetSize) {
+		s.Database = append(s.Database, wire.Packet{Messages: piece}.Append(nil))
 	}
 	text, _ := json.Marshal(s) // none of these types can fail
 	return text
 }
 
-// lastHello rebuilds what the neighbour says on a symmetric link.
+// lastHello rebuilds the neighbour's HELLO on a symmetric link.
 func (r *Router) lastHello(l *link) wire.Message {
 	n := l.neighbor
-	listed := func(a netip.Addr, q quality) wire.Link {
-		return wire.Link{Entry: wire.Entry{Addr: a, Quality: r.config.Metric.encode(q)}, Type: wire.LinkSymmetric, Neighbor: wire.NeighborSymmetric}
-	}
 	hello := wire.Hello{Interval: wire.TimeOf(l.helloInterval), Willingness: n.willingness}
-	if hello.Links = []wire.Link{listed(l.iface.Addr, quality{in: l.measured.out})}; n.selectorUntil > r.now {
+	list := func(a netip.Addr, q quality) {
+		entry := wire.Entry{Addr: a, Quality: r.config.Metric.encode(q)}
+		hello.Links = append(hello.Links, wire.Link{Entry: entry, Type: wire.LinkSymmetric, Neighbor: wire.NeighborSymmetric})
+	}
+	list(l.iface.Addr, quality{in: l.measured.out})
+	if n.selectorUntil > r.now {
 		hello.Links[0].Neighbor = wire.NeighborMPR
 	}
-	for _, a := range slices.SortedFunc(maps.Keys(n.twoHop), netip.Addr.Compare) {
-		hello.Links = append(hello.Links, listed(a, n.twoHop[a].quality))
+	for _, a := range sortedAddrs(n.twoHop) {
+		list(a, n.twoHop[a].quality)
 	}
-	return wire.Message{Type: r.helloType(), Validity: wire.TimeOf(l.symmetricUntil - r.now), Originator: n.main, Body: hello.Encode(r.helloType())}
+	validity := wire.TimeOf(l.symmetricUntil - r.now)
+	return wire.Message{Type: r.helloType(), Validity: validity, Originator: n.main, Body: hello.Encode(r.helloType())}
 }
 
 // Resume carries on from what Save returned, age ago. It is for a new router
@@ -101,24 +103,24 @@ func (r *Router) Resume(state []byte, age time.Duration, now time.Time) (err err
 	} else if s.Main != r.main || Metric(s.Metric) != r.config.Metric {
 		return nil
 	}
-	// These leaps pass all numbers used since the save, yet olsrd takes them for no
-	// restart. That of the packets is too long for anyone to count it as loss.
-	const messageLeap, ansnLeap, packetLeap = 2048, 128, 4096
-	r.messageSeq, r.ansn = s.MessageSeq+messageLeap, s.ANSN+ansnLeap
+	// These steps skip all numbers used since the save, yet are too small for olsrd to see a restart.
+	// The step of the packets' number is too large for a neighbour to count it as loss.
+	const messageStep, ansnStep, packetStep = 2048, 128, 4096
+	r.messageSeq, r.ansn = s.MessageSeq+messageStep, s.ANSN+ansnStep
 	for _, i := range r.interfaces {
 		if seq, ok := s.PacketSeqs[i.Name]; ok {
-			i.packetSeq = seq + packetLeap
+			i.packetSeq = seq + packetStep
 		}
 	}
-	const longestAbsence = 2 * time.Minute
-	if age > longestAbsence {
+	const maxAge = 2 * time.Minute
+	if age > maxAge {
 		return nil
 	}
-	r.tcRound = openingRounds // the mesh knows this router already
+	r.tcRound = startupRounds // the mesh knows this router already
 	for _, l := range s.Links {
 		err = errors.Join(err, r.resumeLink(l))
 	}
-	for _, data := range s.Summary {
+	for _, data := range s.Database {
 		err = errors.Join(err, r.resumeDatabase(data, age))
 	}
 	r.routes = nil
@@ -141,7 +143,7 @@ func (r *Router) resumeLink(s savedLink) error {
 	}
 	l.estimator.resume(min(s.Heard, s.Sent), s.Sent, r.now)
 	l.hysteresis = hysteresis{level: 1, established: true}
-	l.mtu = max(s.NarrowMTU, 0)
+	l.pathMTU = max(s.PathMTU, 0)
 	r.updatePacketSizes()
 	return r.receiveHello(in, s.Remote, &packet.Messages[0])
 }
@@ -151,7 +153,7 @@ func (r *Router) resumeDatabase(data []byte, age time.Duration) error {
 	for _, m := range packet.Messages {
 		if left := m.Validity.Duration() - age; left > 0 {
 			m.Validity = timer.RemainingValidity(left)
-			if _, refusal := r.absorbHearsay(&m); !errors.Is(refusal, errFiltered) {
+			if _, refusal := r.processSynced(&m); !errors.Is(refusal, errFiltered) {
 				err = errors.Join(err, refusal)
 			}
 		}

@@ -27,7 +27,7 @@ type Source int8
 const (
 	FromController Source = iota - 1
 	FromOLSR
-	FromTrail // of a beacon or a join
+	FromTrail // along a controller tree: upstream or downstream
 	FromLostController
 )
 
@@ -58,50 +58,51 @@ func findRoute(table []Route, prefix netip.Prefix) *Route {
 	return &table[at]
 }
 
-// A claim is a reachable router's word that a prefix is its own.
-type claim struct {
+// An origin is a reachable router that has or announces a prefix.
+type origin struct {
 	prefix netip.Prefix
-	by     *router
-	kind   claimKind
+	owner  *routerRecord
+	kind   originKind
 }
 
 // A router's own address beats another's announcement of it, however near that is.
-type claimKind uint8
+type originKind uint8
 
 const (
-	mainAddress claimKind = iota
+	mainAddress originKind = iota
 	interfaceAddress
 	network
 )
 
-// compareClaims orders by prefix and kind, and then as olsrd ranks competing announcements.
-func compareClaims(a, b claim) int {
+// compareOrigins orders by prefix and kind, and then as olsrd ranks competing announcements.
+func compareOrigins(a, b origin) int {
 	if order := a.prefix.Compare(b.prefix); order != 0 {
 		return order
 	}
-	return cmp.Or(cmp.Compare(a.kind, b.kind), cmp.Compare(a.by.best.cost, b.by.best.cost), cmp.Compare(a.by.best.hops, b.by.best.hops), a.by.main.Compare(b.by.main))
+	byDistance := cmp.Or(cmp.Compare(a.owner.best.cost, b.owner.best.cost), cmp.Compare(a.owner.best.hops, b.owner.best.hops))
+	return cmp.Or(cmp.Compare(a.kind, b.kind), byDistance, a.owner.main.Compare(b.owner.main))
 }
 
-// owns reports whether a route for prefix would lead away from what the router
-// has itself. A gateway's default route covers all ways of spelling another's.
+// owns reports whether prefix is one of the router's own addresses or networks, and so must get no route.
+// A gateway's default route covers every prefix that IsDefault accepts.
 func (r *Router) owns(prefix netip.Prefix) bool {
 	return prefix.IsSingleIP() && r.isLocal(prefix.Addr()) ||
 		slices.ContainsFunc(r.networks, func(own netip.Prefix) bool { return own == prefix || own.Bits() == 0 && IsDefault(prefix) })
 }
 
-func (s *search) collectClaims() {
+func (s *spf) collectOrigins() {
 	for _, to := range s.reached {
-		add := func(prefix netip.Prefix, kind claimKind, filtered bool) {
+		add := func(prefix netip.Prefix, kind originKind, filtered bool) {
 			if !s.owns(prefix) && (!filtered || !s.policy.denies(prefix, to.main)) {
-				s.claims = append(s.claims, claim{prefix, to, kind})
+				s.origins = append(s.origins, origin{prefix, to, kind})
 			}
 		}
 		add(host(to.main), mainAddress, false)
-		for _, f := range to.aliases {
-			add(host(f.about), interfaceAddress, true)
+		for _, t := range to.aliases {
+			add(host(t.key), interfaceAddress, true)
 		}
-		for _, f := range to.networks {
-			add(f.about, network, true)
+		for _, t := range to.networks {
+			add(t.key, network, true)
 		}
 		if n := s.neighbors[to.main]; n != nil {
 			for _, l := range n.links {
@@ -109,50 +110,51 @@ func (s *search) collectClaims() {
 			}
 		}
 	}
-	slices.SortFunc(s.claims, compareClaims)
+	slices.SortFunc(s.origins, compareOrigins)
 }
 
 // IsDefault reports whether announcing p makes a router a gateway. That includes 2000::/3.
 func IsDefault(p netip.Prefix) bool { return p.Bits() <= 3 }
 
-// keeps reports whether a default route should stay with a gateway that is not
-// the nearest, since a change breaks every connection through NAT. The detour
-// must cost less than its own first link: the next hop is then nearer to some
-// gateway than we are to any, so routers that disagree cannot form a loop.
-func (r *Router) keeps(c claim, nearest *router) bool {
-	if !IsDefault(c.prefix) {
+// keepsGateway reports whether a default route should stay with a gateway that is not
+// the nearest, since a change breaks every connection through NAT. The extra cost must
+// be less than that of the first link: the next hop is then nearer to some gateway
+// than this router is to any, so routers that disagree cannot form a loop.
+func (r *Router) keepsGateway(o origin, nearest *routerRecord) bool {
+	if !IsDefault(o.prefix) {
 		return false
 	}
-	current, excess := findRoute(r.routes, c.prefix), c.by.best.cost-nearest.best.cost
-	return current != nil && current.Originator == c.by.main && excess < c.by.best.first.cost && excess <= c.by.best.cost/3
+	current, excess := findRoute(r.routes, o.prefix), o.owner.best.cost-nearest.best.cost
+	return current != nil && current.Originator == o.owner.main && excess < o.owner.best.first.cost && excess <= o.owner.best.cost/3
 }
 
 func (r *Router) computeRoutes() {
-	s := r.search()
-	defer searches.Put(s)
+	s := r.runSPF()
+	defer spfPool.Put(s)
 	for _, i := range r.interfaces {
-		i.weakest = 1
+		i.worstDelivery = 1
 	}
 	for _, to := range s.reached {
 		if l := to.best.first; to.best.hops == 1 {
-			l.iface.weakest = min(l.iface.weakest, r.delivery(l))
+			l.iface.worstDelivery = min(l.iface.worstDelivery, r.delivery(l))
 		}
 	}
-	s.collectClaims()
-	var nearest claim
+	s.collectOrigins()
+	var nearest origin
 	var gateways []netip.Addr
-	for _, c := range s.claims {
-		if IsDefault(c.prefix) {
-			gateways = append(gateways, c.by.main)
+	for _, o := range s.origins {
+		if IsDefault(o.prefix) {
+			gateways = append(gateways, o.owner.main)
 		}
-		if c.prefix != nearest.prefix {
-			nearest, s.table = c, append(s.table, s.route(c))
-		} else if r.keeps(c, nearest.by) {
-			s.table[len(s.table)-1] = s.route(c)
+		if o.prefix != nearest.prefix {
+			nearest = o
+			s.table = append(s.table, s.route(o))
+		} else if r.keepsGateway(o, nearest.owner) {
+			s.table[len(s.table)-1] = s.route(o)
 		}
 	}
-	slices.SortFunc(gateways, netip.Addr.Compare)
-	if gateways = slices.Compact(gateways); !slices.Equal(gateways, r.gateways) {
+	gateways = sortedSet(gateways)
+	if !slices.Equal(gateways, r.gateways) {
 		r.gateways, r.changed = gateways, true
 	}
 	if r.control.ControllerOnly() {
@@ -163,10 +165,11 @@ func (r *Router) computeRoutes() {
 	}
 }
 
-func (s *search) route(c claim) Route {
-	best := c.by.best
-	route := Route{Prefix: c.prefix, Interface: best.first.iface.Name, Gateway: best.first.remote, Originator: c.by.main, Cost: best.cost, Hops: int(best.hops)}
-	if l := s.alternate(c.by); l != nil {
+func (s *spf) route(o origin) Route {
+	best := o.owner.best
+	route := Route{Prefix: o.prefix, Originator: o.owner.main, Cost: best.cost, Hops: int(best.hops)}
+	route.Interface, route.Gateway = best.first.iface.Name, best.first.remote
+	if l := s.alternate(o.owner); l != nil {
 		route.Alternate = Hop{l.iface.Name, l.remote}
 	}
 	return route

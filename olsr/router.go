@@ -5,6 +5,9 @@
 // [Router.Receive], and calls [Router.Tick] whenever [Router.Next] is due.
 // Tick returns the packets to send and says whether [Router.Routes] or
 // [Router.Links] changed. A Router is not safe for concurrent use.
+//
+// Messages come in through link.go (HELLOs) and flood.go (all others), and fill the neighbour set and
+// the topology database. spf.go and route.go compute routes from those; advertise.go and queue.go send.
 package olsr
 
 import (
@@ -68,18 +71,18 @@ type Router struct {
 	neighbors  map[netip.Addr]*neighbor
 	database
 	advertiser
-	exchange
+	databaseSync
 	control   *control.Protocol // controller beacons and controller-only routing: see extension.go
 	outbox    []Packet
 	overheard []Overheard
 
-	routes     []Route
-	gateways   []netip.Addr
-	mprsStale  bool
-	routeTimer timer.HoldDown
-	driftDue   instant
-	changed    bool // routes or links, since the last Tick
-	revision   Revision
+	routes        []Route
+	gateways      []netip.Addr
+	mprsStale     bool
+	routeTimer    timer.HoldDown
+	costUpdateDue instant // of the route computation for minor cost changes
+	changed       bool    // routes or links, since the last Tick
+	revision      Revision
 }
 
 // New returns a router with no interfaces. Its main address fixes its address
@@ -87,10 +90,8 @@ type Router struct {
 func New(config Config, main netip.Addr, seed uint64, now time.Time) *Router {
 	r := &Router{
 		config: config, main: main, rand: rand.New(rand.NewPCG(seed, 0)), epoch: now.Add(-time.Hour),
-		neighbors:  map[netip.Addr]*neighbor{},
-		database:   newDatabase(),
-		routeTimer: timer.NewHoldDown(50*time.Millisecond, 500*time.Millisecond),
-		exchange:   newExchange(), driftDue: never,
+		neighbors: map[netip.Addr]*neighbor{}, database: newDatabase(), databaseSync: newDatabaseSync(),
+		routeTimer: timer.NewHoldDown(50*time.Millisecond, 500*time.Millisecond), costUpdateDue: never,
 	}
 	r.setTime(now)
 	r.control = control.New(controlHost{r}, main, r.rand)
@@ -104,7 +105,7 @@ func (r *Router) addrSize() int         { return r.main.BitLen() / 8 }
 // Main returns the address that identifies the router.
 func (r *Router) Main() netip.Addr { return r.main }
 
-// Networks returns those that the router announces. The caller must not change them.
+// Networks returns the networks that the router announces. The caller must not change them.
 func (r *Router) Networks() []netip.Prefix { return r.networks }
 
 // Stats returns the counts since New.
@@ -121,9 +122,7 @@ func (r *Router) iface(name string) *iface {
 	return nil
 }
 
-func (r *Router) serves(p netip.Prefix) bool { return p.Addr().Is4() == r.main.Is4() }
-
-// Configure replaces the settings and the policy. Another metric makes all that was learned void.
+// Configure replaces the settings and the policy. A change of metric discards all links and the topology database.
 func (r *Router) Configure(config Config, policy Policy, now time.Time) {
 	r.setTime(now)
 	if config.Metric != r.config.Metric {
@@ -131,15 +130,16 @@ func (r *Router) Configure(config Config, policy Policy, now time.Time) {
 		r.database = newDatabase()
 	}
 	if config != r.config {
-		r.config, r.mprsStale = config, true
-		r.greet()
-		r.announce()
+		r.config = config
+		r.mprsStale = true
+		r.triggerHellos()
+		r.triggerTC()
 	}
 	r.policy = Policy{slices.Clone(policy.Filters), slices.Clone(policy.Costs)}
 	for _, l := range r.links {
-		r.evaluate(l)
+		r.updateLink(l)
 	}
-	r.reroute()
+	r.triggerRoutes()
 }
 
 // SetInterfaces replaces the set of interfaces. Links survive on those that keep their name and address.
@@ -158,11 +158,11 @@ func (r *Router) SetInterfaces(interfaces []Interface, now time.Time) {
 	}
 	if !slices.Equal(old, r.interfaces) {
 		r.dropLinks(func(l *link) bool { return !slices.Contains(r.interfaces, l.iface) })
-		r.announce()
+		r.triggerTC()
 	}
-	for a := range r.suspects {
+	for a, w := range r.watched {
 		if a != r.main && slices.Contains(oldAliases, a) != r.isLocal(a) {
-			r.forgetSuspect(a)
+			r.unwatch(a, w)
 		}
 	}
 }
@@ -170,17 +170,17 @@ func (r *Router) SetInterfaces(interfaces []Interface, now time.Time) {
 // SetNetworks replaces the networks that the router announces. It ignores those of the other family.
 func (r *Router) SetNetworks(networks []netip.Prefix, now time.Time) {
 	r.setTime(now)
-	networks = slices.DeleteFunc(slices.Clone(networks), func(p netip.Prefix) bool { return !r.serves(p) })
+	networks = slices.DeleteFunc(slices.Clone(networks), func(p netip.Prefix) bool { return p.Addr().Is4() != r.main.Is4() })
 	if !slices.Equal(networks, r.networks) {
 		r.withdraw(networks)
 		r.networks = networks
-		r.announce()
-		r.reroute()
+		r.triggerTC()
+		r.triggerRoutes()
 	}
 }
 
-// Receive processes a datagram. An error names what was wrong with it; whatever
-// else the datagram held has been used. The error's Unwrap() []error has one member for each fault.
+// Receive processes a datagram. Its valid messages are used even if others are not.
+// The error's Unwrap() []error has one member for each fault.
 func (r *Router) Receive(ifaceName string, from netip.Addr, data []byte, now time.Time) error {
 	r.setTime(now)
 	r.overheard = nil
@@ -208,8 +208,8 @@ func (r *Router) Receive(ifaceName string, from netip.Addr, data []byte, now tim
 			errs.add(fmt.Errorf("message of type %d from %v: %w", m.Type, m.Originator, refusal))
 		}
 	}
-	if l := r.link(in, from); l != nil && len(packet.Messages) > 0 {
-		r.packetHeard(l, packet.Seq)
+	if l := r.link(in.Name, from); l != nil && len(packet.Messages) > 0 {
+		r.packetReceived(l, packet.Seq)
 	}
 	return errs.orNil()
 }
@@ -240,7 +240,7 @@ func (r *Router) process(in *iface, from netip.Addr, m *wire.Message) error {
 	case m.Type == wire.TypeHello || m.Type == wire.TypeLQHello:
 		return errMetric
 	}
-	l := r.link(in, from)
+	l := r.link(in.Name, from)
 	switch {
 	case l == nil || !l.neighbor.symmetric():
 		return nil
@@ -250,19 +250,19 @@ func (r *Router) process(in *iface, from netip.Addr, m *wire.Message) error {
 	return r.receiveFlooded(l, m)
 }
 
-// receiveOwnAddress drops the router's own messages, but floods those of a twin like any other.
+// receiveOwnAddress drops the router's own messages, but floods those of another router that has its address.
 func (r *Router) receiveOwnAddress(in *iface, from netip.Addr, m *wire.Message) error {
-	twin := r.checkOwnAddress(m)
-	l := r.link(in, from)
-	if twin == nil || m.Type == r.helloType() || l == nil || !l.neighbor.symmetric() {
+	user := r.checkOwnAddress(m)
+	l := r.link(in.Name, from)
+	if user == nil || m.Type == r.helloType() || l == nil || !l.neighbor.symmetric() {
 		return nil
 	}
-	return r.receiveOfTwin(l, twin, m)
+	return r.receiveInConflict(l, user, m)
 }
 
 // isOneHop reports whether m is one of meshflow's own messages to its neighbours.
 func isOneHop(m *wire.Message) bool {
-	return m.TTL == 1 && (m.Type == typeRequest || m.Type == typeSummary || m.Type == typeExcerpt || m.Type == wire.TypeJoin)
+	return m.TTL == 1 && (m.Type == typeSyncRequest || m.Type == typeSyncReply || m.Type == typeSyncUpdate || m.Type == wire.TypeJoin)
 }
 
 func (r *Router) receiveOneHop(l *link, m *wire.Message) error {
@@ -272,13 +272,13 @@ func (r *Router) receiveOneHop(l *link, m *wire.Message) error {
 		return nil
 	}
 	switch m.Type {
-	case typeRequest:
-		r.receiveRequest(l.iface, m)
+	case typeSyncRequest:
+		r.receiveSyncRequest(l.iface, m)
 		return nil
 	case wire.TypeJoin:
 		return r.control.ReceiveJoin(l.controlLink(), l.iface.Addr, m, r.now)
 	}
-	return r.receiveSummary(l.neighbor, m)
+	return r.receiveSync(l.neighbor, m)
 }
 
 // Next returns when Tick has work to do.
@@ -286,8 +286,8 @@ func (r *Router) Next() time.Time {
 	if r.changed || r.mprsStale || len(r.outbox) > 0 {
 		return r.epoch.Add(r.now)
 	}
-	next := min(r.nextSweep, r.routeTimer.Due, r.driftDue, r.control.Next())
-	next = min(next, r.tcTimer.Due, r.nextTC, r.askTimer.Due, r.tellTimer.Due)
+	next := min(r.nextSweep, r.routeTimer.Due, r.costUpdateDue, r.control.Next())
+	next = min(next, r.tcTimer.Due, r.nextTC, r.requestTimer.Due, r.replyTimer.Due)
 	for _, i := range r.interfaces {
 		next = min(next, i.nextHello, i.helloTimer.Due, i.flushAt)
 	}
@@ -308,10 +308,10 @@ func (r *Router) Tick(now time.Time) (packets []Packet, changed bool) {
 		r.selectMPRs()
 	}
 	r.control.Tick(r.now)
-	r.exchangeSummaries()
+	r.tickSync()
 	r.advertise()
-	if r.routeTimer.Fire(r.now) || r.now >= r.driftDue {
-		r.driftDue = never
+	if r.routeTimer.Fire(r.now) || r.now >= r.costUpdateDue {
+		r.costUpdateDue = never
 		r.computeRoutes()
 	}
 	packets, changed = r.outbox, r.changed
@@ -319,6 +319,6 @@ func (r *Router) Tick(now time.Time) (packets []Packet, changed bool) {
 	return packets, changed
 }
 
-func (r *Router) jitter(most time.Duration) time.Duration {
-	return time.Duration(r.rand.Int64N(int64(most) + 1))
+func (r *Router) jitter(limit time.Duration) time.Duration {
+	return time.Duration(r.rand.Int64N(int64(limit) + 1))
 }

@@ -16,31 +16,31 @@ func addr(n int) netip.Addr { return netip.AddrFrom4([4]byte{10, 0, byte(n >> 8)
 
 var good = wire.Quality{255, 255}
 
-// A bench is router 1, with scripted neighbours.
-type bench struct {
+// A testRouter is router 1, with scripted neighbours.
+type testRouter struct {
 	*testing.T
 	*Router
 	clock time.Time
 	seqs  map[int]uint16
 }
 
-func newBench(t *testing.T, change func(*Config)) *bench {
+func newTestRouter(t *testing.T, change func(*Config)) *testRouter {
 	config := DefaultConfig()
 	if change != nil {
 		change(&config)
 	}
-	b := &bench{T: t, clock: time.Unix(1000, 0), seqs: map[int]uint16{}}
+	b := &testRouter{T: t, clock: time.Unix(1000, 0), seqs: map[int]uint16{}}
 	b.Router = New(config, addr(1), 1, b.clock)
 	b.SetInterfaces([]Interface{{Name: "w0", Addr: addr(1), MTU: 1500}}, b.clock)
 	return b
 }
 
-func (b *bench) wait(d time.Duration) []wire.Message {
+func (b *testRouter) wait(d time.Duration) []wire.Message {
 	b.clock = b.clock.Add(d)
 	return runUntil(b, b.Router, b.clock)
 }
 
-func (b *bench) send(from int, messages ...wire.Message) error {
+func (b *testRouter) send(from int, messages ...wire.Message) error {
 	b.seqs[from]++
 	return b.Receive("w0", addr(from), wire.Packet{Seq: b.seqs[from], Messages: messages}.Append(nil), b.clock)
 }
@@ -50,11 +50,12 @@ func message(t wire.Type, from int, seq uint16, body []byte) wire.Message {
 }
 
 // hello has a neighbour say what we are to it, and list further neighbours.
-func (b *bench) hello(from int, willingness uint8, us wire.NeighborType, others ...int) {
+func (b *testRouter) hello(from int, willingness uint8, us wire.NeighborType, others ...int) {
 	h := wire.Hello{Interval: wire.TimeOf(2 * time.Second), Willingness: willingness}
 	h.Links = []wire.Link{{Entry: wire.Entry{Addr: addr(1), Quality: good}, Type: wire.LinkSymmetric, Neighbor: us}}
 	for _, n := range others {
-		h.Links = append(h.Links, wire.Link{Entry: wire.Entry{Addr: addr(n), Quality: good}, Type: wire.LinkSymmetric, Neighbor: wire.NeighborSymmetric})
+		entry := wire.Entry{Addr: addr(n), Quality: good}
+		h.Links = append(h.Links, wire.Link{Entry: entry, Type: wire.LinkSymmetric, Neighbor: wire.NeighborSymmetric})
 	}
 	testenv.Check(b, b.send(from, message(b.helloType(), from, 0, h.Encode(b.helloType()))))
 }
@@ -71,14 +72,14 @@ func only(t wire.Type, messages []wire.Message) []wire.Message {
 	return slices.DeleteFunc(messages, func(m wire.Message) bool { return m.Type != t })
 }
 
-func (b *bench) reaches(n int) bool {
+func (b *testRouter) reaches(n int) bool {
 	b.wait(time.Second)
 	_, ok := routeTo(b.Router, addr(n).String())
 	return ok
 }
 
 func TestUnknownMessagesAreRelayedOnceAndOnlyForSelectors(t *testing.T) {
-	b := newBench(t, nil)
+	b := newTestRouter(t, nil)
 	b.hello(2, WillDefault, wire.NeighborMPR)
 	b.hello(3, WillDefault, wire.NeighborSymmetric)
 	m := message(130, 9, 7, []byte("name"))
@@ -94,7 +95,7 @@ func TestUnknownMessagesAreRelayedOnceAndOnlyForSelectors(t *testing.T) {
 }
 
 func TestMPRSelectionHonoursWillingness(t *testing.T) {
-	b := newBench(t, func(c *Config) { c.Metric, c.MPRCoverage = MetricHops, 1 })
+	b := newTestRouter(t, func(c *Config) { c.Metric, c.MPRCoverage = MetricHops, 1 })
 	b.hello(2, WillNever, wire.NeighborSymmetric, 10, 11, 12)
 	b.hello(3, 2, wire.NeighborSymmetric, 10, 11)
 	b.hello(4, 6, wire.NeighborSymmetric, 10)
@@ -113,7 +114,7 @@ func TestMPRSelectionHonoursWillingness(t *testing.T) {
 }
 
 func TestHysteresisAdmitsAndDropsALink(t *testing.T) {
-	b := newBench(t, func(c *Config) { c.Metric, c.Hysteresis = MetricHops, true })
+	b := newTestRouter(t, func(c *Config) { c.Metric, c.Hysteresis = MetricHops, true })
 	var history []bool
 	for range 3 {
 		b.hello(2, WillDefault, wire.NeighborSymmetric)
@@ -122,13 +123,14 @@ func TestHysteresisAdmitsAndDropsALink(t *testing.T) {
 	b.wait(2 * time.Second) // one HELLO missed
 	history = append(history, b.reaches(2))
 	b.wait(time.Second) // two
-	if history = append(history, b.reaches(2)); !slices.Equal(history, []bool{false, false, true, true, false}) {
+	history = append(history, b.reaches(2))
+	if !slices.Equal(history, []bool{false, false, true, true, false}) {
 		t.Errorf("the link was usable as %v", history)
 	}
 }
 
 func TestAnEdgeNeedsBothEnds(t *testing.T) {
-	b := newBench(t, nil)
+	b := newTestRouter(t, nil)
 	b.hello(2, WillDefault, wire.NeighborSymmetric, 3)
 	testenv.Check(t, b.send(2, tc(2, 1, 1, 1, 3)))
 	oneSided := b.reaches(3)
@@ -139,7 +141,7 @@ func TestAnEdgeNeedsBothEnds(t *testing.T) {
 }
 
 func TestAnOvertakenTCIsIgnoredButARestartIsNot(t *testing.T) {
-	b := newBench(t, nil)
+	b := newTestRouter(t, nil)
 	b.hello(2, WillDefault, wire.NeighborSymmetric)
 	testenv.Check(t, b.send(2, tc(3, 1, 1, 2), tc(2, 100, 50, 1), tc(2, 99, 49, 1, 3)))
 	if b.reaches(3) {
@@ -152,11 +154,11 @@ func TestAnOvertakenTCIsIgnoredButARestartIsNot(t *testing.T) {
 }
 
 func TestFisheyeFollowsOlsrdsScheduleUntilNothingChanges(t *testing.T) {
-	for calm, cycle := range map[bool][]uint8{false: {2, 8, 2, 16, 2, 8, 2, 255}, true: {2, 2, 2, 2, 2, 2, 2, 255}} {
-		b := newBench(t, nil)
+	for stable, cycle := range map[bool][]uint8{false: {2, 8, 2, 16, 2, 8, 2, 255}, true: {2, 2, 2, 2, 2, 2, 2, 255}} {
+		b := newTestRouter(t, nil)
 		var ttls []uint8
 		for len(ttls) < 60 {
-			if !calm {
+			if !stable {
 				b.Configure(b.config, Policy{Costs: []CostRule{{Value: float64(1 + len(ttls)%2)}}}, b.clock)
 			}
 			b.hello(2, WillDefault, wire.NeighborSymmetric)
@@ -165,13 +167,13 @@ func TestFisheyeFollowsOlsrdsScheduleUntilNothingChanges(t *testing.T) {
 			}
 		}
 		if start := slices.Index(ttls, 2); start < 32 || !slices.Equal(ttls[start:start+16], slices.Repeat(cycle, 2)) {
-			t.Errorf("calm %v: TTLs %v", calm, ttls)
+			t.Errorf("stable %v: TTLs %v", stable, ttls)
 		}
 	}
 }
 
 func TestLongMessagesAreSplitToFit(t *testing.T) {
-	b := newBench(t, nil)
+	b := newTestRouter(t, nil)
 	b.SetInterfaces([]Interface{{Name: "w0", Addr: addr(1), MTU: 128}}, b.clock)
 	for n := 2; n <= 21; n++ {
 		b.hello(n, WillDefault, wire.NeighborSymmetric)
@@ -193,8 +195,8 @@ func TestLongMessagesAreSplitToFit(t *testing.T) {
 	}
 }
 
-func TestOddAnnouncementsHurtNothingElse(t *testing.T) {
-	b := newBench(t, nil)
+func TestFaultyAnnouncementsDoNotAffectOthers(t *testing.T) {
+	b := newTestRouter(t, nil)
 	b.hello(2, WillDefault, wire.NeighborSymmetric)
 	err := b.send(2, message(wire.TypeHNA, 2, 1, []byte{
 		192, 168, 5, 77, 255, 255, 255, 0, // host bits
@@ -213,7 +215,7 @@ func TestOddAnnouncementsHurtNothingElse(t *testing.T) {
 }
 
 func TestMalformedInputIsCountedAndNotRelayed(t *testing.T) {
-	b := newBench(t, nil)
+	b := newTestRouter(t, nil)
 	b.hello(2, WillDefault, wire.NeighborMPR)
 	whole := wire.Packet{Messages: []wire.Message{tc(2, 1, 1, 1, 3)}}.Append(nil)
 	for n := range len(whole) {
@@ -228,8 +230,8 @@ func TestMalformedInputIsCountedAndNotRelayed(t *testing.T) {
 	}
 }
 
-func TestAFloodOfOriginatorsEvictsNobodyAndPasses(t *testing.T) {
-	b := newBench(t, nil)
+func TestTooManyOriginatorsEvictNobodyAndExpire(t *testing.T) {
+	b := newTestRouter(t, nil)
 	b.hello(2, WillDefault, wire.NeighborSymmetric)
 	testenv.Check(t, b.send(2, tc(2, 1, 1, 1, 3), tc(3, 1, 1, 2)))
 	for n := range maxRouters + 98 {
@@ -238,15 +240,59 @@ func TestAFloodOfOriginatorsEvictsNobodyAndPasses(t *testing.T) {
 	if b.Stats().OverLimit != 100 || !b.reaches(3) {
 		t.Errorf("stats %+v, routes %v", b.Stats(), b.Routes())
 	}
-	if b.wait(3 * time.Minute); len(b.routers)+b.facts+len(b.links)+len(b.Routes()) != 0 {
-		t.Errorf("left over: %d routers, %d facts, %d links", len(b.routers), b.facts, len(b.links))
+	b.wait(3 * time.Minute)
+	if len(b.routers)+b.tuples+len(b.links)+len(b.Routes()) != 0 {
+		t.Errorf("left over: %d routers, %d tuples, %d links", len(b.routers), b.tuples, len(b.links))
 	}
 }
 
 func TestWireTimes(t *testing.T) {
-	for d, want := range map[time.Duration]wire.Time{2 * time.Second: 0x05, 6 * time.Second: 0x86, 20 * time.Second: 0x48, 288 * time.Second: 0x2c} {
+	times := map[time.Duration]wire.Time{2 * time.Second: 0x05, 6 * time.Second: 0x86, 20 * time.Second: 0x48, 288 * time.Second: 0x2c}
+	for d, want := range times {
 		if got := wire.TimeOf(d); got != want || got.Duration() != d {
 			t.Errorf("%v is %#x, which is %v; want %#x", d, got, got.Duration(), want)
 		}
+	}
+}
+
+func TestSequenceNumbersThatInterleaveAndWrapAreRelayedOnce(t *testing.T) {
+	b := triangle(t)
+	before := b.Stats().Relayed
+	for i := range uint16(20) {
+		for range 3 {
+			testenv.Check(t, b.send(2, message(130, 9, 0xfff8+i, nil), message(130, 9, 30000+i, nil)))
+		}
+	}
+	if relayed := b.Stats().Relayed - before; relayed != 40 {
+		t.Errorf("relayed %d times", relayed)
+	}
+}
+
+func TestNoAnnouncementCapturesARoutersAddressOrAGatewaysUplink(t *testing.T) {
+	b := triangle(t)
+	b.SetNetworks(parseAll(t, netip.ParsePrefix, "0.0.0.0/0"), b.clock)
+	networks := wire.EncodeHNA(parseAll(t, netip.ParsePrefix, "10.0.0.4/32", "128.0.0.0/1"))
+	testenv.Check(t, b.send(3, message(wire.TypeHNA, 3, 2, networks)))
+	if got := b.table(); got != "10.0.0.2/32>2 10.0.0.3/32>3 10.0.0.4/32>4" {
+		t.Error(got)
+	}
+}
+
+func TestAClockThatJumpsBackChangesNothing(t *testing.T) {
+	b := triangle(t)
+	if _, changed := b.Tick(b.clock.Add(-24 * time.Hour)); changed || !b.reaches(4) {
+		t.Errorf("changed: %v; routes %v", changed, b.Routes())
+	}
+}
+
+func TestDatabaseSyncNeverReplacesNewerData(t *testing.T) {
+	b := triangle(t)
+	testenv.Check(t, b.send(2, tc(4, 9, 2, 2, 5)))
+	dump := wire.Packet{Messages: []wire.Message{tc(4, 5, 1, 2), tc(5, 1, 1, 4), tc(1, 1, 1, 9)}}
+	reply := message(typeSyncReply, 3, 1, dump.Append(nil))
+	reply.TTL = 1
+	testenv.Check(t, b.send(3, reply))
+	if !b.reaches(5) {
+		t.Errorf("routes %v", b.Routes())
 	}
 }

@@ -34,7 +34,7 @@ type Quality struct {
 	Cost    Cost
 }
 
-// An Advertisement is all that one router has said. This router's own has no timers or sequence numbers.
+// An Advertisement is all that one router advertises. This router's own has no timers or sequence numbers.
 type Advertisement struct {
 	Main      netip.Addr
 	Seq, ANSN uint16 // of its latest TC
@@ -43,7 +43,7 @@ type Advertisement struct {
 	Networks  []Timed[netip.Prefix]
 }
 
-// Timed is something that holds for a while yet.
+// Timed is a value with its remaining validity.
 type Timed[T any] struct {
 	Value    T
 	ValidFor time.Duration
@@ -64,12 +64,12 @@ func (r *Router) Snapshot(now time.Time) *Snapshot {
 	for _, i := range r.interfaces {
 		s.Interfaces = append(s.Interfaces, i.Interface)
 	}
-	for at, shown := range r.Links() {
-		s.Links = append(s.Links, r.timedLink(r.links[at], shown))
+	for at, public := range r.Links() {
+		s.Links = append(s.Links, r.timedLink(r.links[at], public))
 	}
 	s.Routers = append(make([]Advertisement, 0, 1+len(r.routers)), r.ownAdvertisement())
 	for _, other := range r.routers {
-		if len(other.edges)+len(other.aliases)+len(other.networks) > 0 {
+		if !other.empty() {
 			s.Routers = append(s.Routers, r.advertisement(other))
 		}
 	}
@@ -79,9 +79,9 @@ func (r *Router) Snapshot(now time.Time) *Snapshot {
 
 func (r *Router) until(t instant) time.Duration { return max(t-r.now, 0) }
 
-func (r *Router) timedLink(l *link, shown Link) TimedLink {
+func (r *Router) timedLink(l *link, public Link) TimedLink {
 	t := TimedLink{
-		Link: shown, Advertised: r.config.Metric.show(l.quality),
+		Link: public, Advertised: r.config.Metric.publicQuality(l.quality),
 		HeardFor: r.until(l.heardUntil), SymmetricFor: r.until(l.symmetricUntil), KeptFor: r.until(l.keptUntil),
 		HelloInterval: l.helloInterval, NextMiss: r.until(l.nextMiss),
 	}
@@ -98,7 +98,7 @@ func (r *Router) ownAdvertisement() Advertisement {
 	own := Advertisement{Main: r.main}
 	for _, n := range r.sortedNeighbors() {
 		if l := n.bestLink(); l != nil {
-			own.Edges = append(own.Edges, TimedEdge{To: n.main, Quality: r.config.Metric.show(l.quality)})
+			own.Edges = append(own.Edges, TimedEdge{To: n.main, Quality: r.config.Metric.publicQuality(l.quality)})
 		}
 	}
 	for _, alias := range r.ownAliases() {
@@ -110,22 +110,22 @@ func (r *Router) ownAdvertisement() Advertisement {
 	return own
 }
 
-func (r *Router) advertisement(other *router) Advertisement {
+func (r *Router) advertisement(other *routerRecord) Advertisement {
 	edges := make([]TimedEdge, len(other.edges))
 	for i, e := range other.edges {
-		edges[i] = TimedEdge{e.about, r.config.Metric.show(e.quality), e.ansn, r.until(e.validUntil)}
+		edges[i] = TimedEdge{e.key, r.config.Metric.publicQuality(e.quality), e.ansn, r.until(e.validUntil)}
 	}
 	return Advertisement{other.main, other.tcSeq, other.ansn, edges, timed(r, other.aliases), timed(r, other.networks)}
 }
 
-func timed[T any](r *Router, facts []fact[T]) (all []Timed[T]) {
-	for _, f := range facts {
-		all = append(all, Timed[T]{f.about, r.until(f.validUntil)})
+func timed[T any](r *Router, tuples []tuple[T]) (all []Timed[T]) {
+	for _, t := range tuples {
+		all = append(all, Timed[T]{t.key, r.until(t.validUntil)})
 	}
 	return all
 }
 
-func (m Metric) show(q quality) Quality {
+func (m Metric) publicQuality(q quality) Quality {
 	share := func(n uint8) float64 {
 		if m == MetricETXEther && n > 0 && n < perfect { // it was sent one lower
 			n++
@@ -137,7 +137,8 @@ func (m Metric) show(q quality) Quality {
 
 // Router returns what a router advertises, or nil.
 func (s *Snapshot) Router(main netip.Addr) *Advertisement {
-	if at, ok := slices.BinarySearchFunc(s.Routers, main, func(a Advertisement, main netip.Addr) int { return a.Main.Compare(main) }); ok {
+	at, ok := slices.BinarySearchFunc(s.Routers, main, func(a Advertisement, main netip.Addr) int { return a.Main.Compare(main) })
+	if ok {
 		return &s.Routers[at]
 	}
 	return nil
@@ -150,8 +151,8 @@ func (s *Snapshot) Distance(to netip.Addr) (cost Cost, hops int) {
 		return 0, 0
 	}
 	for prefix := host(to); !IsDefault(prefix); prefix = netip.PrefixFrom(to, prefix.Bits()-1).Masked() {
-		if at, ok := slices.BinarySearchFunc(s.Routes, prefix, func(route Route, p netip.Prefix) int { return route.Prefix.Compare(p) }); ok {
-			return s.Routes[at].Cost, s.Routes[at].Hops
+		if route := findRoute(s.Routes, prefix); route != nil {
+			return route.Cost, route.Hops
 		}
 	}
 	return Unusable, 0

@@ -18,7 +18,7 @@ type Link struct {
 	Cost      Cost
 	Local     netip.Addr // the router's own address on the interface
 	Damped    bool       // it has flapped, and is the last resort for a while
-	NarrowMTU int        // what SetNarrow has said
+	NarrowMTU int        // the path MTU that SetNarrow has set, or 0
 }
 
 // Links returns the link set, by interface and address.
@@ -28,7 +28,7 @@ func (r *Router) Links() []Link {
 		links[i] = Link{
 			Interface: l.iface.Name, Local: l.iface.Addr, Remote: l.remote, Neighbor: l.neighbor.main, State: l.state,
 			LQ: float64(l.measured.in) / perfect, NLQ: float64(l.measured.out) / perfect, Cost: l.cost, Damped: r.now < l.dampedUntil,
-			NarrowMTU: l.mtu,
+			NarrowMTU: l.pathMTU,
 		}
 	}
 	return links
@@ -42,17 +42,30 @@ type Neighbor struct {
 	MPR         bool         // it relays for this router
 	Selector    bool         // this router relays for it
 	TwoHop      []netip.Addr // its own neighbours, apart from this router
-	Covers      []netip.Addr // those of them to which it is a better way than any direct link
+	Covers      []netip.Addr // those of them that it reaches more cheaply than a direct link does
+}
+
+// Relays is Neighbors without the two-hop sets, which are costly to list.
+func (r *Router) Relays() (all []Neighbor) {
+	for _, n := range r.sortedNeighbors() {
+		selector := n.selectorUntil > r.now
+		all = append(all, Neighbor{Addr: n.main, Symmetric: n.symmetric(), Willingness: n.willingness, MPR: n.isMPR, Selector: selector})
+	}
+	return all
 }
 
 // Neighbors returns the neighbour set, by address.
-func (r *Router) Neighbors() (all []Neighbor) {
-	for _, n := range r.sortedNeighbors() {
-		twoHop := slices.SortedFunc(maps.Keys(r.reach(n)), netip.Addr.Compare)
-		covers := slices.SortedFunc(maps.Keys(r.covered(n)), netip.Addr.Compare)
-		all = append(all, Neighbor{n.main, n.symmetric(), n.willingness, n.isMPR, n.selectorUntil > r.now, twoHop, covers})
+func (r *Router) Neighbors() []Neighbor {
+	all := r.Relays()
+	for i := range all {
+		n := r.neighbors[all[i].Addr]
+		all[i].TwoHop, all[i].Covers = sortedAddrs(r.twoHopCosts(n)), sortedAddrs(r.covered(n))
 	}
 	return all
+}
+
+func sortedAddrs[V any](m map[netip.Addr]V) []netip.Addr {
+	return slices.SortedFunc(maps.Keys(m), netip.Addr.Compare)
 }
 
 // A Node is what one router advertises.
@@ -79,11 +92,11 @@ func (r *Router) Topology() []Node {
 	}
 	nodes := []Node{self}
 	for _, other := range r.routers {
-		node := Node{Addr: other.main, Aliases: subjects(other.aliases), Networks: subjects(other.networks)}
+		node := Node{Addr: other.main, Aliases: tupleKeys(other.aliases), Networks: tupleKeys(other.networks)}
 		for _, e := range other.edges {
-			node.Edges = append(node.Edges, Edge{e.about, r.config.Metric.cost(e.quality)})
+			node.Edges = append(node.Edges, Edge{e.key, r.config.Metric.cost(e.quality)})
 		}
-		if len(node.Edges)+len(node.Aliases)+len(node.Networks) > 0 {
+		if !other.empty() {
 			nodes = append(nodes, node)
 		}
 	}
@@ -91,9 +104,9 @@ func (r *Router) Topology() []Node {
 	return nodes
 }
 
-func subjects[T any](facts []fact[T]) (all []T) {
-	for _, f := range facts {
-		all = append(all, f.about)
+func tupleKeys[T any](tuples []tuple[T]) (all []T) {
+	for _, t := range tuples {
+		all = append(all, t.key)
 	}
 	return all
 }

@@ -28,7 +28,7 @@ func EntrySize(t Type, addrSize int) int {
 
 func (m *Message) addrSize() int { return m.Originator.BitLen() / 8 }
 
-func (m *Message) mostEntries() int { return len(m.Body) / EntrySize(m.Type, m.addrSize()) }
+func (m *Message) maxEntries() int { return len(m.Body) / EntrySize(m.Type, m.addrSize()) }
 
 // entries calls yield for each entry in b, which must be a whole number of them.
 func (m *Message) entries(b []byte, yield func(Entry)) error {
@@ -91,14 +91,15 @@ func (m *Message) Hello() (Hello, error) {
 	if len(m.Body) < 4 {
 		return Hello{}, fmt.Errorf("%d bytes are too few for a HELLO", len(m.Body))
 	}
-	h := Hello{Interval: Time(m.Body[2]), Willingness: m.Body[3], Links: make([]Link, 0, m.mostEntries())}
+	h := Hello{Interval: Time(m.Body[2]), Willingness: m.Body[3], Links: make([]Link, 0, m.maxEntries())}
 	for b := m.Body[4:]; len(b) > 0; b = b[be.Uint16(b[2:]):] {
 		if len(b) < 4 || be.Uint16(b[2:]) < 4 || int(be.Uint16(b[2:])) > len(b) {
 			return Hello{}, fmt.Errorf("a link block does not fit the %d bytes left", len(b))
 		}
 		link := Link{Type: LinkType(b[0] & 3), Neighbor: NeighborType(b[0] >> 2)}
 		err := m.entries(b[4:be.Uint16(b[2:])], func(e Entry) {
-			if link.Entry = e; link.Neighbor <= NeighborMPR {
+			link.Entry = e
+			if link.Neighbor <= NeighborMPR {
 				h.Links = append(h.Links, link)
 			}
 		})
@@ -119,7 +120,8 @@ func (h Hello) Encode(t Type) []byte {
 	block := 0
 	for i, l := range links {
 		if i == 0 || l.code() != links[i-1].code() {
-			block, b = len(b), append(b, l.code(), 0, 0, 0)
+			block = len(b)
+			b = append(b, l.code(), 0, 0, 0)
 		}
 		b = l.append(b, t)
 		be.PutUint16(b[block+2:], uint16(len(b)-block))
@@ -142,7 +144,7 @@ func (m *Message) TC() (TC, error) {
 	if len(m.Body) < 4 {
 		return TC{}, fmt.Errorf("%d bytes are too few for a TC", len(m.Body))
 	}
-	tc := TC{ANSN: be.Uint16(m.Body), Lower: m.Body[2], Upper: m.Body[3], Neighbors: make([]Entry, 0, m.mostEntries())}
+	tc := TC{ANSN: be.Uint16(m.Body), Lower: m.Body[2], Upper: m.Body[3], Neighbors: make([]Entry, 0, m.maxEntries())}
 	err := m.entries(m.Body[4:], func(e Entry) { tc.Neighbors = append(tc.Neighbors, e) })
 	return tc, err
 }
@@ -211,7 +213,7 @@ func (n Network) String() string {
 	return fmt.Sprintf("%v/%v", n.Addr, n.Mask)
 }
 
-// Networks decodes the body of an HNA message, and changes nothing.
+// Networks decodes the body of an HNA message, and keeps the entries as they were sent.
 func (m *Message) Networks() ([]Network, error) {
 	size := m.addrSize()
 	if len(m.Body)%(2*size) != 0 {

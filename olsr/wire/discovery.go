@@ -19,8 +19,8 @@ type Beacon struct {
 	TLS    bool
 	Urgent bool // the controller has just returned, so relays should not wait
 	Seq    uint16
-	// A controller-only router puts its own way to the controller here when it passes the beacon on.
-	Path uint16 // changes whenever a hop of that way does
+	// A controller-only router puts its own path to the controller here when it forwards the beacon.
+	Path uint16 // changes whenever a hop of that path does
 	Cost uint32
 }
 
@@ -51,11 +51,11 @@ func (m *Message) Beacon() (Beacon, error) {
 	}, nil
 }
 
-// A Join travels hop by hop to a controller, and leaves routes back to a router.
+// A Join travels hop by hop to a controller, and installs downstream routes to the router that sent it.
 type Join struct {
 	Seq        uint16
 	Hops       uint8
-	NextHop    netip.Addr // the only receiver that takes it
+	NextHop    netip.Addr // the only receiver that accepts it
 	Controller netip.Addr
 	Addresses  []netip.Addr // the router's, the main one first
 }

@@ -84,7 +84,7 @@ func Parse(data []byte, addrSize int) (Packet, error) {
 		return Packet{}, fmt.Errorf("the packet's length field does not say %d bytes", len(data))
 	}
 	p, header := Packet{Seq: be.Uint16(data[2:])}, HeaderSize(addrSize)
-	p.Messages = make([]Message, 0, count(data[PacketHeaderSize:], header))
+	p.Messages = make([]Message, 0, countMessages(data[PacketHeaderSize:], header))
 	for data = data[PacketHeaderSize:]; len(data) > 0; {
 		if len(data) < header {
 			return p, fmt.Errorf("%d bytes are too few for a message", len(data))
@@ -103,8 +103,8 @@ func Parse(data []byte, addrSize int) (Packet, error) {
 	return p, nil
 }
 
-// count spares Parse a growing slice.
-func count(messages []byte, header int) (n int) {
+// countMessages lets Parse allocate its slice once.
+func countMessages(messages []byte, header int) (n int) {
 	for ; len(messages) >= header; n++ {
 		messages = messages[min(max(int(be.Uint16(messages[2:])), header), len(messages)):]
 	}

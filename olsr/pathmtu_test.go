@@ -9,30 +9,30 @@ import (
 	"meshflow/olsr/wire"
 )
 
-func TestANarrowLinkIsAvoidedButStaysTheLastResort(t *testing.T) {
+func TestALinkWithALowPathMTUIsTheLastResort(t *testing.T) {
 	b := triangle(t)
 	b.SetNarrow("w0", addr(2), 1200, b.clock)
 	tcs := only(wire.TypeLQTC, b.wait(time.Second))
-	told, err := tcs[len(tcs)-1].TC()
+	advertised, err := tcs[len(tcs)-1].TC()
 	testenv.Check(t, err)
-	cost := MetricETX.cost(MetricETX.decode(told.Neighbors[0].Quality))
-	if b.wayTo4() != "10.0.0.3" || cost == Unusable || cost.ETX() < 100 {
-		t.Errorf("via %s, advertised at %v", b.wayTo4(), cost.ETX())
+	cost := MetricETX.cost(MetricETX.decode(advertised.Neighbors[0].Quality))
+	if b.nextHopTo4() != "10.0.0.3" || cost == Unusable || cost.ETX() < 100 {
+		t.Errorf("via %s, advertised at %v", b.nextHopTo4(), cost.ETX())
 	}
 	b.SetFailed("w0", addr(3), true, b.clock)
 	b.wait(time.Second)
-	if b.wayTo4() != "10.0.0.2" {
-		t.Errorf("as the only way: routes %v", b.Routes())
+	if b.nextHopTo4() != "10.0.0.2" {
+		t.Errorf("as the only path: routes %v", b.Routes())
 	}
 	b.SetFailed("w0", addr(3), false, b.clock)
 	b.SetNarrow("w0", addr(2), 0, b.clock)
 	b.wait(time.Second)
-	if b.wayTo4() != "10.0.0.2" {
-		t.Errorf("once mended: routes %v", b.Routes())
+	if b.nextHopTo4() != "10.0.0.2" {
+		t.Errorf("once repaired: routes %v", b.Routes())
 	}
 }
 
-func TestOLSRsOwnPacketsFitANarrowLink(t *testing.T) {
+func TestOLSRsOwnPacketsFitThePathMTU(t *testing.T) {
 	const mtu, ipAndUDP = 600, 28
 	b := triangle(t)
 	b.SetNarrow("w0", addr(2), mtu, b.clock)
@@ -56,12 +56,12 @@ func TestOLSRsOwnPacketsFitANarrowLink(t *testing.T) {
 	}
 }
 
-func TestANarrowLinkStaysNarrowAcrossARestart(t *testing.T) {
+func TestThePathMTUSurvivesARestart(t *testing.T) {
 	b := triangle(t)
 	b.SetNarrow("w0", addr(2), 1200, b.clock)
-	successor := newBench(t, nil)
+	successor := newTestRouter(t, nil)
 	testenv.Check(t, successor.Resume(b.Save(b.clock), time.Second, successor.clock))
-	if successor.Links()[0].NarrowMTU != 1200 || successor.wayTo4() != "10.0.0.3" {
+	if successor.Links()[0].NarrowMTU != 1200 || successor.nextHopTo4() != "10.0.0.3" {
 		t.Errorf("links %v, routes %v", successor.Links(), successor.Routes())
 	}
 }
