@@ -10,44 +10,46 @@ import (
 	"github.com/gopacket/gopacket/layers"
 )
 
-// A wire runs a session against a neighbour.
-type wire struct {
+// A testLink runs a session against a neighbour.
+type testLink struct {
 	Session
 	now       time.Time
 	roundTrip time.Duration // 0 while nothing returns
 	indirect  bool
 	packets   uint64 // that the link carries each second
-	flying    map[uint32]time.Time
+	inFlight  map[uint32]time.Time
 	sent      int
 }
 
-func newWire(roundTrip time.Duration, packets uint64) *wire {
-	return &wire{now: time.Unix(1000, 0), roundTrip: roundTrip, packets: packets, flying: map[uint32]time.Time{}}
+func newTestLink(roundTrip time.Duration, packets uint64) *testLink {
+	return &testLink{now: time.Unix(1000, 0), roundTrip: roundTrip, packets: packets, inFlight: map[uint32]time.Time{}}
 }
 
 // run returns early, with the time passed, when the link fails.
-func (w *wire) run(d time.Duration) (passed time.Duration) {
+func (w *testLink) run(d time.Duration) (passed time.Duration) {
 	for was := w.State(); passed < d && (w.State() != Failed || was == Failed); passed += time.Millisecond {
 		w.now = w.now.Add(time.Millisecond)
 		w.Carried(w.packets, time.Second, w.now)
-		for number, due := range w.flying {
+		for number, due := range w.inFlight {
 			if !due.After(w.now) {
 				w.Returned(number, !w.indirect, w.now)
-				delete(w.flying, number)
+				delete(w.inFlight, number)
 			}
 		}
 		if number, send := w.Tick(w.now); send {
-			if w.sent++; w.roundTrip > 0 {
-				w.flying[number] = w.now.Add(w.roundTrip)
+			w.sent++
+			if w.roundTrip > 0 {
+				w.inFlight[number] = w.now.Add(w.roundTrip)
 			}
 		}
 	}
 	return passed
 }
 
-func TestDetectionFitsTheLinksDelay(t *testing.T) {
-	for roundTrip, limit := range map[time.Duration]time.Duration{time.Millisecond: 200 * time.Millisecond, 300 * time.Millisecond: 1500 * time.Millisecond} {
-		w := newWire(roundTrip, 500)
+func TestTheDetectionTimeFollowsTheLinksDelay(t *testing.T) {
+	const ms = time.Millisecond
+	for roundTrip, limit := range map[time.Duration]time.Duration{ms: 200 * ms, 300 * ms: 1500 * ms} {
+		w := newTestLink(roundTrip, 500)
 		passed := w.run(time.Minute)
 		if delay, jitter := w.Delay(); passed != time.Minute || w.State() != Working || delay != roundTrip || jitter > time.Millisecond {
 			t.Errorf("%v: %v after %v, with delay %v and jitter %v", roundTrip, w.State(), passed, delay, jitter)
@@ -60,35 +62,38 @@ func TestDetectionFitsTheLinksDelay(t *testing.T) {
 }
 
 func TestSilenceMeansNothingWhereEchoesHaveNotReturnedDirectly(t *testing.T) {
-	firewalled, detoured := newWire(0, 500), newWire(time.Millisecond, 500)
-	detoured.run(time.Second)
-	detoured.indirect = true
-	detoured.run(time.Second)
-	detoured.roundTrip = 0
-	for _, w := range []*wire{firewalled, detoured} {
-		if w.run(time.Minute); w.State() != Unproven || w.sent > 120 {
+	firewalled, indirect := newTestLink(0, 500), newTestLink(time.Millisecond, 500)
+	indirect.run(time.Second)
+	indirect.indirect = true
+	indirect.run(time.Second)
+	indirect.roundTrip = 0
+	for _, w := range []*testLink{firewalled, indirect} {
+		w.run(time.Minute)
+		if w.State() != Unproven || w.sent > 120 {
 			t.Errorf("%v after %d probes", w.State(), w.sent)
 		}
 	}
 }
 
 func TestEchoesThatStayAwayAreNoLongerTrusted(t *testing.T) {
-	w := newWire(time.Millisecond, 500)
+	w := newTestLink(time.Millisecond, 500)
 	w.run(time.Second)
 	w.roundTrip = 0
 	w.run(time.Second)
 	first := w.State()
-	if w.run(30 * time.Second); first != Failed || w.State() != Unproven {
+	w.run(30 * time.Second)
+	if first != Failed || w.State() != Unproven {
 		t.Errorf("%v, then %v", first, w.State())
 	}
 }
 
-func TestAFalseAlarmTeachesPatience(t *testing.T) {
-	w, alarms := newWire(time.Millisecond, 500), 0
+func TestAFalseAlarmRaisesTheDetectionTime(t *testing.T) {
+	w, alarms := newTestLink(time.Millisecond, 500), 0
 	for range 10 {
 		w.run(5 * time.Second)
 		w.roundTrip = 0
-		if left := 400*time.Millisecond - w.run(400*time.Millisecond); w.State() == Failed {
+		left := 400*time.Millisecond - w.run(400*time.Millisecond)
+		if w.State() == Failed {
 			alarms++
 			w.run(left)
 		}
@@ -99,9 +104,10 @@ func TestAFalseAlarmTeachesPatience(t *testing.T) {
 	}
 }
 
-func TestAnIdleLinkIsLeftAloneUntilAHint(t *testing.T) {
-	w := newWire(time.Millisecond, 0)
-	if w.run(5 * time.Minute); w.sent > proof+10 {
+func TestAnIdleLinkIsRarelyProbedUntilSuspected(t *testing.T) {
+	w := newTestLink(time.Millisecond, 0)
+	w.run(5 * time.Minute)
+	if w.sent > echoesToWork+10 {
 		t.Errorf("%d probes", w.sent)
 	}
 	w.run(time.Second)
@@ -119,12 +125,14 @@ func TestAProbeIsABFDPacketToItsSender(t *testing.T) {
 		packet := gopacket.NewPacket(data, first, gopacket.Default)
 		ip, udp := packet.NetworkLayer(), packet.TransportLayer().(*layers.UDP)
 		var bfd layers.BFD
-		if err := bfd.DecodeFromBytes(udp.Payload, gopacket.NilDecodeFeedback); err != nil || bfd.MyDiscriminator != 1001 || udp.DstPort != 3785 || ip.NetworkFlow().String() != address+"->"+address {
+		err := bfd.DecodeFromBytes(udp.Payload, gopacket.NilDecodeFeedback)
+		if err != nil || bfd.MyDiscriminator != 1001 || udp.DstPort != 3785 || ip.NetworkFlow().String() != address+"->"+address {
 			t.Errorf("%v, %v", err, packet)
 		}
 		_ = udp.SetNetworkLayerForChecksum(ip)
 		again := gopacket.NewSerializeBuffer()
-		err := gopacket.SerializeLayers(again, gopacket.SerializeOptions{FixLengths: true, ComputeChecksums: true}, ip.(gopacket.SerializableLayer), udp, gopacket.Payload(udp.Payload))
+		options := gopacket.SerializeOptions{FixLengths: true, ComputeChecksums: true}
+		err = gopacket.SerializeLayers(again, options, ip.(gopacket.SerializableLayer), udp, gopacket.Payload(udp.Payload))
 		if got, ok := Parse(data); err != nil || !bytes.Equal(again.Bytes(), data) || !ok || got != probe {
 			t.Errorf("%x should be %x; read back as %+v; %v", data, again.Bytes(), got, err)
 		}

@@ -8,7 +8,7 @@ import (
 // A Method is a way to make a neighbour send a packet back.
 type Method uint8
 
-// Methods. Each works with some neighbours that defeat the other.
+// Methods. Each works with some neighbours that do not answer the other.
 const (
 	// LinkLocalPing is an ICMPv6 echo request. Its reply crosses the same link, whatever the neighbour's routes.
 	LinkLocalPing Method = iota
@@ -26,29 +26,29 @@ type MTUProbe struct {
 const (
 	// smallSize crosses any link, and holds a probe of either method and family.
 	smallSize = 96
-	// largestProbe is a jumbo frame. Only virtual links have larger MTUs.
-	largestProbe = 9216
+	// maxProbeSize is a jumbo frame. Only virtual links have larger MTUs.
+	maxProbeSize = 9216
 
-	leastPace = 100 * time.Millisecond
+	minProbeInterval = 100 * time.Millisecond
 	// congestionDelay marks a full queue, which drops large packets before small ones.
 	congestionDelay = 100 * time.Millisecond
 
-	// The odds that random loss passes for a size limit: in the first test of the
+	// The odds that random loss is mistaken for a size limit: in the first test of the
 	// full size, which decides, and in each step of the search for the limit.
-	falseNarrowOdds, searchOdds = 1e-6, 0.02
-	maxAttempts                 = 300 // in the test of one size
-	maxUnanswered               = 6   // small probes, after which a method is given up
+	falseLimitOdds, searchOdds = 1e-6, 0.02
+	maxAttempts                = 300 // in the test of one size
+	maxUnanswered              = 6   // small probes, after which a method is given up
 
 	firstRetryInterval = 2 * time.Second
 	idleCheckInterval  = 3 * time.Minute
 	busyCheckInterval  = 10 * time.Second
-	// trafficPerCheck is how many full-size packets' worth of traffic pay for an early check.
+	// trafficPerCheck is how much traffic, in full-size packets, justifies an early check.
 	trafficPerCheck = 10
 
 	recoveryInterval  = 5 * time.Second
 	remeasureInterval = 10 * time.Minute
-	// Between these lies the time for which a link stays narrow if its way back cannot be tested.
-	leastHold, mostHold = 30 * time.Second, 30 * time.Minute
+	// The hold-down keeps a path MTU in force while the return direction cannot be tested. It doubles between these.
+	minHoldDown, maxHoldDown = 30 * time.Second, 30 * time.Minute
 )
 
 // An MTUSession finds out whether a link silently drops packets that the
@@ -56,14 +56,14 @@ const (
 // full-size probe for each check. If that is lost, each further one is paired
 // with a small probe, and only losses beside a returned small probe count.
 type MTUSession struct {
-	mtu    int
-	narrow int // the verdict: the largest size that passes, or 0 if the MTU does
+	mtu     int
+	pathMTU int // the result: the largest size that passes, or 0 if the interface's MTU does
 
 	number    uint32
 	recent    [32]sentProbe
 	method    Method // that last brought a probe back
 	pingWorks bool
-	leastRTT  time.Duration
+	minRTT    time.Duration
 	latestRTT time.Duration
 
 	check     *mtuCheck // nil between checks
@@ -72,39 +72,39 @@ type MTUSession struct {
 	retry     time.Duration // until the next check, while none has been conclusive
 	carried   uint64        // bytes since the last check
 
-	hold      time.Duration
+	holdDown  time.Duration
 	heldUntil time.Time
 }
 
 type sentProbe struct {
 	MTUProbe
-	at      time.Time
-	witness int // for a small probe, the size of the large one that it went with
+	at         time.Time
+	pairedSize int // for a small probe, the size of the large one that it went with
 }
 
 // An mtuCheck tests the full size, then searches for the limit, then tests the full size once more.
 type mtuCheck struct {
 	passes, fails int // the largest size known to pass, and the smallest known to fail; 0 before that
 
-	size      int // under test
-	attempts  int
-	strikes   int // losses of that size beside a small probe that returned
-	smallSent [2]int
-	smallBack [2]int
-	detoured  bool // Forwarded probes return over other links
+	size         int // under test
+	attempts     int
+	largeLosses  int // losses of that size beside a small probe that returned
+	smallSent    [2]int
+	smallReturns [2]int
+	indirect     bool // Forwarded probes return over other links
 }
 
-// NewMTUSession starts to test a link. narrow is an earlier verdict, or 0.
-func NewMTUSession(mtu, narrow int, now time.Time) *MTUSession {
-	s := &MTUSession{mtu: min(mtu, largestProbe), due: now, retry: firstRetryInterval, hold: leastHold}
-	if narrow >= smallSize && narrow < s.mtu {
-		s.narrow, s.heldUntil = narrow, now.Add(leastHold)
+// NewMTUSession starts to test a link whose interface has an MTU. pathMTU is an earlier result, or 0.
+func NewMTUSession(mtu, pathMTU int, now time.Time) *MTUSession {
+	s := &MTUSession{mtu: min(mtu, maxProbeSize), due: now, retry: firstRetryInterval, holdDown: minHoldDown}
+	if pathMTU >= smallSize && pathMTU < s.mtu {
+		s.pathMTU, s.heldUntil = pathMTU, now.Add(minHoldDown)
 	}
 	return s
 }
 
-// Narrow returns the size of the largest packet that crosses the link, or 0 unless that is known to be below the MTU.
-func (s *MTUSession) Narrow() int { return s.narrow }
+// Narrow returns the link's path MTU, or 0 unless that is known to be below the interface's MTU.
+func (s *MTUSession) Narrow() int { return s.pathMTU }
 
 // Carried reports bytes that were sent on the link. A link in use is checked more often.
 func (s *MTUSession) Carried(bytes uint64) { s.carried += bytes }
@@ -112,7 +112,7 @@ func (s *MTUSession) Carried(bytes uint64) { s.carried += bytes }
 // Next returns when Tick has work to do.
 func (s *MTUSession) Next() time.Time {
 	early := s.checkedAt.Add(busyCheckInterval)
-	if s.check == nil && s.narrow == 0 && s.carried >= trafficPerCheck*uint64(s.mtu) && early.Before(s.due) {
+	if s.check == nil && s.pathMTU == 0 && s.carried >= trafficPerCheck*uint64(s.mtu) && early.Before(s.due) {
 		return early
 	}
 	return s.due
@@ -124,7 +124,7 @@ func (s *MTUSession) Tick(now time.Time) []MTUProbe {
 		return nil
 	}
 	if s.check == nil {
-		if s.narrow != 0 && now.Sub(s.checkedAt) < remeasureInterval {
+		if s.pathMTU != 0 && now.Sub(s.checkedAt) < remeasureInterval {
 			return s.probeForRecovery(now)
 		}
 		s.startCheck()
@@ -147,7 +147,7 @@ func (s *MTUSession) probeForRecovery(now time.Time) []MTUProbe {
 	if s.pingWorks {
 		method = LinkLocalPing
 	}
-	return []MTUProbe{s.newProbe(method, s.narrow+1, 0, now)}
+	return []MTUProbe{s.newProbe(method, s.pathMTU+1, 0, now)}
 }
 
 func (s *MTUSession) attempt(now time.Time) []MTUProbe {
@@ -157,32 +157,32 @@ func (s *MTUSession) attempt(now time.Time) []MTUProbe {
 	}
 	method, ok := s.chooseMethod()
 	if !ok || c.attempts == maxAttempts {
-		s.endCheck(now) // with no verdict
+		s.endCheck(now) // with no result
 		return nil
 	}
 	first := c.attempts == 0 && c.fails == 0
 	c.attempts++
-	s.due = now.Add(max(leastPace, 2*s.latestRTT))
+	s.due = now.Add(max(minProbeInterval, 2*s.latestRTT))
 	var probes []MTUProbe
-	witness := 0
-	if first || c.smallBack[method] > 0 { // a neighbour that returns nothing gets small probes only
+	pairedSize := 0
+	if first || c.smallReturns[method] > 0 { // a neighbour that returns nothing gets small probes only
 		probes = append(probes, s.newProbe(method, c.size, 0, now))
-		witness = c.size
+		pairedSize = c.size
 	}
 	if !first {
-		probes = append(probes, s.newProbe(method, smallSize, witness, now))
+		probes = append(probes, s.newProbe(method, smallSize, pairedSize, now))
 		c.smallSent[method]++
 	}
 	return probes
 }
 
-// chooseMethod takes turns, so that a filter against one kind of large packet is not held against the link.
+// chooseMethod alternates, so that a filter against one kind of large packet is not mistaken for a size limit.
 func (s *MTUSession) chooseMethod() (method Method, ok bool) {
 	c := s.check
 	method = (s.method + Method(c.attempts%2)) % 2
 	for _, m := range []Method{method, 1 - method} {
-		inferior := m == Forwarded && c.detoured && s.pingWorks
-		if !c.unanswered(m) && !inferior {
+		redundant := m == Forwarded && c.indirect && s.pingWorks
+		if !c.unanswered(m) && !redundant {
 			return m, true
 		}
 	}
@@ -190,15 +190,15 @@ func (s *MTUSession) chooseMethod() (method Method, ok bool) {
 }
 
 func (c *mtuCheck) unanswered(m Method) bool {
-	return c.smallBack[m] == 0 && c.smallSent[m] >= maxUnanswered
+	return c.smallReturns[m] == 0 && c.smallSent[m] >= maxUnanswered
 }
 
 // sizeFails reports whether the size under test has been lost too often for chance.
 func (c *mtuCheck) sizeFails() bool {
 	var sent, back int
 	for m := range c.smallSent {
-		if c.smallBack[m] > 0 {
-			sent, back = sent+c.smallSent[m], back+c.smallBack[m]
+		if c.smallReturns[m] > 0 {
+			sent, back = sent+c.smallSent[m], back+c.smallReturns[m]
 		}
 	}
 	if back == 0 {
@@ -208,9 +208,9 @@ func (c *mtuCheck) sizeFails() bool {
 	expected := float64(back) / float64(sent) / 2
 	odds := searchOdds
 	if c.fails == 0 {
-		odds = falseNarrowOdds
+		odds = falseLimitOdds
 	}
-	return math.Pow(1-expected, float64(c.strikes)) < odds
+	return math.Pow(1-expected, float64(c.largeLosses)) < odds
 }
 
 func (s *MTUSession) sizeFailed(now time.Time) {
@@ -220,36 +220,38 @@ func (s *MTUSession) sizeFailed(now time.Time) {
 		s.nextSize()
 		return
 	}
-	if s.narrow == 0 {
-		s.heldUntil = now.Add(s.hold)
-		s.hold = min(2*s.hold, mostHold)
+	if s.pathMTU == 0 {
+		s.heldUntil = now.Add(s.holdDown)
+		s.holdDown = min(2*s.holdDown, maxHoldDown)
 	}
-	s.narrow = c.passes
+	s.pathMTU = c.passes
 	s.endCheck(now)
 }
 
 // nextSize halves the range. When none is left it returns to the full size, in case the fault has passed.
 func (s *MTUSession) nextSize() {
 	c := s.check
-	c.size, c.attempts, c.strikes = (c.passes+c.fails)/2, 0, 0
+	c.size = (c.passes + c.fails) / 2
+	c.attempts, c.largeLosses = 0, 0
 	if c.fails == c.passes+1 {
 		c.size = s.mtu
 	}
 }
 
 func (s *MTUSession) endCheck(now time.Time) {
-	s.check, s.checkedAt, s.carried = nil, now, 0
+	s.check = nil
+	s.checkedAt, s.carried = now, 0
 	s.due = now.Add(s.retry)
 	s.retry = min(2*s.retry, idleCheckInterval)
-	if s.narrow != 0 {
+	if s.pathMTU != 0 {
 		s.due = now.Add(recoveryInterval)
 	}
 }
 
-func (s *MTUSession) newProbe(method Method, size, witness int, now time.Time) MTUProbe {
+func (s *MTUSession) newProbe(method Method, size, pairedSize int, now time.Time) MTUProbe {
 	s.number++
 	probe := MTUProbe{method, s.number, size}
-	s.recent[s.number%uint32(len(s.recent))] = sentProbe{probe, now, witness}
+	s.recent[s.number%uint32(len(s.recent))] = sentProbe{probe, now, pairedSize}
 	return probe
 }
 
@@ -261,13 +263,13 @@ func (s *MTUSession) Returned(number uint32, direct bool, now time.Time) {
 	}
 	probe := *slot
 	*slot = sentProbe{} // a duplicate must not count again
-	s.latestRTT = min(now.Sub(probe.at), mostPatience)
-	if s.leastRTT == 0 || s.latestRTT < s.leastRTT {
-		s.leastRTT = s.latestRTT
+	s.latestRTT = min(now.Sub(probe.at), maxDetectionTime)
+	if s.minRTT == 0 || s.latestRTT < s.minRTT {
+		s.minRTT = s.latestRTT
 	}
 	s.pingWorks = s.pingWorks || probe.Method == LinkLocalPing
 	if s.check != nil && !direct {
-		s.check.detoured = true
+		s.check.indirect = true
 	}
 	switch {
 	case probe.Size == smallSize:
@@ -276,9 +278,9 @@ func (s *MTUSession) Returned(number uint32, direct bool, now time.Time) {
 		s.method = probe.Method
 		s.largeReturned(probe.Size, true, now)
 	case s.pingWorks: // it tests both directions, so it decides
-	case s.narrow == 0 || !now.Before(s.heldUntil):
-		// Once the link is avoided, the neighbour returns probes by a detour, which tests one
-		// direction only. The other can only be tried by using the link again, so that is done ever more rarely.
+	case s.pathMTU == 0 || !now.Before(s.heldUntil):
+		// Once the link is avoided, the neighbour returns probes over other links, which tests one
+		// direction only. The other can only be tested by using the link again, hence the hold-down.
 		s.largeReturned(probe.Size, false, now)
 	case s.check != nil:
 		s.endCheck(now)
@@ -287,12 +289,12 @@ func (s *MTUSession) Returned(number uint32, direct bool, now time.Time) {
 
 func (s *MTUSession) smallReturned(probe sentProbe) {
 	c := s.check
-	if c == nil || c.smallBack[probe.Method] == c.smallSent[probe.Method] {
+	if c == nil || c.smallReturns[probe.Method] == c.smallSent[probe.Method] {
 		return
 	}
-	c.smallBack[probe.Method]++
-	if probe.witness == c.size && s.latestRTT < s.leastRTT+congestionDelay {
-		c.strikes++
+	c.smallReturns[probe.Method]++
+	if probe.pairedSize == c.size && s.latestRTT < s.minRTT+congestionDelay {
+		c.largeLosses++
 	}
 }
 
@@ -301,14 +303,14 @@ func (s *MTUSession) largeReturned(size int, direct bool, now time.Time) {
 	switch {
 	case size == s.mtu:
 		if direct {
-			s.retry, s.hold = idleCheckInterval, leastHold
-		} else if s.narrow != 0 {
+			s.retry, s.holdDown = idleCheckInterval, minHoldDown
+		} else if s.pathMTU != 0 {
 			s.retry = firstRetryInterval // check again as soon as the neighbour uses the link
 		}
-		s.narrow = 0
+		s.pathMTU = 0
 		s.endCheck(now)
 	case c == nil:
-		if s.narrow != 0 && size > s.narrow {
+		if s.pathMTU != 0 && size > s.pathMTU {
 			s.startCheck()
 			s.due = now
 		}

@@ -21,12 +21,12 @@ type sizedLink struct {
 	delay                time.Duration
 	noPing, noForwarding bool
 	largePingsFiltered   bool
-	detour               bool // the neighbour routes around the link while that is narrow
+	detour               bool // the neighbour routes around the link while that has a low path MTU
 	traffic              uint64
 
-	bytes      int // sent
-	everNarrow bool
-	usedFor    time.Duration // while it was not called narrow
+	bytes       int // sent
+	everLimited bool
+	usedFor     time.Duration // while no low path MTU was reported
 }
 
 func newSizedLink(seed uint64) *sizedLink {
@@ -48,7 +48,7 @@ func (l *sizedLink) run(d time.Duration) {
 		if l.Narrow() == 0 {
 			l.usedFor += step
 		} else {
-			l.everNarrow = true
+			l.everLimited = true
 		}
 	}
 }
@@ -70,7 +70,7 @@ func (l *sizedLink) carry(probe MTUProbe) {
 	l.Returned(probe.Number, direct, l.now.Add(l.delay))
 }
 
-func TestANarrowLinkIsMeasuredAndRecovers(t *testing.T) {
+func TestALowPathMTUIsMeasuredAndClears(t *testing.T) {
 	for name, setUp := range map[string]func(*sizedLink, int){
 		"outwards":          func(l *sizedLink, limit int) { l.outLimit = limit },
 		"backwards":         func(l *sizedLink, limit int) { l.backLimit = limit },
@@ -93,13 +93,13 @@ func TestANarrowLinkIsMeasuredAndRecovers(t *testing.T) {
 			l.outLimit, l.backLimit = 1500, 1500
 			l.run(6 * time.Second)
 			if l.Narrow() != 0 {
-				t.Errorf("%s, limit %d: narrow at %d after it was mended", name, limit, l.Narrow())
+				t.Errorf("%s, limit %d: path MTU %d after the repair", name, limit, l.Narrow())
 			}
 		}
 	}
 }
 
-func TestAWayBackThatCannotBeTestedIsTriedEverMoreRarely(t *testing.T) {
+func TestAnUntestableReturnPathIsRetriedWithBackoff(t *testing.T) {
 	l := newSizedLink(1)
 	l.backLimit, l.noPing, l.detour = 1200, true, true
 	l.run(time.Hour)
@@ -109,9 +109,9 @@ func TestAWayBackThatCannotBeTestedIsTriedEverMoreRarely(t *testing.T) {
 		t.Errorf("in use for %v of an hour", l.usedFor)
 	}
 	l.backLimit = 1500
-	l.run(mostHold + time.Minute)
+	l.run(maxHoldDown + time.Minute)
 	if l.Narrow() != 0 {
-		t.Errorf("narrow at %d after it was mended", l.Narrow())
+		t.Errorf("path MTU %d after the repair", l.Narrow())
 	}
 }
 
@@ -130,14 +130,14 @@ func TestWhatIsNoSizeLimitRaisesNoAlarm(t *testing.T) {
 			l.run(time.Second)
 			setUp(l)
 			l.run(2 * time.Hour)
-			if l.everNarrow {
-				t.Errorf("%s, seed %d: called narrow", name, seed)
+			if l.everLimited {
+				t.Errorf("%s, seed %d: a low path MTU was reported", name, seed)
 			}
 		}
 	}
 }
 
-func TestANarrowLinkIsFoundDespiteLoss(t *testing.T) {
+func TestThePathMTUIsFoundDespiteLoss(t *testing.T) {
 	for seed := range uint64(10) {
 		l := newSizedLink(seed)
 		l.outLimit, l.smallLoss, l.largeLoss = 1200, 0.36, 0.36
@@ -150,8 +150,8 @@ func TestANarrowLinkIsFoundDespiteLoss(t *testing.T) {
 
 func TestChecksCostLittleAndFollowTheTraffic(t *testing.T) {
 	for name, c := range map[string]struct {
-		setUp     func(*sizedLink)
-		mostBytes int // in a second
+		setUp    func(*sizedLink)
+		maxBytes int // in a second
 	}{
 		"idle":            {func(*sizedLink) {}, 9},
 		"busy":            {func(l *sizedLink) { l.traffic = 1500 }, 151},
@@ -160,7 +160,7 @@ func TestChecksCostLittleAndFollowTheTraffic(t *testing.T) {
 		l := newSizedLink(1)
 		c.setUp(l)
 		l.run(time.Hour)
-		if l.bytes/3600 > c.mostBytes {
+		if l.bytes/3600 > c.maxBytes {
 			t.Errorf("%s: %d bytes a second", name, l.bytes/3600)
 		}
 	}
@@ -169,7 +169,7 @@ func TestChecksCostLittleAndFollowTheTraffic(t *testing.T) {
 	l.outLimit, l.traffic = 1200, 1500
 	l.run(10 * time.Second)
 	if l.Narrow() != 1200 {
-		t.Errorf("a busy link that became narrow shows %d", l.Narrow())
+		t.Errorf("a busy link whose path MTU fell shows %d", l.Narrow())
 	}
 }
 

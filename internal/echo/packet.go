@@ -45,15 +45,14 @@ func (p Probe) encode(payloadSize int) []byte {
 
 // Parse reads an IP packet, and reports whether it is a probe.
 func Parse(packet []byte) (p Probe, ok bool) {
-	header, hops, protocol, size := 20, 8, 9, 4
+	headerSize, ttlAt, protocolAt, addrSize := ipv4HeaderSize, 8, 9, 4
 	if len(packet) > 0 && packet[0]>>4 == 6 {
-		header, hops, protocol, size = 40, 7, 6, 16
+		headerSize, ttlAt, protocolAt, addrSize = ipv6HeaderSize, 7, 6, 16
 	}
-	if len(packet) < header+udpSize+bfdSize || packet[protocol] != ippacket.UDP || be.Uint16(packet[header+2:]) != Port {
+	if len(packet) < headerSize+udpSize+bfdSize || packet[protocolAt] != ippacket.UDP || be.Uint16(packet[headerSize+2:]) != Port {
 		return p, false
 	}
-	p.Address, _ = netip.AddrFromSlice(packet[header-size : header])
-	bfd := packet[header+udpSize:]
-	p.Session, p.Number, p.Direct = be.Uint32(bfd[4:]), be.Uint32(bfd[20:]), packet[hops] == ttl-1
-	return p, true
+	destination, _ := netip.AddrFromSlice(packet[headerSize-addrSize : headerSize])
+	bfd := packet[headerSize+udpSize:]
+	return Probe{Address: destination, Session: be.Uint32(bfd[4:]), Number: be.Uint32(bfd[20:]), Direct: packet[ttlAt] == ttl-1}, true
 }

@@ -20,7 +20,7 @@ const (
 	pingSize               = 16 // the ICMPv6 header, the session and the number
 )
 
-// allNodes spares knowing the neighbour's link-local address: the frame's
+// With allNodes the neighbour's link-local address need not be known: the frame's
 // destination MAC address already selects one receiver (RFC 6085).
 var allNodes = netip.IPv6LinkLocalAllNodes()
 

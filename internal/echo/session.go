@@ -1,6 +1,6 @@
-// Package echo tests a link with probes that the neighbour's forwarding plane
-// returns (RFC 9747). That needs nothing of its routing daemon, and so goes on
-// working while the daemon restarts. The package does no I/O and reads no clock.
+// Package echo tests a link with probes that the neighbour's forwarding plane returns: unaffiliated
+// BFD echo, RFC 9747. That needs nothing of the neighbour's routing daemon, and so goes on working while
+// the daemon restarts. Padded probes find the link's path MTU. The package does no I/O and reads no clock.
 package echo
 
 import (
@@ -17,7 +17,7 @@ type State uint8
 //	    ^                          ^----they return------|
 //	    '-------------------they stay away---------------'
 const (
-	Unproven State = iota // so their absence means nothing
+	Unproven State = iota // too few echoes have returned for their absence to mean a fault
 	Working
 	Failed
 )
@@ -25,38 +25,40 @@ const (
 func (s State) String() string { return [...]string{"unproven", "working", "failed"}[s] }
 
 const (
-	busyInterval   = 50 * time.Millisecond
-	idleInterval   = 30 * time.Second
-	slowInterval   = time.Second           // while failed, or unproven under traffic
-	chaseInterval  = 15 * time.Millisecond // once a probe is overdue
-	leastPatience  = 120 * time.Millisecond
-	mostPatience   = 2 * time.Second
-	proof          = 8   // echoes that make a link Working
-	mourning       = 30  // unanswered probes after which a firewall is likelier than a fault
-	longestRun     = 100 // of unanswered probes that is waited for
-	falseAlarmOdds = 1e-8
+	busyInterval  = 50 * time.Millisecond
+	idleInterval  = 30 * time.Second
+	slowInterval  = time.Second           // while failed, or unproven under traffic
+	retryInterval = 15 * time.Millisecond // once a probe is overdue
+
+	// The detection time is how long a link must be silent to fail.
+	minDetectionTime, maxDetectionTime = 120 * time.Millisecond, 2 * time.Second
+
+	echoesToWork         = 8   // echoes that make a link Working
+	maxUnansweredFailed  = 30  // unanswered probes of a Failed link, after which a firewall is likelier than a fault
+	maxUnansweredWorking = 100 // unanswered probes after which a link too lossy to fail becomes Unproven
+	falseAlarmOdds       = 1e-8
 )
 
 // A Session tests one link. The zero value is ready, and wants to send at once.
 type Session struct {
 	state    State
-	proofs   int
+	echoes   int // echoes so far, up to echoesToWork
 	failedAt time.Time
 
 	number     uint32 // of the latest probe
 	unanswered int    // the latest probes that have not returned
 	sentAt     [128]time.Time
-	owed       bool // a hint asks for a probe now
+	probeNow   bool // Suspect has asked for a probe now
 
 	trafficGap   time.Duration
 	trafficUntil time.Time
 
-	sent, lost    float64 // of the last thousand or so
-	delay, jitter time.Duration
-	hiccup        time.Duration // the longest recent silence that proved harmless
+	sent, lost     float64 // of the last thousand or so
+	delay, jitter  time.Duration
+	longestSilence time.Duration // the longest recent silence that was no failure
 }
 
-// State returns the verdict so far.
+// State returns the link's present state.
 func (s *Session) State() State { return s.state }
 
 // Delay returns the smoothed round-trip time and its mean deviation, as in RFC 6298.
@@ -69,20 +71,21 @@ func (s *Session) Unanswered() int { return s.unanswered }
 // now. Probes are never more frequent than those.
 func (s *Session) Carried(packets uint64, period time.Duration, now time.Time) {
 	if packets > 0 {
-		s.trafficGap, s.trafficUntil = max(busyInterval, period/time.Duration(packets)), now.Add(2*period)
+		s.trafficGap = max(busyInterval, period/time.Duration(packets))
+		s.trafficUntil = now.Add(2 * period)
 	}
 }
 
-// Suspect has the link tested now, for there are signs that it is gone.
-func (s *Session) Suspect() { s.owed = s.state == Working }
+// Suspect asks for a probe now, because there are other signs that the link is down.
+func (s *Session) Suspect() { s.probeNow = s.state == Working }
 
-func (s *Session) at(number uint32) *time.Time { return &s.sentAt[number%uint32(len(s.sentAt))] }
+func (s *Session) sendTime(number uint32) *time.Time { return &s.sentAt[number%uint32(len(s.sentAt))] }
 
-func (s *Session) overdue() time.Duration { return max(chaseInterval, s.delay+4*s.jitter) }
+func (s *Session) echoTimeout() time.Duration { return max(retryInterval, s.delay+4*s.jitter) }
 
 // Next returns when Tick has work to do.
 func (s *Session) Next() time.Time {
-	last := *s.at(s.number)
+	last := *s.sendTime(s.number)
 	busy := last.Before(s.trafficUntil)
 	switch {
 	case s.state != Working:
@@ -90,13 +93,13 @@ func (s *Session) Next() time.Time {
 		if busy || s.state == Failed {
 			limit = slowInterval
 		}
-		return last.Add(min(s.overdue()<<min(s.unanswered, 16), limit))
+		return last.Add(min(s.echoTimeout()<<min(s.unanswered, 16), limit))
 	case s.unanswered == 1:
-		return last.Add(s.overdue())
+		return last.Add(s.echoTimeout())
 	case s.unanswered > 1:
-		return last.Add(max(chaseInterval, s.overdue()/4))
-	case s.owed:
-		return last.Add(chaseInterval)
+		return last.Add(max(retryInterval, s.echoTimeout()/4))
+	case s.probeNow:
+		return last.Add(retryInterval)
 	case busy:
 		return last.Add(s.trafficGap)
 	}
@@ -109,22 +112,24 @@ func (s *Session) Tick(now time.Time) (number uint32, send bool) {
 	if now.Before(due) {
 		return 0, false
 	}
-	if s.state == Working && now.Sub(due) > leastPatience {
-		s.unanswered = 0 // we were not running, and may not have listened either
+	if s.state == Working && now.Sub(due) > minDetectionTime {
+		s.unanswered = 0 // this process was stalled, and may have missed the echoes
 	}
 	switch {
 	case s.state == Working && s.silentTooLong(now):
-		s.state, s.proofs, s.unanswered, s.failedAt = Failed, 0, 0, now
-	case s.state == Working && s.unanswered >= longestRun, s.state == Failed && s.unanswered >= mourning:
-		s.state, s.proofs = Unproven, 0
+		s.state, s.failedAt = Failed, now
+		s.echoes, s.unanswered = 0, 0
+	case s.state == Working && s.unanswered >= maxUnansweredWorking, s.state == Failed && s.unanswered >= maxUnansweredFailed:
+		s.state, s.echoes = Unproven, 0
 	}
 	s.number++
-	s.unanswered, s.owed = min(s.unanswered+1, len(s.sentAt)), false
-	*s.at(s.number) = now
+	s.unanswered = min(s.unanswered+1, len(s.sentAt))
+	s.probeNow = false
+	*s.sendTime(s.number) = now
 	return s.number, true
 }
 
-// silentTooLong wants a run of losses that the link's own loss would all but never make.
+// silentTooLong reports whether the detection time has passed, with a run of losses too long for the link's loss estimate to explain.
 func (s *Session) silentTooLong(now time.Time) bool {
 	loss := (s.lost + 2*math.Sqrt(s.lost) + 3) / (s.sent + 3) // errs on the high side, less so with more probes
 	run := math.Ceil(math.Log(falseAlarmOdds) / math.Log(min(loss, 0.99)))
@@ -132,40 +137,41 @@ func (s *Session) silentTooLong(now time.Time) bool {
 		return false
 	}
 	first := s.number - uint32(s.unanswered) + 1
-	patience := min(max(leastPatience, 2*s.hiccup), mostPatience)
-	return now.Sub(*s.at(first)) >= patience && now.Sub(*s.at(first + uint32(run) - 1)) >= s.overdue()
+	detectionTime := min(max(minDetectionTime, 2*s.longestSilence), maxDetectionTime)
+	return now.Sub(*s.sendTime(first)) >= detectionTime && now.Sub(*s.sendTime(first + uint32(run) - 1)) >= s.echoTimeout()
 }
 
 // Returned takes an echo. One that is not direct came back over other links,
 // whose faults must not be held against this one.
 func (s *Session) Returned(number uint32, direct bool, now time.Time) {
 	later := s.number - number
-	if later >= uint32(len(s.sentAt)) || s.at(number).IsZero() {
+	if later >= uint32(len(s.sentAt)) || s.sendTime(number).IsZero() {
 		return
 	}
 	if !direct {
-		s.state, s.proofs = Unproven, 0
+		s.state, s.echoes = Unproven, 0
 		return
 	}
-	s.measure(now.Sub(*s.at(number)))
+	s.updateDelay(now.Sub(*s.sendTime(number)))
 	if int(later) >= s.unanswered { // overtaken, or given up
 		return
 	}
-	if s.state == Working || s.proofs > 0 {
+	if s.state == Working || s.echoes > 0 {
 		s.lost += float64(s.unanswered - 1 - int(later))
 		s.sent += float64(s.unanswered - int(later))
-		s.remember(now.Sub(*s.at(s.number - uint32(s.unanswered) + 1)))
+		s.recordSilence(now.Sub(*s.sendTime(s.number - uint32(s.unanswered) + 1)))
 	}
 	s.unanswered = int(later)
-	if s.proofs = min(s.proofs+1, proof); s.proofs == proof {
-		if s.state == Failed && now.Sub(s.failedAt) < mostPatience { // a false alarm, or as good as one
-			s.remember(max(leastPatience, 2*s.hiccup))
+	s.echoes = min(s.echoes+1, echoesToWork)
+	if s.echoes == echoesToWork {
+		if s.state == Failed && now.Sub(s.failedAt) < maxDetectionTime { // a false alarm, or as good as one
+			s.recordSilence(max(minDetectionTime, 2*s.longestSilence))
 		}
 		s.state = Working
 	}
 }
 
-func (s *Session) measure(roundTrip time.Duration) {
+func (s *Session) updateDelay(roundTrip time.Duration) {
 	if s.delay == 0 {
 		s.delay, s.jitter = roundTrip, roundTrip/2
 	}
@@ -173,11 +179,11 @@ func (s *Session) measure(roundTrip time.Duration) {
 	s.delay += (roundTrip - s.delay) / 8
 }
 
-// remember notes a silence that ended, and lets older knowledge fade.
-func (s *Session) remember(silence time.Duration) {
-	const memory = 1000 // probes
-	s.hiccup = min(max(s.hiccup-s.hiccup/memory, silence), mostPatience)
-	if s.sent > memory {
+// recordSilence notes a silence that ended, and decays the older statistics.
+func (s *Session) recordSilence(silence time.Duration) {
+	const window = 1000 // probes
+	s.longestSilence = min(max(s.longestSilence-s.longestSilence/window, silence), maxDetectionTime)
+	if s.sent > window {
 		s.sent, s.lost = s.sent*7/8, s.lost*7/8
 	}
 }

@@ -33,7 +33,8 @@ func BenchmarkAachenRoutes(b *testing.B) {
 		m := wire.Message{Type: t, Validity: 0xff, Originator: Address(originator), TTL: 1, Body: body}
 		testenv.Check(b, r.Receive(radio, Address(sender), wire.Packet{Messages: []wire.Message{m}}.Append(nil), now))
 	}
-	hello := wire.Hello{Interval: 0xff, Links: []wire.Link{{Entry: wire.Entry{Addr: Address(self), Quality: wire.Quality{255, 255}}, Type: wire.LinkSymmetric}}}
+	toSelf := wire.Entry{Addr: Address(self), Quality: wire.Quality{255, 255}}
+	hello := wire.Hello{Interval: 0xff, Links: []wire.Link{{Entry: toSelf, Type: wire.LinkSymmetric}}}
 	for _, e := range edges[self] {
 		hear(nodeOf(e.Addr), nodeOf(e.Addr), wire.TypeLQHello, hello.Encode(wire.TypeLQHello))
 	}
@@ -42,7 +43,8 @@ func BenchmarkAachenRoutes(b *testing.B) {
 	}
 	state := r.Save(now)
 	for b.Loop() {
-		if now = now.Add(time.Second); now.Unix()%20 == 0 { // before the links' one packet leaves their window
+		now = now.Add(time.Second)
+		if now.Unix()%20 == 0 { // before the links' one packet leaves their window
 			b.StopTimer()
 			r = olsr.New(config, Address(self), 1, now)
 			r.SetInterfaces([]olsr.Interface{{Name: radio, Addr: Address(self), MTU: 1500}}, now)

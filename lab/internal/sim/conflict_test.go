@@ -16,7 +16,7 @@ import (
 // duplicate is an address that no node has by itself.
 var duplicate = Address(999)
 
-func (s *Sim) namesConflict(node int) bool {
+func (s *Sim) reportsConflict(node int) bool {
 	conflicts := s.Routers[node].Conflicts()
 	return len(conflicts) == 1 && conflicts[0].Address == duplicate
 }
@@ -24,17 +24,17 @@ func (s *Sim) namesConflict(node int) bool {
 func (s *Sim) anyConflict() error {
 	for node, r := range s.Routers {
 		if r != nil && len(r.Conflicts()) > 0 {
-			return fmt.Errorf("node %d names %+v", node, r.Conflicts())
+			return fmt.Errorf("node %d reports %+v", node, r.Conflicts())
 		}
 	}
 	return nil
 }
 
-// othersReachEachOther walks the routes between all nodes but the twins.
-func (s *Sim) othersReachEachOther(twins []int) error {
+// othersReachEachOther walks the routes between all nodes but those with the duplicate address.
+func (s *Sim) othersReachEachOther(duplicates []int) error {
 	for from := range s.Routers {
 		for to := range s.Routers {
-			if slices.Contains(twins, from) || slices.Contains(twins, to) {
+			if slices.Contains(duplicates, from) || slices.Contains(duplicates, to) {
 				continue
 			}
 			if _, err := s.Walk(from, to); err != nil {
@@ -45,10 +45,10 @@ func (s *Sim) othersReachEachOther(twins []int) error {
 	return nil
 }
 
-func TestADuplicateAddressIsNamedHarmsNobodyElseAndClears(t *testing.T) {
+func TestADuplicateAddressIsReportedHarmsNobodyElseAndClears(t *testing.T) {
 	layouts := map[string]struct {
 		width, height int
-		twins         []int
+		duplicates    []int
 	}{
 		"alone together":          {2, 1, []int{0, 1}},
 		"around one neighbour":    {3, 1, []int{0, 2}},
@@ -76,27 +76,27 @@ func TestADuplicateAddressIsNamedHarmsNobodyElseAndClears(t *testing.T) {
 		for kindName, readdress := range kinds {
 			t.Run(layoutName+"/"+kindName, func(t *testing.T) {
 				s := New(topology.Grid(layout.width, layout.height), olsr.DefaultConfig(), 1)
-				for i, node := range layout.twins {
+				for i, node := range layout.duplicates {
 					readdress(s, node, i == 0)
 				}
 				s.Run(time.Minute)
 				for range 10 {
 					s.Run(2 * time.Second)
-					testenv.Check(t, s.othersReachEachOther(layout.twins))
+					testenv.Check(t, s.othersReachEachOther(layout.duplicates))
 				}
-				for _, twin := range layout.twins {
-					for node, hops := range s.Graph.Hops(twin) {
-						if hops <= 1 && !s.namesConflict(node) {
-							t.Errorf("node %d names %+v", node, s.Routers[node].Conflicts())
+				for _, duplicateNode := range layout.duplicates {
+					for node, hops := range s.Graph.Hops(duplicateNode) {
+						if hops <= 1 && !s.reportsConflict(node) {
+							t.Errorf("node %d reports %+v", node, s.Routers[node].Conflicts())
 						}
 					}
 				}
-				for _, node := range layout.twins[1:] {
+				for _, node := range layout.duplicates[1:] {
 					s.Readdress(node, Address(node), Address(node))
 				}
 				s.Run(time.Minute)
 				testenv.Check(t, s.anyConflict())
-				testenv.Check(t, s.othersReachEachOther(layout.twins[:1]))
+				testenv.Check(t, s.othersReachEachOther(layout.duplicates[:1]))
 				for node, r := range s.Routers {
 					for _, l := range r.Links() {
 						if l.Cost != olsr.Unusable && l.Cost.ETX() > 2 {
@@ -109,7 +109,7 @@ func TestADuplicateAddressIsNamedHarmsNobodyElseAndClears(t *testing.T) {
 	}
 }
 
-func TestRoutersAvoidTwinsWhereThereIsAnotherWay(t *testing.T) {
+func TestRoutersInConflictAreAvoidedWhereThereIsAnotherPath(t *testing.T) {
 	s := New(topology.Grid(5, 2), olsr.DefaultConfig(), 1)
 	s.Readdress(1, duplicate, Address(1))
 	s.Readdress(3, duplicate, Address(3))
@@ -119,14 +119,14 @@ func TestRoutersAvoidTwinsWhereThereIsAnotherWay(t *testing.T) {
 	}
 }
 
-func TestTheNetworksOfTwinsAreReachedEachAtItsOwnRouter(t *testing.T) {
+func TestRoutersInConflictKeepTheirOwnNetworks(t *testing.T) {
 	for _, metric := range []olsr.Metric{olsr.MetricETX, olsr.MetricHops} {
 		config := olsr.DefaultConfig()
 		config.Metric = metric
 		s := New(topology.Grid(7, 1), config, 1)
-		for _, twin := range []int{0, 6} {
-			s.Readdress(twin, duplicate, duplicate)
-			s.Routers[twin].SetNetworks([]netip.Prefix{netip.PrefixFrom(Address(twin), 32)}, s.Now())
+		for _, duplicateNode := range []int{0, 6} {
+			s.Readdress(duplicateNode, duplicate, duplicate)
+			s.Routers[duplicateNode].SetNetworks([]netip.Prefix{netip.PrefixFrom(Address(duplicateNode), 32)}, s.Now())
 		}
 		s.Run(time.Minute)
 		for range 20 {
@@ -138,7 +138,7 @@ func TestTheNetworksOfTwinsAreReachedEachAtItsOwnRouter(t *testing.T) {
 	}
 }
 
-func TestATwinThatLeavesEndsTheConflictAtOnce(t *testing.T) {
+func TestARouterThatLeavesEndsTheConflictAtOnce(t *testing.T) {
 	s := New(topology.Grid(6, 2), olsr.DefaultConfig(), 1)
 	network := netip.PrefixFrom(Address(0), 32)
 	s.Readdress(0, duplicate, duplicate)
@@ -146,12 +146,12 @@ func TestATwinThatLeavesEndsTheConflictAtOnce(t *testing.T) {
 	s.Readdress(5, duplicate, duplicate)
 	s.Run(time.Minute)
 	testenv.Check(t, s.othersReachEachOther([]int{0, 5}))
-	if !s.namesConflict(0) {
+	if !s.reportsConflict(0) {
 		t.Fatal("no conflict to end")
 	}
 	s.OnChange = func(node int) {
 		if _, ok := s.Route(node, 0); !ok && node != 0 {
-			t.Errorf("node %d has lost the network of the twin that stays", node)
+			t.Errorf("node %d has lost the network of the router that stays", node)
 		}
 	}
 	s.Stop(5)
@@ -159,7 +159,7 @@ func TestATwinThatLeavesEndsTheConflictAtOnce(t *testing.T) {
 	testenv.Check(t, s.anyConflict())
 }
 
-func TestAConflictStaysNamedUnderFisheye(t *testing.T) {
+func TestAConflictStaysReportedUnderFisheye(t *testing.T) {
 	s := New(topology.Grid(8, 1), olsr.DefaultConfig(), 1)
 	s.Run(4 * time.Minute)
 	s.Readdress(0, duplicate, duplicate)
@@ -168,8 +168,8 @@ func TestAConflictStaysNamedUnderFisheye(t *testing.T) {
 	for range 300 {
 		s.Run(time.Second)
 		for node := range s.Routers {
-			if !s.namesConflict(node) {
-				t.Fatalf("node %d names %+v", node, s.Routers[node].Conflicts())
+			if !s.reportsConflict(node) {
+				t.Fatalf("node %d reports %+v", node, s.Routers[node].Conflicts())
 			}
 		}
 	}

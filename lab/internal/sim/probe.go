@@ -1,7 +1,6 @@
 package sim
 
 import (
-	"container/heap"
 	"time"
 
 	"meshflow/internal/echo"
@@ -18,22 +17,23 @@ type Probe struct {
 // Probe starts to test the link from one node to another, as the daemon would.
 func (s *Sim) Probe(from, to int) *Probe {
 	p := &Probe{from: from, to: to}
-	heap.Push(&s.timers, timer{at: s.now, node: from, probe: p})
+	s.timers.Push(timer{at: s.now, node: from, probe: p})
 	return p
 }
 
-func (s *Sim) runProbe(p *Probe, hearers [][]hearer) {
+func (s *Sim) runProbe(p *Probe, receivers [][]receiver) {
 	const roundTrip = time.Millisecond
 	crosses := func(from, to int) bool {
-		for _, h := range hearers[from] {
-			if h.node == to {
-				return s.rand.Float64() < h.delivery
+		for _, r := range receivers[from] {
+			if r.node == to {
+				return s.rand.Float64() < r.delivery
 			}
 		}
 		return false
 	}
 	p.Carried(1000, time.Second, s.now)
-	if number, send := p.Tick(s.now); send && crosses(p.from, p.to) && crosses(p.to, p.from) {
+	number, send := p.Tick(s.now)
+	if send && crosses(p.from, p.to) && crosses(p.to, p.from) {
 		p.Returned(number, true, s.now.Add(roundTrip))
 	}
 	if failed := p.State() == echo.Failed; failed != p.failed && s.Routers[p.from] != nil {
@@ -41,5 +41,5 @@ func (s *Sim) runProbe(p *Probe, hearers [][]hearer) {
 		s.Routers[p.from].SetFailed(radio, Address(p.to), failed, s.now)
 		s.schedule(p.from)
 	}
-	heap.Push(&s.timers, timer{at: p.Next(), node: p.from, probe: p})
+	s.timers.Push(timer{at: p.Next(), node: p.from, probe: p})
 }

@@ -34,7 +34,7 @@ func (s *Sim) next(from, to int) int {
 	return -1
 }
 
-func TestASilentCutHealsWithin300Milliseconds(t *testing.T) {
+func TestASilentCutIsRoutedAroundWithin300Milliseconds(t *testing.T) {
 	for seed := range uint64(20) {
 		s := New(diamond(), olsr.DefaultConfig(), seed)
 		s.Run(time.Minute)
@@ -50,7 +50,7 @@ func TestASilentCutHealsWithin300Milliseconds(t *testing.T) {
 	}
 }
 
-func TestABriefFaultIsForgivenAtOnceEvenInARestlessMesh(t *testing.T) {
+func TestALinkReturnsAtOnceAfterABriefFaultDespiteBackoff(t *testing.T) {
 	for seed := range uint64(40) {
 		s := New(topology.Grid(6, 1), olsr.DefaultConfig(), seed)
 		s.Probe(2, 3)
@@ -59,7 +59,8 @@ func TestABriefFaultIsForgivenAtOnceEvenInARestlessMesh(t *testing.T) {
 		s.Run(400 * time.Millisecond)
 		_, cut := s.Walk(0, 5)
 		s.setDelivery(2, 3, 1)
-		if s.Run(time.Second); cut == nil || s.Converged() != nil {
+		s.Run(time.Second)
+		if cut == nil || s.Converged() != nil {
 			t.Errorf("seed %d: during the fault %v, and after it %v", seed, cut, s.Converged())
 		}
 	}
@@ -80,7 +81,8 @@ func TestALossyLinkDoesNotFlapInAnHour(t *testing.T) {
 		// It is not that the probes have given up: a real cut is still noticed.
 		s.OnChange = nil
 		s.setDelivery(0, 1, 0)
-		if s.Run(time.Second); probes[0].State() != echo.Failed || s.next(0, 1) != -1 {
+		s.Run(time.Second)
+		if probes[0].State() != echo.Failed || s.next(0, 1) != -1 {
 			t.Errorf("seed %d: a second after a cut the probes are %v", seed, probes[0].State())
 		}
 	}
@@ -100,12 +102,14 @@ func TestAFlappingLinkBecomesTheLastResortForAWhile(t *testing.T) {
 		t.Errorf("after four flaps the ends go via %d and %d: %+v", s.next(0, 1), s.next(1, 0), s.Routers[0].Links())
 	}
 	s.Stop(2)
-	if s.Run(time.Second); s.next(0, 3) != 1 {
-		t.Errorf("with no other way left, it goes via %d", s.next(0, 3))
+	s.Run(time.Second)
+	if s.next(0, 3) != 1 {
+		t.Errorf("with no other path left, it goes via %d", s.next(0, 3))
 	}
 	s.Start(2)
-	if s.Run(90 * time.Second); s.next(0, 1) != 1 || s.Routers[0].Links()[0].Damped {
-		t.Errorf("the calm link is still avoided: %+v", s.Routers[0].Links())
+	s.Run(90 * time.Second)
+	if s.next(0, 1) != 1 || s.Routers[0].Links()[0].Damped {
+		t.Errorf("the stable link is still avoided: %+v", s.Routers[0].Links())
 	}
 }
 
@@ -123,13 +127,13 @@ func TestAGridStartsInThreeSecondsWithoutAStorm(t *testing.T) {
 }
 
 // By then fisheye has begun, and distant routers are heard every 40 s.
-const fisheye = 4 * time.Minute
+const fisheyeStarted = 4 * time.Minute
 
-func TestANewcomerAndTwoHalvesLearnTheMeshAtOnce(t *testing.T) {
+func TestDatabaseSyncServesMergedPartitionsAndANewRouterAtOnce(t *testing.T) {
 	for seed := range uint64(10) {
 		s := New(topology.Grid(30, 1), olsr.DefaultConfig(), seed)
 		s.setDelivery(14, 15, 0)
-		s.Run(fisheye)
+		s.Run(fisheyeStarted)
 		s.setDelivery(14, 15, 1)
 		s.Run(5 * time.Second) // up to two pass before the first HELLO
 		wantShortest(t, s)
@@ -142,7 +146,7 @@ func TestANewcomerAndTwoHalvesLearnTheMeshAtOnce(t *testing.T) {
 
 func TestAResumedRouterGoesUnnoticed(t *testing.T) {
 	s := New(topology.Grid(4, 4), olsr.DefaultConfig(), 1)
-	s.Run(fisheye)
+	s.Run(fisheyeStarted)
 	var before [][]olsr.Route
 	for _, r := range s.Routers {
 		before = append(before, r.Routes())
@@ -164,7 +168,8 @@ func TestRestartsWithoutStateCauseNoFlood(t *testing.T) {
 		before := s.Routers[0].Stats().PacketsSent
 		s.Start(4)
 		s.Run(3 * time.Second)
-		if testenv.Check(t, s.Converged()); s.Routers[0].Stats().PacketsSent-before > 60 {
+		testenv.Check(t, s.Converged())
+		if s.Routers[0].Stats().PacketsSent-before > 60 {
 			t.Fatalf("a neighbour sent %d packets", s.Routers[0].Stats().PacketsSent-before)
 		}
 		s.Run(5 * time.Second)
@@ -191,7 +196,8 @@ func TestAGatewayIsKeptUntilAnotherIsClearlyBetterOrItWithdraws(t *testing.T) {
 		t.Errorf("the gateways were %v", got)
 	}
 	announce(4, nil)
-	if s.Run(time.Second); s.Routers[2].Routes()[0].Originator != Address(0) {
+	s.Run(time.Second)
+	if s.Routers[2].Routes()[0].Originator != Address(0) {
 		t.Errorf("a second after the withdrawal: %+v", s.Routers[2].Routes()[0])
 	}
 }
@@ -201,7 +207,8 @@ func TestBerlinFindsItsShortestPaths(t *testing.T) {
 	testenv.Check(t, err)
 	s := Weighted(g, olsr.DefaultConfig(), 1)
 	for seconds := 0; s.Shortest() != nil; seconds++ {
-		if s.Run(time.Second); seconds > 10 {
+		s.Run(time.Second)
+		if seconds > 10 {
 			t.Fatal(s.Shortest())
 		}
 	}
@@ -235,26 +242,27 @@ func TestAnAlternateNeverSendsPacketsBack(t *testing.T) {
 	}
 }
 
-// A wanderer's links follow its position.
-type wanderers struct {
+// A mobileMesh has links between the nodes that are near each other.
+type mobileMesh struct {
 	*Sim
 	random *rand.Rand
 	x, y   []float64
 }
 
-func (w *wanderers) connect(loss float64, wall bool) {
-	const reach = 0.35
+func (w *mobileMesh) connect(loss float64, partitioned bool) {
+	const radioRange = 0.35
 	w.Graph.Links = nil
 	for a := range w.x {
 		for b := range a {
-			if math.Hypot(w.x[a]-w.x[b], w.y[a]-w.y[b]) < reach && (!wall || w.x[a] < 0.5 == (w.x[b] < 0.5)) {
-				w.Graph.Links = append(w.Graph.Links, topology.Link{A: a, B: b, AtoB: 1 - loss*w.random.Float64(), BtoA: 1 - loss*w.random.Float64()})
+			if math.Hypot(w.x[a]-w.x[b], w.y[a]-w.y[b]) < radioRange && (!partitioned || w.x[a] < 0.5 == (w.x[b] < 0.5)) {
+				link := topology.Link{A: a, B: b, AtoB: 1 - loss*w.random.Float64(), BtoA: 1 - loss*w.random.Float64()}
+				w.Graph.Links = append(w.Graph.Links, link)
 			}
 		}
 	}
 }
 
-func (w *wanderers) upheaval(t *testing.T) {
+func (w *mobileMesh) churn(t *testing.T) {
 	for range 12 {
 		node := w.random.IntN(len(w.x))
 		switch w.random.IntN(4) {
@@ -279,17 +287,17 @@ func liveHeap() float64 {
 	return float64(stats.HeapAlloc)
 }
 
-func TestLossPartitionRestartsAndMobilityAlwaysSettleWithFlatMemory(t *testing.T) {
+func TestLossPartitionRestartsAndMobilityAlwaysConvergeWithFlatMemory(t *testing.T) {
 	const nodes, rounds = 16, 8
 	for seed := range uint64(3) {
 		empty := liveHeap()
-		w := &wanderers{Sim: New(topology.New(nodes), olsr.DefaultConfig(), seed), random: rand.New(rand.NewPCG(seed, 0))}
+		w := &mobileMesh{Sim: New(topology.New(nodes), olsr.DefaultConfig(), seed), random: rand.New(rand.NewPCG(seed, 0))}
 		for range nodes {
 			w.x, w.y = append(w.x, w.random.Float64()), append(w.y, w.random.Float64())
 		}
 		var held []float64 // for each link, since their number varies
 		for range rounds {
-			w.upheaval(t)
+			w.churn(t)
 			wantShortest(t, w.Sim)
 			held = append(held, (liveHeap()-empty)/float64(nodes+len(w.Graph.Links)))
 		}

@@ -18,8 +18,9 @@ func Weighted(g *topology.Graph, config olsr.Config, seed uint64) *Sim {
 		if !l.Usable() {
 			continue
 		}
-		etx := 255 / max(25, math.Round(255*l.AtoB*l.BtoA)) // the nearest that one byte can say
-		lossless.Links, weights = append(lossless.Links, topology.Link{A: l.A, B: l.B, AtoB: 1, BtoA: 1}), append(weights, etx)
+		etx := 255 / max(25, math.Round(255*l.AtoB*l.BtoA)) // the nearest that one byte can encode
+		lossless.Links = append(lossless.Links, topology.Link{A: l.A, B: l.B, AtoB: 1, BtoA: 1})
+		weights = append(weights, etx)
 		for _, ends := range [][2]int{{l.A, l.B}, {l.B, l.A}} {
 			policies[ends[0]].Costs = append(policies[ends[0]].Costs, olsr.CostRule{Neighbor: Address(ends[1]), Value: etx})
 		}
@@ -33,7 +34,7 @@ func Weighted(g *topology.Graph, config olsr.Config, seed uint64) *Sim {
 	return s
 }
 
-// distances is Bellman and Ford's algorithm, which has nothing in common with the routers' own.
+// distances uses Bellman-Ford, so that the check shares no algorithm with the routers.
 func (s *Sim) distances(to int) []float64 {
 	distance := slices.Repeat([]float64{math.Inf(1)}, len(s.Routers))
 	distance[to] = 0
@@ -67,8 +68,10 @@ func (s *Sim) Shortest() error {
 				continue
 			}
 			next := nodeOf(route.Gateway)
-			if got := weight[[2]int{from, next}] + distance[next]; math.Max(got-want, math.Abs(route.Cost.ETX()-want)) > rounding*want {
-				return fmt.Errorf("the way from %s to %s costs %.3f, is thought to cost %.3f, and could cost %.3f", s.Graph.Names[from], s.Graph.Names[to], got, route.Cost.ETX(), want)
+			got := weight[[2]int{from, next}] + distance[next]
+			if max(got-want, math.Abs(route.Cost.ETX()-want)) > rounding*want {
+				return fmt.Errorf("the path from %s to %s costs %.3f, is thought to cost %.3f, and could cost %.3f",
+					s.Graph.Names[from], s.Graph.Names[to], got, route.Cost.ETX(), want)
 			}
 		}
 	}

@@ -3,7 +3,6 @@
 package sim
 
 import (
-	"container/heap"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -11,6 +10,7 @@ import (
 	"slices"
 	"time"
 
+	"meshflow/internal/pqueue"
 	"meshflow/lab/internal/topology"
 	"meshflow/olsr"
 )
@@ -21,7 +21,7 @@ const radio = "radio0"
 type Sim struct {
 	Graph   *topology.Graph // links may be changed between runs
 	Routers []*olsr.Router  // nil for one that is off
-	// Errors collects what routers refused of each other's packets.
+	// Errors collects the errors that routers returned for each other's packets.
 	Errors error
 	// OnChange, if set, is called when a router's links or routes have changed.
 	OnChange func(node int)
@@ -30,7 +30,7 @@ type Sim struct {
 	identities map[int]identity // of nodes that do not have their usual address
 	rand       *rand.Rand
 	now        time.Time
-	timers     timers
+	timers     pqueue.Queue[timer]
 	due        []time.Time
 	weights    []float64 // of each link, in a Weighted mesh
 }
@@ -46,7 +46,7 @@ func nodeOf(a netip.Addr) int { return int(a.As4()[2])<<8 | int(a.As4()[3]) }
 func New(g *topology.Graph, config olsr.Config, seed uint64) *Sim {
 	s := &Sim{
 		Graph: g, Routers: make([]*olsr.Router, len(g.Names)), due: make([]time.Time, len(g.Names)),
-		config: config, rand: rand.New(rand.NewPCG(seed, 0)), now: time.Unix(0, 0),
+		config: config, identities: map[int]identity{}, rand: rand.New(rand.NewPCG(seed, 0)), now: time.Unix(0, 0),
 	}
 	for node := range s.Routers {
 		s.Start(node)
@@ -54,7 +54,7 @@ func New(g *topology.Graph, config olsr.Config, seed uint64) *Sim {
 	return s
 }
 
-// Start starts a router, or restarts it without a word to its neighbours.
+// Start starts a router, or restarts it as after a crash: with no state, and without notice to its neighbours.
 func (s *Sim) Start(node int) {
 	id := s.identity(node)
 	s.Routers[node] = olsr.New(s.config, id.main, s.rand.Uint64(), s.now)
@@ -75,14 +75,11 @@ func (s *Sim) identity(node int) identity {
 
 // Readdress restarts a router with other addresses, which another node may have too.
 func (s *Sim) Readdress(node int, main, onRadio netip.Addr) {
-	if s.identities == nil {
-		s.identities = map[int]identity{}
-	}
 	s.identities[node] = identity{main, onRadio}
 	s.Start(node)
 }
 
-// Restart has a router's successor resume from what it saves now, after a pause.
+// Restart saves a router's state, stops it for a pause, and starts a new router from that state.
 func (s *Sim) Restart(node int, pause time.Duration) error {
 	state := s.Routers[node].Save(s.now)
 	s.Routers[node] = nil
@@ -97,54 +94,56 @@ func (s *Sim) Now() time.Time { return s.now }
 
 // Stop has a router leave cleanly.
 func (s *Sim) Stop(node int) {
-	s.broadcast(node, s.Routers[node].Leave(s.now), s.hearers())
+	s.broadcast(node, s.Routers[node].Leave(s.now), s.receivers())
 	s.Routers[node] = nil
 }
 
-type hearer struct {
+type receiver struct {
 	node     int
 	delivery float64
 }
 
-func (s *Sim) hearers() [][]hearer {
-	all := make([][]hearer, len(s.Routers))
+func (s *Sim) receivers() [][]receiver {
+	all := make([][]receiver, len(s.Routers))
 	for _, l := range s.Graph.Links {
-		all[l.A], all[l.B] = append(all[l.A], hearer{l.B, l.AtoB}), append(all[l.B], hearer{l.A, l.BtoA})
+		all[l.A] = append(all[l.A], receiver{l.B, l.AtoB})
+		all[l.B] = append(all[l.B], receiver{l.A, l.BtoA})
 	}
 	return all
 }
 
-// Run lets time pass.
+// Run advances the simulated time.
 func (s *Sim) Run(d time.Duration) {
-	end, hearers := s.now.Add(d), s.hearers()
-	for len(s.timers) > 0 && !s.timers[0].at.After(end) {
-		t := heap.Pop(&s.timers).(timer)
+	end, receivers := s.now.Add(d), s.receivers()
+	for s.timers.Len() > 0 && !s.timers.Items[0].at.After(end) {
+		t := s.timers.Pop()
 		if t.probe != nil {
 			s.now = t.at
-			s.runProbe(t.probe, hearers)
+			s.runProbe(t.probe, receivers)
 			continue
 		}
 		if s.Routers[t.node] == nil || !t.at.Equal(s.due[t.node]) {
 			continue
 		}
-		s.now, s.due[t.node] = t.at, time.Time{}
+		s.now = t.at
+		s.due[t.node] = time.Time{}
 		packets, changed := s.Routers[t.node].Tick(s.now)
 		if changed && s.OnChange != nil {
 			s.OnChange(t.node)
 		}
-		s.broadcast(t.node, packets, hearers)
+		s.broadcast(t.node, packets, receivers)
 		s.schedule(t.node)
 	}
 	s.now = end
 }
 
-func (s *Sim) broadcast(from int, packets []olsr.Packet, hearers [][]hearer) {
+func (s *Sim) broadcast(from int, packets []olsr.Packet, receivers [][]receiver) {
 	source := s.identity(from).radio
 	for _, p := range packets {
-		for _, h := range hearers[from] {
-			if s.Routers[h.node] != nil && s.rand.Float64() < h.delivery {
-				s.Errors = errors.Join(s.Errors, s.Routers[h.node].Receive(radio, source, p.Data, s.now))
-				s.schedule(h.node)
+		for _, r := range receivers[from] {
+			if s.Routers[r.node] != nil && s.rand.Float64() < r.delivery {
+				s.Errors = errors.Join(s.Errors, s.Routers[r.node].Receive(radio, source, p.Data, s.now))
+				s.schedule(r.node)
 			}
 		}
 	}
@@ -157,7 +156,7 @@ func (s *Sim) schedule(node int) {
 	}
 	if s.due[node].IsZero() || next.Before(s.due[node]) {
 		s.due[node] = next
-		heap.Push(&s.timers, timer{at: next, node: node})
+		s.timers.Push(timer{at: next, node: node})
 	}
 }
 
@@ -181,9 +180,10 @@ func (s *Sim) Walk(from, to int) (hops int, err error) {
 		if !ok {
 			return hops, fmt.Errorf("%s has no route to %s", s.Graph.Names[at], s.Graph.Names[to])
 		}
-		if at = s.nextNode(at, route.Gateway); hops > len(s.Routers) {
-			return hops, fmt.Errorf("the way from %s to %s loops", s.Graph.Names[from], s.Graph.Names[to])
+		if hops > len(s.Routers) {
+			return hops, fmt.Errorf("the path from %s to %s loops", s.Graph.Names[from], s.Graph.Names[to])
 		}
+		at = s.nextNode(at, route.Gateway)
 	}
 	return hops, nil
 }
@@ -224,15 +224,4 @@ type timer struct {
 	probe *Probe // or nil for the router itself
 }
 
-type timers []timer
-
-func (t timers) Len() int           { return len(t) }
-func (t timers) Less(i, j int) bool { return t[i].at.Before(t[j].at) }
-func (t timers) Swap(i, j int)      { t[i], t[j] = t[j], t[i] }
-func (t *timers) Push(x any)        { *t = append(*t, x.(timer)) }
-
-func (t *timers) Pop() any {
-	last := (*t)[len(*t)-1]
-	*t = (*t)[:len(*t)-1]
-	return last
-}
+func (t timer) Before(other timer) bool { return t.at.Before(other.at) }

@@ -53,7 +53,8 @@ func TestAOneWayLinkCarriesNoRoute(t *testing.T) {
 	g.Links[0].BtoA = 0
 	s := New(g, olsr.DefaultConfig(), 1)
 	s.Run(time.Minute)
-	if wantShortest(t, s); len(s.Routers[1].Links()) != 1 {
+	wantShortest(t, s)
+	if len(s.Routers[1].Links()) != 1 {
 		t.Errorf("the hearing end has the links %v", s.Routers[1].Links())
 	}
 }
@@ -67,7 +68,7 @@ func TestALeavingRouterIsRoutedAroundAtOnce(t *testing.T) {
 	wantShortest(t, s)
 }
 
-func TestRandomUpheavalAlwaysSettles(t *testing.T) {
+func TestRandomChurnAlwaysConverges(t *testing.T) {
 	for seed := range uint64(4) {
 		r := rand.New(rand.NewPCG(seed, 0))
 		s := New(topology.Random(20, seed), olsr.DefaultConfig(), seed)
@@ -92,7 +93,8 @@ func TestALossyRealMeshConverges(t *testing.T) {
 	testenv.Check(t, err)
 	s := New(g, olsr.DefaultConfig(), 1)
 	for seconds := 0; s.Converged() != nil; seconds += 5 {
-		if s.Run(5 * time.Second); seconds > 120 {
+		s.Run(5 * time.Second)
+		if seconds > 120 {
 			t.Fatal(s.Converged())
 		}
 	}

@@ -12,7 +12,7 @@ import (
 )
 
 // Router 0 has the controller, and nobody floods. Links come and go, and lose packets.
-func TestTrailsNeverLoopAndHeal(t *testing.T) {
+func TestTheControllerTreeNeverLoopsAndRecovers(t *testing.T) {
 	for seed := range uint64(8) {
 		g, random := topology.Grid(5, 5), rand.New(rand.NewPCG(seed, 1))
 		delivery := 1 - 0.2*float64(seed%2)
@@ -26,7 +26,7 @@ func TestTrailsNeverLoopAndHeal(t *testing.T) {
 		}
 		s.OnChange = func(node int) {
 			if hops, _ := s.Walk(node, 0); hops > len(s.Routers) {
-				t.Fatalf("seed %d: the way up from %d loops at %v", seed, node, s.now)
+				t.Fatalf("seed %d: the upstream route from %d loops at %v", seed, node, s.now)
 			}
 		}
 		beacons := func(n int) {
@@ -38,15 +38,16 @@ func TestTrailsNeverLoopAndHeal(t *testing.T) {
 		}
 		joined := func() error {
 			for node, hops := range g.Hops(0) {
-				_, up := s.Walk(node, 0)
-				if _, down := s.Walk(0, node); hops > 0 && (up != nil || down != nil) {
-					return fmt.Errorf("up: %w, down: %w", up, down)
+				_, upstream := s.Walk(node, 0)
+				if _, downstream := s.Walk(0, node); hops > 0 && (upstream != nil || downstream != nil) {
+					return fmt.Errorf("up: %w, down: %w", upstream, downstream)
 				}
 			}
 			return s.Errors
 		}
 		s.Run(5 * time.Second)
-		if beacons(1); delivery == 1 && joined() != nil {
+		beacons(1)
+		if delivery == 1 && joined() != nil {
 			t.Fatalf("seed %d, after one beacon: %v", seed, joined())
 		}
 		for round := range 6 {
@@ -58,7 +59,8 @@ func TestTrailsNeverLoopAndHeal(t *testing.T) {
 			}
 			beacons(15) // without probes, a silent link lasts 20 s
 			for waited := 0; joined() != nil; waited++ {
-				if beacons(1); waited == 20 || delivery == 1 {
+				beacons(1)
+				if waited == 20 || delivery == 1 {
 					t.Fatalf("seed %d, round %d: %v", seed, round, joined())
 				}
 			}
