@@ -29,12 +29,14 @@ type MeshTalker struct {
 	Kbps                uint32 // 0 if it has ended
 }
 
-// Names for the gateway rules. An "exit", in the earlier names below, is a gateway.
-type (
-	MeshGatewayRules = MeshExits
-	GatewayRule      = ExitRule
-	GatewayShare     = ExitShare
-)
+// MeshGatewayRules is the plainer name of MeshExits: an "exit" is a gateway.
+type MeshGatewayRules = MeshExits
+
+// GatewayRule is the plainer name of ExitRule.
+type GatewayRule = ExitRule
+
+// GatewayShare is the plainer name of ExitShare.
+type GatewayShare = ExitShare
 
 // MeshExits replaces the rules by which a router selects a gateway for each connection.
 type MeshExits struct {
