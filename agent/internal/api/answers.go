@@ -3,7 +3,7 @@ package api
 import (
 	"net/netip"
 
-	"meshflow/agent/internal/multicast"
+	"meshflow/agent/internal/multicast/edge"
 	"meshflow/ctrlclient"
 )
 
@@ -173,11 +173,11 @@ type Band struct {
 
 // Multicast is the state of the multicast forwarder.
 type Multicast struct {
-	Interfaces []string           `json:"interfaces"`
-	Groups     []multicast.Group  `json:"groups"`
-	Trees      []Branch           `json:"trees"`
-	Counters   multicast.Counters `json:"counters"`
-	FilteredBy string             `json:"filtered_by,omitempty"` // the firewall's rule that last dropped a packet
+	Interfaces []string      `json:"interfaces"`
+	Groups     []edge.Group  `json:"groups"`
+	Trees      []Branch      `json:"trees"`
+	Counters   edge.Counters `json:"counters"`
+	FilteredBy string        `json:"filtered_by,omitempty"` // the firewall's rule that last dropped a packet
 }
 
 // A Branch is this router's forwarding entry for one multicast tree.

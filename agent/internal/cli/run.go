@@ -46,7 +46,7 @@ func runCommand(version string) *cobra.Command {
 			if err != nil {
 				return err
 			}
-			if err := daemon.Vet(settings); err != nil {
+			if err := daemon.Validate(settings); err != nil {
 				return err
 			}
 			if checkOnly {

@@ -1,75 +1,64 @@
-// Package daemon wires OLSR, the datapath and the OpenFlow channel to the kernel.
-//
-// Three goroutines own the state, and pass on only their latest word, so that
-// none waits for another: the mesh runs OLSR and tells the route writer and the
-// plane; the plane keeps the datapath's hooks and the switch's ports.
-// The process outlasts them: it holds the instance, and reloads and restarts.
+// Package daemon builds the router's services, connects them, and runs reload and restart. It has no logic of its own.
+// daemon.go is the place to see what feeds what; docs/architecture.md has the picture.
 package daemon
 
 import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
+	"io"
 	"slices"
 	"sync"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
+	"meshflow/agent/internal/actor"
 	"meshflow/agent/internal/api"
+	"meshflow/agent/internal/channel"
+	"meshflow/agent/internal/commands"
 	"meshflow/agent/internal/config"
+	"meshflow/agent/internal/discovery"
+	"meshflow/agent/internal/egress"
+	"meshflow/agent/internal/fib"
+	"meshflow/agent/internal/hooks"
+	"meshflow/agent/internal/interfaces"
 	"meshflow/agent/internal/kernel"
-	"meshflow/bpf"
-	"meshflow/ctrlclient"
+	"meshflow/agent/internal/linkprobe"
+	"meshflow/agent/internal/multicast"
+	"meshflow/agent/internal/plugins"
+	"meshflow/agent/internal/ports"
+	"meshflow/agent/internal/protocol"
+	"meshflow/agent/internal/protocol/olsrv1"
+	"meshflow/agent/internal/reporter"
+	"meshflow/agent/internal/status"
+	"meshflow/agent/internal/uplink"
+	of "meshflow/openflow"
 )
 
-// A daemon runs one configuration, until it stops or hands over to the next.
+// A daemon is the services for one configuration, until it stops or hands over to the next.
 type daemon struct {
-	config  *config.Config // as at the start: shared, so never changed. A reload passes on a new one.
-	version string
-	log     *slog.Logger
-	id      uint64
+	commands.Handler // has most of the services
+	process          *process
+	interfaces       *interfaces.Monitor
+	plugins          *plugins.Plugins
+	watchers         reporter.Watchers
+	heartbeats       actor.Signal
+	ready            chan struct{} // closed once the hooks are in place, or are given up
 
-	mesh      *mesh
-	routes    *routeWriter
-	gateway   *gateway
-	exits     *exitKeeper
-	caster    *caster
-	tools     tools
-	discovery *discovery
-	plane     *plane
-	datapath  *bpf.Datapath // nil if it is off or did not load
-	channel   *ctrlclient.Switch
-
-	ctx     context.Context // of all tasks
-	cancel  context.CancelCauseFunc
-	tasks   *errgroup.Group
-	answers sync.WaitGroup // under way
-	closers []func() error
+	ctx      context.Context // of all services
+	cancel   context.CancelCauseFunc
+	tasks    *errgroup.Group // an error stops the daemon
+	requests sync.WaitGroup  // of the command line, under way
+	closers  []io.Closer
 }
 
-func newDaemon(ctx context.Context, c *config.Config, version string, log *slog.Logger) *daemon {
-	d := &daemon{config: c, version: version, log: log}
+func newDaemon(ctx context.Context, p *process, c *config.Config) *daemon {
+	d := &daemon{process: p, heartbeats: actor.NewSignal(), ready: make(chan struct{})}
+	d.Handler = commands.Handler{Config: c, Version: p.version, AwaitReady: d.awaitReady, Complete: d.completeStatus}
 	ctx, d.cancel = context.WithCancelCause(ctx)
 	d.tasks, d.ctx = errgroup.WithContext(ctx)
 	return d
-}
-
-// A task runs until its context ends. An error stops the daemon.
-type task func(context.Context) error
-
-func endless(run func(context.Context)) task {
-	return func(ctx context.Context) error {
-		run(ctx)
-		return nil
-	}
-}
-
-func (d *daemon) spawn(tasks ...task) {
-	for _, task := range tasks {
-		d.tasks.Go(func() error { return task(d.ctx) })
-	}
 }
 
 // start gets routing going before it loads the datapath, which takes a small
@@ -78,93 +67,161 @@ func (d *daemon) start() error {
 	if err := d.startRouting(); err != nil {
 		return err
 	}
-	tasks, err := d.openChannel()
-	if err != nil {
+	if err := d.startSwitch(); err != nil {
 		return err
 	}
-	d.spawn(append(tasks, endless(d.plane.run), endless(settle))...)
-	d.log.Info("running", "version", d.version, "instance", d.config.Instance, "datapath_id", fmt.Sprintf("%016x", d.id))
+	d.process.log.Info("running", "version", d.Version, "instance", d.Config.Instance, "datapath_id", fmt.Sprintf("%016x", d.DatapathID))
 	return nil
 }
 
-func (d *daemon) startRouting() error {
-	watcher, err := kernel.NewWatcher(routePlace(d.config), d.config.RouteMetric)
+// startRouting connects interfaces, protocols and kernel routes.
+func (d *daemon) startRouting() (err error) {
+	c, log, store := d.Config, d.process.log, d.process.store
+	d.interfaces, err = interfaces.Open(c, log)
 	if err != nil {
 		return err
 	}
-	d.closers = append(d.closers, watcher.Close)
-	interfaces, err := kernel.Interfaces()
-	if err != nil {
-		return err
+	d.closers = append(d.closers, d.interfaces)
+	d.DatapathID = channel.DatapathID(c, d.interfaces.Tables.Latest())
+	d.Uplink = uplink.New(c, log, store, d.interfaces.Changes(kernel.DefaultRouteChanged))
+
+	olsr := olsrv1.New(c, log, d.watchers.TopologyChanged)
+	d.Protocols = protocol.NewRunner(c, log, store, protocol.Inputs{
+		Interfaces: d.interfaces.Tables.Subscribe(), Uplinks: d.Uplink.States.Subscribe(), Heartbeat: d.heartbeat,
+	}, olsr)
+	d.OLSR = func(ctx context.Context, use func(*olsrv1.Protocol)) error {
+		return d.Protocols.Call(ctx, func() { use(olsr) })
 	}
-	d.id = datapathID(d.config, interfaces)
-	d.plane = newPlane(d.config, d.log)
-	if d.routes, err = newRouteWriter(d.config, d.log); err != nil {
-		return err
-	}
-	d.mesh, d.discovery = newMesh(d.config, d.log, d.routes, d.plane), newDiscovery(d.config, d.log)
-	d.mesh.listeners, d.mesh.routed = append(d.mesh.listeners, d.discovery.overhear), d.discovery.routes
-	d.exits, d.caster = newExitKeeper(d.config, d.log), newCaster(d.config, d.log, d.plane.watchers)
-	d.mesh.outlooks = []mailbox[outlook]{d.exits.outlooks, d.caster.outlooks}
-	d.mesh.sysctls, err = kernel.LoadSysctls(api.Path(d.config.Instance, ".sysctls"))
-	warnOfState(d.log, err)
-	d.gateway = newGateway(d.config, d.log, api.Path(d.config.Instance, ".gateway"), func(states gatewayStates) {
-		d.mesh.uplinks.post(uplinks{down4: states["ipv4"] != gatewayAnnounced, down6: states["ipv6"] != gatewayAnnounced})
-		d.routes.gateway.post(states)
-		d.exits.offering.post(len(states) > 0)
+
+	routes, err := fib.Open(c, log, store, fib.Inputs{
+		Routes: d.Protocols.Routes.Subscribe(), Uplinks: d.Uplink.States.Subscribe(),
+		Disturbed: d.interfaces.Changes(kernel.RoutesDisturbed), Done: d.Protocols.Done,
 	})
-	if err := d.startTools(); err != nil {
+	if err != nil {
 		return err
 	}
-	d.spawn(endless(d.mesh.run), endless(d.routes.run), endless(d.gateway.run), endless(d.watchRadios),
-		func(ctx context.Context) error { return watcher.Run(ctx, d.spread, d.mesh.suspect) })
+	d.Discovery = discovery.New(c, log, d.OLSR, d.Protocols.Routes.Subscribe())
+	olsr.Listen(d.Discovery.Hear)
+	d.plugins = plugins.New(c, log, store, plugins.Inputs{
+		Version: d.Version, Started: d.process.started, OLSR: d.OLSR, Listen: olsr.Listen, Readings: d.readings,
+	})
+	d.NameOf = d.plugins.NameOf
+
+	d.tasks.Go(func() error { return d.interfaces.Run(d.ctx) })
+	d.run(d.Protocols.Run, routes.Run, d.Uplink.Run, d.plugins.Run)
 	return nil
 }
 
-// settle gives back the memory that attaching the hooks and learning the mesh have taken.
-func settle(ctx context.Context) {
+// startSwitch connects the datapath, the OpenFlow switch, and the services that need either.
+func (d *daemon) startSwitch() (err error) {
+	c, log, store := d.Config, d.process.log, d.process.store
+	d.Hooks = hooks.New(c, log, store, d.DatapathID)
+	d.closers = append(d.closers, d.Hooks)
+	d.Egress = egress.New(c, log, store, egress.Inputs{
+		Datapath: egress.Optional(d.Hooks.Datapath), Routes: d.Protocols.Routes.Subscribe(), Uplinks: d.Uplink.States.Subscribe(),
+		OtherRoutesChanged: d.interfaces.Changes(kernel.OtherRouteChanged),
+	})
+	reports := reporter.New(c, &d.watchers)
+	d.Channel, err = channel.Open(c, log, store, channel.Options{
+		DatapathID: d.DatapathID, Version: d.Version, Datapath: d.Hooks.Datapath, OnFailure: d.Hooks.Fail, Mesh: reports,
+	})
+	if err != nil {
+		return err
+	}
+	d.closers = append(d.closers, d.Channel)
+	sw := d.Channel.Switch
+
+	d.Ports = ports.New(c, log, store, ports.Inputs{
+		Links: d.Protocols.Links.Subscribe(), NeighborsChanged: d.interfaces.Changes(kernel.NeighborsChanged), Heartbeats: d.heartbeats,
+		Counters: d.Hooks, SetPorts: sw.SetPorts, Changed: d.watchers.Notifier(of.ReportNeighbors),
+	})
+	d.Prober = linkprobe.New(c, log, linkprobe.Inputs{
+		Ports: d.Ports.Snapshots.Subscribe(), Unreachable: d.interfaces.Unreachable, Counters: d.Hooks,
+	}, d.Protocols)
+	d.Multicast = multicast.New(c, log, store, multicast.Inputs{
+		Switch: sw, HasDatapath: d.Hooks.Running(), Routes: d.Protocols.Routes.Subscribe(),
+		Changed: d.watchers.Notifier(of.ReportMulticast),
+	})
+	forHooks := hooks.Inputs{
+		Switch: sw, Interfaces: d.interfaces.Tables.Subscribe(), Ports: d.Ports.Snapshots.Subscribe(), Heartbeats: d.Ports.Heartbeats,
+		RoutesDisturbed: d.interfaces.Changes(kernel.RoutesDisturbed),
+		Ready:           func() { close(d.ready) }, Changed: d.watchers.Notifier(of.ReportRouter | of.ReportMulticast),
+	}
+	reports.Services = d.Services
+
+	d.tasks.Go(func() error { return d.Channel.Run(d.ctx) })
+	d.run(d.Ports.Run, d.Prober.Run, d.Egress.Run, reports.Run)
+	d.run(func(ctx context.Context) { d.Hooks.Run(ctx, forHooks) }, func(ctx context.Context) { d.Discovery.Run(ctx, sw) })
+	d.run(d.whenReady(d.Channel.Serve), d.whenReady(d.Multicast.Run))
+	return nil
+}
+
+// run gives each service a goroutine, which returns when the daemon's context ends.
+func (d *daemon) run(services ...func(context.Context)) {
+	for _, service := range services {
+		d.tasks.Go(func() error {
+			service(d.ctx)
+			return nil
+		})
+	}
+}
+
+func (d *daemon) awaitReady(ctx context.Context) error {
 	select {
+	case <-d.ready:
+		return nil
 	case <-ctx.Done():
-	case <-time.After(2 * time.Minute):
-		kernel.ReleaseMemory()
+		return ctx.Err()
 	}
 }
 
-func (d *daemon) watchRadios(ctx context.Context) {
-	if len(d.config.Mesh) == 0 {
-		return
-	}
-	if err := kernel.WatchRadios(ctx, d.mesh.suspect); err != nil {
-		d.log.Warn("cannot hear the radios' events: a lost link takes longer to notice", "error", err)
+func (d *daemon) whenReady(service func(context.Context)) func(context.Context) {
+	return func(ctx context.Context) {
+		if d.awaitReady(ctx) == nil {
+			service(ctx)
+		}
 	}
 }
 
-// stop ends all tasks. The cause is errHandOver, or nil to leave for good.
+// heartbeat tells the datapath's lease and systemd's watchdog that the protocols run.
+func (d *daemon) heartbeat() {
+	d.heartbeats.Raise()
+	d.process.manager.Alive()
+}
+
+func (d *daemon) completeStatus(s *api.Status) {
+	s.UptimeSeconds = int64(time.Since(d.process.started).Seconds())
+	s.ConfigError = d.process.configError.Latest()
+	s.DroppedLogLines = d.process.logHandler.Dropped()
+	s.Unsaved = append(s.Unsaved, d.plugins.Unsaved()...)
+}
+
+// readings serves the metrics, whose listener runs before the switch exists.
+func (d *daemon) readings(ctx context.Context) (*status.Readings, error) {
+	if err := d.awaitReady(ctx); err != nil {
+		return nil, err
+	}
+	state, statusErr := d.Status(ctx)
+	neighbors, neighborsErr := d.Neighbors(ctx)
+	list, portsErr := d.PortList(ctx)
+	return &status.Readings{Status: state, Links: neighbors.Neighbors, Ports: list.Ports}, errors.Join(statusErr, neighborsErr, portsErr)
+}
+
+// save brings all state files up to date. If it fails, the daemon must not hand over.
+func (d *daemon) save() error {
+	if err := d.Protocols.Save(d.ctx); err != nil {
+		return err
+	}
+	return d.Channel.Flush()
+}
+
+// stop ends all services. The cause is actor.ErrHandOver, or nil to leave for good.
 func (d *daemon) stop(cause error) error {
 	d.cancel(cause)
 	err := d.tasks.Wait()
-	d.answers.Wait()
+	d.requests.Wait()
 	for _, closer := range slices.Backward(d.closers) {
-		err = errors.Join(err, closer())
+		err = errors.Join(err, closer.Close())
 	}
 	return err
-}
-
-func (d *daemon) spread(change kernel.Change) {
-	if change&kernel.InterfacesChanged != 0 {
-		d.mesh.rescan.post(struct{}{})
-	}
-	if change&kernel.NeighborsChanged != 0 {
-		d.plane.recheck.post(struct{}{})
-	}
-	if change&kernel.RoutesDisturbed != 0 {
-		d.routes.doubt.post(struct{}{})
-		d.plane.routesDisturbed.Store(true)
-	}
-	if change&kernel.OtherRouteChanged != 0 {
-		d.exits.otherRoutesChanged.post(struct{}{})
-	}
-	if change&kernel.DefaultRouteChanged != 0 {
-		d.gateway.routeChanges.Add(1)
-	}
 }

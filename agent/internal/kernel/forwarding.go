@@ -16,7 +16,7 @@ import (
 // FiltersReversePath reports whether the kernel drops IPv4 packets from sources that it would not route to.
 func (i Interface) FiltersReversePath() bool {
 	isOn := func(scope, setting string) bool {
-		text, err := os.ReadFile(sysctlDir + "ipv4/conf/" + scope + "/" + setting)
+		text, err := os.ReadFile(SysctlDir + "ipv4/conf/" + scope + "/" + setting)
 		return err == nil && strings.TrimSpace(string(text)) != "0"
 	}
 	return (isOn("all", "rp_filter") || isOn(i.Name, "rp_filter")) && isOn(i.Name, "forwarding")
@@ -68,7 +68,8 @@ func TranslatedBetween(interfaces map[int]bool) (count int) {
 
 func isTranslated(c *netlink.ConntrackFlow) bool {
 	there, back := c.Forward, c.Reverse
-	return !there.SrcIP.Equal(back.DstIP) || !there.DstIP.Equal(back.SrcIP) || there.SrcPort != back.DstPort || there.DstPort != back.SrcPort
+	sameAddresses := there.SrcIP.Equal(back.DstIP) && there.DstIP.Equal(back.SrcIP)
+	return !sameAddresses || there.SrcPort != back.DstPort || there.DstPort != back.SrcPort
 }
 
 // isOpen leaves out pings, which do not mind a change of address.

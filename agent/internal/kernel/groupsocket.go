@@ -63,7 +63,7 @@ func OpenGroupSocket(ifindex int) (*GroupSocket, error) {
 }
 
 func listenToGroups(fd, ifindex int) error {
-	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, streamBuffer) // the plain limit serves where this is denied
+	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, socketBuffer) // the plain limit serves where this is denied
 	allGroups := &unix.PacketMreq{Ifindex: int32(ifindex), Type: unix.PACKET_MR_ALLMULTI}
 	return errors.Join(
 		attachFilter(fd,

@@ -8,7 +8,6 @@ import (
 	"net/netip"
 	"slices"
 
-	"github.com/safchain/ethtool"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 )
@@ -43,8 +42,9 @@ var defaultQdiscs = []string{"noqueue", "noop", "mq", "pfifo_fast", "pfifo", "fq
 
 // Interfaces returns all interfaces by name.
 func Interfaces() (map[string]Interface, error) {
-	links, err1 := consistent(netlink.LinkList)
-	addrs, err2 := consistent(func() ([]netlink.Addr, error) { return netlink.AddrList(nil, netlink.FAMILY_ALL) })
+	const upWithCarrier = unix.IFF_UP | unix.IFF_LOWER_UP
+	links, err1 := retryDump(netlink.LinkList)
+	addrs, err2 := retryDump(func() ([]netlink.Addr, error) { return netlink.AddrList(nil, netlink.FAMILY_ALL) })
 	if err := errors.Join(err1, err2); err != nil {
 		return nil, fmt.Errorf("list interfaces: %w", err)
 	}
@@ -54,9 +54,8 @@ func Interfaces() (map[string]Interface, error) {
 		a := link.Attrs()
 		i := Interface{
 			Index: a.Index, Name: a.Name, Kind: link.Type(), MTU: a.MTU, Ethernet: a.EncapType == "ether",
-			Up: a.RawFlags&(unix.IFF_UP|unix.IFF_LOWER_UP) == unix.IFF_UP|unix.IFF_LOWER_UP, Promiscuous: a.RawFlags&unix.IFF_PROMISC != 0,
+			Up: a.RawFlags&upWithCarrier == upWithCarrier, Promiscuous: a.RawFlags&unix.IFF_PROMISC != 0, Enslaved: a.MasterIndex != 0,
 		}
-		i.Enslaved = a.MasterIndex != 0
 		copy(i.MAC[:], a.HardwareAddr)
 		for _, q := range qdiscs {
 			switch {
@@ -89,65 +88,34 @@ func newAddress(a netlink.Addr) Address {
 	return out
 }
 
+// Family returns "ipv4" or "ipv6", as the settings and the status name them.
+func Family(a netip.Addr) string {
+	if a.Is4() {
+		return "ipv4"
+	}
+	return "ipv6"
+}
+
 func toAddr(ip net.IP) netip.Addr {
 	a, _ := netip.AddrFromSlice(ip)
 	return a.Unmap()
 }
 
-// consistent repeats a dump that a change has interrupted.
-func consistent[T any](dump func() ([]T, error)) (items []T, err error) {
+// retryDump repeats a dump that a change has interrupted.
+func retryDump[T any](dump func() ([]T, error)) (items []T, err error) {
 	for range 5 {
-		if items, err = dump(); !errors.Is(err, netlink.ErrDumpInterrupted) {
+		items, err = dump()
+		if !errors.Is(err, netlink.ErrDumpInterrupted) {
 			break
 		}
 	}
 	return items, err
 }
 
-// An Undo takes a change back.
-type Undo func() error
-
-func nothingToUndo() error { return nil }
-
-func unlessGone(err error) error {
+// UnlessGone returns nil for the error that an interface no longer exists.
+func UnlessGone(err error) error {
 	if errors.Is(err, unix.ENODEV) || errors.Is(err, unix.ENOENT) {
 		return nil
 	}
 	return err
-}
-
-// ReceiveAll makes the interface promiscuous.
-func (i Interface) ReceiveAll() (Undo, error) {
-	if i.Promiscuous {
-		return nothingToUndo, nil
-	}
-	link := &netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: i.Index}}
-	return func() error { return unlessGone(netlink.SetPromiscOff(link)) }, netlink.SetPromiscOn(link)
-}
-
-// KeepTags stops the card from stripping VLAN tags, which would hide them from XDP.
-func (i Interface) KeepTags() (Undo, error) {
-	const feature = "rx-vlan-hw-parse"
-	stripping := func(want *bool) (bool, error) {
-		tool, err := ethtool.NewEthtool()
-		if err != nil {
-			return false, err
-		}
-		defer tool.Close()
-		if want != nil {
-			err = tool.Change(i.Name, map[string]bool{feature: *want})
-		}
-		features, readErr := tool.Features(i.Name)
-		return features[feature], errors.Join(err, readErr)
-	}
-	if on, err := stripping(nil); !on {
-		return nothingToUndo, err
-	}
-	if on, err := stripping(new(false)); on || err != nil {
-		return nothingToUndo, errors.Join(errors.New("the card insists on stripping VLAN tags"), err)
-	}
-	return func() error {
-		_, err := stripping(new(true))
-		return unlessGone(err)
-	}, nil
 }

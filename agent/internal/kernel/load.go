@@ -17,8 +17,17 @@ func (i Interface) link() netlink.Link {
 	return &netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: i.Index}}
 }
 
-// Traffic reads the counters of an interface and of its root qdisc.
-func (i Interface) Traffic() (t Traffic, err error) {
+// Statistics returns an interface's counters, or zeros if it has gone.
+func Statistics(ifindex int) netlink.LinkStatistics {
+	link, err := netlink.LinkByIndex(ifindex)
+	if err != nil || link.Attrs().Statistics == nil {
+		return netlink.LinkStatistics{}
+	}
+	return *link.Attrs().Statistics
+}
+
+// Traffic reads the counters of an interface and of its root qdisc. For a wireless one it adds what waits in the Wi-Fi stack.
+func (i Interface) Traffic(wireless bool) (t Traffic, err error) {
 	link, err := netlink.LinkByIndex(i.Index)
 	if err != nil {
 		return t, err
@@ -31,6 +40,10 @@ func (i Interface) Traffic() (t Traffic, err error) {
 		if a := q.Attrs(); a.Parent == netlink.HANDLE_ROOT && a.Statistics != nil && a.Statistics.Queue != nil {
 			t.QueuePackets = a.Statistics.Queue.Qlen
 		}
+	}
+	if wireless {
+		waiting, _ := i.RadioQueuePackets() // none, if the driver does not tell
+		t.QueuePackets += waiting
 	}
 	return t, nil
 }

@@ -2,7 +2,6 @@ package kernel
 
 import (
 	"errors"
-	"fmt"
 	"maps"
 	"net"
 
@@ -25,13 +24,13 @@ type MarkRoutes struct {
 	Base     uint32
 	Protocol int
 
-	installed map[MarkRoute]Peer // nil while in doubt
+	installed map[MarkRoute]Peer // nil if they must be read again
 }
 
-// Doubt has the next Sync read the rules anew, and write all routes.
-func (m *MarkRoutes) Doubt() { m.installed = nil }
+// Invalidate has the next Sync read the rules anew, and write all routes.
+func (m *MarkRoutes) Invalidate() { m.installed = nil }
 
-// Sync tries nothing again that has failed, until want changes or Doubt is called.
+// Sync tries nothing again that has failed, until want changes or Invalidate is called.
 func (m *MarkRoutes) Sync(want map[MarkRoute]Peer) (err error) {
 	if m.installed != nil && maps.Equal(m.installed, want) {
 		return nil
@@ -39,7 +38,7 @@ func (m *MarkRoutes) Sync(want map[MarkRoute]Peer) (err error) {
 	rules, err := m.listRules()
 	for r := range rules {
 		if _, wanted := want[r]; !wanted {
-			err = errors.Join(err, unlessGone(netlink.RuleDel(m.rule(r))), remove(new(netlink.Handle), m.route(r)))
+			err = errors.Join(err, UnlessGone(netlink.RuleDel(m.rule(r))), remove(new(netlink.Handle), m.route(r)))
 		}
 	}
 	for r, via := range want {
@@ -58,17 +57,14 @@ func (m *MarkRoutes) Sync(want map[MarkRoute]Peer) (err error) {
 }
 
 func (m *MarkRoutes) listRules() (map[MarkRoute]bool, error) {
-	all, err := consistent(func() ([]netlink.Rule, error) { return netlink.RuleList(netlink.FAMILY_ALL) })
-	if err != nil && !errors.Is(err, unix.EOPNOTSUPP) { // a kernel without policy routing has none
-		return nil, fmt.Errorf("list rules: %w", err)
-	}
+	all, err := allRules(new(netlink.Handle))
 	ours := map[MarkRoute]bool{}
 	for _, rule := range all {
 		if rule.Mark>>16 == m.Base>>16 && rule.Table == int(rule.Mark) && int(rule.Protocol) == m.Protocol {
 			ours[MarkRoute{rule.Mark, rule.Family == unix.AF_INET6}] = true
 		}
 	}
-	return ours, nil
+	return ours, err
 }
 
 func (m *MarkRoutes) rule(r MarkRoute) *netlink.Rule {

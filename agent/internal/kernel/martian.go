@@ -52,15 +52,11 @@ func (s *MartianSocket) SetSources(sources []netip.Addr) error {
 		bpf.LoadAbsolute{Off: ipv4SourceAt, Size: 4},
 	}
 	for i, source := range sources {
-		filter = append(filter, bpf.JumpIf{Cond: bpf.JumpEqual, Val: binary.BigEndian.Uint32(source.AsSlice()), SkipTrue: count - uint8(i)})
+		address := binary.BigEndian.Uint32(source.AsSlice())
+		filter = append(filter, bpf.JumpIf{Cond: bpf.JumpEqual, Val: address, SkipTrue: count - uint8(i)})
 	}
 	filter = append(filter, bpf.RetConstant{Val: 0}, bpf.RetConstant{Val: largestOLSRPacket})
-	raw, err := s.packets.file.SyscallConn()
-	if err != nil {
-		return err
-	}
-	closed := raw.Control(func(fd uintptr) { err = attachFilter(int(fd), filter...) })
-	return errors.Join(closed, err)
+	return withFD(s.packets.file, func(fd int) error { return attachFilter(fd, filter...) })
 }
 
 // Receive passes each datagram to take, until the socket closes.

@@ -7,28 +7,31 @@ import (
 
 const tagStripping = "rx-vlan-hw-parse"
 
-// StripsTags reports whether KeepTags has something to change.
-func (i Interface) StripsTags() bool {
+// StripsTags reports whether the card takes VLAN tags off the frames that it receives.
+func (i Interface) StripsTags() (bool, error) {
 	tool, err := ethtool.NewEthtool()
 	if err != nil {
-		return false
+		return false, err
 	}
 	defer tool.Close()
-	features, _ := tool.Features(i.Name) // KeepTags reports a failure
-	return features[tagStripping]
+	features, err := tool.Features(i.Name)
+	return features[tagStripping], err
 }
 
-// StripTags takes back KeepTags, also another process's.
-func (i Interface) StripTags() error {
+// SetTagStripping changes that. A card may ignore it.
+func (i Interface) SetTagStripping(on bool) error {
 	tool, err := ethtool.NewEthtool()
 	if err != nil {
 		return err
 	}
 	defer tool.Close()
-	return unlessGone(tool.Change(i.Name, map[string]bool{tagStripping: true}))
+	return tool.Change(i.Name, map[string]bool{tagStripping: on})
 }
 
-// ReceiveOwn takes back ReceiveAll, also another process's.
-func (i Interface) ReceiveOwn() error {
-	return unlessGone(netlink.SetPromiscOff(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: i.Index}}))
+// SetPromiscuous says whether the interface receives frames for other MAC addresses.
+func (i Interface) SetPromiscuous(on bool) error {
+	if on {
+		return netlink.SetPromiscOn(i.link())
+	}
+	return netlink.SetPromiscOff(i.link())
 }

@@ -20,7 +20,7 @@ type Neighbor struct {
 
 // Neighbors returns the peers whose link-layer address is known.
 func Neighbors() (map[Peer]Neighbor, error) {
-	entries, err := consistent(func() ([]netlink.Neigh, error) { return netlink.NeighList(0, netlink.FAMILY_ALL) })
+	entries, err := retryDump(func() ([]netlink.Neigh, error) { return netlink.NeighList(0, netlink.FAMILY_ALL) })
 	known := map[Peer]Neighbor{}
 	for _, e := range entries {
 		if len(e.HardwareAddr) == 6 && e.State&(netlink.NUD_INCOMPLETE|netlink.NUD_FAILED) == 0 {

@@ -20,16 +20,16 @@ func (i Interface) RadioQueuePackets() (packets uint32, known bool) {
 	// An interface has one queue, for broadcasts. Each station has one for each traffic identifier (TID).
 	var queues [][]byte
 	for _, attributes := range askNl80211(family.ID, unix.NL80211_CMD_GET_INTERFACE, 0, i.Index) {
-		queues = append(queues, nestedAttribute(attributes, unix.NL80211_ATTR_TXQ_STATS))
+		queues = append(queues, attribute(attributes, 0, unix.NL80211_ATTR_TXQ_STATS))
 	}
 	for _, station := range askNl80211(family.ID, unix.NL80211_CMD_GET_STATION, unix.NLM_F_DUMP, i.Index) {
-		tids, _ := nl.ParseRouteAttr(nestedAttribute(station, unix.NL80211_ATTR_STA_INFO, unix.NL80211_STA_INFO_TID_STATS))
+		tids, _ := nl.ParseRouteAttr(attribute(station, 0, unix.NL80211_ATTR_STA_INFO, unix.NL80211_STA_INFO_TID_STATS))
 		for _, tid := range tids {
-			queues = append(queues, nestedAttribute(tid.Value, unix.NL80211_TID_STATS_TXQ_STATS))
+			queues = append(queues, attribute(tid.Value, 0, unix.NL80211_TID_STATS_TXQ_STATS))
 		}
 	}
 	for _, statistics := range queues {
-		if backlog := nestedAttribute(statistics, unix.NL80211_TXQ_STATS_BACKLOG_PACKETS); len(backlog) == 4 {
+		if backlog := attribute(statistics, 0, unix.NL80211_TXQ_STATS_BACKLOG_PACKETS); len(backlog) == 4 {
 			packets += binary.NativeEndian.Uint32(backlog)
 			known = true
 		}

@@ -15,13 +15,12 @@ import (
 
 // A Place is the part of a routing table that carries one protocol number.
 type Place struct {
-	Table    int `json:"table"`
-	Protocol int `json:"protocol"`
+	Table, Protocol int
 }
 
 func (p Place) list(handle *netlink.Handle) ([]netlink.Route, error) {
 	filter := &netlink.Route{Table: p.Table, Protocol: netlink.RouteProtocol(p.Protocol)}
-	routes, err := consistent(func() ([]netlink.Route, error) {
+	routes, err := retryDump(func() ([]netlink.Route, error) {
 		return handle.RouteListFiltered(netlink.FAMILY_ALL, filter, netlink.RT_FILTER_TABLE|netlink.RT_FILTER_PROTOCOL)
 	})
 	if err != nil {
@@ -71,8 +70,8 @@ func (l Layout) placeOf(prefix netip.Prefix) Place {
 	return l.Place
 }
 
-// A way is all that can differ between two routes for a prefix.
-type way struct {
+// A nextHop is all that can differ between two routes for a prefix.
+type nextHop struct {
 	via    Peer
 	source netip.Addr
 }
@@ -81,12 +80,11 @@ type way struct {
 type Routes struct {
 	handle    *netlink.Handle
 	layout    Layout
-	source    netip.Addr
-	former    []Place // where predecessors with other settings put theirs
-	installed map[netip.Prefix]way
-	refused   map[netip.Prefix]way             // not tried again before Reload
+	former    []Place // where earlier daemons with other settings put theirs
+	installed map[netip.Prefix]nextHop
+	refused   map[netip.Prefix]nextHop         // not tried again before Reload
 	misplaced map[netip.Prefix][]netlink.Route // in another place, or with another metric
-	inherited map[netip.Prefix]bool            // Sync spares them until it has their successor, or until Sweep
+	inherited map[netip.Prefix]bool            // Sync spares them until it has their replacement, or until DropInherited
 	rules     map[Rule]bool                    // false for one that is refused, until Reload
 }
 
@@ -110,27 +108,17 @@ func OpenRoutes(layout Layout, former []Place) (*Routes, error) {
 	return r, nil
 }
 
-// Sweep lets the next Sync remove inherited routes too.
-func (r *Routes) Sweep() { r.inherited, r.former = nil, nil }
+// DropInherited lets the next Sync remove inherited routes too.
+func (r *Routes) DropInherited() { r.inherited, r.former = nil, nil }
 
-// Disown does the same for some prefixes.
-func (r *Routes) Disown(matches func(netip.Prefix) bool) {
+// DropInheritedIf does the same for some prefixes.
+func (r *Routes) DropInheritedIf(matches func(netip.Prefix) bool) {
 	maps.DeleteFunc(r.inherited, func(prefix netip.Prefix, _ bool) bool { return matches(prefix) })
-}
-
-// SetSource has the next Sync make an address the preferred source of its family's routes. Zero is none.
-func (r *Routes) SetSource(source netip.Addr) { r.source = source }
-
-func (r *Routes) wayTo(prefix netip.Prefix, via Peer) way {
-	if r.source.BitLen() != prefix.Addr().BitLen() {
-		return way{via: via}
-	}
-	return way{via, r.source}
 }
 
 // Reload learns what is really in the table, for others may have changed it.
 func (r *Routes) Reload() error {
-	installed, misplaced := map[netip.Prefix]way{}, map[netip.Prefix][]netlink.Route{}
+	installed, misplaced := map[netip.Prefix]nextHop{}, map[netip.Prefix][]netlink.Route{}
 	places := append(r.layout.Places(), r.former...)
 	rules, err := listRules(r.handle, places)
 	if err != nil {
@@ -147,11 +135,11 @@ func (r *Routes) Reload() error {
 			if place != r.layout.placeOf(prefix) || route.Priority != r.layout.Metric {
 				misplaced[prefix] = append(misplaced[prefix], route)
 			} else {
-				installed[prefix] = way{Peer{route.LinkIndex, cmp.Or(toAddr(route.Gw), prefix.Addr())}, toAddr(route.Src)}
+				installed[prefix] = nextHop{Peer{route.LinkIndex, cmp.Or(toAddr(route.Gw), prefix.Addr())}, toAddr(route.Src)}
 			}
 		}
 	}
-	r.installed, r.misplaced, r.refused, r.rules = installed, misplaced, map[netip.Prefix]way{}, rules
+	r.installed, r.misplaced, r.refused, r.rules = installed, misplaced, map[netip.Prefix]nextHop{}, rules
 	return nil
 }
 
@@ -163,18 +151,21 @@ func (r *Routes) route(prefix netip.Prefix) *netlink.Route {
 	}
 }
 
-// Sync changes the routes that differ from want, and no others. It calls
-// refused for each route that the kernel will not take.
-func (r *Routes) Sync(want map[netip.Prefix]Peer, refused func(netip.Prefix, error)) {
+// Sync changes the routes that differ from want, and no others. source, unless it is zero, becomes the
+// preferred source of its family's routes. It calls refused for each route that the kernel will not take.
+func (r *Routes) Sync(want map[netip.Prefix]Peer, source netip.Addr, refused func(netip.Prefix, error)) {
 	// Neighbours go first: the kernel checks IPv6 gateways against the routes to them.
 	for _, direct := range []bool{true, false} {
 		for prefix, via := range want {
-			way := r.wayTo(prefix, via)
-			if isDirect(prefix, via) != direct || r.installed[prefix] == way || r.refused[prefix] == way {
+			hop := nextHop{via: via}
+			if source.BitLen() == prefix.Addr().BitLen() {
+				hop.source = source
+			}
+			if isDirect(prefix, via) != direct || r.installed[prefix] == hop || r.refused[prefix] == hop {
 				continue
 			}
-			if err := r.install(prefix, way); err != nil {
-				r.refused[prefix] = way
+			if err := r.install(prefix, hop); err != nil {
+				r.refused[prefix] = hop
 				refused(prefix, err)
 			}
 		}
@@ -206,10 +197,11 @@ func isDirect(prefix netip.Prefix, via Peer) bool {
 	return prefix.IsSingleIP() && prefix.Addr() == via.Addr
 }
 
-func (r *Routes) install(prefix netip.Prefix, way way) error {
-	route, via := r.route(prefix), way.via
-	route.Src = way.source.AsSlice()
-	if route.LinkIndex = via.Ifindex; isDirect(prefix, via) {
+func (r *Routes) install(prefix netip.Prefix, hop nextHop) error {
+	route, via := r.route(prefix), hop.via
+	route.Src = hop.source.AsSlice()
+	route.LinkIndex = via.Ifindex
+	if isDirect(prefix, via) {
 		route.Scope = netlink.SCOPE_LINK
 	} else {
 		route.Gw, route.Flags = via.Addr.AsSlice(), int(netlink.FLAG_ONLINK)
@@ -221,7 +213,7 @@ func (r *Routes) install(prefix netip.Prefix, way way) error {
 	}
 	err := write(route)
 	if err == nil {
-		r.installed[prefix] = way
+		r.installed[prefix] = hop
 	}
 	return err
 }

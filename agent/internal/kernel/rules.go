@@ -10,7 +10,7 @@ import (
 )
 
 // A Rule is a policy rule that sends packets to a Place's table. It bears the
-// Place's protocol number, by which a successor knows it, even after a crash.
+// Place's protocol number, by which the next daemon knows it, even after a crash.
 type Rule struct {
 	Place
 	IPv6     bool
@@ -21,17 +21,23 @@ type Rule struct {
 func (r Rule) netlink() *netlink.Rule {
 	rule := netlink.NewRule()
 	rule.Table, rule.Protocol, rule.Priority, rule.IifName = r.Table, uint8(r.Protocol), r.Priority, r.From
-	if rule.Family = unix.AF_INET; r.IPv6 {
+	rule.Family = unix.AF_INET
+	if r.IPv6 {
 		rule.Family = unix.AF_INET6
 	}
 	return rule
 }
 
-func listRules(handle *netlink.Handle, places []Place) (map[Rule]bool, error) {
-	all, err := consistent(func() ([]netlink.Rule, error) { return handle.RuleList(netlink.FAMILY_ALL) })
+func allRules(handle *netlink.Handle) ([]netlink.Rule, error) {
+	all, err := retryDump(func() ([]netlink.Rule, error) { return handle.RuleList(netlink.FAMILY_ALL) })
 	if err != nil && !errors.Is(err, unix.EOPNOTSUPP) { // a kernel without policy routing has none
 		return nil, fmt.Errorf("list rules: %w", err)
 	}
+	return all, nil
+}
+
+func listRules(handle *netlink.Handle, places []Place) (map[Rule]bool, error) {
+	all, err := allRules(handle)
 	rules := map[Rule]bool{}
 	for _, rule := range all {
 		place := Place{rule.Table, int(rule.Protocol)}
@@ -39,7 +45,7 @@ func listRules(handle *netlink.Handle, places []Place) (map[Rule]bool, error) {
 			rules[Rule{place, rule.Family == unix.AF_INET6, rule.Priority, rule.IifName}] = true
 		}
 	}
-	return rules, nil
+	return rules, err
 }
 
 func removeRule(handle *netlink.Handle, rule Rule) error {
@@ -50,12 +56,13 @@ func removeRule(handle *netlink.Handle, rule Rule) error {
 }
 
 // SyncRules changes the rules that differ from want. Those of a former place
-// stay until Sweep, as its routes do. It calls refused for each failure.
+// stay until DropInherited, as its routes do. It calls refused for each failure.
 func (r *Routes) SyncRules(want []Rule, refused func(Rule, error)) {
 	for _, rule := range want {
 		if _, tried := r.rules[rule]; !tried {
 			err := r.handle.RuleAdd(rule.netlink())
-			if r.rules[rule] = err == nil; err != nil {
+			r.rules[rule] = err == nil
+			if err != nil {
 				refused(rule, err)
 			}
 		}
@@ -64,7 +71,8 @@ func (r *Routes) SyncRules(want []Rule, refused func(Rule, error)) {
 		if slices.Contains(want, rule) || slices.Contains(r.former, rule.Place) {
 			continue
 		}
-		if delete(r.rules, rule); installed {
+		delete(r.rules, rule)
+		if installed {
 			if err := removeRule(r.handle, rule); err != nil {
 				refused(rule, err)
 			}

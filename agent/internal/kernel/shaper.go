@@ -120,23 +120,9 @@ func cakeRate(cake *netlink.QdiscAttrs) uint64 {
 		if int(header.Ifindex) != cake.LinkIndex || header.Parent != cake.Parent {
 			continue
 		}
-		if rate := nestedAttribute(message[header.Len():], nl.TCA_OPTIONS, tcaCakeBaseRate64); len(rate) == 8 {
+		if rate := attribute(message, header.Len(), nl.TCA_OPTIONS, tcaCakeBaseRate64); len(rate) == 8 {
 			return binary.NativeEndian.Uint64(rate)
 		}
 	}
 	return 0
-}
-
-// nestedAttribute follows a path of types into netlink attributes. It returns nil if one is missing.
-func nestedAttribute(attributes []byte, path ...uint16) []byte {
-	for _, want := range path {
-		all, _ := nl.ParseRouteAttr(attributes) // none, if they are malformed
-		attributes = nil
-		for _, a := range all {
-			if a.Attr.Type&nl.NLA_TYPE_MASK == want {
-				attributes = a.Value
-			}
-		}
-	}
-	return attributes
 }

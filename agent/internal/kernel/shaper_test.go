@@ -98,7 +98,7 @@ func TestShaperAtTheRootTellsItsRateAndBacklog(t *testing.T) {
 			testenv.Check(r, tap.Send(append(net.HardwareAddr{2, 0, 0, 0, 0, 1}, make([]byte, 1000)...)))
 		}
 		r.withWAN(func(i Interface) error {
-			traffic, err := i.Traffic()
+			traffic, err := i.Traffic(false)
 			if traffic.QueuePackets < sent/2 || traffic.QueuePackets > sent {
 				r.Errorf("%d of %d packets are queued", traffic.QueuePackets, sent)
 			}

@@ -3,8 +3,10 @@ package kernel
 import (
 	"encoding/binary"
 	"errors"
+	"net/netip"
 	"os"
 	"slices"
+	"syscall"
 
 	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
@@ -23,17 +25,30 @@ func attachFilter(fd int, instructions ...bpf.Instruction) error {
 	for _, i := range program {
 		filter = append(filter, unix.SockFilter{Code: i.Op, Jt: i.Jt, Jf: i.Jf, K: i.K})
 	}
-	return unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: uint16(len(filter)), Filter: &filter[0]})
+	header := &unix.SockFprog{Len: uint16(len(filter)), Filter: &filter[0]}
+	return unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, header)
 }
 
-// send never waits.
-func send(file *os.File, data, control []byte, to unix.Sockaddr) error {
-	raw, err := file.SyscallConn()
+// withFD calls use with the socket's descriptor, unless it is closed.
+func withFD(socket syscall.Conn, use func(fd int) error) error {
+	raw, err := socket.SyscallConn()
 	if err != nil {
 		return err
 	}
-	closed := raw.Control(func(fd uintptr) { err = unix.Sendmsg(int(fd), data, control, to, 0) })
+	closed := raw.Control(func(fd uintptr) { err = use(int(fd)) })
 	return errors.Join(closed, err)
+}
+
+// send never waits.
+func send(socket syscall.Conn, data, control []byte, to unix.Sockaddr) error {
+	return withFD(socket, func(fd int) error { return unix.Sendmsg(fd, data, control, to, 0) })
+}
+
+func sockaddr(a netip.Addr, port uint16) unix.Sockaddr {
+	if a.Is4() {
+		return &unix.SockaddrInet4{Addr: a.As4(), Port: int(port)}
+	}
+	return &unix.SockaddrInet6{Addr: a.As16(), Port: int(port)}
 }
 
 // receive passes on a copy of each message with its one control message, until the file is closed.

@@ -13,7 +13,7 @@ import (
 // A stationLog remembers what drivers do not: events, and how the counters stood before.
 type stationLog struct {
 	mu    sync.Mutex
-	known map[stationKey]*history
+	known map[Station]*history
 }
 
 // stations is the process's, like the radios that it describes, so a reload loses nothing.
@@ -21,11 +21,6 @@ var stations stationLog
 
 // Beyond this many stations, the one that was seen longest ago is forgotten.
 const maxStations = 1024
-
-type stationKey struct {
-	ifindex int
-	mac     [6]byte
-}
 
 type eventKind int
 
@@ -49,9 +44,9 @@ type history struct {
 
 type frames struct{ sent, retried, failed uint32 }
 
-func (log *stationLog) history(key stationKey, now time.Time) *history {
+func (log *stationLog) history(key Station, now time.Time) *history {
 	if log.known == nil {
-		log.known = map[stationKey]*history{}
+		log.known = map[Station]*history{}
 	}
 	if log.known[key] == nil {
 		if len(log.known) == maxStations {
@@ -64,7 +59,7 @@ func (log *stationLog) history(key stationKey, now time.Time) *history {
 }
 
 func (log *stationLog) forgetOldest() {
-	var oldest stationKey
+	var oldest Station
 	for key, h := range log.known {
 		if log.known[oldest] == nil || h.seen.Before(log.known[oldest].seen) {
 			oldest = key
@@ -73,12 +68,13 @@ func (log *stationLog) forgetOldest() {
 	delete(log.known, oldest)
 }
 
-func (log *stationLog) record(key stationKey, kind eventKind, now time.Time) {
+func (log *stationLog) record(key Station, kind eventKind, now time.Time) {
 	log.mu.Lock()
 	defer log.mu.Unlock()
 	h := log.history(key, now)
 	h.events[kind].last = now
-	if h.events[kind].count++; kind == joined { // the driver counts afresh
+	h.events[kind].count++
+	if kind == joined { // the driver counts afresh
 		h.counted, h.retryRatio = frames{}, 0
 	}
 }
@@ -91,12 +87,12 @@ func (log *stationLog) describe(ifindex int, listed []*wifi.StationInfo, now tim
 	for _, s := range listed {
 		if len(s.HardwareAddr) == 6 {
 			mac := [6]byte(s.HardwareAddr)
-			radios[mac] = log.history(stationKey{ifindex, mac}, now).radio(s, now)
+			radios[mac] = log.history(Station{ifindex, mac}, now).radio(s, now)
 		}
 	}
 	for key, h := range log.known {
-		if key.ifindex == ifindex && radios[key.mac] == nil {
-			radios[key.mac] = &Radio{Gone: true, Events: h.recent(now)}
+		if key.Ifindex == ifindex && radios[key.MAC] == nil {
+			radios[key.MAC] = &Radio{Gone: true, Events: h.recent(now)}
 		}
 	}
 	return radios
@@ -135,7 +131,9 @@ func (h *history) sample(total frames) {
 	if total.sent < h.counted.sent || total.retried < h.counted.retried || total.failed < h.counted.failed { // wrapped, or reset
 		h.counted = frames{}
 	}
-	sent, retried, failed := float64(total.sent-h.counted.sent), float64(total.retried-h.counted.retried), float64(total.failed-h.counted.failed)
+	sent := float64(total.sent - h.counted.sent)
+	retried := float64(total.retried - h.counted.retried)
+	failed := float64(total.failed - h.counted.failed)
 	if sent+retried >= leastSample {
 		h.counted, h.retryRatio = total, min((retried+failed)/(sent+retried), 1)
 	}
@@ -166,7 +164,8 @@ func rateForSignal(dBm int) float64 {
 	if dBm == 0 {
 		return 0
 	}
-	for _, step := range [...]struct{ dBm, mbps int }{{-65, 54}, {-66, 48}, {-70, 36}, {-74, 24}, {-77, 18}, {-79, 12}, {-81, 9}, {-82, 6}} {
+	steps := [...]struct{ dBm, mbps int }{{-65, 54}, {-66, 48}, {-70, 36}, {-74, 24}, {-77, 18}, {-79, 12}, {-81, 9}, {-82, 6}}
+	for _, step := range steps {
 		if dBm >= step.dBm {
 			return float64(step.mbps)
 		}

@@ -10,11 +10,11 @@ import (
 
 func TestCapacityFollowsRateRetriesSignalAndEvents(t *testing.T) {
 	var log stationLog
-	key, now := stationKey{7, [6]byte(station)}, time.Now()
+	key, now := Station{7, [6]byte(station)}, time.Now()
 	info := wifi.StationInfo{HardwareAddr: station, Connected: time.Minute}
 	step := func(what string, want uint32) {
 		t.Helper()
-		if r := log.describe(7, []*wifi.StationInfo{&info}, now)[key.mac]; r.CapacityKbps != want {
+		if r := log.describe(7, []*wifi.StationInfo{&info}, now)[key.MAC]; r.CapacityKbps != want {
 			t.Errorf("%s: %+v, want %d kbit/s", what, r, want)
 		}
 	}
@@ -35,7 +35,7 @@ func TestCapacityFollowsRateRetriesSignalAndEvents(t *testing.T) {
 	step("counters that start again", 60_000)
 
 	log.record(key, left, now)
-	r := log.describe(7, nil, now.Add(3*time.Second))[key.mac]
+	r := log.describe(7, nil, now.Add(3*time.Second))[key.MAC]
 	if got := fmt.Sprint(r.Gone, r.CapacityKbps, r.Events); got != "true 0 [{left 3 1} {packet loss 63 1} {joined 123 1}]" {
 		t.Errorf("after it has left: %s", got)
 	}
@@ -47,9 +47,9 @@ func TestCapacityFollowsRateRetriesSignalAndEvents(t *testing.T) {
 func TestTheOldestStationIsForgotten(t *testing.T) {
 	var log stationLog
 	for i := range maxStations + 1 {
-		log.record(stationKey{ifindex: i + 1}, joined, time.Unix(int64(i), 0))
+		log.record(Station{Ifindex: i + 1}, joined, time.Unix(int64(i), 0))
 	}
-	if len(log.known) != maxStations || log.known[stationKey{ifindex: 1}] != nil {
+	if len(log.known) != maxStations || log.known[Station{Ifindex: 1}] != nil {
 		t.Errorf("%d stations are known", len(log.known))
 	}
 }

@@ -8,11 +8,13 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
-	"os"
 	"slices"
 
 	"github.com/vishvananda/netlink"
+	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
+
+	"meshflow/internal/ippacket"
 )
 
 // An Uplink is an interface that leads out of the mesh.
@@ -36,7 +38,7 @@ func DefaultUplink(ipv4 bool, mesh []string) (Uplink, error) {
 	if ipv4 {
 		family = netlink.FAMILY_V4
 	}
-	routes, err := consistent(func() ([]netlink.Route, error) {
+	routes, err := retryDump(func() ([]netlink.Route, error) {
 		return netlink.RouteListFiltered(family, &netlink.Route{Type: unix.RTN_UNICAST}, netlink.RT_FILTER_DST|netlink.RT_FILTER_TYPE)
 	})
 	if err != nil {
@@ -88,7 +90,7 @@ func (u Uplink) Ping(ctx context.Context, targets []netip.Addr) error {
 	if err := format.send(u.Index, token, targets); err != nil {
 		return fmt.Errorf("send on %s: %w", u.Name, err)
 	}
-	defer interruptReads(ctx, replies)()
+	defer interruptReads(ctx, replies.file)()
 	packet := make([]byte, format.headerSize+pingSize)
 	for {
 		if _, err := replies.Read(packet); ctx.Err() != nil {
@@ -104,27 +106,17 @@ func (u Uplink) Ping(ctx context.Context, targets []netip.Addr) error {
 
 // listen takes replies off the interface itself. While the route to the targets
 // leads through the mesh, a reverse-path filter keeps them from an ICMP socket.
-func (f pingFormat) listen(ifindex int, token pingToken) (*os.File, error) {
-	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
-	if err != nil {
-		return nil, err
-	}
-	const load, unless = unix.BPF_LD | unix.BPF_ABS, unix.BPF_JMP | unix.BPF_JEQ
-	filter := []unix.SockFilter{
-		{Code: load | unix.BPF_B, K: f.protocolAt}, {Code: unless, K: uint32(f.protocol), Jf: 5},
-		{Code: load | unix.BPF_B, K: f.headerSize}, {Code: unless, K: uint32(f.reply), Jf: 3},
-		{Code: load | unix.BPF_W, K: f.headerSize + pingTokenAt}, {Code: unless, K: binary.BigEndian.Uint32(token[:]), Jf: 1},
-		{Code: unix.BPF_RET, K: f.headerSize + pingSize},
-		{Code: unix.BPF_RET},
-	}
-	networkOrder := binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, f.etherType))
-	if err := errors.Join(
-		unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: uint16(len(filter)), Filter: &filter[0]}),
-		unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: networkOrder, Ifindex: ifindex}),
-	); err != nil {
-		return nil, errors.Join(err, unix.Close(fd))
-	}
-	return os.NewFile(uintptr(fd), "packet"), nil
+func (f pingFormat) listen(ifindex int, token pingToken) (*EchoSocket, error) {
+	return openPacketSocket(ifindex, f.etherType,
+		bpf.LoadAbsolute{Off: f.protocolAt, Size: 1},
+		bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: uint32(f.protocol), SkipTrue: 5},
+		bpf.LoadAbsolute{Off: f.headerSize, Size: 1},
+		bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: uint32(f.reply), SkipTrue: 3},
+		bpf.LoadAbsolute{Off: f.headerSize + pingTokenAt, Size: 4},
+		bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: binary.BigEndian.Uint32(token[:]), SkipTrue: 1},
+		bpf.RetConstant{Val: f.headerSize + pingSize},
+		bpf.RetConstant{Val: 0},
+	)
 }
 
 // send fails only if no request has left.
@@ -139,11 +131,7 @@ func (f pingFormat) send(ifindex int, token pingToken, targets []netip.Addr) err
 	}
 	request, sent := f.echoRequest(token), false
 	for _, target := range targets {
-		var to unix.Sockaddr = &unix.SockaddrInet6{Addr: target.As16()}
-		if target.Is4() {
-			to = &unix.SockaddrInet4{Addr: target.As4()}
-		}
-		err = unix.Sendto(fd, request, 0, to)
+		err = unix.Sendto(fd, request, 0, sockaddr(target, 0))
 		sent = sent || err == nil
 	}
 	if sent {
@@ -157,11 +145,6 @@ func (f pingFormat) echoRequest(token pingToken) []byte {
 	message := make([]byte, pingSize)
 	message[0] = f.request
 	copy(message[pingTokenAt:], token[:])
-	var sum uint32
-	for word := range slices.Chunk(message, 2) {
-		sum += uint32(binary.BigEndian.Uint16(word))
-		sum = sum&0xffff + sum>>16
-	}
-	binary.BigEndian.PutUint16(message[2:], ^uint16(sum))
+	binary.BigEndian.PutUint16(message[2:], ippacket.Checksum(message))
 	return message
 }

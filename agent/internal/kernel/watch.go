@@ -26,7 +26,7 @@ type Watcher struct {
 	socket    *os.File
 	place     Place
 	metric    int
-	neighbors neighborMemory
+	neighbors macCache
 }
 
 // NewWatcher starts to collect changes. Our routes are those with metric in place, or default routes in any table.
@@ -43,15 +43,15 @@ func NewWatcher(place Place, metric int) (*Watcher, error) {
 // Close frees the watcher.
 func (w *Watcher) Close() error { return w.socket.Close() }
 
-// Run calls report for each change, and suspect for each neighbour that stops
+// Run calls report for each change, and unreachable for each neighbour that stops
 // answering ARP or neighbour discovery, until ctx ends.
-func (w *Watcher) Run(ctx context.Context, report func(Change), suspect Suspect) error {
-	w.neighbors = recallNeighbors()
+func (w *Watcher) Run(ctx context.Context, report func(Change), unreachable func(Station)) error {
+	w.neighbors = loadMACCache()
 	return readEvents(ctx, w.socket, func(m syscall.NetlinkMessage) {
-		w.neighbors.note(m, suspect)
+		w.neighbors.note(m, unreachable)
 		report(w.classify(m))
 	}, func() {
-		w.neighbors = recallNeighbors()
+		w.neighbors = loadMACCache()
 		report(^Change(0))
 	})
 }
@@ -82,9 +82,9 @@ func (w *Watcher) classifyRoute(m syscall.NetlinkMessage) (change Change) {
 		change |= OtherRouteChanged
 	}
 	// A process's first netlink socket is numbered by its pid, and the later ones, such as our
-	// route writer's, below zero. So this tells `ip route replace` from our own frequent changes.
-	ourDoing := int(m.Data[protocolAt]) == w.place.Protocol && (int32(m.Header.Pid) < 0 || int(m.Header.Pid) == os.Getpid())
-	displaces := m.Header.Type == unix.RTM_DELROUTE || m.Header.Flags&unix.NLM_F_REPLACE != 0 && !ourDoing
+	// FIB writer's, below zero. So this tells `ip route replace` from our own frequent changes.
+	byUs := int(m.Data[protocolAt]) == w.place.Protocol && (int32(m.Header.Pid) < 0 || int(m.Header.Pid) == os.Getpid())
+	displaces := m.Header.Type == unix.RTM_DELROUTE || m.Header.Flags&unix.NLM_F_REPLACE != 0 && !byUs
 	inOurTables := m.Data[prefixLengthAt] <= longestDefault || number(attribute(m.Data, unix.SizeofRtMsg, unix.RTA_TABLE)) == w.place.Table
 	if displaces && inOurTables && number(attribute(m.Data, unix.SizeofRtMsg, unix.RTA_PRIORITY)) == w.metric {
 		change |= RoutesDisturbed

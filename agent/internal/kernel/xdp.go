@@ -42,12 +42,3 @@ func (i Interface) XDPFeatures() (XDPFeatures, error) {
 	}
 	return 0, fmt.Errorf("the kernel names no XDP features for %s", i.Name)
 }
-
-// PacketsReceived returns the interface's count, or zero if it has gone.
-func (i Interface) PacketsReceived() uint64 {
-	link, err := netlink.LinkByIndex(i.Index)
-	if err != nil || link.Attrs().Statistics == nil {
-		return 0
-	}
-	return link.Attrs().Statistics.RxPackets
-}

@@ -3,6 +3,7 @@ package names
 import (
 	"bytes"
 	"fmt"
+	"log/slog"
 	"net/netip"
 	"os"
 	"path/filepath"
@@ -160,12 +161,9 @@ func TestLimits(t *testing.T) {
 }
 
 func TestSavedVersion1(t *testing.T) {
-	text, err := os.ReadFile("testdata/version1.json")
-	testenv.Check(t, err)
-	path := filepath.Join(t.TempDir(), "names")
-	testenv.Check(t, os.WriteFile(path, text, 0o600))
-	d, err := statefile.Load[Directory](path)
-	testenv.Check(t, err)
+	dir := t.TempDir()
+	testenv.Check(t, os.CopyFS(dir, os.DirFS("testdata")))
+	d := statefile.Open[Directory](statefile.NewStore(filepath.Join(dir, "version1"), slog.Default()), ".json").Load()
 	v := View{Directory: &d}
 	wantFile(t, v.Services(), "http://roof:80|tcp|Camera\t\t#10.0.0.3")
 	d.Expire(2 * time.Minute)

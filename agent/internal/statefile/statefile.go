@@ -1,45 +1,109 @@
-// Package statefile keeps what a daemon leaves to its successor, as JSON with a version.
+// Package statefile keeps what a daemon leaves for the next one, as JSON with a version.
+// Trouble with a file is logged, and never stops the daemon.
 package statefile
 
 import (
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
+
+	"meshflow/agent/internal/actor"
 )
 
 const version = 1
+
+// A File holds one value. T is the format on disk, so it must not be a type that others change, such as a wire struct.
+type File[T any] struct {
+	// Flat puts the fields of T beside "version", and not under "state". T then starts with a Header.
+	Flat bool
+	// Validate, if set, may refuse a value that has been read.
+	Validate func(T) error
+
+	path  string
+	store *Store
+}
 
 type envelope[T any] struct {
 	Version int `json:"version"`
 	State   T   `json:"state"`
 }
 
-// Load returns the zero value if there is no file. One that it cannot read is
+// Header is the first field of a flat file's type.
+type Header struct {
+	Version int `json:"version"`
+}
+
+// CurrentHeader is the one to save.
+var CurrentHeader = Header{version}
+
+// Open returns the file at the store's Path. It does not touch the disk.
+func Open[T any](store *Store, extension string) *File[T] {
+	return &File[T]{path: store.Path(extension), store: store}
+}
+
+// Load returns the zero value if there is no file. One that it cannot use is
 // set aside, so that the next Save does not destroy it.
-func Load[T any](path string) (state T, err error) {
-	text, err := os.ReadFile(path)
-	if errors.Is(err, os.ErrNotExist) {
-		return state, nil
+func (f *File[T]) Load() T {
+	state, err := f.read()
+	if err == nil || errors.Is(err, os.ErrNotExist) {
+		return state
 	}
+	err = fmt.Errorf("%s is set aside as .unread: %w", f.path, err)
+	f.store.warn(errors.Join(err, os.Rename(f.path, f.path+".unread")))
+	return *new(T)
+}
+
+func (f *File[T]) read() (T, error) {
 	var file envelope[T]
+	text, err := os.ReadFile(f.path)
 	if err == nil {
 		err = json.Unmarshal(text, &file)
 	}
 	if err == nil && file.Version != version {
 		err = fmt.Errorf("version %d is not %d", file.Version, version)
 	}
-	if err != nil {
-		return state, errors.Join(fmt.Errorf("%s is set aside as .unread: %w", path, err), os.Rename(path, path+".unread"))
+	if err == nil && f.Flat {
+		err = json.Unmarshal(text, &file.State)
 	}
-	return file.State, nil
+	if err == nil && f.Validate != nil {
+		err = f.Validate(file.State)
+	}
+	return file.State, err
 }
 
-// Save encodes the state, and passes it to Write.
-func Save[T any](path string, state T) error {
-	text, err := json.Marshal(envelope[T]{version, state})
-	if err != nil {
-		return err
+// Save replaces the file in one step, so that a crash leaves the old or the new.
+func (f *File[T]) Save(state T) {
+	var content any = envelope[T]{version, state}
+	if f.Flat {
+		content = state
 	}
-	return Write(path, text)
+	text, err := json.Marshal(content)
+	if err == nil {
+		err = f.store.write(f.path, text)
+	}
+	f.store.warn(err)
+}
+
+// Remove removes the file if it is there.
+func (f *File[T]) Remove() { f.store.warn(f.store.remove(f.path)) }
+
+// Release is for a service whose ctx has ended. It removes the file unless another daemon will take over.
+func (f *File[T]) Release(ctx context.Context) {
+	if !actor.HandingOver(ctx) {
+		f.Remove()
+	}
+}
+
+// Convert turns a list into its stored form or back. It keeps nil and empty apart, as JSON does.
+func Convert[From, To any](list []From, convert func(From) To) []To {
+	if list == nil {
+		return nil
+	}
+	converted := make([]To, len(list))
+	for i, item := range list {
+		converted[i] = convert(item)
+	}
+	return converted
 }

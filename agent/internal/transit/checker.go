@@ -26,20 +26,20 @@ type Checker struct {
 	reader firewall.Reader
 	ipsec  kernel.IPsec
 
-	// The last judgement of the firewall, and what it rests on.
+	// The last verdict on the firewall, and what it was made from.
 	ruleset    *firewall.Ruleset
-	basis      basis
+	inputs     inputs
 	byFirewall Causes
 
-	signed     *firewall.Ruleset
-	signatures map[firewall.Interface]string // under that ruleset
+	signaturesOf *firewall.Ruleset
+	signatures   map[firewall.Interface]string // under that ruleset
 
 	fast         map[int]bool // after the last check
 	translated   string       // the cause that the connection table gave, or ""
 	translatedAt time.Time
 }
 
-type basis struct {
+type inputs struct {
 	mesh  []firewall.Interface
 	known Causes
 	local []netip.Addr
@@ -63,8 +63,8 @@ func (c *Checker) MarkReader() string {
 // Zones gives the same number, from 1, to the interfaces that the firewall treats alike when packets leave by them.
 func (c *Checker) Zones(interfaces []Interface) map[int]uint16 {
 	ruleset, err := c.reader.Current()
-	if ruleset != c.signed || len(c.signatures) > 2*len(interfaces) {
-		c.signed, c.signatures = ruleset, nil
+	if ruleset != c.signaturesOf || len(c.signatures) > 2*len(interfaces) {
+		c.signaturesOf, c.signatures = ruleset, nil
 	}
 	if c.signatures == nil {
 		c.signatures = map[firewall.Interface]string{}
@@ -91,7 +91,7 @@ func (c *Checker) Tracks() bool { return c.ruleset != nil && c.ruleset.TracksCon
 
 // Check costs a few system calls for each interface while nothing changes. local lists the router's addresses.
 func (c *Checker) Check(interfaces []Interface, local []netip.Addr, now time.Time) Causes {
-	b := basis{known: Causes{}, local: local}
+	b := inputs{known: Causes{}, local: local}
 	for _, i := range interfaces {
 		named := firewall.Interface{Index: i.Index, Name: i.Name}
 		b.mesh = append(b.mesh, named)
@@ -119,15 +119,15 @@ func ownCause(i Interface) string {
 	return ""
 }
 
-func (c *Checker) judge(b basis, now time.Time) Causes {
+func (c *Checker) judge(b inputs, now time.Time) Causes {
 	causes := maps.Clone(b.known)
 	ruleset, err := c.reader.Current()
 	if err != nil {
 		causes.add(err.Error(), b.mesh...)
 		return causes
 	}
-	if ruleset != c.ruleset || !reflect.DeepEqual(b, c.basis) {
-		c.ruleset, c.basis, c.byFirewall = ruleset, b, maps.Clone(b.known)
+	if ruleset != c.ruleset || !reflect.DeepEqual(b, c.inputs) {
+		c.ruleset, c.inputs, c.byFirewall = ruleset, b, maps.Clone(b.known)
 		c.byFirewall.judgeFirewall(ruleset, b.mesh, b.local)
 	}
 	maps.Copy(causes, c.byFirewall)
@@ -146,26 +146,26 @@ func (c *Checker) judge(b basis, now time.Time) Causes {
 
 // awaitTranslated keeps an interface from becoming fast while connections of a NAT rule that is gone live on.
 func (c *Checker) awaitTranslated(causes Causes, mesh []firewall.Interface, now time.Time) {
-	var rising []firewall.Interface
-	isMesh := map[int]bool{}
+	var becomingFast []firewall.Interface
+	candidates := map[int]bool{}
 	for _, i := range mesh {
 		if causes[i.Index] == "" {
-			isMesh[i.Index] = true
+			candidates[i.Index] = true
 			if !c.fast[i.Index] {
-				rising = append(rising, i)
+				becomingFast = append(becomingFast, i)
 			}
 		}
 	}
-	if len(rising) == 0 {
+	if len(becomingFast) == 0 {
 		return
 	}
 	if c.translated == "" || now.Sub(c.translatedAt) >= natInterval {
 		c.translated, c.translatedAt = "", now
-		if count := kernel.TranslatedBetween(isMesh); count > 0 {
+		if count := kernel.TranslatedBetween(candidates); count > 0 {
 			c.translated = fmt.Sprintf("NAT still translates connections in transit (%d)", count)
 		}
 	}
 	if c.translated != "" {
-		causes.add(c.translated, rising...)
+		causes.add(c.translated, becomingFast...)
 	}
 }

@@ -73,7 +73,7 @@ func effects(ruleset *firewall.Ruleset, in, out firewall.Interface) []firewall.E
 	ipv6 := ruleset.Effects(firewall.Packet{In: in, Out: out, IPv6: true})
 	all := slices.Concat(ipv4, ipv6)
 	// A rule that logs mostly stands before the one that drops, which is the one to name.
-	rank := func(e firewall.Effect) int { return map[bool]int{true: 1}[e.Action == firewall.Log] }
-	slices.SortStableFunc(all, func(a, b firewall.Effect) int { return rank(a) - rank(b) })
-	return all
+	logs := func(e firewall.Effect) bool { return e.Action == firewall.Log }
+	others := slices.DeleteFunc(slices.Clone(all), logs)
+	return append(others, slices.DeleteFunc(all, func(e firewall.Effect) bool { return !logs(e) })...)
 }

@@ -1,0 +1,90 @@
+package kernel
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"syscall"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// A LinkSocket exchanges datagrams with every neighbour on one interface, in one address family.
+type LinkSocket struct {
+	*net.UDPConn
+	to     unix.Sockaddr
+	source []byte // the control message that fixes the sender's address
+}
+
+// Network control, as olsrd marks its packets.
+const trafficClass = 0xc0
+
+// OpenLinkSocket sends to a broadcast address or an IPv6 group, and listens on the same port.
+func OpenLinkSocket(ifindex int, from netip.Addr, to netip.AddrPort) (*LinkSocket, error) {
+	s := &LinkSocket{to: sockaddr(to.Addr(), to.Port())}
+	network := "udp4"
+	if from.Is4() {
+		s.source = unix.PktInfo4(&unix.Inet4Pktinfo{Ifindex: int32(ifindex), Spec_dst: from.As4()})
+	} else {
+		network = "udp6"
+		s.source = unix.PktInfo6(&unix.Inet6Pktinfo{Ifindex: uint32(ifindex), Addr: from.As16()})
+	}
+	setUp := func(fd int) error {
+		// A burst of floods must not overflow the socket; the plain limit serves where this is denied.
+		_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 512<<10)
+		bound := unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_BINDTOIFINDEX, ifindex)
+		if from.Is4() {
+			return errors.Join(bound, unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_TOS, trafficClass))
+		}
+		group := &unix.IPv6Mreq{Multiaddr: to.Addr().As16(), Interface: uint32(ifindex)}
+		return errors.Join(bound,
+			unix.SetsockoptInt(fd, unix.IPPROTO_IPV6, unix.IPV6_TCLASS, trafficClass),
+			unix.SetsockoptInt(fd, unix.IPPROTO_IPV6, unix.IPV6_MULTICAST_LOOP, 0),
+			unix.SetsockoptIPv6Mreq(fd, unix.IPPROTO_IPV6, unix.IPV6_JOIN_GROUP, group),
+		)
+	}
+	config := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) (err error) {
+		closed := raw.Control(func(fd uintptr) { err = setUp(int(fd)) })
+		return errors.Join(closed, err)
+	}}
+	conn, err := config.ListenPacket(context.Background(), network, fmt.Sprint(":", to.Port()))
+	if err != nil {
+		return nil, err
+	}
+	s.UDPConn = conn.(*net.UDPConn)
+	return s, nil
+}
+
+// Receive passes each datagram to take, until the socket closes. It bypasses
+// the runtime's handling of system calls, which would wake a further thread for each.
+func (s *LinkSocket) Receive(buf []byte, take func(from netip.Addr, data []byte)) {
+	raw, err := s.SyscallConn()
+	if err != nil {
+		return
+	}
+	var sender unix.RawSockaddrInet6
+	var size uint32
+	var n uintptr
+	var errno syscall.Errno
+	read := func(fd uintptr) (done bool) {
+		size = unix.SizeofSockaddrInet6
+		n, _, errno = unix.RawSyscall6(unix.SYS_RECVFROM, fd, uintptr(unsafe.Pointer(&buf[0])), uintptr(len(buf)), 0,
+			uintptr(unsafe.Pointer(&sender)), uintptr(unsafe.Pointer(&size)))
+		return errno != unix.EAGAIN
+	}
+	for raw.Read(read) == nil {
+		switch {
+		case errno != 0: // an ICMP error for an earlier datagram
+		case sender.Family == unix.AF_INET:
+			take(netip.AddrFrom4((*unix.RawSockaddrInet4)(unsafe.Pointer(&sender)).Addr), buf[:n])
+		default:
+			take(netip.AddrFrom16(sender.Addr).Unmap(), buf[:n])
+		}
+	}
+}
+
+// Broadcast sends a datagram, or fails at once: a stuck interface must not hold up the others.
+func (s *LinkSocket) Broadcast(data []byte) error { return send(s, data, s.source, s.to) }

@@ -1,0 +1,217 @@
+// Package olsrv1 fits package olsr to the interface protocol.Protocol. It runs one olsr.Router for each address family.
+package olsrv1
+
+import (
+	"context"
+	"encoding/json"
+	"log/slog"
+	"net/netip"
+	"slices"
+	"time"
+
+	"meshflow/agent/internal/config"
+	"meshflow/agent/internal/interfaces"
+	"meshflow/agent/internal/protocol"
+	"meshflow/agent/internal/rib"
+	"meshflow/olsr"
+	"meshflow/olsr/wire"
+)
+
+// Protocol is OLSR in both address families. Once it runs, other goroutines reach it only through an Access.
+type Protocol struct {
+	Config     *config.Config // in force
+	Networks   []netip.Prefix // that are announced
+	Interfaces interfaces.Table
+	Open       []protocol.Endpoint
+	Speakers   []*Speaker // of the families that have found an address, IPv4 first
+
+	log        *slog.Logger
+	changed    func(structural bool)
+	listeners  []Listener
+	controlled bool // a controller is in charge, and the router is controller-only
+	saved      map[string]json.RawMessage
+	savedAt    time.Time
+}
+
+// A Speaker is OLSR in one address family.
+type Speaker struct {
+	*olsr.Router
+	Family string // "ipv4" or "ipv6"
+
+	revision  olsr.Revision // as last reported
+	conflicts []netip.Addr  // as last logged
+}
+
+// An Access calls use on the goroutine that runs the protocol, and waits for it.
+type Access func(ctx context.Context, use func(*Protocol)) error
+
+// New has changed called after each event that changes the topology. Structural is false if only costs have drifted.
+func New(c *config.Config, log *slog.Logger, changed func(structural bool)) *Protocol {
+	return &Protocol{Config: c, log: log, changed: changed}
+}
+
+// A Listener takes flooded messages of other types than OLSR's own. It must not wait.
+type Listener func(*Protocol, olsr.Overheard)
+
+// Listen comes before the protocol runs.
+func (p *Protocol) Listen(l Listener) { p.listeners = append(p.listeners, l) }
+
+// Speaker returns that of an address's family, or nil if that does not run.
+func (p *Protocol) Speaker(family netip.Addr) *Speaker {
+	for _, s := range p.Speakers {
+		if s.Main().Is4() == family.Is4() {
+			return s
+		}
+	}
+	return nil
+}
+
+// Name implements protocol.Protocol.
+func (*Protocol) Name() (name, otherDaemon string) { return "OLSR", "olsrd" }
+
+// LiveSettings leaves out those that choose sockets or the main address.
+func (*Protocol) LiveSettings() []string {
+	return []string{
+		"olsr-metric", "olsr-ether", "olsr-silent", "olsr-willingness", "olsr-mpr-coverage", "olsr-hysteresis", "olsr-fisheye",
+		"olsr-hello-interval", "olsr-hello-validity", "olsr-tc-interval", "olsr-tc-validity",
+		"olsr-mid-interval", "olsr-mid-validity", "olsr-hna-interval", "olsr-hna-validity", "olsr-filter", "olsr-link-cost",
+	}
+}
+
+// Configure implements protocol.Protocol.
+func (p *Protocol) Configure(c *config.Config, networks []netip.Prefix, now time.Time) {
+	p.Config, p.Networks = c, networks
+	for _, s := range p.Speakers {
+		p.configure(s, now)
+	}
+}
+
+func (p *Protocol) configure(s *Speaker, now time.Time) {
+	s.Configure(p.Config.OLSR, p.Config.Policy, now)
+	s.SetNetworks(slices.Clone(p.Networks), now)
+}
+
+// SetLinkFailed implements protocol.Protocol.
+func (p *Protocol) SetLinkFailed(l protocol.Link, failed bool, now time.Time) {
+	for _, s := range p.Speakers {
+		s.SetFailed(l.Interface, l.Remote, failed, now)
+	}
+}
+
+// SetLinkMTU implements protocol.Protocol.
+func (p *Protocol) SetLinkMTU(l protocol.Link, now time.Time) {
+	for _, s := range p.Speakers {
+		s.SetNarrow(l.Interface, l.Remote, l.NarrowMTU, now)
+	}
+}
+
+// Receive implements protocol.Protocol.
+func (p *Protocol) Receive(at protocol.Endpoint, from netip.Addr, data []byte, now time.Time) error {
+	s := p.Speaker(at.Local)
+	err := s.Receive(at.Interface, from, data, now)
+	for _, message := range s.Overheard() {
+		for _, listen := range p.listeners {
+			listen(p, message)
+		}
+	}
+	return err
+}
+
+// Tick implements protocol.Protocol.
+func (p *Protocol) Tick(now time.Time) (packets []protocol.Packet, anyChanged bool) {
+	for _, s := range p.Speakers {
+		due, changed := s.Tick(now)
+		packets = append(packets, p.address(s, due)...)
+		if changed {
+			p.logConflicts(s)
+			anyChanged = true
+		}
+	}
+	return packets, anyChanged
+}
+
+// AfterEvent reports changes of the topology.
+func (p *Protocol) AfterEvent(next time.Time) time.Time {
+	for _, s := range p.Speakers {
+		if revision := s.Revision(); revision != s.revision {
+			p.changed(revision.Shape != s.revision.Shape)
+			s.revision = revision
+		}
+		if due := s.Next(); due.Before(next) {
+			next = due
+		}
+	}
+	return next
+}
+
+// Leave implements protocol.Protocol.
+func (p *Protocol) Leave(now time.Time) (packets []protocol.Packet) {
+	for _, s := range p.Speakers {
+		packets = append(packets, p.address(s, s.Leave(now))...)
+	}
+	return packets
+}
+
+// Routes implements protocol.Protocol. On a controller-only router they include the controller's.
+func (p *Protocol) Routes() (offer rib.Offer) {
+	for _, s := range p.Speakers {
+		offer.MainAddresses = append(offer.MainAddresses, s.Main())
+		offer.Gateways = append(offer.Gateways, s.Gateways()...)
+		offer.Routes = slices.Grow(offer.Routes, len(s.Routes()))
+		for _, r := range s.Routes() {
+			route := rib.Route{Prefix: r.Prefix, Interface: r.Interface, NextHop: r.Gateway, Originator: r.Originator, Cost: uint32(r.Cost)}
+			offer.Routes = append(offer.Routes, route)
+		}
+	}
+	return offer
+}
+
+// Links implements protocol.Protocol.
+func (p *Protocol) Links() (links []protocol.Link) {
+	for _, s := range p.Speakers {
+		for _, l := range s.Links() {
+			links = append(links, protocol.Link{
+				Interface: l.Interface, Local: l.Local, Remote: l.Remote, Neighbor: l.Neighbor, Damped: l.Damped, NarrowMTU: l.NarrowMTU,
+				Lost: l.State == wire.LinkLost, Symmetric: l.State == wire.LinkSymmetric, Usable: l.Cost != olsr.Unusable,
+			})
+		}
+	}
+	return links
+}
+
+// Save implements protocol.Protocol.
+func (p *Protocol) Save(now time.Time) map[string]json.RawMessage {
+	families := map[string]json.RawMessage{}
+	for _, s := range p.Speakers {
+		families[s.Family] = s.Save(now)
+	}
+	return families
+}
+
+// Restore keeps each family's state until that has an interface.
+func (p *Protocol) Restore(families map[string]json.RawMessage, savedAt time.Time) {
+	p.saved, p.savedAt = families, savedAt
+}
+
+// logConflicts logs each address conflict when it begins and when it ends.
+func (p *Protocol) logConflicts(s *Speaker) {
+	var current []netip.Addr
+	for _, c := range s.Conflicts() {
+		current = append(current, c.Address)
+		if slices.Contains(s.conflicts, c.Address) {
+			continue
+		}
+		details := []any{"address", c.Address, "routers", c.Routers, "neighbors", c.Neighbors}
+		if c.Own {
+			p.log.Error("address conflict: another router uses an address of this one; give one of them another", details...)
+		} else {
+			p.log.Warn("address conflict: several routers use one address; give each its own", details...)
+		}
+	}
+	for _, address := range s.conflicts {
+		if !slices.Contains(current, address) {
+			p.log.Info("an address conflict is over", "address", address)
+		}
+	}
+	s.conflicts = current
+}

@@ -1,0 +1,86 @@
+package olsrv1
+
+import (
+	"fmt"
+	"net/netip"
+	"testing"
+	"time"
+
+	"meshflow/agent/internal/agenttest"
+	"meshflow/agent/internal/interfaces"
+	"meshflow/agent/internal/kernel"
+	"meshflow/agent/internal/protocol"
+)
+
+var epoch = time.Unix(1000, 0)
+
+func iface(name string, addresses ...string) kernel.Interface {
+	i := kernel.Interface{Name: name, Index: 2, MTU: 1500, Up: true}
+	for _, a := range addresses {
+		i.Addresses = append(i.Addresses, kernel.Address{Addr: netip.MustParseAddr(a), Stable: true})
+	}
+	return i
+}
+
+func newProtocol(t *testing.T, flags string) *Protocol {
+	c := agenttest.Config(t, flags)
+	p := New(c, agenttest.Log, func(bool) {})
+	p.Configure(c, c.Announce, epoch)
+	return p
+}
+
+func setInterfaces(p *Protocol, all ...kernel.Interface) {
+	table := interfaces.Table{}
+	for _, i := range all {
+		table[i.Name] = i
+	}
+	p.SetInterfaces(table, p.Endpoints(table), epoch)
+}
+
+func TestTwoRoutersFindRoutesAndLinksInBothFamilies(t *testing.T) {
+	var _ protocol.Protocol = new(Protocol)
+	a, b := newProtocol(t, "--mesh w0"), newProtocol(t, "--mesh w0 --announce 0.0.0.0/0")
+	setInterfaces(a, iface("w0", "fd00::1", "10.0.0.1"))
+	setInterfaces(b, iface("w0", "10.0.0.2", "fd00::2"))
+	now := epoch
+	exchange := func(period time.Duration) {
+		for end := now.Add(period); now.Before(end); now = now.Add(50 * time.Millisecond) {
+			for from, to := range map[*Protocol]*Protocol{a: b, b: a} {
+				packets, _ := from.Tick(now)
+				for _, p := range packets {
+					if err := to.Receive(to.Endpoint("w0", p.Local), p.Local, p.Data, now); err != nil {
+						t.Fatal(err)
+					}
+				}
+			}
+		}
+	}
+	exchange(30 * time.Second)
+	offer := a.Routes()
+	got := fmt.Sprint(offer.MainAddresses, offer.Gateways)
+	for _, r := range offer.Routes {
+		got += fmt.Sprint(" ", r.Prefix, " via ", r.NextHop)
+	}
+	if got != "[10.0.0.1 fd00::1] [10.0.0.2] 0.0.0.0/0 via 10.0.0.2 10.0.0.2/32 via 10.0.0.2 fd00::2/128 via fd00::2" {
+		t.Error(got)
+	}
+	a.SetLinkFailed(a.Links()[0], true, now)
+	if links := a.Links(); links[0].Usable || !links[1].Usable || !links[1].Symmetric {
+		t.Errorf("after the IPv4 link has failed: %+v", links)
+	}
+}
+
+func TestTheMainAddressLastsWhileTheMachineHasIt(t *testing.T) {
+	first := newProtocol(t, "--mesh w0 --mesh w1")
+	setInterfaces(first, iface("w1", "10.0.1.1"))
+	setInterfaces(first, iface("w0", "10.0.0.1"), iface("w1", "10.0.1.9", "10.0.1.1"))
+	second := newProtocol(t, "--mesh w0 --mesh w1")
+	second.Restore(first.Save(epoch), epoch)
+	setInterfaces(second, iface("w0", "10.0.0.1"), iface("w1", "10.0.1.1"))
+	got := fmt.Sprint(first.Speakers[0].Main(), first.Open[1].Local, second.Speakers[0].Main())
+	setInterfaces(second, iface("w0", "10.0.0.1"))
+	got += fmt.Sprint(" ", second.Speakers[0].Main())
+	if got != "10.0.1.1 10.0.1.1 10.0.1.1 10.0.0.1" {
+		t.Error(got)
+	}
+}

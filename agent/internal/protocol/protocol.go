@@ -1,0 +1,92 @@
+// Package protocol runs routing protocols on sockets and a clock, and publishes their routes and links.
+// Each protocol is a state machine without I/O, behind the interface Protocol. Package olsrv1 is OLSR's.
+package protocol
+
+import (
+	"encoding/json"
+	"net/netip"
+	"time"
+
+	"meshflow/agent/internal/config"
+	"meshflow/agent/internal/interfaces"
+	"meshflow/agent/internal/rib"
+)
+
+// A Protocol takes interfaces, packets and link verdicts, and gives routes and links. One goroutine calls it.
+type Protocol interface {
+	// Name returns the protocol's name, and that of the daemon that is likely to hold its port.
+	Name() (protocol, otherDaemon string)
+	// LiveSettings names the flags whose changes Configure applies.
+	LiveSettings() []string
+	// Configure takes the settings, and the networks that are to be announced at present.
+	Configure(c *config.Config, networks []netip.Prefix, now time.Time)
+
+	// Endpoints says which sockets the protocol wants. SetInterfaces follows with those that are open.
+	Endpoints(table interfaces.Table) []Endpoint
+	SetInterfaces(table interfaces.Table, open []Endpoint, now time.Time) []Packet
+	// SetLinkFailed and SetLinkMTU take what link probes have found. They ignore links that are not the protocol's.
+	SetLinkFailed(l Link, failed bool, now time.Time)
+	SetLinkMTU(l Link, now time.Time)
+
+	Receive(at Endpoint, from netip.Addr, data []byte, now time.Time) error
+	// Tick runs the timers, and reports whether routes or links have changed.
+	Tick(now time.Time) (packets []Packet, changed bool)
+	// AfterEvent ends each event. It returns when Tick is due, at the latest by limit.
+	AfterEvent(limit time.Time) time.Time
+	// Leave tells the neighbours that the router is going.
+	Leave(now time.Time) []Packet
+
+	Routes() rib.Offer
+	Links() []Link
+
+	// Save returns the state of each address family, from which the next daemon can Restore.
+	Save(now time.Time) map[string]json.RawMessage
+	Restore(families map[string]json.RawMessage, savedAt time.Time)
+}
+
+// An Endpoint is a protocol's UDP socket on one interface, in one address family.
+type Endpoint struct {
+	Interface   string
+	Index       int
+	Local       netip.Addr
+	Destination netip.AddrPort // a broadcast address or multicast group. The socket listens on the same port.
+}
+
+// A Packet is a datagram for all neighbours at an endpoint.
+type Packet struct {
+	Endpoint
+	Data []byte
+}
+
+// A Link is a neighbour's interface that a protocol hears. Its quality is left out, so that equal links compare equal.
+type Link struct {
+	Interface     string
+	Local, Remote netip.Addr
+	Neighbor      netip.Addr // its main address
+	Lost          bool
+	Symmetric     bool
+	Usable        bool // routes may take it
+	Damped        bool // it has flapped, and is the last resort for a while
+	NarrowMTU     int  // the largest packet that passes, if the link drops some that the MTU allows
+}
+
+// A Snapshot is the result of all protocols at one moment, with the interfaces that it rests on.
+type Snapshot struct {
+	rib.Table
+	Links      []Link
+	Interfaces interfaces.Table
+	Scan       uint64     // counts the changes of Interfaces
+	Open       []Endpoint // those that have a socket
+	Failed     []Endpoint // those whose socket could not be opened
+}
+
+// Addresses lists those from which the protocols send on an interface.
+func (s Snapshot) Addresses(iface string) []netip.Addr {
+	addresses := []netip.Addr{}
+	for _, e := range s.Open {
+		if e.Interface == iface {
+			addresses = append(addresses, e.Local)
+		}
+	}
+	return addresses
+}

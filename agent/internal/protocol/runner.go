@@ -1,0 +1,237 @@
+package protocol
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"slices"
+	"sync"
+	"time"
+
+	"meshflow/agent/internal/actor"
+	"meshflow/agent/internal/config"
+	"meshflow/agent/internal/interfaces"
+	"meshflow/agent/internal/rib"
+	"meshflow/agent/internal/statefile"
+	"meshflow/agent/internal/uplink"
+)
+
+const (
+	// The loop wakes at least every maxSleep, and gives a heartbeat at most every heartbeatSpacing.
+	maxSleep, heartbeatSpacing = 2 * time.Second, 1500 * time.Millisecond
+	// leavePeriod is how long the router still forwards after it has left, while its neighbours route around it.
+	leavePeriod = 700 * time.Millisecond
+)
+
+// Inputs are what a Runner takes from other services.
+type Inputs struct {
+	Interfaces actor.Mailbox[interfaces.Table]
+	Uplinks    actor.Mailbox[uplink.States]
+	Heartbeat  func() // called every few seconds while the loop runs; it must not wait
+}
+
+// A Runner runs all protocols on one goroutine, which never waits for the datapath or a controller.
+type Runner struct {
+	actor.Calls
+	// Routes has every snapshot. Links has only those in which links or interfaces have changed.
+	Routes, Links actor.Feed[Snapshot]
+	// Done is closed when the runner has left the mesh or handed over.
+	Done chan struct{}
+
+	in        Inputs
+	config    *config.Config
+	log       *slog.Logger
+	instances []*instance
+	sysctls   *sysctls
+	inbox     chan datagram
+	verdicts  chan func() // of link probes
+	readers   sync.WaitGroup
+
+	current  Snapshot
+	uplinks  uplink.States
+	retry    <-chan time.Time // while a socket is missing
+	nextSave time.Time
+}
+
+// An instance is a protocol with its sockets and its state file.
+type instance struct {
+	Protocol
+	name    string
+	sockets map[Endpoint]*socket
+	file    *statefile.File[savedState]
+}
+
+// NewRunner gives each protocol the state that the last daemon has saved.
+func NewRunner(c *config.Config, log *slog.Logger, store *statefile.Store, in Inputs, protocols ...Protocol) *Runner {
+	r := &Runner{
+		Calls: make(actor.Calls), Done: make(chan struct{}),
+		in: in, config: c, log: log, sysctls: loadSysctls(store), inbox: make(chan datagram, 64), verdicts: make(chan func(), 16),
+	}
+	for _, p := range protocols {
+		name, _ := p.Name()
+		r.instances = append(r.instances, &instance{p, name, map[Endpoint]*socket{}, restore(p, store)})
+	}
+	return r
+}
+
+// Run leaves the mesh when ctx ends, unless another daemon will take over.
+func (r *Runner) Run(ctx context.Context) {
+	defer r.stop(ctx)
+	r.in.Uplinks.Poll(&r.uplinks)
+	r.in.Interfaces.Poll(&r.current.Interfaces)
+	r.configure()
+	r.reconcileInterfaces(ctx)
+	var lastHeartbeat time.Time
+	timer := time.NewTimer(0)
+	for {
+		if time.Since(lastHeartbeat) >= heartbeatSpacing {
+			lastHeartbeat = time.Now()
+			r.in.Heartbeat()
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case d := <-r.inbox:
+			r.receive(d)
+		case <-timer.C:
+			r.Tick()
+		case r.uplinks = <-r.in.Uplinks:
+			r.configure()
+		case r.current.Interfaces = <-r.in.Interfaces:
+			r.reconcileInterfaces(ctx)
+		case <-r.retry:
+			r.reconcileInterfaces(ctx)
+		case f := <-r.verdicts:
+			f()
+		case f := <-r.Calls:
+			f()
+		}
+		next := time.Now().Add(maxSleep)
+		for _, p := range r.instances {
+			next = p.AfterEvent(next)
+		}
+		timer.Reset(time.Until(next))
+	}
+}
+
+// LiveSettings names the flags that Reconfigure applies.
+func (r *Runner) LiveSettings() []string {
+	names := []string{"announce"}
+	for _, p := range r.instances {
+		names = append(names, p.LiveSettings()...)
+	}
+	return names
+}
+
+// Reconfigure takes the context of Run.
+func (r *Runner) Reconfigure(ctx context.Context, c *config.Config) error {
+	return r.Call(ctx, func() {
+		r.config = c
+		r.configure()
+		r.reconcileInterfaces(ctx)
+	})
+}
+
+func (r *Runner) configure() {
+	for _, p := range r.instances {
+		p.Configure(r.config, r.uplinks.Filter(r.config.Announce), time.Now())
+	}
+}
+
+// SetLinksFailed takes the verdict of link probes. It is for any goroutine.
+func (r *Runner) SetLinksFailed(ctx context.Context, links []Link, failed bool) {
+	r.eachLink(ctx, links, func(p Protocol, l Link) { p.SetLinkFailed(l, failed, time.Now()) })
+}
+
+// SetLinkMTUs takes links with their new NarrowMTU. It is for any goroutine.
+func (r *Runner) SetLinkMTUs(ctx context.Context, links []Link) {
+	r.eachLink(ctx, links, func(p Protocol, l Link) { p.SetLinkMTU(l, time.Now()) })
+}
+
+func (r *Runner) eachLink(ctx context.Context, links []Link, tell func(Protocol, Link)) {
+	actor.Send(ctx, r.verdicts, func() {
+		for _, p := range r.instances {
+			for _, l := range links {
+				tell(p, l)
+			}
+		}
+	})
+}
+
+func (r *Runner) receive(d datagram) {
+	err := d.protocol.Receive(d.at, d.from, d.data, time.Now())
+	if err == nil {
+		return
+	}
+	faults := []error{err}
+	var list interface{ Unwrap() []error }
+	if errors.As(err, &list) { // each gets its own line in the log
+		faults = list.Unwrap()
+	}
+	for _, fault := range faults {
+		r.log.Warn("refused "+d.protocol.name+" input", "interface", d.at.Interface, "from", d.from, "error", fault)
+	}
+}
+
+// Tick runs the protocols' timers and publishes what has changed. Outside Run it is only for use within Call.
+func (r *Runner) Tick() {
+	anyChanged := false
+	for _, p := range r.instances {
+		packets, changed := p.Tick(time.Now())
+		r.send(p, packets)
+		anyChanged = anyChanged || changed
+	}
+	if anyChanged {
+		r.publish(false)
+	}
+	if time.Now().After(r.nextSave) {
+		r.save()
+	}
+}
+
+func (r *Runner) publish(newInterfaces bool) {
+	var offers []rib.Offer
+	var links []Link
+	for _, p := range r.instances {
+		offers = append(offers, p.Routes())
+		links = append(links, p.Links()...)
+	}
+	newLinks := !slices.Equal(links, r.current.Links)
+	r.current.Table, r.current.Links = rib.Select(offers), links
+	r.Routes.Publish(r.current)
+	r.saveWithin(saveAfterRoutes)
+	if newLinks || newInterfaces {
+		r.Links.Publish(r.current)
+		r.saveWithin(saveAfterLinks)
+	}
+}
+
+func (r *Runner) stop(ctx context.Context) {
+	if actor.HandingOver(ctx) {
+		r.save()
+	} else {
+		r.leave()
+	}
+	for _, p := range r.instances {
+		for e := range p.sockets {
+			r.close(p, e)
+		}
+	}
+	r.readers.Wait()
+	close(r.Done)
+}
+
+func (r *Runner) leave() {
+	hasLinks := false
+	for _, p := range r.instances {
+		r.send(p, p.Leave(time.Now()))
+		p.file.Remove()
+		hasLinks = hasLinks || len(p.Links()) > 0
+	}
+	if hasLinks {
+		time.Sleep(leavePeriod)
+	}
+	if err := r.sysctls.restore(); err != nil {
+		r.log.Error("cannot restore the sysctls", "error", err)
+	}
+}

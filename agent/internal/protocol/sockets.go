@@ -1,0 +1,134 @@
+package protocol
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"meshflow/agent/internal/actor"
+	"meshflow/agent/internal/interfaces"
+	"meshflow/agent/internal/kernel"
+)
+
+type socket struct {
+	*kernel.LinkSocket
+	// martians hears a neighbour that uses one of this router's IPv4 addresses. For IPv6, the ordinary socket does.
+	martians *kernel.MartianSocket
+}
+
+type datagram struct {
+	protocol *instance
+	at       Endpoint
+	from     netip.Addr
+	data     []byte
+}
+
+// reconcileInterfaces gives each protocol the sockets that it wants on the interfaces as they are now.
+func (r *Runner) reconcileInterfaces(ctx context.Context) {
+	r.current.Open, r.current.Failed, r.retry = nil, nil, nil
+	for _, p := range r.instances {
+		open := r.reconcileSockets(ctx, p)
+		r.send(p, p.SetInterfaces(r.current.Interfaces, open, time.Now()))
+		r.current.Open = append(r.current.Open, open...)
+	}
+	if len(r.current.Failed) > 0 {
+		r.retry = time.After(interfaces.RetryInterval)
+	}
+	r.current.Scan++
+	r.publish(true)
+	for _, p := range r.instances {
+		r.watchOwnAddresses(p)
+	}
+}
+
+func (r *Runner) reconcileSockets(ctx context.Context, p *instance) (open []Endpoint) {
+	wanted := p.Endpoints(r.current.Interfaces)
+	for e := range p.sockets {
+		if !slices.Contains(wanted, e) {
+			r.log.Info(p.name+" stops on an interface", "interface", e.Interface, "address", e.Local)
+			r.close(p, e)
+		}
+	}
+	for _, e := range wanted {
+		if p.sockets[e] != nil || r.open(ctx, p, e) {
+			open = append(open, e)
+		} else {
+			r.current.Failed = append(r.current.Failed, e)
+		}
+	}
+	return open
+}
+
+func (r *Runner) open(ctx context.Context, p *instance, e Endpoint) bool {
+	link, err := kernel.OpenLinkSocket(e.Index, e.Local, e.Destination)
+	if errors.Is(err, unix.EADDRINUSE) {
+		_, otherDaemon := p.Name()
+		err = fmt.Errorf("UDP port %d is taken: stop %s first", e.Destination.Port(), otherDaemon)
+	}
+	if err != nil {
+		r.log.Error(p.name+" cannot start on an interface; trying on", "interface", e.Interface, "address", e.Local, "error", err)
+		return false
+	}
+	r.prepareInterface(e)
+	deliver := func(from netip.Addr, data []byte) { actor.Send(ctx, r.inbox, datagram{p, e, from, slices.Clone(data)}) }
+	const largest = 9000 // six times what olsrd sends; longer ones are cut, and so refused
+	r.readers.Go(func() { link.Receive(make([]byte, largest), deliver) })
+	p.sockets[e] = &socket{LinkSocket: link}
+	if e.Local.Is4() {
+		martians, err := kernel.OpenMartianSocket(e.Index, e.Destination.Port())
+		r.warnOfMartians(e, err)
+		if err == nil {
+			p.sockets[e].martians = martians
+			r.readers.Go(func() { martians.Receive(deliver) })
+		}
+	}
+	r.log.Info(p.name+" runs on an interface", "interface", e.Interface, "address", e.Local)
+	return true
+}
+
+// watchOwnAddresses tells the martian sockets which addresses the router uses.
+func (r *Runner) watchOwnAddresses(p *instance) {
+	for e, s := range p.sockets {
+		if s.martians == nil {
+			continue
+		}
+		sources := []netip.Addr{e.Local, r.current.MainAddress(e.Local)} // first, since a long list is cut
+		for _, other := range r.current.Open {
+			sources = append(sources, other.Local)
+		}
+		sources = slices.DeleteFunc(sources, func(a netip.Addr) bool { return !a.Is4() })
+		r.warnOfMartians(e, s.martians.SetSources(sources))
+	}
+}
+
+func (r *Runner) warnOfMartians(e Endpoint, err error) {
+	if err != nil {
+		r.log.Warn("cannot listen for neighbours that use this router's address", "interface", e.Interface, "error", err)
+	}
+}
+
+func (r *Runner) close(p *instance, e Endpoint) {
+	s := p.sockets[e]
+	_ = s.Close() // datagrams have nothing to flush
+	if s.martians != nil {
+		r.readers.Go(func() { _ = s.martians.Close() }) // the kernel takes milliseconds over a packet socket
+	}
+	delete(p.sockets, e)
+}
+
+func (r *Runner) send(p *instance, packets []Packet) {
+	for _, packet := range packets {
+		s := p.sockets[packet.Endpoint]
+		if s == nil {
+			continue
+		}
+		if err := s.Broadcast(packet.Data); err != nil {
+			r.log.Warn("cannot send "+p.name, "interface", packet.Interface, "error", err)
+		}
+	}
+}

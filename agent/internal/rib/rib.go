@@ -1,0 +1,128 @@
+// Package rib is the routing information base: it chooses among the routes that the protocols offer.
+// It does no I/O. Package fib puts the result into the kernel.
+package rib
+
+import (
+	"cmp"
+	"net/netip"
+	"slices"
+)
+
+// HopCost is the cost of one lossless link.
+const HopCost = 1024
+
+// A Route says where to send the packets for a prefix.
+type Route struct {
+	Prefix     netip.Prefix
+	Interface  string
+	NextHop    netip.Addr
+	Originator netip.Addr // the router that announces the prefix, if that is known
+	Cost       uint32
+}
+
+// A Table has at most one route for a prefix, in both address families.
+type Table struct {
+	Routes        []Route      // by prefix
+	MainAddresses []netip.Addr // this router's, one for each family that is routed, IPv4 first
+	Gateways      []netip.Addr // the routers whose default route this one could take
+}
+
+// An Offer is what one protocol has found.
+type Offer struct {
+	Table
+	Preference int // the highest wins, whatever the costs, as in BIRD
+}
+
+// Select takes each prefix's route, and each family's main address, from the most preferred offer that has one.
+func Select(offers []Offer) (t Table) {
+	byPreference := func(a, b Offer) int { return cmp.Compare(b.Preference, a.Preference) }
+	for _, offer := range slices.SortedStableFunc(slices.Values(offers), byPreference) {
+		t.Routes = append(t.Routes, offer.Routes...)
+		t.Gateways = append(t.Gateways, offer.Gateways...)
+		for _, main := range offer.MainAddresses {
+			if !t.MainAddress(main).IsValid() {
+				t.MainAddresses = append(t.MainAddresses, main)
+			}
+		}
+	}
+	slices.SortFunc(t.MainAddresses, netip.Addr.Compare)
+	t.Routes = firstOfEachPrefix(t.Routes)
+	return t
+}
+
+func firstOfEachPrefix(routes []Route) []Route {
+	slices.SortStableFunc(routes, func(a, b Route) int { return a.Prefix.Compare(b.Prefix) })
+	return slices.CompactFunc(routes, func(a, b Route) bool { return a.Prefix == b.Prefix })
+}
+
+// DefaultPrefix returns 0.0.0.0/0 or ::/0, in the family of an address.
+func DefaultPrefix(family netip.Addr) netip.Prefix { return netip.PrefixFrom(family, 0).Masked() }
+
+// IsDefault reports whether a prefix stands for the Internet. Besides /0 that is up to /3, because of 2000::/3.
+func IsDefault(p netip.Prefix) bool { return p.Bits() <= 3 }
+
+// MainAddress returns the router's own in the family of an address, or the zero value.
+func (t Table) MainAddress(family netip.Addr) netip.Addr {
+	for _, main := range t.MainAddresses {
+		if main.Is4() == family.Is4() {
+			return main
+		}
+	}
+	return netip.Addr{}
+}
+
+// Find returns the route for exactly this prefix.
+func (t Table) Find(prefix netip.Prefix) (Route, bool) {
+	at, found := slices.BinarySearchFunc(t.Routes, prefix, func(r Route, p netip.Prefix) int { return r.Prefix.Compare(p) })
+	if !found {
+		return Route{}, false
+	}
+	return t.Routes[at], true
+}
+
+// HostRoute returns the route to one address, such as a router's. Shorter prefixes do not count.
+func (t Table) HostRoute(a netip.Addr) (Route, bool) { return t.Find(netip.PrefixFrom(a, a.BitLen())) }
+
+// DefaultRoute returns the first route to the Internet in the family of an address.
+func (t Table) DefaultRoute(family netip.Addr) (Route, bool) {
+	for _, r := range t.Routes {
+		if IsDefault(r.Prefix) && r.Prefix.Addr().Is4() == family.Is4() {
+			return r, true
+		}
+	}
+	return Route{}, false
+}
+
+// IsClearlyNearest reports whether every router on the way must choose the gateway of a default route too.
+// They must if all others are a whole hop further, since that lead can only grow along the shortest path.
+func (t Table) IsClearlyNearest(chosen Route) bool {
+	return !slices.ContainsFunc(t.Gateways, func(other netip.Addr) bool {
+		route, _ := t.HostRoute(other)
+		return other.Is4() == chosen.Originator.Is4() && other != chosen.Originator && route.Cost < chosen.Cost+HopCost
+	})
+}
+
+// WithoutDefault is the filter for a gateway whose uplink works: it takes no other gateway's /0 in that family.
+func (t Table) WithoutDefault(family netip.Addr) Table {
+	t.Routes = slices.DeleteFunc(slices.Clone(t.Routes), func(r Route) bool { return r.Prefix == DefaultPrefix(family) })
+	return t
+}
+
+// SplitDefault is the filter for a gateway whose uplink has failed. Another gateway's /0 becomes two /1, which beat
+// the uplink's route whatever its metric, and leave that route in place for the checks. An announced /1 stays.
+func (t Table) SplitDefault(family netip.Addr) Table {
+	route, found := t.Find(DefaultPrefix(family))
+	if !found {
+		return t
+	}
+	t = t.WithoutDefault(family)
+	start := route.Prefix.Addr().AsSlice()
+	for _, firstByte := range []byte{0, 0x80} {
+		start[0] = firstByte
+		half, _ := netip.AddrFromSlice(start)
+		route.Prefix = netip.PrefixFrom(half, 1)
+		t.Routes = append(t.Routes, route)
+	}
+	t.Routes = firstOfEachPrefix(t.Routes)
+	return t
+}
