@@ -1,4 +1,4 @@
-// Package dropin compares what routers with the same random firewall, shapers and policy routes let through.
+// Package dropin builds routers with the same random firewall, shapers and policy routes, and the traffic to compare them by.
 package dropin
 
 import (
@@ -27,7 +27,7 @@ type cable struct {
 
 var cables = []cable{{"w0", "w0", 1500}, {"w1", "w1", 1400}, {"p0", "br0", 1500}, {"lan", "lan", 1500}, {"wan", "wan", 1500}}
 
-// A host is reached by a cable, through a next hop in one of the router's subnets. Each has its own of both.
+// A host is reached by a cable, through a next hop in one of the router's subnets. Each host has its own next hop and subnet.
 type host struct {
 	cable  int
 	subnet byte
@@ -56,11 +56,11 @@ type Router struct {
 	*netns.Namespace
 	far  *netns.Namespace
 	taps []*netns.Tap
-	// Out counts the frames that have left the router since Configure, without what differs by chance.
+	// Out counts the frames that have left the router since Configure, with their random fields cleared.
 	Out map[Frame]int
 }
 
-// NewRouter wires an empty namespace.
+// NewRouter adds the interfaces, addresses and routes to an empty namespace.
 func NewRouter(ns *netns.Namespace) (_ *Router, err error) {
 	r := &Router{Namespace: ns}
 	r.far, err = netns.New()
@@ -121,7 +121,7 @@ func (r *Router) shell(script string) error {
 	return err
 }
 
-// Configure takes one setup back, applies another, and forgets all connections.
+// Configure undoes one setup, applies another, and flushes connection tracking.
 func (r *Router) Configure(old, next Setup) error {
 	err := errors.Join(r.shell(old.undo+next.Script), r.Do(func() error { return netlink.ConntrackTableFlush(netlink.ConntrackTable) }))
 	r.collect()
@@ -129,7 +129,7 @@ func (r *Router) Configure(old, next Setup) error {
 	return err
 }
 
-// Send has the router receive frames.
+// Send injects frames at the far ends of their cables.
 func (r *Router) Send(frames []Frame) (err error) {
 	for _, f := range frames {
 		err = errors.Join(err, r.taps[f.cable].Send([]byte(f.data)))
@@ -137,8 +137,8 @@ func (r *Router) Send(frames []Frame) (err error) {
 	return err
 }
 
-// Flush waits for the router's queues. An ARP request follows the frames through
-// those at each ingress, and the answer to a second one follows them out.
+// Flush waits until the router's queues are empty. An ARP request follows the frames through
+// each ingress queue, and the answer to a second one follows them through each egress queue.
 func (r *Router) Flush(await func(check func() error)) (err error) {
 	for range 2 {
 		waiting := map[int]bool{}

@@ -14,7 +14,7 @@ const otherTable = 7
 // A Setup is an operator's firewall, shapers and policy routes, as shell commands.
 type Setup struct {
 	Script string
-	// Plain means that it has the kernel do nothing to mesh transit but route it.
+	// Plain means that under this setup the kernel only routes mesh transit.
 	Plain bool
 
 	undo string
@@ -34,7 +34,7 @@ var interferences = []func(*generator){
 	(*generator).reversePathFilter, (*generator).rewrite, (*generator).ipsec,
 }
 
-// Kinds is the number of seeds in a row that have each kind of interference, and three setups without any.
+// Kinds is the number of consecutive seeds that cover each kind of interference, and three setups without any.
 var Kinds = len(interferences) + 3
 
 // RandomSetup returns the same setup for the same seed.
@@ -63,7 +63,7 @@ func RandomSetup(seed int) Setup {
 
 func pick[T any](g *generator, choices ...T) T { return choices[g.IntN(len(choices))] }
 
-// command adds one unless it is there, so that taking it back works.
+// command adds a command unless the setup has it already, since undoing it twice would fail.
 func (g *generator) command(do, undo string) {
 	if !strings.Contains(g.undo, undo+"\n") {
 		g.Script += do + "\n"
@@ -155,7 +155,7 @@ func (g *generator) policyRoutes() {
 		pick(g, fmt.Sprint(" lookup ", otherTable), " blackhole"))
 }
 
-// A token bucket drops the packets that are larger than it is, which shows whether they have met it.
+// A token bucket drops packets larger than its burst, which shows whether they have passed through it.
 const bucket = "tbf rate 1gbit burst 700 limit 1m"
 
 func (g *generator) egressShaper() {
@@ -191,5 +191,6 @@ func (g *generator) reversePathFilter() {
 }
 
 func (g *generator) ipsec() {
-	g.command(fmt.Sprintf("ip xfrm policy add dst %v dir %s action block", g.host().addr(false), pick(g, "fwd", "out")), "ip xfrm policy flush")
+	policy := fmt.Sprintf("dst %v dir %s action block", g.host().addr(false), pick(g, "fwd", "out"))
+	g.command("ip xfrm policy add "+policy, "ip xfrm policy flush")
 }

@@ -12,7 +12,7 @@ import (
 	"meshflow/internal/ippacket"
 )
 
-// A Frame is one on a cable.
+// A Frame is an Ethernet frame on one of the router's cables.
 type Frame struct {
 	cable int
 	data  string
@@ -30,6 +30,9 @@ const (
 	icmp, tcp, ipv6Fragment = 1, 6, 44
 	syn, rst, ack, fin      = 0x02, 0x04, 0x10, 0x01
 	ethernetHeader          = 14
+
+	echoReply, echoRequest                       = 0, 8
+	echoRequest6, echoReply6, routerSolicitation = 128, 129, 133
 )
 
 type packet struct {
@@ -39,6 +42,7 @@ type packet struct {
 	payload []byte // from the transport header on
 }
 
+// frame encodes the packet, with its transport checksum.
 func (p packet) frame() Frame {
 	checksumAt := map[uint8]int{icmp: 2, ippacket.ICMPv6: 2, ippacket.UDP: 6, tcp: 16}[p.Protocol]
 	payload := slices.Clone(p.payload)
@@ -59,7 +63,7 @@ func (p packet) framed(ip []byte) Frame {
 	return Frame{p.cable, string(slices.Concat(p.to, p.from, etherType, ip))}
 }
 
-// parse reports false for a fragment.
+// parse decodes a frame. For a fragment, whole is false.
 func parse(f Frame) (p packet, whole bool) {
 	data := []byte(f.data)
 	p = packet{cable: f.cable, to: data[:6], from: data[6:12]}
@@ -74,19 +78,21 @@ func parse(f Frame) (p packet, whole bool) {
 	return p, be.Uint16(ip[6:])&0x3fff == 0
 }
 
-// normalize clears the identifiers that the router makes up. It reports false for the router's own talk: OLSR, MLD and neighbour discovery.
+// normalize clears the IP identifiers that the router chooses. It reports false for OLSR, MLD and neighbour discovery.
 func normalize(data []byte) bool {
 	if data[0]&1 != 0 {
 		return false
 	}
 	p, whole := parse(Frame{data: string(data)})
 	ip := data[ethernetHeader:]
+	isICMPError := whole && p.Protocol == icmp && p.payload[0] != echoReply && p.payload[0] != echoRequest
+	isReset := whole && p.Protocol == tcp && p.payload[13]&rst != 0
 	switch {
-	case p.Protocol == ippacket.ICMPv6 && p.payload[0] >= 133:
+	case p.Protocol == ippacket.ICMPv6 && p.payload[0] >= routerSolicitation:
 		return false
 	case p.Protocol == ipv6Fragment:
 		clear(ip[44:48])
-	case p.Source.Is4() && whole && (p.Protocol == icmp && p.payload[0] != 0 && p.payload[0] != 8 || p.Protocol == tcp && p.payload[13]&rst != 0):
+	case p.Source.Is4() && (isICMPError || isReset):
 		clear(ip[4:6])
 		clear(ip[10:12])
 	}
@@ -95,7 +101,8 @@ func normalize(data []byte) bool {
 
 func arpRequest(h host) []byte {
 	header := []byte{0x08, 0x06, 0, 1, 0x08, 0x00, 6, 4, 0, 1}
-	return slices.Concat(routerMAC(h.cable), h.mac(), header, h.mac(), h.nextHop(false).AsSlice(), make([]byte, 6), h.router(false).AsSlice())
+	sender := append(h.mac(), h.nextHop(false).AsSlice()...)
+	return slices.Concat(routerMAC(h.cable), h.mac(), header, sender, make([]byte, 6), h.router(false).AsSlice())
 }
 
 func udpDatagram(from, to uint16, size int) []byte {
@@ -131,7 +138,7 @@ func PlainTransit() (frames []Frame) {
 	return frames
 }
 
-// Openings returns the first packets of connections of every kind between every two hosts, and some that no router should forward.
+// Openings returns the first packets of every kind of connection between every two hosts, and some that no router should forward.
 func Openings(seed int) (frames []Frame) {
 	g := &generator{Rand: rand.New(rand.NewPCG(uint64(seed), 1))}
 	port := uint16(10000)
@@ -148,22 +155,24 @@ func Openings(seed int) (frames []Frame) {
 	return frames
 }
 
+// open returns the first frames of one kind of connection: TCP, ping, fragments, an unusual packet, or UDP.
 func (g *generator) open(p packet, kind int, port uint16) []Frame {
-	service, size := uint16(2000+g.IntN(40)), pick(g, 10, 10, 900)
+	service := uint16(2000 + g.IntN(40))
+	size := pick(g, 10, 10, 900)
 	p.payload = udpDatagram(port, service, size)
 	switch kind {
 	case 0:
 		p.Protocol, p.payload = tcp, tcpSegment(port, service, 1, 0, syn, 0)
 	case 1:
-		p.Protocol, p.payload = icmp, append([]byte{8, 0, 0, 0, byte(port >> 8), byte(port), 0, 1}, make([]byte, size)...)
+		p.Protocol, p.payload = icmp, append([]byte{echoRequest, 0, 0, 0, byte(port >> 8), byte(port), 0, 1}, make([]byte, size)...)
 		if p.Source.Is6() {
-			p.Protocol, p.payload[0] = ippacket.ICMPv6, 128
+			p.Protocol, p.payload[0] = ippacket.ICMPv6, echoRequest6
 		}
 	case 2:
 		p.payload = udpDatagram(port, service, 1200)
 		return g.fragments(p, port)
 	case 3:
-		return []Frame{g.oddity(p, port, service)}
+		return []Frame{g.unusual(p, port, service)}
 	}
 	return []Frame{p.frame()}
 }
@@ -192,7 +201,8 @@ func (g *generator) fragments(p packet, id uint16) (frames []Frame) {
 	return pick(g, frames, frames, []Frame{frames[1], frames[0]}, frames[:1])
 }
 
-func (g *generator) oddity(p packet, port, service uint16) Frame {
+// unusual returns a packet that a router must drop, answer with an error, or treat specially.
+func (g *generator) unusual(p packet, port, service uint16) Frame {
 	ipv6 := p.Source.Is6()
 	either := func(four, six string) netip.Addr {
 		return netip.MustParseAddr(map[bool]string{false: four, true: six}[ipv6])
@@ -203,7 +213,8 @@ func (g *generator) oddity(p packet, port, service uint16) Frame {
 	case 1: // too large for w1
 		p.payload = udpDatagram(port, service, min(1420, cables[p.cable].mtu-48))
 	case 2:
-		p.Source = pick(g, either("127.0.0.1", "::1"), either("0.0.0.0", "::"), either("224.0.1.1", "ff05::1"), either("255.255.255.255", "fe80::9"))
+		p.Source = pick(g, either("127.0.0.1", "::1"), either("0.0.0.0", "::"),
+			either("224.0.1.1", "ff05::1"), either("255.255.255.255", "fe80::9"))
 	case 3:
 		p.Destination = pick(g, either("0.0.0.0", "::"), either("239.1.1.1", "ff05::1"), either("127.0.0.1", "::1"))
 	case 4:
@@ -232,16 +243,18 @@ func Replies(frames []Frame) (replies []Frame) {
 			continue
 		}
 		in := p.payload
-		p.from, p.to, p.Source, p.Destination, p.TTL = p.to, p.from, p.Destination, p.Source, 64
+		p.from, p.to = p.to, p.from
+		p.Source, p.Destination = p.Destination, p.Source
+		p.TTL = 64
 		switch {
 		case p.Protocol == ippacket.UDP:
 			p.payload = udpDatagram(be.Uint16(in[2:]), be.Uint16(in), len(in)-7)
 		case p.Protocol == tcp && in[13]&rst == 0:
 			p.payload = answerTCP(in)
-		case p.Protocol == icmp && in[0] == 8:
-			in[0] = 0
-		case p.Protocol == ippacket.ICMPv6 && in[0] == 128:
-			in[0] = 129
+		case p.Protocol == icmp && in[0] == echoRequest:
+			in[0] = echoReply
+		case p.Protocol == ippacket.ICMPv6 && in[0] == echoRequest6:
+			in[0] = echoReply6
 		default:
 			continue
 		}

@@ -61,12 +61,14 @@ func churn(ctx context.Context, r *Run) error {
 		r.figure("packets_by_a_removed_rule", tally.Stale)
 		r.figure("counter_error", int64(counted)-int64(sent))
 		r.require(rate >= 1000, "only %.0f changes a second", rate)
-		r.require(tally.Good == uint64(sent) && counted == uint64(sent), "of %d packets, %d were counted and the sink saw %+v", sent, counted, tally)
-		r.summary = fmt.Sprintf("%d packets crossed %.0f flow changes a second; all arrived right and were counted", sent, rate)
+		r.require(tally.Good == uint64(sent) && counted == uint64(sent),
+			"of %d packets, %d were counted and the sink saw %+v", sent, counted, tally)
+		r.summarize("%d packets crossed %.0f flow changes a second; all arrived right and were counted", sent, rate)
 		return err
 	})
 }
 
+// A churner replaces the rule, and holds the source address of the one last confirmed.
 type churner struct {
 	client    *ofclient.Client
 	confirmed atomic.Uint32
@@ -76,7 +78,8 @@ type churner struct {
 func (c *churner) step(n int) error {
 	source := binary.BigEndian.AppendUint32(nil, uint32(11<<24+n))
 	rule := func(n int) (*of.FlowMod, error) {
-		return ofsyntax.ParseFlow(fmt.Sprintf("send_flow_rem,priority=%d,ip,nw_dst=10.128.0.0/%d actions=set_field:%v->nw_src,%s", 100+n%2, 16+n%3, netip.AddrFrom4([4]byte(source)), bench.Hop))
+		const format = "send_flow_rem,priority=%d,ip,nw_dst=10.128.0.0/%d actions=set_field:%v->nw_src,%s"
+		return ofsyntax.ParseFlow(fmt.Sprintf(format, 100+n%2, 16+n%3, netip.AddrFrom4([4]byte(source)), bench.Hop))
 	}
 	add, err1 := rule(n)
 	remove, err2 := rule(n + 5) // the same match and priority as n-1
@@ -97,7 +100,8 @@ func (c *churner) counted() (packets uint64, err error) {
 			return 0, err
 		}
 		if m, ok := event.(*of.FlowRemoved); ok {
-			packets, removed = packets+m.Packets, removed+1
+			packets += m.Packets
+			removed++
 		}
 	}
 	return packets, nil

@@ -8,7 +8,6 @@ import (
 	"os"
 	"slices"
 	"strings"
-	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -24,15 +23,13 @@ const demoPicture = `
 
 func demo(ctx context.Context, r *Run) error {
 	r.say("Six routers start, each in a network namespace of its own, on hook %s:\n%s", r.Hook, demoPicture)
-	flags := func(d *detour, n *mesh.Node) []string {
-		if n == d.fork {
-			return []string{"--discovery-trust", "any", "--olsr-link-cost", fmt.Sprintf("any %v 6", d.short.IPv4)}
-		}
-		return []string{"--discovery-trust", "any"}
+	flags := func(d *twoPaths, n *mesh.Node) []string {
+		poorLink := []string{"--olsr-link-cost", fmt.Sprintf("any %v 6", d.short.IPv4)}
+		return append(either(n == d.fork, poorLink, nil), "--discovery-trust", "any")
 	}
-	return withDetour(ctx, r.Hook, flags, func(d *detour) error {
-		t := tour{r, d}
-		if err := d.Await(ctx, time.Minute, t.takesTheLongWay); err != nil {
+	return withTwoPaths(ctx, r.Hook, flags, func(d *twoPaths) error {
+		t := demoRun{r, d}
+		if err := d.Await(ctx, time.Minute, t.takesLongPath); err != nil {
 			return err
 		}
 		r.say("1. OLSR has found the routes, for IPv4 and IPv6.")
@@ -48,35 +45,33 @@ func demo(ctx context.Context, r *Run) error {
 			return err
 		}
 		defer stream.Stop()
-		if err := t.steerAndFall(ctx); err != nil {
+		if err := t.steerAndFallBack(ctx); err != nil {
 			return err
 		}
 		tally := stream.Stop()
 		r.figures["packets_sent"], r.figures["packets_lost"] = tally.Sent, tally.Lost
 		r.require(tally.Lost == 0, "%d of %d packets were lost", tally.Lost, tally.Sent)
-		r.summary = fmt.Sprintf("%d packets sent, %d lost. Try your own mesh: sudo bin/meshflow-lab up --controller n1", tally.Sent, tally.Lost)
+		r.summarize("%d packets sent, %d lost. Try your own mesh: sudo bin/meshflow-lab up --controller n1", tally.Sent, tally.Lost)
 		return nil
 	})
 }
 
-type tour struct {
+type demoRun struct {
 	*Run
-	*detour
+	*twoPaths
 }
 
-func (t tour) takesTheLongWay() error {
+func (t demoRun) takesLongPath() error {
 	routing, err := t.Routing()
 	if err != nil {
 		return err
 	}
-	if path, err := routing.Path(t.source, t.sink.IPv4); !slices.Contains(path, t.long) {
-		return errors.Join(err, errors.New("OLSR takes the poor link"))
-	}
-	_, err = t.fork.PortTo(t.short)
-	return err
+	path, pathErr := routing.Path(t.source, t.sink.IPv4)
+	_, portErr := t.fork.PortTo(t.short)
+	return errors.Join(pathErr, portErr, expect(slices.Contains(path, t.long), "OLSR takes the poor link"))
 }
 
-func (t tour) steerAndFall(ctx context.Context) error {
+func (t demoRun) steerAndFallBack(ctx context.Context) error {
 	t.say("3. n1 sends a stream to n6. OLSR avoids the poor link.")
 	if err := t.count(ctx, t.long); err != nil {
 		return err
@@ -93,21 +88,21 @@ func (t tour) steerAndFall(ctx context.Context) error {
 		return err
 	}
 	t.say("5. The controller is killed. Its flows go, and OLSR's route is already there.")
-	_ = controller.End(syscall.SIGKILL) // which reports the signal
+	kill(controller)
 	if _, err := t.awaitFlows(ctx, 0); err != nil {
 		return err
 	}
 	return t.count(ctx, t.long)
 }
 
-// offerPage waits only if someone is there to look.
-func (t tour) offerPage(ctx context.Context) error {
-	const patience = 10 * time.Minute
+// offerPage serves the controller's map and waits for Enter, if stdin is a terminal.
+func (t demoRun) offerPage(ctx context.Context) error {
+	const timeout = 10 * time.Minute
 	if _, err := unix.IoctlGetTermios(unix.Stdin, unix.TCGETS); err != nil || t.JSON {
 		t.say("   In a terminal, the demo would now wait while you look at the controller's map.\n")
 		return nil
 	}
-	looking, done := context.WithTimeout(ctx, patience)
+	looking, done := context.WithTimeout(ctx, timeout)
 	defer done()
 	address, err := t.host.OfferPage(looking)
 	if err != nil {
@@ -122,13 +117,13 @@ func (t tour) offerPage(ctx context.Context) error {
 	return ctx.Err()
 }
 
-func (t tour) show(command ...string) error {
+func (t demoRun) show(command ...string) error {
 	text, err := t.fork.Show(command...)
 	t.say("\n   n2$ meshflow %s\n   %s\n", strings.Join(command, " "), strings.ReplaceAll(strings.TrimSpace(text), "\n", "\n   "))
 	return err
 }
 
-func (t tour) count(ctx context.Context, via *mesh.Node) error {
+func (t demoRun) count(ctx context.Context, via *mesh.Node) error {
 	short, long, err := t.watch(ctx, 2*time.Second, via)
 	t.say("\n   In two seconds, n2 sent %d packets to n3 and %d to n4.\n", short, long)
 	return err

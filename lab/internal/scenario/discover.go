@@ -1,16 +1,14 @@
 package scenario
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"maps"
-	"math/rand/v2"
 	"net/http"
 	"net/netip"
-	"os/exec"
 	"slices"
-	"syscall"
 	"time"
 
 	"meshflow/lab/internal/mesh"
@@ -26,18 +24,21 @@ type deployment struct {
 
 func discover(ctx context.Context, r *Run) error {
 	const routers = 50
-	for _, d := range []deployment{{"10_percent", 10, false}, {"25_percent", 25, false}, {"50_percent", 50, false}, {"all", 100, false}, {"all_controller_only", 100, true}} {
+	for _, d := range []deployment{
+		{"10_percent", 10, false}, {"25_percent", 25, false}, {"50_percent", 50, false},
+		{"all", 100, false}, {"all_controller_only", 100, true},
+	} {
 		// Discovery needs no datapath, and fifty verifiers at once would outlast a controller-only router's wait.
 		if err := withMesh(ctx, topology.Random(routers, r.Seed), "off", func(m *mesh.Mesh) error {
 			others := slices.Clone(m.Nodes[1:])
-			rand.New(rand.NewPCG(r.Seed, 0)).Shuffle(len(others), func(i, j int) { others[i], others[j] = others[j], others[i] })
+			shuffle(newRandom(r.Seed), others)
 			programmable := slices.Concat(m.Nodes[:1], others[:(routers*d.percent+50)/100-1])
 			return discovery{r, m, d, programmable}.run(ctx)
 		}); err != nil {
 			return fmt.Errorf("%s: %w", d.name, err)
 		}
 	}
-	r.summary = fmt.Sprintf("in meshes of %d, every programmable router finds the controller, and the controller the true graph", routers)
+	r.summarize("in meshes of %d, every programmable router finds the controller, and the controller the true graph", routers)
 	return nil
 }
 
@@ -52,17 +53,18 @@ func (d discovery) run(ctx context.Context) error {
 	if err := d.startRouters(ctx); err != nil {
 		return err
 	}
+	seesGraph := func() error { return SeesTrueGraph(d.Nodes[0], d.Mesh) }
 	controller, err := d.connect(ctx, "connected")
 	if err != nil {
 		return err
 	}
-	if err := errors.Join(d.Await(ctx, 2*time.Minute, func() error { return SeesTrueGraph(d.Nodes[0], d.Mesh) }), d.Await(ctx, time.Minute, d.Converged)); err != nil {
+	if err := errors.Join(d.Await(ctx, 2*time.Minute, seesGraph), d.Await(ctx, time.Minute, d.Converged)); err != nil {
 		return err
 	}
 	if err := d.watchTraffic(ctx); err != nil {
 		return err
 	}
-	_ = controller.End(syscall.SIGKILL) // which reports the signal
+	kill(controller)
 	// Long enough for all to notice, and to fall back to OLSR.
 	if err := errors.Join(mesh.Pause(ctx, 8*time.Second), d.Await(ctx, time.Minute, d.Converged)); err != nil {
 		return err
@@ -72,45 +74,40 @@ func (d discovery) run(ctx context.Context) error {
 }
 
 func (d discovery) startRouters(ctx context.Context) error {
-	_, noOlsrd := exec.LookPath("olsrd")
-	for _, n := range d.Nodes {
-		var err error
-		switch {
-		case slices.Contains(d.programmable, n):
-			err = n.StartDaemon("meshflow", "--discovery-trust", "any", fmt.Sprint("--discovery-controller-only=", d.controllerOnly))
-		case noOlsrd == nil:
-			err = n.StartDaemon("olsrd")
-		default:
-			err = n.StartDaemon("meshflow", "--discovery-trust", "none")
+	start := func(n *mesh.Node) error {
+		if !slices.Contains(d.programmable, n) {
+			return startLegacy(n)
 		}
-		if err != nil {
-			return err
-		}
+		return n.StartDaemon("meshflow", "--discovery-trust", "any", fmt.Sprint("--discovery-controller-only=", d.controllerOnly))
 	}
-	if d.controllerOnly {
-		return awaitDatapath(ctx, d.Mesh, d.Nodes[0])
+	if d.controllerOnly { // there are no routes until a controller runs
+		return cmp.Or(forEach(d.Nodes, start), awaitDatapath(ctx, d.Mesh, d.Nodes[0]))
 	}
-	return d.Await(ctx, 2*time.Minute, d.Converged)
+	return startAndConverge(ctx, d.Mesh, 2*time.Minute, start)
 }
 
 // connect starts the controller, and reports how soon after that the routers at each distance had connected.
 func (d discovery) connect(ctx context.Context, what string) (*mesh.Process, error) {
-	host, began := d.Nodes[0], time.Now()
+	host := d.Nodes[0]
+	began := time.Now()
 	controller, err := host.StartController()
 	if err != nil {
 		return nil, err
 	}
 	var graph controllerGraph
-	if err := errors.Join(d.Await(ctx, 2*time.Minute, func() error { return host.Controls(len(d.programmable)) }), graph.fetch(host)); err != nil {
+	err = d.Await(ctx, 2*time.Minute, func() error { return host.Controls(len(d.programmable)) })
+	if err := errors.Join(err, graph.fetch(host)); err != nil {
 		return nil, err
 	}
-	byHops, hops := map[int]samples{}, d.Graph.Hops(0)
+	byHops := map[int]samples{}
+	hops := d.Graph.Hops(0)
 	for _, node := range graph.Nodes {
-		if at := slices.IndexFunc(d.Nodes, func(n *mesh.Node) bool { return n.IPv4 == node.ID }); at >= 0 && node.Properties.Programmable {
+		if at := nodeIndex(d.Mesh, node.ID); at >= 0 && node.Properties.Programmable {
 			byHops[hops[at]] = append(byHops[hops[at]], node.Properties.ConnectedAt.Sub(began).Seconds())
 		}
 	}
-	medians, text := map[string]float64{}, ""
+	medians := map[string]float64{}
+	text := ""
 	for _, distance := range slices.Sorted(maps.Keys(byHops)) {
 		medians[fmt.Sprint(distance)] = byHops[distance].median()
 		text += fmt.Sprintf(" %d:%.1f", distance, byHops[distance].median())
@@ -124,15 +121,13 @@ func (d discovery) connect(ctx context.Context, what string) (*mesh.Process, err
 func (d discovery) watchTraffic(ctx context.Context) error {
 	const settling, period = 35 * time.Second, 20 * time.Second // link qualities settle, and beacons slow down
 	err1 := mesh.Pause(ctx, settling)
-	before, err2 := bytesSent(d.Mesh)
-	statsBefore, err3 := d.Nodes[0].ControllerStats()
-	err4 := mesh.Pause(ctx, period)
-	after, err5 := bytesSent(d.Mesh)
-	stats, err6 := d.Nodes[0].ControllerStats()
-	if err := errors.Join(err1, err2, err3, err4, err5, err6); err != nil {
+	statsBefore, err2 := d.Nodes[0].ControllerStats()
+	sent, err3 := bytesSentDuring(ctx, d.Mesh, period)
+	stats, err4 := d.Nodes[0].ControllerStats()
+	if err := errors.Join(err1, err2, err3, err4); err != nil {
 		return err
 	}
-	d.figure(d.name+"_air_bytes_per_s_per_router", (after.mean()-before.mean())/period.Seconds())
+	d.figure(d.name+"_air_bytes_per_s_per_router", sent.mean()/period.Seconds())
 	openflow := stats.BytesSent + stats.BytesReceived - statsBefore.BytesSent - statsBefore.BytesReceived
 	d.figure(d.name+"_openflow_bytes_per_s_per_connection", float64(openflow)/period.Seconds()/float64(len(d.programmable)))
 	return nil
@@ -172,8 +167,6 @@ func SeesTrueGraph(host *mesh.Node, m *mesh.Mesh) error {
 		}
 		delete(missing, [2]netip.Addr{l.Source, l.Target})
 	}
-	if len(missing) > 0 || len(graph.Nodes) != 2*len(m.Nodes) {
-		return fmt.Errorf("the controller shows %d of %d routers, and misses %d links", len(graph.Nodes), 2*len(m.Nodes), len(missing))
-	}
-	return nil
+	return expect(len(missing) == 0 && len(graph.Nodes) == 2*len(m.Nodes),
+		"the controller shows %d of %d routers, and misses %d links", len(graph.Nodes), 2*len(m.Nodes), len(missing))
 }

@@ -11,13 +11,10 @@ import (
 
 func fallback(ctx context.Context, r *Run) error {
 	const noticeLimit = 3 * time.Second
-	flags := func(d *detour, n *mesh.Node) []string {
-		if n != d.fork {
-			return nil
-		}
-		return []string{"--controller", fmt.Sprintf("tcp:%v:%d", d.host.IPv4, mesh.ControllerPort)}
+	flags := func(d *twoPaths, n *mesh.Node) []string {
+		return either(n == d.fork, []string{"--controller", fmt.Sprintf("tcp:%v:%d", d.host.IPv4, mesh.ControllerPort)}, nil)
 	}
-	return withDetour(ctx, r.Hook, flags, func(d *detour) error {
+	return withTwoPaths(ctx, r.Hook, flags, func(d *twoPaths) error {
 		if err := d.Await(ctx, time.Minute, d.settled); err != nil {
 			return err
 		}
@@ -34,7 +31,7 @@ func fallback(ctx context.Context, r *Run) error {
 			via    *mesh.Node
 		}{
 			{"steered_after", d.startController, 1, d.long},
-			{"kill_noticed_after", func() error { _ = d.controller.End(syscall.SIGKILL); return nil }, 0, d.short},
+			{"kill_noticed_after", func() error { kill(d.controller); return nil }, 0, d.short},
 			{"control_back_after_restart", d.startController, 1, d.long},
 			{"freeze_noticed_after", signal(syscall.SIGSTOP), 0, d.short},
 			{"control_back_after_thaw", signal(syscall.SIGCONT), 1, d.long},
@@ -53,10 +50,8 @@ func fallback(ctx context.Context, r *Run) error {
 			}
 		}
 		tally := stream.Stop()
-		r.figure("packets_sent", tally.Sent)
-		r.figure("packets_lost", tally.Lost)
-		r.require(tally.Lost+tally.Duplicated == 0, "%d packets lost, %d duplicated", tally.Lost, tally.Duplicated)
-		r.summary = fmt.Sprintf("the controller was killed and frozen under steered traffic; %d of %d packets were lost", tally.Lost, tally.Sent)
+		r.requireLossless(tally)
+		r.summarize("the controller was killed and frozen under steered traffic; %d of %d packets were lost", tally.Lost, tally.Sent)
 		return nil
 	})
 }

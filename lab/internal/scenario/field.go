@@ -1,6 +1,7 @@
 package scenario
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -16,7 +17,7 @@ import (
 
 const (
 	fieldTransferBytes = 256 << 10
-	fieldPatience      = 10 * time.Second // for a transfer that has stalled
+	transferTimeout    = 10 * time.Second // for a transfer that has stalled
 )
 
 var familyNames = [2]string{"ipv4", "ipv6"}
@@ -28,7 +29,7 @@ type fieldRun struct {
 	transfers int
 }
 
-// field has clients use the Internet through a fieldMesh: on OLSR alone, with an idle controller, and pinned to each gateway.
+// field makes clients use the Internet through a fieldMesh: on OLSR alone, with an idle controller, and pinned to each gateway.
 func field(ctx context.Context, r *Run) error {
 	return withMesh(ctx, fieldRadioLinks(), r.Hook, func(m *mesh.Mesh) error {
 		f, err := buildFieldMesh(m)
@@ -40,7 +41,7 @@ func field(ctx context.Context, r *Run) error {
 			return err
 		}
 		defer f.server.Stop()
-		f.server.Patience = fieldPatience
+		f.server.Patience = transferTimeout
 		return (&fieldRun{Run: r, fieldMesh: f}).run(ctx)
 	})
 }
@@ -74,12 +75,11 @@ func (f *fieldRun) run(ctx context.Context) error {
 			return err
 		}
 	}
-	f.summary = fmt.Sprintf("%d transfers arrived whole, nothing reached a LAN unasked, and an idle controller changed no path MTU",
-		f.transfers)
+	f.summarize("%d transfers arrived whole, nothing reached a LAN unasked, and an idle controller changed no path MTU", f.transfers)
 	return nil
 }
 
-// checkPhase notes what misses its limit. An error means that it could not measure.
+// checkPhase records the limits that are missed. An error means that it could not measure.
 func (f *fieldRun) checkPhase(ctx context.Context, phase string, pinned *fieldGateway) error {
 	downloads, err := f.transferAll(func(c *load.Connection, t *transfer) (err error) {
 		t.seenAs, err = c.Get(fieldTransferBytes)
@@ -111,7 +111,7 @@ func (f *fieldRun) checkPhase(ctx context.Context, phase string, pinned *fieldGa
 			continue
 		}
 		f.figure(fmt.Sprintf("%s_path_mtu_%s_%s", phase, t.client.name, familyNames[t.family]), t.pathMTU)
-		if pinned == nil { // a tunnel has to take its header off
+		if pinned == nil { // a pinned client's tunnel lowers the path MTU
 			f.require(t.pathMTU == t.client.pathMTU, "%s: the path MTU of %v is %d, not %d", phase, t, t.pathMTU, t.client.pathMTU)
 		}
 	}
@@ -159,15 +159,11 @@ func (f *fieldRun) transferAll(use func(*load.Connection, *transfer) error) ([]*
 }
 
 func (f *fieldRun) requireWhole(phase, kind string, transfers []*transfer) {
-	failed := 0
 	for _, t := range transfers {
 		f.require(t.err == nil, "%s: the %s of %v failed: %v", phase, kind, t, t.err)
-		if t.err != nil {
-			failed++
-		}
 	}
 	f.transfers += len(transfers)
-	f.figure(fmt.Sprintf("%s_%ss_failed", phase, kind), failed)
+	f.figure(fmt.Sprintf("%s_%ss_failed", phase, kind), countFunc(transfers, func(t *transfer) bool { return t.err != nil }))
 }
 
 // pin returns when new connections of the announced LANs take the gateway.
@@ -197,8 +193,6 @@ func (f *fieldRun) leavesBy(client fieldClient, family int, g fieldGateway) erro
 	}
 	defer c.Close()
 	seenAs, err := c.Get(1)
-	if err == nil && seenAs != g.Outside[family] {
-		return fmt.Errorf("the %s client is pinned to %s, but the server sees %v", client.name, g.name, seenAs)
-	}
-	return err
+	return cmp.Or(err, expect(seenAs == g.Outside[family],
+		"the %s client is pinned to %s, but the server sees %v", client.name, g.name, seenAs))
 }

@@ -1,15 +1,11 @@
 package scenario
 
 import (
+	"cmp"
 	"context"
-	"encoding/json"
-	"errors"
-	"fmt"
 	"net"
 	"net/netip"
 	"time"
-
-	"meshflow/lab/internal/mesh"
 )
 
 // unaskedPort is the UDP port to which the relay sends datagrams that no client has asked for.
@@ -32,12 +28,12 @@ func (f *fieldRun) checkLANsAreClosed(ctx context.Context, phase string) {
 // must count all the others, so that a missing route cannot pass for a closed LAN.
 func (f *fieldRun) sendUnasked(ctx context.Context, c fieldClient, address netip.Addr) (arrived int, err error) {
 	const sent = 10
-	refusedBefore, err := refusedDatagrams(c.router)
+	before, err := readCounter(c.router, "firewall", "unasked")
 	if err != nil {
 		return 0, err
 	}
 	target := net.UDPAddrFromAddrPort(netip.AddrPortFrom(address, unaskedPort))
-	var receiver, sender *net.UDPConn
+	var receiver *net.UDPConn
 	err = c.Do(func() (err error) {
 		receiver, err = net.ListenUDP("udp", target)
 		return err
@@ -46,10 +42,7 @@ func (f *fieldRun) sendUnasked(ctx context.Context, c fieldClient, address netip
 		return 0, err
 	}
 	defer receiver.Close()
-	err = f.relay.Do(func() (err error) {
-		sender, err = net.DialUDP("udp", nil, target)
-		return err
-	})
+	sender, err := f.relay.Dial(ctx, "udp", target.String())
 	if err != nil {
 		return 0, err
 	}
@@ -59,14 +52,12 @@ func (f *fieldRun) sendUnasked(ctx context.Context, c fieldClient, address netip
 			return 0, err
 		}
 	}
-	err = f.Await(ctx, fieldPatience, func() error {
+	err = f.Await(ctx, transferTimeout, func() error {
 		arrived += drain(receiver)
-		refused, err := refusedDatagrams(c.router)
-		refused -= refusedBefore
-		if err == nil && arrived+refused != sent {
-			return fmt.Errorf("of %d datagrams to %v, %d arrived and the firewall refused %d", sent, address, arrived, refused)
-		}
-		return err
+		counter, err := readCounter(c.router, "firewall", "unasked")
+		refused := counter.Packets - before.Packets
+		return cmp.Or(err, expect(arrived+refused == sent,
+			"of %d datagrams to %v, %d arrived and the firewall refused %d", sent, address, arrived, refused))
 	})
 	return arrived, err
 }
@@ -80,23 +71,4 @@ func drain(socket *net.UDPConn) (count int) {
 		}
 		count++
 	}
-}
-
-func refusedDatagrams(router *mesh.Node) (int, error) {
-	text, err := router.Run("nft", "--json", "list", "counter", "inet", "firewall", "unasked")
-	if err != nil {
-		return 0, err
-	}
-	var listing struct {
-		Nftables []struct{ Counter *struct{ Packets int } }
-	}
-	if err := json.Unmarshal([]byte(text), &listing); err != nil {
-		return 0, err
-	}
-	for _, object := range listing.Nftables {
-		if object.Counter != nil {
-			return object.Counter.Packets, nil
-		}
-	}
-	return 0, errors.New("nft lists no counter")
 }

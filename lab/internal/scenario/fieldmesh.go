@@ -55,20 +55,16 @@ func fieldRadioLinks() *topology.Graph {
 
 func buildFieldMesh(m *mesh.Mesh) (*fieldMesh, error) {
 	f := &fieldMesh{Mesh: m, remote: m.Nodes[0], relay: m.Nodes[1], house: m.Nodes[2]}
-	for _, n := range m.Nodes {
-		if err := n.UseHostAddresses(); err != nil {
-			return nil, err
-		}
+	if err := forEach(m.Nodes, (*mesh.Node).UseHostAddresses); err != nil {
+		return nil, err
 	}
 	if err := errors.Join(m.AddBackhaul(f.remote, f.relay, backhaulMTU), f.addGateways(), f.addClients()); err != nil {
 		return nil, err
 	}
-	for _, n := range m.Nodes {
-		if _, err := n.Run("nft", f.firewall(n)); err != nil {
-			return nil, err
-		}
-	}
-	return f, nil
+	return f, forEach(m.Nodes, func(n *mesh.Node) error {
+		_, err := n.Run("nft", f.firewall(n))
+		return err
+	})
 }
 
 func (f *fieldMesh) addGateways() (err error) {
@@ -177,69 +173,47 @@ func (f *fieldMesh) routerFlags(n *mesh.Node) []string {
 }
 
 func (f *fieldMesh) startRouters(ctx context.Context) error {
-	for _, n := range f.Nodes {
-		if _, err := n.StartMeshflow(f.routerFlags(n)...); err != nil {
-			return err
-		}
+	if err := forEach(f.Nodes, func(n *mesh.Node) error { return n.StartDaemon("meshflow", f.routerFlags(n)...) }); err != nil {
+		return err
 	}
-	for _, n := range f.Nodes {
-		if err := awaitDatapath(ctx, f.Mesh, n); err != nil {
-			return err
-		}
+	if err := awaitDatapath(ctx, f.Mesh, f.Nodes...); err != nil {
+		return err
 	}
-	return f.Await(ctx, time.Minute, f.converged)
+	return f.Await(ctx, time.Minute, func() error { return forEach(f.Nodes, f.hasAllRoutes) })
 }
 
-// converged fails unless each router has routes to all others, to their clients and to the Internet.
-func (f *fieldMesh) converged() error {
-	for _, n := range f.Nodes {
-		wanted := []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0"), netip.MustParsePrefix("::/0")}
-		for _, other := range f.Nodes {
-			if other != n {
-				wanted = append(wanted, netip.PrefixFrom(other.IPv4, 32), netip.PrefixFrom(other.IPv6, 128))
-			}
-		}
-		for _, c := range f.clients {
-			if c.announced {
-				wanted = append(wanted, c.Subnets()...)
-			}
-		}
-		if err := n.HasRoutes(wanted); err != nil {
-			return err
+// hasAllRoutes fails unless a router has routes to all others, to their clients and to the Internet.
+func (f *fieldMesh) hasAllRoutes(n *mesh.Node) error {
+	wanted := []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0"), netip.MustParsePrefix("::/0")}
+	for _, other := range without(f.Nodes, n) {
+		wanted = append(wanted, netip.PrefixFrom(other.IPv4, 32), netip.PrefixFrom(other.IPv6, 128))
+	}
+	for _, c := range f.clients {
+		if c.announced {
+			wanted = append(wanted, c.Subnets()...)
 		}
 	}
-	return nil
+	return n.HasRoutes(wanted)
 }
 
 // startController returns when the controller knows every link, the backhaul too, and both uplinks.
 func (f *fieldMesh) startController(ctx context.Context) error {
-	host := f.controllerNode()
-	if _, err := host.StartController(); err != nil {
-		return err
-	}
 	withBackhaul := fieldRadioLinks()
 	withBackhaul.Links = append(withBackhaul.Links, topology.Link{A: 0, B: 1, AtoB: 1, BtoA: 1})
 	whole := &mesh.Mesh{Graph: withBackhaul, Nodes: f.Nodes}
-	return f.Await(ctx, time.Minute, func() error {
-		return errors.Join(host.Controls(len(f.Nodes)), SeesTrueGraph(host, whole), f.controllerKnowsUplinks())
-	})
+	if _, err := startController(ctx, whole, f.controllerNode(), len(f.Nodes), time.Minute); err != nil {
+		return err
+	}
+	return f.Await(ctx, time.Minute, f.controllerKnowsUplinks)
 }
 
 func (f *fieldMesh) controllerKnowsUplinks() error {
-	var answer struct {
-		Gateways []struct{ Uplink *struct{} }
-	}
+	type gateway struct{ Uplink *struct{} }
+	var answer struct{ Gateways []gateway }
 	if err := f.controllerNode().API(http.MethodGet, "/api/v1/gateways", nil, &answer); err != nil {
 		return err
 	}
-	known := 0
-	for _, g := range answer.Gateways {
-		if g.Uplink != nil {
-			known++
-		}
-	}
-	if want := 2 * len(f.gateways); known != want {
-		return fmt.Errorf("the controller knows %d uplinks of %d in both families", known, want)
-	}
-	return nil
+	known := countFunc(answer.Gateways, func(g gateway) bool { return g.Uplink != nil })
+	want := 2 * len(f.gateways)
+	return expect(known == want, "the controller knows %d uplinks of %d in both families", known, want)
 }

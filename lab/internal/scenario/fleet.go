@@ -3,7 +3,6 @@ package scenario
 import (
 	"context"
 	"fmt"
-	"math/rand/v2"
 	"slices"
 	"time"
 
@@ -49,7 +48,8 @@ func fleetScenario(ctx context.Context, r *Run) error {
 		r.figure("rerouted_after_ms_90th_percentile", slices.Sorted(slices.Values(milliseconds))[len(milliseconds)*9/10])
 		peak := float64(bench.PeakMemory(controller.Pid)) / mebibyte
 		r.atMost("controller_peak_mib", samples{peak}, limitMiB)
-		r.summary = fmt.Sprintf("%d routers connect; a cut is rerouted in %.0f ms; the controller takes %.0f MiB", len(g.Names), milliseconds.median(), peak)
+		r.summarize("%d routers connect; a cut is rerouted in %.0f ms; the controller takes %.0f MiB",
+			len(g.Names), milliseconds.median(), peak)
 		return nil
 	})
 }
@@ -88,7 +88,7 @@ func (f fleetRun) connectAll(ctx context.Context) error {
 // cutLinks times random cuts, from the routers' report to the last flow change. Those that change no flow do not count.
 func (f fleetRun) cutLinks(ctx context.Context) (milliseconds, changes samples, err error) {
 	const cuts, tries = 51, 500
-	random := rand.New(rand.NewPCG(f.Seed, 0))
+	random := newRandom(f.Seed)
 	for try := 0; len(milliseconds) < cuts && try < tries; try++ {
 		l := f.graph.Links[random.IntN(len(f.graph.Links))]
 		before, _ := f.Changes()
@@ -98,20 +98,18 @@ func (f fleetRun) cutLinks(ctx context.Context) (milliseconds, changes samples, 
 			return nil, nil, err
 		}
 		if after, last := f.Changes(); after > before {
-			milliseconds, changes = append(milliseconds, 1000*last.Sub(began).Seconds()), append(changes, float64(after-before))
+			milliseconds = append(milliseconds, 1000*last.Sub(began).Seconds())
+			changes = append(changes, float64(after-before))
 		}
 		f.SetLink(l.A, l.B, etx(l))
 		if err := f.settle(ctx); err != nil {
 			return nil, nil, err
 		}
 	}
-	if len(milliseconds) == 0 {
-		err = fmt.Errorf("none of %d cuts changed a flow", tries)
-	}
-	return milliseconds, changes, err
+	return milliseconds, changes, expect(len(milliseconds) > 0, "none of %d cuts changed a flow", tries)
 }
 
-// settle first leaves the controller alone, since a question would delay it.
+// settle waits for the flow changes to stop before it queries the controller, since a query would delay them.
 func (f fleetRun) settle(ctx context.Context) error {
 	const quiet = 100 * time.Millisecond
 	for last := time.Now(); time.Since(last) <= quiet; _, last = f.Changes() {

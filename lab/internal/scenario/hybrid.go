@@ -1,7 +1,6 @@
 package scenario
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"maps"
@@ -9,7 +8,7 @@ import (
 	"time"
 )
 
-// A cell is one contender in one kind of mesh.
+// A cell of the results is one contender (OLSR alone, a share of programmable routers, or another daemon) in one kind of mesh.
 type cell struct {
 	routers   int
 	motion    string
@@ -30,10 +29,7 @@ var (
 type quantity struct{ name, title string }
 
 func contenderAt(percent int) string {
-	if percent == 0 {
-		return "olsr"
-	}
-	return fmt.Sprint(percent, "_percent")
+	return either(percent == 0, "olsr", fmt.Sprint(percent, "_percent"))
 }
 
 // An outcome is one measurement.
@@ -47,11 +43,13 @@ type outcome struct {
 	HostBound bool               `json:"host_bound"` // this machine fell behind, so the values are not the mesh's
 }
 
+func (o outcome) cell() cell { return cell{o.Routers, o.Motion, o.Contender} }
+
 type outcomes []outcome
 
 func (all outcomes) of(c cell, quantity string) (s samples) {
 	for _, o := range all {
-		if (cell{o.Routers, o.Motion, o.Contender}) == c {
+		if o.cell() == c {
 			s = append(s, o.Values[quantity])
 		}
 	}
@@ -73,30 +71,32 @@ func hybrid(ctx context.Context, r *Run) error {
 		return fmt.Errorf("--routers takes sizes from 40 up and --crowd a share from 0 to 1, not %v and %v", r.Routers, r.Crowd)
 	}
 	var all outcomes
-	peers, rounds, began := r.available(allOlsrd, allBabeld), cmp.Or(max(r.Rounds, 0), 3), time.Now()
-	total := len(r.Routers) * rounds * len(motions) * (1 + len(shares) + len(peers))
+	mixes := r.withPeers(allOlsrd, allBabeld)
+	rounds := r.rounds(3)
+	total := len(r.Routers) * rounds * len(motions) * (len(shares) + len(mixes))
+	began := time.Now()
 	record := func(o outcome) {
 		all = append(all, o)
 		r.figures["runs"] = all
-		r.say("[%d/%d, %v] %v, seed %d: %.0f kbit/s, %.1f%% lost%s", len(all), total, time.Since(began).Round(time.Second), cell{o.Routers, o.Motion, o.Contender},
-			o.Seed, o.Values["throughput_kbit_s"], o.Values["loss_percent"], map[bool]string{true: "; THE HOST WAS THE BOTTLENECK"}[o.HostBound])
+		r.say("[%d/%d, %v] %v, seed %d: %.0f kbit/s, %.1f%% lost%s", len(all), total, time.Since(began).Round(time.Second), o.cell(),
+			o.Seed, o.Values["throughput_kbit_s"], o.Values["loss_percent"], either(o.HostBound, "; THE HOST WAS THE BOTTLENECK", ""))
 	}
 	for _, routers := range r.Routers {
 		for round := range rounds {
-			t := newTown(routers, r.Crowd, r.Seed+uint64(round), record)
-			if err := t.run(ctx, peers); err != nil {
+			t := newHybridTopology(routers, r.Crowd, r.Seed+uint64(round), record)
+			if err := forEach(mixes, func(mix daemonMix) error { return t.run(ctx, mix) }); err != nil {
 				return fmt.Errorf("%d routers, seed %d: %w", routers, t.seed, err)
 			}
 		}
 	}
-	r.judgeHybrid(all)
+	r.checkHybrid(all)
 	return writePage(r.Plot, all, r.Crowd)
 }
 
-func (r *Run) judgeHybrid(all outcomes) {
+func (r *Run) checkHybrid(all outcomes) {
 	const noise = 0.05
 	gains := map[string]samples{}
-	for _, c := range distinct(all, func(o outcome) cell { return cell{o.Routers, o.Motion, o.Contender} }) {
+	for _, c := range distinct(all, outcome.cell) {
 		for _, q := range quantities {
 			r.spread(fmt.Sprint(c, "_", q.name), all.of(c, q.name))
 		}
@@ -107,12 +107,12 @@ func (r *Run) judgeHybrid(all outcomes) {
 	for _, name := range slices.Sorted(maps.Keys(gains)) {
 		r.atLeast(name+"_against_olsr", gains[name], 1-noise)
 	}
-	bound := len(slices.DeleteFunc(slices.Clone(all), func(o outcome) bool { return !o.HostBound }))
+	bound := countFunc(all, func(o outcome) bool { return o.HostBound })
 	r.figure("host_bound_runs", bound)
 	r.summary = "with half of the routers programmable, against OLSR's throughput (the aim is 1.7):"
 	for _, routers := range r.Routers {
-		r.summary += fmt.Sprintf(" %d routers %.2f static and %.2f moving;", routers,
-			gains[cell{routers, "static", contenderAt(50)}.String()].median(), gains[cell{routers, "moving", contenderAt(50)}.String()].median())
+		gain := func(motion string) float64 { return gains[cell{routers, motion, contenderAt(50)}.String()].median() }
+		r.summary += fmt.Sprintf(" %d routers %.2f static and %.2f moving;", routers, gain("static"), gain("moving"))
 	}
 	r.summary += fmt.Sprintf(" the host was the bottleneck in %d of %d runs", bound, len(all))
 }

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"math/rand/v2"
 	"net"
 	"net/http"
 	"net/netip"
@@ -27,8 +26,8 @@ const (
 	burstFrame    = burstPayload + 14 + 20 + 8
 )
 
-// A level is a rate from some time on.
-type level struct {
+// A rateSample is a rate that holds from some time on.
+type rateSample struct {
 	At            time.Time
 	BitsPerSecond float64 `json:"bits_per_second"`
 }
@@ -36,7 +35,7 @@ type level struct {
 type watchState struct {
 	ID       string
 	Messages float64
-	History  []level
+	History  []rateSample
 }
 
 func monitor(ctx context.Context, r *Run) error {
@@ -53,23 +52,23 @@ func monitor(ctx context.Context, r *Run) error {
 		}
 		messages, errs := map[string]float64{}, map[string]float64{}
 		for _, w := range monitorModes {
-			messages[w.name], errs[w.name] = after[w.name].Messages-before[w.name].Messages, rmsError(truth, after[w.name].History)/1000
+			messages[w.name] = after[w.name].Messages - before[w.name].Messages
+			errs[w.name] = rmsError(truth, after[w.name].History) / 1000
 			r.figure(w.name+"_messages", messages[w.name])
 			r.figure(w.name+"_rms_error_kbit_s", errs[w.name])
 		}
-		share, errorShare := messages["push"]/messages["one_second_polling"], errs["push"]/errs["one_second_polling"]
+		share := messages["push"] / messages["one_second_polling"]
+		errorShare := errs["push"] / errs["one_second_polling"]
 		r.atMost("push_messages_against_polling", samples{share}, 0.25)
 		r.atMost("push_error_against_polling", samples{errorShare}, 1)
-		r.summary = fmt.Sprintf("pushed reports take %.0f%% of the messages of one-second polling, with %.0f%% of its error", 100*share, 100*errorShare)
+		r.summarize("pushed reports take %.0f%% of the messages of one-second polling, with %.0f%% of its error", 100*share, 100*errorShare)
 		return nil
 	})
 }
 
 func startWatches(ctx context.Context, m *mesh.Mesh, source, host *mesh.Node) error {
-	for _, n := range m.Nodes {
-		if _, err := n.StartMeshflow("--discovery-trust", "any"); err != nil {
-			return err
-		}
+	if err := forEach(m.Nodes, func(n *mesh.Node) error { return n.StartDaemon("meshflow", "--discovery-trust", "any") }); err != nil {
+		return err
 	}
 	if _, err := host.StartController(); err != nil {
 		return err
@@ -90,40 +89,43 @@ func startWatches(ctx context.Context, m *mesh.Mesh, source, host *mesh.Node) er
 
 func watches(host *mesh.Node) (map[string]watchState, error) {
 	var answer struct{ Watches []watchState }
-	err, byID := host.API(http.MethodGet, "/api/v1/watches", nil, &answer), map[string]watchState{}
+	err := host.API(http.MethodGet, "/api/v1/watches", nil, &answer)
+	byID := map[string]watchState{}
 	for _, w := range answer.Watches {
 		byID[w.ID] = w
 	}
 	return byID, err
 }
 
-// sendBursts alternates silence with 1 to 4 Mbit/s, each for 1 to 6 s. The last level that it returns marks the end.
-func sendBursts(ctx context.Context, source, sink *mesh.Node, seed uint64) (truth []level, err error) {
+// sendBursts alternates silence with 1 to 4 Mbit/s, each for 1 to 6 s. The last sample that it returns marks the end.
+func sendBursts(ctx context.Context, source, sink *mesh.Node, seed uint64) (truth []rateSample, err error) {
 	var socket *net.UDPConn
 	if err := source.Do(func() (err error) { socket, err = net.ListenUDP("udp4", nil); return err }); err != nil {
 		return nil, err
 	}
 	defer socket.Close()
-	random, payload := rand.New(rand.NewPCG(seed, 0)), make([]byte, burstPayload)
+	random := newRandom(seed)
+	payload := make([]byte, burstPayload)
 	for end := time.Now().Add(monitorPeriod); time.Now().Before(end) && err == nil; {
-		now := level{time.Now(), float64(1-len(truth)%2) * (1e6 + 3e6*random.Float64())}
+		now := rateSample{time.Now(), float64(1-len(truth)%2) * (1e6 + 3e6*random.Float64())}
 		truth = append(truth, now)
 		length := min(time.Second+time.Duration(random.Int64N(int64(5*time.Second))), time.Until(end))
-		for sent := 0.0; time.Since(now.At) < length && err == nil; err = errors.Join(err, mesh.Pause(ctx, 2*time.Millisecond)) {
+		for sent := 0.0; time.Since(now.At) < length && err == nil; {
 			for ; sent < now.BitsPerSecond*time.Since(now.At).Seconds(); sent += 8 * burstFrame {
 				for i := range monitorModes {
 					_, err = socket.WriteToUDPAddrPort(payload, netip.AddrPortFrom(sink.IPv4, uint16(mesh.StreamPort+i)))
 				}
 			}
+			err = errors.Join(err, mesh.Pause(ctx, 2*time.Millisecond))
 		}
 	}
-	return append(truth, level{At: time.Now()}), err
+	return append(truth, rateSample{At: time.Now()}), err
 }
 
-// rmsError compares the true rate with what the controller believed at the time.
-func rmsError(truth, believed []level) float64 {
-	rate := func(levels []level, at time.Time) (bits float64) {
-		for _, l := range levels {
+// rmsError compares the true rate with what the controller showed at the time.
+func rmsError(truth, reported []rateSample) float64 {
+	rate := func(rates []rateSample, at time.Time) (bits float64) {
+		for _, l := range rates {
 			if !l.At.After(at) {
 				bits = l.BitsPerSecond
 			}
@@ -132,7 +134,7 @@ func rmsError(truth, believed []level) float64 {
 	}
 	var squares samples
 	for at := truth[0].At; at.Before(truth[len(truth)-1].At); at = at.Add(10 * time.Millisecond) {
-		difference := rate(truth, at) - rate(believed, at)
+		difference := rate(truth, at) - rate(reported, at)
 		squares = append(squares, difference*difference)
 	}
 	return math.Sqrt(squares.mean())

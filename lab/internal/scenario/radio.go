@@ -21,7 +21,7 @@ func radioCheck(ctx context.Context, r *Run) error {
 		{"near_pairs", "A-B C-D A-C A-D B-C B-D", "A-B C-D", 0.5},
 		{"relay", "A-B B-C", "A-C", 0.5},
 	} {
-		if err := (site{links: c.links, kbps: kbps}).run(ctx, r.Seed, func(t *trial) error {
+		if err := (radioLayout{links: c.links, kbps: kbps}).run(ctx, r.Seed, func(t *trial) error {
 			var flows []load.Flow
 			for ends := range strings.FieldsSeq(c.flows) {
 				flows = append(flows, load.Flow{From: t.router[ends[:1]].Self(), To: t.router[ends[2:]].Self(), Kbps: kbps})
@@ -36,7 +36,8 @@ func radioCheck(ctx context.Context, r *Run) error {
 				if err != nil {
 					return err
 				}
-				name, share := fmt.Sprintf("%s_share_%d", c.name, i+1), tally.Kbps/carries(kbps)
+				name := fmt.Sprintf("%s_share_%d", c.name, i+1)
+				share := tally.Kbps / linkThroughput(kbps)
 				r.figure(name, share)
 				r.require(math.Abs(share/c.share-1) <= tolerance, "%s is %.2f, not %v", name, share, c.share)
 			}

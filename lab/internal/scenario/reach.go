@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"slices"
 	"time"
 
@@ -30,12 +29,7 @@ func reach(ctx context.Context, r *Run) error {
 		r.figure("routers", len(m.Nodes))
 		r.figure("joined_pairs", len(pairs))
 		began := time.Now()
-		for _, n := range m.Nodes {
-			if _, err := n.StartMeshflow(); err != nil {
-				return err
-			}
-		}
-		if err := m.Await(ctx, 5*time.Minute, m.Converged); err != nil {
+		if err := startAndConverge(ctx, m, 5*time.Minute, func(n *mesh.Node) error { return n.StartDaemon("meshflow") }); err != nil {
 			return err
 		}
 		r.figure("converged_after", time.Since(began))
@@ -45,14 +39,16 @@ func reach(ctx context.Context, r *Run) error {
 		r.figure("hook", r.Hook)
 		farthest := slices.MaxFunc(pairs, func(a, b mesh.Pair) int { return a.Hops - b.Hops })
 		r.figure("farthest_pair_hops", farthest.Hops)
-		rand.New(rand.NewPCG(r.Seed, 0)).Shuffle(len(pairs), func(i, j int) { pairs[i], pairs[j] = pairs[j], pairs[i] })
-		r.summary = fmt.Sprintf("%d routers on %s; all %d joined pairs have loop-free routes; pings and TCP cross on IPv4 and IPv6", len(m.Nodes), r.Hook, len(pairs))
-		return cross(ctx, r, m, pairs[:min(len(pairs), sampledPairs)], farthest)
+		shuffle(newRandom(r.Seed), pairs)
+		r.summarize("%d routers on %s; all %d joined pairs have loop-free routes; pings and TCP cross on IPv4 and IPv6",
+			len(m.Nodes), r.Hook, len(pairs))
+		return sendAcross(ctx, r, m, pairs[:min(len(pairs), sampledPairs)], farthest)
 	})
 }
 
-func cross(ctx context.Context, r *Run, m *mesh.Mesh, sample []mesh.Pair, farthest mesh.Pair) error {
-	for family, name := range []string{"ipv4", "ipv6"} {
+// sendAcross pings between some pairs, and sends by TCP between the farthest one, in both families.
+func sendAcross(ctx context.Context, r *Run, m *mesh.Mesh, sample []mesh.Pair, farthest mesh.Pair) error {
+	for family, name := range familyNames {
 		atOnce := 0
 		for _, p := range sample {
 			// The worst links of a real mesh drop frames and come and go, so a pair gets time.

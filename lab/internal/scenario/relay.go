@@ -4,70 +4,64 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
-	"slices"
-	"syscall"
 	"time"
 
 	"meshflow/lab/internal/load"
 	"meshflow/lab/internal/mesh"
 )
 
-// crossing has two flows whose shortest paths meet at one relay. One of them has a longer way round.
+// crossing has two flows whose shortest paths meet at one relay. One of them has a longer alternative.
 //
 //	P - Q - R
 //	|       |
 //	A - Hub - B
 //	   /   \
 //	  C     D
-var crossing = site{links: "A-Hub Hub-B C-Hub Hub-D A-P P-Q Q-R R-B", kbps: 12000, controller: "Q", legacy: "C D R"}
+var crossing = radioLayout{links: "A-Hub Hub-B C-Hub Hub-D A-P P-Q Q-R R-B", kbps: 12000, controller: "Q", legacy: "C D R"}
 
-// withCrossing sends both flows, which together need more air than the hub has, and gives the controller time to act.
+// withCrossing sends both flows, which together need more airtime than the hub has, and gives the controller time to act.
 func (r *Run) withCrossing(ctx context.Context, measure func(*trial, *load.Steady) error) (results, error) {
 	return r.compare(ctx, crossing, 3, func(t *trial) error {
 		flow := func(from, to string, share float64) load.Flow {
-			return load.Flow{From: t.router[from].Self(), To: t.router[to].Self(), Kbps: share * carries(t.kbps)}
+			return load.Flow{From: t.router[from].Self(), To: t.router[to].Self(), Kbps: share * linkThroughput(t.kbps)}
 		}
-		steady, err := load.Start(flow("A", "B", 0.27), flow("C", "D", 0.27))
-		if err != nil {
-			return err
-		}
-		defer steady.Stop()
-		return cmp.Or(mesh.Pause(ctx, 3*time.Second), measure(t, steady))
+		flows := []load.Flow{flow("A", "B", 0.27), flow("C", "D", 0.27)}
+		return withFlows(flows, func(steady *load.Steady) error { return cmp.Or(mesh.Pause(ctx, 3*time.Second), measure(t, steady)) })
 	})
 }
 
-// watchSettled notes what steady flows get, and how many the controller has moved meanwhile.
+// watchSettled records what steady flows get, and how many the controller has moved meanwhile.
 func (t *trial) watchSettled(ctx context.Context, steady *load.Steady) error {
 	began := time.Now()
 	tally, err := steady.Watch(ctx, 8*time.Second)
-	t.note("throughput_kbit_s", tally.Kbps)
-	t.note("loss_percent", 100*tally.Loss)
-	t.note("delay_ms", tally.DelayMs(0.5))
+	t.record("throughput_kbit_s", tally.Kbps)
+	t.record("loss_percent", 100*tally.Loss)
+	t.record("delay_ms", tally.DelayMs(0.5))
 	if t.process == nil || err != nil {
 		return err
 	}
 	moved, err := t.moved()
-	t.note("later_moves", float64(len(slices.DeleteFunc(moved, func(f plannedFlow) bool { return f.MovedAt.Before(began) }))))
+	t.record("later_moves", float64(countFunc(moved, func(f plannedFlow) bool { return !f.MovedAt.Before(began) })))
 	return err
 }
 
-func (r *Run) requireRelief(all results) {
+func (r *Run) requireOffload(all results) {
 	r.atLeast("throughput_against_olsr", all.gain("throughput_kbit_s"), 1.2)
-	r.always(all, "loss_percent_controller", 0, 1)
-	r.always(all, "later_moves_controller", 0, 0)
-	r.summary = fmt.Sprintf("%.1f%% is lost, where OLSR alone loses %.1f%%", all["loss_percent_controller"].median(), all["loss_percent_olsr"].median())
+	r.requireEach(all, "loss_percent_controller", 0, 1)
+	r.requireEach(all, "later_moves_controller", 0, 0)
+	r.summarize("%.1f%% is lost, where OLSR alone loses %.1f%%",
+		all["loss_percent_controller"].median(), all["loss_percent_olsr"].median())
 }
 
 func relaySaturation(ctx context.Context, r *Run) error {
 	all, err := r.withCrossing(ctx, func(t *trial, steady *load.Steady) error { return t.watchSettled(ctx, steady) })
 	if err == nil {
-		r.requireRelief(all)
+		r.requireOffload(all)
 	}
 	return err
 }
 
-// relayFailure silences a router on the first flow's path: the hub under OLSR, and one on the way round under the controller.
+// relayFailure silences a router on the first flow's path: the hub under OLSR, and one on the longer path under the controller.
 func relayFailure(ctx context.Context, r *Run) error {
 	all, err := r.withCrossing(ctx, func(t *trial, steady *load.Steady) error {
 		victim := t.router["Hub"]
@@ -76,43 +70,46 @@ func relayFailure(ctx context.Context, r *Run) error {
 			if len(moved) != 1 {
 				return cmp.Or(err, errors.New("the controller has not moved the flow"))
 			}
-			victim = t.node(moved[0].Routers[len(moved[0].Routers)-2])
+			victim = t.Nodes[nodeIndex(t.Mesh, moved[0].Routers[len(moved[0].Routers)-2])]
 		}
 		t.Silence(victim)
 		tally, err := steady.Watch(ctx, 5*time.Second, 0)
-		t.note("gap_s", tally.LongestGap.Seconds())
+		t.record("gap_s", tally.LongestGap.Seconds())
 		return err
 	})
 	if err != nil {
 		return err
 	}
-	r.always(all, "gap_s_controller", 0, 1)
-	r.summary = fmt.Sprintf("a steered flow stops for %.2f s, and one of OLSR's for %.2f s", all["gap_s_controller"].median(), all["gap_s_olsr"].median())
+	r.requireEach(all, "gap_s_controller", 0, 1)
+	r.summarize("a steered flow stops for %.2f s, and one of OLSR's for %.2f s",
+		all["gap_s_controller"].median(), all["gap_s_olsr"].median())
 	return nil
 }
 
 func controllerFailure(ctx context.Context, r *Run) error {
 	all, err := r.withCrossing(ctx, func(t *trial, steady *load.Steady) error {
 		if t.process != nil {
-			_ = t.process.End(syscall.SIGKILL) // which reports the signal
+			kill(t.process)
 		}
 		tally, err := steady.Watch(ctx, 6*time.Second)
-		t.note("gap_s", tally.LongestGap.Seconds())
-		if t.note("throughput_kbit_s", tally.Kbps); t.process == nil || err != nil {
+		t.record("gap_s", tally.LongestGap.Seconds())
+		t.record("throughput_kbit_s", tally.Kbps)
+		if t.process == nil || err != nil {
 			return err
 		}
 		began := time.Now()
 		err1 := t.startController(ctx)
-		_, err2 := rises(ctx, t.router["R"].BytesSent, 0.2*carries(t.kbps), 20*time.Second)
-		t.note("relief_after_restart_s", time.Since(began).Seconds())
+		_, err2 := awaitRate(ctx, t.router["R"].BytesSent, 0.2*linkThroughput(t.kbps), 20*time.Second)
+		t.record("relief_after_restart_s", time.Since(began).Seconds())
 		return cmp.Or(err1, err2)
 	})
 	if err != nil {
 		return err
 	}
 	r.atLeast("throughput_against_olsr", all.gain("throughput_kbit_s"), 0.97)
-	r.always(all, "gap_s_controller", 0, 0.3)
-	r.always(all, "relief_after_restart_s_controller", 0, 10)
-	r.summary = fmt.Sprintf("flows return to OLSR's paths without a gap, and are moved again %.1f s after a restart", all["relief_after_restart_s_controller"].median())
+	r.requireEach(all, "gap_s_controller", 0, 0.3)
+	r.requireEach(all, "relief_after_restart_s_controller", 0, 10)
+	r.summarize("flows return to OLSR's paths without a gap, and are moved again %.1f s after a restart",
+		all["relief_after_restart_s_controller"].median())
 	return nil
 }

@@ -3,12 +3,10 @@ package scenario
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"net/http"
 	"net/netip"
 	"strings"
-	"syscall"
 	"time"
 
 	"meshflow/lab/internal/load"
@@ -17,11 +15,9 @@ import (
 
 const reservedKbps, reservedDelayMs = 2000, 30
 
-// reserve has a flow from S to D compete with three that each offer all that a link carries.
+// reserve makes a flow from S to D compete with three that each offer all that a link carries.
 func reserve(ctx context.Context, r *Run) error {
-	s := site{
-		links: "S-A S-B A-D B-D A-B X-A X-B Y-A Y-B X-S", kbps: 12000, controller: "D", clients: "S D X Y",
-	}
+	s := radioLayout{links: "S-A S-B A-D B-D A-B X-A X-B Y-A Y-B X-S", kbps: 12000, controller: "D", clients: "S D X Y"}
 	all, err := r.compare(ctx, s, 3, func(t *trial) error {
 		if t.process != nil {
 			if err := t.reserve(); err != nil {
@@ -30,7 +26,7 @@ func reserve(ctx context.Context, r *Run) error {
 		}
 		flows := []load.Flow{{From: t.client["S"], To: t.client["D"], Kbps: reservedKbps}}
 		for _, ends := range []string{"XD", "YD", "YS"} {
-			flows = append(flows, load.Flow{From: t.client[ends[:1]], To: t.client[ends[1:]], Kbps: carries(t.kbps)})
+			flows = append(flows, load.Flow{From: t.client[ends[:1]], To: t.client[ends[1:]], Kbps: linkThroughput(t.kbps)})
 		}
 		steady, err := load.Start(flows...)
 		if err != nil {
@@ -40,24 +36,26 @@ func reserve(ctx context.Context, r *Run) error {
 		if err := t.watchReserved(ctx, steady, "overload"); t.process == nil || err != nil {
 			return err
 		}
-		_ = t.process.End(syscall.SIGKILL) // which reports the signal
+		kill(t.process)
 		var state struct{ Routers []netip.Addr }
-		if err := cmp.Or(t.startController(ctx), t.watchReserved(ctx, steady, "after_restart"), t.api(http.MethodGet, "reservations/voice", nil, &state)); err != nil {
+		err = cmp.Or(t.startController(ctx), t.watchReserved(ctx, steady, "after_restart"))
+		if err := cmp.Or(err, t.api(http.MethodGet, "reservations/voice", nil, &state)); err != nil {
 			return err
-		} else if len(state.Routers) != 3 {
+		}
+		if len(state.Routers) != 3 {
 			return fmt.Errorf("the reservation's path is %v", state.Routers)
 		}
-		t.Silence(t.node(state.Routers[1]))
+		t.Silence(t.Nodes[nodeIndex(t.Mesh, state.Routers[1])])
 		return t.watchReserved(ctx, steady, "after_failure")
 	})
 	if err != nil {
 		return err
 	}
 	for _, phase := range []string{"overload", "after_restart", "after_failure"} {
-		r.always(all, phase+"_rate_percent_controller", 95, 101)
-		r.always(all, phase+"_p99_delay_ms_controller", 0, reservedDelayMs)
+		r.requireEach(all, phase+"_rate_percent_controller", 95, 101)
+		r.requireEach(all, phase+"_p99_delay_ms_controller", 0, reservedDelayMs)
 	}
-	r.summary = fmt.Sprintf("the reserved flow keeps %.0f%% of its rate within %.0f ms, and under OLSR alone %.0f%% within %.0f ms",
+	r.summarize("the reserved flow keeps %.0f%% of its rate within %.0f ms, and under OLSR alone %.0f%% within %.0f ms",
 		all["overload_rate_percent_controller"].median(), all["overload_p99_delay_ms_controller"].median(),
 		all["overload_rate_percent_olsr"].median(), all["overload_p99_delay_ms_olsr"].median())
 	return nil
@@ -67,26 +65,26 @@ func reserve(ctx context.Context, r *Run) error {
 func (t *trial) reserve() error {
 	ask := func(id, from string, kbps float64) error {
 		return t.api(http.MethodPut, "reservations/"+id, map[string]any{
-			"source": t.client[from].IPv4, "destination": t.client["D"].IPv4, "bits_per_second": 1000 * kbps, "max_delay_ms": reservedDelayMs,
+			"source": t.client[from].IPv4, "destination": t.client["D"].IPv4,
+			"bits_per_second": 1000 * kbps, "max_delay_ms": reservedDelayMs,
 		}, nil)
 	}
 	if err := ask("voice", "S", reservedKbps); err != nil {
 		return err
 	}
-	if err := ask("greedy", "X", 2*reservedKbps); err == nil || !strings.Contains(err.Error(), "of the air around") {
-		return errors.Join(errors.New("a reservation for which there is no room was not refused for that reason"), err)
-	}
-	return nil
+	refusal := ask("greedy", "X", 2*reservedKbps)
+	return expect(strings.Contains(fmt.Sprint(refusal), "of the air around"),
+		"a reservation for which there is no room was not refused for that reason: %v", refusal)
 }
 
-// watchReserved begins after three seconds, in which the controller finds the rivals.
+// watchReserved begins after three seconds, in which the controller finds the competing flows.
 func (t *trial) watchReserved(ctx context.Context, steady *load.Steady, phase string) error {
 	const period = 6 * time.Second
 	err1 := mesh.Pause(ctx, 3*time.Second)
 	began := time.Now()
 	tally, err2 := steady.Watch(ctx, period, 0)
-	t.note(phase+"_rate_percent", 100*tally.Kbps/reservedKbps)
-	t.note(phase+"_p99_delay_ms", tally.DelayMs(0.99))
-	t.note(phase+"_rivals_kbit_s", steady.Between(began, began.Add(period), 1, 2, 3).Kbps)
+	t.record(phase+"_rate_percent", 100*tally.Kbps/reservedKbps)
+	t.record(phase+"_p99_delay_ms", tally.DelayMs(0.99))
+	t.record(phase+"_rivals_kbit_s", steady.Between(began, began.Add(period), 1, 2, 3).Kbps)
 	return cmp.Or(err1, err2)
 }

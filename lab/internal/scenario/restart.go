@@ -1,6 +1,7 @@
 package scenario
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,11 +10,11 @@ import (
 	"os"
 	"os/exec"
 	"strings"
+	"sync"
 	"syscall"
 	"time"
 
 	"github.com/vishvananda/netlink"
-	"golang.org/x/sync/errgroup"
 
 	"meshflow/lab/internal/mesh"
 	"meshflow/lab/internal/topology"
@@ -31,15 +32,14 @@ var flowOnly = netip.MustParseAddr("192.0.2.9")
 
 func restart(ctx context.Context, r *Run) error {
 	peers := []string{"olsrd", "babeld"}
-	tallies, failures := make([]mesh.Tally, len(peers)), make([]error, len(peers))
-	var others errgroup.Group
+	tallies := make([]mesh.Tally, len(peers))
+	failures := make([]error, len(peers))
+	var others sync.WaitGroup
 	for i, peer := range peers {
-		others.Go(func() error {
-			tallies[i], failures[i] = crashPeer(ctx, peer)
-			return nil
-		})
+		others.Go(func() { tallies[i], failures[i] = crashPeer(ctx, peer) })
 	}
-	err := errors.Join(restartMeshflow(ctx, r), others.Wait())
+	err := restartMeshflow(ctx, r)
+	others.Wait()
 	for i, peer := range peers {
 		if failures[i] != nil {
 			r.say("no figures for %s: %v", peer, failures[i])
@@ -62,8 +62,8 @@ func withLine(ctx context.Context, hook string, f func(line) error) error {
 	return withMesh(ctx, topology.Grid(3, 1), hook, func(m *mesh.Mesh) error { return f(line{m, m.Nodes[0], m.Nodes[1], m.Nodes[2]}) })
 }
 
-// streamThrough sends a packet to each address every millisecond, from before act until a while after.
-func (l line) streamThrough(ctx context.Context, act func() error, watch time.Duration, addresses ...netip.Addr) (tallies []mesh.Tally, err error) {
+// streamDuring sends a packet to each address every millisecond, from before act until some time after it.
+func (l line) streamDuring(ctx context.Context, act func() error, after time.Duration, addresses ...netip.Addr) ([]mesh.Tally, error) {
 	var streams []*mesh.Stream
 	for _, to := range addresses {
 		stream, err := l.source.Stream(l.sink, to, time.Millisecond)
@@ -73,7 +73,8 @@ func (l line) streamThrough(ctx context.Context, act func() error, watch time.Du
 		defer stream.Stop()
 		streams = append(streams, stream)
 	}
-	err = errors.Join(mesh.Pause(ctx, time.Second), act(), mesh.Pause(ctx, watch), l.Await(ctx, time.Minute, l.Converged))
+	err := errors.Join(mesh.Pause(ctx, time.Second), act(), mesh.Pause(ctx, after), l.Await(ctx, time.Minute, l.Converged))
+	var tallies []mesh.Tally
 	for _, stream := range streams {
 		tallies = append(tallies, stream.Stop())
 	}
@@ -93,14 +94,11 @@ func crashPeer(ctx context.Context, daemon string) (tally mesh.Tally, err error)
 		return tally, errors.New("it is not on PATH")
 	}
 	err = withLine(ctx, "off", func(l line) error {
+		if err := startAndConverge(ctx, l.Mesh, 2*time.Minute, func(n *mesh.Node) error { return n.StartDaemon(daemon) }); err != nil {
+			return err
+		}
 		start := func() error { return l.relay.StartDaemon(daemon) }
-		if err := errors.Join(l.source.StartDaemon(daemon), start(), l.sink.StartDaemon(daemon)); err != nil {
-			return err
-		}
-		if err := l.Await(ctx, 2*time.Minute, l.Converged); err != nil {
-			return err
-		}
-		tallies, err := l.streamThrough(ctx, func() error { return l.crash(ctx, start) }, crashWatch, l.sink.IPv4)
+		tallies, err := l.streamDuring(ctx, func() error { return l.crash(ctx, start) }, crashWatch, l.sink.IPv4)
 		if err == nil {
 			tally = tallies[0]
 		}
@@ -125,7 +123,7 @@ func restartMeshflow(ctx context.Context, r *Run) error {
 			{"upgrade", relay.upgrade, handOverWatch},
 			{"reload", func() error { return relay.reload(ctx) }, handOverWatch},
 		} {
-			tallies, err := l.streamThrough(ctx, phase.act, phase.watch, l.sink.IPv4, flowOnly)
+			tallies, err := l.streamDuring(ctx, phase.act, phase.watch, l.sink.IPv4, flowOnly)
 			if err != nil {
 				return fmt.Errorf("%s: %w", phase.name, err)
 			}
@@ -137,7 +135,7 @@ func restartMeshflow(ctx context.Context, r *Run) error {
 				sent += t.Sent
 			}
 		}
-		r.summary = fmt.Sprintf("the only relay was killed, upgraded and reloaded; all %d packets arrived", sent)
+		r.summarize("the only relay was killed, upgraded and reloaded; all %d packets arrived", sent)
 		return checkHooks(l.Mesh, r.Hook)
 	})
 }
@@ -209,16 +207,14 @@ func (r *relay) upgrade() error {
 		return err
 	}
 	running, err := os.Readlink(fmt.Sprintf("/proc/%d/exe", r.daemon.Pid))
-	if err == nil && strings.HasSuffix(running, " (deleted)") {
-		return errors.New("the old program still runs")
-	}
-	return err
+	return cmp.Or(err, expect(!strings.HasSuffix(running, " (deleted)"), "the old program still runs"))
 }
 
-// reload changes a setting for which the datapath must be built anew.
+// reload changes a setting for which the datapath must be rebuilt.
 func (r *relay) reload(ctx context.Context) error {
 	const maxFlows = 1000
-	if err := errors.Join(os.WriteFile(r.config, fmt.Appendln(nil, "max-flows =", maxFlows), 0o600), r.daemon.Signal(syscall.SIGHUP)); err != nil {
+	err := os.WriteFile(r.config, fmt.Appendln(nil, "max-flows =", maxFlows), 0o600)
+	if err := errors.Join(err, r.daemon.Signal(syscall.SIGHUP)); err != nil {
 		return err
 	}
 	return r.Await(ctx, time.Minute, func() error {
@@ -227,9 +223,7 @@ func (r *relay) reload(ctx context.Context) error {
 				MaxFlows int `json:"max_flows"`
 			}
 		}
-		if err := r.relay.Query(&status, "status"); err != nil || status.Datapath.MaxFlows == maxFlows {
-			return err
-		}
-		return errors.New("the old settings are still in force")
+		err := r.relay.Query(&status, "status")
+		return cmp.Or(err, expect(status.Datapath.MaxFlows == maxFlows, "the old settings are still in force"))
 	})
 }

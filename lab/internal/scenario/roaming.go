@@ -3,7 +3,6 @@ package scenario
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"slices"
 	"time"
 
@@ -12,39 +11,37 @@ import (
 	"meshflow/lab/internal/radio"
 )
 
-// roaming has a client that runs OLSR ride along a street of routers, and talk with a host behind the first.
+// roaming moves a client that runs OLSR along a line of routers, while it exchanges traffic with a host behind the first.
 func roaming(ctx context.Context, r *Run) error {
 	const spacing, offset, speed, kbps = 70, 20, 7, 1000 // metres, and metres a second
-	street := []string{"A", "B", "C", "D"}
-	s := site{links: "A-B B-C C-D Client-A Client-B", kbps: 12000, controller: "A", clients: "A"}
+	s := radioLayout{links: "A-B B-C C-D Client-A Client-B", kbps: 12000, controller: "A", clients: "A"}
 	all, err := r.compare(ctx, s, 3, func(t *trial) error {
 		field := func(elapsed time.Duration) radio.Field {
 			f := radio.Field{Places: make([]radio.Point, len(t.Nodes)), Range: 100, Kbps: t.kbps, Delay: linkDelay}
-			for i, name := range street {
+			for i, name := range []string{"A", "B", "C", "D"} {
 				f.Places[slices.Index(t.Nodes, t.router[name])].X = float64(i * spacing)
 			}
 			f.Places[slices.Index(t.Nodes, t.router["Client"])] = radio.Point{X: spacing/2 + speed*elapsed.Seconds(), Y: offset}
 			return f
 		}
 		client, server := t.router["Client"].Self(), t.client["A"]
-		steady, err := load.Start(load.Flow{From: server, To: client, Kbps: kbps}, load.Flow{From: client, To: server, Kbps: kbps})
-		if err != nil {
+		flows := []load.Flow{{From: server, To: client, Kbps: kbps}, {From: client, To: server, Kbps: kbps}}
+		return withFlows(flows, func(steady *load.Steady) error {
+			const duration = 3 * spacing / speed * time.Second
+			began := time.Now()
+			err := cmp.Or(t.Move(ctx, duration, field), mesh.Pause(ctx, load.Flight))
+			tally := steady.Between(began, began.Add(duration))
+			t.record("loss_percent", 100*tally.Loss)
+			t.record("gap_s", tally.LongestGap.Seconds())
 			return err
-		}
-		defer steady.Stop()
-		const ride = 3 * spacing / speed * time.Second
-		began := time.Now()
-		err = cmp.Or(t.Move(ctx, ride, field), mesh.Pause(ctx, load.Flight))
-		tally := steady.Between(began, began.Add(ride))
-		t.note("loss_percent", 100*tally.Loss)
-		t.note("gap_s", tally.LongestGap.Seconds())
-		return err
+		})
 	})
 	if err != nil {
 		return err
 	}
-	r.always(all, "loss_percent_controller", 0, 5)
-	r.always(all, "gap_s_controller", 0, 1)
-	r.summary = fmt.Sprintf("over three handovers the client loses %.1f%%, and under OLSR alone %.1f%%", all["loss_percent_controller"].median(), all["loss_percent_olsr"].median())
+	r.requireEach(all, "loss_percent_controller", 0, 5)
+	r.requireEach(all, "gap_s_controller", 0, 1)
+	r.summarize("over three handovers the client loses %.1f%%, and under OLSR alone %.1f%%",
+		all["loss_percent_controller"].median(), all["loss_percent_olsr"].median())
 	return nil
 }

@@ -1,8 +1,6 @@
 package scenario
 
-import (
-	"slices"
-)
+import "slices"
 
 // samples are one quantity, measured once in each round.
 type samples []float64
@@ -16,12 +14,23 @@ func (s samples) mean() (mean float64) {
 	return mean
 }
 
-// over divides round by round, so that the machine's moods cancel.
+// over divides round by round, so that changes in the machine's load cancel out.
 func (s samples) over(other samples) (ratios samples) {
 	for i := range s {
 		ratios = append(ratios, s[i]/other[i])
 	}
 	return ratios
+}
+
+// results holds the samples of several quantities, by name.
+type results map[string]samples
+
+func (r results) add(name string, value float64) { r[name] = append(r[name], value) }
+
+// requireEach requires each round's result to lie in a range.
+func (r *Run) requireEach(all results, name string, least, most float64) {
+	r.require(slices.Min(all[name]) >= least, "%s was once %.3g, below %.4g", name, slices.Min(all[name]), least)
+	r.require(slices.Max(all[name]) <= most, "%s was once %.3g, above %.4g", name, slices.Max(all[name]), most)
 }
 
 // spread prints the median with the range.
@@ -35,6 +44,7 @@ func (r *Run) spread(name string, s samples) {
 	r.say(format, name, s.median(), low, high)
 }
 
+// atLeast and atMost print a quantity, and hold its median to a limit.
 func (r *Run) atLeast(name string, s samples, limit float64) {
 	r.spread(name, s)
 	r.require(s.median() >= limit, "%s is %.2f, below %v", name, s.median(), limit)

@@ -3,7 +3,6 @@ package scenario
 import (
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 	"time"
 
@@ -14,21 +13,22 @@ import (
 
 const (
 	scaleRouters = 250
-	fisheyeStart = 170 * time.Second // 32 TCs, and some to spare
+	fisheyeStart = 170 * time.Second // a router floods its first 32 TCs through the whole mesh
 	idleWatch    = 70 * time.Second  // two fisheye cycles
 )
 
-// idleCost is what each router of a mesh at rest takes.
+// idleCost is what each router of a mesh at rest takes. Its memory is that of privateMemory.
 type idleCost struct{ mebibytes, cpuPercent, bytesPerSecond samples }
 
 func scale(ctx context.Context, r *Run) error {
-	costs := map[lineup]idleCost{}
-	for _, l := range append([]lineup{allMeshflow}, r.available(allOlsrd, allBabeld)...) {
+	costs := map[daemonMix]idleCost{}
+	for _, mix := range r.withPeers(allOlsrd, allBabeld) {
 		if err := withMesh(ctx, topology.Random(scaleRouters, r.Seed), r.Hook, func(m *mesh.Mesh) (err error) {
-			if l == allMeshflow {
-				err = startGradually(ctx, m, func(int) []string { return nil })
+			start := func(n *mesh.Node) error { return n.StartDaemon(mix.name) }
+			if mix == allMeshflow {
+				err = startGradually(ctx, m, m.Nodes, start)
 			} else {
-				err = l.start(m)
+				err = forEach(m.Nodes, start)
 			}
 			if err != nil {
 				return err
@@ -37,44 +37,27 @@ func scale(ctx context.Context, r *Run) error {
 			if err := m.Await(ctx, 10*time.Minute, m.Converged); err != nil {
 				return err
 			}
-			r.figure("converged_after_last_start_"+l.name, time.Since(started))
+			r.figure("converged_after_last_start_"+mix.name, time.Since(started))
 			if err := mesh.Pause(ctx, fisheyeStart-time.Since(started)); err != nil {
 				return err
 			}
-			costs[l], err = watchIdle(ctx, m)
+			costs[mix], err = watchIdle(ctx, m)
 			return errors.Join(err, m.Converged())
 		}); err != nil {
 			return err
 		}
-		r.spread("mib_"+l.name, costs[l].mebibytes)
-		r.spread("cpu_percent_"+l.name, costs[l].cpuPercent)
-		r.figure("mean_bytes_per_s_"+l.name, costs[l].bytesPerSecond.mean())
+		r.spread("mib_"+mix.name, costs[mix].mebibytes)
+		r.spread("cpu_percent_"+mix.name, costs[mix].cpuPercent)
+		r.figure("mean_bytes_per_s_"+mix.name, costs[mix].bytesPerSecond.mean())
 	}
 	ours := costs[allMeshflow]
-	r.require(slices.Max(ours.mebibytes) <= 20, "a router holds %.1f MiB, more than 20", slices.Max(ours.mebibytes))
-	r.require(slices.Max(ours.cpuPercent) <= 0.5, "a router takes %.2f%% of a core, more than 0.5", slices.Max(ours.cpuPercent))
+	memory, cpu := slices.Max(ours.mebibytes), slices.Max(ours.cpuPercent)
+	r.require(memory <= privateMemoryLimit, "a router holds %.1f MiB of private memory, more than %v", memory, privateMemoryLimit)
+	r.require(cpu <= 0.5, "a router takes %.2f%% of a core, more than 0.5", cpu)
 	if theirs, ran := costs[allOlsrd]; ran {
 		r.atMost("bytes_against_olsrd", samples{ours.bytesPerSecond.mean() / theirs.bytesPerSecond.mean()}, 1)
 	}
-	r.summary = fmt.Sprintf("%d routers converge; at rest each takes at most %.1f MiB and %.2f%% of a core", scaleRouters, slices.Max(ours.mebibytes), slices.Max(ours.cpuPercent))
-	return nil
-}
-
-// startGradually lets only a few routers verify their programs at a time. Real ones each have a CPU for that.
-func startGradually(ctx context.Context, m *mesh.Mesh, flags func(node int) []string) error {
-	const atOnce = 6
-	for batch := range slices.Chunk(m.Nodes, atOnce) {
-		for _, n := range batch {
-			if _, err := n.StartMeshflow(flags(slices.Index(m.Nodes, n))...); err != nil {
-				return err
-			}
-		}
-		for _, n := range batch {
-			if err := awaitDatapath(ctx, m, n); err != nil {
-				return err
-			}
-		}
-	}
+	r.summarize("%d routers converge; at rest each holds at most %.1f MiB privately and takes %.2f%% of a core", scaleRouters, memory, cpu)
 	return nil
 }
 
@@ -85,23 +68,22 @@ func watchIdle(ctx context.Context, m *mesh.Mesh) (cost idleCost, err error) {
 		}
 		return seconds
 	}
-	began, cpuBefore := time.Now(), cpuTimes()
-	sentBefore, err1 := bytesSent(m)
-	err2 := mesh.Pause(ctx, idleWatch)
-	elapsed, cpu := time.Since(began).Seconds(), cpuTimes()
-	sent, err3 := bytesSent(m)
-	if err := errors.Join(err1, err2, err3); err != nil {
+	began := time.Now()
+	cpuBefore := cpuTimes()
+	sent, err := bytesSentDuring(ctx, m, idleWatch)
+	if err != nil {
 		return cost, err
 	}
+	elapsed := time.Since(began).Seconds()
+	cpu := cpuTimes()
 	for i, n := range m.Nodes {
-		var bytes int64
-		for _, pid := range n.PIDs() {
-			resident, maps := bench.Memory(pid)
-			bytes += resident + maps
+		memory, err := privateMemory(n.PIDs()...)
+		if err != nil {
+			return cost, err
 		}
-		cost.mebibytes = append(cost.mebibytes, float64(bytes)/mebibyte)
+		cost.mebibytes = append(cost.mebibytes, memory)
 		cost.cpuPercent = append(cost.cpuPercent, 100*(cpu[i]-cpuBefore[i])/elapsed)
-		cost.bytesPerSecond = append(cost.bytesPerSecond, (sent[i]-sentBefore[i])/elapsed)
+		cost.bytesPerSecond = append(cost.bytesPerSecond, sent[i]/elapsed)
 	}
 	return cost, nil
 }

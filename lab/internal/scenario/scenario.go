@@ -2,17 +2,20 @@
 package scenario
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
 	"math"
+	"math/rand/v2"
+	"net/netip"
+	"slices"
 	"strings"
 	"time"
 
 	"meshflow/lab/internal/mesh"
-	"meshflow/lab/internal/topology"
 )
 
 // Options are what the command line can choose.
@@ -29,7 +32,7 @@ type Options struct {
 	// For traffic engineering:
 	Rounds  int // 0 leaves it to the scenario
 	Routers []int
-	Crowd   float64
+	Crowd   float64 // the share of hybrid's senders that are near one gateway
 
 	// For conformance:
 	Cases           string
@@ -109,7 +112,8 @@ func (s Scenario) Run(ctx context.Context, options Options, out, progress io.Wri
 		r.say("FAIL %s: %s", s.Name, r.summary)
 	}
 	if options.JSON {
-		if err := json.NewEncoder(out).Encode(map[string]any{"scenario": s.Name, "passed": passed, "figures": r.figures, "misses": r.misses, "summary": r.summary}); err != nil {
+		report := map[string]any{"scenario": s.Name, "passed": passed, "figures": r.figures, "misses": r.misses, "summary": r.summary}
+		if err := json.NewEncoder(out).Encode(report); err != nil {
 			return err
 		}
 	}
@@ -121,6 +125,13 @@ func (s Scenario) Run(ctx context.Context, options Options, out, progress io.Wri
 
 func (r *Run) say(format string, args ...any) { fmt.Fprintf(r.out, format+"\n", args...) }
 
+// summarize sets the line that is printed if the scenario passes.
+func (r *Run) summarize(format string, args ...any) { r.summary = fmt.Sprintf(format, args...) }
+
+// rounds returns --rounds, or else the scenario's own number.
+func (r *Run) rounds(usual int) int { return cmp.Or(max(r.Rounds, 0), usual) }
+
+// figure prints a result and keeps it for the JSON. A duration becomes seconds, and its name gets "_s".
 func (r *Run) figure(name string, value any) {
 	if d, ok := value.(time.Duration); ok {
 		name, value = name+"_s", d.Seconds()
@@ -132,29 +143,71 @@ func (r *Run) figure(name string, value any) {
 	r.say("%-44s %v", name, value)
 }
 
+// require records a missed limit. The scenario goes on, and fails at its end.
 func (r *Run) require(holds bool, format string, args ...any) {
 	if !holds {
 		r.misses = append(r.misses, fmt.Sprintf(format, args...))
 	}
 }
 
-// withMesh runs f on a mesh that exists only for that long.
-func withMesh(ctx context.Context, g *topology.Graph, hook string, f func(*mesh.Mesh) error) error {
-	m, err := mesh.New(ctx, g, hook)
-	if err != nil {
-		return err
-	}
-	return errors.Join(f(m), m.Close())
+func (r *Run) requireLossless(tally mesh.Tally) {
+	r.figure("packets_sent", tally.Sent)
+	r.figure("packets_lost", tally.Lost)
+	r.require(tally.Lost+tally.Duplicated == 0, "%d packets lost, %d duplicated", tally.Lost, tally.Duplicated)
 }
 
-// checkHooks makes sure that the scenario tests the hook that it claims to.
-func checkHooks(m *mesh.Mesh, want string) error {
-	for _, n := range m.Nodes {
-		if hook, err := n.Hook(); err != nil {
+// timePhase runs one phase of a scenario, and reports its duration as a figure.
+func (r *Run) timePhase(figure string, run func() error) error {
+	began := time.Now()
+	err := run()
+	if err == nil {
+		r.figure(figure, time.Since(began))
+	}
+	return wrap(figure, err)
+}
+
+// forEach stops at the first error.
+func forEach[T any](items []T, do func(T) error) error {
+	for _, item := range items {
+		if err := do(item); err != nil {
 			return err
-		} else if hook != want && want != "auto" {
-			return fmt.Errorf("node %s runs on hook %s, not %s:\n%s", n.Name, hook, want, n.Log())
 		}
 	}
 	return nil
+}
+
+// wrap puts a prefix before an error, unless that is nil.
+func wrap(prefix string, err error) error {
+	return either(err == nil, nil, fmt.Errorf("%s: %w", prefix, err))
+}
+
+// expect returns an error unless a condition holds.
+func expect(holds bool, format string, args ...any) error {
+	return either(holds, nil, fmt.Errorf(format, args...))
+}
+
+func either[T any](condition bool, yes, no T) T {
+	if condition {
+		return yes
+	}
+	return no
+}
+
+func countFunc[T any](items []T, counts func(T) bool) int {
+	return len(items) - len(slices.DeleteFunc(slices.Clone(items), counts))
+}
+
+func without[T comparable](all []T, some ...T) []T {
+	return slices.DeleteFunc(slices.Clone(all), func(item T) bool { return slices.Contains(some, item) })
+}
+
+func newRandom(seed uint64) *rand.Rand { return rand.New(rand.NewPCG(seed, 0)) }
+
+func shuffle[T any](random *rand.Rand, items []T) {
+	random.Shuffle(len(items), func(i, j int) { items[i], items[j] = items[j], items[i] })
+}
+
+// nodeIndex returns the index of the node with an address, or -1.
+func nodeIndex(m *mesh.Mesh, address netip.Addr) int {
+	return slices.IndexFunc(m.Nodes, func(n *mesh.Node) bool { return slices.Contains(n.Addresses(), address) })
 }

@@ -3,7 +3,6 @@ package scenario
 import (
 	"context"
 	"errors"
-	"fmt"
 	"time"
 
 	"meshflow/lab/internal/sim"
@@ -12,7 +11,7 @@ import (
 )
 
 func simulate(ctx context.Context, r *Run) error {
-	const step, patience = 500 * time.Millisecond, time.Minute
+	const step, timeout = 500 * time.Millisecond, time.Minute
 	g, err := topology.Parse(r.Topology)
 	if err != nil {
 		return err
@@ -21,7 +20,7 @@ func simulate(ctx context.Context, r *Run) error {
 	s := sim.Weighted(g, olsr.DefaultConfig(), r.Seed)
 	var elapsed time.Duration
 	for err = s.Shortest(); err != nil; err = s.Shortest() {
-		if elapsed >= patience || ctx.Err() != nil {
+		if elapsed >= timeout || ctx.Err() != nil {
 			return errors.Join(ctx.Err(), err)
 		}
 		s.Run(step)
@@ -34,6 +33,6 @@ func simulate(ctx context.Context, r *Run) error {
 		bytes = append(bytes, float64(router.Stats().BytesSent)/1000)
 	}
 	r.spread("kb_sent_by_then_per_router", bytes)
-	r.summary = fmt.Sprintf("%d simulated routers all have shortest paths after %v", len(g.Names), elapsed)
+	r.summarize("%d simulated routers all have shortest paths after %v", len(g.Names), elapsed)
 	return nil
 }

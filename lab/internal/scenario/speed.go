@@ -17,27 +17,28 @@ const (
 	packetsPerRound = 60 * bench.Burst
 )
 
-type entrant struct {
+// A speedCase is one forwarder under one kind of traffic.
+type speedCase struct {
 	name, label string // those with a label are plotted
 	feed        bench.Feed
 	traffic     bench.Traffic
 	contender   bench.Contender
 }
 
-func entrants() []entrant {
+func speedCases() []speedCase {
 	const raw, skb = bench.RawFrames, bench.SocketBuffers
-	steady, few := bench.Traffic{Active: 128}, bench.Traffic{Active: 100}
+	steady, few, fresh := bench.Traffic{Active: 128}, bench.Traffic{Active: 100}, bench.Traffic{Active: 128, Fresh: true}
 	flows := bench.Flows(10000, 8, "", bench.Hop)
 	chain := bench.Flows(2500, 8, "table=3,", bench.Hop)
 	for table := range 3 {
 		chain = append(chain, bench.Flows(2500, 8, fmt.Sprintf("table=%d,", table), fmt.Sprint("goto_table:", table+1))...)
 	}
-	return []entrant{
+	return []speedCase{
 		{"ovs_userspace", "Open vSwitch, userspace", raw, steady, bench.OpenVSwitch("", flows)},
 		{"ovs_afxdp", "Open vSwitch, AF_XDP", raw, steady, bench.OpenVSwitch("type=afxdp-nonpmd options:xdp-mode=native", flows)},
 		{"firewall_raw", "Kernel with firewall", raw, steady, bench.Firewall},
 		{"kernel_raw", "Kernel", raw, steady, bench.Kernel},
-		{"xdp_new_connections", "meshflow XDP, every packet new", raw, bench.Traffic{Active: 128, Fresh: true}, bench.Switch("xdp", bench.Flows(10000, 4, "", bench.Hop))},
+		{"xdp_new_connections", "meshflow XDP, every packet new", raw, fresh, bench.Switch("xdp", bench.Flows(10000, 4, "", bench.Hop))},
 		{"xdp_transit", "meshflow XDP, 1,000 routes", raw, steady, bench.Transit("xdp")},
 		{"xdp_flows", "meshflow XDP, 10,000 flows", raw, steady, bench.Switch("xdp", flows)},
 		{"xdp_four_tables", "", raw, steady, bench.Switch("xdp", chain)},
@@ -53,13 +54,13 @@ func entrants() []entrant {
 }
 
 func speed(ctx context.Context, r *Run) error {
-	field := entrants()
-	cost, err := race(ctx, field)
+	cases := speedCases()
+	cost, err := measureCosts(ctx, cases)
 	if err != nil {
 		return err
 	}
-	for _, e := range field {
-		r.spread(e.name+"_ns", cost[e.name])
+	for _, c := range cases {
+		r.spread(c.name+"_ns", cost[c.name])
 	}
 	for _, c := range []struct {
 		ours, peer string
@@ -67,40 +68,41 @@ func speed(ctx context.Context, r *Run) error {
 	}{
 		{"xdp_bare", "kernel_raw", 0}, {"xdp_flows", "kernel_raw", 3}, {"xdp_flows", "ovs_userspace", 10}, {"xdp_flows", "ovs_afxdp", 0},
 		{"xdp_transit", "kernel_raw", 2.5}, {"xdp_new_connections", "kernel_raw", 1.5},
-		{"tc_flows", "kernel_skb", 1.1}, {"tc_flows", "firewall_skb", 2}, {"tc_transit", "kernel_skb", 1.1}, {"tc_transit", "firewall_skb", 2},
+		{"tc_flows", "kernel_skb", 1.1}, {"tc_flows", "firewall_skb", 2},
+		{"tc_transit", "kernel_skb", 1.1}, {"tc_transit", "firewall_skb", 2},
 	} {
 		r.atLeast(c.ours+"_times_"+c.peer, cost[c.peer].over(cost[c.ours]), c.times)
 	}
 	r.atMost("cost_of_100k_flows_against_100", cost["xdp_100k_flows"].over(cost["xdp_100_flows"]), 1.3)
 	r.atMost("cost_of_four_tables_against_one", cost["xdp_four_tables"].over(cost["xdp_flows"]), 1.3)
-	r.summary = fmt.Sprintf("flows run at %.1f times the kernel's speed in XDP, and %.2f times in tc",
+	r.summarize("flows run at %.1f times the kernel's speed in XDP, and %.2f times in tc",
 		cost["kernel_raw"].over(cost["xdp_flows"]).median(), cost["kernel_skb"].over(cost["tc_flows"]).median())
-	return errors.Join(plot(r.Plot, field, cost), bulkTCP(ctx, r))
+	return errors.Join(plot(r.Plot, cases, cost), bulkTCP(ctx, r))
 }
 
-// race measures every entrant once in each round.
-func race(ctx context.Context, field []entrant) (cost map[string]samples, err error) {
+// measureCosts measures every case once in each round.
+func measureCosts(ctx context.Context, cases []speedCase) (cost results, err error) {
 	var rigs []*bench.Rig
 	defer func() {
 		for _, rig := range rigs {
 			err = errors.Join(err, rig.Close())
 		}
 	}()
-	for _, e := range field {
-		rig, err := bench.NewRig(ctx, e.feed, e.contender)
+	for _, c := range cases {
+		rig, err := bench.NewRig(ctx, c.feed, c.contender)
 		if err != nil {
-			return nil, fmt.Errorf("%s: %w", e.name, err)
+			return nil, fmt.Errorf("%s: %w", c.name, err)
 		}
 		rigs = append(rigs, rig)
 	}
-	cost = map[string]samples{}
+	cost = results{}
 	for range speedRounds {
-		for i, e := range field {
-			ns, err := rigs[i].Cost(e.traffic, packetsPerRound)
-			if err = errors.Join(err, ctx.Err()); err != nil {
-				return nil, fmt.Errorf("%s: %w", e.name, err)
+		for i, c := range cases {
+			ns, err := rigs[i].Cost(c.traffic, packetsPerRound)
+			if err := errors.Join(err, ctx.Err()); err != nil {
+				return nil, fmt.Errorf("%s: %w", c.name, err)
 			}
-			cost[e.name] = append(cost[e.name], ns)
+			cost.add(c.name, ns)
 		}
 	}
 	return cost, nil
@@ -109,14 +111,11 @@ func race(ctx context.Context, field []entrant) (cost map[string]samples, err er
 // bulkTCP sends through two relays in turn, of which one runs the datapath.
 func bulkTCP(ctx context.Context, r *Run) error {
 	const size = 128 << 20
-	hooks := []string{"off", "off", "off", "off", "auto", "off"}
 	return withMesh(ctx, topology.New(6, [2]int{1, 2}, [2]int{2, 3}, [2]int{4, 5}, [2]int{5, 6}), "auto", func(m *mesh.Mesh) error {
-		for i, n := range m.Nodes {
-			if _, err := n.StartMeshflow("--hook", hooks[i]); err != nil {
-				return err
-			}
+		start := func(n *mesh.Node) error {
+			return n.StartDaemon("meshflow", "--hook", either(n == m.Nodes[4], "auto", "off"))
 		}
-		if err := m.Await(ctx, time.Minute, m.Converged); err != nil {
+		if err := startAndConverge(ctx, m, time.Minute, start); err != nil {
 			return err
 		}
 		seconds := map[*mesh.Node]samples{}

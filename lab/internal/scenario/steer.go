@@ -1,6 +1,7 @@
 package scenario
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -39,9 +40,9 @@ func Steer(ctx context.Context, flows []string) error {
 	}
 }
 
-// A detour is a mesh with a short and a long way from n1 to n6. A controller
+// twoPaths is a mesh with a short and a long path from n1 to n6. A controller
 // on n5, reached in-band, changes which of them n2 takes.
-type detour struct {
+type twoPaths struct {
 	*mesh.Mesh
 	source, fork, short, long, host, sink *mesh.Node
 
@@ -49,17 +50,13 @@ type detour struct {
 	controller *mesh.Process
 }
 
-func withDetour(ctx context.Context, hook string, flags func(*detour, *mesh.Node) []string, f func(*detour) error) error {
+func withTwoPaths(ctx context.Context, hook string, flags func(*twoPaths, *mesh.Node) []string, f func(*twoPaths) error) error {
 	g := topology.New(6, [2]int{1, 2}, [2]int{2, 3}, [2]int{3, 6}, [2]int{2, 4}, [2]int{4, 5}, [2]int{5, 6})
 	return withMesh(ctx, g, hook, func(m *mesh.Mesh) error {
 		n := m.Nodes
-		d := &detour{Mesh: m, source: n[0], fork: n[1], short: n[2], long: n[3], host: n[4], sink: n[5]}
-		for _, node := range n {
-			if _, err := node.StartMeshflow(flags(d, node)...); err != nil {
-				return err
-			}
-		}
-		if err := m.Await(ctx, time.Minute, m.Converged); err != nil {
+		d := &twoPaths{Mesh: m, source: n[0], fork: n[1], short: n[2], long: n[3], host: n[4], sink: n[5]}
+		start := func(n *mesh.Node) error { return n.StartDaemon("meshflow", flags(d, n)...) }
+		if err := startAndConverge(ctx, m, time.Minute, start); err != nil {
 			return err
 		}
 		if err := checkHooks(m, hook); err != nil {
@@ -69,8 +66,8 @@ func withDetour(ctx context.Context, hook string, flags func(*detour, *mesh.Node
 	})
 }
 
-// settled waits out the first seconds, in which young links look worse than they are.
-func (d *detour) settled() error {
+// settled fails during the first seconds, in which new links still have a high ETX. Then it prepares the steering flow.
+func (d *twoPaths) settled() error {
 	var graph struct{ Links []struct{ Cost float64 } }
 	for _, n := range []*mesh.Node{d.fork, d.long} {
 		if err := errors.Join(d.Converged(), n.Query(&graph, "topology")); err != nil {
@@ -87,7 +84,7 @@ func (d *detour) settled() error {
 	return err
 }
 
-func (d *detour) startController() (err error) {
+func (d *twoPaths) startController() (err error) {
 	self, err := os.Executable()
 	if err == nil {
 		d.controller, err = d.host.Spawn(self, "steer", d.flow)
@@ -96,20 +93,18 @@ func (d *detour) startController() (err error) {
 }
 
 // awaitFlows returns how long it took until the fork had that many flows.
-func (d *detour) awaitFlows(ctx context.Context, want int) (time.Duration, error) {
+func (d *twoPaths) awaitFlows(ctx context.Context, want int) (time.Duration, error) {
 	began := time.Now()
 	err := d.Await(ctx, 30*time.Second, func() error {
 		var answer struct{ Flows []any }
-		if err := d.fork.Query(&answer, "flows"); err != nil || len(answer.Flows) == want {
-			return err
-		}
-		return fmt.Errorf("%s has %d flows, not %d", d.fork.Name, len(answer.Flows), want)
+		err := d.fork.Query(&answer, "flows")
+		return cmp.Or(err, expect(len(answer.Flows) == want, "%s has %d flows, not %d", d.fork.Name, len(answer.Flows), want))
 	})
 	return time.Since(began), err
 }
 
 // watch counts what the fork sends each way for a while, and fails unless nearly all goes through want.
-func (d *detour) watch(ctx context.Context, period time.Duration, want *mesh.Node) (short, long uint64, err error) {
+func (d *twoPaths) watch(ctx context.Context, period time.Duration, want *mesh.Node) (short, long uint64, err error) {
 	sent := func(to *mesh.Node) uint64 {
 		port, portErr := d.fork.PortTo(to)
 		err = errors.Join(err, portErr)
@@ -118,8 +113,7 @@ func (d *detour) watch(ctx context.Context, period time.Duration, want *mesh.Nod
 	short, long = sent(d.short), sent(d.long)
 	err = errors.Join(err, mesh.Pause(ctx, period))
 	short, long = sent(d.short)-short, sent(d.long)-long
-	if err == nil && (want == d.short && short <= 10*long || want == d.long && long <= 10*short) {
-		err = fmt.Errorf("traffic should pass %s, but %d packets went to %s and %d to %s", want.Name, short, d.short.Name, long, d.long.Name)
-	}
-	return short, long, err
+	wanted, other := either(want == d.short, short, long), either(want == d.short, long, short)
+	return short, long, cmp.Or(err, expect(wanted > 10*other,
+		"traffic should pass %s, but %d packets went to %s and %d to %s", want.Name, short, d.short.Name, long, d.long.Name))
 }

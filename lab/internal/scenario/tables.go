@@ -1,6 +1,7 @@
 package scenario
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -13,7 +14,6 @@ import (
 const (
 	fullTable   = 100000
 	tableRounds = 3
-	mebibyte    = 1 << 20
 )
 
 func withRig(ctx context.Context, contender bench.Contender, f func(*bench.Rig) error) error {
@@ -24,25 +24,20 @@ func withRig(ctx context.Context, contender bench.Contender, f func(*bench.Rig) 
 	return errors.Join(f(rig), rig.Close())
 }
 
-func memory(rig *bench.Rig) float64 {
-	resident, maps := bench.Memory(rig.Daemon())
-	return float64(resident+maps) / mebibyte
-}
-
 func tables(ctx context.Context, r *Run) error {
-	roomy := bench.Switch("xdp", nil, "--max-flows", fmt.Sprint(fullTable))
-	measured := map[string]samples{}
-	record := func(name string, value float64) { measured[name] = append(measured[name], value) }
+	largeTable := bench.Switch("xdp", nil, "--max-flows", fmt.Sprint(fullTable))
+	measured := results{}
 	for range tableRounds {
 		if err := errors.Join(
-			withRig(ctx, roomy, func(rig *bench.Rig) error { return fill(ctx, rig, "meshflow", record) }),
-			withRig(ctx, bench.OpenVSwitch("", nil), func(rig *bench.Rig) error { return fill(ctx, rig, "ovs", record) }),
-			withRig(ctx, roomy, func(rig *bench.Rig) error { return lifeCycle(ctx, rig, fullTable/10, record) }),
-			withRig(ctx, roomy, func(rig *bench.Rig) error { return lifeCycle(ctx, rig, fullTable, record) }),
+			withRig(ctx, largeTable, func(rig *bench.Rig) error { return fill(ctx, rig, "meshflow", measured) }),
+			withRig(ctx, bench.OpenVSwitch("", nil), func(rig *bench.Rig) error { return fill(ctx, rig, "ovs", measured) }),
+			withRig(ctx, largeTable, func(rig *bench.Rig) error { return lifeCycle(ctx, rig, fullTable/10, measured) }),
+			withRig(ctx, largeTable, func(rig *bench.Rig) error { return lifeCycle(ctx, rig, fullTable, measured) }),
 			withRig(ctx, bench.Transit("xdp"), func(rig *bench.Rig) error {
-				err := mesh.Pause(ctx, 2*time.Second)
-				record("idle_mib", memory(rig))
-				return err
+				err1 := mesh.Pause(ctx, 2*time.Second)
+				memory, err2 := privateMemory(rig.Daemon())
+				measured.add("idle_mib", memory)
+				return cmp.Or(err1, err2)
 			}),
 		); err != nil {
 			return err
@@ -58,7 +53,7 @@ func tables(ctx context.Context, r *Run) error {
 		r.atMost(c.name+"_against_ovs", ours.over(theirs), c.limit)
 	}
 	r.require(measured["meshflow_full_mib"].median() < 93, "a full table takes 93 MiB or more")
-	r.atMost("idle_mib", measured["idle_mib"], 20)
+	r.atMost("idle_mib", measured["idle_mib"], privateMemoryLimit)
 	// Ten times the flows would cost each ten times as much if anything were quadratic.
 	for _, step := range []string{"install", "dump", "expire"} {
 		large := measured[fmt.Sprint(step, fullTable)]
@@ -66,12 +61,13 @@ func tables(ctx context.Context, r *Run) error {
 		r.atMost(step+"_cost_per_flow_100k_against_10k", large.over(measured[fmt.Sprint(step, fullTable/10)]), 2)
 	}
 	r.atMost("idle_cpu_percent_with_100k_timeouts", measured[fmt.Sprint("idle", fullTable)], 0.5)
-	r.summary = fmt.Sprintf("100,000 flows go in within %.1f s and take %.0f MiB", measured["meshflow_add_flows_s"].median(), measured["meshflow_full_mib"].median())
+	r.summarize("100,000 flows go in within %.1f s and take %.0f MiB",
+		measured["meshflow_add_flows_s"].median(), measured["meshflow_full_mib"].median())
 	return nil
 }
 
-// fill times what an operator would do.
-func fill(ctx context.Context, rig *bench.Rig, who string, record func(string, float64)) error {
+// fill times how long ovs-ofctl takes to fill the table and to list it.
+func fill(ctx context.Context, rig *bench.Rig, who string, measured results) error {
 	path, err := rig.WriteFlows(bench.Flows(fullTable, 8, "", bench.Hop))
 	if err != nil {
 		return err
@@ -83,22 +79,22 @@ func fill(ctx context.Context, rig *bench.Rig, who string, record func(string, f
 	defer client.Close()
 	for _, c := range [][2]string{{"add_flows", "add-flows %s " + path}, {"dump_flows", "dump-flows %s >/dev/null"}} {
 		began := time.Now()
-		if _, err := rig.Router.Run("sh", "-c", "ovs-ofctl -O OpenFlow13 "+fmt.Sprintf(c[1], fmt.Sprint("tcp:127.0.0.1:", mesh.OpenFlowPort))); err != nil {
+		command := fmt.Sprintf(c[1], fmt.Sprint("tcp:127.0.0.1:", mesh.OpenFlowPort))
+		if _, err := rig.Router.Run("sh", "-c", "ovs-ofctl -O OpenFlow13 "+command); err != nil {
 			return err
 		}
-		record(who+"_"+c[0]+"_s", time.Since(began).Seconds())
+		measured.add(who+"_"+c[0]+"_s", time.Since(began).Seconds())
 	}
-	record(who+"_full_mib", memory(rig))
+	// All resident memory counts here, because the limit is what Open vSwitch takes by that measure.
+	resident, bpf := bench.Memory(rig.Daemon())
+	measured.add(who+"_full_mib", float64(resident+bpf)/mebibyte)
 	flows, err := client.Flows()
-	if err == nil && len(flows) != fullTable {
-		err = fmt.Errorf("%s holds %d flows", who, len(flows))
-	}
-	return err
+	return cmp.Or(err, expect(len(flows) == fullTable, "%s holds %d flows", who, len(flows)))
 }
 
 // lifeCycle measures the daemon's CPU time for each step in the life of n flows.
-func lifeCycle(ctx context.Context, rig *bench.Rig, n int, record func(string, float64)) error {
-	const lifetime, watched = 12, 2 * time.Second // no flow may fall due before the watching ends
+func lifeCycle(ctx context.Context, rig *bench.Rig, n int, measured results) error {
+	const lifetime, watched = 12, 2 * time.Second // no flow may expire before the idle step ends
 	client, err := rig.Client(ctx)
 	if err != nil {
 		return err
@@ -118,10 +114,8 @@ func lifeCycle(ctx context.Context, rig *bench.Rig, n int, record func(string, f
 		{"expire", perFlow, func() error {
 			return rig.Await(ctx, time.Minute, func() error {
 				var status struct{ Datapath struct{ Flows int } }
-				if err := errors.Join(mesh.Pause(ctx, time.Second/2), rig.Router.Query(&status, "status")); err != nil || status.Datapath.Flows == 0 {
-					return err
-				}
-				return fmt.Errorf("%d flows have not expired", status.Datapath.Flows)
+				err := errors.Join(mesh.Pause(ctx, time.Second/2), rig.Router.Query(&status, "status"))
+				return cmp.Or(err, expect(status.Datapath.Flows == 0, "%d flows have not expired", status.Datapath.Flows))
 			})
 		}},
 	} {
@@ -129,7 +123,7 @@ func lifeCycle(ctx context.Context, rig *bench.Rig, n int, record func(string, f
 		if err := step.do(); err != nil {
 			return err
 		}
-		record(fmt.Sprint(step.name, n), float64(bench.CPUTime(rig.Daemon())-before)/float64(step.unit))
+		measured.add(fmt.Sprint(step.name, n), float64(bench.CPUTime(rig.Daemon())-before)/float64(step.unit))
 	}
 	return nil
 }

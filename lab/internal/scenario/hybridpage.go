@@ -10,7 +10,7 @@ import (
 	"strings"
 )
 
-//go:embed page.html
+//go:embed hybridpage.html
 var pageTemplate string
 
 // A panel shows one quantity. Its bars' lengths are in percent of the longest.
@@ -49,7 +49,7 @@ func writePage(path string, all outcomes, crowd float64) error {
 	var page bytes.Buffer
 	if err := template.Must(template.New("").Parse(pageTemplate)).Execute(&page, map[string]any{
 		"Rows": rows, "Seeds": len(distinct(all, func(o outcome) uint64 { return o.Seed })), "Crowd": 100 * crowd,
-		"Senders": townSenders, "Offered": townSenders * townFlow, "Uplink": townUplink,
+		"Senders": hybridSenders, "Offered": hybridSenders * hybridFlowKbps, "Uplink": hybridUplinkKbps,
 	}); err != nil {
 		return err
 	}
@@ -57,7 +57,8 @@ func writePage(path string, all outcomes, crowd float64) error {
 }
 
 func (all outcomes) panel(motion string, q quantity) panel {
-	p, longest := panel{Title: q.title}, 1e-9
+	p := panel{Title: q.title}
+	longest := 1e-9
 	for _, o := range all {
 		longest = max(longest, o.Values[q.name])
 	}
@@ -68,14 +69,15 @@ func (all outcomes) panel(motion string, q quantity) panel {
 			s := all.of(c, q.name)
 			b := bar{
 				Label: strings.Replace(contender, "_percent", "%", 1), Class: "peer", Value: fmt.Sprintf("%.0f", s.median()),
-				Median: 100 * s.median() / longest, Low: 100 * slices.Min(s) / longest, Span: 100 * (slices.Max(s) - slices.Min(s)) / longest,
+				Median: 100 * s.median() / longest,
+				Low:    100 * slices.Min(s) / longest, Span: 100 * (slices.Max(s) - slices.Min(s)) / longest,
 			}
 			if contender == "olsr" {
 				b.Label, b.Class = "OLSR alone", "alone"
 			} else if b.Label != contender {
 				b.Class = "steered"
 			}
-			if slices.ContainsFunc(all, func(o outcome) bool { return o.HostBound && (cell{o.Routers, o.Motion, o.Contender}) == c }) {
+			if slices.ContainsFunc(all, func(o outcome) bool { return o.HostBound && o.cell() == c }) {
 				b.Value += "*"
 			}
 			group.Bars = append(group.Bars, b)
