@@ -41,7 +41,8 @@ func (p process) awaitChange(path, body string, status int) (answer string) {
 	p.Helper()
 	testenv.Eventually(p, func() error {
 		var got int
-		if got, answer = p.try("PUT", path, body); got != status {
+		got, answer = p.try("PUT", path, body)
+		if got != status {
 			return fmt.Errorf("%d %s", got, answer)
 		}
 		return nil
@@ -100,20 +101,21 @@ func TestAControllerThatWasAloneFoundsAClusterThatOutlivesIt(t *testing.T) {
 	spare.call("GET", "metric", "", "hops")
 }
 
-func TestAClusterAdmitsNoStranger(t *testing.T) {
+func TestAClusterAdmitsNoControllerOfAnother(t *testing.T) {
 	t.Parallel()
 	address, other := ownAddress(), t.TempDir()
 	ours := start(t, t.TempDir(), "--cluster", "--cluster-address", address)
 	ours.awaitCount(`"quorum":true`, 1)
 	testenv.Check(t, command(t, "keys", "--data-dir", t.TempDir(), "--out", other, "--controller", "x").Run())
-	stranger := start(t, filepath.Join(other, "x"), "--join", address, "--cluster-address", ownAddress())
+	outsider := start(t, filepath.Join(other, "x"), "--join", address, "--cluster-address", ownAddress())
 	testenv.Eventually(t, func() error {
-		if _, answer := stranger.try("PUT", "metric", `{"metric":"hops"}`); !strings.Contains(answer, "another cluster's") {
+		if _, answer := outsider.try("PUT", "metric", `{"metric":"hops"}`); !strings.Contains(answer, "another cluster's") {
 			return errors.New(answer)
 		}
 		return nil
 	})
-	if _, answer := ours.try("PUT", "cluster/controllers/"+ours.id(), `{"duty":"standby"}`); !strings.Contains(answer, "no other controller is active") {
+	_, answer := ours.try("PUT", "cluster/controllers/"+ours.id(), `{"duty":"standby"}`)
+	if !strings.Contains(answer, "no other controller is active") {
 		t.Error("the last controller can be drained:", answer)
 	}
 	for _, port := range []string{"6657", "6658"} { // and nobody who speaks no TLS
@@ -122,7 +124,8 @@ func TestAClusterAdmitsNoStranger(t *testing.T) {
 		fmt.Fprint(conn, "GET /version HTTP/1.0\r\n\r\n")
 		answer := make([]byte, 500)
 		n, _ := conn.Read(answer)
-		if testenv.Check(t, conn.Close()); strings.Contains(string(answer[:n]), "200 OK") {
+		testenv.Check(t, conn.Close())
+		if strings.Contains(string(answer[:n]), "200 OK") {
 			t.Errorf("port %s answers %q", port, answer[:n])
 		}
 	}
@@ -148,7 +151,9 @@ func TestABackupBringsBackSettingsAndKeys(t *testing.T) {
 	start(t, dir).call("GET", "slices", "", `{"slices":[]}`)
 
 	for cause, text := range map[string]string{
-		"has format 2": `{"meshflow_backup":2,"files":7}`, "is no backup": `{}`, "no backup holds": `{"meshflow_backup":1,"files":{"../x":""}}`,
+		"has format 2":    `{"meshflow_backup":2,"files":7}`,
+		"is no backup":    `{}`,
+		"no backup holds": `{"meshflow_backup":1,"files":{"../x":""}}`,
 	} {
 		testenv.Check(t, os.WriteFile(file, []byte(text), 0o600))
 		wantRefusal(t, cause, "restore", "--data-dir", t.TempDir(), file)
@@ -163,10 +168,13 @@ func TestBackupFormat1(t *testing.T) {
 	p := start(t, dir)
 	p.call("GET", "status", "", `"id":"00000000000000ab"`, `"metric":"delay"`)
 	p.call("GET", "policies", "", `{"relief":true,"contention":false,"balancing":true}`)
-	p.call("GET", "reservations", "", `"id":"voice","source":"10.1.0.0/24","destination":"10.2.0.0/24","bits_per_second":64000,"max_delay_ms":30`)
-	p.call("GET", "gateway-rules", "", `"id":"office","source":"10.1.0.0/24","destination":"0.0.0.0/0","action":"pin","gateway":"10.0.0.7"`)
+	p.call("GET", "reservations", "",
+		`"id":"voice","source":"10.1.0.0/24","destination":"10.2.0.0/24","bits_per_second":64000,"max_delay_ms":30`)
+	p.call("GET", "gateway-rules", "",
+		`"id":"office","source":"10.1.0.0/24","destination":"0.0.0.0/0","action":"pin","gateway":"10.0.0.7"`)
 	p.call("GET", "multicast-rules", "", `"id":"video","groups":"239.1.0.0/16","bits_per_second":4000000,"mode":"tree","threshold":0.5`)
-	p.call("GET", "slices", "", `"id":"course","controller":"tcp:10.0.0.9:6633","routers":["10.0.0.1"],"prefixes":["10.3.0.0/16"],"max_flows":50`)
+	p.call("GET", "slices", "",
+		`"id":"course","controller":"tcp:10.0.0.9:6633","routers":["10.0.0.1"],"prefixes":["10.3.0.0/16"],"max_flows":50`)
 }
 
 func TestPlan(t *testing.T) {
@@ -174,7 +182,8 @@ func TestPlan(t *testing.T) {
 	file := filepath.Join(t.TempDir(), "line.json")
 	var nodes, links []string
 	for i := range 7 {
-		nodes, links = append(nodes, fmt.Sprintf(`{"id":"r%d"}`, i)), append(links, fmt.Sprintf(`{"source":"r%d","target":"r%d","cost":2}`, i, i+1))
+		nodes = append(nodes, fmt.Sprintf(`{"id":"r%d"}`, i))
+		links = append(links, fmt.Sprintf(`{"source":"r%d","target":"r%d","cost":2}`, i, i+1))
 	}
 	text := fmt.Sprintf("\ufeff{\"nodes\":[%s],\r\n\"links\":[%s]}", strings.Join(nodes, ","), strings.Join(links[:5], ","))
 	testenv.Check(t, os.WriteFile(file, []byte(text), 0o600))

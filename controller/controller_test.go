@@ -47,9 +47,9 @@ func runArgs(dir string, flags ...string) []string {
 
 type process struct {
 	*testing.T
-	cmd        *exec.Cmd
-	dir        string
-	url, greet string // greet is the log's line on where it listens
+	cmd         *exec.Cmd
+	dir         string
+	url, banner string // banner is the log's line on where it listens
 }
 
 func start(t *testing.T, dir string, flags ...string) process {
@@ -59,9 +59,10 @@ func start(t *testing.T, dir string, flags ...string) process {
 	testenv.Check(t, err)
 	testenv.Check(t, p.cmd.Start())
 	t.Cleanup(func() { _ = p.cmd.Wait() }) // the test's end kills it
-	p.greet, _ = bufio.NewReader(log).ReadString('\n')
-	if p.url = regexp.MustCompile(`http://[\d.:]+`).FindString(p.greet); p.url == "" {
-		t.Fatal("the log begins with", p.greet)
+	p.banner, _ = bufio.NewReader(log).ReadString('\n')
+	p.url = regexp.MustCompile(`http://[\d.:]+`).FindString(p.banner)
+	if p.url == "" {
+		t.Fatal("the log begins with", p.banner)
 	}
 	return p
 }
@@ -103,7 +104,8 @@ func wantRefusal(t *testing.T, cause string, args ...string) {
 	t.Helper()
 	cmd := command(t, args...)
 	out, _ := cmd.CombinedOutput()
-	if wantParts(t, string(out), cause); cmd.ProcessState.ExitCode() != 1 {
+	wantParts(t, string(out), cause)
+	if cmd.ProcessState.ExitCode() != 1 {
 		t.Errorf("%q ended with %v", args, cmd.ProcessState)
 	}
 }
@@ -136,7 +138,8 @@ func TestFormat1(t *testing.T) {
 	p := start(t, dir, "--listen", "pssl:0")
 	p.call("GET", "status", "", `"id":"591552f0531e603b"`, `"metric":"hops"`)
 	p.call("GET", "watches", "",
-		`{"id":"call","kind":"flow","source":"10.0.0.1/32","destination":"10.1.0.0/16","protocol":"udp","port":5060,"mode":"fixed","interval_seconds":2.5,`,
+		`{"id":"call","kind":"flow","source":"10.0.0.1/32","destination":"10.1.0.0/16","protocol":"udp","port":5060,`+
+			`"mode":"fixed","interval_seconds":2.5,`,
 		`{"id":"trunk","kind":"link","router":"2001:db8::1","neighbor":"2001:db8::2","mode":"adaptive",`)
 	if pin := keys(t, dir).Pins[0]; pin != "sha256:2be872dbea1f986745f2b1d26bb0cb43f491358751f6e23c3fea4c967224c946" {
 		t.Error("routers would refuse the key", pin)
@@ -203,7 +206,7 @@ func TestKeysAdmitOnlyOurRoutersToOnlyOurController(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
 	p := start(t, dir, "--listen", "pssl:0")
-	address := "127.0.0.1:" + regexp.MustCompile(`pssl:(\d+)`).FindStringSubmatch(p.greet)[1]
+	address := "127.0.0.1:" + regexp.MustCompile(`pssl:(\d+)`).FindStringSubmatch(p.banner)[1]
 	hello := func(c ctrlclient.Credentials) error {
 		config, err := c.TLS()
 		testenv.Check(t, err)
@@ -226,12 +229,14 @@ func TestKeysAdmitOnlyOurRoutersToOnlyOurController(t *testing.T) {
 
 	identity, err := tls.LoadX509KeyPair(ours.Certificate, ours.Key)
 	testenv.Check(t, err)
-	if c := identity.Leaf; len(c.ExtKeyUsage) != 1 || c.ExtKeyUsage[0] != x509.ExtKeyUsageClientAuth || c.NotBefore.Unix() > 0 || c.NotAfter.Year() < 2200 {
+	c := identity.Leaf
+	if len(c.ExtKeyUsage) != 1 || c.ExtKeyUsage[0] != x509.ExtKeyUsageClientAuth || c.NotBefore.Unix() > 0 || c.NotAfter.Year() < 2200 {
 		t.Errorf("a router's certificate is good for %v from %v to %v", c.ExtKeyUsage, c.NotBefore, c.NotAfter)
 	}
 	for _, secret := range []string{ours.Key, dir + "/token", dir + "/authority.pem", dir + "/controller.pem"} {
 		info, err := os.Stat(secret)
-		if testenv.Check(t, err); info.Mode() != 0o600 {
+		testenv.Check(t, err)
+		if info.Mode() != 0o600 {
 			t.Errorf("%s has the mode %v", secret, info.Mode())
 		}
 	}
@@ -244,7 +249,8 @@ func TestTheRouterLinksNothingOfTheController(t *testing.T) {
 	packages, err := exec.Command("go", "list", "-deps", "meshflow/tools/meshflow").Output()
 	testenv.Check(t, err)
 	wantParts(t, string(packages), "meshflow/agent\n")
-	if found := regexp.MustCompile(`(?m)^(meshflow/controller|go\.etcd\.io|github\.com/prometheus).*`).FindAllString(string(packages), -1); found != nil {
+	forbidden := regexp.MustCompile(`(?m)^(meshflow/controller|go\.etcd\.io|github\.com/prometheus).*`)
+	if found := forbidden.FindAllString(string(packages), -1); found != nil {
 		t.Error("it links", found)
 	}
 }

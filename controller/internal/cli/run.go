@@ -19,10 +19,12 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sync/errgroup"
 
+	"meshflow/controller/internal/beacon"
 	"meshflow/controller/internal/cluster"
 	"meshflow/controller/internal/core"
 	"meshflow/controller/internal/datadir"
 	"meshflow/controller/internal/rest"
+	"meshflow/controller/internal/settings"
 	"meshflow/internal/precedence"
 	"meshflow/internal/systemd"
 )
@@ -39,7 +41,7 @@ type options struct {
 	endpoints      []endpoint
 	http           netip.AddrPort
 	dataDir        string
-	metric         core.Metric // empty keeps the stored one
+	metric         settings.Metric // empty keeps the stored one
 	beaconInterval time.Duration
 	instance       string
 	logLevel       slog.Level
@@ -92,12 +94,12 @@ func (o *options) parse(endpoints []string, http, metric, level string) (err err
 	}
 	o.endpoints = withLoopback(o.endpoints)
 	o.http, err = parseHTTP(http)
-	o.metric = core.Metric(strings.ToLower(strings.TrimSpace(metric)))
+	o.metric = settings.Metric(strings.ToLower(strings.TrimSpace(metric)))
 	levelErr := o.logLevel.UnmarshalText([]byte(level))
 	switch {
 	case err != nil:
 		return err
-	case !slices.Contains([]core.Metric{"", core.MetricETX, core.MetricHops, core.MetricDelay}, o.metric):
+	case !slices.Contains([]settings.Metric{"", settings.MetricETX, settings.MetricHops, settings.MetricDelay}, o.metric):
 		return fmt.Errorf("--metric %q is not etx, hops or delay", metric)
 	case levelErr != nil:
 		return fmt.Errorf("--log-level %q is not debug, info, warn or error", level)
@@ -149,20 +151,20 @@ func run(ctx context.Context, o options, log *slog.Logger, version string) error
 	running.Go(func() { mesh.Run(coreCtx) })
 	defer running.Wait()
 	defer stop()
-	var settings backend
+	var stored backend
 	if clustered {
-		settings, err = openCluster(o, formatID(id), dir, mesh, log)
+		stored, err = openCluster(o, formatID(id), dir, mesh, log)
 	} else {
-		settings, err = openStandalone(ctx, dir, mesh, log)
+		stored, err = openStandalone(ctx, dir, mesh, log)
 	}
 	if err != nil {
 		return err
 	}
-	defer settings.close()
+	defer stored.close()
 	group, ctx := errgroup.WithContext(ctx)
 	if clustered {
-		group.Go(func() error { return settings.seed(ctx, dir, o.metric) })
-	} else if err := settings.seed(ctx, dir, o.metric); err != nil {
+		group.Go(func() error { return stored.seed(ctx, dir, o.metric) })
+	} else if err := stored.seed(ctx, dir, o.metric); err != nil {
 		return err
 	}
 
@@ -174,14 +176,14 @@ func run(ctx context.Context, o options, log *slog.Logger, version string) error
 	for _, l := range listeners {
 		group.Go(func() error { mesh.Serve(ctx, l); return nil })
 	}
-	beacon := core.BeaconConfig{
-		Instance: o.instance, ID: id, Interval: o.beaconInterval,
+	beacons := beacon.Config{
+		Instance: o.instance, ID: id, Interval: o.beaconInterval, MembershipChanged: mesh.MembershipChanged, Log: log,
 		Port: announced.Port(), TLS: announced.tls, Local: announced.Addr().IsLoopback(),
 	}
-	group.Go(func() error { mesh.Beacon(ctx, beacon); return nil })
-	api := rest.Config{Mesh: mesh, Settings: settings, Token: token, ID: id, Version: version, Log: log}
+	group.Go(func() error { beacon.Run(ctx, beacons); return nil })
+	api := rest.Config{Mesh: mesh, Settings: stored, Token: token, ID: id, Version: version, Log: log}
 	group.Go(func() error { return rest.Serve(ctx, httpListener, api) })
-	group.Go(func() error { return settings.run(ctx) })
+	group.Go(func() error { return stored.run(ctx) })
 	group.Go(func() error { notifySystemd(ctx, mesh, log); return nil })
 	return group.Wait()
 }

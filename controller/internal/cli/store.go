@@ -15,9 +15,11 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"meshflow/controller/internal/beacon"
 	"meshflow/controller/internal/cluster"
 	"meshflow/controller/internal/core"
 	"meshflow/controller/internal/datadir"
+	"meshflow/controller/internal/settings"
 	"meshflow/controller/internal/store"
 	"meshflow/internal/textfile"
 )
@@ -160,7 +162,7 @@ func openCluster(o options, id string, dir datadir.Dir, mesh *core.Core, log *sl
 		config.TLS, err = dir.ClusterTLS()
 	}
 	if err == nil && len(o.etcd) == 0 {
-		discover := func(ctx context.Context) []netip.Addr { return core.Heard(ctx, o.instance) }
+		discover := func(ctx context.Context) []netip.Addr { return beacon.Heard(ctx, o.instance) }
 		embedded := cluster.EmbeddedConfig{ID: id, Dir: dir, Address: o.address, Join: o.join, Discover: discover, Log: log}
 		config.Embedded, err = cluster.OpenEmbedded(embedded)
 	}
@@ -169,7 +171,7 @@ func openCluster(o options, id string, dir datadir.Dir, mesh *core.Core, log *sl
 }
 
 // seed stores the settings of a restored backup and of --metric. In a cluster, it first waits for a quorum.
-func (b backend) seed(ctx context.Context, dir datadir.Dir, metric core.Metric) error {
+func (b backend) seed(ctx context.Context, dir datadir.Dir, metric settings.Metric) error {
 	if b.joined != nil {
 		select {
 		case <-b.joined:
@@ -177,7 +179,7 @@ func (b backend) seed(ctx context.Context, dir datadir.Dir, metric core.Metric) 
 			return nil
 		}
 	}
-	err := dir.Import(func(settings map[string]string) error { return b.Import(ctx, settings) })
+	err := dir.Import(func(values map[string]string) error { return b.Import(ctx, values) })
 	if err == nil && metric != "" {
 		_, _, err = b.Put(ctx, metric, true)
 	}

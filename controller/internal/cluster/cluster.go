@@ -17,18 +17,26 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 	"golang.org/x/sync/errgroup"
 
-	"meshflow/controller/internal/core"
+	"meshflow/controller/internal/api"
+	"meshflow/controller/internal/mastership"
 	"meshflow/controller/internal/store"
 )
 
 // ErrRemoved is returned by Run when the operator has removed this controller from its cluster.
 var ErrRemoved = errors.New("this controller has been removed from its cluster")
 
+// Core is the controller that a node keeps in step with the store, as core.Core documents it.
+type Core interface {
+	store.Core
+	Sync(context.Context, mastership.State) (mastership.Proposal, error)
+	Changed() <-chan struct{}
+}
+
 // Config configures a Node.
 type Config struct {
 	ID      string
 	Standby bool
-	Core    *core.Core
+	Core    Core
 	Log     *slog.Logger
 	TLS     *tls.Config // for the store; nil for none
 
@@ -72,7 +80,7 @@ func (n *Node) KV() (clientv3.KV, error) {
 	defer n.mu.Unlock()
 	if n.client == nil {
 		return nil, fmt.Errorf("%w: this controller cannot reach a majority of the store's voters, so it refuses changes (%w)",
-			core.ErrNoQuorum, n.clientErr)
+			api.ErrNoQuorum, n.clientErr)
 	}
 	return n.client, nil
 }

@@ -16,8 +16,9 @@ import (
 
 	"go.etcd.io/etcd/client/pkg/v3/transport"
 
-	"meshflow/controller/internal/core"
 	"meshflow/controller/internal/datadir"
+	"meshflow/controller/internal/mastership"
+	"meshflow/controller/internal/record"
 	"meshflow/controller/internal/store"
 )
 
@@ -53,13 +54,13 @@ type Embedded struct {
 
 	mu     sync.Mutex // guards the rest
 	status status
-	listed []core.Member
+	listed []mastership.Member
 	known  []netip.Addr // the members' addresses, as saved in the data directory
 }
 
 // A status is what the session has last learnt about the controllers.
 type status struct {
-	alive   map[string]core.Peer
+	alive   map[string]record.Peer
 	leaving []string
 	router  netip.Addr // on this machine
 }
@@ -130,7 +131,7 @@ func (e *Embedded) handOver() bool {
 	if member == nil || !member.Votes() {
 		return true
 	}
-	otherVoter := func(m core.Member) bool { return m.Votes && m.ID != e.ID }
+	otherVoter := func(m mastership.Member) bool { return m.Votes && m.ID != e.ID }
 	return slices.ContainsFunc(e.members(), otherVoter) && member.TransferLeadership() == nil
 }
 
@@ -167,7 +168,7 @@ func (e *Embedded) member() *store.Member {
 	return e.running.Load()
 }
 
-func (e *Embedded) members() []core.Member {
+func (e *Embedded) members() []mastership.Member {
 	if e == nil {
 		return nil
 	}

@@ -14,7 +14,7 @@ import (
 	"go.etcd.io/etcd/api/v3/etcdserverpb"
 	clientv3 "go.etcd.io/etcd/client/v3"
 
-	"meshflow/controller/internal/core"
+	"meshflow/controller/internal/mastership"
 )
 
 // maxVoters tolerates one failure. Each further voter would need every write sent to it over the air.
@@ -111,11 +111,11 @@ func (e *Embedded) reconcile(ctx context.Context, client *clientv3.Client, curre
 
 // saveMembers records the members, and writes their addresses to disk so that a restart does not depend on beacons.
 func (e *Embedded) saveMembers(all []*etcdserverpb.Member) error {
-	var listed []core.Member
+	var listed []mastership.Member
 	var addresses []netip.Addr
 	for _, m := range all {
 		if m.Name != "" {
-			listed = append(listed, core.Member{ID: m.Name, Votes: !m.IsLearner})
+			listed = append(listed, mastership.Member{ID: m.Name, Votes: !m.IsLearner})
 		}
 		if a := addressOf(m); a.IsValid() {
 			addresses = append(addresses, a)

@@ -9,8 +9,9 @@ import (
 	"go.etcd.io/etcd/api/v3/mvccpb"
 	clientv3 "go.etcd.io/etcd/client/v3"
 
-	"meshflow/controller/internal/core"
 	"meshflow/controller/internal/domain"
+	"meshflow/controller/internal/mastership"
+	"meshflow/controller/internal/record"
 )
 
 // The number in liveRoot is the format version of these keys. They expire with their controller's lease.
@@ -24,12 +25,6 @@ const (
 
 func claimKey(router netip.Addr) string  { return liveRoot + claimsKind + router.String() }
 func recordKey(router netip.Addr) string { return liveRoot + recordsKind + router.String() }
-
-// A presence is the stored value of a key under peersKind.
-type presence struct {
-	Router  netip.Addr `json:"router,omitzero"`
-	Standby bool       `json:"standby,omitempty"`
-}
 
 // A claim is the stored value of a key under claimsKind. Its OpenFlow generation id is the key's revision plus Offset,
 // which lifts it above the id that a router remembers from another store.
@@ -59,18 +54,18 @@ func (m *mirror) apply(kv *mvccpb.KeyValue, deleted bool, seen time.Time) {
 	}
 }
 
-// agreed decodes the keys for the core, and skips those that it cannot decode.
-func (m *mirror) agreed(own clientv3.LeaseID) core.Agreed {
-	a := core.Agreed{Peers: map[string]core.Peer{}, Claims: map[netip.Addr]domain.Claim{}, Records: map[netip.Addr][]byte{}}
+// state decodes the keys for the core, and skips those that it cannot decode.
+func (m *mirror) state(own clientv3.LeaseID) mastership.State {
+	a := mastership.State{Peers: map[string]record.Peer{}, Claims: map[netip.Addr]domain.Claim{}, Records: map[netip.Addr][]byte{}}
 	for key, e := range m.entries {
 		kind, name, _ := strings.Cut(key, "/")
 		router, err := netip.ParseAddr(name)
-		var peer presence
+		var peer record.Peer
 		var c claim
 		kind += "/"
 		switch {
 		case kind == peersKind && json.Unmarshal(e.Value, &peer) == nil:
-			a.Peers[name] = core.Peer{Router: peer.Router, Standby: peer.Standby}
+			a.Peers[name] = peer
 		case kind == claimsKind && err == nil && json.Unmarshal(e.Value, &c) == nil:
 			a.Claims[router] = domain.Claim{
 				Controller: c.Controller, Mine: e.Lease == int64(own),

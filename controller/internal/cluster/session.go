@@ -13,7 +13,8 @@ import (
 
 	clientv3 "go.etcd.io/etcd/client/v3"
 
-	"meshflow/controller/internal/core"
+	"meshflow/controller/internal/mastership"
+	"meshflow/controller/internal/record"
 	"meshflow/controller/internal/store"
 )
 
@@ -106,7 +107,7 @@ func (s *session) await(ctx context.Context) error {
 	select {
 	case <-ctx.Done():
 		return ctx.Err()
-	case <-s.Core.News():
+	case <-s.Core.Changed():
 	case <-time.After(pollInterval):
 	case response, open := <-s.events:
 		if err := s.apply(response, open); err != nil {
@@ -163,23 +164,23 @@ func (s *session) step(ctx context.Context) error {
 			return err
 		}
 	}
-	agreed := s.mirror.agreed(s.lease.id)
-	agreed.Until = s.lease.renewed.Add(leaseValidity)
-	agreed.Members = s.Embedded.members()
+	state := s.mirror.state(s.lease.id)
+	state.Until = s.lease.renewed.Add(leaseValidity)
+	state.Members = s.Embedded.members()
 	s.coreRevision = s.mirror.revision
-	wanted, err := s.Core.Exchange(ctx, agreed)
+	wanted, err := s.Core.Sync(ctx, state)
 	if err != nil {
 		return err
 	}
 	s.joinedOnce.Do(func() { close(s.joined) })
-	s.Embedded.setStatus(status{agreed.Peers, wanted.Leaving, wanted.Router})
+	s.Embedded.setStatus(status{state.Peers, wanted.Leaving, wanted.Router})
 	if !slices.Contains(wanted.Leaving, s.ID) {
 		s.lastInCluster = time.Now()
 	} else if (len(wanted.Records) == 0 || time.Since(s.lastInCluster) > handOverTimeout) && s.Embedded.handOver() {
 		s.revokeLease(ctx, s.client)
 		return ErrRemoved
 	}
-	for batch := range slices.Chunk(s.changes(agreed, wanted), batchSize) {
+	for batch := range slices.Chunk(s.changes(state, wanted), batchSize) {
 		if err := s.withTimeout(ctx, func(ctx context.Context) error { return s.commit(ctx, batch) }); err != nil {
 			return err
 		}
@@ -188,13 +189,14 @@ func (s *session) step(ctx context.Context) error {
 }
 
 // changes returns the writes for w. Those for a router require its claim to be unchanged, so a former master overwrites nothing.
-func (s *session) changes(agreed core.Agreed, w core.Wishes) (all []clientv3.Op) {
+func (s *session) changes(state mastership.State, w mastership.Proposal) (all []clientv3.Op) {
 	leased := clientv3.WithLease(s.lease.id)
 	ifUnchanged := func(router netip.Addr, then ...clientv3.Op) {
-		unchanged := clientv3.Compare(clientv3.ModRevision(claimKey(router)), "=", agreed.Claims[router].Revision)
+		unchanged := clientv3.Compare(clientv3.ModRevision(claimKey(router)), "=", state.Claims[router].Revision)
 		all = append(all, clientv3.OpTxn([]clientv3.Cmp{unchanged}, then, nil))
 	}
-	own, _ := json.Marshal(presence{Router: cmp.Or(w.Router, agreed.Peers[s.ID].Router), Standby: s.Standby}) // it always encodes
+	self := record.Peer{Router: cmp.Or(w.Router, state.Peers[s.ID].Router), Standby: s.Standby}
+	own, _ := json.Marshal(self) // it always encodes
 	if key := liveRoot + peersKind + s.ID; !s.mirror.holds(key, own, s.lease.id) {
 		all = append(all, clientv3.OpTxn(nil, []clientv3.Op{clientv3.OpPut(key, string(own), leased)}, nil))
 	}

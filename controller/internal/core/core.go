@@ -1,31 +1,42 @@
+// Package core is the controller's event loop. It builds the packages that do the work, passes events
+// between them, and runs all of them on one goroutine. It decides nothing itself.
+//
+//	routers <-> session -> topology -> routing, engineering, multicast -> install -> session
+//	               |          ^
+//	               +-> linkstate, and replica for the routers of other controllers
 package core
 
 import (
 	"context"
-	"errors"
 	"log/slog"
 	"net"
-	"net/netip"
-	"sync"
-	"sync/atomic"
 	"time"
 
-	"meshflow/controller/internal/channel"
-	"meshflow/controller/internal/routing"
-	of "meshflow/openflow"
+	"meshflow/controller/internal/engineering"
+	"meshflow/controller/internal/history"
+	"meshflow/controller/internal/install"
+	"meshflow/controller/internal/linkstate"
+	"meshflow/controller/internal/mastership"
+	"meshflow/controller/internal/monitor"
+	"meshflow/controller/internal/multicast"
+	"meshflow/controller/internal/ratelog"
+	"meshflow/controller/internal/record"
+	"meshflow/controller/internal/replica"
+	"meshflow/controller/internal/session"
+	"meshflow/controller/internal/settings"
+	"meshflow/controller/internal/slicing"
+	"meshflow/controller/internal/snapshot"
+	"meshflow/controller/internal/topology"
 )
 
-const (
-	maxConnections = 2 * routing.MaxNodes
-	// The inbox holds what all routers say while the largest mesh is planned, so that none waits for its echo.
-	inboxSize = 8 * maxConnections
-)
+// The inbox holds what all routers send while the largest mesh is planned, so that none waits for its echo reply.
+const inboxSize = 8 * session.MaxConnections
 
-// Config holds a controller's settings.
+// Config holds what a controller is started with.
 type Config struct {
 	Log *slog.Logger
 	ID  string
-	// Clustered has it master only the routers that Exchange gives it.
+	// Clustered makes it the master only of the routers that Sync gives it.
 	Clustered bool
 	// ControlPorts are the TCP ports of controllers and their store.
 	ControlPorts []uint16
@@ -33,88 +44,137 @@ type Config struct {
 
 // Core is a controller. Its methods are safe for concurrent use; Run's goroutine owns the state.
 type Core struct {
-	log          *slog.Logger
-	id           string
-	controlPorts []uint16
-	started      time.Time
-	inbox        chan func()
-	counters     channel.Counters
-	refused      atomic.Uint64
-	connections  atomic.Int32
-	lastUpheaval atomic.Int64 // when a router last came or went, since started
+	inbox chan func()
 
-	metric       Metric
-	graphs       [2]*graph // IPv4 and IPv6
-	sessions     map[*channel.Conn]*session
-	exporters    []*session
-	lostExports  []*lostExport
-	update       update
-	watches      map[string]*watch
-	lastCookie   uint64
-	policies     Policies
-	reservations map[string]*reservation
-	gatewayRules map[string]GatewayRule
-	engineering  engineering
-	casting      casting
-	cluster      *cluster // nil for a controller that is alone
-	duties       map[string]string
-	assignments  map[netip.Addr]string
-	slices       map[string]Slice
-	hosts        sync.WaitGroup // of slices
-	subscribers  map[chan Event]bool
-	warned       map[string]time.Time
+	log        *ratelog.Logger
+	events     *history.Events
+	settings   *settings.Set
+	mesh       *topology.Mesh
+	sessions   *session.Manager
+	exporters  *linkstate.Exporters
+	traffic    *engineering.Planner
+	multicast  *multicast.Planner
+	installer  *install.Installer
+	monitor    *monitor.Monitor
+	slices     *slicing.Hosts
+	mastership *mastership.Manager
+	snapshots  snapshot.Builder
+
+	// Multicast has a throttle of its own, because a new receiver is waiting.
+	trafficThrottle, multicastThrottle throttle
 }
 
 // New returns a controller that knows nothing yet.
 func New(config Config) *Core {
-	c := &Core{
-		log: config.Log, id: config.ID, controlPorts: config.ControlPorts, started: time.Now(), inbox: make(chan func(), inboxSize), metric: MetricETX,
-		graphs: [2]*graph{newGraph(), newGraph()}, sessions: map[*channel.Conn]*session{},
-		update:   update{waiting: map[*session]bool{}},
-		policies: allPolicies, reservations: map[string]*reservation{}, gatewayRules: map[string]GatewayRule{},
-		watches: map[string]*watch{}, subscribers: map[chan Event]bool{}, warned: map[string]time.Time{},
-		duties: map[string]string{}, assignments: map[netip.Addr]string{}, slices: map[string]Slice{},
-		casting: casting{rules: map[string]MulticastRule{}},
-	}
+	c := &Core{inbox: make(chan func(), inboxSize), log: ratelog.New(config.Log), events: history.NewEvents(), settings: settings.NewSet()}
+	c.mesh = topology.New(topology.Config{Now: time.Now, Emit: c.events.Emit, Refuse: c.log.Refuse})
+	c.sessions = session.NewManager(c.mesh, c.log, observer{c}, config.Clustered)
+	c.exporters = linkstate.New(c.mesh, c.sessions.All())
+	c.traffic = engineering.New(c.mesh, c.settings, c.events.Emit)
+	c.multicast = multicast.NewPlanner(c.mesh, c.settings)
+	c.installer = install.New(c.mesh, c.sessions, c.events.Emit)
+	c.monitor = monitor.New(c.mesh, c.sessions, c.events.Emit)
+	c.slices = slicing.New(c.mesh, c.settings, config.ControlPorts)
+	replicas := replica.NewSet(replica.Config{
+		ID: config.ID, Mesh: c.mesh, Log: c.log, Updated: c.monitor.ReadRecord,
+		Publishers: []func(*topology.Router, *record.Router){c.traffic.Publish, c.multicast.Publish, c.monitor.Publish, c.slices.Publish},
+	})
+	c.mastership = mastership.New(mastership.Config{
+		ID: config.ID, Clustered: config.Clustered, Log: config.Log, Emit: c.events.Emit,
+		Mesh: c.mesh, Settings: c.settings, Sessions: c.sessions, Replicas: replicas,
+	})
+	c.snapshots = snapshot.Builder{Topology: c.mesh, IsExporter: c.exporters.IsExporter, Airtime: c.traffic.Airtime}
 	if config.Clustered {
-		c.cluster = newCluster()
+		c.snapshots.Master = config.ID
 	}
+	c.trafficThrottle.minGap = 20 * time.Millisecond
 	return c
 }
 
 // Run works until ctx ends.
 func (c *Core) Run(ctx context.Context) {
-	review, polls := time.NewTicker(time.Second), time.NewTimer(time.Hour)
-	defer review.Stop()
+	defer c.slices.Close()
+	seconds := time.Tick(time.Second)
+	wake := time.NewTimer(time.Hour)
 	for {
 		select {
 		case <-ctx.Done():
-			for _, s := range c.sessions {
-				s.stopTenants()
-			}
-			c.hosts.Wait()
 			return
 		case f := <-c.inbox:
-			c.checkLease(time.Now())
+			c.mastership.ExpireLease(time.Now())
 			f()
-		case <-review.C:
-			c.checkLease(time.Now())
-			c.dropLaggards()
-			c.appointExporters()
-			c.retireLostExports(time.Now())
-			c.engineering.stale = true // holds and pauses end
-		case <-polls.C:
+		case <-seconds:
+			c.runTimers(time.Now())
+		case <-wake.C:
 		}
 		for range len(c.inbox) { // what has come together is planned together
 			(<-c.inbox)()
 		}
-		c.engineering.stale = c.engineering.stale || !c.update.began.IsZero()
-		c.casting.stale = c.casting.stale || c.engineering.stale && len(c.casting.plan.Groups) > 0
-		c.advance()
-		polls.Reset(min(time.Until(c.planMulticast(time.Now())), time.Until(c.engineer(time.Now())), time.Until(c.poll(time.Now()))))
+		wake.Reset(min(c.reconcile(), time.Until(c.monitor.Poll(time.Now()))))
 	}
 }
 
+func (c *Core) runTimers(now time.Time) {
+	c.mastership.ExpireLease(now)
+	if len(c.inbox) == 0 { // or the awaited answers may be in it
+		c.sessions.CloseOverdue(now)
+		c.exporters.CloseOverdue(now)
+		c.installer.CloseOverdue(now)
+	}
+	c.exporters.Select(now)
+	c.exporters.Expire(now)
+	c.mesh.Changed.Traffic = true // hold-downs and idle timeouts end
+}
+
+// reconcile plans what has changed and installs it. It returns how long it may be left uncalled.
+func (c *Core) reconcile() time.Duration {
+	changed := &c.mesh.Changed
+	changed.Traffic = changed.Traffic || c.mesh.Updating()
+	changed.Multicast = changed.Multicast || changed.Traffic && c.multicast.HasGroups()
+	if !c.exporters.Complete() {
+		return time.Hour
+	}
+	ended := c.installer.Routes()
+	if ended {
+		c.monitor.Place()
+	}
+	multicastWait := c.multicastThrottle.run(&changed.Multicast, func(now time.Time) {
+		c.installer.Multicast(c.multicast.Plan(now))
+		c.mastership.Notify()
+	})
+	trafficWait := c.trafficThrottle.run(&changed.Traffic, func(now time.Time) {
+		c.installer.Traffic(c.traffic.Plan(c.installer.HasClasses, now), now)
+		c.mastership.Notify()
+	})
+	return min(multicastWait, trafficWait)
+}
+
+// A throttle gives a planner at most a fifth of the loop's time, so that most stays with routing.
+type throttle struct {
+	minGap    time.Duration
+	notBefore time.Time
+}
+
+// run calls plan and resets needed, if that is set and the gap has passed. It returns how long to wait before the next try.
+func (t *throttle) run(needed *bool, plan func(now time.Time)) time.Duration {
+	now := time.Now()
+	if *needed && now.Before(t.notBefore) {
+		return t.notBefore.Sub(now)
+	}
+	if *needed {
+		plan(now)
+		*needed = false
+		t.notBefore = time.Now().Add(max(t.minGap, 4*time.Since(now)))
+	}
+	return time.Hour
+}
+
+// Serve accepts routers' connections until ctx ends, and closes l.
+func (c *Core) Serve(ctx context.Context, l net.Listener) {
+	c.sessions.Serve(ctx, l, func(f func()) { c.post(ctx, f) })
+}
+
+// post queues f for Run's goroutine.
 func (c *Core) post(ctx context.Context, f func()) {
 	select {
 	case c.inbox <- f:
@@ -122,8 +182,8 @@ func (c *Core) post(ctx context.Context, f func()) {
 	}
 }
 
-// ask runs f on Run's goroutine.
-func ask[T any](ctx context.Context, c *Core, f func() (T, error)) (T, error) {
+// call runs f on Run's goroutine, and returns its result.
+func call[T any](ctx context.Context, c *Core, f func() (T, error)) (T, error) {
 	var result T
 	done := make(chan error, 1)
 	c.post(ctx, func() {
@@ -139,63 +199,16 @@ func ask[T any](ctx context.Context, c *Core, f func() (T, error)) (T, error) {
 	}
 }
 
-func (c *Core) do(ctx context.Context, f func() error) error {
-	_, err := ask(ctx, c, func() (struct{}, error) { return struct{}{}, f() })
+// get is call for a function that cannot fail.
+func get[T any](ctx context.Context, c *Core, f func() T) (T, error) {
+	return call(ctx, c, func() (T, error) { return f(), nil })
+}
+
+// do is call for a function without a result.
+func (c *Core) do(ctx context.Context, f func()) error {
+	_, err := get(ctx, c, func() struct{} {
+		f()
+		return struct{}{}
+	})
 	return err
-}
-
-// Ping returns once Run has worked off all that came before.
-func (c *Core) Ping(ctx context.Context) error { return c.do(ctx, func() error { return nil }) }
-
-// Serve takes routers' connections until ctx ends, and closes l.
-func (c *Core) Serve(ctx context.Context, l net.Listener) {
-	var served sync.WaitGroup
-	defer served.Wait()
-	defer context.AfterFunc(ctx, func() { _ = l.Close() })()
-	for {
-		socket, err := l.Accept()
-		switch {
-		case errors.Is(err, net.ErrClosed):
-			return
-		case err != nil: // out of file descriptors, most likely
-			c.post(ctx, func() { c.warn("cannot accept a connection", "error", err) })
-			time.Sleep(100 * time.Millisecond)
-		case c.connections.Load() >= maxConnections:
-			c.post(ctx, func() { c.refuse("a connection is over the limit", "limit", maxConnections) })
-			_ = socket.Close() // nothing was written
-		default:
-			c.connections.Add(1)
-			served.Go(func() { c.serve(ctx, socket) })
-		}
-	}
-}
-
-func (c *Core) serve(ctx context.Context, socket net.Conn) {
-	defer c.connections.Add(-1)
-	var established *channel.Conn
-	reason := channel.Serve(ctx, socket, &c.counters, func(conn *channel.Conn, xid uint32, m of.Message) {
-		established = conn
-		c.post(ctx, func() { c.receive(conn, xid, m) })
-	})
-	c.post(ctx, func() {
-		if s := c.sessions[established]; s != nil && s.attached {
-			c.log.Info("router lost", "router", s.router.Addresses[0], "reason", reason)
-		} else if s == nil || s.heard == nil {
-			c.refuse("a connection ended before it was of use", "peer", socket.RemoteAddr(), "reason", reason)
-		}
-		c.forget(established)
-	})
-}
-
-// warn logs a message at most once a second, so that no peer can fill the log.
-func (c *Core) warn(message string, args ...any) {
-	if time.Since(c.warned[message]) >= time.Second {
-		c.warned[message] = time.Now()
-		c.log.Warn(message, args...)
-	}
-}
-
-func (c *Core) refuse(message string, args ...any) {
-	c.refused.Add(1)
-	c.warn(message, args...)
 }

@@ -12,23 +12,26 @@ import (
 	"testing"
 	"time"
 
+	"meshflow/controller/internal/api"
+	"meshflow/controller/internal/inet"
+	"meshflow/controller/internal/settings"
 	"meshflow/internal/fleet"
 	"meshflow/internal/testenv"
 )
 
-// A rig is a ring. From 0 to 3, OLSR takes 0-1-2-3, and 0-4-3 has fewer hops.
-type rig struct {
+// A fixture is a ring. From 0 to 3, OLSR takes 0-1-2-3, and 0-4-3 has fewer hops.
+type fixture struct {
 	*testing.T
 	*Core
 	*fleet.Fleet
 	address string
 }
 
-func newRig(t *testing.T, metric Metric) rig {
+func newFixture(t *testing.T, metric settings.Metric) fixture {
 	t.Parallel()
 	l, err := net.Listen("tcp", "127.0.0.1:0")
 	testenv.Check(t, err)
-	r := rig{t, New(Config{Log: slog.New(slog.DiscardHandler)}), fleet.New(5), l.Addr().String()}
+	r := fixture{t, New(Config{Log: slog.New(slog.DiscardHandler)}), fleet.New(5), l.Addr().String()}
 	var running sync.WaitGroup
 	running.Go(func() { r.Core.Run(t.Context()) })
 	running.Go(func() { r.Serve(t.Context(), l) })
@@ -40,13 +43,13 @@ func newRig(t *testing.T, metric Metric) rig {
 	return r
 }
 
-func (r rig) dial() net.Conn {
+func (r fixture) dial() net.Conn {
 	conn, err := net.Dial("tcp", r.address)
 	testenv.Check(r, err)
 	return conn
 }
 
-func (r rig) await(what func() string, want string) {
+func (r fixture) await(what func() string, want string) {
 	r.Helper()
 	for deadline := time.Now().Add(30 * time.Second); what() != want; time.Sleep(5 * time.Millisecond) {
 		if time.Now().After(deadline) {
@@ -55,22 +58,24 @@ func (r rig) await(what func() string, want string) {
 	}
 }
 
-func (r rig) snapshot() Snapshot {
+func (r fixture) snapshot() api.Snapshot {
 	s, err := r.Snapshot(r.Context())
 	testenv.Check(r, err)
 	return s
 }
 
 // awaitSteering also waits until the controller has nothing more to say.
-func (r rig) awaitSteering(node int, want string) {
+func (r fixture) awaitSteering(node int, want string) {
 	r.Helper()
 	r.await(func() string { return fmt.Sprint(r.snapshot().Stats.Updating, r.Steered(node)) }, "false map["+want+"]")
 }
 
-func (r rig) picture() (text string) {
+// summary lists the routers, with P for programmable and G for gateway, and counts the links.
+func (r fixture) summary() (text string) {
 	s := r.snapshot()
 	for _, router := range s.Routers {
-		text += fmt.Sprint(fleet.NodeOf(router.Address), map[bool]string{true: "P"}[router.Programmable], map[bool]string{true: "G"}[router.Gateway], " ")
+		flags := map[bool]string{true: "P"}[router.Programmable] + map[bool]string{true: "G"}[router.Gateway]
+		text += fmt.Sprint(fleet.NodeOf(router.Address), flags, " ")
 	}
 	return fmt.Sprint(text, len(s.Links), " links")
 }
@@ -78,16 +83,16 @@ func (r rig) picture() (text string) {
 var lan, everything = netip.MustParsePrefix("192.168.5.0/24"), netip.MustParsePrefix("0.0.0.0/0")
 
 func TestOneRouterShowsTheWholeMeshAndItsChanges(t *testing.T) {
-	r := newRig(t, MetricETX)
+	r := newFixture(t, settings.MetricETX)
 	r.SetNetworks(3, everything)
 	r.Connect(0, r.dial(), fleet.Options{})
-	r.await(r.picture, "0P 1 2 3G 4 10 links")
+	r.await(r.summary, "0P 1 2 3G 4 10 links")
 	events, err := r.Events(t.Context())
 	testenv.Check(t, err)
 	r.SetLink(0, 1, 0)
 	r.SetLink(2, 3, 0)
-	r.await(r.picture, "0P 3G 4 4 links")
-	history, err := r.History(t.Context(), fleet.Address(0), fleet.Address(1))
+	r.await(r.summary, "0P 3G 4 4 links")
+	history, err := r.LinkHistory(t.Context(), fleet.Address(0), fleet.Address(1))
 	if e := <-events; e.Kind != "link-down" || err != nil || history[len(history)-1].Loss != 1 {
 		t.Errorf("event %+v, history %+v, %v", e, history, err)
 	}
@@ -97,12 +102,13 @@ func TestOneRouterShowsTheWholeMeshAndItsChanges(t *testing.T) {
 }
 
 func TestFlowsFollowLinksClientsAndTheMetric(t *testing.T) {
-	r := newRig(t, MetricHops)
+	r := newFixture(t, settings.MetricHops)
 	r.SetNetworks(3, lan, everything)
 	r.Connect(0, r.dial(), fleet.Options{})
 	r.awaitSteering(0, "10.1.0.3/32:4 192.168.5.0/24:4")
 	path, err := r.Path(t.Context(), fleet.Address(0), fleet.Address(3))
-	if err != nil || !strings.HasPrefix(path.Reason, "It has 2 hops, where OLSR's path has 3 hops.") || path.Steps[0].By != "controller" || path.Steps[1].By != "legacy" {
+	const reason = "It has 2 hops, where OLSR's path has 3 hops."
+	if err != nil || !strings.HasPrefix(path.Reason, reason) || path.Steps[0].By != "controller" || path.Steps[1].By != "legacy" {
 		t.Errorf("%+v, %v", path, err)
 	}
 	r.SetNetworks(2, lan) // for a moment both announce it
@@ -115,19 +121,19 @@ func TestFlowsFollowLinksClientsAndTheMetric(t *testing.T) {
 	r.awaitSteering(0, "")
 	r.SetLink(4, 3, 3)
 	r.awaitSteering(0, "10.1.0.3/32:4")
-	testenv.Check(t, r.Apply(t.Context(), MetricETX))
+	testenv.Check(t, r.Apply(t.Context(), settings.MetricETX))
 	r.awaitSteering(0, "")
 }
 
 func TestAReconnectChangesOnlyWhatIsWrong(t *testing.T) {
-	r := newRig(t, MetricHops)
+	r := newFixture(t, settings.MetricHops)
 	r.SetNetworks(3, lan)
 	r.Connect(1, r.dial(), fleet.Options{})
 	r.Connect(0, r.dial(), fleet.Options{})
 	r.awaitSteering(0, "10.1.0.3/32:4 192.168.5.0/24:4")
 	r.Disconnect(0)
 	r.SetNetworks(3)
-	r.await(r.picture, "0 1P 2 3 4 10 links")
+	r.await(r.summary, "0 1P 2 3 4 10 links")
 	r.await(func() string { return fmt.Sprint(r.snapshot().Routers[3].Networks, r.snapshot().Stats.Updating) }, "[] false")
 	before, _ := r.Changes()
 	r.Connect(0, r.dial(), fleet.Options{KeepFlows: true})
@@ -138,7 +144,7 @@ func TestAReconnectChangesOnlyWhatIsWrong(t *testing.T) {
 }
 
 func TestARouterThatIsLostOrFullIsNoLongerCountedOn(t *testing.T) {
-	r := newRig(t, MetricHops)
+	r := newFixture(t, settings.MetricHops)
 	r.SetLink(4, 3, 5) // so that 4 would send packets for 3 back to 0
 	r.SetNetworks(3, lan)
 	r.Connect(0, r.dial(), fleet.Options{})
@@ -147,13 +153,13 @@ func TestARouterThatIsLostOrFullIsNoLongerCountedOn(t *testing.T) {
 	r.Disconnect(4)
 	r.awaitSteering(0, "")
 	r.Connect(4, r.dial(), fleet.Options{MaxFlows: 1})
-	r.await(r.picture, "0P 1 2 3 4P 10 links")
+	r.await(r.summary, "0P 1 2 3 4P 10 links")
 	r.awaitSteering(4, "")
 	r.awaitSteering(0, "")
 }
 
 func TestControllerOnlyRoutersGetAllRoutesAndTheNearestGateway(t *testing.T) {
-	r := newRig(t, MetricETX)
+	r := newFixture(t, settings.MetricETX)
 	r.SetNetworks(2, everything)
 	r.SetNetworks(4, everything)
 	for node := range 5 {
@@ -168,8 +174,9 @@ func TestControllerOnlyRoutersGetAllRoutesAndTheNearestGateway(t *testing.T) {
 }
 
 func TestAWatchIsMeasuredAtOneRouterThatIsSureToSeeIt(t *testing.T) {
-	r := newRig(t, MetricETX)
-	flow := Watch{ID: "a", Kind: " Flow", Source: host(fleet.Address(0)), Destination: host(fleet.Address(3)), Protocol: "UDP"}
+	r := newFixture(t, settings.MetricETX)
+	pair := inet.HostPair(fleet.Address(0), fleet.Address(3))
+	flow := settings.Watch{ID: "a", Kind: " Flow", Source: pair.Source, Destination: pair.Destination, Protocol: "UDP"}
 	testenv.Check(t, r.Apply(t.Context(), flow))
 	where := func() string {
 		states, _ := r.Watches(t.Context())
@@ -183,9 +190,12 @@ func TestAWatchIsMeasuredAtOneRouterThatIsSureToSeeIt(t *testing.T) {
 	r.await(where, "10.1.0.4 ")
 
 	flow.ID, flow.Port = "b", 53
-	for want, watches := range map[error][]Watch{
-		ErrConflict: {flow},
-		ErrInvalid:  {{Kind: "flow"}, {Kind: "prefix", Destination: lan, Port: 1}, {Kind: "router", Router: fleet.Address(1), IntervalSeconds: 0.1}, {ID: "../x"}},
+	for want, watches := range map[error][]settings.Watch{
+		api.ErrConflict: {flow},
+		api.ErrInvalid: {
+			{Kind: "flow"}, {Kind: "prefix", Destination: lan, Port: 1},
+			{Kind: "router", Router: fleet.Address(1), IntervalSeconds: 0.1}, {ID: "../x"},
+		},
 	} {
 		for _, w := range watches {
 			if _, err := r.Check(t.Context(), w); !errors.Is(err, want) {
@@ -195,14 +205,14 @@ func TestAWatchIsMeasuredAtOneRouterThatIsSureToSeeIt(t *testing.T) {
 	}
 }
 
-func TestAStrangerIsTurnedAwayAndHarmsNobody(t *testing.T) {
-	r := newRig(t, MetricETX)
+func TestAMalformedConnectionIsRefusedAndAffectsNoRouter(t *testing.T) {
+	r := newFixture(t, settings.MetricETX)
 	r.Connect(0, r.dial(), fleet.Options{})
-	r.await(r.picture, "0P 1 2 3 4 10 links")
-	stranger := r.dial()
-	defer stranger.Close()
-	_, err := io.WriteString(stranger, "\x04\x00\x00\x03 is no length")
+	r.await(r.summary, "0P 1 2 3 4 10 links")
+	malformed := r.dial()
+	defer malformed.Close()
+	_, err := io.WriteString(malformed, "\x04\x00\x00\x03 is no length")
 	testenv.Check(t, err)
-	_, _ = io.ReadAll(stranger) // until it is closed, in whichever way
-	r.await(func() string { return fmt.Sprint(r.snapshot().Stats.Refused, " ", r.picture()) }, "1 0P 1 2 3 4 10 links")
+	_, _ = io.ReadAll(malformed) // until it is closed, in whichever way
+	r.await(func() string { return fmt.Sprint(r.snapshot().Stats.Refused, " ", r.summary()) }, "1 0P 1 2 3 4 10 links")
 }

@@ -4,13 +4,15 @@ import (
 	"fmt"
 	"testing"
 
+	"meshflow/controller/internal/inet"
+	"meshflow/controller/internal/settings"
 	"meshflow/internal/fleet"
 	"meshflow/internal/testenv"
 )
 
 const brokenHook = "wlan0: the hook sees no packets"
 
-func (r rig) awaitProblem(node int, want string) {
+func (r fixture) awaitProblem(node int, want string) {
 	r.Helper()
 	r.await(func() string {
 		detail, _ := r.Router(r.Context(), fleet.Address(node))
@@ -19,11 +21,11 @@ func (r rig) awaitProblem(node int, want string) {
 }
 
 func TestARouterIsLegacyWhileItsDatapathIsDown(t *testing.T) {
-	r := newRig(t, MetricHops)
+	r := newFixture(t, settings.MetricHops)
 	r.SetLink(4, 3, 5) // so that 4, left to OLSR, sends packets for 3 back to 0
 	r.Connect(0, r.dial(), fleet.Options{})
 	r.Connect(4, r.dial(), fleet.Options{})
-	testenv.Check(t, r.Apply(t.Context(), Watch{ID: "a", Kind: "router", Router: fleet.Address(4)}))
+	testenv.Check(t, r.Apply(t.Context(), settings.Watch{ID: "a", Kind: "router", Router: fleet.Address(4)}))
 	measuredAt := func() string {
 		states, _ := r.Watches(t.Context())
 		return states[0].MeasuredAt.String()
@@ -31,7 +33,7 @@ func TestARouterIsLegacyWhileItsDatapathIsDown(t *testing.T) {
 	wantSteered := func() {
 		t.Helper()
 		r.awaitSteering(0, "10.1.0.3/32:4")
-		r.await(func() string { return fmt.Sprint(r.Steered(4)[host(fleet.Address(3))]) }, "3")
+		r.await(func() string { return fmt.Sprint(r.Steered(4)[inet.Host(fleet.Address(3))]) }, "3")
 		r.await(measuredAt, "10.1.0.4")
 		r.awaitProblem(4, "")
 	}
@@ -58,7 +60,7 @@ func TestARouterIsLegacyWhileItsDatapathIsDown(t *testing.T) {
 }
 
 func TestAControllerOnlyRouterKeepsItsRoutesWithoutADatapath(t *testing.T) {
-	r := newRig(t, MetricETX)
+	r := newFixture(t, settings.MetricETX)
 	for node := range 5 {
 		r.Connect(node, r.dial(), fleet.Options{ControllerOnly: true})
 	}
@@ -70,23 +72,7 @@ func TestAControllerOnlyRouterKeepsItsRoutesWithoutADatapath(t *testing.T) {
 }
 
 func TestARouterOfAnEarlierVersionIsSteered(t *testing.T) {
-	r := newRig(t, MetricHops)
+	r := newFixture(t, settings.MetricHops)
 	r.Connect(0, r.dial(), fleet.Options{NoDatapathReport: true})
 	r.awaitSteering(0, "10.1.0.3/32:4")
-}
-
-func TestOtherControllersLearnOfADatapathFromTheRecord(t *testing.T) {
-	master, other := New(Config{Clustered: true}), New(Config{Clustered: true})
-	own, remote := newSession(nil), newSession(nil)
-	own.router.Addresses = append(own.router.Addresses, fleet.Address(1))
-	for _, problem := range []string{"", brokenHook, ""} {
-		own.datapathProblem = problem
-		published := master.summarise(own)
-		other.takeRecord(remote, &published)
-		n := other.node(fleet.Address(1))
-		// Controllers of earlier versions read only Refusing.
-		if down := problem != ""; n.takesFlows() == down || published.Refusing != down || remote.datapathProblem != problem {
-			t.Errorf("with the problem %q: role %v, record %+v", problem, n.role, published)
-		}
-	}
 }

@@ -13,30 +13,34 @@ func TestWhoTakesARouterAndWhen(t *testing.T) {
 	long := zero.Add(-time.Hour)
 	near, far := Candidate{ID: "near", Active: true, Distance: 1}, Candidate{ID: "far", Active: true, Distance: 3}
 	held := func(by string) Claim { return Claim{Controller: by, Generation: 7, Seen: long} }
-	me := func(c Candidate) Candidate { c.ID = "me"; return c }
+	justMade := Claim{Controller: "near", Seen: zero}
+	mastered := func(by string, all ...Candidate) Router {
+		return Router{HasMaster: true, Claim: held(by), Candidates: all}
+	}
+	me := func(c Candidate) Candidate { return Candidate{"me", c.Active, c.Pinned, c.Distance} }
 	for name, c := range map[string]struct {
 		Router
 		want time.Duration
 	}{
 		"a new router, by the nearest":    {Router{Candidates: []Candidate{far, me(near)}}, 0},
-		"and else by the next":            {Router{Candidates: []Candidate{me(far), near}}, turn},
+		"and else by the next":            {Router{Candidates: []Candidate{me(far), near}}, backoff},
 		"an orphan, by its backup":        {Router{Claim: held("near"), Candidates: []Candidate{me(far), near}}, 0},
-		"not while a claim is on its way": {Router{Claim: Claim{Controller: "near", Seen: zero}, Candidates: []Candidate{me(far), near}}, claimPatience},
-		"by a standby only as the last":   {Router{Candidates: []Candidate{{ID: "me"}, far, near}}, 2 * turn},
+		"not while a claim is on its way": {Router{Claim: justMade, Candidates: []Candidate{me(far), near}}, claimTimeout},
+		"by a standby only as the last":   {Router{Candidates: []Candidate{{ID: "me"}, far, near}}, 2 * backoff},
 		"never by one that is leaving":    {Router{Candidates: []Candidate{far}}, never},
-		"from one that is farther":        {Router{HasMaster: true, Claim: held("far"), Candidates: []Candidate{far, me(near)}}, turn},
-		"but not only a little farther":   {Router{HasMaster: true, Claim: held("far"), Candidates: []Candidate{far, {ID: "me", Active: true, Distance: 2.6}}}, never},
-		"from one that is drained":        {Router{HasMaster: true, Claim: held("near"), Candidates: []Candidate{me(far), {ID: "near"}}}, turn},
-		"from one that is leaving":        {Router{HasMaster: true, Claim: held("near"), Candidates: []Candidate{me(far)}}, turn},
-		"by the one it is pinned to":      {Router{HasMaster: true, Claim: held("near"), Candidates: []Candidate{{"me", true, true, 9}, near}}, turn},
-		"never from that one":             {Router{HasMaster: true, Claim: held("far"), Candidates: []Candidate{{"far", true, true, 9}, me(near)}}, never},
-		"never from a stranger":           {Router{HasMaster: true, Candidates: []Candidate{me(near)}}, never},
+		"from one that is farther":        {Router{HasMaster: true, Claim: held("far"), Candidates: []Candidate{far, me(near)}}, backoff},
+		"but not only a little farther":   {mastered("far", far, Candidate{ID: "me", Active: true, Distance: 2.6}), never},
+		"from one that is drained":        {mastered("near", me(far), Candidate{ID: "near"}), backoff},
+		"from one that is leaving":        {Router{HasMaster: true, Claim: held("near"), Candidates: []Candidate{me(far)}}, backoff},
+		"by the one it is pinned to":      {mastered("near", Candidate{"me", true, true, 9}, near), backoff},
+		"never from that one":             {mastered("far", Candidate{"far", true, true, 9}, me(near)), never},
+		"never from an unknown one":       {Router{HasMaster: true, Candidates: []Candidate{me(near)}}, never},
 		"anew if the router is ahead":     {Router{Generation: 8, Claim: Claim{Mine: true, Generation: 7}}, 0},
 		"unless it has another master":    {Router{HasMaster: true, Generation: 8, Claim: Claim{Mine: true, Generation: 7}}, never},
 	} {
 		c.OrphanedAt = zero
 		var after time.Duration
-		for ; after < never; after += turn / 2 {
+		for ; after < never; after += backoff / 2 {
 			if verdict, _ := Decide("me", c.Router, zero, zero.Add(after)); verdict == Take {
 				break
 			}
@@ -57,13 +61,13 @@ func TestPlacementAgainstTryingAll(t *testing.T) {
 			b := random.IntN(a)
 			g[a], g[b] = append(g[a], Link{b, cost}), append(g[b], Link{a, cost})
 		}
-		var ways [routers][]Way
-		for from := range ways {
-			ways[from] = g.Ways(from)
+		var paths [routers][]Path
+		for from := range paths {
+			paths[from] = g.Paths(from)
 		}
 		worst := func(a, b, c int) (worst float32) {
 			for to := range routers {
-				worst = max(worst, min(ways[a][to].Cost, ways[b][to].Cost, ways[c][to].Cost))
+				worst = max(worst, min(paths[a][to].Cost, paths[b][to].Cost, paths[c][to].Cost))
 			}
 			return worst
 		}

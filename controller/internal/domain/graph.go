@@ -4,10 +4,10 @@ import (
 	"math"
 	"slices"
 
-	"meshflow/controller/internal/frontier"
+	"meshflow/internal/pqueue"
 )
 
-// Unreachable is the distance where no way leads.
+// Unreachable is the distance to a router without a path.
 const Unreachable = math.MaxFloat32
 
 // A Graph lists each router's links.
@@ -19,52 +19,54 @@ type Link struct {
 	Cost float32
 }
 
-// A Way is the cheapest from one router to another.
-type Way struct {
+// A Path is the shortest from one router to another.
+type Path struct {
 	Cost    float32
-	Weakest float32 // the cost of its dearest link
+	Weakest float32 // the cost of its worst link
 }
 
-// Ways returns those from one router to each.
-func (g Graph) Ways(from int) []Way {
-	ways := slices.Repeat([]Way{{Cost: Unreachable}}, len(g))
-	ways[from].Cost = 0
-	for next := (frontier.Queue[Link]{{To: from}}); len(next) > 0; {
-		at := next.Take()
-		if at.Cost > ways[at.To].Cost {
+// Paths returns the shortest path from one router to each.
+func (g Graph) Paths(from int) []Path {
+	paths := slices.Repeat([]Path{{Cost: Unreachable}}, len(g))
+	paths[from].Cost = 0
+	queue := pqueue.Queue[Link]{Items: []Link{{To: from}}}
+	for queue.Len() > 0 {
+		at := queue.Pop()
+		if at.Cost > paths[at.To].Cost {
 			continue
 		}
 		for _, l := range g[at.To] {
-			if cost := at.Cost + l.Cost; cost < ways[l.To].Cost {
-				ways[l.To] = Way{cost, max(ways[at.To].Weakest, l.Cost)}
-				next.Add(Link{l.To, cost})
+			if cost := at.Cost + l.Cost; cost < paths[l.To].Cost {
+				paths[l.To] = Path{cost, max(paths[at.To].Weakest, l.Cost)}
+				queue.Push(Link{l.To, cost})
 			}
 		}
 	}
-	return ways
+	return paths
 }
 
 // Before orders links by cost.
 func (l Link) Before(other Link) bool { return l.Cost < other.Cost }
 
-// Largest returns the routers of the largest part that hangs together.
+// Largest returns the routers of the largest connected component.
 func (g Graph) Largest() (largest []int) {
 	seen := make([]bool, len(g))
 	for first := range g {
 		if seen[first] {
 			continue
 		}
-		part := []int{first}
+		component := []int{first}
 		seen[first] = true
-		for i := 0; i < len(part); i++ {
-			for _, l := range g[part[i]] {
+		for i := 0; i < len(component); i++ {
+			for _, l := range g[component[i]] {
 				if !seen[l.To] {
-					part, seen[l.To] = append(part, l.To), true
+					seen[l.To] = true
+					component = append(component, l.To)
 				}
 			}
 		}
-		if len(part) > len(largest) {
-			largest = part
+		if len(component) > len(largest) {
+			largest = component
 		}
 	}
 	slices.Sort(largest)

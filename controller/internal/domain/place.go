@@ -5,25 +5,25 @@ import (
 	"slices"
 )
 
-// A Site is where a controller should stand.
+// A Site is where a controller should run.
 type Site struct {
 	Router   int
 	Routers  int // in its domain
 	Farthest float32
 }
 
-// Place chooses up to k sites among some routers that hang together, such that
-// the worst distance to the nearest site is small, and next to that the mean.
+// Place chooses up to k sites among connected routers, such that
+// the worst distance to the nearest site is small, and secondly the mean.
 //
 // The best choice is NP-hard to find. Taking the farthest router again and again
 // (Gonzalez, 1985) is at most twice as bad; from several such starts, sites then move while that helps.
 func (g Graph) Place(routers []int, k int) []Site {
-	distances := make(table, len(routers))
+	distances := make(distanceTable, len(routers))
 	for i, from := range routers {
-		ways := g.Ways(from)
+		paths := g.Paths(from)
 		distances[i] = make([]float32, len(routers))
 		for j, to := range routers {
-			distances[i][j] = ways[to].Cost
+			distances[i][j] = paths[to].Cost
 		}
 	}
 	const effort = 1 << 24
@@ -31,7 +31,7 @@ func (g Graph) Place(routers []int, k int) []Site {
 	starts := min(len(routers), 32, max(2, effort/len(routers)/len(routers)))
 	for start := range starts {
 		sites := distances.improve(distances.farthestFirst(start*len(routers)/starts, min(k, len(routers))))
-		if best == nil || rate(distances.nearest(sites), nil).before(rate(distances.nearest(best), nil)) {
+		if best == nil || scoreOf(distances.nearest(sites), nil).before(scoreOf(distances.nearest(best), nil)) {
 			best = sites
 		}
 	}
@@ -45,11 +45,11 @@ func (g Graph) Place(routers []int, k int) []Site {
 	return sites
 }
 
-// A table holds the distance between any two routers.
-type table [][]float32
+// A distanceTable holds the distance between any two routers.
+type distanceTable [][]float32
 
 // nearest returns each router's distance to its nearest site.
-func (t table) nearest(sites []int) []float32 {
+func (t distanceTable) nearest(sites []int) []float32 {
 	least := slices.Repeat([]float32{Unreachable}, len(t))
 	for _, site := range sites {
 		for to, d := range t[site] {
@@ -59,7 +59,7 @@ func (t table) nearest(sites []int) []float32 {
 	return least
 }
 
-func (t table) farthestFirst(first, k int) []int {
+func (t distanceTable) farthestFirst(first, k int) []int {
 	sites := []int{first}
 	for len(sites) < k {
 		least := t.nearest(sites)
@@ -68,24 +68,25 @@ func (t table) farthestFirst(first, k int) []int {
 	return sites
 }
 
-// A rating counts how many routers are worst off, so that a search can make progress before the worst distance falls.
-type rating struct {
+// A score also counts the routers at the worst distance, so that a search can make progress before the worst distance falls.
+type score struct {
 	worst float32
 	count int
 	sum   float64
 }
 
-func (r rating) before(other rating) bool {
+func (r score) before(other score) bool {
 	return cmp.Or(cmp.Compare(r.worst, other.worst), cmp.Compare(r.count, other.count), cmp.Compare(r.sum, other.sum)) < 0
 }
 
-// rate takes the distances to some sites, and those to one more if there is one.
-func rate(least, more []float32) (r rating) {
+// scoreOf takes the distances to some sites, and those to one more if there is one.
+func scoreOf(least, more []float32) (r score) {
 	for to, d := range least {
 		if more != nil && more[to] < d {
 			d = more[to]
 		}
-		if r.sum += float64(d); d > r.worst {
+		r.sum += float64(d)
+		if d > r.worst {
 			r.worst, r.count = d, 1
 		} else if d == r.worst {
 			r.count++
@@ -95,15 +96,16 @@ func rate(least, more []float32) (r rating) {
 }
 
 // improve moves one site at a time to where it does most good.
-func (t table) improve(sites []int) []int {
-	best := rate(t.nearest(sites), nil)
+func (t distanceTable) improve(sites []int) []int {
+	best := scoreOf(t.nearest(sites), nil)
 	for moved := true; moved; {
 		moved = false
 		for i := range sites {
 			others := t.nearest(slices.Delete(slices.Clone(sites), i, i+1))
 			for site := range t {
-				if r := rate(others, t[site]); r.before(best) {
-					best, sites[i], moved = r, site, true
+				if r := scoreOf(others, t[site]); r.before(best) {
+					best, sites[i] = r, site
+					moved = true
 				}
 			}
 		}

@@ -1,179 +1,154 @@
 package multicast
 
 import (
-	"fmt"
-	"maps"
+	"cmp"
 	"net/netip"
 	"slices"
 	"time"
 
+	"meshflow/controller/internal/api"
+	"meshflow/controller/internal/record"
+	"meshflow/controller/internal/routing"
+	"meshflow/controller/internal/settings"
+	"meshflow/controller/internal/topology"
 	of "meshflow/openflow"
 )
 
-const (
-	// settling is how long the same routers must have had receivers before they get a tree.
-	settling = time.Second
-	// maxBranches is for all trees that begin at one router. It keeps them within that router's record.
-	maxBranches = 512
-	// tolerance is by how much a tree may cost more than a new one.
-	tolerance = 1.25
-)
-
-// A Planner remembers only since when each set of members has stood. The zero value is ready.
-type Planner struct{ since map[string]time.Time }
-
-// A Plan is what the routers should do, and why.
-type Plan struct {
-	Orders  map[*Router]*of.MeshMulticastPlan // without rules
-	Decided map[netip.Addr][]Tree             // by the router that they begin at
-	View
+// A Planner plans the multicast of one mesh.
+type Planner struct {
+	topology *topology.Mesh
+	settings *settings.Set
+	timers   holdDowns
+	last     plan
 }
 
-// planning is the making of one Plan.
-type planning struct {
-	*Mesh
-	Plan
-	groups   []*group
-	standing map[netip.Addr]Tree // as the routers report them
-	wanted   map[netip.Addr]Tree
-	taken    map[*Router]int // by wanted trees
-	copies   map[*Router]int
+// NewPlanner returns a Planner that has planned nothing yet.
+func NewPlanner(mesh *topology.Mesh, set *settings.Set) *Planner {
+	return &Planner{topology: mesh, settings: set}
 }
 
-// Plan takes the rules narrowest first.
-func (pl *Planner) Plan(m *Mesh, rules []Rule, now time.Time) Plan {
-	p := &planning{
-		Mesh: m, Plan: Plan{Orders: map[*Router]*of.MeshMulticastPlan{}, Decided: map[netip.Addr][]Tree{}},
-		groups: m.groups(rules), standing: m.reported(), wanted: map[netip.Addr]Tree{}, taken: map[*Router]int{}, copies: map[*Router]int{},
+// Plan returns what each programmable router should do. One that has nothing to do may be left out.
+func (p *Planner) Plan(now time.Time) map[*topology.Router]*of.MeshMulticastPlan {
+	rules := settings.ByID(p.settings.MulticastRules)
+	slices.SortStableFunc(rules, func(a, b settings.MulticastRule) int { return cmp.Compare(b.Groups.Bits(), a.Groups.Bits()) })
+	var allowed []of.GroupRule
+	for _, r := range rules {
+		allowed = append(allowed, of.GroupRule{Groups: r.Groups, Kbps: uint32(r.BitsPerSecond / 1000)})
 	}
-	p.weigh()
-	before := pl.since
-	pl.since = map[string]time.Time{}
-	for _, c := range p.classes() {
-		if pl.since[c.key] = before[c.key]; before[c.key].IsZero() {
-			pl.since[c.key] = now
+	m := newMesh(p.topology)
+	p.last = m.plan(rules, &p.timers, now)
+
+	wanted := map[*topology.Router]*of.MeshMulticastPlan{}
+	for n := range p.topology.Programmable() {
+		wanted[n.Router] = cmp.Or(p.last.messages[m.routers[n.Addr]], new(of.MeshMulticastPlan))
+		if n.Router.Multicast.HasClients {
+			wanted[n.Router].Rules = allowed
 		}
-		p.decide(c, now.Sub(pl.since[c.key]) >= settling)
 	}
-	for _, g := range p.groups {
-		p.deliver(g)
-	}
-	p.orderBranches()
-	return p.Plan
+	return wanted
 }
 
-// A class is the groups that have the same members, and so share a tree.
-type class struct {
-	key    string
-	groups []*group
+// HasGroups reports whether the last plan had any. Only then does a change of paths or loads matter.
+func (p *Planner) HasGroups() bool { return len(p.last.groups) > 0 }
+
+// Snapshot returns the last plan.
+func (p *Planner) Snapshot() api.Multicast {
+	m := api.Multicast{Groups: p.last.groups, Trees: p.last.trees}
+	for _, r := range settings.ByID(p.settings.MulticastRules) {
+		m.Rules = append(m.Rules, api.MulticastRule(r))
+	}
+	return m
 }
 
-// classes returns those first that are on a tree, as they should not lose their room to a newcomer.
-func (p *planning) classes() []*class {
-	var established, others []*class
-	byKey := map[string]*class{}
-	for _, g := range p.groups {
-		if !g.flows() {
-			continue
+// Publish adds to a router's record the trees that begin at it.
+func (p *Planner) Publish(r *topology.Router, rec *record.Router) {
+	for _, n := range p.topology.NodesOf(r) {
+		for _, t := range p.last.decided[n.Addr] {
+			encoded := record.Tree{ID: t.id, Groups: t.groups, Branches: map[netip.Addr]record.Branch{}}
+			for at, b := range t.branches {
+				encoded.Branches[at] = record.Branch{Delivers: b.delivers, Ports: b.ports}
+			}
+			rec.Trees = append(rec.Trees, encoded)
 		}
-		key := fmt.Sprint(inOrder(g.members))
-		if byKey[key] == nil {
-			if byKey[key] = (&class{key: key}); p.inUse(g).ID.IsValid() {
-				established = append(established, byKey[key])
-			} else {
-				others = append(others, byKey[key])
+	}
+}
+
+func decodeTrees(rec *record.Router) (trees []tree) {
+	for _, encoded := range rec.Trees {
+		t := tree{encoded.ID, encoded.Groups, map[netip.Addr]branch{}}
+		for at, b := range encoded.Branches {
+			t.branches[at] = branch{b.Delivers, b.Ports}
+		}
+		trees = append(trees, t)
+	}
+	return trees
+}
+
+func hasMembers(t *topology.Mesh) bool {
+	for n := range t.Programmable() {
+		if len(n.Router.Multicast.Joined)+len(n.Router.Multicast.Sent) > 0 {
+			return true
+		}
+	}
+	return false
+}
+
+// newMesh is empty while no router has a sender or a receiver.
+func newMesh(t *topology.Mesh) *mesh {
+	m := &mesh{routers: map[netip.Addr]*router{}}
+	m.path = func(from, to netip.Addr) []netip.Addr { return unicastPath(t.Node(from), t.Node(to)) }
+	if !hasMembers(t) {
+		return m
+	}
+	programmable := map[*topology.Router]*router{} // each is one router in both families
+	for _, g := range t.Graphs {
+		g.Replan()
+		median := g.MedianLink()
+		for _, n := range g.Nodes {
+			r := programmable[n.Router]
+			if r == nil {
+				r = newRouter(n)
+			}
+			if n.Router != nil {
+				programmable[n.Router] = r
+			}
+			m.routers[n.Addr] = r
+			for to, port := range n.Links {
+				l := link{port: uint16(port), etx: n.ETX(to), capacityKbps: float64(n.LinkOr(to, median).CapacityKbps)}
+				if n.Router != nil {
+					l.sentKbps = n.Router.PortRates[port] * 8 / 1000
+				}
+				r.links[to.Addr] = l
 			}
 		}
-		byKey[key].groups = append(byKey[key].groups, g)
 	}
-	return append(established, others...)
+	return m
 }
 
-// inUse returns a tree that a sender puts the group on.
-func (p *planning) inUse(g *group) Tree {
-	for _, sender := range inOrder(g.senders) {
-		if t := p.standing[g.senders[sender].Tree]; t.ID.IsValid() {
-			return t
-		}
+func newRouter(n *topology.Node) *router {
+	r := &router{links: map[netip.Addr]link{}}
+	if n.Router != nil {
+		r.MeshMulticast = n.Router.Multicast
+		r.remote = n.Router.Remote
 	}
-	return Tree{}
+	if !n.HasDatapath() {
+		r.Room, r.Branches = 0, nil
+	}
+	if r.remote {
+		r.decided = decodeTrees(n.Router.Published)
+	}
+	return r
 }
 
-// decide gives a class's groups their tree. The master of its first sender has the say.
-func (p *planning) decide(c *class, settled bool) {
-	groups := slices.DeleteFunc(slices.Clone(c.groups), func(g *group) bool { return g.rule.Mode == Unicast })
-	senders, members := map[netip.Addr]bool{}, map[netip.Addr]bool{}
-	for _, g := range groups {
-		for sender := range g.senders {
-			senders[sender] = true
+func unicastPath(from, to *topology.Node) []netip.Addr {
+	path := []netip.Addr{from.Addr}
+	for at := from; at != to; {
+		hops := at.Graph.NextHops(at.Index, to.Index)
+		if len(hops) == 0 || len(path) > routing.MaxNodes {
+			return nil
 		}
-		for member, wanted := range g.wanted {
-			if wanted {
-				members[member] = true
-			}
-		}
+		at = at.Graph.ByIndex[hops[0]]
+		path = append(path, at.Addr)
 	}
-	if len(senders) == 0 {
-		return
-	}
-	first := inOrder(senders)[0]
-	var shared Tree
-	if settled && len(members) > 0 && !p.Routers[first].Foreign {
-		shared = p.choose(first, groups, senders, members)
-	}
-	for _, g := range groups {
-		switch theirs := p.Routers[first].Decided; {
-		case p.Routers[first].Foreign:
-			if at := slices.IndexFunc(theirs, func(t Tree) bool { return slices.Contains(t.Groups, g.address) }); at >= 0 {
-				p.want(g, theirs[at], first)
-			}
-		case settled:
-			p.want(g, shared, first)
-		default:
-			p.want(g, p.inUse(g), first)
-		}
-	}
-}
-
-// choose returns a new tree, or the one in use if that is about as good.
-func (p *planning) choose(first netip.Addr, groups []*group, senders, members map[netip.Addr]bool) (fresh Tree) {
-	hasRoom := func(at netip.Addr) bool { return p.taken[p.Routers[at]] < int(p.Routers[at].Room) }
-	limit := maxBranches
-	for _, t := range p.Decided[first] {
-		limit -= len(t.Branches)
-	}
-	for _, root := range inOrder(senders) {
-		if fresh.Branches == nil && hasRoom(root) {
-			fresh = p.grow(root, senders, members, hasRoom, limit)
-		}
-	}
-	if fresh.Branches == nil {
-		return Tree{}
-	}
-	old := p.inUse(groups[0])
-	differs := func(sender netip.Addr) bool { return !maps.Equal(p.reach(old, sender), p.reach(fresh, sender)) }
-	crowded := func(at netip.Addr) bool { return !hasRoom(at) }
-	if old.ID.IsValid() && p.cost(old) <= tolerance*p.cost(fresh) && !slices.ContainsFunc(inOrder(senders), differs) && !slices.ContainsFunc(inOrder(old.Branches), crowded) {
-		return old
-	}
-	fresh.name(first, p.standing, p.wanted)
-	return fresh
-}
-
-func (p *planning) want(g *group, t Tree, first netip.Addr) {
-	if !t.ID.IsValid() {
-		return
-	}
-	if !p.wanted[t.ID].ID.IsValid() {
-		p.wanted[t.ID] = t
-		for at := range t.Branches {
-			p.taken[p.Routers[at]]++
-		}
-	}
-	g.tree = t
-	at := slices.IndexFunc(p.Decided[first], func(other Tree) bool { return other.ID == t.ID })
-	if at < 0 {
-		at, p.Decided[first] = len(p.Decided[first]), append(p.Decided[first], Tree{ID: t.ID, Branches: t.Branches})
-	}
-	p.Decided[first][at].Groups = append(p.Decided[first][at].Groups, g.address)
+	return path
 }

@@ -9,61 +9,58 @@ import (
 	"net/netip"
 	"slices"
 
-	"meshflow/controller/internal/frontier"
+	"meshflow/internal/pqueue"
 )
 
-// A Tree carries groups from any of its routers to those that deliver. Its JSON passes between controllers.
-type Tree struct {
-	ID       netip.Addr            `json:"id"` // zero if there is none
-	Groups   []netip.Addr          `json:"groups"`
-	Branches map[netip.Addr]Branch `json:"branches"`
+// A tree carries groups from any of its routers to those that deliver.
+type tree struct {
+	id       netip.Addr // zero if there is no tree
+	groups   []netip.Addr
+	branches map[netip.Addr]branch
 }
 
-// A Branch is one router's part. It sends to each port behind which a router delivers.
-type Branch struct {
-	Delivers bool     `json:"d,omitempty"`
-	Ports    []uint16 `json:"p,omitempty"`
+// A branch is one router's part of a tree. It sends to each port behind which a router delivers.
+type branch struct {
+	delivers bool
+	ports    []uint16
 }
 
-func (b Branch) equal(other Branch) bool {
-	return b.Delivers == other.Delivers && slices.Equal(b.Ports, other.Ports)
-}
-
-// holds reports whether all of another's branches are its own.
-func (t Tree) holds(part Tree) bool {
-	for at, b := range part.Branches {
-		if own, ok := t.Branches[at]; !ok || !own.equal(b) {
+// contains reports whether t has all branches of another tree.
+func (t tree) contains(part tree) bool {
+	for at, b := range part.branches {
+		if own, ok := t.branches[at]; !ok || own.delivers != b.delivers || !slices.Equal(own.ports, b.ports) {
 			return false
 		}
 	}
 	return true
 }
 
-// reported returns the trees as they stand in the routers, by id.
-func (m *Mesh) reported() map[netip.Addr]Tree {
-	trees := map[netip.Addr]Tree{}
-	for at, r := range m.Routers {
+// installedTrees returns the trees as the routers report them, by id.
+func (m *mesh) installedTrees() map[netip.Addr]tree {
+	trees := map[netip.Addr]tree{}
+	for at, r := range m.routers {
 		for _, b := range r.Branches {
 			if b.Tree.BitLen() != at.BitLen() {
 				continue
 			}
-			if trees[b.Tree].Branches == nil {
-				trees[b.Tree] = Tree{ID: b.Tree, Branches: map[netip.Addr]Branch{}}
+			if trees[b.Tree].branches == nil {
+				trees[b.Tree] = tree{id: b.Tree, branches: map[netip.Addr]branch{}}
 			}
-			trees[b.Tree].Branches[at] = Branch{b.Delivers, b.Ports}
+			trees[b.Tree].branches[at] = branch{b.Delivers, b.Ports}
 		}
 	}
 	return trees
 }
 
-// walk visits each link that a router's packets take on a tree, and that ends at a branch.
-func (m *Mesh) walk(t Tree, sender netip.Addr, visit func(from, to netip.Addr)) {
+// walk visits each link that a sender's packets take on a tree, and that ends at a branch.
+func (m *mesh) walk(t tree, sender netip.Addr, visit func(from, to netip.Addr)) {
 	seen := map[netip.Addr]bool{sender: true}
 	for queue := []netip.Addr{sender}; len(queue) > 0; queue = queue[1:] {
-		for _, port := range t.Branches[queue[0]].Ports {
-			next, linked := m.behind(queue[0], port)
-			if _, branches := t.Branches[next]; linked && branches && !seen[next] {
-				seen[next], queue = true, append(queue, next)
+		for _, port := range t.branches[queue[0]].ports {
+			next, linked := m.neighborAt(queue[0], port)
+			if _, hasBranch := t.branches[next]; linked && hasBranch && !seen[next] {
+				seen[next] = true
+				queue = append(queue, next)
 				visit(queue[0], next)
 			}
 		}
@@ -71,10 +68,10 @@ func (m *Mesh) walk(t Tree, sender netip.Addr, visit func(from, to netip.Addr)) 
 }
 
 // reach returns the routers that deliver what a sender puts on a tree.
-func (m *Mesh) reach(t Tree, sender netip.Addr) map[netip.Addr]bool {
+func (m *mesh) reach(t tree, sender netip.Addr) map[netip.Addr]bool {
 	reached := map[netip.Addr]bool{}
 	m.walk(t, sender, func(_, to netip.Addr) {
-		if t.Branches[to].Delivers {
+		if t.branches[to].delivers {
 			reached[to] = true
 		}
 	})
@@ -82,97 +79,105 @@ func (m *Mesh) reach(t Tree, sender netip.Addr) map[netip.Addr]bool {
 }
 
 // cost is the sum of ETX, and infinite for a tree with a broken link.
-func (m *Mesh) cost(t Tree) (sum float64) {
-	for at, b := range t.Branches {
-		for _, port := range b.Ports {
-			next, linked := m.behind(at, port)
+func (m *mesh) cost(t tree) (sum float64) {
+	for at, b := range t.branches {
+		for _, port := range b.ports {
+			next, linked := m.neighborAt(at, port)
 			if !linked {
 				return math.Inf(1)
 			}
-			sum += m.Routers[at].Links[next].ETX
+			sum += m.routers[at].links[next].etx
 		}
 	}
 	return sum
 }
 
-// span joins the nearest of some routers to the tree, again and again (Takahashi and Matsuyama).
-// It returns each router's way to the root, which has none.
-func (m *Mesh) span(root netip.Addr, ends map[netip.Addr]bool, usable func(netip.Addr) bool, limit int) map[netip.Addr]netip.Addr {
-	parents, via, distance := map[netip.Addr]netip.Addr{root: {}}, map[netip.Addr]netip.Addr{}, map[netip.Addr]float64{root: 0}
-	pending := frontier.Queue[candidate]{{at: root}}
-	for open := len(ends); len(pending) > 0 && open > 0; {
-		c := pending.Take()
+// steinerTree adds the nearest terminal to the tree, again and again (Takahashi and Matsuyama), up to limit routers.
+// It returns each router's parent. The root's is zero.
+func (m *mesh) steinerTree(root netip.Addr, terminals map[netip.Addr]bool, usable func(netip.Addr) bool, limit int) parentMap {
+	parents, via := parentMap{root: {}}, parentMap{}
+	distance := map[netip.Addr]float64{root: 0}
+	queue := pqueue.Queue[candidate]{Items: []candidate{{at: root}}}
+	for missing := len(terminals); queue.Len() > 0 && missing > 0; {
+		c := queue.Pop()
 		if c.distance > distance[c.at] {
 			continue
 		}
-		if ends[c.at] && c.distance > 0 {
-			var twig []netip.Addr
+		if terminals[c.at] && c.distance > 0 {
+			var path []netip.Addr
 			for at := c.at; distance[at] > 0; at = via[at] {
-				twig = append(twig, at)
+				path = append(path, at)
 			}
-			if len(parents)+len(twig) > limit {
+			if len(parents)+len(path) > limit {
 				break
 			}
-			for _, at := range twig {
-				parents[at], distance[at] = via[at], 0
-				pending.Add(candidate{at: at})
+			for _, at := range path {
+				parents[at] = via[at]
+				distance[at] = 0
+				queue.Push(candidate{at: at})
 			}
-			open--
+			missing--
 			continue
 		}
-		for to, l := range m.Routers[c.at].Links {
+		for to, l := range m.routers[c.at].links {
+			hasPorts := to.Is4() == root.Is4() && l.port != 0 && m.routers[to].links[c.at].port != 0
 			known, seen := distance[to]
-			if through := c.distance + l.ETX; (!seen || through < known) && to.Is4() == root.Is4() && l.Port != 0 && m.Routers[to].Links[c.at].Port != 0 && usable(to) {
+			if through := c.distance + l.etx; (!seen || through < known) && hasPorts && usable(to) {
 				distance[to], via[to] = through, c.at
-				pending.Add(candidate{through, to})
+				queue.Push(candidate{through, to})
 			}
 		}
 	}
 	return parents
 }
 
-// grow returns a tree without an id, which lacks the routers that it cannot reach. It has no branches if it would serve none.
-func (m *Mesh) grow(root netip.Addr, senders, members map[netip.Addr]bool, usable func(netip.Addr) bool, limit int) Tree {
-	ends := maps.Clone(members)
-	maps.Copy(ends, senders)
-	delete(ends, root)
-	parents, below := m.span(root, ends, usable, limit), map[netip.Addr]int{}
+type parentMap map[netip.Addr]netip.Addr
+
+// buildTree returns a tree without an id, and without the routers that it cannot reach. It has no branches if it would serve none.
+func (m *mesh) buildTree(root netip.Addr, senders, members map[netip.Addr]bool, usable func(netip.Addr) bool, limit int) tree {
+	terminals := maps.Clone(members)
+	maps.Copy(terminals, senders)
+	delete(terminals, root)
+	parents := m.steinerTree(root, terminals, usable, limit)
+	membersBelow := map[netip.Addr]int{}
 	for member := range members {
 		if _, joined := parents[member]; joined {
 			for at := member; at.IsValid(); at = parents[at] {
-				below[at]++
+				membersBelow[at]++
 			}
 		}
 	}
-	if len(parents) < 2 || below[root] == 0 {
-		return Tree{}
+	if len(parents) < 2 || membersBelow[root] == 0 {
+		return tree{}
 	}
 	ports := map[netip.Addr][]uint16{}
 	for at, parent := range parents {
-		if at != root && below[at] > 0 {
-			ports[parent] = append(ports[parent], m.Routers[parent].Links[at].Port)
+		if at != root && membersBelow[at] > 0 {
+			ports[parent] = append(ports[parent], m.routers[parent].links[at].port)
 		}
-		if at != root && below[at] < below[root] {
-			ports[at] = append(ports[at], m.Routers[at].Links[parent].Port)
+		if at != root && membersBelow[at] < membersBelow[root] {
+			ports[at] = append(ports[at], m.routers[at].links[parent].port)
 		}
 	}
-	t := Tree{Branches: map[netip.Addr]Branch{}}
+	t := tree{branches: map[netip.Addr]branch{}}
 	for at := range parents {
-		t.Branches[at] = Branch{members[at], slices.Sorted(slices.Values(ports[at]))}
+		t.branches[at] = branch{members[at], slices.Sorted(slices.Values(ports[at]))}
 	}
 	return t
 }
 
-// name derives the id from the branches, so that equal trees are one. Two that differ must never share it: together they could loop.
-func (t *Tree) name(family netip.Addr, others ...map[netip.Addr]Tree) {
-	for salt := 0; !t.ID.IsValid() || slices.ContainsFunc(others, func(all map[netip.Addr]Tree) bool { return !t.holds(all[t.ID]) }); salt++ {
+// assignID hashes the branches, so that equal trees are one. Two that differ must never share an id: together they could loop.
+func (t *tree) assignID(family netip.Addr, others ...map[netip.Addr]tree) {
+	collides := func(trees map[netip.Addr]tree) bool { return !t.contains(trees[t.id]) }
+	for salt := 0; !t.id.IsValid() || slices.ContainsFunc(others, collides); salt++ {
 		h := sha256.New()
-		for _, at := range inOrder(t.Branches) {
-			fmt.Fprintln(h, salt, at, t.Branches[at])
+		for _, at := range sortedKeys(t.branches) {
+			fmt.Fprintln(h, salt, at, t.branches[at])
 		}
 		sum := h.Sum(nil)
-		if t.ID = netip.AddrFrom4([4]byte{239, sum[0], sum[1], sum[2]}); family.Is6() {
-			t.ID = netip.AddrFrom16([16]byte{0xff, 0x15, 12: sum[0], sum[1], sum[2], sum[3]})
+		t.id = netip.AddrFrom4([4]byte{239, sum[0], sum[1], sum[2]})
+		if family.Is6() {
+			t.id = netip.AddrFrom16([16]byte{0xff, 0x15, 12: sum[0], sum[1], sum[2], sum[3]})
 		}
 	}
 }

@@ -6,7 +6,8 @@ import (
 	"net/http"
 	"net/netip"
 
-	"meshflow/controller/internal/core"
+	"meshflow/controller/internal/api"
+	"meshflow/controller/internal/settings"
 )
 
 func (s *server) cluster(w http.ResponseWriter, r *http.Request) error {
@@ -18,24 +19,24 @@ func (s *server) cluster(w http.ResponseWriter, r *http.Request) error {
 }
 
 // put stores a setting, and answers with it.
-func (s *server) put(w http.ResponseWriter, r *http.Request, status int, setting core.Setting) error {
+func (s *server) put(w http.ResponseWriter, r *http.Request, status int, setting settings.Setting) error {
 	setting, _, err := s.Settings.Put(r.Context(), setting, true)
 	if err != nil {
 		return err
 	}
-	return reply(w, r, status, setting)
+	return reply(w, r, status, answerFor(setting))
 }
 
-func (s *server) putDuty(w http.ResponseWriter, r *http.Request) error {
-	var body core.ControllerState // so that what a GET shows can be edited and sent back
+func (s *server) putAdminState(w http.ResponseWriter, r *http.Request) error {
+	var body api.ControllerState // so that what a GET shows can be edited and sent back
 	if err := decode(w, r, &body); err != nil {
 		return err
 	}
-	return s.put(w, r, http.StatusOK, core.Duty{Controller: r.PathValue("id"), Duty: body.Duty.Duty})
+	return s.put(w, r, http.StatusOK, settings.AdminState{Controller: r.PathValue("id"), State: body.State})
 }
 
 func (s *server) removeController(w http.ResponseWriter, r *http.Request) error {
-	return s.put(w, r, http.StatusAccepted, core.Duty{Controller: r.PathValue("id"), Duty: "removed"})
+	return s.put(w, r, http.StatusAccepted, settings.AdminState{Controller: r.PathValue("id"), State: settings.Removed})
 }
 
 func (s *server) assign(w http.ResponseWriter, r *http.Request) error {
@@ -46,13 +47,13 @@ func (s *server) assign(w http.ResponseWriter, r *http.Request) error {
 	if err := cmp.Or(err, decode(w, r, &body)); err != nil {
 		return err
 	}
-	return s.put(w, r, http.StatusOK, core.Assignment{Router: router, Controller: body.Controller})
+	return s.put(w, r, http.StatusOK, settings.Assignment{Router: router, Controller: body.Controller})
 }
 
 func (s *server) unassign(w http.ResponseWriter, r *http.Request) error {
 	router, err := parseAddress("address", r.PathValue("address"))
 	if err == nil {
-		err = s.Settings.Delete(r.Context(), core.Assignment{Router: router}.Key())
+		err = s.Settings.Delete(r.Context(), settings.Assignment{Router: router}.Key())
 	}
 	if err == nil {
 		w.WriteHeader(http.StatusNoContent)
@@ -63,29 +64,31 @@ func (s *server) unassign(w http.ResponseWriter, r *http.Request) error {
 func (s *server) allSettings(w http.ResponseWriter, r *http.Request) error {
 	all := s.Settings.All()
 	if all == nil {
-		return fmt.Errorf("%w: the store has not been read yet", core.ErrNoQuorum)
+		return fmt.Errorf("%w: the store has not been read yet", api.ErrNoQuorum)
 	}
 	return reply(w, r, http.StatusOK, object{"id": fmt.Sprintf("%016x", s.ID), "settings": all})
 }
 
 type sliceBody struct {
-	core.SliceState
+	api.SliceState
 	Routers  []string `json:"routers"`
 	Prefixes []string `json:"prefixes"`
 }
 
 func (b *sliceBody) id() *string { return &b.ID }
 
-func (b *sliceBody) parse() (_ core.Setting, err error) {
-	s := b.Slice
+func (b *sliceBody) parse() (_ settings.Setting, err error) {
+	s := settings.Slice(b.Slice)
 	s.Routers, s.Prefixes = make([]netip.Addr, len(b.Routers)), make([]netip.Prefix, len(b.Prefixes))
 	for i, text := range b.Routers {
-		if s.Routers[i], err = parseAddress("routers", text); err != nil {
+		s.Routers[i], err = parseAddress("routers", text)
+		if err != nil {
 			return nil, err
 		}
 	}
 	for i, text := range b.Prefixes {
-		if s.Prefixes[i], err = parsePrefix("prefixes", text); err != nil {
+		s.Prefixes[i], err = parsePrefix("prefixes", text)
+		if err != nil {
 			return nil, err
 		}
 	}

@@ -10,7 +10,7 @@ import (
 // A quiet stream sends a comment this often, so that both ends notice when the other is gone.
 const keepAlive = 15 * time.Second
 
-// events streams what happens as server-sent events, until either side has had enough. The core limits how many are open.
+// events streams what happens as server-sent events, until either side ends the stream. Mesh limits how many are open.
 func (s *server) events(w http.ResponseWriter, r *http.Request) error {
 	events, err := s.Mesh.Events(r.Context())
 	if err != nil {
@@ -20,7 +20,7 @@ func (s *server) events(w http.ResponseWriter, r *http.Request) error {
 	w.Header().Set("X-Accel-Buffering", "no") // for nginx
 	control := http.NewResponseController(w)
 	write := func(text string) bool {
-		_ = control.SetWriteDeadline(time.Now().Add(patience)) // if the connection is broken, so is the write
+		_ = control.SetWriteDeadline(time.Now().Add(clientTimeout)) // if the connection is broken, so is the write
 		_, err := io.WriteString(w, text+"\n\n")
 		return err == nil && control.Flush() == nil
 	}

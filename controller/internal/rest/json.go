@@ -11,44 +11,44 @@ import (
 	"net/http"
 	"strings"
 
-	"meshflow/controller/internal/core"
+	"meshflow/controller/internal/api"
 )
 
 // Answers from this size on are compressed, since they may cross the mesh.
 const compressFrom = 2 << 10
 
-// A refusal is an error with its HTTP status.
-type refusal struct {
+// An httpError is an error with its HTTP status.
+type httpError struct {
 	status  int
 	message string
 }
 
-func (r refusal) Error() string { return r.message }
+func (r httpError) Error() string { return r.message }
 
 func invalid(format string, args ...any) error {
-	return refusal{http.StatusBadRequest, fmt.Sprintf(format, args...)}
+	return httpError{http.StatusBadRequest, fmt.Sprintf(format, args...)}
 }
 
 func statusOf(err error) int {
-	if r, ok := errors.AsType[refusal](err); ok {
+	if r, ok := errors.AsType[httpError](err); ok {
 		return r.status
 	}
 	switch {
-	case errors.Is(err, core.ErrInvalid):
+	case errors.Is(err, api.ErrInvalid):
 		return http.StatusBadRequest
-	case errors.Is(err, core.ErrNotFound):
+	case errors.Is(err, api.ErrNotFound):
 		return http.StatusNotFound
-	case errors.Is(err, core.ErrConflict):
+	case errors.Is(err, api.ErrConflict):
 		return http.StatusConflict
-	case errors.Is(err, core.ErrLimit):
+	case errors.Is(err, api.ErrLimit):
 		return http.StatusTooManyRequests
-	case errors.Is(err, context.Canceled), errors.Is(err, core.ErrNoQuorum):
+	case errors.Is(err, context.Canceled), errors.Is(err, api.ErrNoQuorum):
 		return http.StatusServiceUnavailable
 	}
 	return http.StatusInternalServerError
 }
 
-func (s *server) refuse(w http.ResponseWriter, r *http.Request, err error) {
+func (s *server) replyError(w http.ResponseWriter, r *http.Request, err error) {
 	status := statusOf(err)
 	if status == http.StatusInternalServerError {
 		s.Log.Error("cannot answer a request", "method", r.Method, "resource", r.Pattern, "error", err)
@@ -88,7 +88,7 @@ func send(w http.ResponseWriter, r *http.Request, status int, contentType string
 	_, _ = out.Write(body)
 }
 
-// acceptsGzip takes a gzip with a weight, which may be zero, as no.
+// acceptsGzip treats gzip with a q-value as not accepted, since that value may be zero.
 func acceptsGzip(r *http.Request) bool {
 	for coding := range strings.SplitSeq(r.Header.Get("Accept-Encoding"), ",") {
 		if strings.TrimSpace(coding) == "gzip" {
@@ -102,7 +102,7 @@ func acceptsGzip(r *http.Request) bool {
 func decode(w http.ResponseWriter, r *http.Request, into any) error {
 	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, maxBodyBytes))
 	if _, ok := errors.AsType[*http.MaxBytesError](err); ok {
-		return refusal{http.StatusRequestEntityTooLarge, fmt.Sprintf("the body is larger than the limit of %d bytes", maxBodyBytes)}
+		return httpError{http.StatusRequestEntityTooLarge, fmt.Sprintf("the body is larger than the limit of %d bytes", maxBodyBytes)}
 	} else if err != nil {
 		return invalid("cannot read the body: %v", err)
 	}

@@ -9,11 +9,11 @@ import (
 	"strings"
 	"time"
 
-	"meshflow/controller/internal/core"
+	"meshflow/controller/internal/api"
 )
 
-// A census counts a graph. A router that runs both families is in it twice.
-type census struct {
+// familyCounts counts a graph. A router that runs both families is in it twice.
+type familyCounts struct {
 	Routers      int `json:"routers"`
 	Programmable int `json:"programmable"`
 	Gateways     int `json:"gateways"`
@@ -27,8 +27,8 @@ func familyOf(a netip.Addr) string {
 	return "ipv6"
 }
 
-func count(mesh core.Snapshot) map[string]*census {
-	families := map[string]*census{"ipv4": {}, "ipv6": {}}
+func count(mesh api.Snapshot) map[string]*familyCounts {
+	families := map[string]*familyCounts{"ipv4": {}, "ipv6": {}}
 	for _, r := range mesh.Routers {
 		c := families[familyOf(r.Address)]
 		c.Routers++
@@ -57,41 +57,41 @@ func (s *server) status(w http.ResponseWriter, r *http.Request) error {
 }
 
 // snapshot returns the mesh, or the family that the request asks for.
-func (s *server) snapshot(r *http.Request) (core.Snapshot, error) {
+func (s *server) snapshot(r *http.Request) (api.Snapshot, error) {
 	family := strings.ToLower(r.URL.Query().Get("family"))
 	if family != "" && family != "ipv4" && family != "ipv6" {
-		return core.Snapshot{}, invalid("family %q is not ipv4 or ipv6", family)
+		return api.Snapshot{}, invalid("family %q is not ipv4 or ipv6", family)
 	}
 	mesh, err := s.Mesh.Snapshot(r.Context())
 	if family != "" {
-		mesh.Routers = slices.DeleteFunc(slices.Clone(mesh.Routers), func(r core.Router) bool { return familyOf(r.Address) != family })
-		mesh.Links = slices.DeleteFunc(slices.Clone(mesh.Links), func(l core.Link) bool { return familyOf(l.Source) != family })
+		mesh.Routers = slices.DeleteFunc(slices.Clone(mesh.Routers), func(r api.Router) bool { return familyOf(r.Address) != family })
+		mesh.Links = slices.DeleteFunc(slices.Clone(mesh.Links), func(l api.Link) bool { return familyOf(l.Source) != family })
 	}
 	return mesh, err
 }
 
 // networkGraph is NetJSON's.
 type networkGraph struct {
-	Type     string      `json:"type"`
-	Protocol string      `json:"protocol"`
-	Version  string      `json:"version"`
-	Metric   core.Metric `json:"metric"`
-	Nodes    []node      `json:"nodes"`
-	Links    []link      `json:"links"`
+	Type     string `json:"type"`
+	Protocol string `json:"protocol"`
+	Version  string `json:"version"`
+	Metric   string `json:"metric"`
+	Nodes    []node `json:"nodes"`
+	Links    []link `json:"links"`
 }
 
 type node struct {
 	ID             netip.Addr   `json:"id"`
 	Label          string       `json:"label,omitempty"`
 	LocalAddresses []netip.Addr `json:"local_addresses,omitempty"`
-	Properties     core.Router  `json:"properties"`
+	Properties     api.Router   `json:"properties"`
 }
 
 type link struct {
-	Source     netip.Addr      `json:"source"`
-	Target     netip.Addr      `json:"target"`
-	Cost       float64         `json:"cost"`
-	Properties core.LinkSample `json:"properties"`
+	Source     netip.Addr     `json:"source"`
+	Target     netip.Addr     `json:"target"`
+	Cost       float64        `json:"cost"`
+	Properties api.LinkSample `json:"properties"`
 }
 
 func (s *server) topology(w http.ResponseWriter, r *http.Request) error {
@@ -100,7 +100,7 @@ func (s *server) topology(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	graph := networkGraph{
-		Type: "NetworkGraph", Protocol: "olsrv1", Version: s.Version, Metric: core.MetricETX,
+		Type: "NetworkGraph", Protocol: "olsrv1", Version: s.Version, Metric: "etx",
 		Nodes: make([]node, len(mesh.Routers)), Links: make([]link, len(mesh.Links)),
 	}
 	for i, router := range mesh.Routers {
@@ -137,7 +137,7 @@ func (s *server) history(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	samples, err := s.Mesh.History(r.Context(), source, target)
+	samples, err := s.Mesh.LinkHistory(r.Context(), source, target)
 	if err != nil {
 		return err
 	}

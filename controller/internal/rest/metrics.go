@@ -8,7 +8,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
-	"meshflow/controller/internal/core"
+	"meshflow/controller/internal/api"
 )
 
 func (s *server) metrics(w http.ResponseWriter, r *http.Request) error {
@@ -21,7 +21,8 @@ func (s *server) metrics(w http.ResponseWriter, r *http.Request) error {
 	}
 	// A registry for each scrape lets the errors above be the answer, and leaves etcd's metrics out.
 	registry := prometheus.NewRegistry()
-	registry.MustRegister(scrape{s.Version, mesh, watches, traffic, cluster}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	registry.MustRegister(scrape{s.Version, mesh, watches, traffic, cluster})
+	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	promhttp.HandlerFor(registry, promhttp.HandlerOpts{}).ServeHTTP(w, r)
 	return nil
 }
@@ -29,18 +30,18 @@ func (s *server) metrics(w http.ResponseWriter, r *http.Request) error {
 // A scrape is one moment's figures, as a Prometheus collector.
 type scrape struct {
 	version string
-	mesh    core.Snapshot
-	watches []core.WatchState
-	traffic core.Traffic
-	cluster core.ClusterState
+	mesh    api.Snapshot
+	watches []api.WatchState
+	traffic api.Traffic
+	cluster api.ClusterState
 }
 
 func (scrape) Describe(chan<- *prometheus.Desc) {}
 
 func (s scrape) Collect(out chan<- prometheus.Metric) {
 	e := emitter(out)
-	e.gauge("controller_info", "The version, and what paths are chosen by.", "version", "metric")(1, s.version, string(s.mesh.Metric))
-	e.work(s.mesh.Stats)
+	e.gauge("controller_info", "The version, and what paths are chosen by.", "version", "metric")(1, s.version, s.mesh.Metric)
+	e.stats(s.mesh.Stats)
 	e.routers(s.mesh)
 	e.links(s.mesh.Links)
 	e.traffic(s.traffic)
@@ -48,7 +49,8 @@ func (s scrape) Collect(out chan<- prometheus.Metric) {
 	rate := e.gauge("watch_bytes_per_second", "The rate of a watch that is being measured.", "watch")
 	cost := e.counter("watch_messages_total", "Messages that measuring a watch has cost.", "watch")
 	for _, w := range s.watches {
-		if cost(float64(w.Messages), w.ID); w.Problem == "" {
+		cost(float64(w.Messages), w.ID)
+		if w.Problem == "" {
 			rate(w.BitsPerSecond/8, w.ID)
 		}
 	}
@@ -78,7 +80,7 @@ func (e emitter) counter(name, help string, labels ...string) series {
 	return e.series(prometheus.CounterValue, name, help, labels)
 }
 
-func (e emitter) work(s core.Stats) {
+func (e emitter) stats(s api.Stats) {
 	e.gauge("controller_connections", "Open connections from routers.")(float64(s.Connections))
 	messages := e.counter("controller_messages_total", "OpenFlow messages.", "direction")
 	messages(float64(s.MessagesSent), "sent")
@@ -92,7 +94,7 @@ func (e emitter) work(s core.Stats) {
 	e.gauge("controller_last_update_seconds", "From the first event of the last update to its last confirmation.")(s.LastUpdateSeconds)
 }
 
-func (e emitter) routers(mesh core.Snapshot) {
+func (e emitter) routers(mesh api.Snapshot) {
 	routers := e.gauge("routers", "Routers in the graph.", "family", "kind")
 	gateways := e.gauge("gateways", "Routers that announce a default route.", "family")
 	links := e.gauge("links", "Usable links, one for each direction.", "family")
@@ -110,18 +112,19 @@ func (e emitter) routers(mesh core.Snapshot) {
 	}
 }
 
-func (e emitter) links(links []core.Link) {
+func (e emitter) links(links []api.Link) {
 	for _, m := range []struct {
 		name, help string
 		scale      float64
-		value      func(*core.Link) *float64
+		value      func(*api.Link) *float64
 	}{
-		{"etx", "Expected transmissions for each packet.", 1, func(l *core.Link) *float64 { return &l.ETX }},
-		{"loss_ratio", "The share of packets lost.", 1, func(l *core.Link) *float64 { return &l.Loss }},
-		{"delay_seconds", "Delay, where it is measured.", 1e-3, func(l *core.Link) *float64 { return l.DelayMs }},
-		{"jitter_seconds", "Jitter, where it is measured.", 1e-3, func(l *core.Link) *float64 { return l.JitterMs }},
-		{"bytes_per_second", "Traffic, where it is measured.", 1. / 8, func(l *core.Link) *float64 { return l.BitsPerSecond }},
-		{"utilisation_ratio", "Traffic as a share of capacity, where that is known.", 1, func(l *core.Link) *float64 { return l.Utilisation }},
+		{"etx", "Expected transmissions for each packet.", 1, func(l *api.Link) *float64 { return &l.ETX }},
+		{"loss_ratio", "The share of packets lost.", 1, func(l *api.Link) *float64 { return &l.Loss }},
+		{"delay_seconds", "Delay, where it is measured.", 1e-3, func(l *api.Link) *float64 { return l.DelayMs }},
+		{"jitter_seconds", "Jitter, where it is measured.", 1e-3, func(l *api.Link) *float64 { return l.JitterMs }},
+		{"bytes_per_second", "Traffic, where it is measured.", 1. / 8, func(l *api.Link) *float64 { return l.BitsPerSecond }},
+		{"utilisation_ratio", "Traffic as a share of capacity, where that is known.", 1,
+			func(l *api.Link) *float64 { return l.Utilisation }},
 	} {
 		emit := e.gauge("link_"+m.name, m.help, "source", "target")
 		for i, l := range links {
@@ -132,7 +135,7 @@ func (e emitter) links(links []core.Link) {
 	}
 }
 
-func (e emitter) traffic(t core.Traffic) {
+func (e emitter) traffic(t api.Traffic) {
 	moved := map[string]float64{"relief": 0, "contention": 0}
 	for _, f := range t.Flows {
 		if f.Policy != "" {
@@ -157,7 +160,7 @@ func (e emitter) traffic(t core.Traffic) {
 	}
 }
 
-func (e emitter) cluster(c core.ClusterState) {
+func (e emitter) cluster(c api.ClusterState) {
 	e.gauge("cluster_quorum", "1 while this controller reaches a majority of its store.")(map[bool]float64{true: 1}[c.Quorum])
 	routers := e.gauge("cluster_routers", "Routers that a live controller masters.", "controller")
 	for _, one := range c.Controllers {

@@ -4,7 +4,8 @@ import (
 	"context"
 	"net/http"
 
-	"meshflow/controller/internal/core"
+	"meshflow/controller/internal/api"
+	"meshflow/controller/internal/settings"
 )
 
 func (s *server) multicast(w http.ResponseWriter, r *http.Request) error {
@@ -15,20 +16,20 @@ func (s *server) multicast(w http.ResponseWriter, r *http.Request) error {
 	return reply(w, r, http.StatusOK, object{"groups": list(m.Groups), "trees": list(m.Trees)})
 }
 
-func (s *server) multicastRules(ctx context.Context) ([]core.MulticastRule, error) {
+func (s *server) multicastRules(ctx context.Context) ([]api.MulticastRule, error) {
 	m, err := s.Mesh.Multicast(ctx)
 	return m.Rules, err
 }
 
 type multicastRuleBody struct {
-	core.MulticastRule
+	api.MulticastRule
 	Groups string `json:"groups"`
 }
 
 func (b *multicastRuleBody) id() *string { return &b.ID }
 
-func (b *multicastRuleBody) parse() (core.Setting, error) {
-	r := b.MulticastRule
+func (b *multicastRuleBody) parse() (settings.Setting, error) {
+	r := settings.MulticastRule(b.MulticastRule)
 	err := optional(&r.Groups, parsePrefix, "groups", b.Groups)
 	return r, err
 }

@@ -18,6 +18,7 @@ import (
 	"github.com/getkin/kin-openapi/openapi3"
 	"github.com/google/go-cmp/cmp"
 
+	"meshflow/controller/internal/api"
 	"meshflow/controller/internal/core"
 	"meshflow/controller/internal/fakemesh"
 	"meshflow/controller/internal/store"
@@ -171,9 +172,12 @@ func TestReading(t *testing.T) {
 	}
 	c.want(request("POST /api/v1/metric", ""), 405, "GET, PUT")
 	c.want(request("GET /metrics", ""), 200,
-		`meshflow_routers{family="ipv4",kind="legacy"} 2`, `meshflow_link_etx{source="10.0.0.3",target="10.0.0.1"} 4`,
-		`meshflow_link_delay_seconds{source="10.0.0.1",target="10.0.0.2"} 0.001`, `meshflow_watch_bytes_per_second{watch="uplink"} 1e+06`,
-		`meshflow_controller_messages_total{direction="sent"} 7`, `meshflow_reservation_met{reservation="camera"} 1`, "process_resident_memory_bytes")
+		`meshflow_routers{family="ipv4",kind="legacy"} 2`,
+		`meshflow_link_etx{source="10.0.0.3",target="10.0.0.1"} 4`,
+		`meshflow_link_delay_seconds{source="10.0.0.1",target="10.0.0.2"} 0.001`,
+		`meshflow_watch_bytes_per_second{watch="uplink"} 1e+06`,
+		`meshflow_controller_messages_total{direction="sent"} 7`,
+		`meshflow_reservation_met{reservation="camera"} 1`, "process_resident_memory_bytes")
 }
 
 func TestLargeAnswersAreCompressed(t *testing.T) {
@@ -182,8 +186,9 @@ func TestLargeAnswersAreCompressed(t *testing.T) {
 	newClient(t, fakemesh.New(100), nil).handler.ServeHTTP(w, r)
 	plain, err := gzip.NewReader(w.Body)
 	testenv.Check(t, err)
-	var answer struct{ Routers []core.Router }
-	if testenv.Check(t, json.NewDecoder(plain).Decode(&answer)); len(answer.Routers) != 100 || w.Header().Get("Content-Encoding") != "gzip" {
+	var answer struct{ Routers []api.Router }
+	testenv.Check(t, json.NewDecoder(plain).Decode(&answer))
+	if len(answer.Routers) != 100 || w.Header().Get("Content-Encoding") != "gzip" {
 		t.Errorf("got %d routers with %v", len(answer.Routers), w.Header())
 	}
 }
@@ -201,7 +206,8 @@ func TestChanging(t *testing.T) {
 		{"PUT metric", `{"metric":"speed"}`, 400, "etx, hops or delay"},
 		{"GET metric", "", 200, "hops"},
 		{"POST watches", `{"kind":"router","router":"10.0.0.1"}`, 201, `"mode":"push"`},
-		{"POST watches", `{"id":"a","kind":"Flow","source":"10.0.0.1","destination":"10.1.2.3/16"}`, 201, `"source":"10.0.0.1/32","destination":"10.1.0.0/16"`},
+		{"POST watches", `{"id":"a","kind":"Flow","source":"10.0.0.1","destination":"10.1.2.3/16"}`, 201,
+			`"source":"10.0.0.1/32","destination":"10.1.0.0/16"`},
 		{"POST watches", `{"id":"a","kind":"router","router":"10.0.0.1"}`, 409, "exists"},
 		{"PUT watches/b", `{"kind":"flow","source":"10.0.0.1","destination":"10.1.0.1"}`, 409, "same packets"},
 		{"PUT watches/b", `{"kind":"prefix","destination":"10.1.0.1"}`, 201, `"id":"b"`},
@@ -210,15 +216,19 @@ func TestChanging(t *testing.T) {
 		{"DELETE watches/b", "", 204, ""},
 		{"DELETE watches/b", "", 404, "watches/b"},
 		{"PUT policies", `{"relief":false}`, 200, `{"relief":false,"contention":true,"balancing":true}`},
-		{"POST reservations", `{"source":"10.1.0.0/24","destination":"10.2.0.1","bits_per_second":1e6}`, 409, "no router of the mesh announces 10.1.0.0/24"},
-		{"POST reservations", `{"source":"10.1.0.0/24","destination":"2001:db8::1","bits_per_second":1e6}`, 400, "one address family"},
+		{"POST reservations", `{"source":"10.1.0.0/24","destination":"10.2.0.1","bits_per_second":1e6}`, 409,
+			"no router of the mesh announces 10.1.0.0/24"},
+		{"POST reservations", `{"source":"10.1.0.0/24","destination":"2001:db8::1","bits_per_second":1e6}`, 400,
+			"one address family"},
 		{"POST reservations", `{"source":"10.1.0.0/24","destination":"10.2.0.1"}`, 400, "bits_per_second"},
-		{"PUT gateway-rules/a", `{"source":"10.1.0.0/16","action":"Pin","gateway":"10.0.0.1"}`, 201, `"destination":"0.0.0.0/0","action":"pin"`},
+		{"PUT gateway-rules/a", `{"source":"10.1.0.0/16","action":"Pin","gateway":"10.0.0.1"}`, 201,
+			`"destination":"0.0.0.0/0","action":"pin"`},
 		{"PUT gateway-rules/b", `{"source":"10.1.0.0/16","action":"block","gateway":"10.0.0.2"}`, 409, "only blocks add up"},
 		{"PUT gateway-rules/b", `{"destination":"192.0.2.0/24","action":"block","gateway":"10.0.0.2"}`, 409, "neither lies within"},
 		{"GET gateway-rules/a", "", 200, "is no gateway's main address"},
 		{"GET multicast", "", 200, `{"groups":[],"trees":[]}`},
-		{"PUT multicast-rules/a", `{"groups":"FF15::1/16","bits_per_second":2e6}`, 201, `"groups":"ff15::/16","bits_per_second":2000000,"mode":"adaptive","threshold":0.25`},
+		{"PUT multicast-rules/a", `{"groups":"FF15::1/16","bits_per_second":2e6}`, 201,
+			`"groups":"ff15::/16","bits_per_second":2000000,"mode":"adaptive","threshold":0.25`},
 		{"PUT multicast-rules/b", `{"groups":"ff15::/16","bits_per_second":2e6}`, 409, "the rule a"},
 		{"PUT multicast-rules/b", `{"groups":"224.0.0.0/3","bits_per_second":2e6}`, 400, "a multicast address or prefix"},
 		{"PUT multicast-rules/b", `{"groups":"239.1.1.1"}`, 400, "bits_per_second"},
@@ -249,7 +259,8 @@ func TestSlicesAndTheCluster(t *testing.T) {
 		status     int
 		part       string
 	}{
-		{"PUT /api/v1/slices/red", tenant + `"prefixes":["10.1.0.9/16"]}`, 201, `"tcp:10.0.0.9:6633","routers":["10.0.0.1"],"prefixes":["10.1.0.0/16"],"max_flows":256`},
+		{"PUT /api/v1/slices/red", tenant + `"prefixes":["10.1.0.9/16"]}`, 201,
+			`"tcp:10.0.0.9:6633","routers":["10.0.0.1"],"prefixes":["10.1.0.0/16"],"max_flows":256`},
 		{"PUT /api/v1/slices/blue", tenant + `"prefixes":["10.1.5.0/24"]}`, 409, "the slice red"},
 		{"PUT /api/v1/slices/blue", tenant + `"prefixes":["10.2.0.0/16"],"vlan":5}`, 400, "either prefixes or a vlan"},
 		{"PUT /api/v1/slices/blue", tenant + `"prefixes":["roof"]}`, 400, "prefixes"},
@@ -325,7 +336,7 @@ func TestEventsArriveAsTheyHappen(t *testing.T) {
 		}
 		return ""
 	}
-	mesh.Feed <- core.Event{Kind: "rate", Watch: "two\nlines"}
+	mesh.Feed <- api.Event{Kind: "rate", Watch: "two\nlines"}
 	if got := next(); !strings.HasSuffix(got, `"kind":"rate","watch":"two\nlines"}`) {
 		t.Errorf("got %q", got)
 	}
@@ -354,7 +365,8 @@ func TestStreamsAreLimitedAndGivenBack(t *testing.T) {
 	testenv.Eventually(t, func() error {
 		stream, err := subscribe(t.Context(), server.URL)
 		testenv.Check(t, err)
-		if stream.Body.Close(); stream.StatusCode != http.StatusOK {
+		stream.Body.Close()
+		if stream.StatusCode != http.StatusOK {
 			return fmt.Errorf("a new stream gets %s", stream.Status)
 		}
 		return nil

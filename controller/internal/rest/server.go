@@ -16,7 +16,8 @@ import (
 
 	"golang.org/x/net/netutil"
 
-	"meshflow/controller/internal/core"
+	"meshflow/controller/internal/api"
+	"meshflow/controller/internal/settings"
 	"meshflow/controller/internal/web"
 )
 
@@ -24,7 +25,7 @@ const (
 	maxConnections = 256
 	maxHeaderBytes = 16 << 10
 	maxBodyBytes   = 16 << 10
-	patience       = 30 * time.Second // for a client to send a request, and to take an answer or an event
+	clientTimeout  = 30 * time.Second // for a client to send a request, and to take an answer or an event
 )
 
 //go:embed openapi.yaml
@@ -32,21 +33,21 @@ var openAPI []byte
 
 // Mesh is what the API reads.
 type Mesh interface {
-	Snapshot(context.Context) (core.Snapshot, error)
-	Router(context.Context, netip.Addr) (core.RouterDetail, error)
-	Path(ctx context.Context, from, to netip.Addr) (core.Path, error)
-	History(ctx context.Context, source, target netip.Addr) ([]core.LinkSample, error)
-	Watches(context.Context) ([]core.WatchState, error)
-	Traffic(context.Context) (core.Traffic, error)
-	Cluster(context.Context) (core.ClusterState, error)
-	Slices(context.Context) ([]core.SliceState, error)
-	Multicast(context.Context) (core.Multicast, error)
-	Events(context.Context) (<-chan core.Event, error)
+	Snapshot(context.Context) (api.Snapshot, error)
+	Router(context.Context, netip.Addr) (api.RouterDetail, error)
+	Path(ctx context.Context, from, to netip.Addr) (api.Path, error)
+	LinkHistory(ctx context.Context, source, target netip.Addr) ([]api.LinkSample, error)
+	Watches(context.Context) ([]api.WatchState, error)
+	Traffic(context.Context) (api.Traffic, error)
+	Cluster(context.Context) (api.ClusterState, error)
+	Slices(context.Context) ([]api.SliceState, error)
+	Multicast(context.Context) (api.Multicast, error)
+	Events(context.Context) (<-chan api.Event, error)
 }
 
 // Settings is what the API changes.
 type Settings interface {
-	Put(ctx context.Context, s core.Setting, mayReplace bool) (_ core.Setting, created bool, err error)
+	Put(ctx context.Context, s settings.Setting, mayReplace bool) (_ settings.Setting, created bool, err error)
 	Delete(ctx context.Context, key string) error
 	All() map[string]string
 }
@@ -71,7 +72,7 @@ func Serve(ctx context.Context, l net.Listener, c Config) error {
 	s := &http.Server{
 		Handler:           Handler(c),
 		BaseContext:       func(net.Listener) context.Context { return ctx }, // ends the streams
-		ReadHeaderTimeout: patience / 3, ReadTimeout: patience, WriteTimeout: 2 * patience, IdleTimeout: patience,
+		ReadHeaderTimeout: clientTimeout / 3, ReadTimeout: clientTimeout, WriteTimeout: 2 * clientTimeout, IdleTimeout: clientTimeout,
 		MaxHeaderBytes: maxHeaderBytes,
 		ErrorLog:       slog.NewLogLogger(c.Log.Handler(), slog.LevelWarn),
 	}
@@ -110,18 +111,14 @@ func (s *server) resources() map[string]resource {
 		"/api/v1/policies":                        {"GET": s.showTraffic(policies), "PUT": s.putPolicies},
 		"/api/v1/multicast":                       {"GET": s.multicast},
 		"/api/v1/cluster":                         {"GET": s.cluster},
-		"/api/v1/cluster/controllers/{id}":        {"PUT": s.putDuty, "DELETE": s.removeController},
+		"/api/v1/cluster/controllers/{id}":        {"PUT": s.putAdminState, "DELETE": s.removeController},
 		"/api/v1/cluster/routers/{address}":       {"PUT": s.assign, "DELETE": s.unassign},
 		"/api/v1/settings":                        {"GET": s.allSettings},
 		"/api/v1/events":                          {"GET": s.events},
-		"/api/v1/openapi.yaml":                    {"GET": describe},
+		"/api/v1/openapi.yaml":                    {"GET": serveOpenAPI},
 		"/metrics":                                {"GET": s.metrics},
 	}
-	collection[core.WatchState]{s, core.KindWatches, s.Mesh.Watches, func() settingBody { return new(watchBody) }}.mount(all)
-	collection[core.ReservationState]{s, core.KindReservations, s.reservations, func() settingBody { return new(reservationBody) }}.mount(all)
-	collection[core.GatewayRuleState]{s, core.KindGatewayRules, s.gatewayRules, func() settingBody { return new(gatewayRuleBody) }}.mount(all)
-	collection[core.SliceState]{s, core.KindSlices, s.Mesh.Slices, func() settingBody { return new(sliceBody) }}.mount(all)
-	collection[core.MulticastRule]{s, core.KindMulticastRules, s.multicastRules, func() settingBody { return new(multicastRuleBody) }}.mount(all)
+	s.mountCollections(all)
 	return all
 }
 
@@ -130,13 +127,13 @@ func Handler(c Config) http.Handler {
 	s := &server{Config: c, started: time.Now()}
 	mux := http.NewServeMux()
 	for path, methods := range s.resources() {
-		mux.Handle(path, s.guard(methods.dispatch))
+		mux.Handle(path, s.authorized(methods.dispatch))
 	}
-	mux.Handle("/api/", s.guard(func(http.ResponseWriter, *http.Request) error {
-		return fmt.Errorf("%w: /api/v1/openapi.yaml lists what there is", core.ErrNotFound)
+	mux.Handle("/api/", s.authorized(func(http.ResponseWriter, *http.Request) error {
+		return fmt.Errorf("%w: /api/v1/openapi.yaml lists what there is", api.ErrNotFound)
 	}))
 	mux.Handle("/", web.Handler()) // the page holds nothing of the mesh, and must load to ask for the token
-	return confine(mux)
+	return withSecurityHeaders(mux)
 }
 
 func (methods resource) dispatch(w http.ResponseWriter, r *http.Request) error {
@@ -149,10 +146,10 @@ func (methods resource) dispatch(w http.ResponseWriter, r *http.Request) error {
 	}
 	allowed := strings.Join(slices.Sorted(maps.Keys(methods)), ", ")
 	w.Header().Set("Allow", allowed)
-	return refusal{http.StatusMethodNotAllowed, "the method must be one of " + allowed}
+	return httpError{http.StatusMethodNotAllowed, "the method must be one of " + allowed}
 }
 
-func describe(w http.ResponseWriter, r *http.Request) error {
+func serveOpenAPI(w http.ResponseWriter, r *http.Request) error {
 	send(w, r, http.StatusOK, "application/yaml", openAPI)
 	return nil
 }

@@ -9,7 +9,8 @@ import (
 	"slices"
 	"strings"
 
-	"meshflow/controller/internal/core"
+	"meshflow/controller/internal/api"
+	"meshflow/controller/internal/settings"
 )
 
 func (s *server) metric(w http.ResponseWriter, r *http.Request) error {
@@ -22,31 +23,75 @@ func (s *server) metric(w http.ResponseWriter, r *http.Request) error {
 
 func (s *server) putMetric(w http.ResponseWriter, r *http.Request) error {
 	var body struct {
-		Metric core.Metric `json:"metric"`
+		Metric settings.Metric `json:"metric"`
 	}
 	if err := decode(w, r, &body); err != nil {
 		return err
 	}
-	metric, _, err := s.Settings.Put(r.Context(), body.Metric, true)
-	if err != nil {
-		return err
-	}
-	return reply(w, r, http.StatusOK, object{"metric": metric})
+	return s.put(w, r, http.StatusOK, body.Metric)
 }
 
 // A collection is a kind of setting of which there can be several. Its states are the settings with their results.
-type collection[State core.Setting] struct {
+type collection[State any] struct {
 	*server
 	kind   string
 	states func(context.Context) ([]State, error)
-	// body returns what to decode into. It admits results, so that the answer to a GET can be
+	idOf   func(State) string
+	// body returns what to decode into. It accepts results too, so that the answer to a GET can be
 	// edited and sent back, and takes addresses as text, so that errors can name the field.
 	body func() settingBody
 }
 
 type settingBody interface {
 	id() *string
-	parse() (core.Setting, error)
+	parse() (settings.Setting, error)
+}
+
+// mountCollections adds the resources of all collections.
+func (s *server) mountCollections(resources map[string]resource) {
+	collection[api.WatchState]{
+		s, settings.KindWatches, s.Mesh.Watches,
+		func(w api.WatchState) string { return w.ID }, func() settingBody { return new(watchBody) },
+	}.mount(resources)
+	collection[api.ReservationState]{
+		s, settings.KindReservations, s.reservations,
+		func(r api.ReservationState) string { return r.ID }, func() settingBody { return new(reservationBody) },
+	}.mount(resources)
+	collection[api.GatewayRuleState]{
+		s, settings.KindGatewayRules, s.gatewayRules,
+		func(r api.GatewayRuleState) string { return r.ID }, func() settingBody { return new(gatewayRuleBody) },
+	}.mount(resources)
+	collection[api.SliceState]{
+		s, settings.KindSlices, s.Mesh.Slices,
+		func(s api.SliceState) string { return s.ID }, func() settingBody { return new(sliceBody) },
+	}.mount(resources)
+	collection[api.MulticastRule]{
+		s, settings.KindMulticastRules, s.multicastRules,
+		func(r api.MulticastRule) string { return r.ID }, func() settingBody { return new(multicastRuleBody) },
+	}.mount(resources)
+}
+
+// answerFor converts a setting from its stored type to that of the API.
+func answerFor(s settings.Setting) any {
+	switch s := s.(type) {
+	case settings.Policies:
+		return api.Policies(s)
+	case settings.Watch:
+		return api.Watch(s)
+	case settings.Reservation:
+		return api.Reservation(s)
+	case settings.GatewayRule:
+		return api.GatewayRule(s)
+	case settings.Slice:
+		return api.Slice(s)
+	case settings.MulticastRule:
+		return api.MulticastRule(s)
+	case settings.AdminState:
+		return api.AdminState(s)
+	case settings.Assignment:
+		return api.Assignment(s)
+	}
+	return object{s.Key(): s} // the metric, which is plain text
 }
 
 // mount adds the collection's two resources.
@@ -67,10 +112,10 @@ func (c collection[State]) list(w http.ResponseWriter, r *http.Request) error {
 
 func (c collection[State]) get(w http.ResponseWriter, r *http.Request) error {
 	states, err := c.states(r.Context())
-	if at := slices.IndexFunc(states, func(s State) bool { return s.Key() == c.key(r) }); at >= 0 {
+	if at := slices.IndexFunc(states, func(s State) bool { return c.idOf(s) == r.PathValue("id") }); at >= 0 {
 		return reply(w, r, http.StatusOK, states[at])
 	}
-	return cmp.Or(err, fmt.Errorf("%w: there is no %q", core.ErrNotFound, c.key(r)))
+	return cmp.Or(err, fmt.Errorf("%w: there is no %q", api.ErrNotFound, c.key(r)))
 }
 
 // set serves POST, which only creates, and PUT, which has the id in its path.
@@ -92,10 +137,10 @@ func (c collection[State]) set(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	if !created {
-		return reply(w, r, http.StatusOK, setting)
+		return reply(w, r, http.StatusOK, answerFor(setting))
 	}
 	w.Header().Set("Location", "/api/v1/"+setting.Key())
-	return reply(w, r, http.StatusCreated, setting)
+	return reply(w, r, http.StatusCreated, answerFor(setting))
 }
 
 func (c collection[State]) delete(w http.ResponseWriter, r *http.Request) error {
@@ -107,7 +152,7 @@ func (c collection[State]) delete(w http.ResponseWriter, r *http.Request) error 
 }
 
 type watchBody struct {
-	core.WatchState
+	api.WatchState
 	Source      string `json:"source"`
 	Destination string `json:"destination"`
 	Router      string `json:"router"`
@@ -116,8 +161,8 @@ type watchBody struct {
 
 func (b *watchBody) id() *string { return &b.ID }
 
-func (b *watchBody) parse() (core.Setting, error) {
-	w := b.Watch
+func (b *watchBody) parse() (settings.Setting, error) {
+	w := settings.Watch(b.Watch)
 	err := cmp.Or(
 		optional(&w.Source, parsePrefix, "source", b.Source),
 		optional(&w.Destination, parsePrefix, "destination", b.Destination),

@@ -5,11 +5,12 @@ import (
 	"context"
 	"net/http"
 
-	"meshflow/controller/internal/core"
+	"meshflow/controller/internal/api"
+	"meshflow/controller/internal/settings"
 )
 
 // showTraffic serves a part of what the controller knows of traffic.
-func (s *server) showTraffic(part func(core.Traffic) any) handler {
+func (s *server) showTraffic(part func(api.Traffic) any) handler {
 	return func(w http.ResponseWriter, r *http.Request) error {
 		t, err := s.Mesh.Traffic(r.Context())
 		if err != nil {
@@ -19,9 +20,9 @@ func (s *server) showTraffic(part func(core.Traffic) any) handler {
 	}
 }
 
-func flows(t core.Traffic) any    { return object{"flows": list(t.Flows), "congested": list(t.Congested)} }
-func gateways(t core.Traffic) any { return object{"gateways": list(t.Gateways)} }
-func policies(t core.Traffic) any { return t.Policies }
+func flows(t api.Traffic) any    { return object{"flows": list(t.Flows), "congested": list(t.Congested)} }
+func gateways(t api.Traffic) any { return object{"gateways": list(t.Gateways)} }
+func policies(t api.Traffic) any { return t.Policies }
 
 // putPolicies changes only those that the body names.
 func (s *server) putPolicies(w http.ResponseWriter, r *http.Request) error {
@@ -29,38 +30,38 @@ func (s *server) putPolicies(w http.ResponseWriter, r *http.Request) error {
 	if err := cmp.Or(err, decode(w, r, &t.Policies)); err != nil {
 		return err
 	}
-	if _, _, err := s.Settings.Put(r.Context(), t.Policies, true); err != nil {
-		return err
-	}
-	return reply(w, r, http.StatusOK, t.Policies)
+	return s.put(w, r, http.StatusOK, settings.Policies(t.Policies))
 }
 
-func (s *server) reservations(ctx context.Context) ([]core.ReservationState, error) {
+func (s *server) reservations(ctx context.Context) ([]api.ReservationState, error) {
 	t, err := s.Mesh.Traffic(ctx)
 	return t.Reservations, err
 }
 
 type reservationBody struct {
-	core.ReservationState
+	api.ReservationState
 	Source      string `json:"source"`
 	Destination string `json:"destination"`
 }
 
 func (b *reservationBody) id() *string { return &b.ID }
 
-func (b *reservationBody) parse() (core.Setting, error) {
-	r := b.Reservation
-	err := cmp.Or(optional(&r.Source, parsePrefix, "source", b.Source), optional(&r.Destination, parsePrefix, "destination", b.Destination))
+func (b *reservationBody) parse() (settings.Setting, error) {
+	r := settings.Reservation(b.Reservation)
+	err := cmp.Or(
+		optional(&r.Source, parsePrefix, "source", b.Source),
+		optional(&r.Destination, parsePrefix, "destination", b.Destination),
+	)
 	return r, err
 }
 
-func (s *server) gatewayRules(ctx context.Context) ([]core.GatewayRuleState, error) {
+func (s *server) gatewayRules(ctx context.Context) ([]api.GatewayRuleState, error) {
 	t, err := s.Mesh.Traffic(ctx)
 	return t.GatewayRules, err
 }
 
 type gatewayRuleBody struct {
-	core.GatewayRuleState
+	api.GatewayRuleState
 	Source      string `json:"source"`
 	Destination string `json:"destination"`
 	Gateway     string `json:"gateway"`
@@ -68,8 +69,8 @@ type gatewayRuleBody struct {
 
 func (b *gatewayRuleBody) id() *string { return &b.ID }
 
-func (b *gatewayRuleBody) parse() (core.Setting, error) {
-	r := b.GatewayRule
+func (b *gatewayRuleBody) parse() (settings.Setting, error) {
+	r := settings.GatewayRule(b.GatewayRule)
 	err := cmp.Or(
 		optional(&r.Source, parsePrefix, "source", b.Source),
 		optional(&r.Destination, parsePrefix, "destination", b.Destination),

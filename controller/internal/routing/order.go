@@ -7,7 +7,8 @@ type Step struct{ Router, Destination, Next Node }
 
 func (tr *tree) markPending(n Node) {
 	if !tr.isPending[n] {
-		tr.isPending[n], tr.pending = true, append(tr.pending, n)
+		tr.isPending[n] = true
+		tr.pending = append(tr.pending, n)
 	}
 }
 
@@ -57,30 +58,31 @@ func (t *Table) Pending(destination Node) bool {
 // Round returns steps that can take effect in any order, and none if all is
 // done. They must have done so before the next round begins.
 //
-// A router's turn comes when all that its new path can pass have had theirs.
+// A router changes after all routers that its new path can pass.
 // So a packet follows old hops until it meets a new one, and only new ones from
-// there: it cannot loop, and finds no router unprepared.
+// there: it cannot loop, and meets no router that lacks its next hop.
 func (t *Table) Round() []Step {
 	t.Replan()
 	if t.rounds == nil {
 		t.rounds = [][]Step{}
-		turns := make([]int, len(t.edges))
+		depths := make([]int, len(t.edges))
 		for _, tr := range t.trees {
-			t.order(tr, turns)
+			t.order(tr, depths)
 		}
 	}
 	if len(t.rounds) == 0 {
 		return nil
 	}
 	round := t.rounds[0]
-	t.rounds[0], t.rounds = nil, t.rounds[1:]
+	t.rounds[0] = nil // for the collector
+	t.rounds = t.rounds[1:]
 	for _, s := range round {
 		t.trees[s.Destination].isPending[s.Router] = false
 	}
 	return round
 }
 
-func (t *Table) order(tr *tree, turns []int) {
+func (t *Table) order(tr *tree, depths []int) {
 	slices.Sort(tr.pending)
 	tr.pending = slices.DeleteFunc(slices.Compact(tr.pending), func(n Node) bool {
 		tr.isPending[n] = tr.isPending[n] && t.roles[n] != Legacy
@@ -92,32 +94,32 @@ func (t *Table) order(tr *tree, turns []int) {
 	}
 	t.affected.clear()
 	for _, n := range tr.pending {
-		turn := t.turn(tr, n, turns)
-		for len(t.rounds) < turn {
+		depth := t.roundOf(tr, n, depths)
+		for len(t.rounds) < depth {
 			t.rounds = append(t.rounds, nil)
 		}
-		t.rounds[turn-1] = append(t.rounds[turn-1], Step{n, tr.root, tr.next[n]})
+		t.rounds[depth-1] = append(t.rounds[depth-1], Step{n, tr.root, tr.next[n]})
 	}
 }
 
-// turn counts the pending routers on the way from n, on the way that has most.
-func (t *Table) turn(tr *tree, n Node, turns []int) (turn int) {
+// roundOf returns the highest number of pending routers on any path from n. It caches its results in depths.
+func (t *Table) roundOf(tr *tree, n Node, depths []int) (depth int) {
 	if t.affected.has[n] {
-		return turns[n]
+		return depths[n]
 	}
 	if tr.next[n] != None {
-		turn = t.turn(tr, tr.next[n], turns)
+		depth = t.roundOf(tr, tr.next[n], depths)
 	} else {
 		for i := range t.edges[n] {
 			if e := &t.edges[n][i]; t.olsrMayTake(tr, n, e) {
-				turn = max(turn, t.turn(tr, e.to, turns))
+				depth = max(depth, t.roundOf(tr, e.to, depths))
 			}
 		}
 	}
 	if tr.isPending[n] {
-		turn++
+		depth++
 	}
 	t.affected.add(n)
-	turns[n] = turn
-	return turn
+	depths[n] = depth
+	return depth
 }

@@ -1,11 +1,12 @@
 package routing
 
 import (
-	"container/heap"
 	"slices"
+
+	"meshflow/internal/pqueue"
 )
 
-// tieSlack is by how much a legacy router's idea of a path's ETX may differ from ours.
+// tieSlack is by how much a path's ETX in a legacy router's database may differ from ours.
 const tieSlack = 1024 / 8
 
 // Replan brings the plan up to date. What changes becomes pending.
@@ -15,7 +16,7 @@ func (t *Table) Replan() {
 	}
 	for _, tr := range t.trees {
 		tr.grow(len(t.edges))
-		t.mend(tr, t.dirty.members)
+		t.recompute(tr, t.dirty.members)
 	}
 	t.dirty.clear()
 	t.rounds = nil
@@ -25,17 +26,22 @@ func (tr *tree) grow(nodes int) {
 	if more := nodes - len(tr.next); more > 0 {
 		unreached := slices.Repeat([]uint32{infinite}, more)
 		tr.olsr, tr.cost = append(tr.olsr, unreached...), append(tr.cost, unreached...)
-		tr.next, tr.isPending = append(tr.next, slices.Repeat([]Node{None}, more)...), append(tr.isPending, make([]bool, more)...)
+		tr.next = append(tr.next, slices.Repeat([]Node{None}, more)...)
+		tr.isPending = append(tr.isPending, make([]bool, more)...)
 	}
 }
 
-func (t *Table) mend(tr *tree, dirty []Node) {
+func (t *Table) recompute(tr *tree, dirty []Node) {
 	t.affected.clear()
 	for _, n := range dirty {
 		t.affected.add(n)
 	}
-	t.settle(tr.olsr, func(n Node) uint32 { return t.olsrDistance(tr, n) }, func(a *Arc) uint32 { return a.ETX })
-	t.settle(tr.cost, func(n Node) uint32 { cost, _ := t.choose(tr, n); return cost }, func(a *Arc) uint32 { return a.Weight })
+	t.propagate(tr.olsr, func(n Node) uint32 { return t.olsrDistance(tr, n) }, func(a *Arc) uint32 { return a.ETX })
+	cost := func(n Node) uint32 {
+		cost, _ := t.choose(tr, n)
+		return cost
+	}
+	t.propagate(tr.cost, cost, func(a *Arc) uint32 { return a.Weight })
 	for _, n := range t.affected.members {
 		if t.roles[n] == Legacy {
 			continue
@@ -48,7 +54,7 @@ func (t *Table) mend(tr *tree, dirty []Node) {
 }
 
 func (t *Table) olsrKnows(from Node, e *edge) bool {
-	return t.roles[from] != Dependent && t.roles[e.to] != Dependent
+	return t.roles[from] != ControllerOnly && t.roles[e.to] != ControllerOnly
 }
 
 func (t *Table) olsrDistance(tr *tree, n Node) uint32 {
@@ -74,7 +80,7 @@ func (t *Table) choose(tr *tree, n Node) (cost uint32, next Node) {
 	if n == tr.root {
 		return 0, None
 	}
-	obeys := t.roles[n] == Dependent || t.roles[n] == Steerable && !tr.suspended && !t.passive
+	steerable := t.roles[n] == ControllerOnly || t.roles[n] == Steerable && !tr.suspended && !t.passive
 	unsteered, steered, next := uint32(0), uint32(infinite), None
 	for i := range t.edges[n] {
 		e := &t.edges[n][i]
@@ -82,7 +88,7 @@ func (t *Table) choose(tr *tree, n Node) (cost uint32, next Node) {
 		if through > unsteered && t.olsrMayTake(tr, n, e) {
 			unsteered = through
 		}
-		if obeys && e.out.Named && (through < steered || through == steered && e.to == tr.next[n]) {
+		if steerable && e.out.Selectable && (through < steered || through == steered && e.to == tr.next[n]) {
 			steered, next = through, e.to
 		}
 	}
@@ -95,40 +101,40 @@ func (t *Table) choose(tr *tree, n Node) (cost uint32, next Node) {
 	return steered, next
 }
 
-// settle makes every router's value what its neighbours' values give, starting
-// from the affected ones, to which it adds all that saw a value change. It is
-// the algorithm of Ramalingam and Reps: a value that has to rise is first
-// voided, with all that rests on it, so nothing counts to infinity.
-func (t *Table) settle(values []uint32, given func(Node) uint32, length func(*Arc) uint32) {
+// propagate makes every router's value equal to what derive gives from its neighbours' values. It starts from the affected
+// routers, and adds to those all that see a value change. This is the incremental algorithm of Ramalingam and Reps: a value
+// that has to rise is first set to infinite, with all that depend on it, so nothing counts to infinity.
+func (t *Table) propagate(values []uint32, derive func(Node) uint32, length func(*Arc) uint32) {
 	for _, n := range t.affected.members {
-		if due := given(n); due != values[n] {
-			t.enqueue(n, min(due, values[n]))
+		if derived := derive(n); derived != values[n] {
+			t.enqueue(n, min(derived, values[n]))
 		}
 	}
-	for len(t.queue) > 0 {
+	for t.queue.Len() > 0 {
 		n, key := t.dequeue()
 		if key != t.queued[n] {
 			continue
 		}
 		t.queued[n] = infinite
-		due := given(n)
-		low := min(due, values[n])
+		derived := derive(n)
+		low := min(derived, values[n])
 		switch {
-		case due == values[n]:
+		case derived == values[n]:
 			continue
 		case low > key:
 			t.enqueue(n, low)
 			continue
-		case due < values[n]:
-			values[n] = due
+		case derived < values[n]:
+			values[n] = derived
 		default:
 			values[n] = infinite
-			t.enqueue(n, due)
+			t.enqueue(n, derived)
 		}
 		t.affected.add(n)
 		for i := range t.edges[n] {
 			e := &t.edges[n][i]
-			if t.affected.add(e.to); add(low, length(&e.back)) <= values[e.to] {
+			t.affected.add(e.to)
+			if add(low, length(&e.back)) <= values[e.to] {
 				t.enqueue(e.to, add(low, length(&e.back)))
 			}
 		}
@@ -138,35 +144,26 @@ func (t *Table) settle(values []uint32, given func(Node) uint32, length func(*Ar
 // scratch is working memory.
 type scratch struct {
 	affected set
-	queue    queue
+	queue    pqueue.Queue[entry]
 	queued   []uint32 // each router's key in the queue, or infinite
 }
 
 func (s *scratch) enqueue(n Node, key uint32) {
 	if key < s.queued[n] {
-		s.queued[n], s.queue = key, append(s.queue, uint64(key)<<16|uint64(n))
-		heap.Fix(&s.queue, len(s.queue)-1)
+		s.queued[n] = key
+		s.queue.Push(entry(key)<<16 | entry(n))
 	}
 }
 
 func (s *scratch) dequeue() (n Node, key uint32) {
-	first := s.queue[0]
-	heap.Pop(&s.queue)
+	first := s.queue.Pop()
 	return Node(first), uint32(first >> 16)
 }
 
-// A queue is a heap of keys with their routers. Passing those through Push and Pop would allocate.
-type queue []uint64
+// An entry of the queue is a key followed by a router, so that equal keys are ordered by router.
+type entry uint64
 
-func (q queue) Len() int           { return len(q) }
-func (q queue) Less(i, j int) bool { return q[i] < q[j] }
-func (q queue) Swap(i, j int)      { q[i], q[j] = q[j], q[i] }
-func (q *queue) Push(any)          { *q = append(*q, 0) }
-
-func (q *queue) Pop() any {
-	*q = (*q)[:len(*q)-1]
-	return nil
-}
+func (e entry) Before(other entry) bool { return e < other }
 
 // A set of routers is cleared in the time that it took to fill.
 type set struct {
@@ -176,7 +173,8 @@ type set struct {
 
 func (s *set) add(n Node) {
 	if !s.has[n] {
-		s.has[n], s.members = true, append(s.members, n)
+		s.has[n] = true
+		s.members = append(s.members, n)
 	}
 }
 

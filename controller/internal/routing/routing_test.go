@@ -17,7 +17,8 @@ type model struct {
 }
 
 func newModel(t *testing.T, seed uint64, nodes int) *model {
-	m := &model{T: t, random: rand.New(rand.NewPCG(seed, 0)), arcs: map[[2]Node]Arc{}, role: make([]Role, nodes), told: map[[2]Node]Node{}}
+	random := rand.New(rand.NewPCG(seed, 0))
+	m := &model{T: t, random: random, arcs: map[[2]Node]Arc{}, role: make([]Role, nodes), told: map[[2]Node]Node{}}
 	for range nodes {
 		m.Add()
 	}
@@ -57,7 +58,7 @@ func (m *model) fixpoint(to Node, value func(n Node, values []uint32) uint32) []
 // olsrHops returns every router's possible next hops.
 func (m *model) olsrHops(to Node) [][]Node {
 	through := func(n, next Node, distance []uint32) uint32 {
-		if arc, ok := m.arcs[[2]Node{n, next}]; ok && m.role[n] != Dependent && m.role[next] != Dependent {
+		if arc, ok := m.arcs[[2]Node{n, next}]; ok && m.role[n] != ControllerOnly && m.role[next] != ControllerOnly {
 			return add(distance[next], arc.ETX)
 		}
 		return infinite
@@ -94,7 +95,7 @@ func (m *model) worst(to Node, olsr [][]Node, ideal bool) []uint32 {
 		}
 		best := over(olsr[n]...)
 		for next := range cost {
-			if ideal && m.role[n] != Legacy && m.arcs[[2]Node{n, Node(next)}].Named {
+			if ideal && m.role[n] != Legacy && m.arcs[[2]Node{n, Node(next)}].Selectable {
 				best = min(best, over(Node(next)))
 			}
 		}
@@ -105,11 +106,12 @@ func (m *model) worst(to Node, olsr [][]Node, ideal bool) []uint32 {
 func (m *model) change() {
 	a, b := Node(m.random.IntN(len(m.role))), Node(m.random.IntN(len(m.role)))
 	arc := func() Arc { // few values, so that ties abound
-		return Arc{ETX: 1024 + 512*m.random.Uint32N(3) + 100*m.random.Uint32N(2), Weight: 1 + m.random.Uint32N(4), Named: m.random.IntN(10) > 0}
+		etx := 1024 + 512*m.random.Uint32N(3) + 100*m.random.Uint32N(2)
+		return Arc{ETX: etx, Weight: 1 + m.random.Uint32N(4), Selectable: m.random.IntN(10) > 0}
 	}
 	switch kind := m.random.IntN(10); {
 	case kind < 3 || a == b:
-		m.setRole(a, []Role{Legacy, Legacy, Legacy, Steerable, Steerable, Steerable, Steerable, Dependent}[m.random.IntN(8)])
+		m.setRole(a, []Role{Legacy, Legacy, Legacy, Steerable, Steerable, Steerable, Steerable, ControllerOnly}[m.random.IntN(8)])
 	case kind < 6 && len(m.edges[a]) > 0:
 		b = m.edges[a][m.random.IntN(len(m.edges[a]))].to
 		delete(m.arcs, [2]Node{a, b})
@@ -128,18 +130,21 @@ func (m *model) apply(rounds int) (steps int) {
 		for _, s := range round {
 			olsr := m.olsrHops(s.Destination)
 			before := m.worst(s.Destination, olsr, false)
-			if m.told[[2]Node{s.Router, s.Destination}] = s.Next; s.Next == None {
+			m.told[[2]Node{s.Router, s.Destination}] = s.Next
+			if s.Next == None {
 				delete(m.told, [2]Node{s.Router, s.Destination})
 			}
 			ideal := m.worst(s.Destination, olsr, true)
 			for n, cost := range m.worst(s.Destination, olsr, false) {
-				if cost == infinite && ideal[n] != infinite && ideal[s.Router] != infinite && (before[n] != infinite || Node(n) == s.Router) {
+				hasPath := ideal[n] != infinite && ideal[s.Router] != infinite
+				if cost == infinite && hasPath && (before[n] != infinite || Node(n) == s.Router) {
 					m.Fatalf("after %+v, packets from %d can loop or be dropped", s, n)
 				}
 			}
 			steps++
 		}
-		if rounds--; rounds == 0 {
+		rounds--
+		if rounds == 0 {
 			break
 		}
 	}
@@ -161,7 +166,8 @@ func TestNoLoopDuringOrAfterAnyUpdate(t *testing.T) {
 			steps += m.apply(-1)
 			for to := range Node(12) {
 				olsr := m.olsrHops(to)
-				if got, want := m.worst(to, olsr, false), m.worst(to, olsr, true); !slices.Equal(got, want) || !slices.Equal(m.trees[to].cost, want) {
+				got, want := m.worst(to, olsr, false), m.worst(to, olsr, true)
+				if !slices.Equal(got, want) || !slices.Equal(m.trees[to].cost, want) {
 					t.Fatalf("seed %d: the costs to %d are %v, thought to be %v, and could be %v", seed, to, got, m.trees[to].cost, want)
 				}
 			}
@@ -176,7 +182,7 @@ func TestNoLoopDuringOrAfterAnyUpdate(t *testing.T) {
 func detour(t *testing.T, lastETX uint32) *model {
 	m := newModel(t, 1, 5)
 	for _, l := range [][3]uint32{{0, 1, 1024}, {1, 2, 1024}, {2, 3, 1024}, {0, 4, 1024}, {4, 3, lastETX}} {
-		arc := Arc{ETX: l[2], Weight: 1, Named: true}
+		arc := Arc{ETX: l[2], Weight: 1, Selectable: true}
 		m.link(Node(l[0]), Node(l[1]), arc, arc)
 	}
 	m.setRole(0, Steerable)
@@ -190,7 +196,8 @@ func TestARouterIsSteeredOnlyWhereOLSRWouldDoWorse(t *testing.T) {
 		t.Errorf("told %v", m.told)
 	}
 	m.Suspend(3, true)
-	if m.apply(-1); len(m.told) != 0 || m.Pending(3) {
+	m.apply(-1)
+	if len(m.told) != 0 || m.Pending(3) {
 		t.Errorf("suspended, but told %v", m.told)
 	}
 }
@@ -201,7 +208,9 @@ func TestALegacyRouterThatMightSendPacketsBackIsAvoided(t *testing.T) {
 		t.Errorf("told %v", m.told)
 	}
 	m.setRole(4, Steerable)
-	if first := m.Round(); !slices.Contains(first, Step{4, 3, 3}) || slices.Contains(first, Step{0, 3, 4}) || !slices.Contains(m.Round(), Step{0, 3, 4}) {
+	first := m.Round()
+	second := m.Round()
+	if !slices.Contains(first, Step{4, 3, 3}) || slices.Contains(first, Step{0, 3, 4}) || !slices.Contains(second, Step{0, 3, 4}) {
 		t.Errorf("the first round is %v", first)
 	}
 }

@@ -1,5 +1,5 @@
 // Package routing plans the best paths of a mesh in which only some routers
-// obey. It does no I/O.
+// can be steered, and the order in which to change them. It does no I/O.
 //
 // A legacy router forwards by OLSR, and may take any of its next hops that are
 // about as good as the best. So a path's cost is its worst over all such
@@ -7,7 +7,7 @@
 // falls along every possible hop, no tie-break can make a loop.
 //
 // For each destination a [Table] keeps two distances, OLSR's and its own, and
-// mends only the part that a change reaches.
+// recomputes only the part that a change affects.
 package routing
 
 import (
@@ -29,16 +29,16 @@ type Role uint8
 
 // Roles.
 const (
-	Legacy    Role = iota // by OLSR
-	Steerable             // as told, or else by OLSR
-	Dependent             // only as told; OLSR does not know its links
+	Legacy         Role = iota // by OLSR
+	Steerable                  // as told, or else by OLSR
+	ControllerOnly             // only as told; OLSR does not know its links
 )
 
 // An Arc is one direction of a link. Both numbers are positive.
 type Arc struct {
-	ETX    uint32 // in 1024ths, as OLSR sees it
-	Weight uint32 // what the plan minimises
-	Named  bool   // its source can be told to take it
+	ETX        uint32 // in 1024ths, as OLSR sees it
+	Weight     uint32 // what the plan minimises
+	Selectable bool   // its source can be told to take it
 }
 
 type edge struct {
@@ -50,10 +50,10 @@ const infinite = math.MaxUint32
 
 func add(a, b uint32) uint32 { return uint32(min(uint64(a)+uint64(b), infinite)) }
 
-// A tree is the way of all routers to one destination.
+// A tree holds the paths of all routers to one destination.
 type tree struct {
 	root       Node
-	olsr, cost []uint32
+	olsr, cost []uint32 // each router's distance by OLSR, and by the plan
 	next       []Node
 	suspended  bool
 
@@ -69,14 +69,16 @@ type Table struct {
 	passive bool
 	dirty   set // routers whose links or role have changed since Replan
 
-	rounds [][]Step // the pending steps in order, or nil if that is to be worked out
+	rounds [][]Step // the pending steps in order, or nil if they have yet to be ordered
 	scratch
 }
 
 // Add makes a legacy router without links.
 func (t *Table) Add() Node {
 	n := Node(len(t.edges))
-	t.edges, t.roles, t.queued = append(t.edges, nil), append(t.roles, Legacy), append(t.queued, infinite)
+	t.edges = append(t.edges, nil)
+	t.roles = append(t.roles, Legacy)
+	t.queued = append(t.queued, infinite)
 	t.trees = append(t.trees, &tree{root: n})
 	t.dirty.add(n)
 	return n
@@ -110,7 +112,7 @@ func (t *Table) RemoveLink(a, b Node) {
 	}
 }
 
-// SetRole changes a router's role. It is taken to have forgotten what it was told.
+// SetRole changes a router's role. It then counts as having no next hops.
 func (t *Table) SetRole(n Node, role Role) {
 	if t.roles[n] == role {
 		return
@@ -127,7 +129,7 @@ func (t *Table) SetRole(n Node, role Role) {
 	}
 }
 
-// SetPassive leaves all destinations to OLSR, as far as routers can follow that, or takes them back.
+// SetPassive leaves all destinations to OLSR, except on controller-only routers, or ends that.
 func (t *Table) SetPassive(passive bool) {
 	if passive != t.passive {
 		t.passive = passive
@@ -146,14 +148,14 @@ func (t *Table) Suspend(destination Node, suspended bool) {
 	for n := range all {
 		all[n] = Node(n)
 	}
-	t.mend(tr, all)
+	t.recompute(tr, all)
 	t.rounds = nil
 }
 
 // Next returns the planned next hop. Like all that follows, it is as of the last Replan.
 func (t *Table) Next(from, to Node) Node { return t.trees[to].next[from] }
 
-// Cost returns the weight of the planned path, at its worst, and whether there is one.
+// Cost returns the worst-case weight of the planned path, and whether there is one.
 func (t *Table) Cost(from, to Node) (uint32, bool) {
 	return t.trees[to].cost[from], t.trees[to].cost[from] != infinite
 }
@@ -165,7 +167,8 @@ func (t *Table) OLSRHops(from, to Node) (hops []Node) {
 		if e := &t.edges[from][i]; t.olsrMayTake(tr, from, e) {
 			hops = append(hops, e.to)
 			if through := add(tr.olsr[e.to], e.out.ETX); through < best {
-				best, hops[0], hops[len(hops)-1] = through, e.to, hops[0]
+				best = through
+				hops[0], hops[len(hops)-1] = e.to, hops[0]
 			}
 		}
 	}

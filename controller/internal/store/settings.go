@@ -13,14 +13,15 @@ import (
 	"go.etcd.io/etcd/api/v3/mvccpb"
 	clientv3 "go.etcd.io/etcd/client/v3"
 
-	"meshflow/controller/internal/core"
+	"meshflow/controller/internal/api"
+	"meshflow/controller/internal/settings"
 )
 
 // The keys and their values are a stored format.
 const (
 	format = "1"
 
-	// Root is followed by the key of a core.Setting.
+	// Root is followed by the key of a settings.Setting.
 	Root      = "/meshflow/"
 	formatKey = Root + "format"
 )
@@ -46,8 +47,8 @@ func CheckFormat(ctx context.Context, kv clientv3.KV) error {
 
 // Core is where settings are checked and take effect.
 type Core interface {
-	Check(context.Context, core.Setting) (core.Setting, error)
-	Apply(context.Context, core.Setting) error
+	Check(context.Context, settings.Setting) (settings.Setting, error)
+	Apply(context.Context, settings.Setting) error
 	Remove(ctx context.Context, key string) error
 }
 
@@ -93,7 +94,7 @@ func (s *Settings) apply(ctx context.Context, revision int64, entries []*mvccpb.
 	s.stored, s.revision = map[string]string{}, revision
 	for _, entry := range entries {
 		key := strings.TrimPrefix(string(entry.Key), Root)
-		if !core.IsSetting(key) {
+		if !settings.IsKnown(key) {
 			continue
 		}
 		was, known := old[key]
@@ -101,7 +102,7 @@ func (s *Settings) apply(ctx context.Context, revision int64, entries []*mvccpb.
 		if known && was == s.stored[key] {
 			continue
 		}
-		setting, err := core.Decode(key, entry.Value)
+		setting, err := settings.Decode(key, entry.Value)
 		if err == nil {
 			err = s.core.Apply(ctx, setting)
 		}
@@ -146,7 +147,7 @@ func (s *Settings) change(ctx context.Context, decide func(ctx context.Context, 
 		}
 		revision, err := s.Load(ctx, kv)
 		if err != nil {
-			return fmt.Errorf("%w: nothing was changed: %w", core.ErrNoQuorum, err)
+			return fmt.Errorf("%w: nothing was changed: %w", api.ErrNoQuorum, err)
 		}
 		op, err := decide(ctx, s.All())
 		if err != nil {
@@ -157,7 +158,7 @@ func (s *Settings) change(ctx context.Context, decide func(ctx context.Context, 
 		answer, err := kv.Do(ctx, clientv3.OpTxn([]clientv3.Cmp{unchanged}, []clientv3.Op{op, readBack}, nil))
 		switch {
 		case err != nil && ctx.Err() != nil:
-			return fmt.Errorf("%w: the store has not confirmed the change, which may yet take effect", core.ErrNoQuorum)
+			return fmt.Errorf("%w: the store has not confirmed the change, which may yet take effect", api.ErrNoQuorum)
 		case err != nil:
 			return fmt.Errorf("cannot store the change: %w", err)
 		case answer.Txn().Succeeded:
@@ -167,18 +168,18 @@ func (s *Settings) change(ctx context.Context, decide func(ctx context.Context, 
 }
 
 // Put creates a setting, or replaces the one with its key if mayReplace. It returns the setting as it is stored.
-func (s *Settings) Put(ctx context.Context, setting core.Setting, mayReplace bool) (checked core.Setting, created bool, err error) {
+func (s *Settings) Put(ctx context.Context, setting settings.Setting, mayReplace bool) (checked settings.Setting, created bool, err error) {
 	err = s.change(ctx, func(ctx context.Context, stored map[string]string) (op clientv3.Op, err error) {
 		_, exists := stored[setting.Key()]
 		created = !exists
 		if exists && !mayReplace {
-			return op, fmt.Errorf("%w: %s exists", core.ErrConflict, setting.Key())
+			return op, fmt.Errorf("%w: %s exists", api.ErrConflict, setting.Key())
 		}
 		checked, err = s.core.Check(ctx, setting)
 		if err != nil {
 			return op, err
 		}
-		return clientv3.OpPut(Root+checked.Key(), string(core.Encode(checked))), nil
+		return clientv3.OpPut(Root+checked.Key(), string(settings.Encode(checked))), nil
 	})
 	return checked, created, err
 }
@@ -187,7 +188,7 @@ func (s *Settings) Put(ctx context.Context, setting core.Setting, mayReplace boo
 func (s *Settings) Delete(ctx context.Context, key string) error {
 	return s.change(ctx, func(_ context.Context, stored map[string]string) (op clientv3.Op, err error) {
 		if _, exists := stored[key]; !exists {
-			return op, fmt.Errorf("%w: there is no %q", core.ErrNotFound, key)
+			return op, fmt.Errorf("%w: there is no %q", api.ErrNotFound, key)
 		}
 		return clientv3.OpDelete(Root + key), nil
 	})

@@ -12,7 +12,9 @@ import (
 
 	clientv3 "go.etcd.io/etcd/client/v3"
 
+	"meshflow/controller/internal/api"
 	"meshflow/controller/internal/core"
+	"meshflow/controller/internal/settings"
 	"meshflow/internal/testenv"
 )
 
@@ -26,22 +28,22 @@ func open(t *testing.T) *Member {
 func restore(t *testing.T, s *Member) (*Settings, *core.Core) {
 	mesh := core.New(core.Config{Log: slog.Default()})
 	go mesh.Run(t.Context())
-	settings := NewSettings(s, mesh, slog.Default())
-	_, err := settings.Load(t.Context(), s.client)
+	stored := NewSettings(s, mesh, slog.Default())
+	_, err := stored.Load(t.Context(), s.client)
 	testenv.Check(t, err)
-	return settings, mesh
+	return stored, mesh
 }
 
-func watch(id, router string) core.Watch {
-	return core.Watch{ID: id, Kind: "router", Router: netip.MustParseAddr(router), Mode: "push"}
+func watch(id, router string) settings.Watch {
+	return settings.Watch{ID: id, Kind: "router", Router: netip.MustParseAddr(router), Mode: "push"}
 }
 
-func wantOnly(t *testing.T, mesh *core.Core, metric core.Metric, w core.Watch) {
+func wantOnly(t *testing.T, mesh *core.Core, metric settings.Metric, w settings.Watch) {
 	t.Helper()
 	snapshot, err1 := mesh.Snapshot(t.Context())
 	watches, err2 := mesh.Watches(t.Context())
 	testenv.Check(t, errors.Join(err1, err2))
-	if snapshot.Metric != metric || len(watches) != 1 || watches[0].Watch != w {
+	if snapshot.Metric != string(metric) || len(watches) != 1 || watches[0].Watch != api.Watch(w) {
 		t.Errorf("the core has %s and %+v, want %s and %+v", snapshot.Metric, watches, metric, w)
 	}
 }
@@ -58,21 +60,21 @@ func (fullDisk) Do(context.Context, clientv3.Op) (clientv3.OpResponse, error) {
 
 func TestAChangeThatCannotBeStoredHasNoEffect(t *testing.T) {
 	s := open(t)
-	settings, mesh := restore(t, s)
+	stored, mesh := restore(t, s)
 	ctx, kept := t.Context(), watch("a", "10.0.0.1")
-	set := func(w core.Setting) error { _, _, err := settings.Put(ctx, w, true); return err }
-	testenv.Check(t, errors.Join(set(core.MetricHops), set(kept)))
-	settings.source = fullDisk{s.client}
+	set := func(w settings.Setting) error { _, _, err := stored.Put(ctx, w, true); return err }
+	testenv.Check(t, errors.Join(set(settings.MetricHops), set(kept)))
+	stored.source = fullDisk{s.client}
 	for _, change := range []func() error{
-		func() error { return set(core.MetricDelay) },
+		func() error { return set(settings.MetricDelay) },
 		func() error { return set(watch("a", "10.0.0.2")) },
 		func() error { return set(watch("b", "10.0.0.2")) },
-		func() error { return settings.Delete(ctx, "watches/a") },
+		func() error { return stored.Delete(ctx, "watches/a") },
 	} {
 		if err := change(); err == nil || !strings.Contains(err.Error(), "no space") {
 			t.Errorf("got %v", err)
 		}
-		wantOnly(t, mesh, core.MetricHops, kept)
+		wantOnly(t, mesh, settings.MetricHops, kept)
 	}
 }
 
@@ -84,9 +86,9 @@ func TestABadEntryDoesNotAffectTheOthers(t *testing.T) {
 		_, err := s.client.Put(t.Context(), key, value)
 		testenv.Check(t, err)
 	}
-	settings, mesh := restore(t, s)
-	wantOnly(t, mesh, core.MetricETX, watch("b", "10.0.0.1"))
-	testenv.Check(t, settings.Delete(t.Context(), "watches/a"))
+	stored, mesh := restore(t, s)
+	wantOnly(t, mesh, settings.MetricETX, watch("b", "10.0.0.1"))
+	testenv.Check(t, stored.Delete(t.Context(), "watches/a"))
 }
 
 func TestOpenSaysWhatIsWrong(t *testing.T) {

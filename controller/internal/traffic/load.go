@@ -10,10 +10,10 @@ type Kind string
 
 // Kinds.
 const (
-	Air   Kind = "air"    // around a router: all that it and its neighbours transmit by radio
-	Cable Kind = "link"   // one direction
-	Queue Kind = "queue"  // a router's, which shows that it sends all it can
-	Exit  Kind = "uplink" // its way up
+	Air    Kind = "air"    // around a router: all that it and its neighbours transmit by radio
+	Cable  Kind = "link"   // one direction
+	Queue  Kind = "queue"  // a router's standing queue, which shows that it sends all it can
+	Egress Kind = "uplink" // a gateway's uplink, outbound
 )
 
 // A Resource is something that flows share. Its load is 1 when it is full.
@@ -33,10 +33,10 @@ func (m *Mesh) describe(r Resource) string {
 	return fmt.Sprint("the ", r.Kind, " of ", at)
 }
 
-// A footprint is what each kbit/s on a route does to the mesh.
+// A footprint is the load that each kbit/s on a route adds to each resource.
 type footprint struct {
 	uses  map[Resource]float64
-	needs []Resource // a load on these holds the route up
+	needs []Resource // those whose load slows the route down
 }
 
 func (f *footprint) need(r Resource) {
@@ -79,7 +79,8 @@ func (m *model) addHop(f *footprint, from Node, l *Link, share float64) {
 
 // footprint splits a route's traffic evenly where it cannot tell which hop a router takes.
 func (m *model) footprint(r Route, seen []Node, leaves bool) footprint {
-	f, shares := footprint{uses: map[Resource]float64{}}, map[Node]float64{r.From: 1}
+	f := footprint{uses: map[Resource]float64{}}
+	shares := map[Node]float64{r.From: 1}
 	for _, at := range slices.Backward(m.Reach(r)) {
 		if at == r.To || shares[at] == 0 {
 			continue
@@ -91,8 +92,8 @@ func (m *model) footprint(r Route, seen []Node, leaves bool) footprint {
 		}
 	}
 	if u := m.Routers[r.To].Uplink; leaves && u != nil && u.Up.CapacityKbps > 0 {
-		f.uses[Resource{Kind: Exit, Router: r.To}] = 1 / u.Up.CapacityKbps
-		f.need(Resource{Kind: Exit, Router: r.To})
+		f.uses[Resource{Kind: Egress, Router: r.To}] = 1 / u.Up.CapacityKbps
+		f.need(Resource{Kind: Egress, Router: r.To})
 	}
 	return f
 }
@@ -114,7 +115,7 @@ func (m *model) addRest() {
 			m.add(f, r.RestKbps)
 		}
 		if u := r.Uplink; u != nil && u.Up.CapacityKbps > 0 {
-			m.loads[Resource{Kind: Exit, Router: Node(at)}] += u.RestKbps / u.Up.CapacityKbps
+			m.loads[Resource{Kind: Egress, Router: Node(at)}] += u.RestKbps / u.Up.CapacityKbps
 		}
 	}
 }
@@ -142,8 +143,8 @@ func (m *model) overloads(from Node, l *Link, kbps, limit float64) bool {
 	return m.loads[Resource{Cable, from, l.To}]+kbps/l.Kbps > limit
 }
 
-// suffering is the share of a flow that is lost at a load, and some more for waiting, which grows before any loss.
-func suffering(load float64) float64 {
+// lossEstimate is the share of a flow that is lost at a load, plus a term for queueing delay, which grows before any loss.
+func lossEstimate(load float64) float64 {
 	full := min(load, 1)
 	return full*full/4 + 1 - 1/max(load, 1)
 }

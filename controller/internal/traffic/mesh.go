@@ -2,8 +2,8 @@
 // best. It does no I/O and reads no clock.
 //
 // It models the mesh as resources that flows load: the air around each router,
-// cables, and uplinks. A flow is moved only if that lowers the strain, one
-// number for the whole mesh. So under steady demand the moves come to an end.
+// cables, and uplinks. A flow is moved only if that lowers the congestion cost,
+// one number for the whole mesh. So under steady demand the moves come to an end.
 package traffic
 
 import (
@@ -32,27 +32,27 @@ type Router struct {
 	Address   netip.Addr
 	Links     []Link
 	Steerable bool    // it takes flows, and reports what it sees
-	Foreign   bool    // another planner decides for the traffic that begins there
-	Queueing  bool    // packets stand in its queue
+	Remote    bool    // another planner decides for the traffic that begins there
+	Queueing  bool    // it has a standing queue
 	RestKbps  float64 // what it sends beside the known flows
 	Uplink    *Uplink // nil unless it is a gateway that reports
 }
 
 // A Link is one direction between neighbours.
 type Link struct {
-	To      Node
-	ETX     float64
-	Kbps    float64 // 0 if unknown
-	DelayMs float64
-	Radio   bool
-	Named   bool // a flow can choose it
+	To         Node
+	ETX        float64
+	Kbps       float64 // 0 if unknown
+	DelayMs    float64
+	Radio      bool
+	Selectable bool // a flow can choose it
 }
 
-// An Uplink is a gateway's way out.
+// An Uplink is a gateway's link to the Internet.
 type Uplink struct {
-	Up, Down Gauge
-	RestKbps float64 // the part of Up that belongs to no known flow
-	Unwraps  bool    // other routers can send it connections
+	Up, Down     Gauge
+	RestKbps     float64 // the part of Up that belongs to no known flow
+	TakesTunnels bool    // other routers can tunnel connections to it
 }
 
 // A Gauge is a measured rate with its limit.
@@ -72,22 +72,6 @@ func (m *Mesh) link(from, to Node) *Link {
 		return &links[at]
 	}
 	return nil
-}
-
-// A Pair names traffic by its addresses.
-type Pair struct{ Source, Destination netip.Prefix }
-
-// Covers reports whether all of another's packets are its own.
-func (p Pair) Covers(other Pair) bool {
-	covers := func(outer, inner netip.Prefix) bool {
-		return outer.Bits() <= inner.Bits() && outer.Contains(inner.Addr())
-	}
-	return covers(p.Source, other.Source) && covers(p.Destination, other.Destination)
-}
-
-// Overlaps reports whether a packet could belong to both.
-func (p Pair) Overlaps(other Pair) bool {
-	return p.Source.Overlaps(other.Source) && p.Destination.Overlaps(other.Destination)
 }
 
 // A Route leads from one router to another by the mesh's own hops, except where it steers.
@@ -121,15 +105,16 @@ func (m *Mesh) Reach(r Route) (order []Node) {
 		if at != r.To {
 			hops := m.Next(r, at)
 			_, steered := r.Steer[at]
-			unfit := func(next Node) bool {
+			isBroken := func(next Node) bool {
 				l := m.link(at, next)
-				return l == nil || steered && (!l.Named || !m.Routers[at].Steerable) || !visit(next)
+				return l == nil || steered && (!l.Selectable || !m.Routers[at].Steerable) || !visit(next)
 			}
-			if len(hops) == 0 || slices.ContainsFunc(hops, unfit) {
+			if len(hops) == 0 || slices.ContainsFunc(hops, isBroken) {
 				return false
 			}
 		}
-		done[at], order = true, append(order, at)
+		done[at] = true
+		order = append(order, at)
 		return true
 	}
 	if !visit(r.From) {
@@ -138,7 +123,7 @@ func (m *Mesh) Reach(r Route) (order []Node) {
 	return order
 }
 
-// likely narrows a router's possible hops by which of them have seen the flow. Without seen, all are alike.
+// likely narrows a router's possible hops to those that report the flow, or else to those that report nothing. seen may be nil.
 func (m *Mesh) likely(hops, seen []Node) []Node {
 	if len(hops) < 2 || seen == nil {
 		return hops

@@ -4,25 +4,31 @@ import (
 	"cmp"
 	"slices"
 	"time"
+
+	"meshflow/controller/internal/inet"
 )
 
-// Policies says which are at work. Reservations always are.
+// Policies says which policies are on. Reservations always apply.
 type Policies struct {
-	Relief     bool `json:"relief"`
-	Contention bool `json:"contention"`
-	Balancing  bool `json:"balancing"`
+	Relief     bool
+	Contention bool
+	Balancing  bool
+}
+
+func (p Policies) disables(move *Move) bool {
+	return move.Policy == "relief" && !p.Relief || move.Policy == "contention" && !p.Contention
 }
 
 // A Flow is traffic as routers have seen it. One pair can be several flows, of which at most one is not Fixed.
 type Flow struct {
-	Pair
-	From, To Node
-	Kbps     float64
-	Seen     []Node // the routers that report it
-	Leaves   bool   // by To's uplink
-	Gateways []Node // that a flow which leaves may be sent to
-	Fixed    bool   // it is only a load
-	Meters   bool   // From can limit it
+	inet.Pair
+	From, To  Node
+	Kbps      float64
+	Seen      []Node // the routers that report it
+	Leaves    bool   // by To's uplink
+	Gateways  []Node // that a flow which leaves may be sent to
+	Fixed     bool   // it loads the mesh, but cannot be moved
+	Meterable bool   // From can limit its rate
 }
 
 // A Move is a flow's route, where that is not OLSR's.
@@ -36,39 +42,39 @@ type Move struct {
 
 const (
 	// A flow that has been moved stays for this long, and each further move doubles that.
-	firstHold, longestHold = 5 * time.Second, 160 * time.Second
-	// reviewInterval is how often a flow looks for quieter air, or for room that was not there.
+	minHoldDown, maxHoldDown = 5 * time.Second, 160 * time.Second
+	// reviewInterval is how often a better path is sought for a flow.
 	reviewInterval = 3 * time.Second
-	// linger keeps a flow's route through a pause.
-	linger = 10 * time.Second
+	// idleTimeout keeps a flow's route through a pause.
+	idleTimeout = 10 * time.Second
 	// maxSearches bounds the time that one plan takes. The next goes on where it stopped.
 	maxSearches = 128
-	// margin is by what share of its own rate a flow must lower the strain to be moved.
+	// margin is by what share of its own rate a flow must lower the congestion cost to be moved.
 	margin = 0.03
 )
 
-// memory is what the planner keeps of a pair.
-type memory struct {
-	move                 *Move
-	hold                 time.Duration
-	heldUntil, lastSeen  time.Time
-	nextRelief, nextLook time.Time
-	lookedAtLoad         float64
+// pairState is what the planner keeps of a pair.
+type pairState struct {
+	move                   *Move
+	holdDown               time.Duration
+	heldUntil, lastSeen    time.Time
+	nextRelief, nextReview time.Time
+	reviewedLoad           float64
 }
 
 // A Planner keeps its decisions from one plan to the next. The zero value is ready.
 type Planner struct {
-	pairs  map[Pair]*memory
+	pairs  map[inet.Pair]*pairState
 	grants map[string]Route
-	given  Plan
+	remote Plan
 	balancer
 }
 
 // A Plan is what routers should do now.
 type Plan struct {
-	Moves  map[Pair]*Move
+	Moves  map[inet.Pair]*Move
 	Grants map[string]Grant
-	Limits map[Pair]Limit
+	Limits map[inet.Pair]Limit
 	Loads  map[Resource]float64
 	// Congested lists the resources past the threshold that some flow needs, fullest first.
 	Congested []Congestion
@@ -81,29 +87,29 @@ type Congestion struct {
 	Reason string
 }
 
-// A placed flow is one in the model.
-type placed struct {
+// A modelFlow is a flow with its route in the model.
+type modelFlow struct {
 	Flow
-	*memory // nil if it is fixed
-	route   Route
+	*pairState // nil if it is fixed
+	route      Route
 	footprint
 }
 
-// A pass is one plan in the making.
+// A pass is one plan being made.
 type pass struct {
 	*model
-	flows    []*placed // largest first
-	reserved []*placed // those of them that stand for reservations
+	flows    []*modelFlow // largest first
+	reserved []*modelFlow // those of them that stand for reservations
 	now      time.Time
 	searches int
 }
 
 // Plan looks at the mesh as it is now. Reservations come in the order of their admission.
 func (p *Planner) Plan(m *Mesh, flows []Flow, reservations []Reservation, policies Policies, now time.Time) Plan {
-	p.follow(m, now)
-	plan := Plan{Moves: map[Pair]*Move{}, Grants: p.grant(m, reservations)}
+	p.adoptRemote(m, now)
+	plan := Plan{Moves: map[inet.Pair]*Move{}, Grants: p.grant(m, reservations)}
 	s := &pass{model: newModel(m), now: now}
-	p.recall(m, flows, policies, now)
+	p.expire(m, flows, policies, now)
 	s.place(p, flows, reservations, plan.Grants)
 	if policies.Relief {
 		s.relieve()
@@ -111,36 +117,37 @@ func (p *Planner) Plan(m *Mesh, flows []Flow, reservations []Reservation, polici
 	if policies.Contention {
 		s.avoidContention()
 	}
-	for pair, kept := range p.pairs {
-		if kept.move != nil {
-			plan.Moves[pair] = kept.move
+	for pair, state := range p.pairs {
+		if state.move != nil {
+			plan.Moves[pair] = state.move
 		}
 	}
 	plan.Loads, plan.Congested, plan.Limits = s.loads, s.congested(), s.limits()
 	p.balance(m, policies.Balancing, now)
-	p.overrule(m, plan, reservations)
+	p.applyRemote(m, plan, reservations)
 	return plan
 }
 
-// recall forgets pairs that have ended, and moves that no longer hold.
-func (p *Planner) recall(m *Mesh, flows []Flow, policies Policies, now time.Time) {
+// expire forgets pairs that have ended, and moves that are broken or whose policy is off.
+func (p *Planner) expire(m *Mesh, flows []Flow, policies Policies, now time.Time) {
 	for _, f := range flows {
 		if f.Fixed {
 			continue
 		}
-		kept := cmp.Or(p.pairs[f.Pair], new(memory))
-		if move := kept.move; move != nil && (move.From != f.From || move.Leaves != f.Leaves || !slices.Contains(f.ends(), move.To)) {
-			kept = new(memory)
+		state := cmp.Or(p.pairs[f.Pair], new(pairState))
+		if move := state.move; move != nil && (move.From != f.From || move.Leaves != f.Leaves || !slices.Contains(f.ends(), move.To)) {
+			state = new(pairState)
 		}
-		p.pairs[f.Pair], kept.lastSeen = kept, now
+		state.lastSeen = now
+		p.pairs[f.Pair] = state
 	}
-	for pair, kept := range p.pairs {
-		move := kept.move
+	for pair, state := range p.pairs {
+		move := state.move
 		switch {
-		case now.Sub(kept.lastSeen) > linger:
+		case now.Sub(state.lastSeen) > idleTimeout:
 			delete(p.pairs, pair)
-		case move != nil && (m.Reach(move.Route) == nil || move.Policy == "relief" && !policies.Relief || move.Policy == "contention" && !policies.Contention):
-			*kept = memory{lastSeen: kept.lastSeen}
+		case move != nil && (m.Reach(move.Route) == nil || policies.disables(move)):
+			*state = pairState{lastSeen: state.lastSeen}
 		}
 	}
 }
@@ -155,28 +162,30 @@ func (f *Flow) ends() []Node {
 
 // place puts all traffic into the model. A reservation stands in for the flows that it covers.
 func (s *pass) place(p *Planner, flows []Flow, reservations []Reservation, grants map[string]Grant) {
-	var reserved []Pair
+	var reserved []inet.Pair
 	for _, r := range reservations {
 		if g := grants[r.ID]; g.Routed {
 			reserved = append(reserved, r.Pair)
-			s.flows = append(s.flows, &placed{Flow: Flow{Kbps: r.Kbps, Fixed: true}, route: g.Route})
+			s.flows = append(s.flows, &modelFlow{Flow: Flow{Kbps: r.Kbps, Fixed: true}, route: g.Route})
 		}
 	}
 	s.reserved = slices.Clone(s.flows)
 	for _, f := range flows {
-		one := &placed{Flow: f, route: Route{From: f.From, To: f.To}}
-		if slices.ContainsFunc(reserved, func(r Pair) bool { return r.Covers(f.Pair) }) {
+		one := &modelFlow{Flow: f, route: Route{From: f.From, To: f.To}}
+		if slices.ContainsFunc(reserved, func(r inet.Pair) bool { return r.Covers(f.Pair) }) {
 			delete(p.pairs, f.Pair)
 			continue
 		}
 		if !f.Fixed {
-			if one.memory = p.pairs[f.Pair]; one.move != nil {
-				one.route, one.Seen = one.move.Route, nil // reports lag, and none tells of a tunnel
+			one.pairState = p.pairs[f.Pair]
+			if one.move != nil {
+				one.route = one.move.Route
+				one.Seen = nil // reports lag, and do not show a flow inside a tunnel
 			}
 		}
 		s.flows = append(s.flows, one)
 	}
-	slices.SortStableFunc(s.flows, func(a, b *placed) int { return cmp.Compare(b.Kbps, a.Kbps) })
+	slices.SortStableFunc(s.flows, func(a, b *modelFlow) int { return cmp.Compare(b.Kbps, a.Kbps) })
 	s.measureQueues()
 	s.addRest()
 	for _, f := range s.flows {
@@ -186,7 +195,7 @@ func (s *pass) place(p *Planner, flows []Flow, reservations []Reservation, grant
 }
 
 // measureQueues takes what a queueing router sends as all that it can. A flow
-// that is alone there is overlooked: it would build the same queue on any path.
+// that is alone there is ignored: it would build the same queue on any path.
 func (s *pass) measureQueues() {
 	s.queues = map[Node]float64{}
 	if !slices.ContainsFunc(s.Routers, func(r Router) bool { return r.Queueing }) {
@@ -196,7 +205,9 @@ func (s *pass) measureQueues() {
 	for _, f := range s.flows {
 		for _, at := range s.Path(f.route, f.Seen) {
 			if at != f.route.To && s.Routers[at].Queueing {
-				if kbps[at], flows[at] = kbps[at]+f.Kbps, flows[at]+1; flows[at] > 1 {
+				kbps[at] += f.Kbps
+				flows[at]++
+				if flows[at] > 1 {
 					s.queues[at] = kbps[at]
 				}
 			}
@@ -209,7 +220,8 @@ func (s *pass) congested() (all []Congestion) {
 	for _, f := range s.flows {
 		for _, r := range f.needs {
 			if load := s.loads[r]; load > Threshold && !listed[r] {
-				listed[r], all = true, append(all, Congestion{r, load, capitalise(s.describe(r)) + " is at " + percent(load) + "."})
+				listed[r] = true
+				all = append(all, Congestion{r, load, capitalize(s.describe(r)) + " is at " + percent(load) + "."})
 			}
 		}
 	}
@@ -217,17 +229,17 @@ func (s *pass) congested() (all []Congestion) {
 	return all
 }
 
-// strain is what all flows suffer together, in kbit/s.
-func (s *pass) strain() (sum float64) {
+// congestionCost is the sum of the loss estimates of all flows, in kbit/s.
+func (s *pass) congestionCost() (sum float64) {
 	for _, f := range s.flows {
 		_, load := s.peak(f.footprint)
-		sum += f.Kbps * suffering(load)
+		sum += f.Kbps * lossEstimate(load)
 	}
 	return sum
 }
 
-// shift gives a flow another footprint, and returns the old one.
-func (s *pass) shift(f *placed, to footprint) footprint {
+// swapFootprint gives a flow another footprint, and returns the old one.
+func (s *pass) swapFootprint(f *modelFlow, to footprint) footprint {
 	old := f.footprint
 	s.add(old, -f.Kbps)
 	s.add(to, f.Kbps)
@@ -235,39 +247,44 @@ func (s *pass) shift(f *placed, to footprint) footprint {
 	return old
 }
 
-// try returns what the strain, and a flow's own peak, would be with the flow on a route.
-func (s *pass) try(f *placed, r Route) (strain, peak float64) {
-	defer s.shift(f, s.shift(f, s.footprint(r, nil, f.Leaves)))
+// try returns what the congestion cost, and a flow's own peak, would be with the flow on a route.
+func (s *pass) try(f *modelFlow, r Route) (cost, peak float64) {
+	old := s.swapFootprint(f, s.footprint(r, nil, f.Leaves))
+	defer s.swapFootprint(f, old)
 	_, peak = s.peak(f.footprint)
-	return s.strain(), peak
+	return s.congestionCost(), peak
 }
 
 // find searches as if the flow were not there.
-func (s *pass) find(f *placed, to Node, cost func(Node, *Link) float64) (Route, bool) {
-	defer s.shift(f, s.shift(f, footprint{}))
+func (s *pass) find(f *modelFlow, to Node, cost func(Node, *Link) float64) (Route, bool) {
+	old := s.swapFootprint(f, footprint{})
+	defer s.swapFootprint(f, old)
 	s.searches++
 	return s.search(f.From, to, cost)
 }
 
-func (s *pass) movable(f *placed) bool {
-	return !f.Fixed && !s.Routers[f.From].Foreign && !s.now.Before(f.heldUntil) && s.searches < maxSearches
+func (s *pass) movable(f *modelFlow) bool {
+	return !f.Fixed && !s.Routers[f.From].Remote && !s.now.Before(f.heldUntil) && s.searches < maxSearches
 }
 
-func (s *pass) move(f *placed, r Route, policy, reason string) {
-	if s.now.Sub(f.heldUntil) > 2*f.hold {
-		f.hold = firstHold / 2
+func (s *pass) move(f *modelFlow, r Route, policy, reason string) {
+	if s.now.Sub(f.heldUntil) > 2*f.holdDown {
+		f.holdDown = minHoldDown / 2
 	}
-	f.hold = min(2*f.hold, longestHold)
-	f.route, f.Seen, f.heldUntil = r, nil, s.now.Add(f.hold)
-	if f.move = (&Move{r, f.Leaves, policy, reason, s.now}); !f.Leaves && len(r.Steer) == 0 {
+	f.holdDown = min(2*f.holdDown, maxHoldDown)
+	f.heldUntil = s.now.Add(f.holdDown)
+	f.route = r
+	f.Seen = nil
+	f.move = &Move{r, f.Leaves, policy, reason, s.now}
+	if !f.Leaves && len(r.Steer) == 0 {
 		f.move = nil // back to OLSR
 	}
-	s.shift(f, s.footprint(r, nil, f.Leaves))
+	s.swapFootprint(f, s.footprint(r, nil, f.Leaves))
 }
 
-// byLoad returns where a flow may end, the gateway with the emptiest uplink first.
-func (s *pass) byLoad(f *placed) []Node {
+// endsByLoad returns where a flow may end, the gateway with the emptiest uplink first.
+func (s *pass) endsByLoad(f *modelFlow) []Node {
 	return slices.SortedStableFunc(slices.Values(f.ends()), func(a, b Node) int {
-		return cmp.Compare(s.loads[Resource{Kind: Exit, Router: a}], s.loads[Resource{Kind: Exit, Router: b}])
+		return cmp.Compare(s.loads[Resource{Kind: Egress, Router: a}], s.loads[Resource{Kind: Egress, Router: b}])
 	})
 }

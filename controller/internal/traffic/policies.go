@@ -6,7 +6,7 @@ import (
 	"strings"
 )
 
-func capitalise(text string) string { return strings.ToUpper(text[:1]) + text[1:] }
+func capitalize(text string) string { return strings.ToUpper(text[:1]) + text[1:] }
 
 // relieve moves flows off each congested resource, largest first, to the first path that they do not overload.
 func (s *pass) relieve() {
@@ -14,18 +14,18 @@ func (s *pass) relieve() {
 		for _, f := range s.flows {
 			if s.loads[c.Resource] > Threshold && slices.Contains(f.needs, c.Resource) && s.movable(f) && !s.now.Before(f.nextRelief) {
 				f.nextRelief = s.now.Add(reviewInterval)
-				s.evict(f, c.Resource)
+				s.moveOff(f, c.Resource)
 			}
 		}
 	}
 }
 
-func (s *pass) evict(f *placed, from Resource) {
-	before := s.strain()
-	for _, end := range s.byLoad(f) {
+func (s *pass) moveOff(f *modelFlow, from Resource) {
+	before := s.congestionCost()
+	for _, end := range s.endsByLoad(f) {
 		route, found := s.find(f, end, func(at Node, l *Link) float64 {
 			if s.overloads(at, l, f.Kbps, Threshold) {
-				return dropped
+				return excluded
 			}
 			return l.ETX
 		})
@@ -33,21 +33,26 @@ func (s *pass) evict(f *placed, from Resource) {
 			continue
 		}
 		// Each link has room, but on a radio they also hear each other.
-		if strain, peak := s.try(f, route); peak <= Threshold && strain < before-margin*f.Kbps {
-			s.move(f, route, "relief", fmt.Sprintf("%s was at %s. %s", capitalise(s.describe(from)), percent(s.loads[from]), s.outcome(f, route, peak)))
+		cost, peak := s.try(f, route)
+		if peak <= Threshold && cost < before-margin*f.Kbps {
+			s.move(f, route, "relief", s.cause(from, s.loads[from])+s.outcome(f, route, peak))
 			return
 		}
 	}
 }
 
-func (s *pass) outcome(f *placed, r Route, peak float64) string {
+func (s *pass) cause(r Resource, load float64) string {
+	return fmt.Sprintf("%s was at %s. ", capitalize(s.describe(r)), percent(load))
+}
+
+func (s *pass) outcome(f *modelFlow, r Route, peak float64) string {
 	if r.To != f.route.To {
 		return fmt.Sprintf("By the gateway %v, nothing on its way is above %s.", s.Routers[r.To].Address, percent(peak))
 	}
 	return fmt.Sprintf("Nothing on this path is above %s.", percent(peak))
 }
 
-// airCost is that of entering a router: all that it and its neighbours transmit makes it dearer.
+// airCost is the cost of a link, raised by the load around the router that it leads to.
 // A light load hardly counts, and a full one as much as nine quiet hops.
 func (s *pass) airCost(from Node, l *Link) float64 {
 	load := s.loads[Resource{Cable, from, l.To}]
@@ -57,36 +62,37 @@ func (s *pass) airCost(from Node, l *Link) float64 {
 	return l.ETX * (1 + 8*load*load)
 }
 
-// avoidContention gives each new flow the quietest path, and looks at the others now and then, or when their way fills up.
+// avoidContention gives each new flow the quietest path, and reviews the others now and then, or when their path fills up.
 func (s *pass) avoidContention() {
 	const quiet, maxEnds = 0.25, 4
 	for _, f := range s.flows {
 		if !s.movable(f) {
 			continue
 		}
-		// Where OLSR has a choice it may change its mind, so such a flow counts as on both ways if that is worse.
+		// Where OLSR has equal paths it may switch, so such a flow counts as being on all of them if that is worse.
 		fullest, load := s.peak(f.footprint)
-		unsure := s.footprint(f.route, nil, f.Leaves)
-		if other, otherLoad := s.peak(unsure); otherLoad > load {
+		spread := s.footprint(f.route, nil, f.Leaves)
+		if other, otherLoad := s.peak(spread); otherLoad > load {
 			fullest, load = other, otherLoad
 		}
-		if load < quiet && f.move == nil || s.now.Before(f.nextLook) && load < f.lookedAtLoad+quiet {
+		if load < quiet && f.move == nil || s.now.Before(f.nextReview) && load < f.reviewedLoad+quiet {
 			continue
 		}
-		f.nextLook, f.lookedAtLoad = s.now.Add(reviewInterval), load
+		f.nextReview, f.reviewedLoad = s.now.Add(reviewInterval), load
 		least, _ := s.try(f, f.route)
-		least = max(least, s.strain()) - margin*f.Kbps
+		least = max(least, s.congestionCost()) - margin*f.Kbps
 		var best Route
 		var reason string
-		ends := s.byLoad(f)
+		ends := s.endsByLoad(f)
 		for _, end := range ends[:min(len(ends), maxEnds)] {
 			route, found := s.find(f, end, s.airCost)
 			if !found || route.equal(f.route) {
 				continue
 			}
-			if strain, peak := s.try(f, route); strain < least {
-				best, least = route, strain
-				reason = fmt.Sprintf("%s was at %s. %s", capitalise(s.describe(fullest)), percent(load), s.outcome(f, route, peak))
+			cost, peak := s.try(f, route)
+			if cost < least {
+				best, least = route, cost
+				reason = s.cause(fullest, load) + s.outcome(f, route, peak)
 			}
 		}
 		if reason != "" {

@@ -4,12 +4,12 @@ import (
 	"math"
 	"slices"
 
-	"meshflow/controller/internal/frontier"
 	"meshflow/controller/internal/routing"
+	"meshflow/internal/pqueue"
 )
 
-// dropped is the cost of a link that a search must not use.
-var dropped = math.Inf(1)
+// excluded is the cost of a link that a search must not use.
+var excluded = math.Inf(1)
 
 // search returns the cheapest route. A router that cannot be steered costs the
 // most of all the hops that it may take. So the cost falls along every
@@ -24,9 +24,9 @@ func (m *Mesh) search(from, to Node, cost func(from Node, l *Link) float64) (Rou
 		settled bool
 	}
 	states := make([]state, len(m.Routers))
-	pending := frontier.Queue[candidate]{{node: to, next: routing.None}}
-	for len(pending) > 0 && !states[from].settled {
-		c := pending.Take()
+	queue := pqueue.Queue[candidate]{Items: []candidate{{node: to, next: routing.None}}}
+	for queue.Len() > 0 && !states[from].settled {
+		c := queue.Pop()
 		if states[c.node].settled {
 			continue
 		}
@@ -42,15 +42,17 @@ func (m *Mesh) search(from, to Node, cost func(from Node, l *Link) float64) (Rou
 			}
 			l := m.link(at, c.node)
 			through := c.cost + cost(at, l)
-			if through == dropped {
+			if through == excluded {
 				continue
 			}
-			if m.Routers[at].Steerable && l.Named {
-				pending.Add(candidate{through + steeringCost, at, c.node})
+			if m.Routers[at].Steerable && l.Selectable {
+				queue.Push(candidate{through + steeringCost, at, c.node})
 			}
 			if slices.Contains(s.hops, c.node) {
-				if s.worst, s.open = max(s.worst, through), s.open-1; s.open == 0 {
-					pending.Add(candidate{s.worst, at, routing.None})
+				s.worst = max(s.worst, through)
+				s.open--
+				if s.open == 0 {
+					queue.Push(candidate{s.worst, at, routing.None})
 				}
 			}
 		}
@@ -79,22 +81,23 @@ type candidate struct {
 
 func (c candidate) Before(other candidate) bool { return c.cost < other.cost }
 
-// NextRound returns the routers to tell next, on the way from what they have
-// been told to a route. It returns none when they have it all.
+// NextRound returns the routers to update next, to bring a traffic class onto a route. It returns none when that is done.
+// isDone says whether a router has its hop of the route, and holders are those that have any flow for the class.
 //
-// A router's turn comes when all that follow it on the route have had theirs.
+// A router changes after all that follow it on the route.
 // So a packet follows old hops and then only new ones. Routers off the route come last.
-func (m *Mesh) NextRound(r Route, isTold func(Node) bool, leftOver []Node) (round []Node) {
+func (m *Mesh) NextRound(r Route, isDone func(Node) bool, holders []Node) (round []Node) {
 	ready := map[Node]bool{}
 	order := m.Reach(r)
 	for _, at := range order {
 		prepared := at == r.To || !slices.ContainsFunc(m.Next(r, at), func(next Node) bool { return !ready[next] })
-		if ready[at] = prepared && isTold(at); prepared && !ready[at] {
+		ready[at] = prepared && isDone(at)
+		if prepared && !ready[at] {
 			round = append(round, at)
 		}
 	}
 	if len(round) > 0 {
 		return round
 	}
-	return slices.DeleteFunc(slices.Clone(leftOver), func(at Node) bool { return slices.Contains(order, at) })
+	return slices.DeleteFunc(slices.Clone(holders), func(at Node) bool { return slices.Contains(order, at) })
 }

@@ -9,6 +9,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"meshflow/controller/internal/inet"
 )
 
 var (
@@ -18,12 +20,12 @@ var (
 
 func address(n Node) netip.Addr { return netip.AddrFrom4([4]byte{10, 0, 0, byte(n)}) }
 
-func pair(from, to Node) Pair {
-	return Pair{netip.PrefixFrom(address(from), 32), netip.PrefixFrom(address(to), 32)}
+func pair(from, to Node) inet.Pair {
+	return inet.HostPair(address(from), address(to))
 }
 
 func flow(from, to Node, kbps float64) Flow {
-	return Flow{Pair: pair(from, to), From: from, To: to, Kbps: kbps, Meters: true}
+	return Flow{Pair: pair(from, to), From: from, To: to, Kbps: kbps, Meterable: true}
 }
 
 // newMesh has steerable routers and links of 10 Mbit/s. OLSR takes any path with the fewest hops.
@@ -35,7 +37,8 @@ func newMesh(routers int, radio bool, links ...[2]Node) *Mesh {
 	for _, l := range links {
 		for _, ends := range [][2]Node{l, {l[1], l[0]}} {
 			if l[0] != l[1] && m.link(ends[0], ends[1]) == nil {
-				m.Routers[ends[0]].Links = append(m.Routers[ends[0]].Links, Link{To: ends[1], ETX: 1, Kbps: 10000, DelayMs: 1, Radio: radio, Named: true})
+				link := Link{To: ends[1], ETX: 1, Kbps: 10000, DelayMs: 1, Radio: radio, Selectable: true}
+				m.Routers[ends[0]].Links = append(m.Routers[ends[0]].Links, link)
 			}
 		}
 	}
@@ -44,7 +47,8 @@ func newMesh(routers int, radio bool, links ...[2]Node) *Mesh {
 		for queue := []Node{to}; len(queue) > 0; queue = queue[1:] {
 			for _, l := range m.Routers[queue[0]].Links {
 				if distance[l.To] == 0 {
-					distance[l.To], queue = distance[queue[0]]+1, append(queue, l.To)
+					distance[l.To] = distance[queue[0]] + 1
+					queue = append(queue, l.To)
 				}
 			}
 		}
@@ -68,7 +72,8 @@ func TestReliefTriesTheNextFlowIfOneFitsNowhere(t *testing.T) {
 	m.link(3, 4).Kbps = 5000
 	plan := new(Planner).Plan(m, []Flow{flow(0, 2, 6000), flow(0, 1, 3500)}, nil, Policies{Relief: true}, start)
 	move := plan.Moves[pair(0, 1)]
-	if len(plan.Moves) != 1 || move == nil || !strings.Contains(move.Reason, "The link from 10.0.0.0 to 10.0.0.1 was at 95%") || len(plan.Congested) > 0 {
+	const reason = "The link from 10.0.0.0 to 10.0.0.1 was at 95%"
+	if len(plan.Moves) != 1 || move == nil || !strings.Contains(move.Reason, reason) || len(plan.Congested) > 0 {
 		t.Fatalf("%+v", plan)
 	}
 	if path := m.Path(move.Route, nil); !slices.Equal(path, []Node{0, 3, 4, 2, 1}) {
@@ -99,7 +104,7 @@ func TestAFlowAvoidsBusyAirAndReturnsWhenItsPathBreaks(t *testing.T) {
 
 func withUplinks(m *Mesh, gauges map[Node]Gauge) *Mesh {
 	for at, g := range gauges {
-		m.Routers[at].Uplink = &Uplink{Down: g, Up: Gauge{CapacityKbps: g.CapacityKbps}, Unwraps: true}
+		m.Routers[at].Uplink = &Uplink{Down: g, Up: Gauge{CapacityKbps: g.CapacityKbps}, TakesTunnels: true}
 	}
 	return m
 }
@@ -109,7 +114,8 @@ func TestAFlowTakesTheEmptiestGateway(t *testing.T) {
 	m.Routers[1].Uplink.RestKbps, m.Routers[2].Uplink.RestKbps = 1200, 300
 	f := flow(0, 1, 1000)
 	f.Leaves, f.Gateways = true, []Node{1, 2, 4}
-	if move := new(Planner).Plan(m, []Flow{f}, nil, all, start).Moves[f.Pair]; move == nil || move.To != 4 || !strings.Contains(move.Reason, "uplink of 10.0.0.1 was at 110%") {
+	move := new(Planner).Plan(m, []Flow{f}, nil, all, start).Moves[f.Pair]
+	if move == nil || move.To != 4 || !strings.Contains(move.Reason, "uplink of 10.0.0.1 was at 110%") {
 		t.Errorf("%+v", move)
 	}
 }
@@ -117,7 +123,8 @@ func TestAFlowTakesTheEmptiestGateway(t *testing.T) {
 func TestSharesFollowCapacityHoldStillAndEndWithTheLoad(t *testing.T) {
 	p := new(Planner)
 	at := func(seconds int, home, other float64) *Shares {
-		p.Plan(withUplinks(ring(), map[Node]Gauge{1: {home, 1000}, 4: {other, 3000}}), nil, nil, all, start.Add(time.Duration(seconds)*time.Second))
+		m := withUplinks(ring(), map[Node]Gauge{1: {home, 1000}, 4: {other, 3000}})
+		p.Plan(m, nil, nil, all, start.Add(time.Duration(seconds)*time.Second))
 		return p.Shares(1)
 	}
 	if s := at(0, 700, 0); s != nil {
@@ -152,17 +159,19 @@ func TestAReservationIsAdmittedOnlyIfAPathCarriesIt(t *testing.T) {
 		{[]Reservation{ask("a", 5000, 0)}, ask("b", 5000, 10), "takes 13.8 ms"},
 	} {
 		g := p.Admit(m, c.granted, c.asked)
-		if got := fmt.Sprint(m.Path(g.Route, nil), " ", g.Problem); !strings.Contains(got, c.want) || strings.HasSuffix(c.want, " ") != (g.Problem == "") {
+		got := fmt.Sprint(m.Path(g.Route, nil), " ", g.Problem)
+		if !strings.Contains(got, c.want) || strings.HasSuffix(c.want, " ") != (g.Problem == "") {
 			t.Errorf("%+v: got %q, want %q", c.asked, got, c.want)
 		}
 	}
 }
 
-func TestRivalsShareWhatAReservationLeaves(t *testing.T) {
+func TestOtherFlowsShareWhatAReservationLeaves(t *testing.T) {
 	m := newMesh(4, false, [2]Node{0, 1}, [2]Node{2, 0}, [2]Node{3, 0})
 	reservation := Reservation{ID: "a", Pair: pair(0, 1), From: 0, To: 1, Kbps: 4000}
 	plan := new(Planner).Plan(m, []Flow{flow(2, 1, 9000), flow(3, 1, 500), flow(0, 1, 4000)}, []Reservation{reservation}, all, start)
-	if big, small := plan.Limits[pair(2, 1)], plan.Limits[pair(3, 1)]; len(plan.Limits) != 2 || big.At != 2 || int(big.Kbps+0.5) != 4000 || small.Kbps < 500 {
+	big, small := plan.Limits[pair(2, 1)], plan.Limits[pair(3, 1)]
+	if len(plan.Limits) != 2 || big.At != 2 || int(big.Kbps+0.5) != 4000 || small.Kbps < 500 {
 		t.Errorf("%+v", plan.Limits)
 	}
 }
@@ -174,7 +183,7 @@ func randomMesh(random *rand.Rand) (*Mesh, []Flow) {
 	for n := 1; n < routers; n++ {
 		links = append(links, [2]Node{Node(n), Node(random.IntN(n))}, [2]Node{node(), node()})
 	}
-	m, flows := newMesh(routers, random.IntN(2) == 0, links[:len(links)-1]...), map[Pair]Flow{}
+	m, flows := newMesh(routers, random.IntN(2) == 0, links[:len(links)-1]...), map[inet.Pair]Flow{}
 	for n := range m.Routers {
 		m.Routers[n].Steerable = random.IntN(3) > 0
 	}
@@ -197,7 +206,8 @@ func follow(t *testing.T, m *Mesh, told map[Node]Node, route Route, random *rand
 		round = m.NextRound(route, isTold, slices.Sorted(maps.Keys(told)))
 		random.Shuffle(len(round), func(i, j int) { round[i], round[j] = round[j], round[i] })
 		for _, at := range round {
-			if delete(told, at); !isTold(at) {
+			delete(told, at)
+			if !isTold(at) {
 				told[at] = route.Steer[at]
 			}
 			if m.Reach(Route{route.From, route.To, told}) == nil {
@@ -215,7 +225,7 @@ func TestMovesNeverLoopAndComeToAnEndDespiteNoise(t *testing.T) {
 	for seed := range uint64(30) {
 		random := rand.New(rand.NewPCG(seed, 0))
 		m, flows := randomMesh(random)
-		p, told, last := new(Planner), map[Pair]map[Node]Node{}, map[Pair]*Move{}
+		p, told, last := new(Planner), map[inet.Pair]map[Node]Node{}, map[inet.Pair]*Move{}
 		for second := 0; second < 400; second += 4 {
 			noisy := slices.Clone(flows)
 			for i := range noisy {
@@ -231,7 +241,9 @@ func TestMovesNeverLoopAndComeToAnEndDespiteNoise(t *testing.T) {
 					t.Fatalf("seed %d: after %d s, %v still moves: %+v", seed, second, f.Pair, move)
 				}
 				route := Route{From: f.From, To: f.To}
-				if moves, last[f.Pair] = moves+1, move; move != nil {
+				moves++
+				last[f.Pair] = move
+				if move != nil {
 					route = move.Route
 				}
 				if told[f.Pair] == nil {
@@ -250,16 +262,16 @@ func TestAPlannerLeavesAnotherDomainsFlowsAloneAndInheritsItsMoves(t *testing.T)
 	m, flows, p := ring(), []Flow{flow(0, 2, 6000), flow(0, 1, 3500)}, new(Planner)
 	m.link(3, 4).Kbps = 5000
 	theirs := new(Planner).Plan(m, flows, nil, all, start)
-	m.Routers[0].Foreign = true
+	m.Routers[0].Remote = true
 	if plan := p.Plan(m, flows, nil, all, start); len(plan.Moves) > 0 || len(theirs.Moves) != 1 {
 		t.Fatalf("it moves %v, and their master %v", plan.Moves, theirs.Moves)
 	}
-	for step, foreign := range []bool{true, false} {
-		m.Routers[0].Foreign = foreign
+	for step, remote := range []bool{true, false} {
+		m.Routers[0].Remote = remote
 		p.Follow(theirs)
 		plan := p.Plan(m, flows, nil, all, start.Add(time.Duration(step+1)*time.Second))
 		if move := plan.Moves[pair(0, 1)]; move == nil || !move.At.Equal(start) || len(plan.Congested) > 0 {
-			t.Errorf("foreign: %v; %+v", foreign, plan)
+			t.Errorf("remote: %v; %+v", remote, plan)
 		}
 	}
 }

@@ -15,7 +15,7 @@ import (
 
 	"github.com/chromedp/chromedp"
 
-	"meshflow/controller/internal/core"
+	"meshflow/controller/internal/api"
 	"meshflow/controller/internal/fakemesh"
 	"meshflow/controller/internal/rest"
 	"meshflow/internal/testenv"
@@ -189,7 +189,7 @@ func TestTheMapFollowsTheMeshAndTheUser(t *testing.T) {
 
 	mesh.Add(fakemesh.Address(size+1), name)
 	mesh.Join(size+1, 1, 5)
-	mesh.Feed <- core.Event{At: time.Now(), Kind: "router-appeared", Router: fakemesh.Address(size + 1)}
+	mesh.Feed <- api.Event{At: time.Now(), Kind: "router-appeared", Router: fakemesh.Address(size + 1)}
 	tab.AwaitText("#events", "router appeared "+name)
 	tab.AwaitCount("#map .link.grade-3", 1)
 	wantAt("after another has joined", x+40, y-30)
