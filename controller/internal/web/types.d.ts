@@ -1,4 +1,4 @@
-// What the page reads of the API (../rest/openapi.yaml), and the types that its modules share.
+// The parts of the API's responses (../rest/openapi.yaml) that the page reads, and the types that its modules share.
 
 interface Router {
   address: string;
@@ -46,7 +46,7 @@ interface Status {
   families: Record<string, { routers: number }>;
 }
 
-interface Walk {
+interface PathTotals {
   routers: string[];
   etx: number;
   delay_ms: number;
@@ -54,8 +54,8 @@ interface Walk {
 
 interface Path {
   reason: string;
-  chosen: Walk;
-  olsr: Walk;
+  chosen: PathTotals;
+  olsr: PathTotals;
   steps: { router: string; by: "controller" | "olsr" | "legacy"; ties?: string[] }[];
 }
 
@@ -179,8 +179,15 @@ interface Point {
   y: number;
 }
 
-/** What the map brings out, while the rest fades. */
-interface Emphasis {
+interface GestureHandlers {
+  tap(at: Point, event: PointerEvent): void;
+  hover(at: Point): void;
+  pan(by: Point): void;
+  zoom(factor: number, at: Point): void;
+}
+
+/** The routers and paths that the map highlights, while the rest fades. */
+interface MapHighlight {
   picked: string[];
   related?: string[];
   chosen?: string[];
@@ -188,10 +195,10 @@ interface Emphasis {
   tree?: string[][];
 }
 
-/** A panel, and what goes with it on the map. */
+/** The panel's content, and what the map highlights with it. */
 interface View {
   content: Content[];
-  emphasis: Emphasis;
+  highlight: MapHighlight;
 }
 
 type Content = Node | string | false | undefined;

@@ -1,11 +1,11 @@
-// Talks to the controller. Addresses are relative, so that a proxy may serve the page under any path.
+// The client of the controller's REST API. URLs are relative, so that a proxy may serve the page under any path.
 
-// The token lasts as long as the tab.
+// The token is kept in sessionStorage, so it is forgotten with the tab.
 const tokenKey = "meshflow-token";
-const patience = 20_000;
+const timeoutMs = 20_000;
 
-/** An answer with an error status. */
-export class Refusal extends Error {
+/** A response with an error status. */
+export class HTTPError extends Error {
   /** @param {number} status @param {string} message */
   constructor(status, message) {
     super(message);
@@ -20,10 +20,10 @@ export const hasToken = () => sessionStorage.getItem(tokenKey) !== null;
 /** @param {string} path @param {RequestInit} init */
 async function request(path, init) {
   const headers = new Headers(hasToken() ? { Authorization: `Bearer ${sessionStorage.getItem(tokenKey)}` } : {});
-  const response = await fetch(`api/v1/${path}`, { signal: AbortSignal.timeout(patience), headers, ...init });
+  const response = await fetch(`api/v1/${path}`, { signal: AbortSignal.timeout(timeoutMs), headers, ...init });
   if (response.ok) return response;
   const answer = await response.json().catch(() => ({ error: response.statusText }));
-  throw new Refusal(response.status, answer.error);
+  throw new HTTPError(response.status, answer.error);
 }
 
 /** @param {string} path */
@@ -33,7 +33,7 @@ export const get = async (path) => (await request(path, {})).json();
 export const put = (path, body) => request(path, { method: "PUT", body: JSON.stringify(body) });
 
 /**
- * Yields events until the stream ends. EventSource would do, if it could send the token.
+ * Yields server-sent events until the stream ends. It replaces EventSource, which cannot send the token.
  * @param {AbortSignal} signal
  * @returns {AsyncGenerator<MeshEvent>}
  */
@@ -41,7 +41,8 @@ export async function* events(signal) {
   const { body } = await request("events", { signal });
   if (!body) return;
   const reader = body.pipeThrough(new TextDecoderStream()).getReader();
-  for (let rest = "", chunk; !(chunk = await reader.read()).done; ) {
+  let rest = "";
+  for (let chunk = await reader.read(); !chunk.done; chunk = await reader.read()) {
     const lines = (rest + chunk.value).split("\n");
     rest = lines.pop() ?? "";
     for (const line of lines) if (line.startsWith("data:")) yield JSON.parse(line.slice("data:".length));

@@ -31,7 +31,7 @@ export function byId(id, type) {
 }
 
 /**
- * Gives an element new content but keeps the nodes that stay, and with them focus, selection and a click under way.
+ * Replaces an element's content, but reuses the nodes that match, so that focus, text selection and a click in progress survive.
  * @param {Element} parent
  * @param {Content[]} content
  */

@@ -1,10 +1,10 @@
-// Turns mouse, wheel and fingers into taps, pans and zooms.
+// Turns mouse, wheel and touch events into taps, pans and zooms.
 
-const slop = 6; // pixels that a tap may slip
+const tapTolerance = 6; // pixels that a pointer may move and still count as a tap
 
 /**
  * @param {SVGElement} element
- * @param {{tap(at: Point, event: PointerEvent): void, hover(at: Point): void, pan(by: Point): void, zoom(factor: number, at: Point): void}} on
+ * @param {GestureHandlers} on
  */
 export function watchGestures(element, on) {
   /** @type {Map<number, Point>} */
@@ -23,16 +23,18 @@ export function watchGestures(element, on) {
     pointers.set(event.pointerId, locate(event));
   });
   element.addEventListener("pointermove", (event) => {
-    const from = pointers.get(event.pointerId), to = locate(event);
+    const from = pointers.get(event.pointerId);
+    const to = locate(event);
     if (!from) return on.hover(to);
     pointers.set(event.pointerId, to);
-    if ((travelled += distance(from, to)) <= slop) return;
+    travelled += distance(from, to);
+    if (travelled <= tapTolerance) return;
     const other = [...pointers.values()].find((at) => at !== to);
     if (other) on.zoom((distance(to, other) + 1) / (distance(from, other) + 1), other);
     else on.pan({ x: to.x - from.x, y: to.y - from.y });
   });
   element.addEventListener("pointerup", (event) => {
-    if (pointers.delete(event.pointerId) && travelled <= slop) on.tap(locate(event), event);
+    if (pointers.delete(event.pointerId) && travelled <= tapTolerance) on.tap(locate(event), event);
   });
   element.addEventListener("pointercancel", (event) => pointers.delete(event.pointerId));
   element.addEventListener("wheel", (event) => {

@@ -2,42 +2,45 @@
 // minimisation by stochastic gradient descent (Zheng, Pawar and Goodman), with a link as the unit of length.
 
 const rounds = 30;
-const maxSprings = 150_000; // a larger mesh measures its distances from a sample of routers
-const clearance = 0.75; // between any two routers
+const maxSprings = 150_000; // beyond this, only a sample of routers get a spring to every other
+const clearance = 0.75; // the least distance between two routers, in link lengths
 
 /** @typedef {{a: number, b: number, length: number}} Spring */
 
 /**
- * Returns a place for each router. Those in `kept` stay there, and the same input gives the same result.
+ * Returns a position for each router. Those in `fixed` keep theirs, and the same input gives the same result.
  * @param {Mesh} mesh
- * @param {Map<string, Point>} kept
- * @param {number} aspect the map's width by its height
+ * @param {Map<string, Point>} fixed
+ * @param {number} aspect the map's width divided by its height
  * @returns {Map<string, Point>}
  */
-export function layout(mesh, kept, aspect) {
+export function layout(mesh, fixed, aspect) {
   const ids = [...mesh.routers.keys()];
   const index = new Map(ids.map((id, i) => [id, i]));
   const adjacent = ids.map((id) => (mesh.neighbors.get(id) ?? []).flatMap((other) => index.get(other) ?? []));
-  const free = ids.map((id) => !kept.has(id));
-  const random = generator();
-  const points = ids.map((id) => kept.get(id) ?? { x: random(), y: random() });
+  const free = ids.map((id) => !fixed.has(id));
+  const random = seededRandom();
+  const points = ids.map((id) => fixed.get(id) ?? { x: random(), y: random() });
   if (free.includes(true)) {
-    tetherIslands(adjacent);
+    connectComponents(adjacent);
     relax(points, free, springs(adjacent, free), random);
-    if (!free.includes(false)) shape(points, aspect);
+    if (!free.includes(false)) matchAspect(points, aspect);
     separate(points, free);
   }
   return new Map(ids.map((id, i) => [id, points[i]]));
 }
 
-/** Returns Park and Miller's generator, since Math.random takes no seed. */
-function generator() {
+/** Returns a Park-Miller random number generator, since Math.random takes no seed. */
+function seededRandom() {
   let state = 20_000_003;
-  return () => (state = (state * 48_271) % 0x7fffffff) / 0x7fffffff;
+  return () => {
+    state = (state * 48_271) % 0x7fffffff;
+    return state / 0x7fffffff;
+  };
 }
 
 /**
- * Returns the hops from a router to each that it reaches, nearest first.
+ * Returns the hop count from a router to each that it reaches, by breadth-first search.
  * @param {number[][]} adjacent @param {number} from
  */
 function hops(adjacent, from) {
@@ -47,25 +50,25 @@ function hops(adjacent, from) {
 }
 
 /**
- * Ties each island to the rim of the largest part, so that it has a distance to everything.
+ * Adds a link from each smaller connected component to a leaf of the largest, so that all distances are finite.
  * @param {number[][]} adjacent
  */
-function tetherIslands(adjacent) {
+function connectComponents(adjacent) {
   const seen = new Set();
-  const parts = [];
+  const components = [];
   for (const i of adjacent.keys()) {
     if (seen.has(i)) continue;
-    const part = [...hops(adjacent, i).keys()];
-    for (const member of part) seen.add(member);
-    parts.push(part);
+    const component = [...hops(adjacent, i).keys()];
+    for (const member of component) seen.add(member);
+    components.push(component);
   }
-  const [mainland, ...islands] = parts.sort((a, b) => b.length - a.length);
-  const leaves = mainland.filter((i) => adjacent[i].length === 1);
-  const rim = leaves.length ? leaves : mainland;
-  islands.forEach(([island], i) => {
-    const shore = rim[Math.floor((i * rim.length) / islands.length)];
-    adjacent[island].push(shore);
-    adjacent[shore].push(island);
+  const [largest, ...others] = components.sort((a, b) => b.length - a.length);
+  const leaves = largest.filter((i) => adjacent[i].length === 1);
+  const anchors = leaves.length ? leaves : largest;
+  others.forEach(([first], i) => {
+    const anchor = anchors[Math.floor((i * anchors.length) / others.length)];
+    adjacent[first].push(anchor);
+    adjacent[anchor].push(first);
   });
 }
 
@@ -86,7 +89,7 @@ function springs(adjacent, free) {
 }
 
 /**
- * Lets one spring after another take its length: at first fully, in the end only the short ones, and barely.
+ * Moves the ends of each spring towards its length, in random order. The step size decays exponentially over the rounds.
  * @param {Point[]} points @param {boolean[]} free @param {Spring[]} all @param {() => number} random
  */
 function relax(points, free, all, random) {
@@ -110,15 +113,21 @@ function pull(points, free, { a, b, length }, strength) {
   const dx = p.x - q.x || 1e-6, dy = p.y - q.y;
   const distance = Math.sqrt(dx * dx + dy * dy);
   const share = (strength * (distance - length)) / distance / (free[a] && free[b] ? 2 : 1);
-  if (free[a]) (p.x -= share * dx), (p.y -= share * dy);
-  if (free[b]) (q.x += share * dx), (q.y += share * dy);
+  if (free[a]) {
+    p.x -= share * dx;
+    p.y -= share * dy;
+  }
+  if (free[b]) {
+    q.x += share * dx;
+    q.y += share * dy;
+  }
 }
 
 /**
- * Turns the mesh's long axis along the map's, and stretches it a little towards the map's shape.
+ * Rotates the mesh's long axis onto the map's, and stretches it a little towards the map's aspect ratio.
  * @param {Point[]} points @param {number} aspect
  */
-function shape(points, aspect) {
+function matchAspect(points, aspect) {
   const mean = (/** @type {(p: Point) => number} */ of) => points.reduce((sum, p) => sum + of(p), 0) / points.length;
   const x = mean((p) => p.x), y = mean((p) => p.y);
   const axis = Math.atan2(2 * mean((p) => (p.x - x) * (p.y - y)), mean((p) => (p.x - x) ** 2 - (p.y - y) ** 2)) / 2;
@@ -135,7 +144,7 @@ function shape(points, aspect) {
 }
 
 /**
- * Pushes apart routers that crowd each other, as the leaves of a hub do.
+ * Pushes apart routers that are closer than the clearance, as the leaves of a hub are.
  * @param {Point[]} points @param {boolean[]} free
  */
 function separate(points, free) {

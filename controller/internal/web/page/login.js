@@ -1,5 +1,5 @@
-// Asks for the token.
-import { Refusal, hasToken, setToken } from "./api.js";
+// The dialog that asks for the API token.
+import { HTTPError, hasToken, setToken } from "./api.js";
 import { byId } from "./dom.js";
 
 const dialog = byId("login", HTMLDialogElement);
@@ -13,17 +13,18 @@ dialog.addEventListener("submit", (event) => {
 byId("cancel", HTMLElement).addEventListener("click", () => dialog.close());
 
 /** @returns {Promise<boolean>} whether the user gave one */
-function ask() {
+function promptForToken() {
   if (!dialog.open) {
     byId("refusal", HTMLElement).textContent = hasToken() ? "The controller refused that token." : "";
-    field.value = dialog.returnValue = "";
+    field.value = "";
+    dialog.returnValue = "";
     dialog.showModal();
   }
   return new Promise((resolve) => dialog.addEventListener("close", () => resolve(dialog.returnValue === "entered"), { once: true }));
 }
 
 /**
- * Repeats an action for as long as it lacks the token and the user offers one.
+ * Runs an action. If it fails with 401, asks for the token and retries, until the user cancels.
  * @template T
  * @param {() => Promise<T>} action
  */
@@ -32,7 +33,7 @@ export async function authorized(action) {
     try {
       return await action();
     } catch (error) {
-      if (!(error instanceof Refusal && error.status === 401 && (await ask()))) throw error;
+      if (!(error instanceof HTTPError && error.status === 401 && (await promptForToken()))) throw error;
     }
   }
 }

@@ -1,5 +1,5 @@
-// Keeps map and panel up to date. What is picked lives in the address's fragment, so it can be shared, and Back works.
-import { Refusal, events, get, put } from "./api.js";
+// Keeps the map and the panel up to date. The selection is in the URL's fragment, so that it can be shared and Back works.
+import { HTTPError, events, get, put } from "./api.js";
 import { byId, html, update } from "./dom.js";
 import { shorten } from "./format.js";
 import { authorized } from "./login.js";
@@ -10,9 +10,9 @@ import { legend } from "./symbols.js";
 import { flowView, reservationView } from "./traffic.js";
 import { fromView, linkView, overview, pathView, problemView, routerView } from "./views.js";
 
-// Events announce changes of the graph. Loads and qualities drift without one, so the page also polls.
+// Events announce changes of the graph. Loads and link qualities change without an event, so the page also polls.
 const pollInterval = 2000;
-const leastInterval = 300;
+const minRefreshInterval = 300;
 const maxEvents = 12;
 const maxFound = 8;
 
@@ -25,7 +25,7 @@ const metric = byId("metric", HTMLSelectElement);
 
 let mesh = meshOf({ nodes: [], links: [] });
 /** @type {MeshEvent[]} newest first */
-let recent = [];
+let recentEvents = [];
 let familyIsChosen = false;
 let changingMetric = false;
 let latestView = 0;
@@ -40,7 +40,7 @@ function selection() {
   return { kind, a, b };
 }
 
-/** Returns where picking a router leads. @param {string} address @param {boolean} asSecond */
+/** Returns the fragment for selecting a router, or the path to it. @param {string} address @param {boolean} asSecond */
 function fragmentFor(address, asSecond) {
   const { kind, a } = selection();
   return (kind === "from" || (asSecond && kind && kind !== "group")) && a !== address ? `#path=${a},${address}` : `#router=${address}`;
@@ -60,15 +60,15 @@ async function view() {
   if (kind === "path" && b) return pathView(mesh, a, b);
   if (kind === "flow" && b) return flowView(mesh, a, b);
   const [, id] = /^#reservation=([\w.-]+)$/.exec(location.hash) ?? [];
-  return id ? reservationView(mesh, id) : overview(mesh, recent);
+  return id ? reservationView(mesh, id) : overview(mesh, recentEvents);
 }
 
 async function showView() {
-  const turn = ++latestView;
-  const { content, emphasis } = await view().catch((error) => problemView(error.message));
-  if (turn !== latestView) return;
+  const request = ++latestView;
+  const { content, highlight } = await view().catch((error) => problemView(error.message));
+  if (request !== latestView) return;
   update(panel, content);
-  map.emphasise(emphasis);
+  map.highlight(highlight);
 }
 
 async function refresh() {
@@ -95,42 +95,45 @@ async function poll() {
       if (!document.hidden) await authorized(refresh);
       setState("live");
     } catch (error) {
-      setState(error instanceof Refusal ? `refused (${error.status})` : "no connection");
-      if (error instanceof Refusal && error.status === 401) {
+      setState(error instanceof HTTPError ? `refused (${error.status})` : "no connection");
+      if (error instanceof HTTPError && error.status === 401) {
         return update(panel, [html("p", {}, "This page needs the token. Reload it to enter one.")]);
       }
     }
-    await Promise.all([sleep(leastInterval), Promise.race([woken, sleep(pollInterval)])]);
+    await Promise.all([sleep(minRefreshInterval), Promise.race([woken, sleep(pollInterval)])]);
   }
 }
 
-// A hidden tab lets its stream go: browsers allow only six connections to a server.
+// A hidden tab closes its event stream: browsers allow only six connections to a server.
 let stream = new AbortController();
-async function follow() {
+async function followEvents() {
   for (; ; await sleep(pollInterval)) {
     if (document.hidden) continue;
     stream = new AbortController();
     try {
       for await (const event of events(stream.signal)) {
         if (event.kind === "rate" || (event.router && familyOf(event.router) !== family.value)) continue;
-        if (event.kind !== "lost") recent = [event, ...recent].slice(0, maxEvents);
+        if (event.kind !== "lost") recentEvents = [event, ...recentEvents].slice(0, maxEvents);
         refreshSoon();
       }
     } catch {
-      // poll() meets the same trouble, and reports it.
+      // poll() gets the same error, and reports it.
     }
   }
 }
 
 function navigate() {
   const { a } = selection();
-  if (a) [family.value, familyIsChosen] = [familyOf(a), true];
+  if (a) {
+    family.value = familyOf(a);
+    familyIsChosen = true;
+  }
   map.reveal(a);
   panel.scrollTop = 0;
   refreshSoon();
 }
 
-function suggest() {
+function showSuggestions() {
   const routers = search(mesh, field.value).slice(0, maxFound);
   const entries = routers.map(({ name, address }) => html("a", { href: fragmentFor(address, false) },
     name && html("bdi", {}, shorten(name, 40)), " ", html("span", { class: name ? "faint" : "" }, address)));
@@ -140,7 +143,7 @@ function suggest() {
 
 function endSearch() {
   field.value = "";
-  suggest();
+  showSuggestions();
 }
 
 function colour() {
@@ -151,30 +154,34 @@ function colour() {
 async function changeMetric() {
   const body = { metric: metric.value };
   changingMetric = true;
-  await authorized(() => put("metric", body)).catch((error) => error.status === 401 || alert(`The metric was not changed: ${error.message}`));
+  const report = (/** @type {HTTPError} */ error) => error.status === 401 || alert(`The metric was not changed: ${error.message}`);
+  await authorized(() => put("metric", body)).catch(report);
   changingMetric = false;
   refreshSoon();
 }
 
-addEventListener("hashchange", () => (navigate(), showView()));
+addEventListener("hashchange", navigate);
+addEventListener("hashchange", showView);
 addEventListener("keydown", (event) => {
   if (event.key !== "Escape" || document.querySelector("dialog[open]")) return;
   if (field.value) endSearch();
   else location.hash = "";
 });
 document.addEventListener("visibilitychange", () => (document.hidden ? stream.abort() : refreshSoon()));
-field.addEventListener("input", suggest);
+field.addEventListener("input", showSuggestions);
 field.addEventListener("keydown", (event) => {
   if (event.key === "Enter") found.querySelector("a")?.click();
 });
 found.addEventListener("click", () => {
-  field.blur(); // which puts a phone's keyboard away
+  field.blur(); // hides a phone's keyboard
   setTimeout(endSearch); // after the browser has followed the link
 });
 scale.addEventListener("change", colour);
 metric.addEventListener("change", changeMetric);
 family.addEventListener("change", () => {
-  [familyIsChosen, recent, location.hash] = [true, [], ""];
+  familyIsChosen = true;
+  recentEvents = [];
+  location.hash = "";
   map.fit();
   refreshSoon();
 });
@@ -186,4 +193,4 @@ byId("arrange", HTMLElement).addEventListener("click", () => map.arrange());
 colour();
 navigate();
 poll();
-follow();
+followEvents();

@@ -1,4 +1,4 @@
-// The mesh as the page thinks of it: routers by address, and both directions of a link as one.
+// The page's model of the mesh: routers by address, and both directions of a link as one entry.
 
 /** @param {string} a @param {string} b */
 export const linkKey = (a, b) => (a < b ? `${a},${b}` : `${b},${a}`);
@@ -15,10 +15,10 @@ export function meshOf(graph) {
     links: new Map(),
     names: new Map(),
   };
-  // Many routers keep the name that they came with. Those go by their addresses.
-  const bearers = new Map();
-  for (const { name } of mesh.routers.values()) bearers.set(name, (bearers.get(name) ?? 0) + 1);
-  for (const [id, { name }] of mesh.routers) mesh.names.set(id, name?.trim() && bearers.get(name) === 1 ? name : id);
+  // Many routers keep their default host name. A router whose name is not unique is shown by its address.
+  const nameCounts = new Map();
+  for (const { name } of mesh.routers.values()) nameCounts.set(name, (nameCounts.get(name) ?? 0) + 1);
+  for (const [id, { name }] of mesh.routers) mesh.names.set(id, name?.trim() && nameCounts.get(name) === 1 ? name : id);
   for (const { source, target, properties } of graph.links) {
     if (!mesh.routers.has(source) || !mesh.routers.has(target)) continue;
     const known = mesh.links.get(linkKey(source, target));
@@ -43,7 +43,7 @@ export function worst(link, measure) {
 }
 
 /**
- * Returns the routers with a name, address or network that holds the text, exact matches first.
+ * Returns the routers whose name, address or network contains the text, exact matches first.
  * @param {Mesh} mesh @param {string} text
  */
 export function search(mesh, text) {

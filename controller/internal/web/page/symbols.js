@@ -1,4 +1,4 @@
-// How routers and links look, on the map and in its legend.
+// The symbols for routers and links, on the map and in its legend.
 import { html, svg } from "./dom.js";
 import { worst } from "./mesh.js";
 
@@ -18,7 +18,7 @@ export function grade(link, scale) {
   return value === undefined ? "unmeasured" : `grade-${scales[scale].limits.filter((limit) => value >= limit).length}`;
 }
 
-/** A gateway's ring, as a multiple of a router's radius. */
+/** The radius of a gateway's ring, as a multiple of a router's. */
 export const ringRadius = 1.7;
 
 /**
@@ -27,7 +27,8 @@ export const ringRadius = 1.7;
  */
 export function routerSymbol(router, picked) {
   const kind = router.programmable ? "programmable" : "legacy";
-  return svg("g", { class: `router ${kind}${router.gateway ? " gateway" : ""}${router.overloaded || (router.airtime ?? 0) > 0.8 ? " overloaded" : ""}` },
+  const overloaded = router.overloaded || (router.airtime ?? 0) > 0.8;
+  return svg("g", { class: `router ${kind}${router.gateway ? " gateway" : ""}${overloaded ? " overloaded" : ""}` },
     picked && svg("circle", { class: "halo", r: 2.6 }),
     router.gateway && svg("circle", { class: "ring", r: ringRadius }),
     router.programmable
