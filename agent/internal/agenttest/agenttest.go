@@ -37,3 +37,21 @@ func Read(store *statefile.Store, extension string) string {
 	text, _ := os.ReadFile(store.Path(extension))
 	return string(text)
 }
+
+// RoundTrip shows that the files of one kind that releases have written open whole:
+// what transfer loads from one store and saves to another must be the same bytes.
+func RoundTrip(t *testing.T, extension string, transfer func(from, to *statefile.Store)) {
+	paths, _ := filepath.Glob(filepath.Join(testenv.ModuleDir(t), "agent/testdata/release-*/*/default"+extension))
+	if len(paths) == 0 {
+		t.Fatalf("no release has left a file %s", extension)
+	}
+	for _, path := range paths {
+		want, err := os.ReadFile(path)
+		testenv.Check(t, err)
+		to := Store(t)
+		transfer(Store(t, extension, string(want)), to)
+		if got := Read(to, extension); got != string(want) {
+			t.Errorf("%s holds\n%s\nand is saved as\n%s", path, want, got)
+		}
+	}
+}

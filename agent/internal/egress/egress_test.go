@@ -86,3 +86,10 @@ func TestALostGatewayLeavesTheRulesAtOnceAndKeepsItsTunnelForAWhile(t *testing.T
 		}
 	})
 }
+
+func TestReleasedFilesOpenWhole(t *testing.T) {
+	agenttest.RoundTrip(t, ".exits", func(from, to *statefile.Store) {
+		policy := statefile.Open[savedPolicy](from, ".exits").Load().policy()
+		statefile.Open[savedPolicy](to, ".exits").Save(policy.saved())
+	})
+}

@@ -79,3 +79,9 @@ func TestTheKernelFollowsTheRIBAcrossAHandOver(t *testing.T) {
 	stop(nil)
 	expect("")
 }
+
+func TestReleasedFilesOpenWhole(t *testing.T) {
+	agenttest.RoundTrip(t, ".routes", func(from, to *statefile.Store) {
+		statefile.Open[[]savedPlace](to, ".routes").Save(statefile.Open[[]savedPlace](from, ".routes").Load())
+	})
+}

@@ -3,7 +3,9 @@ package hooks
 import (
 	"testing"
 
+	"meshflow/agent/internal/agenttest"
 	"meshflow/agent/internal/kernel"
+	"meshflow/agent/internal/statefile"
 	"meshflow/bpf"
 )
 
@@ -26,4 +28,12 @@ func TestAutoTakesNativeXDPOnlyWhereItIsSafe(t *testing.T) {
 			t.Errorf("%s: %s, because %s", name, got, why)
 		}
 	}
+}
+
+func TestReleasedFilesOpenWhole(t *testing.T) {
+	agenttest.RoundTrip(t, ".modes", func(from, to *statefile.Store) {
+		modes := loadModes(to, agenttest.Log)
+		modes.saved = loadModes(from, agenttest.Log).saved
+		modes.save()
+	})
 }

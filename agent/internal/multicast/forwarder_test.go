@@ -38,3 +38,9 @@ func TestTheLastDaemonsBranchesLastUntilSendersMustHaveNoticed(t *testing.T) {
 		}
 	})
 }
+
+func TestReleasedFilesOpenWhole(t *testing.T) {
+	agenttest.RoundTrip(t, ".multicast", func(from, to *statefile.Store) {
+		statefile.Open[savedPlan](to, ".multicast").Save(statefile.Open[savedPlan](from, ".multicast").Load())
+	})
+}

@@ -25,11 +25,15 @@ type Directory struct {
 	size    int
 }
 
-// An Entry is a record with its expiry time.
+// An Entry is a record as it is stored, with its expiry time.
 type Entry struct {
-	Record
+	Kind  Kind          `json:"kind"`
+	Addr  netip.Addr    `json:"address"`
+	Text  string        `json:"text"`
 	Until time.Duration `json:"until_ns"`
 }
+
+func (e Entry) record() Record { return Record{e.Kind, e.Addr, e.Text} }
 
 // replaces reports whether r refreshes or updates old. A router has only one position.
 func (r Record) replaces(old Record) bool {
@@ -44,10 +48,10 @@ func (d *Directory) Learn(m *wire.Message, now time.Duration) (changed bool, err
 	records, err := decode(m)
 	for _, r := range records {
 		entries := d.Routers[m.Originator]
-		entry := Entry{r, now + m.Validity.Duration()}
-		switch at := slices.IndexFunc(entries, func(e Entry) bool { return r.replaces(e.Record) }); {
+		entry := Entry{r.Kind, r.Addr, r.Text, now + m.Validity.Duration()}
+		switch at := slices.IndexFunc(entries, func(e Entry) bool { return r.replaces(e.record()) }); {
 		case at >= 0:
-			changed = changed || entries[at].Record != r
+			changed = changed || entries[at].record() != r
 			entries[at] = entry
 		case len(entries) >= maxRecordsPerRouter || d.size >= maxRecords:
 			err = cmp.Or(err, fmt.Errorf("the limit is %d records of one router, and %d of all", maxRecordsPerRouter, maxRecords))
@@ -79,7 +83,7 @@ func (d *Directory) all(kind Kind) iter.Seq2[netip.Addr, Record] {
 	return func(yield func(netip.Addr, Record) bool) {
 		for _, main := range slices.SortedFunc(maps.Keys(d.Routers), netip.Addr.Compare) {
 			for _, e := range d.Routers[main] {
-				if e.Kind == kind && !yield(main, e.Record) {
+				if e.Kind == kind && !yield(main, e.record()) {
 					return
 				}
 			}

@@ -25,9 +25,9 @@ const (
 
 // A Record is one announcement.
 type Record struct {
-	Kind Kind       `json:"kind"`
-	Addr netip.Addr `json:"address"`
-	Text string     `json:"text"`
+	Kind Kind
+	Addr netip.Addr
+	Text string
 }
 
 const maxText = 127

@@ -18,7 +18,9 @@ import (
 	"meshflow/agent/internal/actor"
 	"meshflow/agent/internal/agenttest"
 	"meshflow/agent/internal/config"
+	"meshflow/agent/internal/names"
 	"meshflow/agent/internal/protocol/olsrv1"
+	"meshflow/agent/internal/statefile"
 	"meshflow/internal/testenv"
 )
 
@@ -104,4 +106,10 @@ func TestListenAddressesDoNotClash(t *testing.T) {
 	if fmt.Sprint(got) != "[[::1]:1 0.0.0.0:1 10.0.0.1:2]" {
 		t.Error(got)
 	}
+}
+
+func TestReleasedNamesOpenWhole(t *testing.T) {
+	agenttest.RoundTrip(t, ".names", func(from, to *statefile.Store) {
+		statefile.Open[names.Directory](to, ".names").Save(statefile.Open[names.Directory](from, ".names").Load())
+	})
 }

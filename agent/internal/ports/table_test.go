@@ -3,12 +3,14 @@ package ports
 import (
 	"fmt"
 	"net/netip"
+	"slices"
 	"strings"
 	"testing"
 	"time"
 
 	"meshflow/agent/internal/agenttest"
 	"meshflow/agent/internal/protocol"
+	"meshflow/agent/internal/statefile"
 )
 
 const version1State = `{"version":1,"ports":[` +
@@ -73,4 +75,15 @@ func TestPortsAreRestoredOnceAllThatWereUpAreUpAgain(t *testing.T) {
 	if withOne || !ps.restored() {
 		t.Errorf("with one port: %v; with both: %v", withOne, ps.restored())
 	}
+}
+
+func TestReleasedFilesOpenWhole(t *testing.T) {
+	agenttest.RoundTrip(t, ".state", func(from, to *statefile.Store) {
+		ps := loadTable(from)
+		for _, n := range ps.all {
+			n.Up = slices.Contains(ps.wereUp, n.Number)
+		}
+		ps.file = loadTable(to).file
+		ps.save()
+	})
 }

@@ -125,3 +125,9 @@ func TestSavedStateOfVersion1OpensWithItsAge(t *testing.T) {
 		t.Errorf("%+v", p)
 	}
 }
+
+func TestReleasedStateOpensWhole(t *testing.T) {
+	agenttest.RoundTrip(t, ".olsr", func(from, to *statefile.Store) {
+		statefile.Open[savedState](to, ".olsr").Save(statefile.Open[savedState](from, ".olsr").Load())
+	})
+}

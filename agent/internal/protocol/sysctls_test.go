@@ -5,6 +5,7 @@ import (
 
 	"meshflow/agent/internal/agenttest"
 	"meshflow/agent/internal/kernel"
+	"meshflow/agent/internal/statefile"
 	"meshflow/internal/testenv"
 )
 
@@ -25,4 +26,10 @@ func TestALaterDaemonRestoresTheFirstValues(t *testing.T) {
 	if left := agenttest.Read(store, ".sysctls"); err != nil || got != "0\n2\n1\n" || left != "" {
 		t.Errorf("restored %q, %v; the file: %s", got, err, left)
 	}
+}
+
+func TestReleasedSysctlsOpenWhole(t *testing.T) {
+	agenttest.RoundTrip(t, ".sysctls", func(from, to *statefile.Store) {
+		loadSysctls(to).file.Save(loadSysctls(from).originals)
+	})
 }

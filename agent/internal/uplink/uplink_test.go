@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"meshflow/agent/internal/agenttest"
+	"meshflow/agent/internal/statefile"
 )
 
 func TestOnlyRoundsInARowChangeAGateway(t *testing.T) {
@@ -54,4 +55,11 @@ func TestOnlyDefaultRoutesDependOnTheUplink(t *testing.T) {
 	if got := fmt.Sprint(States{"ipv4": Withdrawn, "ipv6": Announced}.Filter(networks)); got != "[10.1.0.0/16 2000::/3]" {
 		t.Error(got)
 	}
+}
+
+func TestReleasedFilesOpenWhole(t *testing.T) {
+	agenttest.RoundTrip(t, ".gateway", func(from, to *statefile.Store) {
+		c := agenttest.Config(t, "--announce 0.0.0.0/0 --announce ::/0 --gateway-follow-route")
+		statefile.Open[States](to, ".gateway").Save(New(c, agenttest.Log, from, nil).States.Latest())
+	})
 }

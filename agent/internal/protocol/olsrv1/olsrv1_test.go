@@ -1,8 +1,12 @@
 package olsrv1
 
 import (
+	"encoding/json"
 	"fmt"
 	"net/netip"
+	"os"
+	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -10,6 +14,7 @@ import (
 	"meshflow/agent/internal/interfaces"
 	"meshflow/agent/internal/kernel"
 	"meshflow/agent/internal/protocol"
+	"meshflow/internal/testenv"
 )
 
 var epoch = time.Unix(1000, 0)
@@ -82,5 +87,32 @@ func TestTheMainAddressLastsWhileTheMachineHasIt(t *testing.T) {
 	got += fmt.Sprint(" ", second.Speakers[0].Main())
 	if got != "10.0.1.1 10.0.1.1 10.0.1.1 10.0.0.1" {
 		t.Error(got)
+	}
+}
+
+func TestAReleasedRoutersStateGivesItsRoutesAtOnce(t *testing.T) {
+	const release = "../../../testdata/release-1/edge/"
+	text, err := os.ReadFile(release + "default.olsr")
+	testenv.Check(t, err)
+	var file struct {
+		State struct{ Families map[string]json.RawMessage }
+	}
+	testenv.Check(t, json.Unmarshal(text, &file))
+	p := newProtocol(t, "--mesh mesh0")
+	p.Restore(file.State.Families, epoch)
+	setInterfaces(p, iface("mesh0", "10.0.0.1", "2001:db8::1"))
+	p.Tick(epoch.Add(time.Second))
+	var got, want []string
+	for _, r := range p.Routes().Routes {
+		got = append(got, fmt.Sprint(r.Prefix, r.NextHop, r.Originator))
+	}
+	shown, err := os.ReadFile(release + "shown/routes.txt")
+	testenv.Check(t, err)
+	for _, line := range slices.Collect(strings.Lines(string(shown)))[1:] {
+		columns := strings.Fields(line)
+		want = append(want, columns[0]+" "+columns[1]+" "+columns[5])
+	}
+	if !slices.Equal(got, want) {
+		t.Errorf("got  %q\nwant %q", got, want)
 	}
 }
