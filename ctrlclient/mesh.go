@@ -25,7 +25,7 @@ type Mesh interface {
 	// Traffic returns the rates of the latest half second or so, with every pair. The caller must not change them.
 	Traffic(context.Context) (*of.MeshTraffic, error)
 	// SetExits takes a controller's gateway rules, or nil when the fail mode removes them. It does not wait.
-	SetExits(*of.MeshExits)
+	SetExits(*of.MeshGatewayRules)
 	// SetMulticast takes a controller's plan, or nil when none is in charge any more. It does not wait.
 	SetMulticast(*of.MeshMulticastPlan)
 

@@ -51,7 +51,7 @@ func (m *fakeMesh) note(call string) error {
 
 func (m *fakeMesh) Readings(context.Context) ([]Reading, error)           { return nil, nil }
 func (m *fakeMesh) Traffic(context.Context) (*of.MeshTraffic, error)      { return new(of.MeshTraffic), nil }
-func (m *fakeMesh) SetExits(*of.MeshExits)                                {}
+func (m *fakeMesh) SetExits(*of.MeshGatewayRules)                         {}
 func (m *fakeMesh) SetMulticast(*of.MeshMulticastPlan)                    {}
 func (m *fakeMesh) SetControlled(is bool)                                 { _ = m.note(fmt.Sprint(is)) }
 func (m *fakeMesh) UpdatePaths(context.Context, *of.MeshPathUpdate) error { return m.note("update") }

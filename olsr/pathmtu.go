@@ -8,9 +8,9 @@ import (
 // minPacketSize keeps one link with a tiny path MTU from splitting every message on its interface into many.
 const minPacketSize = 256
 
-// SetNarrow sets a link's path MTU: it loses longer IP packets, although its interface would send them.
+// SetPathMTU sets a link's path MTU: it loses longer IP packets, although its interface would send them.
 // Zero clears it. Such a link is advertised as the last resort, and OLSR's own packets are kept short enough to cross it.
-func (r *Router) SetNarrow(ifaceName string, remote netip.Addr, mtu int, now time.Time) {
+func (r *Router) SetPathMTU(ifaceName string, remote netip.Addr, mtu int, now time.Time) {
 	r.setTime(now)
 	mtu = max(mtu, 0)
 	if l := r.link(ifaceName, remote); l != nil && l.pathMTU != mtu {

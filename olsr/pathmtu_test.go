@@ -11,7 +11,7 @@ import (
 
 func TestALinkWithALowPathMTUIsTheLastResort(t *testing.T) {
 	b := triangle(t)
-	b.SetNarrow("w0", addr(2), 1200, b.clock)
+	b.SetPathMTU("w0", addr(2), 1200, b.clock)
 	tcs := only(wire.TypeLQTC, b.wait(time.Second))
 	advertised, err := tcs[len(tcs)-1].TC()
 	testenv.Check(t, err)
@@ -25,7 +25,7 @@ func TestALinkWithALowPathMTUIsTheLastResort(t *testing.T) {
 		t.Errorf("as the only path: routes %v", b.Routes())
 	}
 	b.SetFailed("w0", addr(3), false, b.clock)
-	b.SetNarrow("w0", addr(2), 0, b.clock)
+	b.SetPathMTU("w0", addr(2), 0, b.clock)
 	b.wait(time.Second)
 	if b.nextHopTo4() != "10.0.0.2" {
 		t.Errorf("once repaired: routes %v", b.Routes())
@@ -35,7 +35,7 @@ func TestALinkWithALowPathMTUIsTheLastResort(t *testing.T) {
 func TestOLSRsOwnPacketsFitThePathMTU(t *testing.T) {
 	const mtu, ipAndUDP = 600, 28
 	b := triangle(t)
-	b.SetNarrow("w0", addr(2), mtu, b.clock)
+	b.SetPathMTU("w0", addr(2), mtu, b.clock)
 	var networks []netip.Prefix
 	for n := range 300 {
 		networks = append(networks, host(addr(1000+n)))
@@ -58,10 +58,10 @@ func TestOLSRsOwnPacketsFitThePathMTU(t *testing.T) {
 
 func TestThePathMTUSurvivesARestart(t *testing.T) {
 	b := triangle(t)
-	b.SetNarrow("w0", addr(2), 1200, b.clock)
+	b.SetPathMTU("w0", addr(2), 1200, b.clock)
 	successor := newTestRouter(t, nil)
 	testenv.Check(t, successor.Resume(b.Save(b.clock), time.Second, successor.clock))
-	if successor.Links()[0].NarrowMTU != 1200 || successor.nextHopTo4() != "10.0.0.3" {
+	if successor.Links()[0].PathMTU != 1200 || successor.nextHopTo4() != "10.0.0.3" {
 		t.Errorf("links %v, routes %v", successor.Links(), successor.Routes())
 	}
 }

@@ -18,7 +18,7 @@ type Link struct {
 	Cost      Cost
 	Local     netip.Addr // the router's own address on the interface
 	Damped    bool       // it has flapped, and is the last resort for a while
-	NarrowMTU int        // the path MTU that SetNarrow has set, or 0
+	PathMTU   int        // the path MTU that SetPathMTU has set, or 0
 }
 
 // Links returns the link set, by interface and address.
@@ -28,7 +28,7 @@ func (r *Router) Links() []Link {
 		links[i] = Link{
 			Interface: l.iface.Name, Local: l.iface.Addr, Remote: l.remote, Neighbor: l.neighbor.main, State: l.state,
 			LQ: float64(l.measured.in) / perfect, NLQ: float64(l.measured.out) / perfect, Cost: l.cost, Damped: r.now < l.dampedUntil,
-			NarrowMTU: l.pathMTU,
+			PathMTU: l.pathMTU,
 		}
 	}
 	return links

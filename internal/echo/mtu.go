@@ -103,8 +103,8 @@ func NewMTUSession(mtu, pathMTU int, now time.Time) *MTUSession {
 	return s
 }
 
-// Narrow returns the link's path MTU, or 0 unless that is known to be below the interface's MTU.
-func (s *MTUSession) Narrow() int { return s.pathMTU }
+// PathMTU returns the link's path MTU, or 0 unless that is known to be below the interface's MTU.
+func (s *MTUSession) PathMTU() int { return s.pathMTU }
 
 // Carried reports bytes that were sent on the link. A link in use is checked more often.
 func (s *MTUSession) Carried(bytes uint64) { s.carried += bytes }

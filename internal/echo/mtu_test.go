@@ -45,7 +45,7 @@ func (l *sizedLink) run(d time.Duration) {
 		for _, probe := range l.Tick(l.now) {
 			l.carry(probe)
 		}
-		if l.Narrow() == 0 {
+		if l.PathMTU() == 0 {
 			l.usedFor += step
 		} else {
 			l.everLimited = true
@@ -63,7 +63,7 @@ func (l *sizedLink) carry(probe MTUProbe) {
 	if probe.Method == Forwarded {
 		refused = l.noForwarding
 	}
-	direct := probe.Method == LinkLocalPing || !l.detour || l.Narrow() == 0
+	direct := probe.Method == LinkLocalPing || !l.detour || l.PathMTU() == 0
 	if refused || probe.Size > l.outLimit || direct && probe.Size > l.backLimit || l.random.Float64() < loss {
 		return
 	}
@@ -82,18 +82,18 @@ func TestALowPathMTUIsMeasuredAndClears(t *testing.T) {
 			l.detour = true
 			setUp(l, limit)
 			l.run(10 * time.Second)
-			found, cost := l.Narrow(), l.bytes
+			found, cost := l.PathMTU(), l.bytes
 			l.usedFor, l.bytes = 0, 0
 			l.run(time.Hour)
-			if found != limit || l.Narrow() != limit || l.usedFor != 0 || l.bytes > 500*3600 {
+			if found != limit || l.PathMTU() != limit || l.usedFor != 0 || l.bytes > 500*3600 {
 				t.Errorf("%s, limit %d: found %d, then %d; in use for %v; %d bytes an hour",
-					name, limit, found, l.Narrow(), l.usedFor, l.bytes)
+					name, limit, found, l.PathMTU(), l.usedFor, l.bytes)
 			}
 			t.Logf("%s, limit %d: %d bytes to find it, then %d a second", name, limit, cost, l.bytes/3600)
 			l.outLimit, l.backLimit = 1500, 1500
 			l.run(6 * time.Second)
-			if l.Narrow() != 0 {
-				t.Errorf("%s, limit %d: path MTU %d after the repair", name, limit, l.Narrow())
+			if l.PathMTU() != 0 {
+				t.Errorf("%s, limit %d: path MTU %d after the repair", name, limit, l.PathMTU())
 			}
 		}
 	}
@@ -110,8 +110,8 @@ func TestAnUntestableReturnPathIsRetriedWithBackoff(t *testing.T) {
 	}
 	l.backLimit = 1500
 	l.run(maxHoldDown + time.Minute)
-	if l.Narrow() != 0 {
-		t.Errorf("path MTU %d after the repair", l.Narrow())
+	if l.PathMTU() != 0 {
+		t.Errorf("path MTU %d after the repair", l.PathMTU())
 	}
 }
 
@@ -142,8 +142,8 @@ func TestThePathMTUIsFoundDespiteLoss(t *testing.T) {
 		l := newSizedLink(seed)
 		l.outLimit, l.smallLoss, l.largeLoss = 1200, 0.36, 0.36
 		l.run(3 * time.Minute)
-		if l.Narrow() != 1200 {
-			t.Errorf("seed %d: found %d", seed, l.Narrow())
+		if l.PathMTU() != 1200 {
+			t.Errorf("seed %d: found %d", seed, l.PathMTU())
 		}
 	}
 }
@@ -168,8 +168,8 @@ func TestChecksCostLittleAndFollowTheTraffic(t *testing.T) {
 	l.run(time.Minute)
 	l.outLimit, l.traffic = 1200, 1500
 	l.run(10 * time.Second)
-	if l.Narrow() != 1200 {
-		t.Errorf("a busy link whose path MTU fell shows %d", l.Narrow())
+	if l.PathMTU() != 1200 {
+		t.Errorf("a busy link whose path MTU fell shows %d", l.PathMTU())
 	}
 }
 

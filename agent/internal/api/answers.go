@@ -9,17 +9,17 @@ import (
 
 // Status is the daemon at a glance.
 type Status struct {
-	Instance      string            `json:"instance"`
-	Version       string            `json:"version"`
-	UptimeSeconds int64             `json:"uptime_seconds"`
-	Interfaces    []Interface       `json:"interfaces"`
-	OLSR          []Speaker         `json:"olsr"`
-	Datapath      Datapath          `json:"datapath"`
-	OpenFlow      ctrlclient.Status `json:"openflow"`
-	Gateways      []Gateway         `json:"gateways"`
-	Exits         []Exit            `json:"exits,omitempty"`
-	Discovery     Discovery         `json:"discovery"`
-	ConfigError   string            `json:"config_error,omitempty"` // why the last reload was refused
+	Instance       string            `json:"instance"`
+	Version        string            `json:"version"`
+	UptimeSeconds  int64             `json:"uptime_seconds"`
+	Interfaces     []Interface       `json:"interfaces"`
+	OLSR           []OLSRStatus      `json:"olsr"`
+	Datapath       Datapath          `json:"datapath"`
+	OpenFlow       ctrlclient.Status `json:"openflow"`
+	Gateways       []Gateway         `json:"gateways"`
+	EgressGateways []EgressGateway   `json:"exits,omitempty"`
+	Discovery      Discovery         `json:"discovery"`
+	ConfigError    string            `json:"config_error,omitempty"` // why the last reload was refused
 
 	DroppedLogLines uint64        `json:"dropped_log_lines"` // lost because stderr was blocked
 	Unsaved         []UnsavedFile `json:"unsaved,omitempty"`

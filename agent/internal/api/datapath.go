@@ -14,8 +14,8 @@ type Interface struct {
 	Addresses []netip.Addr `json:"addresses"`
 	Hook      string       `json:"hook"`
 	Reason    string       `json:"reason"`
-	// HookProven means that packets have been seen to reach the hook's program.
-	HookProven bool `json:"hook_proven"`
+	// HookVerified means that packets have been seen to reach the hook's program.
+	HookVerified bool `json:"hook_proven"`
 	// Transit is "fast" or "kernel" for a mesh interface.
 	Transit      string `json:"transit,omitempty"`
 	TransitCause string `json:"transit_cause,omitempty"`
@@ -32,8 +32,8 @@ type Datapath struct {
 	bpf.Events
 }
 
-// An Exit counts the connections that are pinned to one egress gateway.
-type Exit struct {
+// An EgressGateway counts the connections that are pinned to one egress gateway.
+type EgressGateway struct {
 	Gateway     netip.Addr `json:"gateway,omitzero"` // none for those that follow the routes
 	Connections int        `json:"connections"`
 	TunnelMTU   int        `json:"tunnel_mtu,omitempty"` // the path MTU to the gateway

@@ -7,8 +7,8 @@ import (
 	"meshflow/olsr"
 )
 
-// Speaker is OLSR for one address family.
-type Speaker struct {
+// OLSRStatus is OLSR for one address family.
+type OLSRStatus struct {
 	Family      string     `json:"family"`
 	MainAddress netip.Addr `json:"main_address"`
 	Neighbors   int        `json:"neighbors"`
@@ -47,7 +47,7 @@ type Neighbor struct {
 	DelayMs     *float64      `json:"delay_ms,omitempty"` // the round trip
 	JitterMs    *float64      `json:"jitter_ms,omitempty"`
 	Damped      bool          `json:"damped"`
-	NarrowMTU   int           `json:"narrow_mtu,omitempty"` // the link's measured MTU, if that is below the interface's
+	PathMTU     int           `json:"narrow_mtu,omitempty"` // the link's measured MTU, if that is below the interface's
 	Radio       *kernel.Radio `json:"radio,omitempty"`
 }
 
@@ -98,12 +98,12 @@ type Link struct {
 
 // Routes lists OLSR's routes.
 type Routes struct {
-	Routes  []Route   `json:"routes"`
-	Refused []Refusal `json:"refused,omitempty"`
+	Routes  []Route        `json:"routes"`
+	Refused []RefusedRoute `json:"refused,omitempty"`
 }
 
-// Refusal is an announced network or address that was not accepted as a route.
-type Refusal struct {
+// RefusedRoute is an announced network or address that was not accepted as a route.
+type RefusedRoute struct {
 	Originator netip.Addr `json:"originator"`
 	Announced  string     `json:"announced"`
 	Reason     string     `json:"reason"`

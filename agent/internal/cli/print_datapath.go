@@ -20,8 +20,8 @@ func printInterfaces(t table, s api.Status) {
 }
 
 func printEgress(t table, s api.Status) {
-	t.section(len(s.Exits) > 0, "EXIT CONNECTIONS TUNNEL-MTU")
-	for _, e := range s.Exits {
+	t.section(len(s.EgressGateways) > 0, "EXIT CONNECTIONS TUNNEL-MTU")
+	for _, e := range s.EgressGateways {
 		t.row(either(e.Gateway.IsValid(), e.Gateway.String(), "by the routes"), e.Connections, ifSet("%d", e.TunnelMTU))
 	}
 }

@@ -34,7 +34,7 @@ func printNeighbors(t table, list api.Neighbors) {
 		if r := n.Radio; r != nil {
 			radio = describeRadio(r)
 		}
-		state := n.State + either(n.Damped, ",damped", "") + ifSet(",narrow(%d)", n.NarrowMTU)
+		state := n.State + either(n.Damped, ",damped", "") + ifSet(",narrow(%d)", n.PathMTU)
 		t.row(n.Address, n.LinkAddress, n.Interface, state, fmt.Sprintf("%.2f", n.LQ), fmt.Sprintf("%.2f", n.NLQ), etx,
 			either(n.MPR, "yes", "no"), either(n.Selector, "yes", "no"), ifSet("%d", n.Port), n.Probes, delay, jitter, radio)
 	}

@@ -72,7 +72,7 @@ func (h *Handler) Answer(ctx context.Context, r api.Request) (result any, err er
 // Status serves `meshflow status`.
 func (h *Handler) Status(ctx context.Context) (api.Status, error) {
 	s := api.Status{
-		Instance: h.Config.Instance, Version: h.Version, OLSR: []api.Speaker{},
+		Instance: h.Config.Instance, Version: h.Version, OLSR: []api.OLSRStatus{},
 		Gateways: h.Uplink.Status(), OpenFlow: h.Channel.Switch.Status(), Unsaved: h.Channel.Unsaved(),
 		Datapath: api.Datapath{ID: fmt.Sprintf("%016x", h.DatapathID), FailMode: h.Config.FailMode},
 	}
@@ -80,7 +80,7 @@ func (h *Handler) Status(ctx context.Context) (api.Status, error) {
 	h.Channel.Switch.Inspect(func(p *flowtable.Pipeline) { s.Datapath.Flows, s.Datapath.MaxFlows = p.Len() })
 	var discoveryErr, egressErr error
 	s.Discovery, discoveryErr = h.Discovery.Status(ctx)
-	s.Exits, egressErr = h.Egress.Status(ctx)
+	s.EgressGateways, egressErr = h.Egress.Status(ctx)
 	olsrErr := h.OLSR(ctx, func(p *olsrv1.Protocol) {
 		s.Discovery.ControllerOnly = p.ControlState()
 		s.OLSR = describeSpeakers(p)

@@ -56,7 +56,7 @@ func listNeighbors(p *olsrv1.Protocol) []api.Neighbor {
 				list = append(list, api.Neighbor{
 					Address: n.Addr, LinkAddress: l.Remote, Interface: l.Interface, State: linkStates[l.State],
 					LQ: rounded(l.LQ), NLQ: rounded(l.NLQ), Willingness: n.Willingness, MPR: n.MPR, Selector: n.Selector,
-					Damped: l.Damped, NarrowMTU: l.NarrowMTU,
+					Damped: l.Damped, PathMTU: l.PathMTU,
 				})
 				if l.Cost != olsr.Unusable {
 					list[len(list)-1].ETX = new(rounded(l.Cost.ETX()))
@@ -123,16 +123,16 @@ func listRoutes(p *olsrv1.Protocol) api.Routes {
 			})
 		}
 		for _, refusal := range s.Refusals() {
-			out.Refused = append(out.Refused, api.Refusal(refusal))
+			out.Refused = append(out.Refused, api.RefusedRoute(refusal))
 		}
 	}
 	return out
 }
 
-func describeSpeakers(p *olsrv1.Protocol) []api.Speaker {
-	list := []api.Speaker{}
+func describeSpeakers(p *olsrv1.Protocol) []api.OLSRStatus {
+	list := []api.OLSRStatus{}
 	for _, s := range p.Speakers {
-		speaker := api.Speaker{Family: s.Family, MainAddress: s.Main(), Stats: s.Stats()}
+		speaker := api.OLSRStatus{Family: s.Family, MainAddress: s.Main(), Stats: s.Stats()}
 		speaker.Neighbors, speaker.Routes = len(s.Neighbors()), len(s.Routes())
 		for _, c := range s.Conflicts() {
 			speaker.Conflicts = append(speaker.Conflicts, api.Conflict(c))

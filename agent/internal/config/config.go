@@ -95,8 +95,8 @@ type Gateway struct {
 // DefaultInstance is the instance that commands use without --instance.
 func DefaultInstance() string { return cmp.Or(os.Getenv("MESHFLOW_INSTANCE"), "default") }
 
-// Check finds settings that contradict each other.
-func (c *Config) Check() error {
+// Validate finds settings that contradict each other.
+func (c *Config) Validate() error {
 	var errs []error
 	if c.Discovery.ControllerOnly && len(c.Mesh) == 0 && len(c.SwitchPorts) > 0 {
 		errs = append(errs, errors.New("discovery-controller-only needs a mesh interface"))

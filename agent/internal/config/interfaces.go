@@ -22,8 +22,8 @@ func (i Interface) or(other Interface) Interface {
 	}
 }
 
-// OfInterface returns the settings of one mesh interface.
-func (c *Config) OfInterface(name string) Interface {
+// InterfaceSettings returns the settings of one mesh interface.
+func (c *Config) InterfaceSettings(name string) Interface {
 	var own, common Interface
 	for _, rule := range c.interfaces {
 		switch rule.name {

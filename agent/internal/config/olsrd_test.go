@@ -173,8 +173,8 @@ func TestAnOlsrdConfAsPeopleSaveIt(t *testing.T) {
 			c := b.read(b.write("meshflow.toml", text))
 			b.want(c, settings)
 			want := Interface{HelloInterval: time.Second, Broadcast: netip.MustParseAddr("10.9.255.255")}
-			if c.OfInterface("eth0") != want || c.OfInterface("wlan0") != (Interface{}) {
-				t.Error(c.OfInterface("eth0"), c.OfInterface("wlan0"))
+			if c.InterfaceSettings("eth0") != want || c.InterfaceSettings("wlan0") != (Interface{}) {
+				t.Error(c.InterfaceSettings("eth0"), c.InterfaceSettings("wlan0"))
 			}
 		})
 	}
@@ -312,7 +312,7 @@ func TestAThousandInterfaces(t *testing.T) {
 		fmt.Fprintf(&uci, "config Interface\n\toption interface 'tunnel%d'\n", i)
 	}
 	c := b.read(b.write("conf", conf.String()))
-	last := c.OfInterface("tap999")
+	last := c.InterfaceSettings("tap999")
 	if len(c.Mesh) != 1000 || len(c.Policy.Costs) != 2000 || last.HelloInterval != 4*time.Second || len(c.Warnings) != 1 {
 		t.Error(len(c.Mesh), len(c.Policy.Costs), last, c.Warnings)
 	}

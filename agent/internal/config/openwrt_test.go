@@ -83,7 +83,7 @@ func TestVersion1OfOurUCIFileOpensWhole(t *testing.T) {
 	b.write("network", networks)
 	c := b.read(b.write("meshflow", b.fixture("version1.uci")))
 	got := fmt.Sprint(c.Mesh, c.Announce, c.Controllers, c.Probes, c.OLSR.HelloInterval, c.Policy.Costs,
-		c.OfInterface("eth0.7").HelloValidity, c.Warnings, c.FailMode)
+		c.InterfaceSettings("eth0.7").HelloValidity, c.Warnings, c.FailMode)
 	const want = "[phy0-mesh0 eth0.7] [192.168.5.0/24 2001:db8:5::/48] [tcp:10.0.0.1:6653] false 3s [any 10.0.0.7 x2] 1m0s []secure"
 	if got != want {
 		t.Errorf("got %s, want %s", got, want)

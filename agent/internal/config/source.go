@@ -36,7 +36,7 @@ func (s Source) Read() (*Config, error) {
 		return nil, err
 	}
 	c.Warnings = l.allWarnings()
-	err := c.Check()
+	err := c.Validate()
 	if err != nil && len(s.Files) > 0 {
 		err = fmt.Errorf("%s: %w", strings.Join(s.Files, ", "), err)
 	}
@@ -54,8 +54,8 @@ func (s Source) Networks() ([]string, error) {
 	return l.networkNames, errors.Join(l.errs...)
 }
 
-// Repeatable fails if a file, such as a pipe, cannot be read a second time.
-func (s Source) Repeatable() error {
+// CheckRereadable fails if a file, such as a pipe, cannot be read a second time.
+func (s Source) CheckRereadable() error {
 	for _, path := range s.Files {
 		if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
 			return fmt.Errorf("%s is not a regular file, so it cannot be read again", path)

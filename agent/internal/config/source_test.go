@@ -30,7 +30,8 @@ func TestTheCommandLineWinsAtEveryReading(t *testing.T) {
 }
 
 func TestClaimsAreReadPastUnknownKeys(t *testing.T) {
-	instance, listeners, err := Claims("version = 2\ninstance = 'roof'\nnovelty = 1\nlisten = ['ptcp:1:127.0.0.1', 'ptcp:2:127.0.0.1']\n")
+	const settings = "version = 2\ninstance = 'roof'\nnovelty = 1\nlisten = ['ptcp:1:127.0.0.1', 'ptcp:2:127.0.0.1']\n"
+	instance, listeners, err := InstanceAndListeners(settings)
 	if instance != "roof" || len(listeners) != 2 || err != nil {
 		t.Error(instance, listeners, err)
 	}

@@ -140,9 +140,9 @@ func Format(flags *pflag.FlagSet) string {
 	return b.String()
 }
 
-// Claims returns the instance name and the listeners from the output of Format.
+// InstanceAndListeners returns the instance name and the listeners from the output of Format.
 // That may come from a later version, so all other keys are skipped.
-func Claims(formatted string) (instance string, listeners []ctrlclient.Target, err error) {
+func InstanceAndListeners(formatted string) (instance string, listeners []ctrlclient.Target, err error) {
 	c, flags := New()
 	c.Instance = ""
 	l := loader{flags: flags}

@@ -110,7 +110,7 @@ func host(s string) (h Host, err error) {
 	if hasIP {
 		h.Addr, err = address(strings.TrimSpace(ip))
 	}
-	return h, errors.Join(names.CheckHost(h.Name), err)
+	return h, errors.Join(names.ValidateHost(h.Name), err)
 }
 
 func dnsServer(s string) (netip.Addr, error) {
@@ -121,12 +121,12 @@ func dnsServer(s string) (netip.Addr, error) {
 }
 
 func suffix(s string) (string, error) {
-	if len(s) > 63 || names.CheckHost("a"+s) != nil {
+	if len(s) > 63 || names.ValidateHost("a"+s) != nil {
 		return "", fmt.Errorf("%q is no suffix such as .mesh: use up to 63 letters, digits, dots, - and _", s)
 	}
 	return s, nil
 }
 
-func service(s string) (string, error) { return s, names.CheckService(s) }
+func service(s string) (string, error) { return s, names.ValidateService(s) }
 
 var position = optional(names.ParsePosition)

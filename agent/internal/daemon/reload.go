@@ -58,7 +58,7 @@ func (p *process) reload(ctx context.Context) (api.Reload, error) {
 }
 
 func (p *process) applySettings(ctx context.Context) (outcome api.Reload, err error) {
-	if err := p.source.Repeatable(); err != nil {
+	if err := p.source.CheckRereadable(); err != nil {
 		return outcome, err
 	}
 	c, err := p.source.Read()

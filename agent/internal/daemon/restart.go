@@ -42,7 +42,7 @@ func (p *process) restart(ctx context.Context) error {
 
 // validateProgram leaves the settings for the new program to judge: it may know newer ones.
 func (p *process) validateProgram(ctx context.Context) error {
-	if err := p.source.Repeatable(); err != nil {
+	if err := p.source.CheckRereadable(); err != nil {
 		return err
 	}
 	const timeout = 15 * time.Second
@@ -58,7 +58,7 @@ func (p *process) validateProgram(ctx context.Context) error {
 	} else if err != nil {
 		return err
 	}
-	instance, listeners, err := config.Claims(string(settings))
+	instance, listeners, err := config.InstanceAndListeners(string(settings))
 	if err != nil || instance == "" {
 		return errors.Join(errors.New("it does not print its settings as meshflow does"), err)
 	}

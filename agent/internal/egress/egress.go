@@ -226,14 +226,15 @@ func (s *Selector) sweep() map[netip.Addr]int {
 }
 
 // Status lists the gateways that have connections.
-func (s *Selector) Status(ctx context.Context) (gateways []api.Exit, err error) {
+func (s *Selector) Status(ctx context.Context) (gateways []api.EgressGateway, err error) {
 	err = s.calls.Call(ctx, func() {
 		if !s.active() {
 			return
 		}
 		counts := s.sweep()
 		for _, gateway := range slices.SortedFunc(maps.Keys(counts), netip.Addr.Compare) {
-			gateways = append(gateways, api.Exit{Gateway: gateway, Connections: counts[gateway], TunnelMTU: s.tunnels[gateway].MTU})
+			one := api.EgressGateway{Gateway: gateway, Connections: counts[gateway], TunnelMTU: s.tunnels[gateway].MTU}
+			gateways = append(gateways, one)
 		}
 	})
 	return gateways, err

@@ -19,7 +19,7 @@ func (m *Manager) Describe(ctx context.Context, s *api.Status) error {
 		for at := range s.Interfaces {
 			i := &s.Interfaces[at]
 			i.Hook, i.Reason = m.describeHook(i.Name)
-			i.HookProven = m.hooks[i.Name] != nil && m.hooks[i.Name].arrivals.proven
+			i.HookVerified = m.hooks[i.Name] != nil && m.hooks[i.Name].arrivals.verified
 			if i.Role == "mesh" {
 				i.Transit, i.TransitCause = m.describeTransit(i.Name)
 			}

@@ -13,7 +13,7 @@ const missedPackets = 4
 
 // arrivals follows whether an interface's packets reach the program at its hook.
 type arrivals struct {
-	proven bool // some have
+	verified bool // some have
 
 	inXDP, inTC uint32 // the programs' counts at the last check
 	received    uint64 // the interface's, when the program was attached
@@ -27,10 +27,10 @@ func (a *arrivals) update(kind bpf.Hook, inXDP, inTC uint32, received func() uin
 	a.inXDP, a.inTC = inXDP, inTC
 	switch {
 	case kind != bpf.HookTC: // tc stands behind XDP
-		a.proven = a.proven || newInXDP > 0
+		a.verified = a.verified || newInXDP > 0
 		a.missed = max(0, a.missed+newInTC-newInXDP)
-	case a.proven || newInTC > 0:
-		a.proven, a.missed = true, 0
+	case a.verified || newInTC > 0:
+		a.verified, a.missed = true, 0
 	default:
 		a.missed = int64(received() - a.received)
 	}

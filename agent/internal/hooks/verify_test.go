@@ -9,9 +9,9 @@ import (
 func TestAHookFailsOnlyIfItKeepsMissingPackets(t *testing.T) {
 	type counts struct{ received, inXDP, inTC uint32 }
 	for name, c := range map[string]struct {
-		hook          bpf.Hook
-		checks        []counts
-		proven, fails bool
+		hook            bpf.Hook
+		checks          []counts
+		verified, fails bool
 	}{
 		"no traffic":             {bpf.HookXDP, []counts{{}, {}, {}}, false, false},
 		"XDP runs":               {bpf.HookXDP, []counts{{9, 900, 9}, {20, 2000, 20}}, true, false},
@@ -27,8 +27,8 @@ func TestAHookFailsOnlyIfItKeepsMissingPackets(t *testing.T) {
 		for _, now := range c.checks {
 			fails = f.update(c.hook, now.inXDP, now.inTC, func() uint64 { return uint64(now.received) })
 		}
-		if f.proven != c.proven || fails != c.fails {
-			t.Errorf("%s: proven %v, fails %v", name, f.proven, fails)
+		if f.verified != c.verified || fails != c.fails {
+			t.Errorf("%s: verified %v, fails %v", name, f.verified, fails)
 		}
 	}
 }

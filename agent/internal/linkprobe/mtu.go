@@ -27,7 +27,7 @@ func (s *session) reconcileMTU(iface kernel.Interface, enabled bool, now time.Ti
 	}
 	s.iface = iface
 	if enabled && s.mtu.session == nil && len(s.links) > 0 {
-		known := s.links[0].NarrowMTU // as the last daemon left it
+		known := s.links[0].PathMTU // as the last daemon left it
 		s.mtu = mtuState{echo.NewMTUSession(iface.MTU, known, now), known}
 	}
 }
@@ -62,7 +62,7 @@ func (p *Prober) tickMTU(ctx context.Context, port uint32, s *session, now, next
 	for _, probe := range s.mtu.session.Tick(now) {
 		p.sendPadded(port, s, probe)
 	}
-	if narrow := s.mtu.session.Narrow(); narrow != s.mtu.logged {
+	if narrow := s.mtu.session.PathMTU(); narrow != s.mtu.logged {
 		s.mtu.logged = narrow
 		p.logMTU(s)
 		p.publishMTUs(ctx)
@@ -98,11 +98,11 @@ func (p *Prober) publishMTUs(ctx context.Context) {
 	for _, s := range p.sessions {
 		narrow := 0
 		if s.mtu.session != nil {
-			narrow = s.mtu.session.Narrow()
+			narrow = s.mtu.session.PathMTU()
 		}
 		for _, l := range s.links {
-			if l.NarrowMTU != narrow {
-				l.NarrowMTU = narrow
+			if l.PathMTU != narrow {
+				l.PathMTU = narrow
 				changes = append(changes, l)
 			}
 		}

@@ -11,8 +11,8 @@ import (
 	"meshflow/olsr"
 )
 
-// A View is the snapshot of records and topology from which the files are rendered.
-type View struct {
+// A Snapshot is the snapshot of records and topology from which the files are rendered.
+type Snapshot struct {
 	*Directory
 	Families []Family
 }
@@ -26,7 +26,7 @@ type Family struct {
 const heading = "### written by meshflow, which overwrites any changes\n\n"
 
 // RouterNames returns each router's name by its main address. One that was renamed has its new name.
-func (v View) RouterNames() map[netip.Addr]string {
+func (v Snapshot) RouterNames() map[netip.Addr]string {
 	names := map[netip.Addr]string{}
 	for main, entries := range v.Routers {
 		var latest time.Duration
@@ -45,7 +45,7 @@ func (v View) RouterNames() map[netip.Addr]string {
 }
 
 // Hosts returns the hosts file. A router's further addresses are mid1.NAME, mid2.NAME and so on.
-func (v View) Hosts(suffix, added string) string {
+func (v Snapshot) Hosts(suffix, added string) string {
 	var b strings.Builder
 	b.WriteString(heading + "127.0.0.1\tlocalhost\n::1\t\tlocalhost\n\n")
 	if added != "" {
@@ -78,7 +78,7 @@ func (v View) Hosts(suffix, added string) string {
 const maxHostsFile = 4 << 20
 
 // Services returns the services file.
-func (v View) Services() string {
+func (v Snapshot) Services() string {
 	var b strings.Builder
 	b.WriteString(heading)
 	listed := map[string]bool{} // both families announce the same
@@ -101,7 +101,7 @@ func (v View) Services() string {
 
 // Resolv returns a resolv.conf with the nearest DNS servers. It is "", so that the
 // file stays as it is, if none is in reach or the router announces one itself.
-func (v View) Resolv() string {
+func (v Snapshot) Resolv() string {
 	const most = 3 // that resolvers use
 	costs := map[netip.Addr]olsr.Cost{}
 	var servers []netip.Addr
@@ -130,7 +130,7 @@ func (v View) Resolv() string {
 
 // LatLon returns the JavaScript calls from which Freifunk's maps are drawn.
 // The format holds only one mesh, so it shows that of the first family.
-func (v View) LatLon() string {
+func (v Snapshot) LatLon() string {
 	if len(v.Families) == 0 {
 		return ""
 	}
@@ -142,7 +142,7 @@ func (v View) LatLon() string {
 			fmt.Fprintf(&b, "Mid('%v','%v');\n", a.Main, alias.Value)
 		}
 	}
-	self := Locate("0.000000,0.000000", false, f.Gateway())
+	self := PositionRecord("0.000000,0.000000", false, f.Gateway())
 	places := map[netip.Addr]string{}
 	if at := slices.IndexFunc(f.Own, func(r Record) bool { return r.Kind == Position }); at >= 0 {
 		self = f.Own[at]

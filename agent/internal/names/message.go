@@ -90,13 +90,13 @@ func (r Record) sanitized() (Record, error) {
 		if first, _, _ := strings.Cut(r.Text, "."); strings.EqualFold(first, "localhost") {
 			return r, fmt.Errorf("the name %.130q is every machine's own", r.Text)
 		}
-		return r, CheckHost(r.Text)
+		return r, ValidateHost(r.Text)
 	case DNSServer:
 		return Record{Kind: r.Kind, Addr: r.Addr}, nil
 	case Service:
-		return Record{Kind: r.Kind, Text: r.Text}, CheckService(r.Text)
+		return Record{Kind: r.Kind, Text: r.Text}, ValidateService(r.Text)
 	}
 	at := max(strings.LastIndexByte(r.Text, ','), 0)
 	place, err := ParsePosition(r.Text[:at])
-	return Locate(place, r.Text[at:] == ",1", r.Addr), err
+	return PositionRecord(place, r.Text[at:] == ",1", r.Addr), err
 }

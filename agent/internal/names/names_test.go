@@ -71,11 +71,12 @@ func TestOlsrdsMessagesAreLearnedAndOursAreTheSame(t *testing.T) {
 	}
 	place, err := ParsePosition(" 52.5, 13.4")
 	testenv.Check(t, err)
-	ours := Encode([]Record{{Host, ip("10.0.0.3"), "node3"}, Locate(place, false, ip("0.0.0.0"))})[0]
+	ours := Encode([]Record{{Host, ip("10.0.0.3"), "node3"}, PositionRecord(place, false, ip("0.0.0.0"))})[0]
 	if text := len(ours) - 4; !bytes.Equal(ours[:text], messages[0].Body[:text]) {
 		t.Errorf("we send\n%x, olsrd\n%x", ours, messages[0].Body)
 	}
-	wantFile(t, View{Directory: &d}.Hosts(".mesh", ""), "127.0.0.1\tlocalhost", "::1\t\tlocalhost", "", "10.0.0.3\tnode3.mesh\t# 10.0.0.3")
+	hosts := Snapshot{Directory: &d}.Hosts(".mesh", "")
+	wantFile(t, hosts, "127.0.0.1\tlocalhost", "::1\t\tlocalhost", "", "10.0.0.3\tnode3.mesh\t# 10.0.0.3")
 }
 
 func TestFiles(t *testing.T) {
@@ -96,8 +97,9 @@ func TestFiles(t *testing.T) {
 			{Prefix: netip.MustParsePrefix("192.168.9.0/24"), Cost: 1024},
 		},
 	}
-	own := []Record{{Host, self, "home"}, {Kind: Service, Text: "ssh://home:22|tcp|Shell"}, Locate("1.000000,2.000000", false, near)}
-	v := View{&Directory{}, []Family{{mesh, own}}}
+	position := PositionRecord("1.000000,2.000000", false, near)
+	own := []Record{{Host, self, "home"}, {Kind: Service, Text: "ssh://home:22|tcp|Shell"}, position}
+	v := Snapshot{&Directory{}, []Family{{mesh, own}}}
 	_, err := announce(v.Directory, "10.0.0.3", 0,
 		Record{Host, far, "old"}, Record{DNSServer, far, ""}, Record{DNSServer, ip("192.0.2.1"), ""})
 	testenv.Check(t, err)
@@ -164,7 +166,7 @@ func TestSavedVersion1(t *testing.T) {
 	dir := t.TempDir()
 	testenv.Check(t, os.CopyFS(dir, os.DirFS("testdata")))
 	d := statefile.Open[Directory](statefile.NewStore(filepath.Join(dir, "version1"), slog.Default()), ".json").Load()
-	v := View{Directory: &d}
+	v := Snapshot{Directory: &d}
 	wantFile(t, v.Services(), "http://roof:80|tcp|Camera\t\t#10.0.0.3")
 	d.Expire(2 * time.Minute)
 	if v.RouterNames()[ip("10.0.0.3")] != "roof" || v.Services() != heading {
@@ -179,7 +181,7 @@ func FuzzLearn(f *testing.F) {
 	}
 	tidy := regexp.MustCompile(`^([0-9.]+\t[\w.-]+\t# 10\.0\.0\.3\n)*$`)
 	f.Fuzz(func(t *testing.T, body []byte) {
-		v := View{Directory: &Directory{}}
+		v := Snapshot{Directory: &Directory{}}
 		fixedPart := v.Hosts("", "")
 		_, _ = v.Learn(&wire.Message{Originator: ip("10.0.0.3"), Body: body}, 0) // any answer will do
 		if lines := strings.TrimPrefix(v.Hosts("", ""), fixedPart); !tidy.MatchString(lines) {

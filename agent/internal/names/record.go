@@ -39,22 +39,22 @@ func madeOf(s, marks string) bool {
 	})
 }
 
-// CheckHost refuses a name that could be misread as syntax in a file or on a command line.
-func CheckHost(name string) error {
+// ValidateHost refuses a name that could be misread as syntax in a file or on a command line.
+func ValidateHost(name string) error {
 	if len(name) > maxText || !madeOf(name, "_.-") || name[0] == '-' {
 		return fmt.Errorf("%.130q is no host name: use up to %d letters, digits, dots, - and _", name, maxText)
 	}
 	return nil
 }
 
-// CheckService refuses what olsrd refuses, and also markup, since status pages show services unescaped.
-func CheckService(line string) error {
+// ValidateService refuses what olsrd refuses, and also markup, since status pages show services unescaped.
+func ValidateService(line string) error {
 	url, rest, _ := strings.Cut(line, "|")
 	transport, description, _ := strings.Cut(rest, "|")
 	scheme, url, _ := strings.Cut(url, "://")
 	host, portAndPath, _ := strings.Cut(url, ":")
 	switch {
-	case !madeOf(scheme, "") || CheckHost(host) != nil || !madeOf(portAndPath, "/?._=#-") || !unicode.IsDigit(rune(portAndPath[0])),
+	case !madeOf(scheme, "") || ValidateHost(host) != nil || !madeOf(portAndPath, "/?._=#-") || !unicode.IsDigit(rune(portAndPath[0])),
 		transport != "tcp" && transport != "udp", description == "":
 		return fmt.Errorf("%.130q is no service such as \"http://roof.mesh:80/cam|tcp|Roof camera\"", line)
 	case len(line) > maxText:
@@ -77,8 +77,8 @@ func ParsePosition(s string) (string, error) {
 	return fmt.Sprintf("%f,%f", latitude, longitude), nil
 }
 
-// Locate returns a Position record for a place from ParsePosition, and the gateway that the router uses.
-func Locate(place string, isGateway bool, gateway netip.Addr) Record {
+// PositionRecord returns a Position record for a place from ParsePosition, and the gateway that the router uses.
+func PositionRecord(place string, isGateway bool, gateway netip.Addr) Record {
 	if isGateway {
 		return Record{Position, gateway, place + ",1"}
 	}

@@ -132,7 +132,7 @@ func (n *nameService) ownRecords(p *olsrv1.Protocol, s *olsrv1.Speaker) (records
 	if place := n.settings.Position; place != "" {
 		isDefault := func(network netip.Prefix) bool { return olsr.IsDefault(network) && network.Addr().Is4() == main.Is4() }
 		routes := olsr.Snapshot{Main: main, Routes: s.Routes()}
-		records = append(records, names.Locate(place, slices.ContainsFunc(p.Networks, isDefault), routes.Gateway()))
+		records = append(records, names.PositionRecord(place, slices.ContainsFunc(p.Networks, isDefault), routes.Gateway()))
 	}
 	return records, notOwned
 }
@@ -172,7 +172,7 @@ func (n *nameService) learn(ctx context.Context) {
 }
 
 func (n *nameService) publish(ctx context.Context) {
-	view := names.View{Directory: &n.directory}
+	view := names.Snapshot{Directory: &n.directory}
 	if n.in.OLSR(ctx, func(p *olsrv1.Protocol) {
 		for _, s := range p.Speakers {
 			own, _ := n.ownRecords(p, s)

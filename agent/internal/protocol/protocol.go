@@ -67,7 +67,7 @@ type Link struct {
 	Symmetric     bool
 	Usable        bool // routes may take it
 	Damped        bool // it has flapped, and is the last resort for a while
-	NarrowMTU     int  // the largest packet that passes, if the link drops some that the MTU allows
+	PathMTU       int  // the largest packet that passes, if the link drops some that the MTU allows
 }
 
 // A Snapshot is the result of all protocols at one moment, with the interfaces that it rests on.

@@ -143,7 +143,7 @@ func (r *Runner) SetLinksFailed(ctx context.Context, links []Link, failed bool) 
 	r.eachLink(ctx, links, func(p Protocol, l Link) { p.SetLinkFailed(l, failed, time.Now()) })
 }
 
-// SetLinkMTUs takes links with their new NarrowMTU. It is for any goroutine.
+// SetLinkMTUs takes links with their new PathMTU. It is for any goroutine.
 func (r *Runner) SetLinkMTUs(ctx context.Context, links []Link) {
 	r.eachLink(ctx, links, func(p Protocol, l Link) { p.SetLinkMTU(l, time.Now()) })
 }

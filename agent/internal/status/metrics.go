@@ -99,15 +99,15 @@ func (r *Readings) daemonMetrics(w *bufio.Writer) {
 }
 
 func (r *Readings) olsrMetrics(w *bufio.Writer) {
-	s := series[api.Speaker]{w, r.OLSR, func(o api.Speaker) string { return labels("family", o.Family) }}
-	s.metric("olsr_neighbors", "Routers one hop away.", func(o api.Speaker) any { return o.Neighbors })
-	s.metric("olsr_routes", "Routes that OLSR has found.", func(o api.Speaker) any { return o.Routes })
-	s.metric("olsr_received_packets_total", "OLSR packets received.", func(o api.Speaker) any { return o.PacketsReceived })
-	s.metric("olsr_sent_packets_total", "OLSR packets sent.", func(o api.Speaker) any { return o.PacketsSent })
-	s.metric("olsr_sent_bytes_total", "OLSR bytes sent.", func(o api.Speaker) any { return o.BytesSent })
-	s.metric("olsr_relayed_messages_total", "Messages relayed for others.", func(o api.Speaker) any { return o.Relayed })
-	s.metric("olsr_malformed_total", "Malformed packets and messages.", func(o api.Speaker) any { return o.Malformed })
-	s.metric("olsr_over_limit_total", "Messages refused by a full table.", func(o api.Speaker) any { return o.OverLimit })
+	s := series[api.OLSRStatus]{w, r.OLSR, func(o api.OLSRStatus) string { return labels("family", o.Family) }}
+	s.metric("olsr_neighbors", "Routers one hop away.", func(o api.OLSRStatus) any { return o.Neighbors })
+	s.metric("olsr_routes", "Routes that OLSR has found.", func(o api.OLSRStatus) any { return o.Routes })
+	s.metric("olsr_received_packets_total", "OLSR packets received.", func(o api.OLSRStatus) any { return o.PacketsReceived })
+	s.metric("olsr_sent_packets_total", "OLSR packets sent.", func(o api.OLSRStatus) any { return o.PacketsSent })
+	s.metric("olsr_sent_bytes_total", "OLSR bytes sent.", func(o api.OLSRStatus) any { return o.BytesSent })
+	s.metric("olsr_relayed_messages_total", "Messages relayed for others.", func(o api.OLSRStatus) any { return o.Relayed })
+	s.metric("olsr_malformed_total", "Malformed packets and messages.", func(o api.OLSRStatus) any { return o.Malformed })
+	s.metric("olsr_over_limit_total", "Messages refused by a full table.", func(o api.OLSRStatus) any { return o.OverLimit })
 }
 
 func (r *Readings) linkMetrics(w *bufio.Writer) {

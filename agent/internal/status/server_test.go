@@ -192,7 +192,7 @@ func TestSmartGateways(t *testing.T) {
 func TestMetrics(t *testing.T) {
 	ip := netip.MustParseAddr
 	got := ask(t, serve(t, Metrics, fixed{readings: &Readings{
-		Status: api.Status{OLSR: []api.Speaker{{Family: "ipv4", Routes: 5}, {Family: "ipv6", Routes: 6}}},
+		Status: api.Status{OLSR: []api.OLSRStatus{{Family: "ipv4", Routes: 5}, {Family: "ipv6", Routes: 6}}},
 		Links: []api.Neighbor{
 			{
 				Interface: "w\"0\x01", Address: ip("10.0.0.2"), LinkAddress: ip("10.0.1.2"), ETX: new(1.5),

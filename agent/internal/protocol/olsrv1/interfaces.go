@@ -28,7 +28,7 @@ func (p *Protocol) Endpoints(table interfaces.Table) (endpoints []protocol.Endpo
 			if !found {
 				continue
 			}
-			settings := p.Config.OfInterface(name)
+			settings := p.Config.InterfaceSettings(name)
 			to := cmp.Or(settings.Multicast, allManetRouters)
 			if address.Is4() {
 				to = cmp.Or(settings.Broadcast, address.Broadcast, limitedBroadcast)
@@ -96,7 +96,7 @@ func (p *Protocol) activeInterfaces(family netip.Addr) (active []olsr.Interface)
 		if e.Local.Is4() != family.Is4() {
 			continue
 		}
-		settings := p.Config.OfInterface(e.Interface)
+		settings := p.Config.InterfaceSettings(e.Interface)
 		active = append(active, olsr.Interface{
 			Name: e.Interface, Addr: e.Local, MTU: p.Interfaces[e.Interface].MTU,
 			HelloInterval: settings.HelloInterval, HelloValidity: settings.HelloValidity,

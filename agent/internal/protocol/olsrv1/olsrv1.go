@@ -101,7 +101,7 @@ func (p *Protocol) SetLinkFailed(l protocol.Link, failed bool, now time.Time) {
 // SetLinkMTU implements protocol.Protocol.
 func (p *Protocol) SetLinkMTU(l protocol.Link, now time.Time) {
 	for _, s := range p.Speakers {
-		s.SetNarrow(l.Interface, l.Remote, l.NarrowMTU, now)
+		s.SetPathMTU(l.Interface, l.Remote, l.PathMTU, now)
 	}
 }
 
@@ -171,7 +171,7 @@ func (p *Protocol) Links() (links []protocol.Link) {
 	for _, s := range p.Speakers {
 		for _, l := range s.Links() {
 			links = append(links, protocol.Link{
-				Interface: l.Interface, Local: l.Local, Remote: l.Remote, Neighbor: l.Neighbor, Damped: l.Damped, NarrowMTU: l.NarrowMTU,
+				Interface: l.Interface, Local: l.Local, Remote: l.Remote, Neighbor: l.Neighbor, Damped: l.Damped, PathMTU: l.PathMTU,
 				Lost: l.State == wire.LinkLost, Symmetric: l.State == wire.LinkSymmetric, Usable: l.Cost != olsr.Unusable,
 			})
 		}
