@@ -21,8 +21,12 @@ func normalizeController(id *string) error {
 	return nil
 }
 
-// Administrative states of a controller. One on standby becomes a router's master only if no active one does.
-const Active, Standby, Removed = "active", "standby", "removed"
+// Administrative states of a controller.
+const (
+	Active  = "active"
+	Standby = "standby" // it becomes a router's master only if no active one does
+	Removed = "removed"
+)
 
 // An AdminState says whether a controller of a cluster may be a master. The API and the store call it a duty.
 type AdminState struct {

@@ -9,8 +9,12 @@ import (
 	of "meshflow/openflow"
 )
 
-// Modes of a multicast rule: a tree only where unicast copies would load a link, never a tree, or always.
-const ModeAdaptive, ModeUnicast, ModeTree = "adaptive", "unicast", "tree"
+// Modes of a multicast rule.
+const (
+	ModeAdaptive = "adaptive" // a tree only where unicast copies would load a link
+	ModeUnicast  = "unicast"
+	ModeTree     = "tree"
+)
 
 // A MulticastRule lets groups cross the mesh.
 type MulticastRule struct {

@@ -96,7 +96,10 @@ func (r Reservation) admit(set *Set) error {
 const maxGatewayRules = 60
 
 // Actions of a gateway rule.
-const Pin, Block = "pin", "block"
+const (
+	Pin   = "pin"
+	Block = "block"
+)
 
 // A GatewayRule pins new connections to a gateway, or blocks that gateway for them.
 type GatewayRule struct {
