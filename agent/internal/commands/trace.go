@@ -17,11 +17,11 @@ import (
 )
 
 func (h *Handler) trace(ctx context.Context, description string) (out api.Trace, err error) {
-	packet, err := parsePacket(description, h.Protocols.Routes.Latest().Interfaces.LocalAddresses())
+	ports, err := h.PortList(ctx) // first, since it waits until the router knows its addresses
 	if err != nil {
 		return out, err
 	}
-	ports, err := h.PortList(ctx)
+	packet, err := parsePacket(description, h.Protocols.Routes.Latest().Interfaces.LocalAddresses())
 	if err != nil {
 		return out, err
 	}

@@ -166,13 +166,13 @@ func (d *daemon) run(services ...func(context.Context)) {
 	}
 }
 
+// awaitReady fails once ctx has ended, even if the daemon was ready: nothing may start, or be reported ready, during a stop.
 func (d *daemon) awaitReady(ctx context.Context) error {
 	select {
 	case <-d.ready:
-		return nil
 	case <-ctx.Done():
-		return ctx.Err()
 	}
+	return ctx.Err()
 }
 
 func (d *daemon) whenReady(service func(context.Context)) func(context.Context) {
