@@ -113,7 +113,7 @@ func describeInterface(routing protocol.Snapshot, name, role string) api.Interfa
 	return out
 }
 
-// path asks the controller for its way to an address.
+// path asks the controller for its path to an address.
 func (h *Handler) path(ctx context.Context, text string) (api.ControllerPath, error) {
 	to, err := netip.ParseAddr(strings.TrimSpace(text))
 	if err != nil || to.Zone() != "" {

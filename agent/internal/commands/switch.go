@@ -42,10 +42,6 @@ func (h *Handler) takesSlowPath(f flowtable.FlowInfo) bool {
 	return h.Hooks.Datapath != nil && h.Hooks.Datapath.NeedsDaemon(f.Flow)
 }
 
-func (h *Handler) describeFlow(f flowtable.FlowInfo) api.Flow {
-	return formatFlow(f, h.takesSlowPath(f))
-}
-
 func formatFlow(f flowtable.FlowInfo, slowPath bool) api.Flow {
 	s := f.Stats()
 	flow := api.Flow{

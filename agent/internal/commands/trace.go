@@ -38,7 +38,7 @@ func (h *Handler) trace(ctx context.Context, description string) (out api.Trace,
 	for _, s := range steps {
 		step := api.TraceStep{Note: s.Note}
 		if s.Flow != nil {
-			step.Flow = new(h.describeFlow(*s.Flow))
+			step.Flow = new(formatFlow(*s.Flow, h.takesSlowPath(*s.Flow)))
 		}
 		out.Steps = append(out.Steps, step)
 	}

@@ -38,7 +38,7 @@ import (
 
 // A daemon is the services for one configuration, until it stops or hands over to the next.
 type daemon struct {
-	commands.Handler // has most of the services
+	commands.Handler // holds most of the services
 	process          *process
 	interfaces       *interfaces.Monitor
 	plugins          *plugins.Plugins

@@ -65,7 +65,7 @@ type Selector struct {
 
 	policy
 	routes           protocol.Snapshot
-	tunnels          map[netip.Addr]bpf.Tunnel // by gateway, as the next two
+	tunnels          map[netip.Addr]bpf.Tunnel // by gateway, as are the next two maps
 	unreachableSince map[netip.Addr]time.Time
 	pathMTUs         map[netip.Addr]pathMTU
 	// otherRoutes are the prefixes that the operator or another daemon routes by mesh interfaces.

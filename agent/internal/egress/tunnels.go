@@ -62,7 +62,7 @@ func (s *Selector) tunnelTo(gateway netip.Addr) (bpf.Tunnel, bool) {
 	return bpf.Tunnel{Source: s.routes.MainAddress(gateway), Ifindex: out.Index, MTU: mtu}, routed && takesTunnels && wideEnough
 }
 
-// reportTooBig is for any goroutine. What finds no room is reported again for the next large packet.
+// reportTooBig is for any goroutine. A report that finds the queue full is repeated by the next large packet.
 func (s *Selector) reportTooBig(gateway netip.Addr, mtu int) {
 	actor.TrySend(s.tooBig, pathMTU{gateway, mtu, time.Now()})
 }

@@ -1,7 +1,6 @@
 package firewall
 
 import (
-	"bytes"
 	"cmp"
 	"slices"
 
@@ -124,7 +123,7 @@ func (s *set) search(key value) (answer, []element) {
 			return no, nil
 		}
 		last := s.elements[after-1]
-		if last.isEnd || !intervals && !bytes.Equal([]byte(last.key), key.bytes) {
+		if last.isEnd || !intervals && last.key != string(key.bytes) {
 			return no, nil
 		}
 		return yes, []element{last}

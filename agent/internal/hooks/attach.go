@@ -86,7 +86,7 @@ func chooseHook(setting string, i kernel.Interface, wireless bool) (bpf.Hook, st
 	return bpf.HookXDP, "the driver has native XDP"
 }
 
-// attach falls back to tc.
+// attach tries the given kind of hook, and then tc.
 func (m *Manager) attach(h *hook, i kernel.Interface, kind bpf.Hook, reason string) {
 	defer debug.FreeOSMemory() // it may load programs, as load does
 	m.lease(longLease)

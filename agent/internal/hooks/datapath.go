@@ -89,7 +89,7 @@ func (m *Manager) leave(ctx context.Context) {
 	}
 	m.mayMark = false
 	m.reconcileSteeringRoutes()
-	if table, err := kernel.Interfaces(); err == nil { // Run may have had none yet
+	if table, err := kernel.Interfaces(); err == nil { // Run may have ended before its first table
 		m.interfaces = table
 	}
 	m.restoreModes()

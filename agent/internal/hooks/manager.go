@@ -108,7 +108,7 @@ func (m *Manager) Run(ctx context.Context, in Inputs) {
 	case <-ctx.Done():
 		return
 	case m.ports = <-in.Ports:
-		m.setInterfaces(<-in.Interfaces) // the ports rest on a table, so there is one
+		m.setInterfaces(<-in.Interfaces) // does not wait: a table is published before any ports
 	}
 	timeout := time.After(takeOverTimeout)
 	var calls actor.Calls // none before the hooks are in place

@@ -40,7 +40,7 @@ func (m *modes) save() {
 	}
 }
 
-// note comes before the change, so that no crash can fall between.
+// note saves a change before it is made, so that a crash leaves none unrecorded.
 func (m *modes) note(list *[]int, i kernel.Interface) {
 	if !slices.Contains(*list, i.Index) {
 		*list = append(*list, i.Index)

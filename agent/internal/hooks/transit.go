@@ -61,7 +61,7 @@ func (m *Manager) findOtherFilters(h *hook, i kernel.Interface) {
 	}
 }
 
-// meshInterfaces lists those that exist, with what the hooks know against fast transit there.
+// meshInterfaces lists those that exist, each with the obstacle to fast transit that its hook shows, if any.
 func (m *Manager) meshInterfaces() (mesh []transit.Interface) {
 	for _, name := range m.config.Mesh {
 		i, exists := m.interfaces[name]

@@ -33,7 +33,7 @@ type Address struct {
 	netip.Addr
 	Subnet    netip.Prefix
 	Broadcast netip.Addr // if one is set
-	// Stable means fit to identify a router: global, confirmed, and not made for privacy.
+	// Stable means that it can identify a router: global, confirmed, and not made for privacy.
 	Stable bool
 }
 
@@ -77,11 +77,11 @@ func Interfaces() (map[string]Interface, error) {
 }
 
 func newAddress(a netlink.Addr) Address {
-	// For IPv4, the bit for temporary addresses marks secondary ones, which are as unfit.
-	unfit := a.Flags&(unix.IFA_F_TENTATIVE|unix.IFA_F_DADFAILED|unix.IFA_F_TEMPORARY) != 0
+	// For IPv4, the bit for temporary addresses marks secondary ones, which are not Stable either.
+	unstable := a.Flags&(unix.IFA_F_TENTATIVE|unix.IFA_F_DADFAILED|unix.IFA_F_TEMPORARY) != 0
 	bits, _ := a.Mask.Size()
 	out := Address{Addr: toAddr(a.IP), Subnet: netip.PrefixFrom(toAddr(a.IP), bits).Masked()}
-	out.Stable = !unfit && (out.IsGlobalUnicast() || out.Is4() && out.IsLinkLocalUnicast())
+	out.Stable = !unstable && (out.IsGlobalUnicast() || out.Is4() && out.IsLinkLocalUnicast())
 	if b := toAddr(a.Broadcast); !b.IsUnspecified() && b != out.Addr {
 		out.Broadcast = b
 	}

@@ -56,14 +56,11 @@ func (i Interface) Wireless() (wireless bool) {
 
 // Stations returns the stations of a wireless interface by MAC address, with those that have left.
 func (i Interface) Stations() map[[6]byte]*Radio {
-	var radios map[[6]byte]*Radio
+	radios := map[[6]byte]*Radio{}
 	withRadio(i.Index, func(client *wifi.Client, radio *wifi.Interface) {
 		if infos, err := client.StationInfo(radio); err == nil || errors.Is(err, os.ErrNotExist) { // none is no failure
 			radios = stations.describe(i.Index, infos, time.Now())
 		}
 	})
-	if radios == nil {
-		return map[[6]byte]*Radio{}
-	}
 	return radios
 }

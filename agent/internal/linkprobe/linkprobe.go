@@ -93,7 +93,7 @@ func New(c *config.Config, log *slog.Logger, in Inputs, verdicts Verdicts) *Prob
 // LiveSettings names the flags that Reconfigure applies.
 func (*Prober) LiveSettings() []string { return []string{"link-probes"} }
 
-// Reconfigure takes the context of Run.
+// Reconfigure must be given the context of Run, since the sockets that it opens deliver until that ends.
 func (p *Prober) Reconfigure(ctx context.Context, c *config.Config) error {
 	return p.calls.Call(ctx, func() {
 		p.enabled = c.Probes

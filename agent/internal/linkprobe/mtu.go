@@ -62,8 +62,8 @@ func (p *Prober) tickMTU(ctx context.Context, port uint32, s *session, now, next
 	for _, probe := range s.mtu.session.Tick(now) {
 		p.sendPadded(port, s, probe)
 	}
-	if narrow := s.mtu.session.PathMTU(); narrow != s.mtu.logged {
-		s.mtu.logged = narrow
+	if pathMTU := s.mtu.session.PathMTU(); pathMTU != s.mtu.logged {
+		s.mtu.logged = pathMTU
 		p.logMTU(s)
 		p.publishMTUs(ctx)
 	}
@@ -96,13 +96,13 @@ func (p *Prober) logMTU(s *session) {
 func (p *Prober) publishMTUs(ctx context.Context) {
 	var changes []protocol.Link
 	for _, s := range p.sessions {
-		narrow := 0
+		pathMTU := 0
 		if s.mtu.session != nil {
-			narrow = s.mtu.session.PathMTU()
+			pathMTU = s.mtu.session.PathMTU()
 		}
 		for _, l := range s.links {
-			if l.PathMTU != narrow {
-				l.PathMTU = narrow
+			if l.PathMTU != pathMTU {
+				l.PathMTU = pathMTU
 				changes = append(changes, l)
 			}
 		}

@@ -58,8 +58,8 @@ func (h *Handler) Flush() {
 	_ = h.queue.Sync() // there is nowhere to report a failure
 }
 
-// LogConfigWarnings logs what the config files ask for in vain. They have a limit of
-// their own, and so pass by the log's, which would hide all but the first few.
+// LogConfigWarnings logs the options of the config files that are ignored or changed. The warnings have
+// a limit of their own, and bypass the log's, which would hide all but the first few.
 func (h *Handler) LogConfigWarnings(c *config.Config) {
 	if c.LogLevel > slog.LevelWarn {
 		return
@@ -84,7 +84,7 @@ func (h *Handler) Enabled(_ context.Context, level slog.Level) bool { return lev
 // WithAttrs escapes the limit and later changes. The daemon does not use it.
 func (h *Handler) WithAttrs(attrs []slog.Attr) slog.Handler { return h.current().WithAttrs(attrs) }
 
-// WithGroup does the same.
+// WithGroup escapes them too, and is not used either.
 func (h *Handler) WithGroup(name string) slog.Handler { return h.current().WithGroup(name) }
 
 func (h *Handler) current() slog.Handler { return h.formatter(h.queue) }

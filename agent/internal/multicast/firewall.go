@@ -18,7 +18,7 @@ func (f *Forwarder) readFirewall() {
 	}
 }
 
-// Judge refuses a packet that some rule might drop, or might do something to that is not done here.
+// Judge applies source NAT, and ignores rules that only log or modify. It refuses a packet on which any other rule might act.
 func (f *Forwarder) Judge(packet []byte, in, out string) (v edge.Verdict) {
 	if f.rulesetError != nil {
 		return edge.Verdict{Refusal: f.rulesetError.Error()}

@@ -13,7 +13,7 @@ import (
 	of "meshflow/openflow"
 )
 
-var errNoRoute = errors.New("there is no way there")
+var errNoRoute = errors.New("there is no route or no socket")
 
 func (f *Forwarder) reconcileSockets(ctx context.Context) {
 	const leastMTU = 576

@@ -11,7 +11,7 @@ import (
 	"meshflow/olsr"
 )
 
-// A Snapshot is the snapshot of records and topology from which the files are rendered.
+// A Snapshot is the records and the topology from which the files are rendered.
 type Snapshot struct {
 	*Directory
 	Families []Family
@@ -26,9 +26,9 @@ type Family struct {
 const heading = "### written by meshflow, which overwrites any changes\n\n"
 
 // RouterNames returns each router's name by its main address. One that was renamed has its new name.
-func (v Snapshot) RouterNames() map[netip.Addr]string {
+func (s Snapshot) RouterNames() map[netip.Addr]string {
 	names := map[netip.Addr]string{}
-	for main, entries := range v.Routers {
+	for main, entries := range s.Routers {
 		var latest time.Duration
 		for _, e := range entries {
 			if e.Kind == Host && e.Addr == main && e.Until > latest {
@@ -36,7 +36,7 @@ func (v Snapshot) RouterNames() map[netip.Addr]string {
 			}
 		}
 	}
-	for _, f := range v.Families {
+	for _, f := range s.Families {
 		if at := slices.IndexFunc(f.Own, func(r Record) bool { return r.Kind == Host && r.Addr == f.Main }); at >= 0 {
 			names[f.Main] = f.Own[at].Text
 		}
@@ -45,22 +45,22 @@ func (v Snapshot) RouterNames() map[netip.Addr]string {
 }
 
 // Hosts returns the hosts file. A router's further addresses are mid1.NAME, mid2.NAME and so on.
-func (v Snapshot) Hosts(suffix, added string) string {
+func (s Snapshot) Hosts(suffix, added string) string {
 	var b strings.Builder
 	b.WriteString(heading + "127.0.0.1\tlocalhost\n::1\t\tlocalhost\n\n")
 	if added != "" {
 		b.WriteString(strings.TrimRight(added, "\n") + "\n\n### olsr names ###\n\n")
 	}
-	for _, f := range v.Families {
+	for _, f := range s.Families {
 		for _, r := range f.Own {
 			if r.Kind == Host {
 				fmt.Fprintf(&b, "%v\t%s%s\t# myself\n", r.Addr, r.Text, suffix)
 			}
 		}
 	}
-	for main, r := range v.all(Host) {
+	for main, r := range s.all(Host) {
 		fmt.Fprintf(&b, "%v\t%s%s\t# %v\n", r.Addr, r.Text, suffix, main)
-		for _, f := range v.Families {
+		for _, f := range s.Families {
 			if a := f.Router(r.Addr); a != nil && r.Addr == main {
 				for i, alias := range a.Aliases {
 					fmt.Fprintf(&b, "%v\tmid%d.%s%s\t# %v (mid #%[2]d)\n", alias.Value, i+1, r.Text, suffix, main)
@@ -78,7 +78,7 @@ func (v Snapshot) Hosts(suffix, added string) string {
 const maxHostsFile = 4 << 20
 
 // Services returns the services file.
-func (v Snapshot) Services() string {
+func (s Snapshot) Services() string {
 	var b strings.Builder
 	b.WriteString(heading)
 	listed := map[string]bool{} // both families announce the same
@@ -88,12 +88,12 @@ func (v Snapshot) Services() string {
 			fmt.Fprintf(&b, "%s\t%s\n", r.Text, comment)
 		}
 	}
-	for _, f := range v.Families {
+	for _, f := range s.Families {
 		for _, r := range f.Own {
 			list(r, "# my own service")
 		}
 	}
-	for main, r := range v.all(Service) {
+	for main, r := range s.all(Service) {
 		list(r, "\t#"+main.String())
 	}
 	return b.String()
@@ -101,15 +101,15 @@ func (v Snapshot) Services() string {
 
 // Resolv returns a resolv.conf with the nearest DNS servers. It is "", so that the
 // file stays as it is, if none is in reach or the router announces one itself.
-func (v Snapshot) Resolv() string {
+func (s Snapshot) Resolv() string {
 	const most = 3 // that resolvers use
 	costs := map[netip.Addr]olsr.Cost{}
 	var servers []netip.Addr
-	for _, f := range v.Families {
+	for _, f := range s.Families {
 		if slices.ContainsFunc(f.Own, func(r Record) bool { return r.Kind == DNSServer }) {
 			return ""
 		}
-		for _, r := range v.all(DNSServer) {
+		for _, r := range s.all(DNSServer) {
 			_, listed := costs[r.Addr]
 			if cost, _ := f.Distance(r.Addr); cost != olsr.Unusable && !listed {
 				servers = append(servers, r.Addr)
@@ -130,13 +130,13 @@ func (v Snapshot) Resolv() string {
 
 // LatLon returns the JavaScript calls from which Freifunk's maps are drawn.
 // The format holds only one mesh, so it shows that of the first family.
-func (v Snapshot) LatLon() string {
-	if len(v.Families) == 0 {
+func (s Snapshot) LatLon() string {
+	if len(s.Families) == 0 {
 		return ""
 	}
 	var b strings.Builder
-	f := v.Families[0]
-	names := v.RouterNames()
+	f := s.Families[0]
+	names := s.RouterNames()
 	for _, a := range f.Routers {
 		for _, alias := range a.Aliases {
 			fmt.Fprintf(&b, "Mid('%v','%v');\n", a.Main, alias.Value)
@@ -149,7 +149,7 @@ func (v Snapshot) LatLon() string {
 		places[f.Main] = self.Text
 	}
 	fmt.Fprintf(&b, "Self('%v',%s,'%v','%s');\n", f.Main, self.Text, self.Addr, names[f.Main])
-	for main, r := range v.all(Position) {
+	for main, r := range s.all(Position) {
 		if main.Is4() == f.Main.Is4() {
 			places[main] = r.Text
 			fmt.Fprintf(&b, "Node('%v',%s,'%v','%s');\n", main, r.Text, r.Addr, names[main])

@@ -71,7 +71,7 @@ func (n *nameService) announce(ctx context.Context) {
 	least := min(firstAnnouncement, n.settings.Interval)
 	warned := map[netip.Addr]bool{}
 	for gap := least; actor.Sleep(ctx, gap-rand.N(gap/4)); {
-		heard := false
+		flooded := false
 		_ = n.in.OLSR(ctx, func(p *olsrv1.Protocol) { // Sleep sees the end too
 			for _, s := range p.Speakers {
 				records, notOwned := n.ownRecords(p, s)
@@ -82,11 +82,11 @@ func (n *nameService) announce(ctx context.Context) {
 					}
 					warned[a] = true
 				}
-				heard = n.flood(s, records) || heard
+				flooded = n.flood(s, records) || flooded
 			}
 		})
 		gap = min(2*gap, n.settings.Interval)
-		if !heard {
+		if !flooded {
 			gap = least
 		}
 	}
@@ -172,20 +172,21 @@ func (n *nameService) learn(ctx context.Context) {
 }
 
 func (n *nameService) publish(ctx context.Context) {
-	view := names.Snapshot{Directory: &n.directory}
-	if n.in.OLSR(ctx, func(p *olsrv1.Protocol) {
+	snapshot := names.Snapshot{Directory: &n.directory}
+	err := n.in.OLSR(ctx, func(p *olsrv1.Protocol) {
 		for _, s := range p.Speakers {
 			own, _ := n.ownRecords(p, s)
-			view.Families = append(view.Families, names.Family{Snapshot: s.Snapshot(time.Now()), Own: own})
+			snapshot.Families = append(snapshot.Families, names.Family{Snapshot: s.Snapshot(time.Now()), Own: own})
 		}
-	}) != nil {
+	})
+	if err != nil {
 		return
 	}
-	n.routerNames.Publish(view.RouterNames())
-	n.write(n.services, view.Services)
-	n.write(n.resolv, view.Resolv)
-	n.write(n.latLon, view.LatLon)
-	if n.write(n.hosts, func() string { return view.Hosts(n.settings.Suffix, n.addedHosts()) }) && n.settings.SighupPIDFile != "" {
+	n.routerNames.Publish(snapshot.RouterNames())
+	n.write(n.services, snapshot.Services)
+	n.write(n.resolv, snapshot.Resolv)
+	n.write(n.latLon, snapshot.LatLon)
+	if n.write(n.hosts, func() string { return snapshot.Hosts(n.settings.Suffix, n.addedHosts()) }) && n.settings.SighupPIDFile != "" {
 		if err := sendSIGHUP(n.settings.SighupPIDFile); err != nil {
 			n.log.Warn("cannot tell the DNS server of the new hosts file", "error", err)
 		}

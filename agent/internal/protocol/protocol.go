@@ -31,7 +31,7 @@ type Protocol interface {
 	Receive(at Endpoint, from netip.Addr, data []byte, now time.Time) error
 	// Tick runs the timers, and reports whether routes or links have changed.
 	Tick(now time.Time) (packets []Packet, changed bool)
-	// AfterEvent ends each event. It returns when Tick is due, at the latest by limit.
+	// AfterEvent is called after each packet, tick or other input. It returns when Tick is due, at the latest by limit.
 	AfterEvent(limit time.Time) time.Time
 	// Leave tells the neighbours that the router is going.
 	Leave(now time.Time) []Packet

@@ -123,7 +123,7 @@ func (r *Runner) LiveSettings() []string {
 	return names
 }
 
-// Reconfigure takes the context of Run.
+// Reconfigure must be given the context of Run, since the sockets that it opens deliver until that ends.
 func (r *Runner) Reconfigure(ctx context.Context, c *config.Config) error {
 	return r.Call(ctx, func() {
 		r.config = c

@@ -2,20 +2,12 @@ package reporter
 
 import (
 	"context"
-	"sync/atomic"
 	"time"
 
-	"meshflow/agent/internal/actor"
 	"meshflow/agent/internal/protocol/olsrv1"
 	"meshflow/olsr"
 	of "meshflow/openflow"
 )
-
-// control is whether a controller that can give routes is connected.
-type control struct {
-	connected atomic.Bool
-	changed   actor.Signal
-}
 
 // SetExits implements ctrlclient.Mesh.
 func (r *Reporter) SetExits(rules *of.MeshGatewayRules) { r.Egress.SetRules(rules) }
@@ -25,15 +17,15 @@ func (r *Reporter) SetMulticast(plan *of.MeshMulticastPlan) { r.Multicast.SetPla
 
 // SetControlled is called under the switch's lock, so it leaves it to Run to tell OLSR.
 func (r *Reporter) SetControlled(controlled bool) {
-	r.control.connected.Store(controlled)
-	r.control.changed.Raise()
+	r.controlled.Store(controlled)
+	r.controlChanged.Raise()
 }
 
 // Run passes on what SetControlled says, until ctx ends.
 func (r *Reporter) Run(ctx context.Context) {
 	for {
 		select {
-		case <-r.control.changed:
+		case <-r.controlChanged:
 			_ = r.withOLSR(ctx, func(*olsrv1.Protocol) {}) // fails only when ctx has ended
 		case <-ctx.Done():
 			return
@@ -44,9 +36,8 @@ func (r *Reporter) Run(ctx context.Context) {
 // withOLSR first tells OLSR whether a controller is in charge, so that no request of a connection overtakes that.
 func (r *Reporter) withOLSR(ctx context.Context, use func(*olsrv1.Protocol)) error {
 	return r.OLSR(ctx, func(p *olsrv1.Protocol) {
-		connected := r.control.connected.Load()
 		// Connections that end with the daemon are no loss of a controller.
-		if ctx.Err() == nil && p.SetControlled(connected, time.Now()) {
+		if ctx.Err() == nil && p.SetControlled(r.controlled.Load(), time.Now()) {
 			r.Notify(of.ReportRouter, true)
 		}
 		use(p)

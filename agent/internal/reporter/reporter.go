@@ -9,6 +9,7 @@ import (
 	"net/netip"
 	"os"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"meshflow/agent/internal/actor"
@@ -47,17 +48,18 @@ type Reporter struct {
 	Services
 	*Watchers
 
-	config     *config.Config
-	host       string
-	control    control
-	capacities capacityCache
-	traffic    trafficMeter
+	config         *config.Config
+	host           string
+	controlled     atomic.Bool // a controller that can give routes is connected
+	controlChanged actor.Signal
+	capacities     capacityCache
+	traffic        trafficMeter
 }
 
 // New takes the watchers that the other services notify.
 func New(c *config.Config, watchers *Watchers) *Reporter {
 	host, _ := os.Hostname() // only a description
-	return &Reporter{Watchers: watchers, config: c, host: host, control: control{changed: actor.NewSignal()}}
+	return &Reporter{Watchers: watchers, config: c, host: host, controlChanged: actor.NewSignal()}
 }
 
 // An olsrSnapshot is a copy of as much of OLSR's state as some reports need.

@@ -103,7 +103,7 @@ func (u *uplinkMeter) read(c *config.Config, main netip.Addr, table interfaces.T
 	now, err := u.Traffic(u.wireless)
 	if err == nil && was == u.Index && period < lifetime && now.RxBytes >= u.last.RxBytes && now.TxBytes >= u.last.TxBytes {
 		m.DownKbps, m.UpKbps = kbps(now.RxBytes-u.last.RxBytes, period), kbps(now.TxBytes-u.last.TxBytes, period)
-		m.QueuePackets = min(now.QueuePackets, u.last.QueuePackets) // only a standing one
+		m.QueuePackets = min(now.QueuePackets, u.last.QueuePackets) // a queue counts only if it has lasted for two readings
 	}
 	u.last = now
 	return m

@@ -27,7 +27,7 @@ func (w *Watchers) Notify(reports of.Reports, urgent bool) {
 // Notifier returns a function for a service to call when these reports have changed.
 func (w *Watchers) Notifier(reports of.Reports) func() { return func() { w.Notify(reports, true) } }
 
-// TopologyChanged is for olsrv1.New.
+// TopologyChanged notifies of a change that OLSR reports. One of costs alone is not urgent.
 func (w *Watchers) TopologyChanged(structural bool) {
 	if structural {
 		w.Notify(of.ReportRouter|of.ReportNeighbors|of.ReportLinkState, true)

@@ -63,11 +63,8 @@ func (c *Checker) MarkReader() string {
 // Zones gives the same number, from 1, to the interfaces that the firewall treats alike when packets leave by them.
 func (c *Checker) Zones(interfaces []Interface) map[int]uint16 {
 	ruleset, err := c.reader.Current()
-	if ruleset != c.signaturesOf || len(c.signatures) > 2*len(interfaces) {
-		c.signaturesOf, c.signatures = ruleset, nil
-	}
-	if c.signatures == nil {
-		c.signatures = map[firewall.Interface]string{}
+	if c.signatures == nil || ruleset != c.signaturesOf || len(c.signatures) > 2*len(interfaces) {
+		c.signaturesOf, c.signatures = ruleset, map[firewall.Interface]string{}
 	}
 	zones, numbers := map[int]uint16{}, map[string]uint16{}
 	for _, i := range interfaces {
@@ -91,15 +88,15 @@ func (c *Checker) Tracks() bool { return c.ruleset != nil && c.ruleset.TracksCon
 
 // Check costs a few system calls for each interface while nothing changes. local lists the router's addresses.
 func (c *Checker) Check(interfaces []Interface, local []netip.Addr, now time.Time) Causes {
-	b := inputs{known: Causes{}, local: local}
+	in := inputs{known: Causes{}, local: local}
 	for _, i := range interfaces {
 		named := firewall.Interface{Index: i.Index, Name: i.Name}
-		b.mesh = append(b.mesh, named)
+		in.mesh = append(in.mesh, named)
 		if cause := ownCause(i); cause != "" {
-			b.known.add(cause, named)
+			in.known.add(cause, named)
 		}
 	}
-	causes := c.judge(b, now)
+	causes := c.judge(in, now)
 	c.fast = map[int]bool{}
 	for _, i := range interfaces {
 		c.fast[i.Index] = causes[i.Index] == ""
@@ -119,27 +116,27 @@ func ownCause(i Interface) string {
 	return ""
 }
 
-func (c *Checker) judge(b inputs, now time.Time) Causes {
-	causes := maps.Clone(b.known)
+func (c *Checker) judge(in inputs, now time.Time) Causes {
+	causes := maps.Clone(in.known)
 	ruleset, err := c.reader.Current()
 	if err != nil {
-		causes.add(err.Error(), b.mesh...)
+		causes.add(err.Error(), in.mesh...)
 		return causes
 	}
-	if ruleset != c.ruleset || !reflect.DeepEqual(b, c.inputs) {
-		c.ruleset, c.inputs, c.byFirewall = ruleset, b, maps.Clone(b.known)
-		c.byFirewall.judgeFirewall(ruleset, b.mesh, b.local)
+	if ruleset != c.ruleset || !reflect.DeepEqual(in, c.inputs) {
+		c.ruleset, c.inputs, c.byFirewall = ruleset, in, maps.Clone(in.known)
+		c.byFirewall.judgeFirewall(ruleset, in.mesh, in.local)
 	}
 	maps.Copy(causes, c.byFirewall)
 
 	policies, err := c.ipsec.Policies()
 	if err != nil {
-		causes.add("cannot read the IPsec policies: "+err.Error(), b.mesh...)
+		causes.add("cannot read the IPsec policies: "+err.Error(), in.mesh...)
 	} else if policies > 0 {
-		causes.add("there are IPsec policies: see `ip xfrm policy`", b.mesh...)
+		causes.add("there are IPsec policies: see `ip xfrm policy`", in.mesh...)
 	}
 	if ruleset.HasNAT() {
-		c.awaitTranslated(causes, b.mesh, now)
+		c.awaitTranslated(causes, in.mesh, now)
 	}
 	return causes
 }

@@ -90,22 +90,22 @@ type knownOption struct {
 
 // newOptionIndex is called for each file, so that the map takes no memory between reloads.
 func newOptionIndex() optionIndex {
-	v := optionIndex{}
+	index := optionIndex{}
 	for i := range options {
 		for name := range strings.FieldsSeq(options[i].names) {
-			v[strings.ToLower(name)] = knownOption{name, &options[i]}
+			index[strings.ToLower(name)] = knownOption{name, &options[i]}
 		}
 	}
-	return v
+	return index
 }
 
-func (v optionIndex) find(name string) (knownOption, bool) {
-	o, known := v[strings.ToLower(name)]
+func (index optionIndex) find(name string) (knownOption, bool) {
+	o, known := index[strings.ToLower(name)]
 	return o, known
 }
 
-func (v optionIndex) knows(name string) bool {
-	_, known := v.find(name)
+func (index optionIndex) knows(name string) bool {
+	_, known := index.find(name)
 	return known
 }
 

@@ -98,7 +98,7 @@ func (t *translator) uciOptions(section uci.Section, in scope, except ...string)
 		case known && (o.scope != in || blockScopes[o.name] != ""):
 			t.fail(s, "does not belong in `config %s`", section.Type)
 		case s.name == "LinkQualityMult":
-			for s.args = range wordGroups(option.Value, 2) {
+			for s.args = range wordPairs(option.Value) {
 				statements = append(statements, s)
 			}
 		default:
@@ -108,10 +108,8 @@ func (t *translator) uciOptions(section uci.Section, in scope, except ...string)
 	return statements
 }
 
-// wordGroups splits a list that was written as one option into values of n words each.
-func wordGroups(value string, n int) iter.Seq[[]string] {
-	return slices.Chunk(strings.Fields(value), n)
-}
+// wordPairs splits a list that was written as one option into values of two words each.
+func wordPairs(value string) iter.Seq[[]string] { return slices.Chunk(strings.Fields(value), 2) }
 
 func (t *translator) uciDevices(section uci.Section, system System) (devices []string) {
 	if section.Is("Interface") && section.Get("interface") == "" {
@@ -169,11 +167,11 @@ func uciParameters(section uci.Section, system System) []statement {
 				add(&others, o.Name, name, o.Line)
 			}
 		case o.Is("hna"):
-			for network := range wordGroups(o.Value, 2) {
+			for network := range wordPairs(o.Value) {
 				add(&others, o.Name, strings.Join(network, " "), o.Line)
 			}
 		case o.Is("hosts"):
-			for host := range wordGroups(o.Value, 2) {
+			for host := range wordPairs(o.Value) {
 				add(&others, host[0], strings.Join(host[1:], ""), o.Line)
 			}
 		default:

@@ -70,33 +70,33 @@ type assembly struct {
 }
 
 // assemble returns a packet once it is whole.
-func (o *sourceRouter) assemble(number uint32, part, parts int, data []byte) []byte {
+func (r *sourceRouter) assemble(number uint32, part, parts int, data []byte) []byte {
 	if parts == 1 {
 		return data
 	}
-	at := slices.IndexFunc(o.pending, func(a assembly) bool { return a.number == number && len(a.parts) == parts })
+	at := slices.IndexFunc(r.pending, func(a assembly) bool { return a.number == number && len(a.parts) == parts })
 	if at < 0 {
-		o.pending = append(slices.Delete(o.pending, 0, len(o.pending)/maxPending), assembly{number, make([][]byte, parts)})
-		at = len(o.pending) - 1
+		r.pending = append(slices.Delete(r.pending, 0, len(r.pending)/maxPending), assembly{number, make([][]byte, parts)})
+		at = len(r.pending) - 1
 	}
-	all := o.pending[at].parts
+	all := r.pending[at].parts
 	all[part] = data
 	if slices.ContainsFunc(all, func(p []byte) bool { return p == nil }) {
 		return nil
 	}
-	o.pending = slices.Delete(o.pending, at, at+1)
+	r.pending = slices.Delete(r.pending, at, at+1)
 	return slices.Concat(all...)
 }
 
 // isNew notes a number. One that is far off means that the router has restarted.
-func (o *sourceRouter) isNew(number uint32) bool {
-	bit := func(n uint32) (*uint64, uint64) { return &o.seen[n%window/64], 1 << (n % 64) }
-	if ahead := int32(number - o.latest); ahead >= window || ahead <= -window {
-		o.latest, o.seen = number, [window / 64]uint64{}
+func (r *sourceRouter) isNew(number uint32) bool {
+	bit := func(n uint32) (*uint64, uint64) { return &r.seen[n%window/64], 1 << (n % 64) }
+	if ahead := int32(number - r.latest); ahead >= window || ahead <= -window {
+		r.latest, r.seen = number, [window / 64]uint64{}
 	}
-	for int32(number-o.latest) > 0 {
-		o.latest++
-		word, mask := bit(o.latest)
+	for int32(number-r.latest) > 0 {
+		r.latest++
+		word, mask := bit(r.latest)
 		*word &^= mask
 	}
 	word, mask := bit(number)

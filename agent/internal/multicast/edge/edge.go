@@ -39,7 +39,7 @@ type Counters struct {
 	Unsegmented uint64 `json:"unsegmented"`
 }
 
-// An Edge is one router's. It keeps the packets that it is given.
+// An Edge is the multicast state of one router. It keeps the packets that it is given.
 type Edge struct {
 	MTU         int // of the copies
 	Counters    Counters
@@ -96,8 +96,8 @@ func (e *Edge) FromClient(name string, data []byte, now time.Time) {
 	case !ok:
 		e.Counters.Malformed++
 	case p.isSignalling():
-		for _, w := range p.records() {
-			e.receiveRecord(s, w, now)
+		for _, r := range p.records() {
+			e.receiveRecord(s, r, now)
 		}
 	case !routable(p.Destination) || !s.isLocalHost(p.Source): // else what another router delivers could come back
 	case !p.decrementTTL():
@@ -128,16 +128,16 @@ func (e *Edge) FromMesh(router netip.Addr, inInterface string, datagram []byte, 
 		if e.sourceRouters[router] == nil {
 			e.sourceRouters[router] = &sourceRouter{latest: number, answered: map[netip.Addr]bool{}}
 		}
-		o := e.sourceRouters[router]
-		o.heardAt = now
-		if whole := o.assemble(number, part, parts, body); whole != nil {
+		source := e.sourceRouters[router]
+		source.heardAt = now
+		if whole := source.assemble(number, part, parts, body); whole != nil {
 			e.takeCopy(router, inInterface, kind, number, whole, now)
 		}
 	}
 }
 
 func (e *Edge) takeCopy(router netip.Addr, inInterface string, kind byte, number uint32, data []byte, now time.Time) {
-	o := e.sourceRouters[router]
+	source := e.sourceRouters[router]
 	p, ok := parse(data)
 	p.inInterface = inInterface
 	if !ok || p.isSignalling() || !routable(p.Destination) {
@@ -146,12 +146,12 @@ func (e *Edge) takeCopy(router netip.Addr, inInterface string, kind byte, number
 	}
 	wanted := e.rate(p.Destination) > 0 && e.joined[p.Destination] != nil && len(e.joined[p.Destination].on) > 0
 	knowsAnswer := wanted || now.After(e.learningUntil)
-	if kind == kindAsking && knowsAnswer && !o.answered[p.Destination] && len(o.answered) < of.MaxSentGroups {
-		o.answered[p.Destination] = true
+	if kind == kindAsking && knowsAnswer && !source.answered[p.Destination] && len(source.answered) < of.MaxSentGroups {
+		source.answered[p.Destination] = true
 		e.sent(e.out.ToRouter(router, p.TOS, answer(wanted, p.Destination)))
 	}
 	switch {
-	case !o.isNew(number):
+	case !source.isNew(number):
 		e.Counters.Duplicates++
 	case !wanted:
 	case !p.decrementTTL():
@@ -186,9 +186,9 @@ func (e *Edge) deliver(p packet) {
 func (e *Edge) Tick(now time.Time) {
 	e.tickMembers(now)
 	e.tickStreams(now)
-	maps.DeleteFunc(e.sourceRouters, func(_ netip.Addr, o *sourceRouter) bool {
-		clear(o.answered)
-		return now.Sub(o.heardAt) > senderTimeout
+	maps.DeleteFunc(e.sourceRouters, func(_ netip.Addr, source *sourceRouter) bool {
+		clear(source.answered)
+		return now.Sub(source.heardAt) > senderTimeout
 	})
 	e.lastTick = now
 }
@@ -218,7 +218,7 @@ func sortedKeys[T any](m map[netip.Addr]T) []netip.Addr {
 	return slices.SortedFunc(maps.Keys(m), netip.Addr.Compare)
 }
 
-// A Group is what the router knows of one.
+// A Group is what the router knows of one multicast group.
 type Group struct {
 	Group     netip.Addr   `json:"group"`
 	LimitKbps uint32       `json:"limit_kbps"` // 0 if it may not cross the mesh
@@ -232,10 +232,10 @@ type Group struct {
 // A Receiver is a router that gets a group from this one.
 type Receiver struct {
 	Router netip.Addr `json:"router"`
-	Mode   string     `json:"mode"` // tree, unicast, or kept: by unicast, with no controller's word
+	Mode   string     `json:"mode"` // tree, unicast, or kept: by unicast, though no controller names it
 }
 
-// Groups lists them in order.
+// Groups lists those that have senders or receivers here, by address.
 func (e *Edge) Groups() []Group {
 	all := slices.Concat(sortedKeys(e.joined), sortedKeys(e.streams))
 	slices.SortFunc(all, netip.Addr.Compare)

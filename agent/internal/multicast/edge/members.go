@@ -48,7 +48,7 @@ type listeners struct {
 	nextQuery time.Time // zero if they have been asked twice
 }
 
-// SetSegments replaces them. Those that are new, or have a new address, are asked for their receivers.
+// SetSegments replaces the segments. One that is new, or has a new address, is queried for its receivers.
 func (e *Edge) SetSegments(all []Segment, now time.Time) {
 	old := e.segments
 	e.segments = map[string]*segment{}
@@ -73,23 +73,23 @@ func (e *Edge) sendQuery(s *segment, group netip.Addr, within time.Duration) {
 	}
 }
 
-func (e *Edge) receiveRecord(s *segment, w record, now time.Time) {
-	m := e.joined[w.group]
+func (e *Edge) receiveRecord(s *segment, r record, now time.Time) {
+	m := e.joined[r.group]
 	switch {
-	case !routable(w.group):
-	case !w.joins:
+	case !routable(r.group):
+	case !r.joins:
 		if m != nil && m.on[s.Name] != nil && !m.on[s.Name].leaving {
 			m.on[s.Name] = &listeners{now.Add(robustness * lastMemberInterval), true, now.Add(lastMemberInterval / 2)}
-			e.sendQuery(s, w.group, lastMemberInterval)
+			e.sendQuery(s, r.group, lastMemberInterval)
 		}
-	case m == nil && !e.hasRoom(w.group, len(e.joined), of.MaxJoinedGroups):
+	case m == nil && !e.hasRoom(r.group, len(e.joined), of.MaxJoinedGroups):
 		e.Counters.OverLimit++
 	default:
 		if m == nil {
 			m = &membership{on: map[string]*listeners{}}
 		}
 		e.changed = e.changed || len(m.on) == 0
-		e.joined[w.group] = m
+		e.joined[r.group] = m
 		m.on[s.Name] = &listeners{until: now.Add(memberTimeout)}
 	}
 }

@@ -14,7 +14,7 @@ type packet struct {
 	ippacket.Header
 	bytes       []byte
 	payload     []byte // past IPv4's options, or IPv6's hop-by-hop header
-	inInterface string // the interface
+	inInterface string // by which it has arrived
 }
 
 // parse leaves a frame's padding out.

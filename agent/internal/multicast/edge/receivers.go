@@ -144,7 +144,7 @@ func copiesForAll(interfaces []string, copiesFor func(string) [][]byte) (datagra
 	return datagrams
 }
 
-// kind says whether the next copy asks.
+// kind returns that of the next copy: kindAsking until the router has answered.
 func (d *confirmation) kind(now time.Time) byte {
 	if d.askedAt.IsZero() || d.answered && now.Sub(d.askedAt) >= confirmInterval {
 		*d = confirmation{askedAt: now}

@@ -45,7 +45,7 @@ type Speaker struct {
 // An Access calls use on the goroutine that runs the protocol, and waits for it.
 type Access func(ctx context.Context, use func(*Protocol)) error
 
-// New has changed called after each event that changes the topology. Structural is false if only costs have drifted.
+// New returns a protocol that calls changed after each change of the topology. Structural is false if only costs have changed.
 func New(c *config.Config, log *slog.Logger, changed func(structural bool)) *Protocol {
 	return &Protocol{Config: c, log: log, changed: changed}
 }
@@ -53,7 +53,7 @@ func New(c *config.Config, log *slog.Logger, changed func(structural bool)) *Pro
 // A Listener takes flooded messages of other types than OLSR's own. It must not wait.
 type Listener func(*Protocol, olsr.Overheard)
 
-// Listen comes before the protocol runs.
+// Listen adds a listener. It must be called before the protocol runs.
 func (p *Protocol) Listen(l Listener) { p.listeners = append(p.listeners, l) }
 
 // Speaker returns that of an address's family, or nil if that does not run.
