@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 	"unicode/utf16"
@@ -108,7 +109,7 @@ func TestTheManualNamesEveryFlag(t *testing.T) {
 	}
 	_, flags := New()
 	flags.VisitAll(func(f *pflag.Flag) {
-		if !strings.Contains(string(manual), "`--"+f.Name+"`") {
+		if !regexp.MustCompile("`--" + f.Name + "[` ]").Match(manual) { // a space comes before its value
 			t.Errorf("--%s is missing", f.Name)
 		}
 	})
