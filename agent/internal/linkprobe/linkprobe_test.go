@@ -53,14 +53,18 @@ func TestALinkFailsWhenItsEchoesStopAndIsUsedAgainWhenProbingIsOff(t *testing.T)
 	ctx, cancel := context.WithCancel(t.Context())
 	done := make(chan error)
 	go func() { done <- near.In.Do(func() error { prober.Run(ctx); return nil }) }()
-	defer func() { cancel(); <-done }()
+	defer func() {
+		cancel()
+		testenv.Check(t, <-done)
+	}()
 	expect := func(state string, failed bool) {
 		t.Helper()
 		testenv.Eventually(t, func() error {
-			if results, err := prober.Results(ctx); results[1001].State != state || link.failed.Load() != failed {
-				return fmt.Errorf("%v, %v; failed: %v", results, err, link.failed.Load())
+			results, err := prober.Results(ctx)
+			if results[1001].State != state || link.failed.Load() != failed {
+				return fmt.Errorf("%v; failed: %v", results, link.failed.Load())
 			}
-			return nil
+			return err
 		})
 	}
 	expect("working", false)
