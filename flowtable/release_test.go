@@ -31,6 +31,15 @@ func restoreAndList(t *testing.T, path string) string {
 	return all + "\nWithout the controller:\n" + listEntries(t, p, now)
 }
 
+// formatGroup formats a group as add-group takes it.
+func formatGroup(g of.Group) string {
+	text := fmt.Sprint("group_id=", g.GroupID, ",type=", ofsyntax.GroupType(g.Type))
+	for _, b := range g.Buckets {
+		text += ",bucket=" + ofsyntax.Bucket(g.Type, b)
+	}
+	return text
+}
+
 func listEntries(t *testing.T, p *flowtable.Pipeline, now time.Time) string {
 	_, err := p.Commit(now)
 	testenv.Check(t, err)
@@ -43,7 +52,7 @@ func listEntries(t *testing.T, p *flowtable.Pipeline, now time.Time) string {
 	groups, groupStats := p.Groups(of.GroupAll, now)
 	for i, g := range groups {
 		age := groupStats[i].Duration()
-		lines = append(lines, fmt.Sprintf("group %s; age %v, counters %d %v", ofsyntax.Group(g.Group), age, g.Counter, g.BucketCounters))
+		lines = append(lines, fmt.Sprintf("group %s; age %v, counters %d %v", formatGroup(g.Group), age, g.Counter, g.BucketCounters))
 	}
 	meters, meterStats := p.Meters(of.MeterAll, now)
 	for i, m := range meters {

@@ -177,15 +177,6 @@ func Bucket(t of.GroupType, b of.Bucket) string {
 	return text + "actions=" + cmp.Or(actions(b.Actions), "drop")
 }
 
-// Group formats a group as add-group takes it.
-func Group(g of.Group) string {
-	text := fmt.Sprint("group_id=", g.GroupID, ",type=", GroupType(g.Type))
-	for _, b := range g.Buckets {
-		text += ",bucket=" + Bucket(g.Type, b)
-	}
-	return text
-}
-
 // MeterID formats a meter's id. The virtual meters have the names that ovs-ofctl gives them.
 func MeterID(id uint32) string {
 	const slowPath, controller = 0xfffffffd, 0xfffffffe

@@ -17,8 +17,12 @@ type Probe struct {
 // Probe starts to test the link from one node to another, as the daemon would.
 func (s *Sim) Probe(from, to int) *Probe {
 	p := &Probe{from: from, to: to}
-	s.timers.Push(timer{at: s.now, node: from, probe: p})
+	s.scheduleProbe(p, s.now)
 	return p
+}
+
+func (s *Sim) scheduleProbe(p *Probe, at time.Time) {
+	s.timers.Push(timer{at: at, event: func(receivers [][]receiver) { s.runProbe(p, receivers) }})
 }
 
 func (s *Sim) runProbe(p *Probe, receivers [][]receiver) {
@@ -41,5 +45,5 @@ func (s *Sim) runProbe(p *Probe, receivers [][]receiver) {
 		s.Routers[p.from].SetFailed(radio, Address(p.to), failed, s.now)
 		s.schedule(p.from)
 	}
-	s.timers.Push(timer{at: p.Next(), node: p.from, probe: p})
+	s.scheduleProbe(p, p.Next())
 }
