@@ -72,7 +72,7 @@ func (s *Switch) evictor(socket net.Conn) func() {
 	}
 }
 
-// serveOperator holds one slot during the handshake, and then one of accepted.
+// serveOperator holds the handshake slot until the hello has come, and a slot of accepted from then on.
 func (s *Switch) serveOperator(ctx context.Context, socket net.Conn, handshake *connlimit.Slot, accepted *connlimit.Limiter) {
 	endHandshake := sync.OnceFunc(handshake.Release)
 	defer endHandshake()
@@ -110,7 +110,7 @@ func (c *conn) noteRequest() {
 	}
 }
 
-// output is the socket. While a write to it is blocked, a listener's session counts as idle.
+// output returns the writer for the socket. While a write to it is blocked, a listener's session counts as idle.
 func (c *conn) output() io.Writer {
 	if !c.sentRequest.Load() {
 		return c.socket

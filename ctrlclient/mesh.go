@@ -59,16 +59,16 @@ func (c *conn) handleMesh(xid uint32, m of.MeshMessage) error {
 		return nil
 	}
 	if _, subscribes := m.(*of.MeshSubscribe); subscribes && c.reporter == nil {
-		s := newReporter(c)
+		r := newReporter(c)
 		c.lockAndCommit(func() {
-			c.reporter = s
+			c.reporter = r
 			c.givesRoutes = c.owner == flowtable.Controller
 			c.reconcileRoles()
 		})
-		stop := c.config.Mesh.Watch(s.changed)
+		stop := c.config.Mesh.Watch(r.changed)
 		c.goroutines.Go(func() {
 			defer stop()
-			c.close(s.run(c.ctx))
+			c.close(r.run(c.ctx))
 		})
 	} else if c.reporter == nil {
 		return of.Errorf(of.ErrPermission, "%T needs a MeshSubscribe before it", m)
@@ -158,7 +158,7 @@ func (c *conn) awaitPaths() error {
 	return c.config.Mesh.AwaitPaths(c.ctx)
 }
 
-// reconcileRoles follows every change of connections or roles. It needs the lock.
+// reconcileRoles must be called after every change of connections or roles. It needs the lock.
 func (s *Switch) reconcileRoles() {
 	s.reconcileMaster()
 	s.reconcileControlled()

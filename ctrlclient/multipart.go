@@ -34,13 +34,13 @@ func (c *conn) handleMultipart(xid uint32, m *of.MultipartRequest) error {
 	case whole.tables > 0:
 		return of.Errorf(of.ErrTableFeaturesDenied, "the tables cannot be reconfigured")
 	}
-	var a multipartSnapshot
+	var snapshot multipartSnapshot
 	var err error
-	c.Inspect(func(p *flowtable.Pipeline) { a, err = c.snapshot(p, m) })
+	c.Inspect(func(p *flowtable.Pipeline) { snapshot, err = c.snapshot(p, m) })
 	if err != nil {
 		return err
 	}
-	return c.replyInParts(xid, m.Type, a)
+	return c.replyInParts(xid, m.Type, snapshot)
 }
 
 // A multipartSnapshot holds the items of a reply, to be sent once the lock is released.
@@ -135,12 +135,12 @@ func groupDescriptions(groups []flowtable.Group) (reply of.MultipartReply) {
 }
 
 // replyInParts halves the number of items in a part whenever one turns out too long.
-func (c *conn) replyInParts(xid uint32, t of.MultipartType, a multipartSnapshot) error {
+func (c *conn) replyInParts(xid uint32, t of.MultipartType, snapshot multipartSnapshot) error {
 	for from, perPart := 0, 400; ; {
-		to := min(from+perPart, a.items)
-		part := a.part(from, to)
+		to := min(from+perPart, snapshot.items)
+		part := snapshot.part(from, to)
 		part.Type = t
-		if to < a.items {
+		if to < snapshot.items {
 			part.Flags = of.MultipartMore
 		}
 		err := c.reply(xid, &part)
@@ -148,7 +148,7 @@ func (c *conn) replyInParts(xid uint32, t of.MultipartType, a multipartSnapshot)
 			perPart = (to - from) / 2
 			continue
 		}
-		if err != nil || to == a.items {
+		if err != nil || to == snapshot.items {
 			return err
 		}
 		from = to

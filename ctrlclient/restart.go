@@ -10,7 +10,7 @@ import (
 )
 
 // OpenJournal restores the flows, groups, meters and port settings in the file
-// at path, and keeps the file up to date. It comes before all other calls. Failures are logged.
+// at path, and keeps the file up to date. Call it before any other method. Failures are logged.
 func (s *Switch) OpenJournal(path string) {
 	var uptime unix.Timespec
 	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &uptime) // every kernel has this clock

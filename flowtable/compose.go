@@ -11,11 +11,11 @@ func Craft(m of.Match, ttl uint8) (Packet, error) { return ComposePacket(m, ttl)
 
 // ComposePacket builds a packet that has the fields of an exact match, and zeros elsewhere.
 func ComposePacket(m of.Match, ttl uint8) (Packet, error) {
-	p, err := compileMatch(m)
+	match, err := compileMatch(m)
 	if err != nil {
 		return Packet{}, err
 	}
-	k := &p.value
+	k := &match.value
 	data := slices.Clone(k[keyEthDst:keyVLAN])
 	if be.Uint16(k[keyVLAN:])&of.VLANPresent != 0 {
 		data = be.AppendUint32(data, etherVLAN<<16)

@@ -135,12 +135,8 @@ func (p *Pipeline) putGroup(id uint32, g *Group) {
 		p.buckets += len(g.Buckets)
 		p.groups[id] = g
 	}
-	p.markGroupChanged(id)
+	put(&p.pending.groups, id, g)
 	p.onRollback(func() { p.putGroup(id, old) })
-}
-
-func (p *Pipeline) markGroupChanged(id uint32) {
-	put(&p.pending.groups, id, p.groups[id])
 }
 
 // refreshLiveness brings every Group.Live up to date.
@@ -163,7 +159,7 @@ func (p *Pipeline) groupLive(id uint32, liveGroups map[uint32]bool) bool {
 	}
 	if !slices.Equal(live, g.Live) {
 		g.Live = live
-		p.markGroupChanged(id)
+		put(&p.pending.groups, id, g)
 	}
 	liveGroups[id] = slices.Contains(live, true)
 	return liveGroups[id]

@@ -77,27 +77,27 @@ func Digest(seed uint64, words []byte) uint32 {
 type maskedKey struct{ value, mask Key }
 
 // compileMatch checks m and turns it into a maskedKey.
-func compileMatch(m of.Match) (p maskedKey, err error) {
+func compileMatch(m of.Match) (k maskedKey, err error) {
 	var seen uint64
 	for _, o := range m {
 		if err := validateOXM(o); err != nil {
-			return p, err
+			return k, err
 		}
 		if seen&(1<<o.Field) != 0 {
-			return p, of.Errorf(of.ErrMatchDuplicate, "the match names %v twice", o.Field)
+			return k, of.Errorf(of.ErrMatchDuplicate, "the match names %v twice", o.Field)
 		}
 		seen |= 1 << o.Field
 		if !hasPrerequisite(m, o.Field) {
-			return p, of.Errorf(of.ErrMatchPrereq, "the match lacks the prerequisite of %v", o.Field)
+			return k, of.Errorf(of.ErrMatchPrereq, "the match lacks the prerequisite of %v", o.Field)
 		}
 		mask := o.Mask
 		if mask == nil {
 			mask = ones[:len(o.Value)]
 		}
-		fields[o.Field].key.write(p.value[:], o.Value)
-		fields[o.Field].key.write(p.mask[:], mask)
+		fields[o.Field].key.write(k.value[:], o.Value)
+		fields[o.Field].key.write(k.mask[:], mask)
 	}
-	return p, nil
+	return k, nil
 }
 
 func validateOXM(o of.OXM) error {

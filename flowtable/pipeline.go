@@ -196,8 +196,8 @@ func (p *Pipeline) Commit(now time.Time) ([]*of.FlowRemoved, error) {
 func (p *Pipeline) commitToDatapath(work pending) error {
 	c := Changes{Groups: work.groups, Meters: work.meters, Tables: map[uint8][]*Subtable{}}
 	for id, old := range work.rules {
-		if bestMatch := id.subtable.flows[id.packed]; bestMatch != old {
-			c.Rules = append(c.Rules, RuleChange{old, bestMatch})
+		if current := id.subtable.flows[id.packed]; current != old {
+			c.Rules = append(c.Rules, RuleChange{old, current})
 		}
 		if len(id.subtable.flows) == 0 {
 			work.tables |= 1 << id.subtable.Table

@@ -22,7 +22,7 @@ type advertiser struct {
 	nextMID, nextHNA instant
 	tcTimer          timer.HoldDown
 	repeats          int  // of a triggered TC that are still to come
-	linkLost         bool // the next one reports a lost link
+	linkLost         bool // the next triggered TC reports a lost link, and so leaves at once
 
 	withdrawn      []netip.Prefix
 	withdrawnUntil instant
@@ -160,7 +160,7 @@ func (r *Router) flood(tcTTL uint8, urgent bool) {
 	}
 }
 
-// floodFor sends them with a validity of at most maxValidity.
+// floodFor sends the TC, MID and HNA messages with a validity of at most maxValidity.
 func (r *Router) floodFor(maxValidity time.Duration, tcTTL uint8, urgent bool) {
 	send := func(t wire.Type, validity time.Duration, ttl uint8, body []byte) {
 		m := r.newMessage(t, min(validity, maxValidity), ttl, body)
@@ -215,7 +215,7 @@ func (r *Router) dueWithTC(due *instant, interval time.Duration, urgent bool) bo
 // OLSR has no withdrawal, so a network is announced once more with a validity below withdrawValidity.
 const withdrawValidity = 200 * time.Millisecond
 
-// withdraw has the floods of the next minute withdraw the networks that are not kept.
+// withdraw marks the networks that are not kept. Every flood of the next minute withdraws them.
 func (r *Router) withdraw(kept []netip.Prefix) {
 	const withdrawPeriod = time.Minute
 	gone := slices.DeleteFunc(slices.Concat(r.networks, r.withdrawn), func(p netip.Prefix) bool { return slices.Contains(kept, p) })

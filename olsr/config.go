@@ -44,7 +44,7 @@ type Config struct {
 
 	HelloInterval, HelloValidity time.Duration
 	TCInterval, TCValidity       time.Duration
-	// Where these are zero, the TC's serve. Both messages leave with a TC, so they are never more frequent.
+	// Where these are zero, the TC's times apply. Both messages leave with a TC, so they are never more frequent.
 	MIDInterval, MIDValidity time.Duration
 	HNAInterval, HNAValidity time.Duration
 }

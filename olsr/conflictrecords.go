@@ -19,7 +19,7 @@ func (r *Router) recordsOf(main netip.Addr) (records []*routerRecord) {
 	return append(records, r.extraRecords[main]...)
 }
 
-// recordFor finds or adds the record of one user. The first to ask takes over the one that they shared.
+// recordFor finds or adds the record of one user of an address. The first user takes over the record that they all shared.
 func (r *Router) recordFor(u *addressUser) *routerRecord {
 	if u.record != nil {
 		return u.record

@@ -64,7 +64,7 @@ func (r *Router) SetNextHops(reset bool, hops []NextHop, now time.Time) {
 	r.routeTimer.Trigger(r.now, batchDelay)
 }
 
-// Settle has the next Tick bring the routes up to date.
+// Settle makes a pending route computation due at the next Tick.
 func (r *Router) Settle() {
 	if r.routeTimer.Due != never {
 		r.routeTimer.Due = r.now

@@ -156,7 +156,7 @@ type Revision struct {
 	Costs uint64 // rises when a cost changes a little
 }
 
-// Revision returns the present one.
+// Revision returns the present revision of the topology.
 func (r *Router) Revision() Revision { return r.revision }
 
 func (r *Router) triggerRoutes() {

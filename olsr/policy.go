@@ -156,7 +156,7 @@ func (p *Policy) costRule(l *link) (found CostRule) {
 }
 
 // apply returns the quality that stands for the rule's cost. Most of the change
-// goes into the share that HELLOs carry, so that the neighbour's cost follows.
+// goes into the LQ, which HELLOs carry, so that the neighbour's cost follows.
 func (c CostRule) apply(measured quality) quality {
 	switch {
 	case c.Value < 1 || !measured.usable():

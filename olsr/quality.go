@@ -60,7 +60,7 @@ func (m Metric) cost(q quality) Cost {
 		return Unusable
 	case m == MetricETXEther && in == perfect && out == perfect:
 		return perfectCost / 10
-	case m == MetricETXEther: // it keeps 255 for cables by sending all else one lower
+	case m == MetricETXEther: // etx_ffeth reserves 255 for perfect cables, so other qualities are sent one lower
 		in, out = min(in+1, perfect), min(out+1, perfect)
 	}
 	return perfectCost * perfect * perfect / (in * out)

@@ -62,7 +62,7 @@ func (i *iface) copies(delivery float64) int {
 	return int(min(math.Ceil(math.Log1p(-delivery)/math.Log1p(-i.worstDelivery)), maxCopies))
 }
 
-// enqueue has a message leave with the next HELLO, or sooner if it is urgent or a packet is full.
+// enqueue queues a message. It leaves with the next HELLO, or sooner if it is urgent or a packet is full.
 func (r *Router) enqueue(i *iface, m wire.Message, urgent bool) {
 	q := queuedMessage{m, 1, urgent}
 	switch {
@@ -100,7 +100,7 @@ func (i *iface) dequeue(t wire.Type, originator netip.Addr) (urgent bool) {
 // sendQueue sends the given HELLOs and then the queue. HELLOs go first: they may be what makes the neighbours accept the rest.
 func (r *Router) sendQueue(i *iface, messages ...wire.Message) {
 	queue, congested := i.queue, i.queued > maxQueued
-	i.queue, i.queued, i.flushAt = queue[:0], 0, never // repeats overwrite only what has been taken
+	i.queue, i.queued, i.flushAt = queue[:0], 0, never // repeats reuse the array, but only entries that the loop has passed
 	messages = slices.Grow(messages, len(queue))
 	for _, q := range queue {
 		messages = append(messages, q.Message)

@@ -127,7 +127,7 @@ func timed[T any](r *Router, tuples []tuple[T]) (all []Timed[T]) {
 
 func (m Metric) publicQuality(q quality) Quality {
 	share := func(n uint8) float64 {
-		if m == MetricETXEther && n > 0 && n < perfect { // it was sent one lower
+		if m == MetricETXEther && n > 0 && n < perfect { // undo the offset of etx_ffeth: see Metric.cost
 			n++
 		}
 		return float64(n) / perfect

@@ -28,7 +28,7 @@ func (p path) better(than path) bool {
 // paths are the best path to a router, and the best that starts on another link.
 type paths struct{ best, second path }
 
-// hasCheaper reports whether a new path with that first link and cost would replace neither.
+// hasCheaper reports whether a new path with that first link and cost would be worse than the one it competes with.
 func (p *paths) hasCheaper(first *link, cost uint64) bool {
 	current := &p.second
 	if first == p.best.first {
@@ -147,7 +147,7 @@ func (s *spf) expand(from candidate) {
 		s.expandRFC(from)
 		return
 	}
-	if len(from.to.edges) == 1 && from.hops > 1 { // it leads only back
+	if len(from.to.edges) == 1 && from.hops > 1 { // a leaf: its one edge leads back
 		return
 	}
 	for i := range from.to.edges {

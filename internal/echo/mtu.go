@@ -215,7 +215,7 @@ func (c *mtuCheck) sizeFails() bool {
 
 func (s *MTUSession) sizeFailed(now time.Time) {
 	c := s.check
-	if c.fails != c.passes+1 {
+	if c.fails != c.passes+1 { // the search is not over
 		c.fails = c.size
 		s.nextSize()
 		return

@@ -38,7 +38,7 @@ type router struct {
 	conn     net.Conn // nil without a controller
 	reports  of.Reports
 	networks []netip.Prefix
-	ports    []int          // the neighbour at each, from 1001 on
+	ports    []int          // the neighbour at each port, from firstPort on
 	etx      map[int]uint32 // by neighbour
 	flows    map[netip.Prefix]*of.FlowMod
 	routes   map[netip.Prefix]int

@@ -21,7 +21,7 @@ type Reading struct {
 type Load struct {
 	Threshold  of.MeshLoadThreshold
 	ReadAt     time.Time
-	Measured   bool // there was a reading before that
+	Measured   bool // there have been two readings, so the rates are known
 	interfaces []*interfaceLoad
 }
 

@@ -51,9 +51,9 @@ func (s *average) add(bytes, seconds float64) {
 func (s *average) level() float64 { return s.bytes / s.seconds }
 
 const (
-	// A steady source is taken to be this many seconds early or late as a rule, now and then, and at worst.
+	// The timing error, in seconds, that is assumed of a steady source's packets: typical, rare and worst case.
 	usualJitter, rareJitter, worstJitter = 0.01, 0.025, 0.05
-	// Samples that make a run, that prove a run's level steady, and that prove a source bursty.
+	// Numbers of samples: before a run is reported, before it counts as steady, and before a source without one counts as bursty.
 	shortestRun, steadyRun, burstyAfter = 2, 5, 10
 )
 
@@ -95,7 +95,7 @@ func (r *Rate) Report(t Thresholds) (rate uint64, changed bool) {
 		level = r.bursty.level()
 		changed = r.differs(level, t, 2*level/float64(r.bursty.samples))
 	case r.run.samples >= shortestRun:
-		const longestWait = 2 // seconds, for a source whose packets are few
+		const longestWait = 2 // seconds, after which a source with few packets is reported anyway
 		level = r.run.level()
 		uncertainty := (r.packetSize + level*usualJitter) / r.run.seconds
 		exact := level == 0 || uncertainty <= max(t.at(level), level/10) || r.run.seconds >= longestWait

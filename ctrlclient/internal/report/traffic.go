@@ -18,7 +18,7 @@ const (
 	driftPause = 2 * time.Second
 )
 
-// Traffic reports the pairs that talk through a router, and its uplinks.
+// Traffic reports a router's top talkers, as pairs of source and destination, and its uplinks.
 type Traffic struct {
 	rates      map[of.MeshTalker]float64 // smoothed; the keys have no rate
 	reported   map[of.MeshTalker]uint32
@@ -68,7 +68,7 @@ func (t *Traffic) smooth(talkers []of.MeshTalker, rest *uint32) map[of.MeshTalke
 		t.reported = map[of.MeshTalker]uint32{}
 	}
 	for pair := range t.reported {
-		t.rates[pair] = old[pair] / 2 // if it is silent
+		t.rates[pair] = old[pair] / 2 // decays, unless the pair is among the talkers
 	}
 	for _, pair := range talkers {
 		kbps := float64(pair.Kbps)
