@@ -33,6 +33,7 @@ import (
 	"meshflow/agent/internal/reporter"
 	"meshflow/agent/internal/status"
 	"meshflow/agent/internal/uplink"
+	"meshflow/flowtable"
 	of "meshflow/openflow"
 )
 
@@ -133,7 +134,8 @@ func (d *daemon) startSwitch() (err error) {
 
 	d.Ports = ports.New(c, log, store, ports.Inputs{
 		Links: d.Protocols.Links.Subscribe(), NeighborsChanged: d.interfaces.Changes(kernel.NeighborsChanged), Heartbeats: d.heartbeats,
-		Counters: d.Hooks, SetPorts: sw.SetPorts, Changed: d.watchers.Notifier(of.ReportNeighbors),
+		Counters: d.Hooks, Changed: d.watchers.Notifier(of.ReportNeighbors),
+		SetPorts: func(all []flowtable.Port) { d.Hooks.BetweenAttachments(func() { sw.SetPorts(all) }) },
 	})
 	d.Prober = linkprobe.New(c, log, linkprobe.Inputs{
 		Ports: d.Ports.Snapshots.Subscribe(), Unreachable: d.interfaces.Unreachable, Counters: d.Hooks,

@@ -89,6 +89,8 @@ func chooseHook(setting string, i kernel.Interface, wireless bool) (bpf.Hook, st
 // attach tries the given kind of hook, and then tc.
 func (m *Manager) attach(h *hook, i kernel.Interface, kind bpf.Hook, reason string) {
 	defer debug.FreeOSMemory() // it may load programs, as load does
+	m.attaching.Lock()
+	defer m.attaching.Unlock()
 	m.lease(longLease)
 	defer m.lease(leaseTerm)
 	*h = hook{conditions: h.conditions, port: h.port, kind: kind, reason: reason}

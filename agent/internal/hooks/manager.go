@@ -6,6 +6,7 @@ import (
 	"context"
 	"log/slog"
 	"net/netip"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -55,6 +56,7 @@ type Manager struct {
 	steering actor.Signal // flows have begun to name neighbour ports
 
 	running, working, replicates atomic.Bool
+	attaching                    sync.Mutex
 
 	off        string // why there is no datapath, or ""
 	interfaces interfaces.Table
@@ -99,6 +101,14 @@ func (m *Manager) CanReplicate() bool { return m.Working() && m.replicates.Load(
 
 // PortUsage needs a datapath that is Running, or was.
 func (m *Manager) PortUsage(port uint32) (rx, tx of.Counter) { return m.Datapath.PortUsage(port) }
+
+// BetweenAttachments runs a change of the switch while no program is being attached. Attaching can hold the
+// datapath for seconds. A change that waited for it would hold the switch's lock, and controllers would time out.
+func (m *Manager) BetweenAttachments(change func()) {
+	m.attaching.Lock()
+	defer m.attaching.Unlock()
+	change()
+}
 
 // Run detaches the datapath when ctx ends, unless another daemon will take over.
 func (m *Manager) Run(ctx context.Context, in Inputs) {

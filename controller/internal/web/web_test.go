@@ -115,10 +115,10 @@ func TestARealMeshIsReadable(t *testing.T) {
 	tour := func(device string, leastNames int) {
 		tab.Load(url)
 		wantReadable(t, tab, routers, leastNames)
-		picture(device + "overview")
 		tab.AwaitText("#panel", "this one, voter", "VLAN 7")
 		tab.AwaitText("#panel", "is at 90%", "moved for congestion relief", "50% of its new connections", "10.9.0.0/24 → 0.0.0.0/0 takes")
 		tab.AwaitText("#groups", "239.1.0.1", "2 Mbit/s")
+		picture(device + "overview")
 		tab.Load(url + "#group=239.1.0.1")
 		tab.AwaitText("#panel", "Tree 239.200.7.9", "unicast", "carries a packet twice")
 		tab.AwaitCount("#tree polyline", treeLinks)

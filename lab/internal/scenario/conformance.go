@@ -77,7 +77,7 @@ func switchTest(ctx context.Context, r *Run, target, part string) (caseResults [
 	cases := filepath.Join(r.Cases, "switch-test", part)
 	sctpFix := filepath.Join(r.Cases, "sctpfix.py")
 	if _, err := os.Stat(cases); err != nil {
-		return nil, fmt.Errorf("%w; docs/openflow.md says where the cases come from", err)
+		return nil, fmt.Errorf("%w; docs/openflow-support.md says where the cases come from", err)
 	}
 	err = withMesh(ctx, topology.New(1), r.Hook, func(m *mesh.Mesh) error {
 		n := m.Nodes[0]
