@@ -45,7 +45,7 @@ func TestARouterThatHoldsUpARoundIsClosed(t *testing.T) {
 	m.SetMetric(settings.MetricHops)
 	in.Routes()
 	in.CloseOverdue(time.Now().Add(2 * session.ConfirmTimeout))
-	if err := relay.Conn.(*meshtest.Conn).Closed; !errors.Is(err, session.ErrTimeout) {
+	if err := relay.Conn.(*meshtest.Conn).Closed; !errors.Is(err, session.ErrConfirmTimeout) {
 		t.Errorf("it is closed with %v", err)
 	}
 }

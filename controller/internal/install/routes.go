@@ -60,7 +60,7 @@ func (in *Installer) Confirm(s *session.Session, xid uint32) {
 func (in *Installer) CloseOverdue(now time.Time) {
 	if now.Sub(in.roundBegan) > session.ConfirmTimeout {
 		for s := range in.waiting {
-			s.Close(session.ErrTimeout)
+			s.Close(session.ErrConfirmTimeout)
 		}
 	}
 }

@@ -215,7 +215,7 @@ func (e *Exporters) purge(stale staleDatabase, matches func(netip.Addr) bool) {
 func (e *Exporters) CloseOverdue(now time.Time) {
 	for _, x := range e.active {
 		if x.database == nil && now.Sub(x.requestedAt) > session.ReportTimeout {
-			x.Close(session.ErrTimeout)
+			x.Close(session.ErrReportTimeout)
 		}
 	}
 }

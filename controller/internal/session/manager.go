@@ -236,7 +236,7 @@ func (m *Manager) CloseOverdue(now time.Time) {
 	for s := range m.All() {
 		awaited := !s.Router.Attached && (s.IsMaster || s.Master == nil)
 		if awaited && now.Sub(s.Router.Since) > ReportTimeout {
-			s.Close(ErrTimeout)
+			s.Close(ErrReportTimeout)
 		}
 	}
 }

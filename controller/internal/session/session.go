@@ -23,8 +23,11 @@ const (
 	ReportTimeout = 10 * time.Second
 )
 
-// ErrTimeout closes a session after either timeout.
-var ErrTimeout = fmt.Errorf("it has left a request unanswered for over %v", ConfirmTimeout)
+// These close a session after the timeout of the same name.
+var (
+	ErrConfirmTimeout = fmt.Errorf("it has left a request unanswered for over %v", ConfirmTimeout)
+	ErrReportTimeout  = fmt.Errorf("it has left a request unanswered for over %v", ReportTimeout)
+)
 
 // Conn is an OpenFlow connection, as channel.Conn documents it.
 type Conn interface {

@@ -1,8 +1,9 @@
 package session_test
 
 import (
-	"errors"
+	"fmt"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -51,7 +52,7 @@ func TestASilentSwitchIsClosedAfterTheTimeout(t *testing.T) {
 	attached, silent := m.Connect(1).Conn.(*meshtest.Conn), new(meshtest.Conn)
 	m.Sessions.Receive(silent, 0, &of.FeaturesReply{})
 	m.Sessions.CloseOverdue(time.Now().Add(2 * session.ReportTimeout))
-	if !errors.Is(silent.Closed, session.ErrTimeout) || attached.Closed != nil {
+	if !strings.HasSuffix(fmt.Sprint(silent.Closed), "for over 10s") || attached.Closed != nil {
 		t.Errorf("the silent one has %v, the attached one %v", silent.Closed, attached.Closed)
 	}
 }
