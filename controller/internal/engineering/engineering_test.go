@@ -79,7 +79,7 @@ func TestABlockedGatewayIsReplacedByTheNearestOther(t *testing.T) {
 	}
 	set.Put(settings.GatewayRule{ID: "a", Source: anywhere, Destination: anywhere, Action: settings.Block, Gateway: meshtest.Addr(2)})
 	got := p.Plan(noClasses, time.Now()).GatewayRules[m.Node(meshtest.Addr(1)).Router]
-	want := []of.ExitShare{{Gateway: meshtest.Addr(5), Weight: 255}}
+	want := []of.GatewayShare{{Gateway: meshtest.Addr(5), Weight: 255}}
 	if len(got.Gateways) != 2 || len(got.Rules) != 1 || !slices.Equal(got.Rules[0].Shares, want) {
 		t.Errorf("the router is told %+v", got)
 	}

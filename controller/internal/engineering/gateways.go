@@ -17,7 +17,7 @@ import (
 
 // GatewayRules is how one router chooses gateways.
 type GatewayRules struct {
-	of.MeshExits
+	of.MeshGatewayRules
 	Transit []inet.Pair // the pairs of its rules that it forwards for other routers
 }
 
@@ -25,7 +25,7 @@ type GatewayRules struct {
 // those change: later, the traffic that follows the shares would count against its own paths.
 type localShares struct {
 	from   *traffic.Shares
-	shares []of.ExitShare
+	shares []of.GatewayShare
 }
 
 // defaultGateway returns the gateway that OLSR chooses for a node, or nil.
@@ -74,9 +74,9 @@ func (f *family) addGatewayRules(w Wanted) {
 		}
 		all := w.GatewayRules[n.Router]
 		all.Transit = append(all.Transit, transit...)
-		all.Rules = append(all.Rules, rules[:min(len(rules), of.MaxExitRules-len(all.Rules))]...)
+		all.Rules = append(all.Rules, rules[:min(len(rules), of.MaxGatewayRules-len(all.Rules))]...)
 		for _, gateway := range f.gateways {
-			if gateway.TakesTunnels() && len(all.Gateways) < of.MaxExitGateways {
+			if gateway.TakesTunnels() && len(all.Gateways) < of.MaxGateways {
 				all.Gateways = append(all.Gateways, gateway.Addr)
 			}
 		}
@@ -85,27 +85,27 @@ func (f *family) addGatewayRules(w Wanted) {
 }
 
 // movedFlowRules returns a rule for each pair that a node has to put into a tunnel, and those of the pairs that it only forwards.
-func (f *family) movedFlowRules(n *topology.Node) (rules []of.ExitRule, transit []inet.Pair) {
+func (f *family) movedFlowRules(n *topology.Node) (rules []of.GatewayRule, transit []inet.Pair) {
 	for pair, move := range f.plan.Moves {
 		if !move.Leaves || move.From != n.Index {
 			continue
 		}
-		rules = append(rules, of.ExitRule{
+		rules = append(rules, of.GatewayRule{
 			Source: pair.Source, Destination: pair.Destination, Moves: f.withoutNAT, TunnelPort: f.tunnelPorts[pair],
-			Shares: []of.ExitShare{{Gateway: f.graph.ByIndex[move.To].Addr, Weight: 1}},
+			Shares: []of.GatewayShare{{Gateway: f.graph.ByIndex[move.To].Addr, Weight: 1}},
 		})
 		if source, _ := f.graph.LookupInside(pair.Source.Addr()); source.Node != n {
 			transit = append(transit, pair)
 		}
 	}
-	slices.SortFunc(rules, func(a, b of.ExitRule) int {
+	slices.SortFunc(rules, func(a, b of.GatewayRule) int {
 		return cmp.Or(a.Source.Compare(b.Source), a.Destination.Compare(b.Destination))
 	})
 	return rules, transit
 }
 
 // newConnectionRules returns a node's rules for new connections: the operator's, and then the balancer's.
-func (f *family) newConnectionRules(n *topology.Node) (rules []of.ExitRule) {
+func (f *family) newConnectionRules(n *topology.Node) (rules []of.GatewayRule) {
 	byDefault := f.defaultGateway(n)
 	if byDefault == nil {
 		return nil
@@ -116,11 +116,11 @@ func (f *family) newConnectionRules(n *topology.Node) (rules []of.ExitRule) {
 			continue
 		}
 		if shares := f.allowedShares(n, byDefault, balanced, r.Pair()); len(shares) > 0 {
-			rules = append(rules, of.ExitRule{Source: r.Source, Destination: r.Destination, Shares: shares})
+			rules = append(rules, of.GatewayRule{Source: r.Source, Destination: r.Destination, Shares: shares})
 		}
 	}
 	if len(balanced) > 1 {
-		rules = append(rules, of.ExitRule{Source: inet.Any(n.Addr), Destination: inet.Any(n.Addr), Shares: balanced})
+		rules = append(rules, of.GatewayRule{Source: inet.Any(n.Addr), Destination: inet.Any(n.Addr), Shares: balanced})
 	}
 	return rules
 }
@@ -131,8 +131,8 @@ func originates(n *topology.Node, p netip.Prefix) bool {
 }
 
 // share leaves out the address of a gateway that takes no tunnels. That means "by the routes", and suits only a default gateway.
-func share(gateway *topology.Node, part float64) of.ExitShare {
-	s := of.ExitShare{Weight: uint8(math.Round(part * math.MaxUint8))}
+func share(gateway *topology.Node, part float64) of.GatewayShare {
+	s := of.GatewayShare{Weight: uint8(math.Round(part * math.MaxUint8))}
 	if gateway.TakesTunnels() {
 		s.Gateway = gateway.Addr
 	}
@@ -140,16 +140,16 @@ func share(gateway *topology.Node, part float64) of.ExitShare {
 }
 
 // balancedShares returns the balancer's shares for a node, with its default gateway first.
-func (f *family) balancedShares(n, byDefault *topology.Node) []of.ExitShare {
+func (f *family) balancedShares(n, byDefault *topology.Node) []of.GatewayShare {
 	const minPart = 0.02
 	all := f.shares[byDefault]
 	if all == nil {
-		return []of.ExitShare{share(byDefault, 1)}
+		return []of.GatewayShare{share(byDefault, 1)}
 	}
 	if local := f.localShares[n.Router]; local.from == all {
 		return local.shares
 	}
-	var others []of.ExitShare
+	var others []of.GatewayShare
 	remainder := 1.0
 	for _, g := range f.gateways {
 		part := all.Of[g.Index]
@@ -164,16 +164,16 @@ func (f *family) balancedShares(n, byDefault *topology.Node) []of.ExitShare {
 }
 
 // allowedShares applies the operator's rules for a pair to a node's shares. If no gateway is left, the routes decide.
-func (f *family) allowedShares(n, byDefault *topology.Node, balanced []of.ExitShare, pair inet.Pair) []of.ExitShare {
+func (f *family) allowedShares(n, byDefault *topology.Node, balanced []of.GatewayShare, pair inet.Pair) []of.GatewayShare {
 	pinned, blocked := f.matchGatewayRules(pair)
 	if g := f.graph.Nodes[pinned]; g != nil && (g.TakesTunnels() || g == byDefault) {
-		return []of.ExitShare{share(g, 1)}
+		return []of.GatewayShare{share(g, 1)}
 	}
-	shares := slices.DeleteFunc(slices.Clone(balanced), func(s of.ExitShare) bool {
+	shares := slices.DeleteFunc(slices.Clone(balanced), func(s of.GatewayShare) bool {
 		return s.Weight == 0 || slices.Contains(blocked, cmp.Or(s.Gateway, byDefault.Addr))
 	})
 	if other := n.Nearest(f.unblockedGateways(blocked)); len(shares) == 0 && other != nil {
-		return []of.ExitShare{share(other, 1)}
+		return []of.GatewayShare{share(other, 1)}
 	}
 	return shares
 }

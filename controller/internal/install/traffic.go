@@ -42,7 +42,7 @@ func (in *Installer) Traffic(wanted engineering.Wanted, now time.Time) {
 		r := s.Router
 		if r.Attached && r.TakesFlows() {
 			s.SetMeters(wanted.Limits[r])
-			s.SetGatewayRules(wanted.GatewayRules[r].MeshExits, wanted.GatewayRules[r].Transit)
+			s.SetGatewayRules(wanted.GatewayRules[r].MeshGatewayRules, wanted.GatewayRules[r].Transit)
 		}
 		s.SuppressAlarms(now)
 		s.Planned = r.Attached

@@ -30,7 +30,7 @@ type installed struct {
 	transit      map[inet.Pair]bool // forwarded pairs that a flow passes to the kernel, which puts them into a tunnel
 
 	// These are nil at first, when the router may still have an earlier master's.
-	gatewayRules *of.MeshExits
+	gatewayRules *of.MeshGatewayRules
 	multicast    *of.MeshMulticastPlan
 }
 
@@ -131,7 +131,7 @@ func (s *Session) withdrawFlows() {
 	clear(s.Unconfirmed)
 	clear(s.transit)
 	s.gatewayRules = nil
-	s.Send(&of.MeshExits{})
+	s.Send(&of.MeshGatewayRules{})
 	if !s.Router.Description.ControllerOnly {
 		s.clearNextHops()
 	}
@@ -163,7 +163,7 @@ func (s *Session) ConfirmClasses() {
 }
 
 // SetGatewayRules sends what has changed of the rules, and of the flows that pass forwarded pairs to those rules.
-func (s *Session) SetGatewayRules(rules of.MeshExits, transit []inet.Pair) {
+func (s *Session) SetGatewayRules(rules of.MeshGatewayRules, transit []inet.Pair) {
 	if !reflect.DeepEqual(&rules, s.gatewayRules) {
 		s.gatewayRules = &rules
 		s.Send(&rules)
