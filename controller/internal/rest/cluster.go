@@ -10,12 +10,8 @@ import (
 	"meshflow/controller/internal/settings"
 )
 
-func (s *server) cluster(w http.ResponseWriter, r *http.Request) error {
-	state, err := s.Mesh.Cluster(r.Context())
-	if err != nil {
-		return err
-	}
-	return reply(w, r, http.StatusOK, state)
+func (s *server) cluster(r *http.Request) (any, error) {
+	return s.Mesh.Cluster(r.Context())
 }
 
 // put stores a setting, and answers with it.
@@ -61,12 +57,12 @@ func (s *server) unassign(w http.ResponseWriter, r *http.Request) error {
 	return err
 }
 
-func (s *server) allSettings(w http.ResponseWriter, r *http.Request) error {
+func (s *server) allSettings(r *http.Request) (any, error) {
 	all := s.Settings.All()
 	if all == nil {
-		return fmt.Errorf("%w: the store has not been read yet", api.ErrNoQuorum)
+		return nil, fmt.Errorf("%w: the store has not been read yet", api.ErrNoQuorum)
 	}
-	return reply(w, r, http.StatusOK, object{"id": fmt.Sprintf("%016x", s.ID), "settings": all})
+	return object{"id": fmt.Sprintf("%016x", s.ID), "settings": all}, nil
 }
 
 type sliceBody struct {

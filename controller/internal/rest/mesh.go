@@ -45,15 +45,12 @@ func count(mesh api.Snapshot) map[string]*familyCounts {
 	return families
 }
 
-func (s *server) status(w http.ResponseWriter, r *http.Request) error {
+func (s *server) status(r *http.Request) (any, error) {
 	mesh, err := s.Mesh.Snapshot(r.Context())
-	if err != nil {
-		return err
-	}
-	return reply(w, r, http.StatusOK, object{
+	return object{
 		"version": s.Version, "id": fmt.Sprintf("%016x", s.ID), "started_at": s.started.Truncate(time.Second),
 		"metric": mesh.Metric, "families": count(mesh), "stats": mesh.Stats,
-	})
+	}, err
 }
 
 // snapshot returns the mesh, or the family that the request asks for.
@@ -94,10 +91,10 @@ type link struct {
 	Properties api.LinkSample `json:"properties"`
 }
 
-func (s *server) topology(w http.ResponseWriter, r *http.Request) error {
+func (s *server) topology(r *http.Request) (any, error) {
 	mesh, err := s.snapshot(r)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	graph := networkGraph{
 		Type: "NetworkGraph", Protocol: "olsrv1", Version: s.Version, Metric: "etx",
@@ -109,52 +106,39 @@ func (s *server) topology(w http.ResponseWriter, r *http.Request) error {
 	for i, l := range mesh.Links {
 		graph.Links[i] = link{l.Source, l.Target, l.ETX, l.LinkSample}
 	}
-	return reply(w, r, http.StatusOK, graph)
+	return graph, nil
 }
 
-func (s *server) routers(w http.ResponseWriter, r *http.Request) error {
+func (s *server) routers(r *http.Request) (any, error) {
 	mesh, err := s.snapshot(r)
-	if err != nil {
-		return err
-	}
-	return reply(w, r, http.StatusOK, object{"routers": list(mesh.Routers)})
+	return object{"routers": list(mesh.Routers)}, err
 }
 
-func (s *server) router(w http.ResponseWriter, r *http.Request) error {
+func (s *server) router(r *http.Request) (any, error) {
 	address, err := parseAddress("address", r.PathValue("address"))
 	if err != nil {
-		return err
+		return nil, err
 	}
-	d, err := s.Mesh.Router(r.Context(), address)
-	if err != nil {
-		return err
-	}
-	return reply(w, r, http.StatusOK, d)
+	return s.Mesh.Router(r.Context(), address)
 }
 
-func (s *server) history(w http.ResponseWriter, r *http.Request) error {
+func (s *server) history(r *http.Request) (any, error) {
 	source, target, err := ends(r)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	samples, err := s.Mesh.LinkHistory(r.Context(), source, target)
-	if err != nil {
-		return err
-	}
-	return reply(w, r, http.StatusOK, object{"source": source, "target": target, "samples": list(samples)})
+	return object{"source": source, "target": target, "samples": list(samples)}, err
 }
 
-func (s *server) path(w http.ResponseWriter, r *http.Request) error {
+func (s *server) path(r *http.Request) (any, error) {
 	source, target, err := ends(r)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	p, err := s.Mesh.Path(r.Context(), source, target)
-	if err != nil {
-		return err
-	}
 	p.Steps = list(p.Steps)
-	return reply(w, r, http.StatusOK, p)
+	return p, err
 }
 
 func ends(r *http.Request) (source, target netip.Addr, err error) {

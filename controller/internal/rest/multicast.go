@@ -8,12 +8,9 @@ import (
 	"meshflow/controller/internal/settings"
 )
 
-func (s *server) multicast(w http.ResponseWriter, r *http.Request) error {
+func (s *server) multicast(r *http.Request) (any, error) {
 	m, err := s.Mesh.Multicast(r.Context())
-	if err != nil {
-		return err
-	}
-	return reply(w, r, http.StatusOK, object{"groups": list(m.Groups), "trees": list(m.Trees)})
+	return object{"groups": list(m.Groups), "trees": list(m.Trees)}, err
 }
 
 func (s *server) multicastRules(ctx context.Context) ([]api.MulticastRule, error) {

@@ -93,27 +93,38 @@ func Serve(ctx context.Context, l net.Listener, c Config) error {
 // A handler has written nothing if it returns an error.
 type handler func(http.ResponseWriter, *http.Request) error
 
+// show makes a handler of a function that only reads. The answer counts only if there is no error.
+func show(read func(*http.Request) (answer any, _ error)) handler {
+	return func(w http.ResponseWriter, r *http.Request) error {
+		answer, err := read(r)
+		if err != nil {
+			return err
+		}
+		return reply(w, r, http.StatusOK, answer)
+	}
+}
+
 // A resource has a handler for each of its methods.
 type resource map[string]handler
 
 // resources is the API, as openapi.yaml describes it.
 func (s *server) resources() map[string]resource {
 	all := map[string]resource{
-		"/api/v1/status":                          {"GET": s.status},
-		"/api/v1/topology":                        {"GET": s.topology},
-		"/api/v1/routers":                         {"GET": s.routers},
-		"/api/v1/routers/{address}":               {"GET": s.router},
-		"/api/v1/links/{source}/{target}/history": {"GET": s.history},
-		"/api/v1/paths/{source}/{target}":         {"GET": s.path},
-		"/api/v1/metric":                          {"GET": s.metric, "PUT": s.putMetric},
+		"/api/v1/status":                          {"GET": show(s.status)},
+		"/api/v1/topology":                        {"GET": show(s.topology)},
+		"/api/v1/routers":                         {"GET": show(s.routers)},
+		"/api/v1/routers/{address}":               {"GET": show(s.router)},
+		"/api/v1/links/{source}/{target}/history": {"GET": show(s.history)},
+		"/api/v1/paths/{source}/{target}":         {"GET": show(s.path)},
+		"/api/v1/metric":                          {"GET": show(s.metric), "PUT": s.putMetric},
 		"/api/v1/traffic":                         {"GET": s.showTraffic(flows)},
 		"/api/v1/gateways":                        {"GET": s.showTraffic(gateways)},
 		"/api/v1/policies":                        {"GET": s.showTraffic(policies), "PUT": s.putPolicies},
-		"/api/v1/multicast":                       {"GET": s.multicast},
-		"/api/v1/cluster":                         {"GET": s.cluster},
+		"/api/v1/multicast":                       {"GET": show(s.multicast)},
+		"/api/v1/cluster":                         {"GET": show(s.cluster)},
 		"/api/v1/cluster/controllers/{id}":        {"PUT": s.putAdminState, "DELETE": s.removeController},
 		"/api/v1/cluster/routers/{address}":       {"PUT": s.assign, "DELETE": s.unassign},
-		"/api/v1/settings":                        {"GET": s.allSettings},
+		"/api/v1/settings":                        {"GET": show(s.allSettings)},
 		"/api/v1/events":                          {"GET": s.events},
 		"/api/v1/openapi.yaml":                    {"GET": serveOpenAPI},
 		"/metrics":                                {"GET": s.metrics},

@@ -13,12 +13,9 @@ import (
 	"meshflow/controller/internal/settings"
 )
 
-func (s *server) metric(w http.ResponseWriter, r *http.Request) error {
+func (s *server) metric(r *http.Request) (any, error) {
 	mesh, err := s.Mesh.Snapshot(r.Context())
-	if err != nil {
-		return err
-	}
-	return reply(w, r, http.StatusOK, object{"metric": mesh.Metric})
+	return object{"metric": mesh.Metric}, err
 }
 
 func (s *server) putMetric(w http.ResponseWriter, r *http.Request) error {
@@ -96,26 +93,23 @@ func answerFor(s settings.Setting) any {
 
 // mount adds the collection's two resources.
 func (c collection[State]) mount(resources map[string]resource) {
-	resources["/api/v1/"+c.kind] = resource{"GET": c.list, "POST": c.set}
-	resources["/api/v1/"+c.kind+"/{id}"] = resource{"GET": c.get, "PUT": c.set, "DELETE": c.delete}
+	resources["/api/v1/"+c.kind] = resource{"GET": show(c.list), "POST": c.set}
+	resources["/api/v1/"+c.kind+"/{id}"] = resource{"GET": show(c.get), "PUT": c.set, "DELETE": c.delete}
 }
 
 func (c collection[State]) key(r *http.Request) string { return c.kind + "/" + r.PathValue("id") }
 
-func (c collection[State]) list(w http.ResponseWriter, r *http.Request) error {
+func (c collection[State]) list(r *http.Request) (any, error) {
 	states, err := c.states(r.Context())
-	if err != nil {
-		return err
-	}
-	return reply(w, r, http.StatusOK, object{strings.ReplaceAll(c.kind, "-", "_"): list(states)})
+	return object{strings.ReplaceAll(c.kind, "-", "_"): list(states)}, err
 }
 
-func (c collection[State]) get(w http.ResponseWriter, r *http.Request) error {
+func (c collection[State]) get(r *http.Request) (any, error) {
 	states, err := c.states(r.Context())
 	if at := slices.IndexFunc(states, func(s State) bool { return c.idOf(s) == r.PathValue("id") }); at >= 0 {
-		return reply(w, r, http.StatusOK, states[at])
+		return states[at], nil
 	}
-	return cmp.Or(err, fmt.Errorf("%w: there is no %q", api.ErrNotFound, c.key(r)))
+	return nil, cmp.Or(err, fmt.Errorf("%w: there is no %q", api.ErrNotFound, c.key(r)))
 }
 
 // set serves POST, which only creates, and PUT, which has the id in its path.

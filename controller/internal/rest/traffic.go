@@ -11,13 +11,10 @@ import (
 
 // showTraffic serves a part of what the controller knows of traffic.
 func (s *server) showTraffic(part func(api.Traffic) any) handler {
-	return func(w http.ResponseWriter, r *http.Request) error {
+	return show(func(r *http.Request) (any, error) {
 		t, err := s.Mesh.Traffic(r.Context())
-		if err != nil {
-			return err
-		}
-		return reply(w, r, http.StatusOK, part(t))
-	}
+		return part(t), err
+	})
 }
 
 func flows(t api.Traffic) any    { return object{"flows": list(t.Flows), "congested": list(t.Congested)} }
