@@ -76,7 +76,7 @@ func (p *Planner) Plan(hasClasses func(*topology.Graph) bool, now time.Time) Wan
 	for _, g := range p.mesh.Graphs {
 		p.mesh.Replan(g)
 		f := p.families[g]
-		f.decide(p.mesh.Metric, hasClasses(g), now)
+		f.decide(hasClasses(g), now)
 		f.announceReservations()
 		w.Meshes[g] = f.model
 		f.addPaths(w)
@@ -86,13 +86,13 @@ func (p *Planner) Plan(hasClasses func(*topology.Graph) bool, now time.Time) Wan
 	return w
 }
 
-func (f *family) decide(metric settings.Metric, hasClasses bool, now time.Time) {
+func (f *family) decide(hasClasses bool, now time.Time) {
 	f.gateways = slices.DeleteFunc(slices.Clone(f.graph.ByIndex), func(n *topology.Node) bool { return n == nil || !n.IsGateway() })
 	f.withoutNAT = !slices.ContainsFunc(f.gateways, func(n *topology.Node) bool {
 		uplink, _ := n.Uplink()
 		return !uplink.Routed
 	})
-	f.flows = f.observeFlows(metric)
+	f.flows = f.observeFlows()
 	f.demands = f.resolveReservations()
 	old := f.plan
 	if len(f.flows)+len(f.demands)+len(old.Moves) == 0 && !hasClasses && len(f.gateways) < 2 {
@@ -102,7 +102,7 @@ func (f *family) decide(metric settings.Metric, hasClasses bool, now time.Time) 
 	}
 	f.model = newModel(f.graph, f.flows)
 	f.planner.Follow(f.remoteDecisions())
-	f.plan = f.planner.Plan(f.model, f.flows, f.demands, traffic.Policies(f.settings.Policies), now)
+	f.plan = f.planner.Plan(f.model, f.flows, f.demands, f.settings.Policies, now)
 
 	for pair, move := range f.plan.Moves {
 		if was := old.Moves[pair]; was == nil || !was.At.Equal(move.At) {

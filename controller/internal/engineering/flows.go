@@ -24,7 +24,7 @@ type observation struct {
 }
 
 // observeFlows turns the routers' reports into flows through the graph, largest first.
-func (f *family) observeFlows(metric settings.Metric) (flows []traffic.Flow) {
+func (f *family) observeFlows() (flows []traffic.Flow) {
 	byPair := map[inet.Pair][]observation{}
 	for _, n := range f.graph.ByIndex {
 		if n == nil || n.Router == nil {
@@ -38,7 +38,7 @@ func (f *family) observeFlows(metric settings.Metric) (flows []traffic.Flow) {
 		}
 	}
 	for _, pair := range slices.SortedFunc(maps.Keys(byPair), inet.Pair.Compare) {
-		flows = append(flows, observedPair{f, metric, pair, byPair[pair]}.flows()...)
+		flows = append(flows, observedPair{f, pair, byPair[pair]}.flows()...)
 	}
 	slices.SortStableFunc(flows, func(a, b traffic.Flow) int { return cmp.Compare(b.Kbps, a.Kbps) })
 	return flows[:min(len(flows), maxFlows)]
@@ -47,7 +47,6 @@ func (f *family) observeFlows(metric settings.Metric) (flows []traffic.Flow) {
 // An observedPair is all that routers report of one pair.
 type observedPair struct {
 	*family
-	metric       settings.Metric
 	pair         inet.Pair
 	observations []observation
 }
@@ -116,7 +115,7 @@ func (p observedPair) firstObservation(source *topology.Node) observation {
 
 // isMovable is false if the pair's path cannot be predicted, or if its flows would also match a tunnel or a reservation.
 func (p observedPair) isMovable(destination topology.Origin, ingress observation) bool {
-	predictable := !destination.Anycast && (p.metric == settings.MetricETX || destination.IsSteered())
+	predictable := !destination.Anycast && (p.settings.Metric == settings.MetricETX || destination.IsSteered())
 	matchesTunnel := ingress.Own && destination.IsAddress && destination.Node.TakesTunnels()
 	return predictable && !matchesTunnel && !p.isReserved(p.pair)
 }

@@ -33,7 +33,7 @@ func (m Metric) normalize() (Setting, error) {
 	return m, nil
 }
 
-// Policies says which traffic engineering policies are on.
+// Policies says which traffic engineering policies are on. Reservations always apply.
 type Policies struct {
 	Relief     bool `json:"relief"`
 	Contention bool `json:"contention"`

@@ -6,18 +6,8 @@ import (
 	"time"
 
 	"meshflow/controller/internal/inet"
+	"meshflow/controller/internal/settings"
 )
-
-// Policies says which policies are on. Reservations always apply.
-type Policies struct {
-	Relief     bool
-	Contention bool
-	Balancing  bool
-}
-
-func (p Policies) disables(move *Move) bool {
-	return move.Policy == "relief" && !p.Relief || move.Policy == "contention" && !p.Contention
-}
 
 // A Flow is traffic as routers have seen it. One pair can be several flows, of which at most one is not Fixed.
 type Flow struct {
@@ -38,6 +28,10 @@ type Move struct {
 	Policy string // relief or contention
 	Reason string
 	At     time.Time
+}
+
+func (m *Move) isDisabled(p settings.Policies) bool {
+	return m.Policy == "relief" && !p.Relief || m.Policy == "contention" && !p.Contention
 }
 
 const (
@@ -105,7 +99,7 @@ type pass struct {
 }
 
 // Plan looks at the mesh as it is now. Reservations come in the order of their admission.
-func (p *Planner) Plan(m *Mesh, flows []Flow, reservations []Reservation, policies Policies, now time.Time) Plan {
+func (p *Planner) Plan(m *Mesh, flows []Flow, reservations []Reservation, policies settings.Policies, now time.Time) Plan {
 	p.adoptRemote(m, now)
 	plan := Plan{Moves: map[inet.Pair]*Move{}, Grants: p.grant(m, reservations)}
 	s := &pass{model: newModel(m), now: now}
@@ -129,7 +123,7 @@ func (p *Planner) Plan(m *Mesh, flows []Flow, reservations []Reservation, polici
 }
 
 // expire forgets pairs that have ended, and moves that are broken or whose policy is off.
-func (p *Planner) expire(m *Mesh, flows []Flow, policies Policies, now time.Time) {
+func (p *Planner) expire(m *Mesh, flows []Flow, policies settings.Policies, now time.Time) {
 	for _, f := range flows {
 		if f.Fixed {
 			continue
@@ -146,7 +140,7 @@ func (p *Planner) expire(m *Mesh, flows []Flow, policies Policies, now time.Time
 		switch {
 		case now.Sub(state.lastSeen) > idleTimeout:
 			delete(p.pairs, pair)
-		case move != nil && (m.Reach(move.Route) == nil || policies.disables(move)):
+		case move != nil && (m.Reach(move.Route) == nil || move.isDisabled(policies)):
 			*state = pairState{lastSeen: state.lastSeen}
 		}
 	}

@@ -11,11 +11,12 @@ import (
 	"time"
 
 	"meshflow/controller/internal/inet"
+	"meshflow/controller/internal/settings"
 )
 
 var (
 	start = time.Unix(1e9, 0)
-	all   = Policies{Relief: true, Contention: true, Balancing: true}
+	all   = settings.Policies{Relief: true, Contention: true, Balancing: true}
 )
 
 func address(n Node) netip.Addr { return netip.AddrFrom4([4]byte{10, 0, 0, byte(n)}) }
@@ -70,7 +71,7 @@ func ring() *Mesh {
 func TestReliefTriesTheNextFlowIfOneFitsNowhere(t *testing.T) {
 	m := ring()
 	m.link(3, 4).Kbps = 5000
-	plan := new(Planner).Plan(m, []Flow{flow(0, 2, 6000), flow(0, 1, 3500)}, nil, Policies{Relief: true}, start)
+	plan := new(Planner).Plan(m, []Flow{flow(0, 2, 6000), flow(0, 1, 3500)}, nil, settings.Policies{Relief: true}, start)
 	move := plan.Moves[pair(0, 1)]
 	const reason = "The link from 10.0.0.0 to 10.0.0.1 was at 95%"
 	if len(plan.Moves) != 1 || move == nil || !strings.Contains(move.Reason, reason) || len(plan.Congested) > 0 {
@@ -82,7 +83,7 @@ func TestReliefTriesTheNextFlowIfOneFitsNowhere(t *testing.T) {
 }
 
 func TestCongestionThatCannotBeRelievedIsReported(t *testing.T) {
-	for _, policies := range []Policies{{}, {Relief: true}} {
+	for _, policies := range []settings.Policies{{}, {Relief: true}} {
 		plan := new(Planner).Plan(ring(), []Flow{flow(0, 2, 9000)}, nil, policies, start)
 		if len(plan.Moves) > 0 || len(plan.Congested) != 2 {
 			t.Errorf("%+v", plan)
@@ -93,7 +94,7 @@ func TestCongestionThatCannotBeRelievedIsReported(t *testing.T) {
 func TestAFlowAvoidsBusyAirAndReturnsWhenItsPathBreaks(t *testing.T) {
 	links := [][2]Node{{0, 1}, {1, 3}, {4, 5}, {4, 1}, {0, 2}, {2, 3}}
 	m, flows, p := newMesh(6, true, links...), []Flow{flow(4, 5, 5000), flow(0, 3, 1000)}, new(Planner)
-	move := p.Plan(m, flows, nil, Policies{Contention: true}, start).Moves[pair(0, 3)]
+	move := p.Plan(m, flows, nil, settings.Policies{Contention: true}, start).Moves[pair(0, 3)]
 	if move == nil || !slices.Equal(m.Path(move.Route, nil), []Node{0, 2, 3}) || move.Policy != "contention" {
 		t.Fatalf("%+v", move)
 	}
