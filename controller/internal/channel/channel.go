@@ -32,8 +32,6 @@ type Counters struct {
 
 // A Conn is the OpenFlow connection to one switch. Send and Close are safe for concurrent use and never block.
 type Conn struct {
-	DatapathID uint64
-
 	socket   net.Conn
 	counters *Counters
 	wake     chan struct{}
@@ -64,8 +62,7 @@ func Serve(ctx context.Context, socket net.Conn, counters *Counters, receive fun
 	defer handshake.Stop()
 	established := false
 	cancel(c.read(func(xid uint32, m of.Message) {
-		if features, ok := m.(*of.FeaturesReply); ok && !established {
-			c.DatapathID = features.DatapathID
+		if _, isFeatures := m.(*of.FeaturesReply); isFeatures && !established {
 			established = handshake.Stop()
 		}
 		if established {

@@ -130,7 +130,6 @@ func (n *Node) serve(ctx context.Context, client *clientv3.Client) error {
 	group.Go(func() error { return (&session{Node: n, client: client}).run(ctx) })
 	if n.Embedded != nil {
 		group.Go(func() error { return n.Embedded.maintain(ctx, client) })
-
 	}
 	return group.Wait()
 }

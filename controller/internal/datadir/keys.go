@@ -3,7 +3,6 @@ package datadir
 import (
 	"cmp"
 	"crypto/ecdsa"
-
 	"crypto/elliptic"
 	"crypto/rand"
 	"crypto/sha256"
