@@ -92,7 +92,10 @@ func (d Dir) SavePeers(all []netip.Addr) error {
 		text = fmt.Appendln(text, a)
 	}
 	temporary := d.Path("." + peersFile)
-	return cmp.Or(os.WriteFile(temporary, text, 0o600), os.Rename(temporary, d.Path(peersFile)))
+	if err := os.WriteFile(temporary, text, 0o600); err != nil {
+		return err
+	}
+	return os.Rename(temporary, d.Path(peersFile))
 }
 
 // ForgetPeers removes the list, which allows the controller to bootstrap a cluster.
