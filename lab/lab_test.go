@@ -137,6 +137,7 @@ func TestAnInteractiveLabLeavesNothingAfterCtrlC(t *testing.T) {
 // The scenario's limit on the time to a new master holds only on an idle machine, so this leaves it out.
 func TestAClusterSurvivesItsLeader(t *testing.T) {
 	testenv.Tools(t, "etcd")
+	t.Parallel()
 	for store, flags := range map[string][]string{"embedded": nil, "external": {"--etcd"}} {
 		t.Run(store, func(t *testing.T) {
 			t.Parallel()
