@@ -21,7 +21,7 @@ const (
 type Interface struct {
 	Index int
 	MAC   [6]byte
-	Port  uint32 // a switch port'point number, or flowtable.PortStranger for a mesh interface
+	Port  uint32 // a switch port's number, or flowtable.PortUnknownNeighbor for a mesh interface
 	Bare  bool   // without Ethernet headers; needs HookTC
 	Hook  Hook
 }

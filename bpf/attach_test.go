@@ -168,8 +168,8 @@ func TestHooksOnClsactLeaveForeignFiltersAlone(t *testing.T) {
 	c.do(func() error { return netlink.FilterAdd(&netlink.U32{FilterAttrs: attrs, ClassId: 1}) })
 	c.do(func() error {
 		const name = "the tc ingress filter u32, pref 5"
-		foreign, err := c.OtherFilters(c.port.Index, true)
-		if foreign != (OtherFilters{Ingress: name, Ahead: name}) {
+		foreign, err := c.ForeignFilters(c.port.Index, true)
+		if foreign != (ForeignFilters{Ingress: name, Ahead: name}) {
 			t.Errorf("%+v", foreign)
 		}
 		return errors.Join(err, c.Close())

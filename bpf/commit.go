@@ -27,7 +27,7 @@ type mapState struct {
 
 	portRecords map[uint32]cPort
 	neighbors   map[cNeighborId]uint32
-	guards      map[cGuardId]uint8
+	bypass      map[cBypassKey]uint8
 
 	// What packets in flight may still use. It is freed after the next grace period.
 	staleLists []uint32
@@ -54,7 +54,7 @@ func (d *Datapath) initMaps() error {
 		masks:    map[uint32]*flowtable.Subtable{},
 
 		neighbors: map[cNeighborId]uint32{},
-		guards:    map[cGuardId]uint8{},
+		bypass:    map[cBypassKey]uint8{},
 	}
 	var slow cProgram
 	slow.Ops[0] = newOp(cOpCodeOP_SLOW, 0, 0)
@@ -77,7 +77,7 @@ func (d *Datapath) Commit(c *flowtable.Changes) error {
 		d.writePorts(c.Ports)
 	}
 	if c.Guard != nil {
-		d.writeGuard(c.Guard)
+		d.writeBypass(c.Guard)
 	}
 	for id, g := range c.Groups {
 		if g == nil {

@@ -30,6 +30,14 @@ type cBounceBuffer struct {
 	Frame [65536]uint8
 }
 
+type cBypassKey struct {
+	_       structs.HostLayout
+	Address [16]uint8
+	EthType uint16
+	Port    uint16
+	Zero    uint32
+}
+
 type cCacheEntry struct {
 	_          structs.HostLayout
 	Generation uint64
@@ -158,14 +166,6 @@ type cGatewayRule struct {
 	Port     uint16
 	Moves    uint16
 	NextSlot uint16
-}
-
-type cGuardId struct {
-	_       structs.HostLayout
-	Address [16]uint8
-	EthType uint16
-	Port    uint16
-	Zero    uint32
 }
 
 type cInterface struct {
@@ -556,6 +556,7 @@ type cVersions struct {
 const (
 	cMapArrivals      = "arrivals"
 	cMapBounce        = "bounce"
+	cMapBypass        = "bypass"
 	cMapCache         = "cache"
 	cMapConnections   = "connections"
 	cMapCounters      = "counters"
@@ -565,7 +566,6 @@ const (
 	cMapGatewayRules  = "gateway_rules"
 	cMapGateways      = "gateways"
 	cMapGroups        = "groups"
-	cMapGuards        = "guards"
 	cMapInterfaces    = "interfaces"
 	cMapMaskLists     = "mask_lists"
 	cMapMasks         = "masks"
@@ -659,6 +659,7 @@ type cProgramSpecs struct {
 type cMapSpecs struct {
 	Arrivals      *ebpf.MapSpec `ebpf:"arrivals"`
 	Bounce        *ebpf.MapSpec `ebpf:"bounce"`
+	Bypass        *ebpf.MapSpec `ebpf:"bypass"`
 	Cache         *ebpf.MapSpec `ebpf:"cache"`
 	Connections   *ebpf.MapSpec `ebpf:"connections"`
 	Counters      *ebpf.MapSpec `ebpf:"counters"`
@@ -668,7 +669,6 @@ type cMapSpecs struct {
 	GatewayRules  *ebpf.MapSpec `ebpf:"gateway_rules"`
 	Gateways      *ebpf.MapSpec `ebpf:"gateways"`
 	Groups        *ebpf.MapSpec `ebpf:"groups"`
-	Guards        *ebpf.MapSpec `ebpf:"guards"`
 	Interfaces    *ebpf.MapSpec `ebpf:"interfaces"`
 	MaskLists     *ebpf.MapSpec `ebpf:"mask_lists"`
 	Masks         *ebpf.MapSpec `ebpf:"masks"`
@@ -716,6 +716,7 @@ func (o *cObjects) Close() error {
 type cMaps struct {
 	Arrivals      *ebpf.Map `ebpf:"arrivals"`
 	Bounce        *ebpf.Map `ebpf:"bounce"`
+	Bypass        *ebpf.Map `ebpf:"bypass"`
 	Cache         *ebpf.Map `ebpf:"cache"`
 	Connections   *ebpf.Map `ebpf:"connections"`
 	Counters      *ebpf.Map `ebpf:"counters"`
@@ -725,7 +726,6 @@ type cMaps struct {
 	GatewayRules  *ebpf.Map `ebpf:"gateway_rules"`
 	Gateways      *ebpf.Map `ebpf:"gateways"`
 	Groups        *ebpf.Map `ebpf:"groups"`
-	Guards        *ebpf.Map `ebpf:"guards"`
 	Interfaces    *ebpf.Map `ebpf:"interfaces"`
 	MaskLists     *ebpf.Map `ebpf:"mask_lists"`
 	Masks         *ebpf.Map `ebpf:"masks"`
@@ -748,6 +748,7 @@ func (m *cMaps) Close() error {
 	return _CClose(
 		m.Arrivals,
 		m.Bounce,
+		m.Bypass,
 		m.Cache,
 		m.Connections,
 		m.Counters,
@@ -757,7 +758,6 @@ func (m *cMaps) Close() error {
 		m.GatewayRules,
 		m.Gateways,
 		m.Groups,
-		m.Guards,
 		m.Interfaces,
 		m.MaskLists,
 		m.Masks,

@@ -40,7 +40,7 @@ func TestLimitsAgreeWithThePipeline(t *testing.T) {
 		"meters":            {cLimitMAX_METERS, flowtable.MaxMeters},
 		"bands":             {cLimitMAX_BANDS, flowtable.MaxBands},
 		"ports":             {cLimitNUM_PORTS, flowtable.LastNeighborPort + 1},
-		"unknown neighbour": {cLimitPORT_UNKNOWN_NEIGHBOR, flowtable.PortStranger},
+		"unknown neighbour": {cLimitPORT_UNKNOWN_NEIGHBOR, flowtable.PortUnknownNeighbor},
 		"key size":          {cLimit(len(bytesOf(new(cFlowKey)))), flowtable.FastKeySize},
 	} {
 		if limit.inC != limit.inGo {

@@ -71,7 +71,7 @@ func newFixture(t testing.TB, hook Hook, arrivalPort uint32, maxFlows int) *fixt
 func (r *fixture) newPipeline(d flowtable.Datapath, maxFlows int) *flowtable.Pipeline {
 	p := flowtable.New(d, maxFlows, testSeed, time.Now())
 	p.SetPorts(r.ports, time.Now())
-	p.SetGuard(flowtable.Guard{
+	p.SetBypass(flowtable.Bypass{
 		Local:       []netip.Addr{netip.MustParseAddr("10.2.0.4"), netip.MustParseAddr("fd00::4")},
 		Controllers: []netip.AddrPort{netip.MustParseAddrPort("10.1.0.2:6653"), netip.MustParseAddrPort("[2001:db8::2]:6653")},
 	})
@@ -100,7 +100,7 @@ func (r *fixture) add(flows ...string) {
 func (r *fixture) craft(text string) []byte {
 	m, ttl, err := ofsyntax.ParsePacket(text)
 	testenv.Check(r, err)
-	p, err := flowtable.Craft(m, ttl)
+	p, err := flowtable.ComposePacket(m, ttl)
 	testenv.Check(r, err)
 	return p.Frame
 }

@@ -11,15 +11,15 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// OtherFilters names a foreign tc filter or tcx program in each direction of an interface, or has "" there.
-type OtherFilters struct {
+// ForeignFilters names a foreign tc filter or tcx program in each direction of an interface, or has "" there.
+type ForeignFilters struct {
 	Ingress, Egress string
 	// Ahead is one that runs before the datapath, and so can keep packets from it.
 	Ahead string
 }
 
-// OtherFilters lists an interface's foreign filters. hasQdisc says whether it has an ingress or clsact qdisc, which tc filters need.
-func (d *Datapath) OtherFilters(ifindex int, hasQdisc bool) (foreign OtherFilters, err error) {
+// ForeignFilters lists an interface's foreign filters. hasQdisc says whether it has an ingress or clsact qdisc, which tc filters need.
+func (d *Datapath) ForeignFilters(ifindex int, hasQdisc bool) (foreign ForeignFilters, err error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	a := d.interfaces[ifindex]

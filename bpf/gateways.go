@@ -21,7 +21,7 @@ type Exits struct {
 	Gateways map[netip.Addr]Tunnel // the reachable gateways that accept tunnels
 	Routed   [2]netip.Addr         // the gateway that the routes are sure to lead to, if any
 	Unruled  [2]netip.Addr         // the gateway of a new connection that matches no rule; zero leaves it to the routes
-	Rules    []of.ExitRule         // the first match applies
+	Rules    []of.GatewayRule      // the first match applies
 	Inside   []netip.Prefix        // destinations that need no gateway
 	// Usual is the gateway that this router's routes choose, sure or not. While there is
 	// no rule, a connection that began without a tunnel needs none to get there.
@@ -159,7 +159,7 @@ func (g *gatewayState) set(exits Exits) error {
 		config.Version++
 		g.writeRules(rules, config.Version&1)
 	}
-	config.Moves = boolToUint(slices.ContainsFunc(exits.Rules, func(r of.ExitRule) bool { return r.Moves }))
+	config.Moves = boolToUint(slices.ContainsFunc(exits.Rules, func(r of.GatewayRule) bool { return r.Moves }))
 	if len(rules) > 0 {
 		exits.Usual = [2]netip.Addr{}
 	}
@@ -186,7 +186,7 @@ func (g *gatewayState) writeRules(rules []cGatewayRule, half uint32) {
 	reconcileMap(&g.writer, cMapGatewayRules, g.halves[half], written)
 }
 
-func compileGatewayRule(r of.ExitRule) cGatewayRule {
+func compileGatewayRule(r of.GatewayRule) cGatewayRule {
 	rule := cGatewayRule{EthType: etherTypeOf(r.Source.Addr()), Port: networkOrder(r.TunnelPort), Moves: uint16(boolToUint(r.Moves))}
 	for i, p := range []netip.Prefix{r.Source, r.Destination} {
 		rule.Prefixes[i] = addressOf(p.Masked().Addr())

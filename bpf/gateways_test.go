@@ -14,8 +14,8 @@ import (
 func TestGatewayRulesThatCouldNotBeWrittenAreWrittenNextTime(t *testing.T) {
 	r := newFixture(t, HookTC, 1, 10)
 	gateway, everywhere := netip.MustParseAddr("10.0.0.7"), netip.MustParsePrefix("0.0.0.0/0")
-	shares := []of.ExitShare{{Gateway: gateway, Weight: 1}}
-	exits := Exits{Rules: []of.ExitRule{{Source: everywhere, Destination: everywhere, Shares: shares}}}
+	shares := []of.GatewayShare{{Gateway: gateway, Weight: 1}}
+	exits := Exits{Rules: []of.GatewayRule{{Source: everywhere, Destination: everywhere, Shares: shares}}}
 	testenv.Check(t, r.SetExits(Exits{}))
 	rules := r.gateway.maps[cMapGatewayRules]
 	closed, err := rules.Clone()

@@ -22,7 +22,7 @@ func TestLayoutOfRecordsIsThatOfTheObject(t *testing.T) {
 		t.Fatalf("the embedded object is %v", spec.ByteOrder)
 	}
 	for name, record := range map[string]any{
-		"arrivals": cArrivals{}, "counter": cCounter{}, "flow_id": cFlowId{}, "flow_key": cFlowKey{}, "guard_id": cGuardId{},
+		"arrivals": cArrivals{}, "counter": cCounter{}, "flow_id": cFlowId{}, "flow_key": cFlowKey{}, "bypass_key": cBypassKey{},
 		"interface": cInterface{}, "mask_list": cMaskList{}, "meter": cMeter{}, "neighbor_id": cNeighborId{}, "port": cPort{},
 		"port_counter": cPortCounter{}, "program": cProgram{}, "punt": cPunt{}, "settings": cSettings{}, "versions": cVersions{},
 		"talker": cTalker{}, "gateway_config": cGatewayConfig{}, "gateway_rule": cGatewayRule{}, "gateway": cGateway{},

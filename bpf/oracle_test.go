@@ -27,12 +27,12 @@ func TestAgainstInterpreter(t *testing.T) {
 		hook   Hook
 		inPort uint32
 	}{
-		{"xdp/switch", HookXDP, 1}, {"xdp/mesh", HookXDP, 1001}, {"xdp/unknown", HookXDP, flowtable.PortStranger},
+		{"xdp/switch", HookXDP, 1}, {"xdp/mesh", HookXDP, 1001}, {"xdp/unknown", HookXDP, flowtable.PortUnknownNeighbor},
 		{"tc/switch", HookTC, 1}, {"tc/mesh", HookTC, 1001}, {"tc/egress", HookTC, of.PortLocal},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			d := comparison{inPort: c.inPort, sent: map[uint32]uint64{}}
-			d.fixture = newFixture(t, c.hook, min(c.inPort, flowtable.PortStranger), 200)
+			d.fixture = newFixture(t, c.hook, min(c.inPort, flowtable.PortUnknownNeighbor), 200)
 			d.reference = d.newPipeline(flowtable.NoDatapath{}, 200)
 			generator := rand.New(rand.NewPCG(uint64(seed), 1))
 			d.Source = &random.Source{Rand: generator, Tables: 4, Groups: 4, Ports: []uint32{1001, 1002, 1002, 1003, 2}}

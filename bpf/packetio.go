@@ -160,7 +160,7 @@ func (d *Datapath) inputInterface(p flowtable.Packet) *attachment {
 		return d.interfaces[p.Ifindex]
 	}
 	for _, a := range d.interfaces {
-		if p.InPort == flowtable.PortStranger && a.Port == p.InPort && a.MAC == [6]byte(p.Frame) {
+		if p.InPort == flowtable.PortUnknownNeighbor && a.Port == p.InPort && a.MAC == [6]byte(p.Frame) {
 			return a
 		}
 	}

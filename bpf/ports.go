@@ -46,27 +46,27 @@ func (d *Datapath) writePorts(ports []flowtable.Port) {
 	d.writeGroup(floodGroup, func(c *compiler) uint32 { return c.flood(ports) })
 }
 
-// maxGuards leaves half of the map free for the moment in which old and new entries are both there.
-const maxGuards = 2048
+// maxBypassKeys leaves half of the map free for the moment in which old and new entries are both there.
+const maxBypassKeys = 2048
 
-func (d *Datapath) writeGuard(g *flowtable.Guard) {
-	guards := map[cGuardId]uint8{}
+func (d *Datapath) writeBypass(b *flowtable.Bypass) {
+	keys := map[cBypassKey]uint8{}
 	add := func(endpoint netip.AddrPort) {
-		if len(guards) < maxGuards {
-			guards[guardOf(endpoint)] = 1
+		if len(keys) < maxBypassKeys {
+			keys[bypassKeyOf(endpoint)] = 1
 		}
 	}
-	for _, endpoint := range g.Controllers {
+	for _, endpoint := range b.Controllers {
 		add(endpoint)
 	}
-	for _, address := range g.Local {
+	for _, address := range b.Local {
 		add(netip.AddrPortFrom(address, 0))
 	}
-	reconcileMap(&d.writer, cMapGuards, d.guards, guards)
+	reconcileMap(&d.writer, cMapBypass, d.bypass, keys)
 }
 
-func guardOf(endpoint netip.AddrPort) cGuardId {
-	return cGuardId{Address: addressOf(endpoint.Addr()).Bytes, EthType: etherTypeOf(endpoint.Addr()), Port: networkOrder(endpoint.Port())}
+func bypassKeyOf(endpoint netip.AddrPort) cBypassKey {
+	return cBypassKey{Address: addressOf(endpoint.Addr()).Bytes, EthType: etherTypeOf(endpoint.Addr()), Port: networkOrder(endpoint.Port())}
 }
 
 func networkOrder(v uint16) uint16 { return native.Uint16([]byte{byte(v >> 8), byte(v)}) }

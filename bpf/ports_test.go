@@ -13,7 +13,7 @@ import (
 
 func TestNoPortCountsLinkProbes(t *testing.T) {
 	for _, hook := range []Hook{HookXDP, HookTC} {
-		r := newFixture(t, hook, flowtable.PortStranger, 10)
+		r := newFixture(t, hook, flowtable.PortUnknownNeighbor, 10)
 		frame := func(packet string, dst, src [6]byte) []byte {
 			return append(append(dst[:], src[:]...), r.craft(packet)[12:]...)
 		}

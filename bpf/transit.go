@@ -115,7 +115,7 @@ func (d *Datapath) needsKernel(from flowtable.Packet, out flowtable.Output) bool
 		return false
 	}
 	if d.transit.Unchecked {
-		return from.InPort == flowtable.PortStranger
+		return from.InPort == flowtable.PortUnknownNeighbor
 	}
 	if egress == nil || (d.flagsOf(in)|d.flagsOf(egress))&cPortFlagPORT_KERNEL != 0 {
 		return true

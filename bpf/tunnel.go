@@ -82,7 +82,7 @@ func (d *Datapath) sendTooBig(ip []byte, mtu, ifindex int, gateway netip.Addr) e
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	a := d.interfaces[ifindex]
-	if _, isOwn := d.guards[guardOf(netip.AddrPortFrom(sender, 0))]; !isOwn || a == nil {
+	if _, isOwn := d.bypass[bypassKeyOf(netip.AddrPortFrom(sender, 0))]; !isOwn || a == nil {
 		return d.io.sendRaw(sender, unix.IPPROTO_ICMP, 0, message)
 	}
 	// GRE applies the error to its route by the interface that the error came by, so loopback will not do.

@@ -28,12 +28,12 @@ func runDatapath(t *testing.T, end, peer *netns.End, own netip.Addr) (d *Datapat
 		if err != nil {
 			return err
 		}
-		return d.Attach(Interface{Index: end.Index, MAC: [6]byte(end.MAC), Port: flowtable.PortStranger, Hook: HookTC})
+		return d.Attach(Interface{Index: end.Index, MAC: [6]byte(end.MAC), Port: flowtable.PortUnknownNeighbor, Hook: HookTC})
 	}))
 	p := flowtable.New(d, 1, 0, time.Now())
 	port := flowtable.Port{Number: 1001, Ifindex: end.Index, MAC: [6]byte(end.MAC), PeerMAC: [6]byte(peer.MAC), MTU: 1500, Up: true}
 	p.SetPorts([]flowtable.Port{port}, time.Now())
-	p.SetGuard(flowtable.Guard{Local: []netip.Addr{own}})
+	p.SetBypass(flowtable.Bypass{Local: []netip.Addr{own}})
 	_, err := p.Commit(time.Now())
 	testenv.Check(t, err)
 
@@ -55,13 +55,13 @@ func TestTheTunnelToAGatewayCarriesTheRoutersOwnTunnels(t *testing.T) {
 	router := runDatapath(t, near, far, own)
 	testenv.Check(t, runDatapath(t, far, near, gateway).SetUnwrapping(true))
 	everywhere := netip.MustParsePrefix("0.0.0.0/0")
-	shares := []of.ExitShare{{Gateway: gateway, Weight: 1}}
+	shares := []of.GatewayShare{{Gateway: gateway, Weight: 1}}
 	testenv.Check(t, errors.Join(
 		(&netns.End{In: far.In, Name: "lo", Index: loopback}).AddAddresses(netip.PrefixFrom(outside, 32)),
 		near.In.Do(func() error { return netlink.RouteAdd(&netlink.Route{Gw: gateway.AsSlice()}) }),
 		router.SetExits(Exits{
 			Gateways: map[netip.Addr]Tunnel{gateway: {Source: own, Ifindex: near.Index, MTU: 1420}},
-			Rules:    []of.ExitRule{{Source: everywhere, Destination: everywhere, Moves: true, Shares: shares}},
+			Rules:    []of.GatewayRule{{Source: everywhere, Destination: everywhere, Moves: true, Shares: shares}},
 			Inside:   []netip.Prefix{netip.PrefixFrom(gateway, 32)},
 		}),
 	))

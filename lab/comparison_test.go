@@ -84,7 +84,8 @@ func runUnchecked() error {
 			return err
 		}
 		everywhere.Fast = append(everywhere.Fast, i.Index)
-		err = datapath.Attach(bpf.Interface{Index: i.Index, MAC: [6]byte(i.HardwareAddr), Port: flowtable.PortStranger, Hook: bpf.HookTC})
+		mac := [6]byte(i.HardwareAddr)
+		err = datapath.Attach(bpf.Interface{Index: i.Index, MAC: mac, Port: flowtable.PortUnknownNeighbor, Hook: bpf.HookTC})
 		if err != nil {
 			return err
 		}

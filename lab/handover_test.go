@@ -58,11 +58,11 @@ func TestFlowsSteerAndCountThroughCrashes(t *testing.T) {
 			tb.wantHook(relay, hook)
 			tb.awaitPackets(stream)
 		}
-		tally := stream.Stop()
-		if tally.Lost+tally.Duplicated != 0 {
-			t.Errorf("%+v", tally)
+		stats := stream.Stop()
+		if stats.Lost+stats.Duplicated != 0 {
+			t.Errorf("%+v", stats)
 		}
-		tb.check(contains(tb.show(relay, "flows"), fmt.Sprintf("n_packets=%d,", tally.Sent)), daemon.End(syscall.SIGTERM))
+		tb.check(contains(tb.show(relay, "flows"), fmt.Sprintf("n_packets=%d,", stats.Sent)), daemon.End(syscall.SIGTERM))
 		tb.start(relay)
 		tb.awaitShown(relay, "status", "0 of 8192 flows")
 	})

@@ -44,7 +44,7 @@ func interactiveCommands() []*cobra.Command {
 			return run(cmd, state, args)
 		}}
 	}
-	execCommand := labCommand("exec NODE COMMAND...", "Run a command in a node", cobra.MinimumNArgs(2), execIn)
+	execCommand := labCommand("exec [flags] NODE COMMAND...", "Run a command in a node", cobra.MinimumNArgs(2), execIn)
 	execCommand.Flags().SetInterspersed(false)
 	commands := []*cobra.Command{
 		upCommand,
@@ -104,9 +104,9 @@ func setCut(cmd *cobra.Command, state labState, args []string) error {
 	if err := errors.Join(errA, errB); err != nil {
 		return err
 	}
-	switchboard, err := medium.OpenSwitchboard(state.Switchboard)
+	links, err := medium.OpenLinkTable(state.LinkTable)
 	if err != nil {
 		return err
 	}
-	return errors.Join(switchboard.SetCut(a.Station, b.Station, cmd.Name() == "cut"), switchboard.Close())
+	return errors.Join(links.SetCut(a.Station, b.Station, cmd.Name() == "cut"), links.Close())
 }

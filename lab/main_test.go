@@ -208,7 +208,7 @@ func (tb testbed) veth(name string, a, b *mesh.Node, mtu int) (near, far *netns.
 func (tb testbed) craftFrame(description string) []byte {
 	match, ttl, err := ofsyntax.ParsePacket(description)
 	tb.check(err)
-	packet, err := flowtable.Craft(match, ttl)
+	packet, err := flowtable.ComposePacket(match, ttl)
 	tb.check(err)
 	return packet.Frame
 }

@@ -17,14 +17,14 @@ func (tb *multicastTestbed) awaitBlocked(blockedHost, openHost int) {
 	for family := range tb.streams {
 		blocked, open := tb.listeners[family*receivers+blockedHost], tb.listeners[family*receivers+openHost]
 		tb.await(func() error {
-			before, want := blocked.Heard().Received, open.Heard().Received+5
+			before, want := blocked.ReceiveStats().Received, open.ReceiveStats().Received+5
 			testenv.Eventually(tb, func() error {
-				if open.Heard().Received < want {
+				if open.ReceiveStats().Received < want {
 					return errors.New("the other host gets nothing either")
 				}
 				return nil
 			})
-			if blocked.Heard().Received > before {
+			if blocked.ReceiveStats().Received > before {
 				return errors.New("the host still gets the group")
 			}
 			return nil
@@ -63,9 +63,9 @@ func TestMulticastEntersAndLeavesUnderTheFirewall(t *testing.T) {
 	t.Log("the sender's firewall")
 	tb.nft(tb.source, forwardRule("iifname lan oifname mesh0 drop"))
 	tb.awaitShown(tb.source, "multicast", "by the firewall, the last by nftables inet f forward")
-	heard := tb.listeners[1].Heard()
+	heard := tb.listeners[1].ReceiveStats()
 	tb.await(func() error {
-		if now := tb.listeners[1].Heard(); now.Missing < heard.Missing+10 {
+		if now := tb.listeners[1].ReceiveStats(); now.Missing < heard.Missing+10 {
 			return fmt.Errorf("a host still gets the group: %+v", now)
 		}
 		return nil

@@ -22,7 +22,7 @@ type multicastTestbed struct {
 	source, relay *mesh.Node
 	hosts         []*mesh.Host // the sender first
 	controller    *mesh.Process
-	streams       []*load.Cast
+	streams       []*load.MulticastSender
 	listeners     []*load.Listener
 }
 
@@ -46,13 +46,13 @@ func newMulticastTestbed(t *testing.T, hook string) *multicastTestbed {
 // startStreams sends a group in each family, and returns when all receivers have them.
 func (tb *multicastTestbed) startStreams(size int) {
 	for _, group := range mesh.Groups(1) {
-		cast, err := load.NewCast(tb.hosts[0], group, 3)
+		sender, err := load.NewMulticastSender(tb.hosts[0], group, 3)
 		tb.check(err)
-		tb.Cleanup(cast.Close)
-		cast.Play(size, 50*time.Millisecond)
-		tb.streams = append(tb.streams, cast)
+		tb.Cleanup(sender.Close)
+		sender.Start(size, 50*time.Millisecond)
+		tb.streams = append(tb.streams, sender)
 		for _, host := range tb.hosts[1:] {
-			l, err := cast.Join(host)
+			l, err := sender.Join(host)
 			tb.check(err)
 			tb.Cleanup(l.Leave)
 			tb.listeners = append(tb.listeners, l)
@@ -64,9 +64,9 @@ func (tb *multicastTestbed) startStreams(size int) {
 func (tb *multicastTestbed) awaitPackets() {
 	tb.Helper()
 	for i, l := range tb.listeners {
-		before := l.Heard().Received
+		before := l.ReceiveStats().Received
 		tb.await(func() error {
-			if l.Heard().Received < before+3 {
+			if l.ReceiveStats().Received < before+3 {
 				return fmt.Errorf("listener %d gets nothing:\n%s", i, tb.show(tb.source, "multicast"))
 			}
 			return nil
@@ -86,9 +86,9 @@ func (tb *multicastTestbed) wantEachPacketOnce() {
 		c.Pause()
 	}
 	tb.await(func() error {
-		faulty := func(l *load.Listener) bool { return l.Heard().Missing+l.Heard().Duplicates > 0 }
+		faulty := func(l *load.Listener) bool { return l.ReceiveStats().Missing+l.ReceiveStats().Duplicates > 0 }
 		if at := slices.IndexFunc(tb.listeners, faulty); at >= 0 {
-			return fmt.Errorf("listener %d: %+v", at, tb.listeners[at].Heard())
+			return fmt.Errorf("listener %d: %+v", at, tb.listeners[at].ReceiveStats())
 		}
 		return nil
 	})
@@ -147,12 +147,12 @@ func TestMulticastIsNotForwardedWithoutARuleOrTheTTL(t *testing.T) {
 	tb.check(tb.relay.AllowGroups("adaptive", 1e6))
 	var blocked []*load.Listener
 	for group, ttl := range map[netip.Addr]int{netip.MustParseAddr("239.2.0.2"): 9, mesh.Groups(3)[0]: 1, mesh.Groups(4)[1]: 2} {
-		cast, err := load.NewCast(tb.hosts[0], group, ttl)
+		sender, err := load.NewMulticastSender(tb.hosts[0], group, ttl)
 		tb.check(err)
-		l, err := cast.Join(tb.hosts[1])
+		l, err := sender.Join(tb.hosts[1])
 		tb.check(err)
-		t.Cleanup(func() { cast.Close(); l.Leave() })
-		cast.Play(100, 50*time.Millisecond)
+		t.Cleanup(func() { sender.Close(); l.Leave() })
+		sender.Start(100, 50*time.Millisecond)
 		blocked = append(blocked, l)
 	}
 	tb.startStreams(100)
@@ -164,7 +164,7 @@ func TestMulticastIsNotForwardedWithoutARuleOrTheTTL(t *testing.T) {
 		return nil
 	})
 	for _, l := range blocked {
-		if h := l.Heard(); h.Received > 0 {
+		if h := l.ReceiveStats(); h.Received > 0 {
 			t.Errorf("%+v", h)
 		}
 	}

@@ -22,9 +22,9 @@ import (
 
 // A labState tells other processes about a lab that is up. It is valid for as long as its file is locked.
 type labState struct {
-	PID         int
-	Switchboard uint32
-	Nodes       []nodeState
+	PID       int
+	LinkTable uint32 `json:"Switchboard"` // the medium's BPF map
+	Nodes     []nodeState
 }
 
 type nodeState struct {
@@ -83,7 +83,11 @@ func up(ctx context.Context, o upOptions, out io.Writer) (err error) {
 		}
 	}
 	fmt.Fprintln(out, "\nThe lab is up until Ctrl-C. In another terminal, try:")
-	fmt.Fprintf(out, "  %s exec %s meshflow neighbors\n", filepath.Base(os.Args[0]), g.Names[0])
+	command := filepath.Base(os.Args[0]) + " exec"
+	if o.name != "default" {
+		command += " --name " + o.name
+	}
+	fmt.Fprintf(out, "  %s %s meshflow neighbors\n", command, g.Names[0])
 	if err := m.Await(ctx, 2*time.Minute, m.Converged); err == nil {
 		fmt.Fprintln(out, "All routes have formed.")
 	} else if ctx.Err() == nil {
@@ -135,14 +139,18 @@ func startDaemons(m *mesh.Mesh, o upOptions) (state labState, err error) {
 		} else if among(o.babeld) {
 			daemon = "babeld"
 		}
-		if err := n.StartDaemon(daemon, o.flags...); err != nil {
+		var flags []string
+		for _, flag := range o.flags {
+			flags = append(flags, strings.ReplaceAll(flag, "{node}", n.Name))
+		}
+		if err := n.StartDaemon(daemon, flags...); err != nil {
 			return state, err
 		}
 		state.Nodes = append(state.Nodes,
 			nodeState{n.Name, daemon, n.IPv4.String(), n.IPv6.String(), n.Instance, n.Path(), n.LogPath(), n.Station})
 	}
 	state.PID = os.Getpid()
-	state.Switchboard, err = m.Medium.ID()
+	state.LinkTable, err = m.Medium.ID()
 	return state, err
 }
 

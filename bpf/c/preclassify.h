@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* Decides whether a packet enters the tables or bypasses them, as flowtable.Guard does. */
+/* Decides whether a packet enters the tables or bypasses them, as flowtable.Bypass does. */
 #pragma once
 
 #include "icmp.h"
@@ -16,12 +16,12 @@ enum destination {
 	TO_DROP,
 };
 
-INLINE bool is_guarded(const struct flow_key *key, const void *address, __be16 port)
+INLINE bool is_bypassed(const struct flow_key *key, const void *address, __be16 port)
 {
-	struct guard_id id = {.eth_type = key->eth_type, .port = port};
+	struct bypass_key id = {.eth_type = key->eth_type, .port = port};
 
 	copy_u64s(id.address, address, 0, 2);
-	return bpf_map_lookup_elem(&guards, &id);
+	return bpf_map_lookup_elem(&bypass, &id);
 }
 
 INLINE bool is_link_scoped(const struct packet_info *info)
@@ -81,14 +81,14 @@ INLINE enum destination preclassify_mesh(const struct packet_info *info, const s
 		return TO_KERNEL;
 	if (!(info->layers & IP_LAYERS))
 		return TO_TABLES;
-	if (is_link_scoped(info) || is_guarded(key, key->ip_dst, 0))
+	if (is_link_scoped(info) || is_bypassed(key, key->ip_dst, 0))
 		return TO_KERNEL;
 	if (is_probe(info) || (HAS(info->layers, LAYER_UDP) && key->l4_dst == bpf_htons(UDP_OLSR)))
 		return TO_ROUTES;
 	if (HAS(info->layers, LAYER_ICMPV6) && bpf_ntohs(key->l4_src) >= 133 && bpf_ntohs(key->l4_src) <= 137) /* neighbour discovery */
 		return TO_KERNEL;
 	if (HAS(info->layers, LAYER_TCP) && /* a controller's connection */
-	    ((key->l4_src && is_guarded(key, key->ip_src, key->l4_src)) || is_guarded(key, key->ip_dst, key->l4_dst)))
+	    ((key->l4_src && is_bypassed(key, key->ip_src, key->l4_src)) || is_bypassed(key, key->ip_dst, key->l4_dst)))
 		return TO_ROUTES;
 	return TO_TABLES;
 }
@@ -106,7 +106,7 @@ INLINE __u16 transit_flags(struct packet *p, const struct interface *in)
 		return flags | (p->plan.in_port == PORT_UNKNOWN_NEIGHBOR ? PLAN_KERNEL : PLAN_NEIGHBORS);
 	if (s->transit != TRANSIT_CHECKED)
 		return 0;
-	if (in->flags & PORT_KERNEL || may_be_martian(info, info->key.ip_src) || is_guarded(&info->key, info->key.ip_src, 0))
+	if (in->flags & PORT_KERNEL || may_be_martian(info, info->key.ip_src) || is_bypassed(&info->key, info->key.ip_src, 0))
 		return flags | PLAN_KERNEL;
 	/* The kernel cannot replace the branches of a multicast tree, so they stay fast while the daemon restarts. */
 	return is_multicast(info) ? flags : flags | PLAN_CHECKED | (s->tracked ? PLAN_TRACKED : 0);

@@ -107,7 +107,7 @@ INLINE bool decapsulate(struct __sk_buff *skb, bool has_ethernet)
 {
 	struct settings *s = lookup_u32(&settings, 0);
 	bool v4 = skb->protocol == bpf_htons(ETH_P_IP);
-	struct guard_id local = {.eth_type = skb->protocol};
+	struct bypass_key local = {.eth_type = skb->protocol};
 	__u8 outer[OUTER_SIZE(false) + 2] __attribute__((aligned(8)));
 	__u16 *words = (__u16 *)outer;
 
@@ -124,6 +124,6 @@ INLINE bool decapsulate(struct __sk_buff *skb, bool has_ethernet)
 			return false;
 		copy_u16s(local.address, words + 12, 16);
 	}
-	return is_mesh(skb->ifindex) && bpf_map_lookup_elem(&guards, &local) && (!has_ethernet || is_from_neighbor(skb)) &&
+	return is_mesh(skb->ifindex) && bpf_map_lookup_elem(&bypass, &local) && (!has_ethernet || is_from_neighbor(skb)) &&
 	       !bpf_skb_adjust_room(skb, -OUTER_SIZE(v4), BPF_ADJ_ROOM_MAC, BPF_F_ADJ_ROOM_FIXED_GSO);
 }

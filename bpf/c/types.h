@@ -248,7 +248,7 @@ struct neighbor_id {
 };
 
 /* An address of this router (port 0), or a controller's endpoint. Packets for either bypass the tables. */
-struct guard_id {
+struct bypass_key {
 	__u8 address[16];
 	__be16 eth_type;
 	__be16 port;

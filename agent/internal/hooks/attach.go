@@ -21,7 +21,7 @@ type hook struct {
 	arrivals       arrivals
 	silent         bool // it is on tc, and packets do not reach it
 	transmitsInXDP bool
-	others         bpf.OtherFilters
+	others         bpf.ForeignFilters
 
 	transitChecked bool
 	transitCause   string // why transit passes the kernel, or ""

@@ -55,9 +55,9 @@ func (m *Manager) checkTransit() {
 
 func (m *Manager) findOtherFilters(h *hook, i kernel.Interface) {
 	var err error
-	h.others, err = m.Datapath.OtherFilters(i.Index, i.IngressQdisc != "")
+	h.others, err = m.Datapath.ForeignFilters(i.Index, i.IngressQdisc != "")
 	if err != nil {
-		h.others = bpf.OtherFilters{Ingress: err.Error(), Egress: err.Error()}
+		h.others = bpf.ForeignFilters{Ingress: err.Error(), Egress: err.Error()}
 	}
 }
 

@@ -13,8 +13,8 @@ import (
 	"meshflow/internal/testenv"
 )
 
-// A shaperRig has a veth with two transmit queues.
-type shaperRig struct {
+// A shaperFixture has a veth with two transmit queues.
+type shaperFixture struct {
 	*testing.T
 	*netns.Namespace
 	kind string
@@ -22,10 +22,10 @@ type shaperRig struct {
 }
 
 // eachShaper skips cake where the kernel lacks it. The QEMU guests have it.
-func eachShaper(t *testing.T, test func(r shaperRig)) {
+func eachShaper(t *testing.T, test func(r shaperFixture)) {
 	for _, kind := range []string{"tbf", "cake"} {
 		t.Run(kind, func(t *testing.T) {
-			r := shaperRig{T: t, Namespace: testenv.QuietNamespace(t), kind: kind}
+			r := shaperFixture{T: t, Namespace: testenv.QuietNamespace(t), kind: kind}
 			r.wan = r.add(&netlink.Veth{LinkAttrs: netlink.LinkAttrs{Name: "wan", NumTxQueues: 2, TxQLen: 1000}, PeerName: "modem"})
 			r.do(func() error { return netlink.LinkSetUp(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Name: "modem"}}) })
 			test(r)
@@ -33,17 +33,17 @@ func eachShaper(t *testing.T, test func(r shaperRig)) {
 	}
 }
 
-func (r shaperRig) do(f func() error) {
+func (r shaperFixture) do(f func() error) {
 	r.Helper()
 	testenv.Check(r, r.Do(f))
 }
 
-func (r shaperRig) add(link netlink.Link) netlink.Link {
+func (r shaperFixture) add(link netlink.Link) netlink.Link {
 	r.do(func() error { return errors.Join(netlink.LinkAdd(link), netlink.LinkSetUp(link)) })
 	return link
 }
 
-func (r shaperRig) shape(link netlink.Link, parent uint32, kbps uint64) {
+func (r shaperFixture) shape(link netlink.Link, parent uint32, kbps uint64) {
 	r.Helper()
 	err := r.Do(func() error {
 		rate := kbps * 125
@@ -67,7 +67,7 @@ func (r shaperRig) shape(link netlink.Link, parent uint32, kbps uint64) {
 }
 
 // withWAN calls f with the interface as it is now.
-func (r shaperRig) withWAN(f func(Interface) error) {
+func (r shaperFixture) withWAN(f func(Interface) error) {
 	r.Helper()
 	r.do(func() error {
 		all, err := Interfaces()
@@ -75,7 +75,7 @@ func (r shaperRig) withWAN(f func(Interface) error) {
 	})
 }
 
-func (r shaperRig) wantRates(egress, ingress uint32) {
+func (r shaperFixture) wantRates(egress, ingress uint32) {
 	r.Helper()
 	var out, in uint32
 	r.withWAN(func(i Interface) error {
@@ -88,7 +88,7 @@ func (r shaperRig) wantRates(egress, ingress uint32) {
 }
 
 func TestShaperAtTheRootTellsItsRateAndBacklog(t *testing.T) {
-	eachShaper(t, func(r shaperRig) {
+	eachShaper(t, func(r shaperFixture) {
 		r.wantRates(0, 0)
 		r.shape(r.wan, netlink.HANDLE_ROOT, 8) // a frame takes a second
 		r.wantRates(8, 0)
@@ -108,7 +108,7 @@ func TestShaperAtTheRootTellsItsRateAndBacklog(t *testing.T) {
 }
 
 func TestShapersOfAllTransmitQueuesAddUp(t *testing.T) {
-	eachShaper(t, func(r shaperRig) {
+	eachShaper(t, func(r shaperFixture) {
 		root := netlink.QdiscAttrs{LinkIndex: r.wan.Attrs().Index, Parent: netlink.HANDLE_ROOT, Handle: netlink.MakeHandle(1, 0)}
 		r.do(func() error { return netlink.QdiscReplace(&netlink.GenericQdisc{QdiscAttrs: root, QdiscType: "mq"}) })
 		r.shape(r.wan, netlink.MakeHandle(1, 1), 2000)
@@ -119,7 +119,7 @@ func TestShapersOfAllTransmitQueuesAddUp(t *testing.T) {
 }
 
 func TestShaperOfAnIfbTellsTheDownloadRate(t *testing.T) {
-	eachShaper(t, func(r shaperRig) {
+	eachShaper(t, func(r shaperFixture) {
 		ifb := r.add(&netlink.Ifb{LinkAttrs: netlink.LinkAttrs{Name: "ifb4wan", TxQLen: 32}})
 		r.shape(r.wan, netlink.HANDLE_ROOT, 10_000)
 		r.shape(ifb, netlink.HANDLE_ROOT, 50_000)

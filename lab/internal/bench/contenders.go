@@ -18,7 +18,7 @@ import (
 )
 
 // A Contender sets up the router under test to forward in one way.
-type Contender func(context.Context, *Rig) error
+type Contender func(context.Context, *Testbed) error
 
 // Routes is the size of the kernel's table.
 const Routes = 1000
@@ -42,7 +42,7 @@ func Flows(n, masks int, prefix, actions string) (flows []string) {
 }
 
 // Kernel forwards by the kernel's routes.
-func Kernel(_ context.Context, r *Rig) error {
+func Kernel(_ context.Context, r *Testbed) error {
 	gateway := net.IPv4(10, 2, 0, 4)
 	err := errors.Join(
 		r.In.AddAddresses(netip.MustParsePrefix("10.1.0.2/24")),
@@ -78,26 +78,26 @@ const firewall = `table inet fw {
 }`
 
 // Firewall is Kernel behind a firewall.
-func Firewall(ctx context.Context, r *Rig) error {
+func Firewall(ctx context.Context, r *Testbed) error {
 	_, err := r.Router.Run("nft", firewall)
 	return errors.Join(err, Kernel(ctx, r))
 }
 
 // BareXDP only redirects: the least that any XDP program can cost.
-func BareXDP(_ context.Context, r *Rig) error {
+func BareXDP(_ context.Context, r *Testbed) error {
 	r.redirectOnly = true
 	return r.redirect(r.In, r.Out)
 }
 
 // WriteFlows saves flows for ovs-ofctl add-flows.
-func (r *Rig) WriteFlows(flows []string) (path string, err error) {
+func (r *Testbed) WriteFlows(flows []string) (path string, err error) {
 	path = r.Router.File(".flows")
 	return path, os.WriteFile(path, []byte(strings.Join(flows, "\n")), 0o600)
 }
 
 // OpenVSwitch forwards by flows, with settings for its two interfaces. It listens where meshflow does.
 func OpenVSwitch(settings string, flows []string) Contender {
-	return func(_ context.Context, r *Rig) error {
+	return func(_ context.Context, r *Testbed) error {
 		s, err := ovs.Start(r.Router)
 		if err != nil {
 			return err
@@ -117,7 +117,7 @@ func OpenVSwitch(settings string, flows []string) Contender {
 
 // Switch is meshflow forwarding by flows.
 func Switch(hook string, flows []string, flags ...string) Contender {
-	return func(ctx context.Context, r *Rig) error {
+	return func(ctx context.Context, r *Testbed) error {
 		if len(flows) > 0 {
 			flags = append(flags, "--max-flows", fmt.Sprint(len(flows)+10))
 		}
@@ -127,7 +127,7 @@ func Switch(hook string, flows []string, flags ...string) Contender {
 
 // Transit is meshflow with no flows, forwarding by the kernel's routes, on a router with the Firewall.
 func Transit(hook string) Contender {
-	return func(ctx context.Context, r *Rig) error {
+	return func(ctx context.Context, r *Testbed) error {
 		err := errors.Join(Firewall(ctx, r), r.startMeshflow(ctx, hook, nil, mesh.Each("--mesh", []string{r.In.Name, r.Out.Name})))
 		if err != nil {
 			return err
@@ -142,7 +142,7 @@ func Transit(hook string) Contender {
 	}
 }
 
-func (r *Rig) startMeshflow(ctx context.Context, hook string, flows, flags []string) error {
+func (r *Testbed) startMeshflow(ctx context.Context, hook string, flows, flags []string) error {
 	daemon, err := r.Router.StartMeshflowBare(append(flags, "--hook", hook)...)
 	if err != nil {
 		return err
@@ -160,7 +160,7 @@ func (r *Rig) startMeshflow(ctx context.Context, hook string, flows, flags []str
 }
 
 // Client connects to the router's switch.
-func (r *Rig) Client(ctx context.Context) (client *ofclient.Client, err error) {
+func (r *Testbed) Client(ctx context.Context) (client *ofclient.Client, err error) {
 	err = r.Await(ctx, time.Minute, func() (err error) {
 		client, err = r.Router.OpenFlow()
 		return err
@@ -169,4 +169,4 @@ func (r *Rig) Client(ctx context.Context) (client *ofclient.Client, err error) {
 }
 
 // Daemon returns the process id of meshflow or ovs-vswitchd.
-func (r *Rig) Daemon() int { return r.routerPIDs[0] }
+func (r *Testbed) Daemon() int { return r.routerPIDs[0] }

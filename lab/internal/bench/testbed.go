@@ -33,8 +33,8 @@ const (
 	SocketBuffers Feed = "skb" // as from a Wi-Fi driver
 )
 
-// A Rig is the testbed: a generator, the router under test and a sink, in a line.
-type Rig struct {
+// A Testbed is a generator, the router under test and a sink, in a line.
+type Testbed struct {
 	*mesh.Mesh
 	Router  *mesh.Node
 	In, Out *netns.End // the router's interfaces
@@ -48,8 +48,8 @@ type Rig struct {
 
 func mac(position byte) net.HardwareAddr { return net.HardwareAddr{2, 0, 0, 0, 0xbe, position} }
 
-// NewRig builds the testbed, and lets a contender set up the router.
-func NewRig(ctx context.Context, feed Feed, contender Contender) (*Rig, error) {
+// NewTestbed builds the testbed, and lets a contender set up the router.
+func NewTestbed(ctx context.Context, feed Feed, contender Contender) (*Testbed, error) {
 	m, err := mesh.New(ctx, topology.New(3), "auto")
 	if err != nil {
 		return nil, err
@@ -57,7 +57,7 @@ func NewRig(ctx context.Context, feed Feed, contender Contender) (*Rig, error) {
 	// NAPI threads are found by their interface's name, so that must be unique.
 	unique := func(prefix string) string { return fmt.Sprintf("%s%06x", prefix, rand.N(1<<24)) }
 	generator, router, sink := m.Nodes[0].Namespace, m.Nodes[1].Namespace, m.Nodes[2].Namespace
-	r := &Rig{
+	r := &Testbed{
 		Mesh: m, Router: m.Nodes[1],
 		source: &netns.End{In: generator, Name: "source", MAC: mac(1)},
 		In:     &netns.End{In: router, Name: unique("i"), MAC: mac(2)},
@@ -75,7 +75,7 @@ func NewRig(ctx context.Context, feed Feed, contender Contender) (*Rig, error) {
 }
 
 // Close removes the testbed.
-func (r *Rig) Close() error {
+func (r *Testbed) Close() error {
 	errs := []error{r.Mesh.Close()}
 	for _, c := range slices.Backward(r.closers) {
 		errs = append(errs, c.Close())
@@ -83,7 +83,7 @@ func (r *Rig) Close() error {
 	return errors.Join(errs...)
 }
 
-func (r *Rig) connect() (err error) {
+func (r *Testbed) connect() (err error) {
 	for _, n := range r.Nodes {
 		err = errors.Join(err, n.Sysctl("ipv6/conf/default/disable_ipv6", "1"))
 	}
@@ -94,7 +94,7 @@ func (r *Rig) connect() (err error) {
 }
 
 // attach runs a program on an end. The redirect program sends to the interface next.
-func (r *Rig) attach(end *netns.End, program func(*cObjects) *ebpf.Program, next int) (*cObjects, error) {
+func (r *Testbed) attach(end *netns.End, program func(*cObjects) *ebpf.Program, next int) (*cObjects, error) {
 	spec, err := loadC()
 	if err != nil {
 		return nil, err
@@ -113,7 +113,7 @@ func (r *Rig) attach(end *netns.End, program func(*cObjects) *ebpf.Program, next
 	})
 }
 
-func (r *Rig) attachSink() error {
+func (r *Testbed) attachSink() error {
 	objects, err := r.attach(r.sink, func(o *cObjects) *ebpf.Program { return o.Sink }, 0)
 	if err == nil {
 		r.counters = objects.Counters
@@ -121,13 +121,13 @@ func (r *Rig) attachSink() error {
 	return err
 }
 
-func (r *Rig) redirect(from, to *netns.End) error {
+func (r *Testbed) redirect(from, to *netns.End) error {
 	_, err := r.attach(from, func(o *cObjects) *ebpf.Program { return o.Redirect }, to.Index)
 	return err
 }
 
 // feed puts an XDP redirect in front of the router if the router is to get raw frames.
-func (r *Rig) feed(feed Feed) error {
+func (r *Testbed) feed(feed Feed) error {
 	if feed == SocketBuffers {
 		return nil
 	}
@@ -139,7 +139,7 @@ func (r *Rig) feed(feed Feed) error {
 	return r.redirect(relay, wire)
 }
 
-func (r *Rig) startNAPIThreads() error {
+func (r *Testbed) startNAPIThreads() error {
 	poller, err := enableThreadedNAPI(r.In)
 	if err == nil {
 		r.routerPIDs = append(r.routerPIDs, poller)

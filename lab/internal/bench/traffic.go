@@ -34,19 +34,19 @@ type Traffic struct {
 	LeastSource *atomic.Uint32
 }
 
-// Tally is what the sink has seen.
-type Tally struct{ Good, Wrong, Stale uint64 }
+// Stats is what the sink has seen.
+type Stats struct{ Good, Wrong, Stale uint64 }
 
-func (t Tally) total() uint64 { return t.Good + t.Wrong + t.Stale }
+func (t Stats) total() uint64 { return t.Good + t.Wrong + t.Stale }
 
-// Tally reads the sink's counters.
-func (r *Rig) Tally() Tally {
+// Stats reads the sink's counters.
+func (r *Testbed) Stats() Stats {
 	var t cCounts
 	_ = r.counters.Lookup(uint32(0), &t) // after Close it reads as zero
 	if r.redirectOnly {
 		t.Routed, t.Untouched = t.Untouched, t.Routed
 	}
-	return Tally{t.Routed, t.Wrong + t.Untouched, t.Stale}
+	return Stats{t.Routed, t.Wrong + t.Untouched, t.Stale}
 }
 
 const (
@@ -62,7 +62,7 @@ func frameTo(i int) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	packet, err := flowtable.Craft(match, ttl)
+	packet, err := flowtable.ComposePacket(match, ttl)
 	if err != nil {
 		return nil, err
 	}
@@ -80,7 +80,7 @@ var Source = netip.MustParseAddr("10.1.0.1")
 
 // Send sends bursts for as long as more says so, and returns the number of packets.
 // It fails if a burst does not reach the sink.
-func (r *Rig) Send(t Traffic, more func(sent int) bool) (sent int, err error) {
+func (r *Testbed) Send(t Traffic, more func(sent int) bool) (sent int, err error) {
 	frames := make([][]byte, t.Active)
 	for i := range frames {
 		frames[i], err = frameTo(i)
@@ -94,7 +94,7 @@ func (r *Rig) Send(t Traffic, more func(sent int) bool) (sent int, err error) {
 	}
 	defer tap.Close()
 	defer pinToCPU()()
-	for before := r.Tally().total(); more(sent); {
+	for before := r.Stats().total(); more(sent); {
 		for range Burst {
 			frame := frames[sent%len(frames)]
 			sent++
@@ -128,10 +128,10 @@ func pinToCPU() (undo func()) {
 	}
 }
 
-func (r *Rig) awaitSink(total uint64) error {
-	for deadline := time.Now().Add(5 * time.Second); r.Tally().total() < total; {
+func (r *Testbed) awaitSink(total uint64) error {
+	for deadline := time.Now().Add(5 * time.Second); r.Stats().total() < total; {
 		if time.Now().After(deadline) {
-			return fmt.Errorf("%d packets were lost", total-r.Tally().total())
+			return fmt.Errorf("%d packets were lost", total-r.Stats().total())
 		}
 		_ = unix.Nanosleep(&unix.Timespec{Nsec: 150_000}, nil) // a shorter sleep is as good
 	}
@@ -139,7 +139,7 @@ func (r *Rig) awaitSink(total uint64) error {
 }
 
 // Cost sends some packets and returns the router's CPU time for each, in nanoseconds.
-func (r *Rig) Cost(t Traffic, packets int) (float64, error) {
+func (r *Testbed) Cost(t Traffic, packets int) (float64, error) {
 	// Warm the CPU's caches, which other testbeds have used since this one last ran.
 	if _, err := r.Send(t, func(sent int) bool { return sent < 4*Burst }); err != nil {
 		return 0, err
@@ -147,8 +147,8 @@ func (r *Rig) Cost(t Traffic, packets int) (float64, error) {
 	before := CPUTime(r.routerPIDs...)
 	sent, err := r.Send(t, func(sent int) bool { return sent < packets })
 	spent := CPUTime(r.routerPIDs...) - before
-	if tally := r.Tally(); tally.Good != tally.total() {
-		err = errors.Join(err, fmt.Errorf("%d packets were rewritten wrongly", tally.total()-tally.Good))
+	if stats := r.Stats(); stats.Good != stats.total() {
+		err = errors.Join(err, fmt.Errorf("%d packets were rewritten wrongly", stats.total()-stats.Good))
 	}
 	return float64(spent) / float64(sent), err
 }

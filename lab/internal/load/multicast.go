@@ -16,8 +16,8 @@ import (
 	"meshflow/lab/internal/mesh"
 )
 
-// A Cast sends numbered datagrams to a multicast group, from an ordinary socket.
-type Cast struct {
+// A MulticastSender sends numbered datagrams to a multicast group, from an ordinary socket.
+type MulticastSender struct {
 	Group netip.Addr
 
 	socket  *net.UDPConn
@@ -33,9 +33,9 @@ func groupEndpoint(group netip.Addr) netip.AddrPort {
 
 func network(a netip.Addr) string { return map[bool]string{true: "udp4", false: "udp6"}[a.Is4()] }
 
-// NewCast sends nothing until Play.
-func NewCast(from *mesh.Host, group netip.Addr, ttl int) (*Cast, error) {
-	c := &Cast{Group: group, pause: func() {}}
+// NewMulticastSender sends nothing until Start.
+func NewMulticastSender(from *mesh.Host, group netip.Addr, ttl int) (*MulticastSender, error) {
+	c := &MulticastSender{Group: group, pause: func() {}}
 	err := from.Do(func() (err error) { c.socket, err = net.ListenUDP(network(group), nil); return err })
 	if err != nil {
 		return nil, err
@@ -46,8 +46,8 @@ func NewCast(from *mesh.Host, group netip.Addr, ttl int) (*Cast, error) {
 	return c, ipv6.NewPacketConn(c.socket).SetMulticastHopLimit(ttl)
 }
 
-// Play sends datagrams of a size until Pause.
-func (c *Cast) Play(size int, interval time.Duration) {
+// Start sends datagrams of a size until Pause.
+func (c *MulticastSender) Start(size int, interval time.Duration) {
 	var ctx context.Context
 	ctx, c.pause = context.WithCancel(context.Background())
 	c.running.Go(func() {
@@ -61,43 +61,43 @@ func (c *Cast) Play(size int, interval time.Duration) {
 }
 
 // Pause returns once the last datagram has left.
-func (c *Cast) Pause() {
+func (c *MulticastSender) Pause() {
 	c.pause()
 	c.running.Wait()
 }
 
 // Sent counts the datagrams.
-func (c *Cast) Sent() int { return int(c.sent.Load()) }
+func (c *MulticastSender) Sent() int { return int(c.sent.Load()) }
 
 // Close stops sending and closes the socket.
-func (c *Cast) Close() {
+func (c *MulticastSender) Close() {
 	c.Pause()
 	_ = c.socket.Close() // nothing is buffered
 }
 
-// A Listener has joined a Cast's group, with an ordinary socket.
+// A Listener has joined a MulticastSender's group, with an ordinary socket.
 type Listener struct {
-	cast     *Cast
+	sender   *MulticastSender
 	socket   *net.UDPConn
 	joinedAt time.Time
 	running  sync.WaitGroup
 
 	mu    sync.Mutex
-	stats Heard
+	stats ReceiveStats
 	first uint32
 	seen  map[uint32]bool
 }
 
-// Heard is a Listener's receive statistics.
-type Heard struct {
+// ReceiveStats is a Listener's receive statistics.
+type ReceiveStats struct {
 	JoinDelay            time.Duration // until the first datagram
 	Received, Duplicates int
 	Missing              int // of those sent since the first, including any that are in flight
 }
 
 // Join makes a Listener.
-func (c *Cast) Join(host *mesh.Host) (*Listener, error) {
-	l := &Listener{cast: c, seen: map[uint32]bool{}}
+func (c *MulticastSender) Join(host *mesh.Host) (*Listener, error) {
+	l := &Listener{sender: c, seen: map[uint32]bool{}}
 	if err := host.Do(func() (err error) {
 		l.joinedAt = time.Now()
 		l.socket, err = net.ListenMulticastUDP(network(c.Group), nil, net.UDPAddrFromAddrPort(groupEndpoint(c.Group)))
@@ -130,12 +130,12 @@ func (l *Listener) read() {
 	}
 }
 
-// Heard returns the counts so far.
-func (l *Listener) Heard() Heard {
+// ReceiveStats returns the counts so far.
+func (l *Listener) ReceiveStats() ReceiveStats {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	h := l.stats
-	h.Received, h.Missing = len(l.seen), l.cast.Sent()-int(l.first)-len(l.seen)
+	h.Received, h.Missing = len(l.seen), l.sender.Sent()-int(l.first)-len(l.seen)
 	return h
 }
 

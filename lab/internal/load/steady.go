@@ -125,8 +125,8 @@ func (s *Steady) Stop() {
 	s.running.Wait()
 }
 
-// A Tally is what became of the packets that were sent in some period.
-type Tally struct {
+// A Stats is what became of the packets that were sent in some period.
+type Stats struct {
 	Kbps       float64 // that arrived
 	Loss       float64 // from 0 to 1
 	Late       float64 // the share that this machine was too slow to send on time
@@ -135,15 +135,15 @@ type Tally struct {
 }
 
 // DelayMs returns a quantile of the delays, such as 0.5 for the median.
-func (t Tally) DelayMs(quantile float64) float64 {
+func (t Stats) DelayMs(quantile float64) float64 {
 	if len(t.delays) == 0 {
 		return 0
 	}
 	return float64(t.delays[int(quantile*float64(len(t.delays)-1))]) / float64(time.Millisecond)
 }
 
-// Between tallies some flows, given by their index, or else all.
-func (s *Steady) Between(from, to time.Time, flows ...int) (t Tally) {
+// Between allStats some flows, given by their index, or else all.
+func (s *Steady) Between(from, to time.Time, flows ...int) (t Stats) {
 	const lateAfter = 20 * time.Millisecond
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -177,12 +177,12 @@ func (s *Steady) Between(from, to time.Time, flows ...int) (t Tally) {
 	return t
 }
 
-// Watch tallies the coming period, and waits a little longer for its last packets.
-func (s *Steady) Watch(ctx context.Context, period time.Duration, flows ...int) (Tally, error) {
+// Watch allStats the coming period, and waits a little longer for its last packets.
+func (s *Steady) Watch(ctx context.Context, period time.Duration, flows ...int) (Stats, error) {
 	from := time.Now()
-	err := mesh.Pause(ctx, period+Flight)
+	err := mesh.Pause(ctx, period+MaxDelay)
 	return s.Between(from, from.Add(period), flows...), err
 }
 
-// Flight is how long a packet may be in flight before it counts as lost.
-const Flight = 500 * time.Millisecond
+// MaxDelay is how long a packet may be in flight before it counts as lost.
+const MaxDelay = 500 * time.Millisecond

@@ -21,8 +21,8 @@ import (
 // client's address as it sees it, and then with that many bytes. A negative number announces an upload,
 // which the server reads before it answers.
 type Downloads struct {
-	// Patience is the timeout after which a silent connection counts as broken. Change it before the first Dial.
-	Patience time.Duration
+	// Timeout is the time after which a silent connection counts as broken. Change it before the first Dial.
+	Timeout time.Duration
 
 	listener net.Listener
 	port     uint16
@@ -37,7 +37,7 @@ type Downloads struct {
 
 // Serve starts the server.
 func Serve(on *mesh.Host) (*Downloads, error) {
-	d := &Downloads{Patience: 20 * time.Second}
+	d := &Downloads{Timeout: 20 * time.Second}
 	if err := on.Do(func() (err error) { d.listener, err = net.Listen("tcp", ":0"); return err }); err != nil {
 		return nil, err
 	}
@@ -78,7 +78,7 @@ type Connection struct {
 func (d *Downloads) Dial(from *mesh.Host, to netip.Addr) (*Connection, error) {
 	c := &Connection{downloads: d}
 	if err := from.Do(func() (err error) {
-		c.Conn, err = (&net.Dialer{Timeout: d.Patience}).DialContext(d.ctx, "tcp", netip.AddrPortFrom(to, d.port).String())
+		c.Conn, err = (&net.Dialer{Timeout: d.Timeout}).DialContext(d.ctx, "tcp", netip.AddrPortFrom(to, d.port).String())
 		return err
 	}); err != nil {
 		return nil, err
@@ -94,7 +94,7 @@ func (c *Connection) Close() error {
 }
 
 func (c *Connection) extendDeadline() error {
-	return c.SetDeadline(time.Now().Add(c.downloads.Patience))
+	return c.SetDeadline(time.Now().Add(c.downloads.Timeout))
 }
 
 // Get downloads some bytes, and returns the address that the server sees.

@@ -17,7 +17,7 @@ import (
 	"meshflow/lab/internal/radio"
 )
 
-// Air carries a medium's frames through a radio.Channel, in the place of its switchboard, which must stay empty.
+// Air carries a medium's frames through a radio.Channel, in the place of its links, which must stay empty.
 // The stations must send finished frames, without offloads.
 type Air struct {
 	socket   int

@@ -24,7 +24,7 @@ import (
 // Medium joins stations.
 type Medium struct {
 	*netns.Namespace
-	Switchboard
+	LinkTable
 	program *ebpf.Program
 }
 
@@ -49,12 +49,12 @@ func New(stations int) (*Medium, error) {
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("make the medium: %w", err), objects.Close(), ns.Close())
 	}
-	return &Medium{ns, Switchboard{objects.Stations}, objects.Forward}, nil
+	return &Medium{ns, LinkTable{objects.Stations}, objects.Forward}, nil
 }
 
 // Close ends the medium, and with it all its stations' interfaces.
 func (m *Medium) Close() error {
-	return errors.Join(m.Namespace.Close(), m.Switchboard.Close(), m.program.Close())
+	return errors.Join(m.Namespace.Close(), m.LinkTable.Close(), m.program.Close())
 }
 
 // connect joins a port to a station's interface in the way that a hook needs.
@@ -99,11 +99,11 @@ func (m *Medium) Add(end *netns.End, hook string) (Station, error) {
 	})
 }
 
-// A Switchboard is the medium's link table: which stations receive each one's frames, and with what loss.
-type Switchboard struct{ stations *ebpf.Map }
+// A LinkTable says which stations receive each one's frames, and with what loss.
+type LinkTable struct{ stations *ebpf.Map }
 
-// ID lets another process open the switchboard.
-func (s Switchboard) ID() (uint32, error) {
+// ID lets another process open the links.
+func (s LinkTable) ID() (uint32, error) {
 	info, err := s.stations.Info()
 	if err != nil {
 		return 0, err
@@ -112,16 +112,16 @@ func (s Switchboard) ID() (uint32, error) {
 	return uint32(id), nil
 }
 
-// OpenSwitchboard opens a running medium's switchboard.
-func OpenSwitchboard(id uint32) (Switchboard, error) {
+// OpenLinkTable opens a running medium's link table.
+func OpenLinkTable(id uint32) (LinkTable, error) {
 	stations, err := ebpf.NewMapFromID(ebpf.MapID(id))
-	return Switchboard{stations}, err
+	return LinkTable{stations}, err
 }
 
 // Close closes the map's descriptor.
-func (s Switchboard) Close() error { return s.stations.Close() }
+func (s LinkTable) Close() error { return s.stations.Close() }
 
-func (s Switchboard) edit(station Station, change func(*cStation) error) error {
+func (s LinkTable) edit(station Station, change func(*cStation) error) error {
 	var record cStation
 	if err := s.stations.Lookup(uint32(station.Port), &record); err != nil {
 		return err
@@ -132,8 +132,8 @@ func (s Switchboard) edit(station Station, change func(*cStation) error) error {
 	return s.stations.Put(uint32(station.Port), &record)
 }
 
-// Reach adds one direction of a link, with a delivery ratio.
-func (s Switchboard) Reach(from, to Station, delivery float64) error {
+// AddLink adds one direction of a link, with a delivery ratio.
+func (s LinkTable) AddLink(from, to Station, delivery float64) error {
 	return s.edit(from, func(record *cStation) error {
 		if int(record.NumPeers) == len(record.Peers) {
 			return fmt.Errorf("a node can have %d neighbours at most", len(record.Peers))
@@ -148,7 +148,7 @@ func (s Switchboard) Reach(from, to Station, delivery float64) error {
 }
 
 // editLink changes one direction of a link.
-func (s Switchboard) editLink(from, to Station, change func(record *cStation, peer uint32)) error {
+func (s LinkTable) editLink(from, to Station, change func(record *cStation, peer uint32)) error {
 	return s.edit(from, func(record *cStation) error {
 		for i := range record.NumPeers {
 			if int(record.Peers[i].Ifindex) == to.Port {
@@ -161,7 +161,7 @@ func (s Switchboard) editLink(from, to Station, change func(record *cStation, pe
 }
 
 // SetCut cuts or restores the link between two stations. Neither loses its carrier.
-func (s Switchboard) SetCut(a, b Station, cut bool) error {
+func (s LinkTable) SetCut(a, b Station, cut bool) error {
 	change := func(record *cStation, peer uint32) {
 		record.Peers[peer].Cut = 0
 		if cut {
@@ -175,11 +175,11 @@ func (s Switchboard) SetCut(a, b Station, cut bool) error {
 }
 
 // SetMTU has one direction of a link silently drop IP packets above a size. Zero lifts the limit.
-func (s Switchboard) SetMTU(from, to Station, mtu int) error {
+func (s LinkTable) SetMTU(from, to Station, mtu int) error {
 	return s.editLink(from, to, func(record *cStation, peer uint32) { record.Peers[peer].Mtu = uint32(mtu) })
 }
 
 // SetMAC has one station's frames reach another at a new address, and no longer at the old one.
-func (s Switchboard) SetMAC(from, to Station, mac [6]byte) error {
+func (s LinkTable) SetMAC(from, to Station, mac [6]byte) error {
 	return s.editLink(from, to, func(record *cStation, peer uint32) { record.Peers[peer].Mac = mac })
 }

@@ -27,7 +27,7 @@ func (n *Node) AddClientOnMeshInterface() (*Host, error) {
 	if err != nil {
 		return nil, err
 	}
-	errs := []error{n.mesh.Medium.Reach(n.Station, station, 1), n.mesh.Medium.Reach(station, n.Station, 1)}
+	errs := []error{n.mesh.Medium.AddLink(n.Station, station, 1), n.mesh.Medium.AddLink(station, n.Station, 1)}
 	router4, router6 := netip.MustParseAddr("192.168.7.1"), netip.MustParseAddr("fd00:7::1")
 	for _, router := range []netip.Addr{router4, router6} {
 		errs = append(errs,

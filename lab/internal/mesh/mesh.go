@@ -74,7 +74,7 @@ func build(ctx context.Context, g *topology.Graph, hook string, join func(*Mesh)
 func (m *Mesh) addLinks() error {
 	for _, l := range m.Graph.Links {
 		a, b := m.Nodes[l.A].Station, m.Nodes[l.B].Station
-		if err := errors.Join(m.Medium.Reach(a, b, l.AtoB), m.Medium.Reach(b, a, l.BtoA)); err != nil {
+		if err := errors.Join(m.Medium.AddLink(a, b, l.AtoB), m.Medium.AddLink(b, a, l.BtoA)); err != nil {
 			return err
 		}
 	}

@@ -119,11 +119,11 @@ type Stream struct {
 	stop             context.CancelFunc
 	sending, reading sync.WaitGroup
 	sent, received   atomic.Uint64
-	tally            Tally // written by read until Stop
+	stats            Stats // written by read until Stop
 }
 
-// A Tally is a stream's statistics.
-type Tally struct {
+// A Stats is a stream's statistics.
+type Stats struct {
 	Sent, Lost, Duplicated uint64
 	LongestGap             time.Duration // between two arrivals
 }
@@ -160,9 +160,9 @@ func (s *Stream) read() {
 		if _, err := s.receiver.Read(packet[:]); err != nil {
 			return
 		}
-		s.tally.LongestGap = max(s.tally.LongestGap, time.Since(last))
+		s.stats.LongestGap = max(s.stats.LongestGap, time.Since(last))
 		if seen[packet] {
-			s.tally.Duplicated++
+			s.stats.Duplicated++
 		} else {
 			seen[packet] = true
 			s.received.Add(1)
@@ -174,7 +174,7 @@ func (s *Stream) read() {
 func (s *Stream) Received() uint64 { return s.received.Load() }
 
 // Stop ends the stream, and gives the last packets up to a second to arrive. It can be called again.
-func (s *Stream) Stop() Tally {
+func (s *Stream) Stop() Stats {
 	s.stop()
 	s.sending.Wait()
 	for deadline := time.Now().Add(time.Second); s.Received() < s.sent.Load() && time.Now().Before(deadline); {
@@ -182,7 +182,7 @@ func (s *Stream) Stop() Tally {
 	}
 	_, _ = s.sender.Close(), s.receiver.Close() // an earlier call may have closed them
 	s.reading.Wait()
-	s.tally.Sent = s.sent.Load()
-	s.tally.Lost = s.tally.Sent - s.Received()
-	return s.tally
+	s.stats.Sent = s.sent.Load()
+	s.stats.Lost = s.stats.Sent - s.Received()
+	return s.stats
 }

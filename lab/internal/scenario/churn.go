@@ -26,8 +26,8 @@ const (
 // writes a higher source address, and each packet carries the address of the
 // rule last confirmed by a barrier, so the sink sees any that follows an older one.
 func churn(ctx context.Context, r *Run) error {
-	return withRig(ctx, bench.Switch(r.Hook, bench.Flows(10000, 8, "", "drop")), func(rig *bench.Rig) error {
-		client, err := rig.Client(ctx)
+	return withTestbed(ctx, bench.Switch(r.Hook, bench.Flows(10000, 8, "", "drop")), func(testbed *bench.Testbed) error {
+		client, err := testbed.Client(ctx)
 		if err != nil {
 			return err
 		}
@@ -40,7 +40,7 @@ func churn(ctx context.Context, r *Run) error {
 		var sent int
 		var traffic errgroup.Group
 		traffic.Go(func() (err error) {
-			sent, err = rig.Send(bench.Traffic{Active: 128, LeastSource: &c.confirmed}, func(int) bool { return !done.Load() })
+			sent, err = testbed.Send(bench.Traffic{Active: 128, LeastSource: &c.confirmed}, func(int) bool { return !done.Load() })
 			return err
 		})
 		began := time.Now()
@@ -54,15 +54,15 @@ func churn(ctx context.Context, r *Run) error {
 			return err
 		}
 		counted, err := c.counted()
-		tally := rig.Tally()
+		stats := testbed.Stats()
 		r.figure("changes_per_second", rate)
 		r.figure("packets_sent", sent)
-		r.figure("packets_lost_or_misrouted", uint64(sent)-tally.Good-tally.Stale)
-		r.figure("packets_by_a_removed_rule", tally.Stale)
+		r.figure("packets_lost_or_misrouted", uint64(sent)-stats.Good-stats.Stale)
+		r.figure("packets_by_a_removed_rule", stats.Stale)
 		r.figure("counter_error", int64(counted)-int64(sent))
 		r.require(rate >= 1000, "only %.0f changes a second", rate)
-		r.require(tally.Good == uint64(sent) && counted == uint64(sent),
-			"of %d packets, %d were counted and the sink saw %+v", sent, counted, tally)
+		r.require(stats.Good == uint64(sent) && counted == uint64(sent),
+			"of %d packets, %d were counted and the sink saw %+v", sent, counted, stats)
 		r.summarize("%d packets crossed %.0f flow changes a second; all arrived right and were counted", sent, rate)
 		return err
 	})

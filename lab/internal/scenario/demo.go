@@ -48,10 +48,10 @@ func demo(ctx context.Context, r *Run) error {
 		if err := t.steerAndFallBack(ctx); err != nil {
 			return err
 		}
-		tally := stream.Stop()
-		r.figures["packets_sent"], r.figures["packets_lost"] = tally.Sent, tally.Lost
-		r.require(tally.Lost == 0, "%d of %d packets were lost", tally.Lost, tally.Sent)
-		r.summarize("%d packets sent, %d lost. Try your own mesh: sudo bin/meshflow-lab up --controller n1", tally.Sent, tally.Lost)
+		stats := stream.Stop()
+		r.figures["packets_sent"], r.figures["packets_lost"] = stats.Sent, stats.Lost
+		r.require(stats.Lost == 0, "%d of %d packets were lost", stats.Lost, stats.Sent)
+		r.summarize("%d packets sent, %d lost. Try your own mesh: sudo bin/meshflow-lab up --controller n1", stats.Sent, stats.Lost)
 		return nil
 	})
 }

@@ -166,11 +166,11 @@ func (c *cluster) reserveAcross(ctx context.Context) error {
 	if err := c.Await(ctx, time.Minute, func() error { return c.checkReservation(asked, from, to, masters) }); err != nil {
 		return err
 	}
-	tally := stream.Stop()
+	stats := stream.Stop()
 	c.figure("domains_that_steer_the_reservation", len(masters))
-	c.figure("reserved_packets_lost", tally.Lost)
-	c.require(len(masters) >= 3 && tally.Lost == 0,
-		"the reservation is steered in %d domains, and lost %d packets", len(masters), tally.Lost)
+	c.figure("reserved_packets_lost", stats.Lost)
+	c.require(len(masters) >= 3 && stats.Lost == 0,
+		"the reservation is steered in %d domains, and lost %d packets", len(masters), stats.Lost)
 	return cmp.Or(asked.api(http.MethodDelete, "reservations/video", nil, nil), c.Await(ctx, time.Minute, func() error {
 		return forEach(c.Nodes, func(n *mesh.Node) error {
 			reserved, err1 := flowsOf(n, to)

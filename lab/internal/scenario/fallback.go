@@ -49,9 +49,9 @@ func fallback(ctx context.Context, r *Run) error {
 				return err
 			}
 		}
-		tally := stream.Stop()
-		r.requireLossless(tally)
-		r.summarize("the controller was killed and frozen under steered traffic; %d of %d packets were lost", tally.Lost, tally.Sent)
+		stats := stream.Stop()
+		r.requireLossless(stats)
+		r.summarize("the controller was killed and frozen under steered traffic; %d of %d packets were lost", stats.Lost, stats.Sent)
 		return nil
 	})
 }

@@ -41,7 +41,7 @@ func field(ctx context.Context, r *Run) error {
 			return err
 		}
 		defer f.server.Stop()
-		f.server.Patience = transferTimeout
+		f.server.Timeout = transferTimeout
 		return (&fieldRun{Run: r, fieldMesh: f}).run(ctx)
 	})
 }

@@ -111,6 +111,6 @@ func outage(ctx context.Context, m *mesh.Mesh, c cut) (time.Duration, error) {
 		return 0, err
 	}
 	// All that was lost counts, also if traffic came back in between.
-	tally := stream.Stop()
-	return max(tally.LongestGap, time.Duration(tally.Lost)*interval), expect(tally.Lost > 0, "the cut missed the path in use")
+	stats := stream.Stop()
+	return max(stats.LongestGap, time.Duration(stats.Lost)*interval), expect(stats.Lost > 0, "the cut missed the path in use")
 }

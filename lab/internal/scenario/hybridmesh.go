@@ -217,14 +217,14 @@ func (m *hybridMesh) observe(ctx context.Context, warmUp, period time.Duration, 
 	err2 := pass(warmUp, period)
 	ended := time.Now()
 	after := m.Air.Stats()
-	err3 := mesh.Pause(ctx, load.Flight)
-	tally := steady.Between(began, ended)
+	err3 := mesh.Pause(ctx, load.MaxDelay)
+	stats := steady.Between(began, ended)
 	const tolerance = 0.01
 	behind := float64(after.Late+after.Missed-before.Late-before.Missed) / float64(max(1, after.Frames-before.Frames))
 	return outcome{
-		Routers: len(m.Nodes), Seed: m.seed, Scale: m.scale, HostBound: max(behind, tally.Late) > tolerance,
+		Routers: len(m.Nodes), Seed: m.seed, Scale: m.scale, HostBound: max(behind, stats.Late) > tolerance,
 		Values: map[string]float64{
-			"throughput_kbit_s": tally.Kbps / m.scale, "loss_percent": 100 * tally.Loss, "delay_ms": tally.DelayMs(0.5),
+			"throughput_kbit_s": stats.Kbps / m.scale, "loss_percent": 100 * stats.Loss, "delay_ms": stats.DelayMs(0.5),
 			"control_bytes_per_s": float64(after.ControlBytes-before.ControlBytes) / ended.Sub(began).Seconds() / float64(len(m.Nodes)),
 		},
 	}, cmp.Or(err1, err2, err3)

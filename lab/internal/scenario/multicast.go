@@ -89,7 +89,7 @@ func (t *multicastGrid) clear(ctx context.Context) error {
 func (s *session) checkJoins(limitMs float64) {
 	var delays samples
 	for _, l := range s.listeners {
-		delays = append(delays, 1000*l.Heard().JoinDelay.Seconds())
+		delays = append(delays, 1000*l.ReceiveStats().JoinDelay.Seconds())
 	}
 	s.spread(s.name+"join_delay_ms", delays)
 	s.require(slices.Max(delays) <= limitMs, "%sjoin_delay_ms reaches %.0f, above %v", s.name, slices.Max(delays), limitMs)
@@ -98,9 +98,9 @@ func (s *session) checkJoins(limitMs float64) {
 // checkStream pauses the session, and requires that no packet was lost or duplicated.
 func (s *session) checkStream(ctx context.Context, after string) error {
 	err := s.pause(ctx)
-	var sum load.Heard
+	var sum load.ReceiveStats
 	for _, l := range s.listeners {
-		h := l.Heard()
+		h := l.ReceiveStats()
 		sum.Received += h.Received
 		sum.Missing += h.Missing
 		sum.Duplicates += h.Duplicates
@@ -128,20 +128,20 @@ func (s *session) measure(ctx context.Context, leastOnTree, mostCopies int) erro
 	}
 	flows, _, err := s.treeFlows(ctx)
 	s.figure(s.name+"rules_in_both_families", flows)
-	for _, cast := range s.casts {
+	for _, sender := range s.senders {
 		state, err1 := s.source.Multicast()
-		perLink, err2 := s.copies(ctx, cast)
+		perLink, err2 := s.copies(ctx, sender)
 		if err := cmp.Or(err, err1, err2); err != nil {
 			return err
 		}
-		family := either(cast.Group.Is4(), "ipv4", "ipv6")
+		family := either(sender.Group.Is4(), "ipv4", "ipv6")
 		frames := 0
 		for _, copies := range perLink {
 			frames += copies
 		}
 		s.figure(s.name+family+"_frames_per_packet", frames)
 		s.figure(s.name+family+"_most_on_one_link", slices.Max(perLink))
-		onTree := state.Modes(cast.Group)["tree"]
+		onTree := state.Modes(sender.Group)["tree"]
 		s.figure(s.name+family+"_receivers_on_the_tree", onTree)
 		s.require(onTree >= leastOnTree && (leastOnTree > 0 || onTree == 0), "%s%s: %d receivers are on a tree", s.name, family, onTree)
 		s.require(slices.Max(perLink) <= mostCopies, "%s%s: a link carries a packet %d times", s.name, family, slices.Max(perLink))
@@ -173,7 +173,7 @@ func (s *session) cutTree(ctx context.Context) error {
 	}
 	var gaps samples
 	for _, l := range s.listeners {
-		gaps = append(gaps, float64(l.Heard().Missing)*s.interval.Seconds())
+		gaps = append(gaps, float64(l.ReceiveStats().Missing)*s.interval.Seconds())
 	}
 	s.spread(s.name+"gap_s", gaps)
 	s.require(slices.Max(gaps) <= 1, "a cut link stops a group for %.2f s", slices.Max(gaps))

@@ -103,7 +103,7 @@ func (t *multicastGrid) controllerState() (state multicastState, err error) {
 type session struct {
 	*multicastGrid
 	groups    []netip.Addr
-	casts     []*load.Cast
+	senders   []*load.MulticastSender
 	listeners []*load.Listener
 	size      int
 	interval  time.Duration
@@ -118,36 +118,36 @@ func (t *multicastGrid) withSession(ctx context.Context, mode string, groups, si
 		s.groups = append(s.groups, mesh.Groups(t.lastGroup)...)
 	}
 	for _, group := range s.groups {
-		cast, err := load.NewCast(t.sender, group, 8)
+		sender, err := load.NewMulticastSender(t.sender, group, 8)
 		if err != nil {
 			return err
 		}
-		s.casts = append(s.casts, cast)
+		s.senders = append(s.senders, sender)
 	}
 	if err := cmp.Or(t.host.AllowGroups(mode, multicastRateLimit), s.play(ctx, time.Second)); err != nil {
 		return err
 	}
 	for _, host := range t.receivers {
-		if err := forEach(s.casts, func(cast *load.Cast) error { return s.join(ctx, cast, host) }); err != nil {
+		if err := forEach(s.senders, func(sender *load.MulticastSender) error { return s.join(ctx, sender, host) }); err != nil {
 			return err
 		}
 	}
 	return f(s)
 }
 
-func (s *session) join(ctx context.Context, cast *load.Cast, host *mesh.Host) error {
-	l, err := cast.Join(host)
+func (s *session) join(ctx context.Context, sender *load.MulticastSender, host *mesh.Host) error {
+	l, err := sender.Join(host)
 	if err != nil {
 		return err
 	}
 	s.listeners = append(s.listeners, l)
 	return s.Await(ctx, 10*time.Second, func() error {
-		return expect(l.Heard().Received > 0, "%v gets nothing of %v", host.IPv4, cast.Group)
+		return expect(l.ReceiveStats().Received > 0, "%v gets nothing of %v", host.IPv4, sender.Group)
 	})
 }
 
 func (s *session) close() {
-	for _, c := range s.casts {
+	for _, c := range s.senders {
 		c.Close()
 	}
 	for _, l := range s.listeners {
@@ -157,15 +157,15 @@ func (s *session) close() {
 
 // play starts sending to the groups, and returns after a while.
 func (s *session) play(ctx context.Context, while time.Duration) error {
-	for _, c := range s.casts {
-		c.Play(s.size, s.interval)
+	for _, c := range s.senders {
+		c.Start(s.size, s.interval)
 	}
 	return mesh.Pause(ctx, while)
 }
 
 // pause stops sending, and lets the last packets arrive.
 func (s *session) pause(ctx context.Context) error {
-	for _, c := range s.casts {
+	for _, c := range s.senders {
 		c.Pause()
 	}
 	return mesh.Pause(ctx, 300*time.Millisecond)
@@ -199,7 +199,7 @@ func (s *session) treeFlows(ctx context.Context) (flows, trees int, _ error) {
 
 // copies returns how often each link from a programmable router carries a packet of one
 // group. It goes by bytes, which the links' probes and OLSR hardly add to.
-func (s *session) copies(ctx context.Context, cast *load.Cast) (perLink []int, _ error) {
+func (s *session) copies(ctx context.Context, sender *load.MulticastSender) (perLink []int, _ error) {
 	sample := func() (bytes map[[2]netip.Addr]uint64, packets int, err error) {
 		err = s.pause(ctx)
 		bytes = map[[2]netip.Addr]uint64{}
@@ -210,14 +210,14 @@ func (s *session) copies(ctx context.Context, cast *load.Cast) (perLink []int, _
 				bytes[[2]netip.Addr{n.IPv4, p.Neighbor}] = p.TxBytes
 			}
 		}
-		return bytes, cast.Sent(), err
+		return bytes, sender.Sent(), err
 	}
 	before, first, err1 := sample()
-	cast.Play(s.size, s.interval/2) // the load is that of both families
+	sender.Start(s.size, s.interval/2) // the load is that of both families
 	err2 := mesh.Pause(ctx, time.Second)
 	after, last, err3 := sample()
 	const ethernet, udp, own = 14, 8, 8
-	frame := ethernet + 2*(either(cast.Group.Is4(), 20, 40)+udp) + own + s.size
+	frame := ethernet + 2*(either(sender.Group.Is4(), 20, 40)+udp) + own + s.size
 	for link, bytes := range after {
 		perLink = append(perLink, int(math.Round(float64(bytes-before[link])/float64((last-first)*frame))))
 	}

@@ -35,9 +35,9 @@ func partition(ctx context.Context, r *Run) error {
 		if err := r.timePhase("merged_after", func() error { return g.merge(ctx) }); err != nil {
 			return err
 		}
-		for name, tally := range map[string]mesh.Tally{"minority": west.Stop(), "majority": east.Stop()} {
-			r.figure("packets_lost_"+name, tally.Lost)
-			r.require(tally.Lost == 0, "the %s side lost %d of %d packets", name, tally.Lost, tally.Sent)
+		for name, stats := range map[string]mesh.Stats{"minority": west.Stop(), "majority": east.Stop()} {
+			r.figure("packets_lost_"+name, stats.Lost)
+			r.require(stats.Lost == 0, "the %s side lost %d of %d packets", name, stats.Lost, stats.Sent)
 		}
 		if err := g.awaitPolicies(ctx, w.acknowledged()); err != nil {
 			return fmt.Errorf("after the merge: %w", err)

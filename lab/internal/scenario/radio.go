@@ -32,12 +32,12 @@ func radioCheck(ctx context.Context, r *Run) error {
 			}
 			defer steady.Stop()
 			for i := range flows {
-				tally, err := steady.Watch(ctx, 2*time.Second, i)
+				stats, err := steady.Watch(ctx, 2*time.Second, i)
 				if err != nil {
 					return err
 				}
 				name := fmt.Sprintf("%s_share_%d", c.name, i+1)
-				share := tally.Kbps / linkThroughput(kbps)
+				share := stats.Kbps / linkThroughput(kbps)
 				r.figure(name, share)
 				r.require(math.Abs(share/c.share-1) <= tolerance, "%s is %.2f, not %v", name, share, c.share)
 			}

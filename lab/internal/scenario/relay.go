@@ -33,10 +33,10 @@ func (r *Run) withCrossing(ctx context.Context, measure func(*trial, *load.Stead
 // watchSettled records what steady flows get, and how many the controller has moved meanwhile.
 func (t *trial) watchSettled(ctx context.Context, steady *load.Steady) error {
 	began := time.Now()
-	tally, err := steady.Watch(ctx, 8*time.Second)
-	t.record("throughput_kbit_s", tally.Kbps)
-	t.record("loss_percent", 100*tally.Loss)
-	t.record("delay_ms", tally.DelayMs(0.5))
+	stats, err := steady.Watch(ctx, 8*time.Second)
+	t.record("throughput_kbit_s", stats.Kbps)
+	t.record("loss_percent", 100*stats.Loss)
+	t.record("delay_ms", stats.DelayMs(0.5))
 	if t.process == nil || err != nil {
 		return err
 	}
@@ -73,8 +73,8 @@ func relayFailure(ctx context.Context, r *Run) error {
 			victim = t.Nodes[nodeIndex(t.Mesh, moved[0].Routers[len(moved[0].Routers)-2])]
 		}
 		t.Silence(victim)
-		tally, err := steady.Watch(ctx, 5*time.Second, 0)
-		t.record("gap_s", tally.LongestGap.Seconds())
+		stats, err := steady.Watch(ctx, 5*time.Second, 0)
+		t.record("gap_s", stats.LongestGap.Seconds())
 		return err
 	})
 	if err != nil {
@@ -91,9 +91,9 @@ func controllerFailure(ctx context.Context, r *Run) error {
 		if t.process != nil {
 			kill(t.process)
 		}
-		tally, err := steady.Watch(ctx, 6*time.Second)
-		t.record("gap_s", tally.LongestGap.Seconds())
-		t.record("throughput_kbit_s", tally.Kbps)
+		stats, err := steady.Watch(ctx, 6*time.Second)
+		t.record("gap_s", stats.LongestGap.Seconds())
+		t.record("throughput_kbit_s", stats.Kbps)
 		if t.process == nil || err != nil {
 			return err
 		}

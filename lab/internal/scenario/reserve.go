@@ -82,9 +82,9 @@ func (t *trial) watchReserved(ctx context.Context, steady *load.Steady, phase st
 	const period = 6 * time.Second
 	err1 := mesh.Pause(ctx, 3*time.Second)
 	began := time.Now()
-	tally, err2 := steady.Watch(ctx, period, 0)
-	t.record(phase+"_rate_percent", 100*tally.Kbps/reservedKbps)
-	t.record(phase+"_p99_delay_ms", tally.DelayMs(0.99))
+	stats, err2 := steady.Watch(ctx, period, 0)
+	t.record(phase+"_rate_percent", 100*stats.Kbps/reservedKbps)
+	t.record(phase+"_p99_delay_ms", stats.DelayMs(0.99))
 	t.record(phase+"_rivals_kbit_s", steady.Between(began, began.Add(period), 1, 2, 3).Kbps)
 	return cmp.Or(err1, err2)
 }

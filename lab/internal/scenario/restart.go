@@ -32,11 +32,11 @@ var flowOnly = netip.MustParseAddr("192.0.2.9")
 
 func restart(ctx context.Context, r *Run) error {
 	peers := []string{"olsrd", "babeld"}
-	tallies := make([]mesh.Tally, len(peers))
+	allStats := make([]mesh.Stats, len(peers))
 	failures := make([]error, len(peers))
 	var others sync.WaitGroup
 	for i, peer := range peers {
-		others.Go(func() { tallies[i], failures[i] = crashPeer(ctx, peer) })
+		others.Go(func() { allStats[i], failures[i] = crashPeer(ctx, peer) })
 	}
 	err := restartMeshflow(ctx, r)
 	others.Wait()
@@ -45,9 +45,9 @@ func restart(ctx context.Context, r *Run) error {
 			r.say("no figures for %s: %v", peer, failures[i])
 			continue
 		}
-		r.figure(peer+"_kill_routed_sent", tallies[i].Sent)
-		r.figure(peer+"_kill_routed_lost", tallies[i].Lost)
-		r.figure(peer+"_kill_longest_gap", tallies[i].LongestGap)
+		r.figure(peer+"_kill_routed_sent", allStats[i].Sent)
+		r.figure(peer+"_kill_routed_lost", allStats[i].Lost)
+		r.figure(peer+"_kill_longest_gap", allStats[i].LongestGap)
 	}
 	return err
 }
@@ -63,7 +63,7 @@ func withLine(ctx context.Context, hook string, f func(line) error) error {
 }
 
 // streamDuring sends a packet to each address every millisecond, from before act until some time after it.
-func (l line) streamDuring(ctx context.Context, act func() error, after time.Duration, addresses ...netip.Addr) ([]mesh.Tally, error) {
+func (l line) streamDuring(ctx context.Context, act func() error, after time.Duration, addresses ...netip.Addr) ([]mesh.Stats, error) {
 	var streams []*mesh.Stream
 	for _, to := range addresses {
 		stream, err := l.source.Stream(l.sink, to, time.Millisecond)
@@ -74,11 +74,11 @@ func (l line) streamDuring(ctx context.Context, act func() error, after time.Dur
 		streams = append(streams, stream)
 	}
 	err := errors.Join(mesh.Pause(ctx, time.Second), act(), mesh.Pause(ctx, after), l.Await(ctx, time.Minute, l.Converged))
-	var tallies []mesh.Tally
+	var allStats []mesh.Stats
 	for _, stream := range streams {
-		tallies = append(tallies, stream.Stop())
+		allStats = append(allStats, stream.Stop())
 	}
-	return tallies, err
+	return allStats, err
 }
 
 func (l line) crash(ctx context.Context, start func() error) error {
@@ -89,22 +89,22 @@ func (l line) crash(ctx context.Context, start func() error) error {
 	return start()
 }
 
-func crashPeer(ctx context.Context, daemon string) (tally mesh.Tally, err error) {
+func crashPeer(ctx context.Context, daemon string) (stats mesh.Stats, err error) {
 	if _, err := exec.LookPath(daemon); err != nil {
-		return tally, errors.New("it is not on PATH")
+		return stats, errors.New("it is not on PATH")
 	}
 	err = withLine(ctx, "off", func(l line) error {
 		if err := startAndConverge(ctx, l.Mesh, 2*time.Minute, func(n *mesh.Node) error { return n.StartDaemon(daemon) }); err != nil {
 			return err
 		}
 		start := func() error { return l.relay.StartDaemon(daemon) }
-		tallies, err := l.streamDuring(ctx, func() error { return l.crash(ctx, start) }, crashWatch, l.sink.IPv4)
+		allStats, err := l.streamDuring(ctx, func() error { return l.crash(ctx, start) }, crashWatch, l.sink.IPv4)
 		if err == nil {
-			tally = tallies[0]
+			stats = allStats[0]
 		}
 		return err
 	})
-	return tally, err
+	return stats, err
 }
 
 func restartMeshflow(ctx context.Context, r *Run) error {
@@ -123,12 +123,12 @@ func restartMeshflow(ctx context.Context, r *Run) error {
 			{"upgrade", relay.upgrade, handOverWatch},
 			{"reload", func() error { return relay.reload(ctx) }, handOverWatch},
 		} {
-			tallies, err := l.streamDuring(ctx, phase.act, phase.watch, l.sink.IPv4, flowOnly)
+			allStats, err := l.streamDuring(ctx, phase.act, phase.watch, l.sink.IPv4, flowOnly)
 			if err != nil {
 				return fmt.Errorf("%s: %w", phase.name, err)
 			}
 			for i, kind := range []string{"routed", "steered"} {
-				t := tallies[i]
+				t := allStats[i]
 				r.figure(phase.name+"_"+kind+"_sent", t.Sent)
 				r.figure(phase.name+"_"+kind+"_lost", t.Lost)
 				r.require(t.Lost+t.Duplicated == 0, "%s: %d %s packets lost, %d duplicated", phase.name, t.Lost, kind, t.Duplicated)

@@ -29,10 +29,10 @@ func roaming(ctx context.Context, r *Run) error {
 		return withFlows(flows, func(steady *load.Steady) error {
 			const duration = 3 * spacing / speed * time.Second
 			began := time.Now()
-			err := cmp.Or(t.Move(ctx, duration, field), mesh.Pause(ctx, load.Flight))
-			tally := steady.Between(began, began.Add(duration))
-			t.record("loss_percent", 100*tally.Loss)
-			t.record("gap_s", tally.LongestGap.Seconds())
+			err := cmp.Or(t.Move(ctx, duration, field), mesh.Pause(ctx, load.MaxDelay))
+			stats := steady.Between(began, began.Add(duration))
+			t.record("loss_percent", 100*stats.Loss)
+			t.record("gap_s", stats.LongestGap.Seconds())
 			return err
 		})
 	})

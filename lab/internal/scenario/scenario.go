@@ -150,10 +150,10 @@ func (r *Run) require(holds bool, format string, args ...any) {
 	}
 }
 
-func (r *Run) requireLossless(tally mesh.Tally) {
-	r.figure("packets_sent", tally.Sent)
-	r.figure("packets_lost", tally.Lost)
-	r.require(tally.Lost+tally.Duplicated == 0, "%d packets lost, %d duplicated", tally.Lost, tally.Duplicated)
+func (r *Run) requireLossless(stats mesh.Stats) {
+	r.figure("packets_sent", stats.Sent)
+	r.figure("packets_lost", stats.Lost)
+	r.require(stats.Lost+stats.Duplicated == 0, "%d packets lost, %d duplicated", stats.Lost, stats.Duplicated)
 }
 
 // timePhase runs one phase of a scenario, and reports its duration as a figure.

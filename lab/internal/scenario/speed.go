@@ -82,23 +82,23 @@ func speed(ctx context.Context, r *Run) error {
 
 // measureCosts measures every case once in each round.
 func measureCosts(ctx context.Context, cases []speedCase) (cost results, err error) {
-	var rigs []*bench.Rig
+	var testbeds []*bench.Testbed
 	defer func() {
-		for _, rig := range rigs {
-			err = errors.Join(err, rig.Close())
+		for _, testbed := range testbeds {
+			err = errors.Join(err, testbed.Close())
 		}
 	}()
 	for _, c := range cases {
-		rig, err := bench.NewRig(ctx, c.feed, c.contender)
+		testbed, err := bench.NewTestbed(ctx, c.feed, c.contender)
 		if err != nil {
 			return nil, fmt.Errorf("%s: %w", c.name, err)
 		}
-		rigs = append(rigs, rig)
+		testbeds = append(testbeds, testbed)
 	}
 	cost = results{}
 	for range speedRounds {
 		for i, c := range cases {
-			ns, err := rigs[i].Cost(c.traffic, packetsPerRound)
+			ns, err := testbeds[i].Cost(c.traffic, packetsPerRound)
 			if err := errors.Join(err, ctx.Err()); err != nil {
 				return nil, fmt.Errorf("%s: %w", c.name, err)
 			}

@@ -78,12 +78,12 @@ func (g steeredGrid) steering() (age time.Duration, packets uint64, _ error) {
 
 // checkStream stops the stream, which should have taken the same flows from its first packet to its last.
 func (g steeredGrid) checkStream() error {
-	tally := g.stream.Stop()
+	stats := g.stream.Stop()
 	lasted := time.Since(g.began)
 	age, steered, err := g.steering()
-	g.requireLossless(tally)
-	g.figure("packets_not_steered", tally.Sent-min(steered, tally.Sent))
-	g.require(steered >= tally.Sent && age >= lasted,
-		"the flows were not adopted: one is %v old and has taken %d of %d packets", age, steered, tally.Sent)
+	g.requireLossless(stats)
+	g.figure("packets_not_steered", stats.Sent-min(steered, stats.Sent))
+	g.require(steered >= stats.Sent && age >= lasted,
+		"the flows were not adopted: one is %v old and has taken %d of %d packets", age, steered, stats.Sent)
 	return err
 }

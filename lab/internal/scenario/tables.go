@@ -16,12 +16,12 @@ const (
 	tableRounds = 3
 )
 
-func withRig(ctx context.Context, contender bench.Contender, f func(*bench.Rig) error) error {
-	rig, err := bench.NewRig(ctx, bench.RawFrames, contender)
+func withTestbed(ctx context.Context, contender bench.Contender, f func(*bench.Testbed) error) error {
+	testbed, err := bench.NewTestbed(ctx, bench.RawFrames, contender)
 	if err != nil {
 		return err
 	}
-	return errors.Join(f(rig), rig.Close())
+	return errors.Join(f(testbed), testbed.Close())
 }
 
 func tables(ctx context.Context, r *Run) error {
@@ -29,13 +29,13 @@ func tables(ctx context.Context, r *Run) error {
 	measured := results{}
 	for range tableRounds {
 		if err := errors.Join(
-			withRig(ctx, largeTable, func(rig *bench.Rig) error { return fill(ctx, rig, "meshflow", measured) }),
-			withRig(ctx, bench.OpenVSwitch("", nil), func(rig *bench.Rig) error { return fill(ctx, rig, "ovs", measured) }),
-			withRig(ctx, largeTable, func(rig *bench.Rig) error { return lifeCycle(ctx, rig, fullTable/10, measured) }),
-			withRig(ctx, largeTable, func(rig *bench.Rig) error { return lifeCycle(ctx, rig, fullTable, measured) }),
-			withRig(ctx, bench.Transit("xdp"), func(rig *bench.Rig) error {
+			withTestbed(ctx, largeTable, func(testbed *bench.Testbed) error { return fill(ctx, testbed, "meshflow", measured) }),
+			withTestbed(ctx, bench.OpenVSwitch("", nil), func(testbed *bench.Testbed) error { return fill(ctx, testbed, "ovs", measured) }),
+			withTestbed(ctx, largeTable, func(testbed *bench.Testbed) error { return lifeCycle(ctx, testbed, fullTable/10, measured) }),
+			withTestbed(ctx, largeTable, func(testbed *bench.Testbed) error { return lifeCycle(ctx, testbed, fullTable, measured) }),
+			withTestbed(ctx, bench.Transit("xdp"), func(testbed *bench.Testbed) error {
 				err1 := mesh.Pause(ctx, 2*time.Second)
-				memory, err2 := privateMemory(rig.Daemon())
+				memory, err2 := privateMemory(testbed.Daemon())
 				measured.add("idle_mib", memory)
 				return cmp.Or(err1, err2)
 			}),
@@ -67,12 +67,12 @@ func tables(ctx context.Context, r *Run) error {
 }
 
 // fill times how long ovs-ofctl takes to fill the table and to list it.
-func fill(ctx context.Context, rig *bench.Rig, who string, measured results) error {
-	path, err := rig.WriteFlows(bench.Flows(fullTable, 8, "", bench.Hop))
+func fill(ctx context.Context, testbed *bench.Testbed, who string, measured results) error {
+	path, err := testbed.WriteFlows(bench.Flows(fullTable, 8, "", bench.Hop))
 	if err != nil {
 		return err
 	}
-	client, err := rig.Client(ctx)
+	client, err := testbed.Client(ctx)
 	if err != nil {
 		return err
 	}
@@ -80,22 +80,22 @@ func fill(ctx context.Context, rig *bench.Rig, who string, measured results) err
 	for _, c := range [][2]string{{"add_flows", "add-flows %s " + path}, {"dump_flows", "dump-flows %s >/dev/null"}} {
 		began := time.Now()
 		command := fmt.Sprintf(c[1], fmt.Sprint("tcp:127.0.0.1:", mesh.OpenFlowPort))
-		if _, err := rig.Router.Run("sh", "-c", "ovs-ofctl -O OpenFlow13 "+command); err != nil {
+		if _, err := testbed.Router.Run("sh", "-c", "ovs-ofctl -O OpenFlow13 "+command); err != nil {
 			return err
 		}
 		measured.add(who+"_"+c[0]+"_s", time.Since(began).Seconds())
 	}
 	// All resident memory counts here, because the limit is what Open vSwitch takes by that measure.
-	resident, bpf := bench.Memory(rig.Daemon())
+	resident, bpf := bench.Memory(testbed.Daemon())
 	measured.add(who+"_full_mib", float64(resident+bpf)/mebibyte)
 	flows, err := client.Flows()
 	return cmp.Or(err, expect(len(flows) == fullTable, "%s holds %d flows", who, len(flows)))
 }
 
 // lifeCycle measures the daemon's CPU time for each step in the life of n flows.
-func lifeCycle(ctx context.Context, rig *bench.Rig, n int, measured results) error {
+func lifeCycle(ctx context.Context, testbed *bench.Testbed, n int, measured results) error {
 	const lifetime, watched = 12, 2 * time.Second // no flow may expire before the idle step ends
-	client, err := rig.Client(ctx)
+	client, err := testbed.Client(ctx)
 	if err != nil {
 		return err
 	}
@@ -112,18 +112,18 @@ func lifeCycle(ctx context.Context, rig *bench.Rig, n int, measured results) err
 		{"settle", perFlow, func() error { return mesh.Pause(ctx, time.Second/2) }},
 		{"idle", watched / 100, func() error { return mesh.Pause(ctx, watched) }},
 		{"expire", perFlow, func() error {
-			return rig.Await(ctx, time.Minute, func() error {
+			return testbed.Await(ctx, time.Minute, func() error {
 				var status struct{ Datapath struct{ Flows int } }
-				err := errors.Join(mesh.Pause(ctx, time.Second/2), rig.Router.Query(&status, "status"))
+				err := errors.Join(mesh.Pause(ctx, time.Second/2), testbed.Router.Query(&status, "status"))
 				return cmp.Or(err, expect(status.Datapath.Flows == 0, "%d flows have not expired", status.Datapath.Flows))
 			})
 		}},
 	} {
-		before := bench.CPUTime(rig.Daemon())
+		before := bench.CPUTime(testbed.Daemon())
 		if err := step.do(); err != nil {
 			return err
 		}
-		measured.add(fmt.Sprint(step.name, n), float64(bench.CPUTime(rig.Daemon())-before)/float64(step.unit))
+		measured.add(fmt.Sprint(step.name, n), float64(bench.CPUTime(testbed.Daemon())-before)/float64(step.unit))
 	}
 	return nil
 }
