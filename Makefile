@@ -95,8 +95,8 @@ bench: build test-tools
 
 # The independent implementations and tools that the tests run.
 test-tools:
-	$(SUDO) tools/apt-install babeld bpftool busybox-static chromium chromium-driver etcd-server groff-base iproute2 iptables \
-		iputils-ping nftables procps openvswitch-switch openvswitch-testcontroller python3-os-ken traceroute tshark
+	$(SUDO) tools/apt-install babeld bpftool busybox-static chromium chromium-driver curl etcd-server groff-base iproute2 iptables \
+		iputils-ping jq nftables openssl procps openvswitch-switch openvswitch-testcontroller python3-os-ken traceroute tshark
 
 lint: .tools/$(GOLANGCI_LINT)/golangci-lint
 	go vet ./...

@@ -60,6 +60,9 @@ func (p process) kill() {
 }
 
 func TestAControllerThatWasAloneFoundsAClusterThatOutlivesIt(t *testing.T) {
+	if testing.Short() {
+		t.Skip("takes too long for -short")
+	}
 	t.Parallel()
 	base := t.TempDir()
 	first := start(t, filepath.Join(base, "0"))

@@ -22,7 +22,7 @@ func (tb testbed) routingSysctls(n *mesh.Node) string {
 func TestSIGTERMLeavesTheMeshAndRestoresTheMachine(t *testing.T) {
 	tb := newTestbed(t, topology.Grid(3, 1), "xdp", "ip", "bpftool")
 	a, leaving := tb.Nodes[0], tb.Nodes[2]
-	_, ports, err := leaving.Cables("port", "far", 1)
+	_, ports, err := leaving.VethPairs("port", "far", 1)
 	tb.check(err)
 	tb.sh(leaving, "ip route add 172.16.0.0/12 via 10.0.0.2 metric 1")
 	state := func() string {

@@ -78,7 +78,7 @@ func TestRandomPipelinesAgreeWithOpenVSwitch(t *testing.T) {
 }
 
 func (tb testbed) tappedCables(n *mesh.Node, prefix string) (taps []*netns.Tap, ports []string) {
-	ends, ports, err := n.Cables(prefix, prefix+"-far", 3)
+	ends, ports, err := n.VethPairs(prefix, prefix+"-far", 3)
 	tb.check(err)
 	for _, end := range ends {
 		taps = append(taps, testenv.Tap(tb, n.Namespace, end.Index, false))

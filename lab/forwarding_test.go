@@ -106,7 +106,7 @@ func TestTracerouteAndPathMTUDiscovery(t *testing.T) {
 		// The last hop is a second, narrower cable.
 		tb.check(tb.SetCut(narrow, b, true))
 		near, far := tb.veth("cable", narrow, b, 1300)
-		tb.check(near.SuitXDP(), far.SuitXDP())
+		tb.check(near.PrepareForXDP(), far.PrepareForXDP())
 		tb.addAddresses(near, "10.1.0.3/24", "fd00::3/64")
 		tb.addAddresses(far, "10.1.0.4/24", "fd00::4/64")
 		for _, n := range tb.Nodes {

@@ -107,7 +107,7 @@ func TestAControllersFlowsGoIfItDoesNotReturnAfterACrash(t *testing.T) {
 func TestASuccessorRemovesWhatItDoesNotNeed(t *testing.T) {
 	tb := newTestbed(t, topology.New(1), "xdp", "ip", "bpftool")
 	n := tb.Nodes[0]
-	_, ports, err := n.Cables("port", "far", 1)
+	_, ports, err := n.VethPairs("port", "far", 1)
 	tb.check(err)
 	state := func(device string) string {
 		return tb.sh(n, "ip -d link show %s | grep -o -E 'promiscuity [0-9]+|xdp'; bpftool net show dev %[1]s", device)

@@ -183,7 +183,7 @@ func TestOvsTestcontrollerMakesALearningSwitch(t *testing.T) {
 			tb.check(netns.Connect(port, far))
 			tb.check(far.AddAddresses(netip.PrefixFrom(address(i), 24)))
 			if hook != "tc" {
-				tb.check(far.SuitXDP())
+				tb.check(far.PrepareForXDP())
 			}
 			flags = append(flags, "--switch-port", port.Name)
 		}

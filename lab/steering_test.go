@@ -25,7 +25,7 @@ func newSteeringTestbed(t *testing.T, hook string, cable bool, flags ...string) 
 	extra := map[*mesh.Node][]string{}
 	if cable {
 		a, b := tb.veth("cable", tb.relay, tb.right, 0)
-		tb.check(tb.SetCut(tb.relay, tb.right, true), a.SuitXDP(), b.SuitXDP())
+		tb.check(tb.SetCut(tb.relay, tb.right, true), a.PrepareForXDP(), b.PrepareForXDP())
 		tb.addAddresses(a, "10.1.0.2/24", "fd00::2/64")
 		tb.addAddresses(b, "10.1.0.4/24", "fd00::4/64")
 		extra[tb.relay], extra[tb.right] = []string{"--mesh", "cable"}, []string{"--mesh", "cable"}

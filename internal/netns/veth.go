@@ -47,9 +47,9 @@ func (e *End) up() error {
 	return netlink.LinkSetUp(link)
 }
 
-// SuitXDP prepares the end for a peer that runs XDP. It then sends frames with their checksums and
+// PrepareForXDP prepares the end for a peer that runs XDP. It then sends frames with their checksums and
 // VLAN tags in place, as on a wire, and has the receive ring that redirected frames need.
-func (e *End) SuitXDP() error {
+func (e *End) PrepareForXDP() error {
 	return e.Offloads(map[string]bool{
 		"rx-gro": true, "tx-checksum-ip-generic": false, "tx-checksum-sctp": false,
 		"tx-vlan-hw-insert": false, "tx-vlan-stag-hw-insert": false,

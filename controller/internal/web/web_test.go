@@ -150,7 +150,7 @@ func TestARealMeshIsReadable(t *testing.T) {
 	tab.Phone()
 	tab.Prefer("dark")
 	tour("phone-", 1)
-	tab.Do(chromedp.TapXY(tab.Centre(router(41))))
+	tab.Do(chromedp.TapXY(tab.Center(router(41))))
 	tab.AwaitText("#panel", "10.0.0.41", "Legacy, gateway")
 }
 
@@ -162,17 +162,17 @@ func TestTheMapFollowsTheMeshAndTheUser(t *testing.T) {
 	}
 	tab, url := show(t, mesh)
 	span := func() float64 {
-		x1, y1 := tab.Centre(router(1))
-		x2, y2 := tab.Centre(router(2))
+		x1, y1 := tab.Center(router(1))
+		x2, y2 := tab.Center(router(2))
 		return math.Hypot(x2-x1, y2-y1)
 	}
 	wantAt := func(why string, x, y float64) {
 		t.Helper()
-		if gotX, gotY := tab.Centre(router(1)); math.Hypot(gotX-x, gotY-y) > 1 {
+		if gotX, gotY := tab.Center(router(1)); math.Hypot(gotX-x, gotY-y) > 1 {
 			t.Errorf("%s, a router is at %.0f, %.0f and not at %.0f, %.0f", why, gotX, gotY, x, y)
 		}
 	}
-	x, y := tab.Centre(router(1))
+	x, y := tab.Center(router(1))
 	tab.Load(url)
 	wantAt("after a reload", x, y)
 
@@ -181,7 +181,7 @@ func TestTheMapFollowsTheMeshAndTheUser(t *testing.T) {
 	if zoomed := span(); zoomed > 0.8*fitted {
 		t.Errorf("zooming out took a link from %.0f to %.0f pixels", fitted, zoomed)
 	}
-	x, y = tab.Centre(router(1))
+	x, y = tab.Center(router(1))
 	tab.Do(chromedp.MouseEvent(chromedp.MousePressed, 500, 400, chromedp.ButtonLeft),
 		chromedp.MouseEvent(chromedp.MouseMoved, 540, 370, chromedp.ButtonLeft),
 		chromedp.MouseEvent(chromedp.MouseReleased, 540, 370, chromedp.ButtonLeft))

@@ -122,8 +122,8 @@ func (b Tab) AwaitText(selector string, parts ...string) {
 	})
 }
 
-// Centre waits for an element, scrolls to it, and returns where it is.
-func (b Tab) Centre(selector string) (x, y float64) {
+// Center waits for an element, scrolls to it, and returns where it is.
+func (b Tab) Center(selector string) (x, y float64) {
 	b.t.Helper()
 	b.AwaitCount(selector, 1)
 	at := Eval[[2]float64](b, fmt.Sprintf(`(e => {
@@ -137,7 +137,7 @@ func (b Tab) Centre(selector string) (x, y float64) {
 // Click clicks the middle of an element with the mouse.
 func (b Tab) Click(selector string) {
 	b.t.Helper()
-	b.Do(chromedp.MouseClickXY(b.Centre(selector)))
+	b.Do(chromedp.MouseClickXY(b.Center(selector)))
 }
 
 // Enter types into a field and presses Enter.

@@ -90,7 +90,7 @@ func (r *Testbed) connect() (err error) {
 	if err := errors.Join(err, netns.Connect(r.source, r.In), netns.Connect(r.Out, r.sink)); err != nil {
 		return err
 	}
-	return errors.Join(r.source.SuitXDP(), r.In.SuitXDP(), r.Out.SuitXDP(), r.sink.SuitXDP())
+	return errors.Join(r.source.PrepareForXDP(), r.In.PrepareForXDP(), r.Out.PrepareForXDP(), r.sink.PrepareForXDP())
 }
 
 // attach runs a program on an end. The redirect program sends to the interface next.

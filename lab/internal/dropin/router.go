@@ -105,7 +105,7 @@ func (r *Router) connect(i int, c cable) error {
 		return err
 	}
 	r.taps = append(r.taps, tap)
-	return errors.Join(near.SuitXDP(), far.SuitXDP())
+	return errors.Join(near.PrepareForXDP(), far.PrepareForXDP())
 }
 
 // Close leaves the namespace to its owner.

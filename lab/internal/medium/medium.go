@@ -66,7 +66,7 @@ func (m *Medium) connect(port, end *netns.End, hook string) error {
 	for pair := range slices.Chunk(ends, 2) {
 		err := netns.Connect(pair[0], pair[1])
 		if err == nil && strings.HasPrefix(hook, "xdp") {
-			err = errors.Join(pair[0].SuitXDP(), pair[1].SuitXDP())
+			err = errors.Join(pair[0].PrepareForXDP(), pair[1].PrepareForXDP())
 		}
 		if err != nil || len(ends) == 2 {
 			return err

@@ -25,7 +25,7 @@ func NewOnAir(ctx context.Context, links [][]radio.Link, hook string, seed uint6
 		var stations []medium.Station
 		for _, n := range m.Nodes {
 			// The channel model times each frame, so frames must be complete and not merged.
-			if err := errors.Join(n.end.SuitXDP(), n.end.Offloads(map[string]bool{"rx-gro": false})); err != nil {
+			if err := errors.Join(n.end.PrepareForXDP(), n.end.Offloads(map[string]bool{"rx-gro": false})); err != nil {
 				return err
 			}
 			stations = append(stations, n.Station)

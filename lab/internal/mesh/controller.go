@@ -46,15 +46,15 @@ func (n *Node) RunController(args ...string) (string, error) {
 	return n.Run(program, args...)
 }
 
-// A Standing is a controller's entry in a router's status.
-type Standing struct {
+// A ControllerStatus is a controller's entry in a router's status.
+type ControllerStatus struct {
 	ID          string `json:"discovered_id"`
 	Role        string
 	StandbyRank int `json:"standby_rank"`
 }
 
-// Standings reads them from the router's socket. It starts no program, and so can be called often.
-func (n *Node) Standings() ([]Standing, error) {
+// ControllerStatuses reads them from the router's socket. It starts no program, and so can be called often.
+func (n *Node) ControllerStatuses() ([]ControllerStatus, error) {
 	conn, err := net.Dial("unix", "/run/meshflow/"+n.Instance+".sock")
 	if err != nil {
 		return nil, err
@@ -62,7 +62,7 @@ func (n *Node) Standings() ([]Standing, error) {
 	defer conn.Close()
 	var answer struct {
 		Result struct {
-			OpenFlow struct{ Controllers []Standing }
+			OpenFlow struct{ Controllers []ControllerStatus }
 		}
 	}
 	_, err = fmt.Fprintln(conn, `{"command":"status"}`)

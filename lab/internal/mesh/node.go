@@ -226,9 +226,9 @@ func (n *Node) Hook() (string, error) {
 	return status.Interfaces[0].Hook, nil
 }
 
-// Cables makes veth pairs within the node, named by two prefixes and a number
+// VethPairs makes veth pairs within the node, named by two prefixes and a number
 // from 1. The kernel sends nothing on them. It returns the far ends, and the names of the near ones.
-func (n *Node) Cables(near, far string, count int) (ends []*netns.End, names []string, err error) {
+func (n *Node) VethPairs(near, far string, count int) (ends []*netns.End, names []string, err error) {
 	if err := n.Sysctl("ipv6/conf/default/disable_ipv6", "1"); err != nil {
 		return nil, nil, err
 	}
@@ -237,7 +237,7 @@ func (n *Node) Cables(near, far string, count int) (ends []*netns.End, names []s
 		if err := netns.Connect(a, b); err != nil {
 			return nil, nil, err
 		}
-		if err := errors.Join(a.SuitXDP(), b.SuitXDP()); err != nil {
+		if err := errors.Join(a.PrepareForXDP(), b.PrepareForXDP()); err != nil {
 			return nil, nil, err
 		}
 		ends = append(ends, b)

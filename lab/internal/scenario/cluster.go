@@ -156,8 +156,8 @@ var errTwoMasters = errors.New("a router has two masters")
 
 // masterOf asks a router for the ids of its master and its backup. Both may be empty.
 func masterOf(n *mesh.Node) (master, backup string, _ error) {
-	standings, err := n.Standings()
-	for _, c := range standings {
+	statuses, err := n.ControllerStatuses()
+	for _, c := range statuses {
 		switch {
 		case c.Role == "master" && master != "":
 			return "", "", errTwoMasters

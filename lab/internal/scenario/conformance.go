@@ -107,7 +107,7 @@ func switchTest(ctx context.Context, r *Run, target, part string) (caseResults [
 
 func wireSwitchTest(n *mesh.Node, target string) error {
 	controller := fmt.Sprint("tcp:127.0.0.1:", mesh.ControllerPort)
-	_, ports, err := n.Cables("target", "tester", 3)
+	_, ports, err := n.VethPairs("target", "tester", 3)
 	if err != nil {
 		return err
 	}

@@ -203,6 +203,9 @@ func TestAGatewayIsKeptUntilAnotherIsClearlyBetterOrItWithdraws(t *testing.T) {
 }
 
 func TestBerlinFindsItsShortestPaths(t *testing.T) {
+	if testing.Short() {
+		t.Skip("takes too long for -short")
+	}
 	g, err := topology.Parse(testenv.Shared(t, "topologies/freifunk-berlin.json"))
 	testenv.Check(t, err)
 	s := Weighted(g, olsr.DefaultConfig(), 1)
@@ -288,6 +291,9 @@ func liveHeap() float64 {
 }
 
 func TestLossPartitionRestartsAndMobilityAlwaysConvergeWithFlatMemory(t *testing.T) {
+	if testing.Short() {
+		t.Skip("takes too long for -short")
+	}
 	const nodes, rounds = 16, 8
 	for seed := range uint64(3) {
 		empty := liveHeap()
