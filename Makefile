@@ -9,7 +9,7 @@ export CGO_ENABLED := 0
 export GOMIPS := softfloat
 export GOARM := 6,softfloat
 
-.PHONY: build install uninstall dist demo test-quick test conformance bench test-tools lint generate check-generated check-routers
+.PHONY: build install uninstall dist demo test-quick test conformance bench test-tools lint-tools lint generate check-generated check-routers
 .PHONY: guest-tools test-vm test-wifi test-mips test-big-endian test-deb test-install fuzz clean FORCE
 
 build:
@@ -95,8 +95,10 @@ bench: build test-tools
 
 # The independent implementations and tools that the tests run.
 test-tools:
-	$(SUDO) tools/apt-install babeld bpftool busybox-static chromium chromium-driver curl etcd-server groff-base iproute2 iptables \
-		iputils-ping jq nftables openssl procps openvswitch-switch openvswitch-testcontroller python3-os-ken traceroute tshark
+	$(SUDO) tools/apt-install babeld bpftool busybox-static chromium chromium-driver curl etcd-server ethtool groff-base iproute2 \
+		iptables iputils-ping jq nftables openssl procps openvswitch-switch openvswitch-testcontroller python3-os-ken traceroute tshark
+
+lint-tools: .tools/$(GOLANGCI_LINT)/golangci-lint
 
 lint: .tools/$(GOLANGCI_LINT)/golangci-lint
 	go vet ./...

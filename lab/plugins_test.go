@@ -48,7 +48,8 @@ func TestStatusInterfacesNamesAndWatchdog(t *testing.T) {
 	a, relay, b := tb.Nodes[0], tb.Nodes[1], tb.Nodes[2]
 	portHolder := tb.listenTCP(a.Namespace, "tcp4", "127.0.0.1:2005")
 	const resolver = `trap 'echo told >>"$1"' HUP; echo $$ >"$0"; while sleep 0.2; do :; done`
-	_, err := a.Spawn("sh", "-c", resolver, a.File(".pid"), a.File(".told"))
+	// A shell cannot trap a signal that it inherits as ignored, as under nohup.
+	_, err := a.Spawn("env", "--default-signal=HUP", "sh", "-c", resolver, a.File(".pid"), a.File(".told"))
 	tb.check(err, os.WriteFile(a.File(".more"), []byte("\ufeff192.0.2.7 printer\r\n"), 0o600))
 	tb.awaitFileWith(a.File(".pid"))
 	flags := []string{

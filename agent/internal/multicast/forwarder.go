@@ -195,6 +195,7 @@ func (f *Forwarder) Status(ctx context.Context, neighbors []ports.Neighbor) (api
 					branch.Neighbors = append(branch.Neighbors, n.Router)
 				}
 			}
+			slices.SortFunc(branch.Neighbors, netip.Addr.Compare)
 			s.Trees = append(s.Trees, branch)
 		}
 	})
