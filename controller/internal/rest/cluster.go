@@ -57,7 +57,7 @@ func (s *server) unassign(w http.ResponseWriter, r *http.Request) error {
 	return err
 }
 
-func (s *server) allSettings(r *http.Request) (any, error) {
+func (s *server) allSettings(*http.Request) (any, error) {
 	all := s.Settings.All()
 	if all == nil {
 		return nil, fmt.Errorf("%w: the store has not been read yet", api.ErrNoQuorum)
