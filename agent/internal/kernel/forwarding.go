@@ -3,8 +3,6 @@ package kernel
 import (
 	"net"
 	"net/netip"
-	"os"
-	"strings"
 
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
@@ -13,14 +11,37 @@ import (
 
 // This file reads what, besides the firewall, makes the kernel do more to a packet than route it.
 
-// FiltersReversePath reports whether the kernel drops IPv4 packets from sources that it would not route to.
-func (i Interface) FiltersReversePath() bool {
-	isOn := func(scope, setting string) bool {
-		text, err := os.ReadFile(SysctlDir + "ipv4/conf/" + scope + "/" + setting)
-		return err == nil && strings.TrimSpace(string(text)) != "0"
+// ReversePath reads the setting rp_filter. Netlink answers at a fraction of the cost of /proc. Its zero value is ready.
+type ReversePath struct{ socket *Subsystem }
+
+// Filtered reports whether the kernel drops IPv4 packets from sources that it would not route to.
+func (s *ReversePath) Filtered(ifindex int) bool {
+	const allInterfaces = -1
+	filters, forwards := s.read(ifindex)
+	if forwards && !filters {
+		filters, _ = s.read(allInterfaces)
 	}
-	return (isOn("all", "rp_filter") || isOn(i.Name, "rp_filter")) && isOn(i.Name, "forwarding")
+	return forwards && filters
 }
+
+// read returns false for an interface without IPv4.
+func (s *ReversePath) read(ifindex int) (filters, forwards bool) {
+	if s.socket == nil {
+		s.socket = NewSubsystem(unix.NETLINK_ROUTE, "")
+	}
+	const headerSize, index, forwarding, rpFilter = 4, 1, 2, 3 // struct netconfmsg, and NETCONFA_*
+	request := nl.NewNetlinkRequest(unix.RTM_GETNETCONF, 0)
+	request.AddData(&nl.RtGenMsg{RtGenmsg: unix.RtGenmsg{Family: unix.AF_INET}})
+	request.AddData(nl.NewRtAttr(index, nl.Uint32Attr(uint32(ifindex))))
+	_ = s.socket.Ask(request, func(message []byte) {
+		filters = number(attribute(message, headerSize, rpFilter)) != 0
+		forwards = number(attribute(message, headerSize, forwarding)) != 0
+	})
+	return filters, forwards
+}
+
+// Close frees the socket.
+func (s *ReversePath) Close() { s.socket.Close() }
 
 // IPsec reads the security policy database. Its zero value is ready.
 type IPsec struct{ socket *Subsystem }

@@ -23,8 +23,9 @@ type Interface struct {
 
 // A Checker follows what the kernel would do to transit. Its zero value is ready, for one goroutine.
 type Checker struct {
-	reader firewall.Reader
-	ipsec  kernel.IPsec
+	reader      firewall.Reader
+	ipsec       kernel.IPsec
+	reversePath kernel.ReversePath
 
 	// The last verdict on the firewall, and what it was made from.
 	ruleset    *firewall.Ruleset
@@ -49,6 +50,7 @@ type inputs struct {
 func (c *Checker) Close() {
 	c.reader.Close()
 	c.ipsec.Close()
+	c.reversePath.Close()
 }
 
 // MarkReader names a rule of the firewall that may read packets' marks, or is "".
@@ -92,7 +94,7 @@ func (c *Checker) Check(interfaces []Interface, local []netip.Addr, now time.Tim
 	for _, i := range interfaces {
 		named := firewall.Interface{Index: i.Index, Name: i.Name}
 		in.mesh = append(in.mesh, named)
-		if cause := ownCause(i); cause != "" {
+		if cause := c.ownCause(i); cause != "" {
 			in.known.add(cause, named)
 		}
 	}
@@ -104,13 +106,13 @@ func (c *Checker) Check(interfaces []Interface, local []netip.Addr, now time.Tim
 	return causes
 }
 
-func ownCause(i Interface) string {
+func (c *Checker) ownCause(i Interface) string {
 	switch {
 	case i.Obstacle != "":
 		return i.Obstacle
 	case i.Enslaved: // the firewall and the routes see the master
 		return "the interface is part of a bridge, bond or VRF"
-	case i.FiltersReversePath():
+	case c.reversePath.Filtered(i.Index):
 		return "rp_filter is on"
 	}
 	return ""
