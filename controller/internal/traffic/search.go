@@ -1,6 +1,7 @@
 package traffic
 
 import (
+	"maps"
 	"math"
 	"slices"
 
@@ -71,7 +72,21 @@ func (m *Mesh) search(from, to Node, cost func(from Node, l *Link) float64) (Rou
 			route.Steer[at] = next
 		}
 	}
+	m.pinNextRouters(route)
 	return route, true
+}
+
+// pinNextRouters gives a flow to each router that a route steers to, even if OLSR should take the same hop there.
+// Full queues lose TCs, and a router with outdated costs could send the packets back.
+func (m *Mesh) pinNextRouters(r Route) {
+	for _, at := range slices.Collect(maps.Values(r.Steer)) {
+		if at == r.To || !m.Routers[at].Steerable {
+			continue
+		}
+		if hops := m.Next(r, at); len(hops) == 1 && hops[0] != r.To && m.link(at, hops[0]).Selectable {
+			r.Steer[at] = hops[0]
+		}
+	}
 }
 
 type candidate struct {

@@ -82,6 +82,19 @@ func TestReliefTriesTheNextFlowIfOneFitsNowhere(t *testing.T) {
 	}
 }
 
+func TestTheRouterThatAFlowIsSteeredToCannotSendItBack(t *testing.T) {
+	m := ring()
+	route, _ := m.search(0, 2, func(_ Node, l *Link) float64 {
+		if l.To == 1 {
+			return excluded
+		}
+		return 1
+	})
+	if want := (map[Node]Node{0: 3, 3: 4}); !maps.Equal(route.Steer, want) {
+		t.Errorf("steers %v, want %v", route.Steer, want)
+	}
+}
+
 func TestCongestionThatCannotBeRelievedIsReported(t *testing.T) {
 	for _, policies := range []settings.Policies{{}, {Relief: true}} {
 		plan := new(Planner).Plan(ring(), []Flow{flow(0, 2, 9000)}, nil, policies, start)
