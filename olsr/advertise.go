@@ -28,10 +28,12 @@ type advertiser struct {
 	withdrawnUntil instant
 }
 
+const minTCGap = 400 * time.Millisecond
+
 func (r *Router) startAdvertising() {
 	r.advertiser = advertiser{
 		messageSeq: uint16(r.rand.Uint32()), ansn: uint16(r.rand.Uint32()), nextTC: r.now + timer.Jittered(r.rand, r.config.TCInterval),
-		tcTimer: timer.NewHoldDown(400*time.Millisecond, r.config.TCInterval),
+		tcTimer: timer.NewHoldDown(minTCGap, r.config.TCInterval),
 	}
 }
 
@@ -45,25 +47,20 @@ func (r *Router) triggerHellos() {
 // triggerTC floods the router's links, addresses and networks soon. It does so
 // more than once: the first TC may leave before the MPRs that relay it are selected.
 func (r *Router) triggerTC() {
+	r.tcTimer.SetBackoff(minTCGap, r.maxTCGap())
 	r.tcTimer.Trigger(r.now, timer.HelloJitter+r.jitter(timer.HelloJitter))
 	r.repeats = 2
 }
 
 func (r *Router) advertise() {
 	if r.tcTimer.Fire(r.now) {
-		r.flood(255, true)
-		for _, i := range r.interfaces {
-			if r.linkLost {
-				i.flushAt = r.now
-			}
-		}
-		r.linkLost = false
-		if r.repeats > 0 {
+		r.floodChange()
+		if r.repeats > 0 && !r.moving() && !r.starved() { // among moving routers, the next change soon brings another
 			r.repeats--
 			r.tcTimer.Trigger(r.now, r.jitter(timer.HelloJitter))
 		}
 	} else if r.now >= r.nextTC {
-		r.flood(r.fisheyeTTL(), false)
+		r.flood(r.fisheyeTTL(), routine)
 	}
 	for _, i := range r.interfaces {
 		if i.helloTimer.Fire(r.now) || r.now >= i.nextHello {
@@ -73,6 +70,18 @@ func (r *Router) advertise() {
 		} else if r.now >= i.flushAt {
 			r.sendQueue(i)
 		}
+	}
+}
+
+func (r *Router) floodChange() {
+	if !r.linkLost {
+		r.flood(255, urgent)
+		return
+	}
+	r.linkLost = false
+	r.flood(255, immediate)
+	for _, i := range r.interfaces {
+		i.flushAt = r.now
 	}
 }
 
@@ -147,25 +156,26 @@ func (r *Router) hellos(out *iface, leaving bool) (messages []wire.Message) {
 	interval, validity := r.helloTimes(out)
 	for _, links := range pieces {
 		body := wire.Hello{Interval: wire.TimeOf(interval), Willingness: r.config.Willingness, Links: links}.Encode(r.helloType())
+		body[featuresAt] = byte(r.ownFeatures())
 		messages = append(messages, r.newMessage(r.helloType(), validity, 1, body))
 	}
 	return messages
 }
 
 // flood sends the TC, MID and HNA messages, unless the router relies on a controller.
-func (r *Router) flood(tcTTL uint8, urgent bool) {
+func (r *Router) flood(tcTTL uint8, p priority) {
 	r.nextTC = r.now + timer.Jittered(r.rand, r.config.TCInterval)
 	if !r.Quiet() {
-		r.floodFor(never, tcTTL, urgent)
+		r.floodFor(never, tcTTL, p)
 	}
 }
 
 // floodFor sends the TC, MID and HNA messages with a validity of at most maxValidity.
-func (r *Router) floodFor(maxValidity time.Duration, tcTTL uint8, urgent bool) {
+func (r *Router) floodFor(maxValidity time.Duration, tcTTL uint8, p priority) {
 	send := func(t wire.Type, validity time.Duration, ttl uint8, body []byte) {
 		m := r.newMessage(t, min(validity, maxValidity), ttl, body)
 		for _, i := range r.interfaces {
-			r.enqueue(i, m, urgent)
+			r.enqueue(i, m, p)
 		}
 	}
 	// Every usable neighbour is listed: olsrd uses an edge only if both ends advertise it.
@@ -185,12 +195,12 @@ func (r *Router) floodFor(maxValidity time.Duration, tcTTL uint8, urgent bool) {
 	for _, tc := range r.fragment(r.ansn, edges, 0) {
 		send(r.tcType(), r.config.TCValidity, tcTTL, tc.Encode(r.tcType()))
 	}
-	if r.dueWithTC(&r.nextMID, r.config.MIDInterval, urgent) {
+	if r.dueWithTC(&r.nextMID, r.config.MIDInterval, p) {
 		for _, piece := range splitToFit(r, r.ownAliases(), r.addrSize(), 0) {
 			send(wire.TypeMID, cmp.Or(r.config.MIDValidity, r.config.TCValidity), 255, wire.EncodeMID(piece))
 		}
 	}
-	if r.dueWithTC(&r.nextHNA, r.config.HNAInterval, urgent) {
+	if r.dueWithTC(&r.nextHNA, r.config.HNAInterval, p) {
 		for _, piece := range splitToFit(r, r.networks, 2*r.addrSize(), 0) {
 			send(wire.TypeHNA, cmp.Or(r.config.HNAValidity, r.config.TCValidity), 255, wire.EncodeHNA(piece))
 		}
@@ -204,8 +214,8 @@ func (r *Router) floodFor(maxValidity time.Duration, tcTTL uint8, urgent bool) {
 }
 
 // dueWithTC reports whether a message must leave with this TC, since the next would be too late. If so, it restarts the interval.
-func (r *Router) dueWithTC(due *instant, interval time.Duration, urgent bool) bool {
-	if !urgent && r.nextTC <= *due {
+func (r *Router) dueWithTC(due *instant, interval time.Duration, p priority) bool {
+	if p == routine && r.nextTC <= *due {
 		return false
 	}
 	*due = r.now + interval

@@ -203,7 +203,7 @@ func (r *Router) watch(address netip.Addr) {
 // observeUse records a use of an address, if that is suspicious or the address is
 // watched already. It returns the user if the address is in conflict.
 func (r *Router) observeUse(address netip.Addr, seen senderID, suspicious bool) *addressUser {
-	if suspicious {
+	if suspicious && !r.starved() { // a starved mesh can deliver a message so late that it looks like another router's
 		r.watch(address)
 	}
 	w := r.watched[address]
@@ -215,6 +215,9 @@ func (r *Router) observeUse(address netip.Addr, seen senderID, suspicious bool) 
 	case u == nil:
 		u = r.addUser(w, seen)
 	case seen.main != address || newer(seen.seq, u.seq): // a late copy says nothing of the present
+		if seen.main != address && r.now > r.userExpiry(u) { // the address has come back to this router
+			u.first, u.alternations = r.now, 0
+		}
 		if r.now > u.last && (r.isLocal(address) || w.otherHeardSince(u)) {
 			u.alternations++
 		}

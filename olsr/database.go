@@ -59,7 +59,7 @@ func (r *Router) routerFor(main netip.Addr) (*routerRecord, error) {
 	if len(r.routers) == maxRouters {
 		return nil, fmt.Errorf("%w: %d routers", valid.ErrLimit, maxRouters)
 	}
-	r.routers[main] = &routerRecord{main: main}
+	r.routers[main] = &routerRecord{main: main, knownSince: r.now}
 	r.sweepAt(r.now + duplicateHold)
 	return r.routers[main], nil
 }
@@ -77,6 +77,8 @@ type routerRecord struct {
 	changedLocally bool    // its last change came in a TC that fisheye keeps from distant routers
 	lastTC         instant // 0 before the first
 	changedAt      instant
+	lostEdgeAt     instant
+	knownSince     instant
 	keptUntil      instant
 	seen           duplicateSet
 
@@ -130,6 +132,7 @@ func removeTuples[T any](r *Router, set *[]tuple[T], match func(tuple[T]) bool) 
 	before := len(*set)
 	*set = slices.DeleteFunc(*set, match)
 	r.tuples -= before - len(*set)
+	r.worsened = r.worsened || len(*set) < before
 	return len(*set) < before
 }
 
@@ -209,13 +212,14 @@ func (r *Router) receiveTC(from *routerRecord, m *wire.Message) error {
 		if refusal != nil || known && old.quality == edge.quality {
 			continue
 		}
-		if !known || majorChange(r.config.Metric.cost(old.quality), r.config.Metric.cost(edge.quality)) {
+		if before, cost := r.config.Metric.cost(old.quality), r.config.Metric.cost(edge.quality); !known || majorChange(before, cost) {
+			r.worsened = r.worsened || known && cost > before
 			r.topologyChanged(from)
 		} else {
 			r.minorCostChange()
 		}
 	}
-	r.removeStaleEdges(from, tc)
+	r.removeStaleEdges(from, tc, m)
 	if whole && len(tc.Neighbors) == 0 { // the router is shutting down
 		r.removeAliases(from, everyTuple)
 		removeTuples(r, &from.networks, everyTuple)
@@ -226,9 +230,16 @@ func (r *Router) receiveTC(from *routerRecord, m *wire.Message) error {
 
 // removeStaleEdges removes the edges of earlier TCs once the current one is complete.
 // The borders of olsrd's fragments cannot be trusted to say more than that.
-func (r *Router) removeStaleEdges(from *routerRecord, tc wire.TC) {
+func (r *Router) removeStaleEdges(from *routerRecord, tc wire.TC, m *wire.Message) {
 	stale := func(t tuple[netip.Addr]) bool { return t.ansn != tc.ANSN }
-	if from.allFragments && tc.Upper == wire.OpenBorder && removeTuples(r, &from.edges, stale) {
+	if from.allFragments && tc.Upper == wire.OpenBorder && slices.ContainsFunc(from.edges, stale) {
+		for _, t := range from.edges {
+			if stale(t) && m.TTL > 0 { // else it came by database sync, and may be old
+				r.edgeRemoved(from, t.key, m)
+			}
+		}
+		removeTuples(r, &from.edges, stale)
+		from.lostEdgeAt = r.now
 		r.topologyChanged(from)
 	}
 	if tc.Lower != 0 || tc.Upper != 0 {

@@ -41,20 +41,27 @@ func (h controlHost) NewMessage(t wire.Type, validity time.Duration, ttl uint8, 
 	return h.newMessage(t, validity, ttl, body)
 }
 
-func (h controlHost) Broadcast(m wire.Message, urgent bool) {
+func priorityOf(isUrgent bool) priority {
+	if isUrgent {
+		return urgent
+	}
+	return routine
+}
+
+func (h controlHost) Broadcast(m wire.Message, isUrgent bool) {
 	for _, i := range h.interfaces {
-		wasUrgent := i.dequeue(m.Type, m.Originator)
-		h.enqueue(i, m, urgent || wasUrgent)
+		replaced := i.dequeue(m.Type, m.Originator)
+		h.enqueue(i, m, max(priorityOf(isUrgent), replaced))
 	}
 }
 
-func (h controlHost) Send(l control.Link, m wire.Message, urgent bool) {
+func (h controlHost) Send(l control.Link, m wire.Message, isUrgent bool) {
 	out := h.iface(l.Interface)
 	if out == nil { // it was removed since the last Tick
 		return
 	}
-	h.enqueue(out, m, urgent)
-	if urgent { // a connection to the controller waits for it
+	h.enqueue(out, m, priorityOf(isUrgent))
+	if isUrgent { // a connection to the controller waits for it
 		out.flushAt = min(out.flushAt, h.now+h.jitter(failoverJitter))
 	}
 }
@@ -75,7 +82,7 @@ func (h controlHost) Notify(event control.Event) {
 		h.requestTimer.Trigger(h.now, 3*timer.HelloJitter)
 		h.triggerRoutes()
 	case control.FloodingStopped:
-		h.floodFor(finalValidity, 255, true)
+		h.floodFor(finalValidity, 255, urgent)
 	}
 }
 

@@ -49,3 +49,54 @@ func TestALinkThatFailsButIsHeardIsTheLastResort(t *testing.T) {
 		t.Errorf("via %s, and then via %s", withChoice, b.nextHopTo4())
 	}
 }
+
+func TestASilentLinkIsAvoidedWithoutTellingTheMesh(t *testing.T) {
+	b := triangle(t)
+	b.SetSilent("w0", addr(2), true, b.clock)
+	tcs := only(wire.TypeLQTC, b.wait(200*time.Millisecond))
+	whileSilent := b.nextHopTo4()
+	b.SetSilent("w0", addr(2), false, b.clock)
+	b.wait(time.Second)
+	for _, m := range tcs {
+		if m.Originator == addr(1) && len(m.Body) != 4+2*8 {
+			t.Errorf("a TC lacks the link: %v", m)
+		}
+	}
+	if whileSilent != "10.0.0.3" || b.nextHopTo4() != "10.0.0.2" {
+		t.Errorf("via %s, and then via %s", whileSilent, b.nextHopTo4())
+	}
+}
+
+func silenceReport(reporter, silent int, seq uint16, ttl uint8) wire.Message {
+	m := message(typeSilence, reporter, seq, append(addr(silent).AsSlice(), addr(reporter).AsSlice()...))
+	m.TTL = ttl
+	return m
+}
+
+func TestASilenceReportCountsOnlyIfItHasNotCrossedItsLink(t *testing.T) {
+	b := triangle(t)
+	testenv.Check(t, b.send(2, silenceReport(2, 1, 10, 3)))
+	testenv.Check(t, b.send(3, silenceReport(2, 1, 10, 2)))
+	direct := b.Alerts()
+	testenv.Check(t, b.send(3, silenceReport(2, 1, 11, 2)))
+	if round := b.Alerts(); len(direct) != 0 || len(round) != 1 || round[0] != (Alert{Hop{"w0", addr(2)}, SilenceReported}) {
+		t.Errorf("%v, and then %v", direct, round)
+	}
+}
+
+func TestASilenceReportIsRelayedOnlyWhereItCanStillArrive(t *testing.T) {
+	for ttl, relayed := range map[uint8]bool{2: false, 3: true} {
+		b := triangle(t)
+		testenv.Check(t, b.send(3, silenceReport(3, 4, 10, ttl))) // 3 has not chosen us as an MPR, and 4 is two hops away
+		if got := only(typeSilence, b.wait(minPacketGap)); (len(got) > 0) != relayed {
+			t.Errorf("TTL %d: %v", ttl, got)
+		}
+	}
+}
+
+func TestAShortSilenceReportIsRefused(t *testing.T) {
+	b := triangle(t)
+	if err := b.send(3, message(typeSilence, 3, 10, addr(1).AsSlice())); err == nil || b.Stats().Malformed != 1 {
+		t.Errorf("%v, %+v", err, b.Stats())
+	}
+}

@@ -65,6 +65,9 @@ func (r *Router) receiveInConflict(l *link, user *addressUser, m *wire.Message) 
 
 func (r *Router) processAndRelay(l *link, from *routerRecord, m *wire.Message) (err error) {
 	bit, isNew := from.seen.record(m.Seq)
+	if m.Type == typeSilence {
+		return r.receiveSilenceReport(l, m, isNew)
+	}
 	if isNew {
 		before := r.changeCount
 		err = r.updateDatabase(from, m)
@@ -84,7 +87,7 @@ func (r *Router) processAndRelay(l *link, from *routerRecord, m *wire.Message) (
 	relayable := from.seen.relayed&bit == 0 && m.TTL > 1 && int(m.TTL)+int(m.Hops) <= 255
 	if relayable && (l.neighbor.selectorUntil > r.now || r.relaysForConflict(m)) {
 		from.seen.relayed |= bit
-		r.relay(l.iface, *m, r.now-from.changedAt < urgentPeriod)
+		r.relay(l.iface, *m, r.relayPriority(from))
 	}
 	return err
 }
@@ -108,20 +111,26 @@ func (r *Router) updateDatabase(from *routerRecord, m *wire.Message) error {
 	return nil
 }
 
-const (
-	// For this long after a router's topology changed, its messages are relayed
-	// at once. At other times they wait to share a packet with the next HELLO.
-	urgentPeriod = 5 * time.Second
-	urgentJitter = 40 * time.Millisecond
-)
+// A router's messages are relayed sooner for this long after it has lost a link, and after any other change.
+const immediatePeriod, urgentPeriod = 100 * time.Millisecond, 5 * time.Second
 
-func (r *Router) relay(in *iface, m wire.Message, urgent bool) {
+func (r *Router) relayPriority(from *routerRecord) priority {
+	switch {
+	case r.now-from.lostEdgeAt < immediatePeriod:
+		return immediate
+	case r.now-from.changedAt < urgentPeriod:
+		return urgent
+	}
+	return routine
+}
+
+func (r *Router) relay(in *iface, m wire.Message, p priority) {
 	m.TTL, m.Hops = m.TTL-1, m.Hops+1
 	m.Body = slices.Clone(m.Body)
 	r.stats.Relayed++
 	for _, out := range r.interfaces {
 		if !out.Silent && (out != in || !in.Ether) {
-			r.enqueue(out, m, urgent)
+			r.enqueue(out, m, p)
 		}
 	}
 }

@@ -21,6 +21,7 @@ type link struct {
 
 	helloInterval time.Duration
 	helloSeq      uint16
+	features      features
 	nextMiss      instant // when the next HELLO counts as lost
 	missed        int     // HELLOs since the last packet
 	estimator     estimator
@@ -35,6 +36,8 @@ type link struct {
 	state    wire.LinkType
 	cost     Cost // Unusable unless symmetric
 }
+
+func (l *link) hop() Hop { return Hop{l.iface.Name, l.remote} }
 
 func (r *Router) findLink(ifaceName string, remote netip.Addr) (int, bool) {
 	return slices.BinarySearchFunc(r.links, remote, func(l *link, remote netip.Addr) int {
@@ -83,7 +86,10 @@ func (r *Router) receiveHello(in *iface, from netip.Addr, m *wire.Message) error
 	l.helloSeq, l.neighbor.helloSeq = m.Seq, m.Seq
 	validUntil := r.now + m.Validity.Duration()
 	l.heardUntil, l.keptUntil = validUntil, max(l.keptUntil, validUntil)
-	l.down = false
+	l.down, l.withdrawnByNeighbor = false, false
+	if announced := features(m.Body[featuresAt]); announced != l.features {
+		l.features, r.changed = announced, true
+	}
 	l.helloInterval = hello.Interval.Duration()
 	l.nextMiss = r.now + l.helloInterval*3/2
 	// A long HELLO is split over several messages, so one that does not list this router proves nothing.
@@ -149,6 +155,9 @@ func (r *Router) ageLinks() {
 			l.missed++
 			l.hysteresis.observe(false)
 		}
+		if missedNow && r.moving() {
+			r.alert(l, NeighborMissed)
+		}
 		if missedNow || l.state != r.linkState(l) {
 			r.updateLink(l)
 		}
@@ -201,15 +210,18 @@ func (r *Router) updateLink(l *link) {
 	}
 	r.triggerHellos()
 	if majorChange(cost, l.cost) {
+		r.worsened = r.worsened || cost > l.cost
 		r.triggerTC()
 	}
 	// symmetricUntil is zero if the neighbour declared the link lost. It then counts the flap itself.
-	if l.state == wire.LinkSymmetric && state != l.state && l.symmetricUntil != 0 {
+	// Among moving routers, a link that comes and goes says nothing of the next minute.
+	if l.state == wire.LinkSymmetric && state != l.state && l.symmetricUntil != 0 && !r.moving() {
 		l.flap(r.now)
 	}
 	if cost == Unusable && l.cost != Unusable {
 		r.failOver(l)
 	} else if l.cost == Unusable && cost != Unusable {
+		r.countArrival(l)
 		r.advertiseRecovery(l)
 	}
 	l.state, l.cost = state, cost

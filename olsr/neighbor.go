@@ -34,9 +34,11 @@ func (n *neighbor) symmetric() bool {
 }
 
 // bestLink returns the cheapest usable link, or nil.
-func (n *neighbor) bestLink() (best *link) {
+func (n *neighbor) bestLink() *link { return n.bestLinkBut(nil) }
+
+func (n *neighbor) bestLinkBut(excluded *link) (best *link) {
 	for _, l := range n.links {
-		if l.cost != Unusable && (best == nil || l.cost < best.cost) {
+		if l != excluded && l.cost != Unusable && (best == nil || l.cost < best.cost) {
 			best = l
 		}
 	}

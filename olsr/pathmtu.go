@@ -37,7 +37,7 @@ func (r *Router) updatePacketSizes() {
 func (r *Router) delivery(l *link) float64 {
 	// A neighbour that makes a link the last resort reports the worst quality, whatever it
 	// receives. With that figure, every flood would be repeated for as long as the fault lasts.
-	if l.measured.out == minUsable && (l.pathMTU != 0 || r.ambiguous(l)) {
+	if l.measured.out == minUsable && (l.pathMTU != 0 || l.failed || r.ambiguous(l)) {
 		return float64(l.measured.in) / perfect
 	}
 	return float64(l.measured.out) / perfect

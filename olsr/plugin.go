@@ -22,7 +22,7 @@ func (r *Router) Overheard() []Overheard { return r.overheard }
 
 func (r *Router) keepOverheard(l *link, m *wire.Message) {
 	if m.Type != r.tcType() && m.Type != wire.TypeMID && len(r.overheard) < maxOverheard {
-		r.overheard = append(r.overheard, Overheard{*m, Hop{l.iface.Name, l.remote}})
+		r.overheard = append(r.overheard, Overheard{*m, l.hop()})
 	}
 }
 
@@ -34,7 +34,7 @@ func (r *Router) Flood(t wire.Type, validity time.Duration, body []byte, now tim
 		return fmt.Errorf("a body of %d bytes is too long for an interface, or no multiple of 4", len(body))
 	}
 	for _, i := range r.interfaces {
-		r.enqueue(i, m, true)
+		r.enqueue(i, m, urgent)
 	}
 	return nil
 }

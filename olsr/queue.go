@@ -8,6 +8,8 @@ import (
 	"slices"
 	"time"
 
+	"golang.org/x/time/rate"
+
 	"meshflow/olsr/internal/timer"
 	"meshflow/olsr/wire"
 )
@@ -21,6 +23,8 @@ type iface struct {
 	queue      []queuedMessage
 	queued     int // bytes
 	flushAt    instant
+	flushedAt  instant
+	repeats    *rate.Limiter // bytes
 	// worstDelivery is the share of our packets that reach the worst neighbour that routes depend on.
 	worstDelivery float64
 	pathMTU       int // the lowest of its links, or 0
@@ -30,17 +34,33 @@ func (r *Router) newIface(i Interface) *iface {
 	return &iface{
 		Interface: i, packetSeq: uint16(r.rand.Uint32()), nextHello: r.now + r.jitter(timer.HelloJitter), flushAt: never, worstDelivery: 1,
 		helloTimer: timer.NewHoldDown(100*time.Millisecond, cmp.Or(i.HelloInterval, r.config.HelloInterval)),
+		repeats:    rate.NewLimiter(repeatRate, repeatBurst),
 	}
 }
 
 func (r *Router) helloTimes(i *iface) (interval, validity time.Duration) {
-	return cmp.Or(i.HelloInterval, r.config.HelloInterval), cmp.Or(i.HelloValidity, r.config.HelloValidity)
+	return r.helloInterval(i, cmp.Or(i.HelloInterval, r.config.HelloInterval)), cmp.Or(i.HelloValidity, r.config.HelloValidity)
 }
+
+// A priority says how long a message may wait for others to share its packet.
+type priority int8
+
+const (
+	routine   priority = iota // until the next HELLO
+	urgent                    // for urgentJitter
+	immediate                 // for failoverJitter: packets are being lost until it arrives
+)
+
+const (
+	urgentJitter = 40 * time.Millisecond
+	// minPacketGap gathers immediate messages while many come.
+	minPacketGap = 15 * time.Millisecond
+)
 
 type queuedMessage struct {
 	wire.Message
-	copies int // still to send
-	urgent bool
+	copies   int // still to send
+	priority priority
 }
 
 // Broadcasts are not acknowledged, so over a chain of lossy links few floods
@@ -52,7 +72,10 @@ const (
 	syncDelivery     = 0.45
 	helloDelivery    = 0.4 // in each interval
 	maxCopies        = 5
-	maxQueued        = 32 << 10 // bytes, beyond which nothing is repeated
+	reportCopies     = 3
+	// Loss may come from congestion, so repeats have a budget, in bytes and in bytes a second. Routine ones may use only half.
+	// The burst lets a large lossy mesh start.
+	repeatBurst, repeatRate = 256 << 10, 2 << 10
 )
 
 func (i *iface) copies(delivery float64) int {
@@ -63,18 +86,30 @@ func (i *iface) copies(delivery float64) int {
 }
 
 // enqueue queues a message. It leaves with the next HELLO, or sooner if it is urgent or a packet is full.
-func (r *Router) enqueue(i *iface, m wire.Message, urgent bool) {
-	q := queuedMessage{m, 1, urgent}
+func (r *Router) enqueue(i *iface, m wire.Message, p priority) {
+	if r.starved() {
+		p = routine
+	}
+	q := queuedMessage{m, 1, p}
 	switch {
 	case m.Type == typeSyncReply || m.Type == typeSyncUpdate: // large, and periodic floods bring the same data later
 		q.copies = i.copies(syncDelivery)
-	case urgent:
+	case m.Type == typeSilence: // it may have to pass full queues, and if the link works, any copy proves that
+		q.copies = reportCopies
+	case p >= urgent:
 		q.copies = i.copies(urgentDelivery)
 	case meshWide(&m), m.Type == wire.TypeJoin:
 		q.copies = i.copies(meshWideDelivery)
 	}
+	// Among moving routers some link is always at its limit, and news is soon out of date.
+	if r.moving() && p != immediate || r.starved() {
+		q.copies = 1
+	}
 	i.push(q)
-	if urgent || i.queued > r.maxPayload(i)*3/4 {
+	switch {
+	case p == immediate:
+		i.flushAt = min(i.flushAt, max(r.now+r.jitter(failoverJitter), i.flushedAt+minPacketGap))
+	case p == urgent || i.queued > r.maxPayload(i)*3/4:
 		i.flushAt = min(i.flushAt, r.now+urgentJitter/2+r.jitter(urgentJitter/2))
 	}
 }
@@ -84,41 +119,49 @@ func (i *iface) push(q queuedMessage) {
 	i.queued += q.Size()
 }
 
-// dequeue removes an originator's messages of one type from the queue, and reports whether one was urgent.
-func (i *iface) dequeue(t wire.Type, originator netip.Addr) (urgent bool) {
+// dequeue removes an originator's messages of one type from the queue, and returns their highest priority.
+func (i *iface) dequeue(t wire.Type, originator netip.Addr) (highest priority) {
 	i.queue = slices.DeleteFunc(i.queue, func(q queuedMessage) bool {
 		if q.Type != t || q.Originator != originator {
 			return false
 		}
 		i.queued -= q.Size()
-		urgent = urgent || q.urgent
+		highest = max(highest, q.priority)
 		return true
 	})
-	return urgent
+	return highest
 }
 
 // sendQueue sends the given HELLOs and then the queue. HELLOs go first: they may be what makes the neighbours accept the rest.
 func (r *Router) sendQueue(i *iface, messages ...wire.Message) {
-	queue, congested := i.queue, i.queued > maxQueued
+	queue := i.queue
+	i.flushedAt = r.now
 	i.queue, i.queued, i.flushAt = queue[:0], 0, never // repeats reuse the array, but only entries that the loop has passed
 	messages = slices.Grow(messages, len(queue))
 	for _, q := range queue {
 		messages = append(messages, q.Message)
 		q.copies--
-		if q.copies == 0 || congested {
+		if q.copies == 0 || !i.mayRepeat(q, r.epoch.Add(r.now)) {
 			continue
 		}
 		i.push(q)
-		if q.urgent && i.flushAt == never {
-			i.flushAt = r.now + timer.Jittered(r.rand, repeatInterval)
+		if q.priority >= urgent {
+			i.flushAt = min(i.flushAt, r.now+timer.Jittered(r.rand, repeatIntervals[q.priority]))
 		}
 	}
 	clear(queue[len(i.queue):])
 	r.send(i, messages)
 }
 
-// repeatInterval outlasts a burst of interference.
-const repeatInterval = 150 * time.Millisecond
+// repeatIntervals outlast a burst of interference, unless the message cannot wait so long.
+var repeatIntervals = [...]time.Duration{urgent: 150 * time.Millisecond, immediate: 30 * time.Millisecond}
+
+func (i *iface) mayRepeat(q queuedMessage, now time.Time) bool {
+	if q.priority == routine && i.repeats.TokensAt(now) < repeatBurst/2 {
+		return false
+	}
+	return i.repeats.AllowN(now, q.Size())
+}
 
 // maxPayload returns how many bytes of messages fit in a packet that reaches all neighbours.
 func (r *Router) maxPayload(i *iface) int {

@@ -65,7 +65,7 @@ func (r *Router) Save(now time.Time) []byte {
 		}
 	}
 	const packetSize = 32 << 10
-	for piece := range packetize(r.dumpDatabase(), packetSize) {
+	for piece := range packetize(r.dumpDatabase(func(netip.Addr) bool { return true }), packetSize) {
 		s.Database = append(s.Database, wire.Packet{Messages: piece}.Append(nil))
 	}
 	text, _ := json.Marshal(s) // none of these types can fail
@@ -126,6 +126,7 @@ func (r *Router) Resume(state []byte, age time.Duration, now time.Time) (err err
 	r.routes = nil
 	for _, g := range s.Gateways {
 		r.routes = append(r.routes, Route{Prefix: g.Prefix, Originator: g.Originator})
+		r.keepGatewayFrom = r.now
 	}
 	r.computeRoutes()
 	return err

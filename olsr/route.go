@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"net/netip"
 	"slices"
+	"time"
 )
 
 // A Route says where to send the packets for a prefix.
@@ -42,6 +43,13 @@ type Hop struct {
 }
 
 func (r *Route) hop() Hop { return Hop{r.Interface, r.Gateway} }
+
+func (r *Route) useAlternate() {
+	if r.Alternate != (Hop{}) {
+		r.Interface, r.Gateway = r.Alternate.Interface, r.Alternate.Gateway
+		r.Alternate = Hop{}
+	}
+}
 
 // Routes returns the routing table, sorted by prefix. The caller must not change it.
 func (r *Router) Routes() []Route { return r.routes }
@@ -116,19 +124,39 @@ func (s *spf) collectOrigins() {
 // IsDefault reports whether announcing p makes a router a gateway. That includes 2000::/3.
 func IsDefault(p netip.Prefix) bool { return p.Bits() <= 3 }
 
+// gatewaySettling is how long a new router gives up its gateway for any that is cheaper and fewer hops away. It would
+// otherwise stay for good with the one that it happened to hear of first. Costs alone are still too unsteady then.
+const gatewaySettling = (qualityWindow + 8) * time.Second
+
 // keepsGateway reports whether a default route should stay with a gateway that is not
 // the nearest, since a change breaks every connection through NAT. The extra cost must
 // be less than that of the first link: the next hop is then nearer to some gateway
 // than this router is to any, so routers that disagree cannot form a loop.
 func (r *Router) keepsGateway(o origin, nearest *routerRecord) bool {
-	if !IsDefault(o.prefix) {
+	if !IsDefault(o.prefix) || r.now < r.keepGatewayFrom && nearest.best.hops < o.owner.best.hops {
 		return false
 	}
 	current, excess := findRoute(r.routes, o.prefix), o.owner.best.cost-nearest.best.cost
 	return current != nil && current.Originator == o.owner.main && excess < o.owner.best.first.cost && excess <= o.owner.best.cost/3
 }
 
+// Routers that hold back a route computation disagree with their neighbours, and form loops. So they wait only
+// as long as a slow CPU needs to stay mostly idle, which grows with the mesh.
+const (
+	minRouteGap, maxRouteGap = 4 * time.Millisecond, 500 * time.Millisecond
+	routeGapPerRouter        = time.Millisecond
+)
+
+func (r *Router) routeBackoff() (first, longest time.Duration) {
+	if r.starved() {
+		return starvedRouteGap, starvedRouteGap
+	}
+	longest = min(max(time.Duration(len(r.routers))*routeGapPerRouter, minRouteGap), maxRouteGap)
+	return max(longest/10, minRouteGap), longest
+}
+
 func (r *Router) computeRoutes() {
+	r.routeTimer.SetBackoff(r.routeBackoff())
 	s := r.runSPF()
 	defer spfPool.Put(s)
 	for _, i := range r.interfaces {
@@ -154,9 +182,13 @@ func (r *Router) computeRoutes() {
 		}
 	}
 	gateways = sortedSet(gateways)
+	if len(gateways) > 0 {
+		r.keepGatewayFrom = min(r.keepGatewayFrom, r.now+gatewaySettling)
+	}
 	if !slices.Equal(gateways, r.gateways) {
 		r.gateways, r.changed = gateways, true
 	}
+	s.deferChanges()
 	if r.control.ControllerOnly() {
 		s.table = r.addControlRoutes(s.table)
 	}
@@ -170,7 +202,10 @@ func (s *spf) route(o origin) Route {
 	route := Route{Prefix: o.prefix, Originator: o.owner.main, Cost: best.cost, Hops: int(best.hops)}
 	route.Interface, route.Gateway = best.first.iface.Name, best.first.remote
 	if l := s.alternate(o.owner); l != nil {
-		route.Alternate = Hop{l.iface.Name, l.remote}
+		route.Alternate = l.hop()
+	}
+	if best.first.silent {
+		route.useAlternate()
 	}
 	return route
 }

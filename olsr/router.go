@@ -72,17 +72,26 @@ type Router struct {
 	database
 	advertiser
 	databaseSync
+	motion
+	starvation
 	control   *control.Protocol // controller beacons and controller-only routing: see extension.go
 	outbox    []Packet
 	overheard []Overheard
+	alerts    []Alert
+	watching  bool // the owner reports silent neighbours
 
-	routes        []Route
-	gateways      []netip.Addr
-	mprsStale     bool
-	routeTimer    timer.HoldDown
-	costUpdateDue instant // of the route computation for minor cost changes
-	changed       bool    // routes or links, since the last Tick
-	revision      Revision
+	routes          []Route
+	gateways        []netip.Addr
+	keepGatewayFrom instant
+	mprsStale       bool
+	routeTimer      timer.HoldDown
+	costUpdateDue   instant // of the route computation for minor cost changes
+	deferred        map[netip.Prefix]deferredRoute
+	deferredDue     instant
+	computedShape   uint64 // the revision at the last route computation
+	worsened        bool   // something has vanished or become much dearer since the last route computation
+	changed         bool   // routes or links, since the last Tick
+	revision        Revision
 }
 
 // New returns a router with no interfaces. Its main address fixes its address
@@ -91,7 +100,7 @@ func New(config Config, main netip.Addr, seed uint64, now time.Time) *Router {
 	r := &Router{
 		config: config, main: main, rand: rand.New(rand.NewPCG(seed, 0)), epoch: now.Add(-time.Hour),
 		neighbors: map[netip.Addr]*neighbor{}, database: newDatabase(), databaseSync: newDatabaseSync(),
-		routeTimer: timer.NewHoldDown(50*time.Millisecond, 500*time.Millisecond), costUpdateDue: never,
+		routeTimer: timer.NewHoldDown(minRouteGap, minRouteGap), costUpdateDue: never, deferredDue: never, keepGatewayFrom: never,
 	}
 	r.setTime(now)
 	r.control = control.New(controlHost{r}, main, r.rand)
@@ -273,7 +282,7 @@ func (r *Router) receiveOneHop(l *link, m *wire.Message) error {
 	}
 	switch m.Type {
 	case typeSyncRequest:
-		r.receiveSyncRequest(l.iface, m)
+		r.receiveSyncRequest(l, m)
 		return nil
 	case wire.TypeJoin:
 		return r.control.ReceiveJoin(l.controlLink(), l.iface.Addr, m, r.now)
@@ -286,7 +295,7 @@ func (r *Router) Next() time.Time {
 	if r.changed || r.mprsStale || len(r.outbox) > 0 {
 		return r.epoch.Add(r.now)
 	}
-	next := min(r.nextSweep, r.routeTimer.Due, r.costUpdateDue, r.control.Next())
+	next := min(r.nextSweep, r.routeTimer.Due, r.costUpdateDue, r.deferredDue, r.control.Next())
 	next = min(next, r.tcTimer.Due, r.nextTC, r.requestTimer.Due, r.replyTimer.Due)
 	for _, i := range r.interfaces {
 		next = min(next, i.nextHello, i.helloTimer.Due, i.flushAt)
@@ -299,7 +308,9 @@ func (r *Router) Next() time.Time {
 
 // Tick does what is due. It returns the packets to send, and whether routes or links changed.
 func (r *Router) Tick(now time.Time) (packets []Packet, changed bool) {
+	due := max(r.Next().Sub(r.epoch), r.tickedAt)
 	r.setTime(now)
+	r.countLateness(due)
 	r.ageLinks()
 	if r.now >= r.nextSweep {
 		r.sweep()
@@ -313,6 +324,9 @@ func (r *Router) Tick(now time.Time) (packets []Packet, changed bool) {
 	if r.routeTimer.Fire(r.now) || r.now >= r.costUpdateDue {
 		r.costUpdateDue = never
 		r.computeRoutes()
+	}
+	if r.now >= r.deferredDue {
+		r.applyDeferred()
 	}
 	packets, changed = r.outbox, r.changed
 	r.outbox, r.changed = nil, false

@@ -183,10 +183,14 @@ func (s *spf) expandRFC(from candidate) {
 }
 
 // alternate returns the first link of the second path, if it is a loop-free alternate: that neighbour's
-// own path is shorter than one back through this router. Costs are taken to be symmetric.
+// own path is shorter than one back through this router. Costs are taken to be symmetric. A link in doubt is no alternate.
 func (s *spf) alternate(to *routerRecord) *link {
 	l := to.second.first
-	if l == nil || uint64(to.second.cost-l.cost) >= uint64(s.node(l.neighbor.main).best.cost)+uint64(to.best.cost) {
+	if l == nil || l.silent || l.failed || l.missed > 1 {
+		return nil
+	}
+	// The neighbour's costs may differ a little from ours, so a near tie does not count.
+	if uint64(to.second.cost-l.cost/2) >= uint64(s.node(l.neighbor.main).best.cost)+uint64(to.best.cost) {
 		return nil
 	}
 	return l

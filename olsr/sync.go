@@ -1,6 +1,7 @@
 package olsr
 
 import (
+	"bytes"
 	"cmp"
 	"net/netip"
 	"slices"
@@ -15,7 +16,7 @@ import (
 // hear of distant ones. So it requests a neighbour's topology database, which comes as the messages
 // that would build it. These types go one hop, and olsrd ignores them.
 const (
-	typeSyncRequest wire.Type = 221 // the body is the main address of the router that is asked
+	typeSyncRequest wire.Type = 221 // the body is the main address of the router that is asked, and perhaps a digest
 	typeSyncReply   wire.Type = 222 // the body is a packet of TC, MID and HNA messages
 	typeSyncUpdate  wire.Type = 223 // the same, but only those that changed the sender's own database
 )
@@ -24,11 +25,12 @@ const (
 type databaseSync struct {
 	requestTimer, replyTimer timer.HoldDown
 	lastReply                instant
-	requestedOn              []*iface
+	requests                 map[*link]digest // that wait for their reply
 }
 
 func newDatabaseSync() databaseSync {
 	return databaseSync{
+		requests:     map[*link]digest{},
 		requestTimer: timer.NewHoldDown(500*time.Millisecond, 4*time.Second),
 		replyTimer:   timer.NewHoldDown(500*time.Millisecond, 8*time.Second),
 	}
@@ -53,15 +55,32 @@ func (r *Router) tickSync() {
 		r.sendSyncRequest()
 	}
 	if r.replyTimer.Fire(r.now) {
-		messages := r.dumpDatabase()
 		for _, i := range r.interfaces {
-			if slices.Contains(r.requestedOn, i) {
-				r.sendSync(i, typeSyncReply, messages)
-			}
+			r.sendSyncReply(i)
 		}
-		r.requestedOn = nil
-		r.flood(2, true)
+		clear(r.requests)
+		r.flood(2, urgent)
 	}
+}
+
+// sendSyncReply serves all requests on an interface with one reply.
+func (r *Router) sendSyncReply(out *iface) {
+	var tests []func(netip.Addr) bool
+	for l, theirs := range r.requests {
+		if l.iface == out {
+			tests = append(tests, r.differsFrom(theirs, l.neighbor.main))
+		}
+	}
+	if len(tests) == 0 || out.Silent || r.Quiet() {
+		return
+	}
+	messages := r.dumpDatabase(func(main netip.Addr) bool {
+		return slices.ContainsFunc(tests, func(differs func(netip.Addr) bool) bool { return differs(main) })
+	})
+	if len(messages) == 0 { // that nothing differs is an answer too
+		r.enqueue(out, r.newMessage(typeSyncReply, time.Second, 1, wire.Packet{}.Append(nil)), urgent)
+	}
+	r.sendSync(out, typeSyncReply, messages)
 }
 
 // sendSyncRequest asks one neighbour at a time, since the first reply usually serves for all.
@@ -79,13 +98,19 @@ func (r *Router) sendSyncRequest() {
 		return cmp.Or(b.requestsLeft-a.requestsLeft, cmp.Compare(a.cost(), b.cost()))
 	})
 	n.requestsLeft--
-	r.enqueue(n.bestLink().iface, r.newMessage(typeSyncRequest, time.Second, 1, n.main.AsSlice()), true)
+	l, body := n.bestLink(), n.main.AsSlice()
+	if l.features&relaysReports != 0 {
+		buckets := min(len(r.routers)/routersPerBucket, maxBuckets, (r.maxPayload(l.iface)-2*syncOverhead)/4)
+		body = r.digest(max(buckets, 0), n.main).append(body)
+	}
+	r.enqueue(l.iface, r.newMessage(typeSyncRequest, time.Second, 1, body), urgent)
 	r.requestTimer.Trigger(r.now, 0)
 }
 
-func (r *Router) receiveSyncRequest(in *iface, m *wire.Message) {
-	if asked, _ := netip.AddrFromSlice(m.Body); asked == r.main && !r.Quiet() && !slices.Contains(r.requestedOn, in) {
-		r.requestedOn = append(r.requestedOn, in)
+func (r *Router) receiveSyncRequest(l *link, m *wire.Message) {
+	rest, asked := bytes.CutPrefix(m.Body, r.main.AsSlice())
+	if asked && !r.Quiet() && len(rest) <= 4*maxBuckets {
+		r.requests[l] = parseDigest(rest)
 		r.replyTimer.Trigger(r.now, r.jitter(timer.HelloJitter))
 	}
 }
@@ -97,7 +122,7 @@ func (r *Router) sendSync(out *iface, t wire.Type, messages []wire.Message) {
 		return
 	}
 	for piece := range packetize(messages, r.maxPayload(out)-syncOverhead) {
-		r.enqueue(out, r.newMessage(t, time.Second, 1, wire.Packet{Messages: piece}.Append(nil)), true)
+		r.enqueue(out, r.newMessage(t, time.Second, 1, wire.Packet{Messages: piece}.Append(nil)), urgent)
 	}
 }
 
@@ -154,13 +179,12 @@ func (r *Router) processSynced(m *wire.Message) (changed bool, err error) {
 	return changed, err
 }
 
-// dumpDatabase returns the topology database as messages. It leaves out this router, which sends its own TC.
-func (r *Router) dumpDatabase() (messages []wire.Message) {
-	messages = make([]wire.Message, 0, len(r.routers))
+// dumpDatabase returns some routers of the topology database as messages. It leaves out this router, which sends its own TC.
+func (r *Router) dumpDatabase(wanted func(main netip.Addr) bool) (messages []wire.Message) {
 	var edges []wire.Entry
 	for _, main := range sortedAddrs(r.routers) {
 		from := r.routers[main]
-		if len(from.edges) == 0 {
+		if len(from.edges) == 0 || !wanted(main) {
 			continue
 		}
 		add := func(t wire.Type, seq uint16, until instant, body []byte) {

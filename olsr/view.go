@@ -19,16 +19,19 @@ type Link struct {
 	Local     netip.Addr // the router's own address on the interface
 	Damped    bool       // it has flapped, and is the last resort for a while
 	PathMTU   int        // the path MTU that SetPathMTU has set, or 0
+	Watched   bool       // the neighbour reports it if a steady stream from here stops arriving
+	Moving    bool       // this router's neighbours come and go
 }
 
 // Links returns the link set, by interface and address.
 func (r *Router) Links() []Link {
 	links := make([]Link, len(r.links))
+	quickly := r.relaysQuickly()
 	for i, l := range r.links {
 		links[i] = Link{
 			Interface: l.iface.Name, Local: l.iface.Addr, Remote: l.remote, Neighbor: l.neighbor.main, State: l.state,
 			LQ: float64(l.measured.in) / perfect, NLQ: float64(l.measured.out) / perfect, Cost: l.cost, Damped: r.now < l.dampedUntil,
-			PathMTU: l.pathMTU,
+			PathMTU: l.pathMTU, Watched: quickly && r.watchedByNeighbor(l), Moving: r.moving(),
 		}
 	}
 	return links

@@ -29,7 +29,7 @@ const (
 	// maxProbeSize is a jumbo frame. Only virtual links have larger MTUs.
 	maxProbeSize = 9216
 
-	minProbeInterval = 100 * time.Millisecond
+	minProbeInterval, maxRoundTrip = 100 * time.Millisecond, 2 * time.Second
 	// congestionDelay marks a full queue, which drops large packets before small ones.
 	congestionDelay = 100 * time.Millisecond
 
@@ -263,7 +263,7 @@ func (s *MTUSession) Returned(number uint32, direct bool, now time.Time) {
 	}
 	probe := *slot
 	*slot = sentProbe{} // a duplicate must not count again
-	s.latestRTT = min(now.Sub(probe.at), maxDetectionTime)
+	s.latestRTT = min(now.Sub(probe.at), maxRoundTrip)
 	if s.minRTT == 0 || s.latestRTT < s.minRTT {
 		s.minRTT = s.latestRTT
 	}

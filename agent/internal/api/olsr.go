@@ -43,7 +43,7 @@ type Neighbor struct {
 	MPR         bool          `json:"mpr"`
 	Selector    bool          `json:"selector"`
 	Port        uint32        `json:"port,omitempty"`
-	Probes      string        `json:"probes,omitempty"`   // unproven, working or failed
+	Probes      string        `json:"probes,omitempty"`   // unproven, working, silent or failed
 	DelayMs     *float64      `json:"delay_ms,omitempty"` // the round trip
 	JitterMs    *float64      `json:"jitter_ms,omitempty"`
 	Damped      bool          `json:"damped"`

@@ -138,7 +138,7 @@ func (d *daemon) startSwitch() (err error) {
 		SetPorts: func(all []flowtable.Port) { d.Hooks.BetweenAttachments(func() { sw.SetPorts(all) }) },
 	})
 	d.Prober = linkprobe.New(c, log, linkprobe.Inputs{
-		Ports: d.Ports.Snapshots.Subscribe(), Unreachable: d.interfaces.Unreachable, Counters: d.Hooks,
+		Ports: d.Ports.Snapshots.Subscribe(), Unreachable: d.interfaces.Unreachable, Alerts: d.Protocols.Alerts, Counters: d.Hooks,
 	}, d.Protocols)
 	d.Multicast = multicast.New(c, log, store, multicast.Inputs{
 		Switch: sw, HasDatapath: d.Hooks.Running(), Routes: d.Protocols.Routes.Subscribe(),

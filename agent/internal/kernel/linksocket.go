@@ -22,6 +22,9 @@ type LinkSocket struct {
 // Network control, as olsrd marks its packets.
 const trafficClass = 0xc0
 
+// controlPriority is TC_PRIO_CONTROL. The kernel's priority queues go by that, not by the traffic class.
+const controlPriority = 7
+
 // OpenLinkSocket sends to a broadcast address or an IPv6 group, and listens on the same port.
 func OpenLinkSocket(ifindex int, from netip.Addr, to netip.AddrPort) (*LinkSocket, error) {
 	s := &LinkSocket{to: sockaddr(to.Addr(), to.Port())}
@@ -36,6 +39,8 @@ func OpenLinkSocket(ifindex int, from netip.Addr, to netip.AddrPort) (*LinkSocke
 		// A burst of floods must not overflow the socket; the plain limit serves where this is denied.
 		_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 512<<10)
 		bound := unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_BINDTOIFINDEX, ifindex)
+		// IP_TOS changes the priority too, so this comes last. Where it is denied, the packets only wait longer.
+		defer func() { _ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_PRIORITY, controlPriority) }()
 		if from.Is4() {
 			return errors.Join(bound, unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_TOS, trafficClass))
 		}

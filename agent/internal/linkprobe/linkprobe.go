@@ -3,6 +3,7 @@
 package linkprobe
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -21,7 +22,8 @@ import (
 
 // Verdicts takes what the probes have found.
 type Verdicts interface {
-	SetLinksFailed(ctx context.Context, links []protocol.Link, failed bool)
+	SetVerdict(ctx context.Context, links []protocol.Link, v protocol.Verdict)
+	SetWatching(ctx context.Context, watching bool)
 	SetLinkMTUs(ctx context.Context, links []protocol.Link)
 }
 
@@ -29,6 +31,7 @@ type Verdicts interface {
 type Inputs struct {
 	Ports       actor.Mailbox[ports.Snapshot]
 	Unreachable <-chan kernel.Station
+	Alerts      <-chan protocol.Alert
 	Counters    ports.Counters
 }
 
@@ -39,9 +42,12 @@ type Prober struct {
 	verdicts Verdicts
 	log      *slog.Logger
 	enabled  bool
+	watching bool // as the protocols were last told
+	started  time.Time
 
 	current  ports.Snapshot
-	sessions map[uint32]*session // by port number
+	sessions map[uint32]*session     // by port number
+	shared   map[int]*echo.Interface // by interface index
 	sockets  map[socketKey]*kernel.EchoSocket
 	echoes   chan returned
 	readers  sync.WaitGroup
@@ -53,15 +59,20 @@ type Prober struct {
 
 type session struct {
 	kernel.Station
-	echo.Session
-	iface  kernel.Interface
-	links  []protocol.Link // the symmetric ones; the first carries the probes
-	failed []protocol.Link // as the protocols were last told
-	mtu    mtuState
+	*echo.Session
+	iface   kernel.Interface
+	links   []protocol.Link // the symmetric ones; the first carries the probes
+	alerted bool            // its Tick is due at once
+	mtu     mtuState
 
-	received, sent uint64 // packets of its port, at the last poll
-	sentBytes      uint64
-	solicitation   solicitation
+	verdict protocol.Verdict // as the protocols were last told
+	avoided []protocol.Link  // that it was for, unless they work
+
+	counted      echo.Counters
+	sentBytes    uint64
+	uncounted    uint64 // of those, what the path MTU session has not been told
+	busy         bool   // its interface is; used only without a datapath
+	solicitation solicitation
 }
 
 type socketKind int
@@ -85,7 +96,7 @@ type returned struct {
 // New returns a prober that has no sockets until there are ports.
 func New(c *config.Config, log *slog.Logger, in Inputs, verdicts Verdicts) *Prober {
 	return &Prober{
-		calls: make(actor.Calls), in: in, verdicts: verdicts, log: log, enabled: c.Probes,
+		calls: make(actor.Calls), in: in, verdicts: verdicts, log: log, enabled: c.Probes, started: time.Now(),
 		sockets: map[socketKey]*kernel.EchoSocket{}, echoes: make(chan returned, 64), probeBytes: map[int]uint64{},
 	}
 }
@@ -115,9 +126,11 @@ func (p *Prober) Run(ctx context.Context) {
 		case station := <-p.in.Unreachable:
 			for _, s := range p.sessions {
 				if s.Station == station {
-					s.Suspect()
+					s.Suspect(time.Now())
 				}
 			}
+		case a := <-p.in.Alerts:
+			p.alert(a, time.Now())
 		case e := <-p.echoes:
 			p.receive(e)
 		case <-timer.C:
@@ -134,35 +147,37 @@ func (p *Prober) Run(ctx context.Context) {
 func (p *Prober) receive(e returned) {
 	s := p.sessions[e.Session&^mtuSessionBit]
 	switch {
-	case s == nil || len(s.links) == 0:
+	case s == nil || len(s.probed()) == 0:
 	case e.Session&mtuSessionBit != 0:
 		s.receivePadded(e)
-	case e.Address == s.links[0].Local:
+	case e.Address == s.probed()[0].Local:
 		s.Returned(e.Number, e.Direct, e.at)
 	}
 }
 
 // reconcile keeps a session for as long as its port is listed, so that it remembers a link that flaps.
 func (p *Prober) reconcile(ctx context.Context) {
-	old := p.sessions
-	p.sessions = map[uint32]*session{}
+	old, oldShared := p.sessions, p.shared
+	p.sessions, p.shared = map[uint32]*session{}, map[int]*echo.Interface{}
 	for _, port := range p.current.Ports {
 		iface := p.current.Interfaces[port.Interface]
 		station := kernel.Station{Ifindex: iface.Index, MAC: port.MAC}
-		s := old[port.Number]
-		if s == nil {
-			s = &session{Station: station}
-		} else if s.Station != station {
-			s = &session{Station: station, iface: s.iface, failed: s.failed, mtu: s.mtu}
+		if p.shared[iface.Index] == nil {
+			p.shared[iface.Index] = cmp.Or(oldShared[iface.Index], echo.NewInterface(p.started))
+		}
+		s := cmp.Or(old[port.Number], &session{})
+		if s.Station != station {
+			s = &session{Station: station, iface: s.iface, verdict: s.verdict, avoided: s.avoided, mtu: s.mtu}
 		}
 		s.links = slices.DeleteFunc(slices.Clone(p.current.Links), func(l protocol.Link) bool {
 			return !l.Symmetric || !port.Has(l.Interface, l.Remote)
 		})
-		if !p.enabled {
-			s.Session = echo.Session{}
+		if !p.enabled || s.Session == nil {
+			s.Session = echo.NewSession(p.shared[iface.Index])
 		}
 		s.reconcileMTU(iface, p.enabled, time.Now())
 		p.followMACChange(ctx, s, time.Now())
+		s.Conditions = conditions(s.probed())
 		p.sessions[port.Number] = s
 	}
 	p.reconcileSockets(ctx)
@@ -170,7 +185,7 @@ func (p *Prober) reconcile(ctx context.Context) {
 }
 
 func (s *session) socketKey() socketKey {
-	if s.links[0].Local.Is4() {
+	if s.probed()[0].Local.Is4() {
 		return socketKey{s.Ifindex, echoIPv4}
 	}
 	return socketKey{s.Ifindex, echoIPv6}
@@ -243,17 +258,17 @@ func (p *Prober) read(ctx context.Context, socket *kernel.EchoSocket, parse func
 // tick sends what is due, and returns when to come back.
 func (p *Prober) tick(ctx context.Context, now time.Time) time.Time {
 	next := now.Add(time.Hour)
-	if len(p.sockets) > 0 {
-		if now.Sub(p.lastPoll) >= trafficPoll {
-			p.pollTraffic(now)
-		}
-		next = p.lastPoll.Add(trafficPoll)
+	if watching := p.enabled && p.in.Counters.Running(); watching != p.watching {
+		p.watching = watching
+		p.verdicts.SetWatching(ctx, watching)
 	}
 	for port, s := range p.sessions {
+		if len(s.probed()) > 0 {
+			next = p.tickLiveness(ctx, port, s, now, next)
+			p.report(ctx, s)
+		}
 		if len(s.links) > 0 {
 			next = p.tickMTU(ctx, port, s, now, next)
-			next = p.tickLiveness(port, s, now, next)
-			p.report(ctx, s)
 		}
 		next = p.solicit(s, now, next)
 	}
@@ -267,49 +282,18 @@ func earlier(a, b time.Time) time.Time {
 	return b
 }
 
-func (p *Prober) tickLiveness(port uint32, s *session, now, next time.Time) time.Time {
-	socket := p.sockets[s.socketKey()]
-	if socket == nil {
-		return next
-	}
-	if number, due := s.Tick(now); due {
-		packet := echo.Probe{Address: s.links[0].Local, Session: port, Number: number}.Encode()
-		_ = socket.Send(s.MAC, packet) // counts as lost
-		p.probeBytes[s.Ifindex] += uint64(len(packet))
-		if s.Unanswered() > solicitAfter {
-			s.solicitation.repeat(s.links, 0, now)
-		}
-	}
-	return earlier(next, s.Next())
-}
-
-// report tells the protocols when a link fails, and when it works again.
-func (p *Prober) report(ctx context.Context, s *session) {
-	switch failed := s.State() == echo.Failed; {
-	case failed && s.failed == nil:
-		s.failed = s.links
-		s.solicitation.repeat(s.links, ports.MACChangePeriod, time.Now())
-		p.log.Warn("a link has stopped returning probes", "interface", s.iface.Name, "neighbor", s.links[0].Neighbor)
-		p.verdicts.SetLinksFailed(ctx, s.failed, true)
-	case !failed && s.failed != nil:
-		p.log.Info("a link is in use again", "interface", s.iface.Name, "neighbor", s.links[0].Neighbor, "probes", s.State())
-		p.verdicts.SetLinksFailed(ctx, s.failed, false)
-		s.failed = nil
-	}
-}
-
 // A Result is what echoes say of one port.
 type Result struct {
 	State         string
 	Delay, Jitter time.Duration // of the round trip
 }
 
-// Results returns them by port number, and none while probing is off.
+// Results returns those of the links that are being probed, by port number.
 func (p *Prober) Results(ctx context.Context) (map[uint32]Result, error) {
 	results := map[uint32]Result{}
 	return results, p.calls.Call(ctx, func() {
 		for port, s := range p.sessions {
-			if delay, jitter := s.Delay(); p.enabled {
+			if delay, jitter := s.Delay(); p.enabled && len(s.probed()) > 0 {
 				results[port] = Result{s.State().String(), delay, jitter}
 			}
 		}

@@ -24,14 +24,15 @@ type busyLink struct {
 }
 
 func (*busyLink) Running() bool                                { return true }
+func (*busyLink) SetWatching(context.Context, bool)            {}
 func (*busyLink) SetLinkMTUs(context.Context, []protocol.Link) {}
 
 func (l *busyLink) PortUsage(uint32) (rx, tx of.Counter) {
 	return rx, of.Counter{Packets: l.packets.Add(1000)}
 }
 
-func (l *busyLink) SetLinksFailed(_ context.Context, _ []protocol.Link, failed bool) {
-	l.failed.Store(failed)
+func (l *busyLink) SetVerdict(_ context.Context, _ []protocol.Link, v protocol.Verdict) {
+	l.failed.Store(v == protocol.LinkFailed)
 }
 
 func TestALinkFailsWhenItsEchoesStopAndIsUsedAgainWhenProbingIsOff(t *testing.T) {

@@ -43,16 +43,17 @@ func linkLocalAddress(i kernel.Interface) netip.Addr {
 }
 
 func (s *session) receivePadded(e returned) {
-	if s.mtu.session != nil && (e.Address == s.links[0].Local || e.Address == linkLocalAddress(s.iface)) {
+	if s.mtu.session != nil && len(s.links) > 0 && (e.Address == s.links[0].Local || e.Address == linkLocalAddress(s.iface)) {
 		s.mtu.session.Returned(e.Number, e.Direct, e.at)
 	}
 }
 
-// countBytes takes what the port has sent since the last call.
-func (s *session) countBytes(bytes uint64) {
-	if s.mtu.session != nil && len(s.links) > 0 {
-		s.mtu.session.Carried(bytes)
+// countBytes passes on what the port has sent, which brings the next check forward. A full queue is no time for that.
+func (s *session) countBytes(now time.Time) {
+	if s.mtu.session != nil && len(s.links) > 0 && !s.Congested(now) {
+		s.mtu.session.Carried(s.uncounted)
 	}
+	s.uncounted = 0
 }
 
 func (p *Prober) tickMTU(ctx context.Context, port uint32, s *session, now, next time.Time) time.Time {

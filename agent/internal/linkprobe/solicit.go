@@ -63,10 +63,10 @@ func (p *Prober) followMACChange(ctx context.Context, s *session, now time.Time)
 		s.solicitation.repeat(lagging, solicitInterval, now)
 	}
 	// The probes that failed the link went to the old address, and prove nothing.
-	if moved := slices.DeleteFunc(slices.Clone(s.failed), agrees); len(moved) > 0 {
+	if moved := slices.DeleteFunc(slices.Clone(s.avoided), agrees); len(moved) > 0 {
 		p.log.Info("a link is in use again: the neighbour has a new MAC address",
 			"interface", moved[0].Interface, "neighbor", moved[0].Neighbor)
-		p.verdicts.SetLinksFailed(ctx, s.failed, false)
-		s.Session, s.failed = echo.Session{}, nil
+		p.setVerdict(ctx, s, protocol.LinkWorks)
+		s.Session = echo.NewSession(p.shared[s.Ifindex])
 	}
 }

@@ -1,46 +1,51 @@
 package linkprobe
 
 import (
-	"math"
 	"time"
 
 	"meshflow/agent/internal/kernel"
+	"meshflow/internal/echo"
 )
 
-// This file tells the sessions how much their links carry, since a link in use is probed more often.
+// This file tells the sessions what their links have carried.
 
-// trafficPoll is how soon the prober notices that a link has come into use.
-const trafficPoll = 500 * time.Millisecond
+// interfacePoll is how often an interface's counters are read, where there are none for each neighbour.
+const interfacePoll = 500 * time.Millisecond
 
-func (p *Prober) pollTraffic(now time.Time) {
-	p.lastPoll = now
-	if p.in.Counters.Running() {
-		p.pollPorts(now)
-	} else {
-		p.pollInterfaces(now)
+// count returns the totals of a session's link.
+func (p *Prober) count(port uint32, s *session, now time.Time) echo.Counters {
+	if !p.in.Counters.Running() {
+		if now.Sub(p.lastPoll) >= interfacePoll {
+			p.pollInterfaces(now)
+		}
+		if s.busy {
+			s.counted.Sent++
+		}
+		s.counted.Received, s.counted.Routing = s.datagrams(), s.datagrams()
+		return s.counted
 	}
+	rx, tx := p.in.Counters.PortUsage(port)
+	s.uncounted += tx.Bytes - min(tx.Bytes, s.sentBytes)
+	s.sentBytes = tx.Bytes
+	s.counted = echo.Counters{Received: rx.Packets, Sent: tx.Packets, Bytes: rx.Bytes + tx.Bytes, Routing: s.datagrams()}
+	return s.counted
 }
 
-// pollPorts also counts what arrives, beyond what OLSR explains: the sender may be an olsrd, which does not probe.
-func (p *Prober) pollPorts(now time.Time) {
-	const packetsOfOLSR = 10 // in a poll
-	since := func(count, before uint64) uint64 { return count - min(count, before) }
-	for port, s := range p.sessions {
-		rx, tx := p.in.Counters.PortUsage(port)
-		packets := since(tx.Packets, s.sent)
-		if received := since(rx.Packets, s.received); received > packetsOfOLSR {
-			packets = max(packets, received)
+// datagrams returns how many the protocols have read from the neighbour.
+func (s *session) datagrams() (total uint64) {
+	for _, l := range s.probed() {
+		if l.Datagrams != nil {
+			total += l.Datagrams.Load()
 		}
-		s.Carried(packets, trafficPoll, now)
-		s.countBytes(since(tx.Bytes, s.sentBytes))
-		s.received, s.sent, s.sentBytes = rx.Packets, tx.Packets, tx.Bytes
 	}
+	return total
 }
 
 // pollInterfaces serves where no datapath counts for each neighbour. An interface is busy if it sends
 // more than OLSR and the neighbours' probes explain. Each neighbour has an equal share of its bytes.
 func (p *Prober) pollInterfaces(now time.Time) {
 	const bytesPerNeighbor, bytesOfOLSR = 1200, 1500 // in a poll
+	p.lastPoll = now
 	byInterface := map[int][]*session{}
 	for _, s := range p.sessions {
 		byInterface[s.Ifindex] = append(byInterface[s.Ifindex], s)
@@ -49,13 +54,12 @@ func (p *Prober) pollInterfaces(now time.Time) {
 	p.otherBytes = map[int]uint64{}
 	for ifindex, sessions := range byInterface {
 		p.otherBytes[ifindex] = kernel.Statistics(ifindex).TxBytes - p.probeBytes[ifindex]
-		sent := int64(p.otherBytes[ifindex] - before[ifindex])
+		sent := max(int64(p.otherBytes[ifindex]-before[ifindex]), 0)
 		neighbors := int64(len(sessions))
 		for _, s := range sessions {
-			if sent > neighbors*bytesPerNeighbor+bytesOfOLSR {
-				s.Carried(math.MaxInt32, trafficPoll, now)
-			}
-			s.countBytes(uint64(max(sent, 0) / neighbors))
+			s.busy = sent > neighbors*bytesPerNeighbor+bytesOfOLSR
+			s.counted.Bytes += uint64(sent / neighbors)
+			s.uncounted += uint64(sent / neighbors)
 		}
 	}
 }

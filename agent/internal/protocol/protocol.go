@@ -5,6 +5,7 @@ package protocol
 import (
 	"encoding/json"
 	"net/netip"
+	"sync/atomic"
 	"time"
 
 	"meshflow/agent/internal/config"
@@ -24,9 +25,13 @@ type Protocol interface {
 	// Endpoints says which sockets the protocol wants. SetInterfaces follows with those that are open.
 	Endpoints(table interfaces.Table) []Endpoint
 	SetInterfaces(table interfaces.Table, open []Endpoint, now time.Time) []Packet
-	// SetLinkFailed and SetLinkMTU take what link probes have found. They ignore links that are not the protocol's.
-	SetLinkFailed(l Link, failed bool, now time.Time)
+	// SetVerdict and SetLinkMTU take what link probes have found. They ignore links that are not the protocol's.
+	SetVerdict(l Link, v Verdict, now time.Time)
 	SetLinkMTU(l Link, now time.Time)
+	// SetWatching says whether the verdict StreamStopped will come when it should. Neighbours may then rely on it.
+	SetWatching(watching bool, now time.Time)
+	// Alerts returns those that are new since the last call.
+	Alerts() []Alert
 
 	Receive(at Endpoint, from netip.Addr, data []byte, now time.Time) error
 	// Tick runs the timers, and reports whether routes or links have changed.
@@ -68,6 +73,29 @@ type Link struct {
 	Usable        bool // routes may take it
 	Damped        bool // it has flapped, and is the last resort for a while
 	PathMTU       int  // the largest packet that passes, if the link drops some that the MTU allows
+	Watched       bool // the neighbour reports it if a steady stream from here stops arriving
+	Moving        bool // this router's neighbours come and go
+	// Datagrams counts those that the protocol has read from the link. The Runner sets it.
+	Datagrams *atomic.Uint64
+}
+
+// A Verdict is what link probes have found.
+type Verdict uint8
+
+// Verdicts.
+const (
+	LinkWorks     Verdict = iota
+	LinkSilent            // avoid it where that needs no other router's help
+	LinkFailed            // withdraw it
+	StreamStopped         // tell the neighbour by another way; the last verdict stands
+)
+
+// An Alert is a protocol's sign that a link may be down.
+type Alert struct {
+	Interface string
+	Remote    netip.Addr
+	Reported  bool // the neighbour says that our frames have stopped arriving
+	Overheard bool // another router says so of the neighbour's frames
 }
 
 // A Snapshot is the result of all protocols at one moment, with the interfaces that it rests on.

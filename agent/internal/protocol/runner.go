@@ -1,11 +1,14 @@
 package protocol
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
+	"net/netip"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"meshflow/agent/internal/actor"
@@ -37,6 +40,8 @@ type Runner struct {
 	Routes, Links actor.Feed[Snapshot]
 	// Done is closed when the runner has left the mesh or handed over.
 	Done chan struct{}
+	// Alerts is for link probes. Those that find it full are dropped.
+	Alerts chan Alert
 
 	in        Inputs
 	config    *config.Config
@@ -47,10 +52,16 @@ type Runner struct {
 	verdicts  chan func() // of link probes
 	readers   sync.WaitGroup
 
-	current  Snapshot
-	uplinks  uplink.States
-	retry    <-chan time.Time // while a socket is missing
-	nextSave time.Time
+	current   Snapshot
+	datagrams map[linkKey]*atomic.Uint64
+	uplinks   uplink.States
+	retry     <-chan time.Time // while a socket is missing
+	nextSave  time.Time
+}
+
+type linkKey struct {
+	iface  string
+	remote netip.Addr
 }
 
 // An instance is a protocol with its sockets and its state file.
@@ -64,7 +75,7 @@ type instance struct {
 // NewRunner gives each protocol the state that the last daemon has saved.
 func NewRunner(c *config.Config, log *slog.Logger, store *statefile.Store, in Inputs, protocols ...Protocol) *Runner {
 	r := &Runner{
-		Calls: make(actor.Calls), Done: make(chan struct{}),
+		Calls: make(actor.Calls), Done: make(chan struct{}), Alerts: make(chan Alert, 64),
 		in: in, config: c, log: log, sysctls: loadSysctls(store), inbox: make(chan datagram, 64), verdicts: make(chan func(), 16),
 	}
 	for _, p := range protocols {
@@ -109,6 +120,9 @@ func (r *Runner) Run(ctx context.Context) {
 		next := time.Now().Add(maxSleep)
 		for _, p := range r.instances {
 			next = p.AfterEvent(next)
+			for _, alert := range p.Alerts() {
+				actor.TrySend(r.Alerts, alert)
+			}
 		}
 		timer.Reset(time.Until(next))
 	}
@@ -138,9 +152,18 @@ func (r *Runner) configure() {
 	}
 }
 
-// SetLinksFailed takes the verdict of link probes. It is for any goroutine.
-func (r *Runner) SetLinksFailed(ctx context.Context, links []Link, failed bool) {
-	r.eachLink(ctx, links, func(p Protocol, l Link) { p.SetLinkFailed(l, failed, time.Now()) })
+// SetVerdict takes what link probes have found. It is for any goroutine.
+func (r *Runner) SetVerdict(ctx context.Context, links []Link, v Verdict) {
+	r.eachLink(ctx, links, func(p Protocol, l Link) { p.SetVerdict(l, v, time.Now()) })
+}
+
+// SetWatching says whether link probes notice a stream that stops. It is for any goroutine.
+func (r *Runner) SetWatching(ctx context.Context, watching bool) {
+	actor.Send(ctx, r.verdicts, func() {
+		for _, p := range r.instances {
+			p.SetWatching(watching, time.Now())
+		}
+	})
 }
 
 // SetLinkMTUs takes links with their new PathMTU. It is for any goroutine.
@@ -159,6 +182,9 @@ func (r *Runner) eachLink(ctx context.Context, links []Link, tell func(Protocol,
 }
 
 func (r *Runner) receive(d datagram) {
+	if count := r.datagrams[linkKey{d.at.Interface, d.from}]; count != nil {
+		count.Add(1)
+	}
 	err := d.protocol.Receive(d.at, d.from, d.data, time.Now())
 	if err == nil {
 		return
@@ -196,6 +222,7 @@ func (r *Runner) publish(newInterfaces bool) {
 		offers = append(offers, p.Routes())
 		links = append(links, p.Links()...)
 	}
+	r.attachCounters(links)
 	newLinks := !slices.Equal(links, r.current.Links)
 	r.current.Table, r.current.Links = rib.Select(offers), links
 	r.Routes.Publish(r.current)
@@ -203,6 +230,16 @@ func (r *Runner) publish(newInterfaces bool) {
 	if newLinks || newInterfaces {
 		r.Links.Publish(r.current)
 		r.saveWithin(saveAfterLinks)
+	}
+}
+
+func (r *Runner) attachCounters(links []Link) {
+	old := r.datagrams
+	r.datagrams = make(map[linkKey]*atomic.Uint64, len(links))
+	for i, l := range links {
+		key := linkKey{l.Interface, l.Remote}
+		r.datagrams[key] = cmp.Or(old[key], new(atomic.Uint64))
+		links[i].Datagrams = r.datagrams[key]
 	}
 }
 

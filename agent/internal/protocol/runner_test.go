@@ -32,7 +32,9 @@ type hello struct {
 func (*hello) Name() (string, string)                              { return "Hello", "hellod" }
 func (*hello) LiveSettings() []string                              { return nil }
 func (*hello) Configure(*config.Config, []netip.Prefix, time.Time) {}
-func (*hello) SetLinkFailed(Link, bool, time.Time)                 {}
+func (*hello) SetVerdict(Link, Verdict, time.Time)                 {}
+func (*hello) SetWatching(bool, time.Time)                         {}
+func (*hello) Alerts() []Alert                                     { return nil }
 func (*hello) SetLinkMTU(Link, time.Time)                          {}
 func (*hello) Leave(time.Time) []Packet                            { return nil }
 func (*hello) Links() []Link                                       { return nil }

@@ -28,10 +28,10 @@ func BenchmarkAachenRoutes(b *testing.B) {
 	}
 	now, config := time.Unix(0, 0), olsr.DefaultConfig()
 	r := olsr.New(config, Address(self), 1, now)
-	r.SetInterfaces([]olsr.Interface{{Name: radio, Addr: Address(self), MTU: 1500}}, now)
+	r.SetInterfaces([]olsr.Interface{{Name: radioName, Addr: Address(self), MTU: 1500}}, now)
 	hear := func(sender, originator int, t wire.Type, body []byte) {
 		m := wire.Message{Type: t, Validity: 0xff, Originator: Address(originator), TTL: 1, Body: body}
-		testenv.Check(b, r.Receive(radio, Address(sender), wire.Packet{Messages: []wire.Message{m}}.Append(nil), now))
+		testenv.Check(b, r.Receive(radioName, Address(sender), wire.Packet{Messages: []wire.Message{m}}.Append(nil), now))
 	}
 	toSelf := wire.Entry{Addr: Address(self), Quality: wire.Quality{255, 255}}
 	hello := wire.Hello{Interval: 0xff, Links: []wire.Link{{Entry: toSelf, Type: wire.LinkSymmetric}}}
@@ -47,7 +47,7 @@ func BenchmarkAachenRoutes(b *testing.B) {
 		if now.Unix()%20 == 0 { // before the links' one packet leaves their window
 			b.StopTimer()
 			r = olsr.New(config, Address(self), 1, now)
-			r.SetInterfaces([]olsr.Interface{{Name: radio, Addr: Address(self), MTU: 1500}}, now)
+			r.SetInterfaces([]olsr.Interface{{Name: radioName, Addr: Address(self), MTU: 1500}}, now)
 			testenv.Check(b, r.Resume(state, 0, now))
 			b.StartTimer()
 		}

@@ -94,7 +94,7 @@ func TestADuplicateAddressIsReportedHarmsNobodyElseAndClears(t *testing.T) {
 				for _, node := range layout.duplicates[1:] {
 					s.Readdress(node, Address(node), Address(node))
 				}
-				s.Run(time.Minute)
+				s.Run(2 * time.Minute) // the longest that a conflict is held where it was rarely heard
 				testenv.Check(t, s.anyConflict())
 				testenv.Check(t, s.othersReachEachOther(layout.duplicates[:1]))
 				for node, r := range s.Routers {

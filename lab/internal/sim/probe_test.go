@@ -9,14 +9,15 @@ import (
 // A Probe is a router's echo session on a link that carries traffic. Its
 // packets get no retries, so they are lost as often as broadcasts.
 type Probe struct {
-	echo.Session
+	*echo.Session
+	counters echo.Counters
 	from, to int
 	failed   bool
 }
 
 // Probe starts to test the link from one node to another, as the daemon would.
 func (s *Sim) Probe(from, to int) *Probe {
-	p := &Probe{from: from, to: to}
+	p := &Probe{Session: echo.NewSession(echo.NewInterface(s.now)), from: from, to: to}
 	s.scheduleProbe(p, s.now)
 	return p
 }
@@ -35,14 +36,14 @@ func (s *Sim) runProbe(p *Probe, receivers [][]receiver) {
 		}
 		return false
 	}
-	p.Carried(1000, time.Second, s.now)
-	number, send := p.Tick(s.now)
-	if send && crosses(p.from, p.to) && crosses(p.to, p.from) {
-		p.Returned(number, true, s.now.Add(roundTrip))
+	p.counters.Sent++
+	actions := p.Tick(p.counters, s.now)
+	if actions.Probe && crosses(p.from, p.to) && crosses(p.to, p.from) {
+		p.Returned(actions.Number, true, s.now.Add(roundTrip))
 	}
 	if failed := p.State() == echo.Failed; failed != p.failed && s.Routers[p.from] != nil {
 		p.failed = failed
-		s.Routers[p.from].SetFailed(radio, Address(p.to), failed, s.now)
+		s.Routers[p.from].SetFailed(radioName, Address(p.to), failed, s.now)
 		s.schedule(p.from)
 	}
 	s.scheduleProbe(p, p.Next())

@@ -50,18 +50,18 @@ func TestASilentCutIsRoutedAroundWithin300Milliseconds(t *testing.T) {
 	}
 }
 
-func TestALinkReturnsAtOnceAfterABriefFaultDespiteBackoff(t *testing.T) {
+func TestAnOnlyLinkKeepsItsRoutesInAFaultAndGetsItsCostBackAtOnce(t *testing.T) {
 	for seed := range uint64(40) {
 		s := New(topology.Grid(6, 1), olsr.DefaultConfig(), seed)
 		s.Probe(2, 3)
 		s.Run(3*time.Second + time.Duration(seed)*100*time.Millisecond) // the start has made the routers back off
 		s.setDelivery(2, 3, 0)
 		s.Run(400 * time.Millisecond)
-		_, cut := s.Walk(0, 5)
+		route, kept := s.Route(0, 5)
 		s.setDelivery(2, 3, 1)
 		s.Run(time.Second)
-		if cut == nil || s.Converged() != nil {
-			t.Errorf("seed %d: during the fault %v, and after it %v", seed, cut, s.Converged())
+		if after, _ := s.Route(0, 5); !kept || route.Cost.ETX() < 100 || after.Cost.ETX() > 20 || s.Converged() != nil {
+			t.Errorf("seed %d: during the fault %+v, and after it %+v, %v", seed, route, after, s.Converged())
 		}
 	}
 }
@@ -82,7 +82,7 @@ func TestALossyLinkDoesNotFlapInAnHour(t *testing.T) {
 		s.OnChange = nil
 		s.setDelivery(0, 1, 0)
 		s.Run(time.Second)
-		if probes[0].State() != echo.Failed || s.next(0, 1) != -1 {
+		if probes[0].State() != echo.Failed || s.Routers[0].Links()[0].Cost.ETX() < 100 {
 			t.Errorf("seed %d: a second after a cut the probes are %v", seed, probes[0].State())
 		}
 	}
@@ -94,9 +94,9 @@ func TestAFlappingLinkBecomesTheLastResortForAWhile(t *testing.T) {
 	s.Run(time.Minute)
 	for range 4 {
 		s.setDelivery(0, 1, 0)
-		s.Run(500 * time.Millisecond)
+		s.Run(1500 * time.Millisecond)
 		s.setDelivery(0, 1, 1)
-		s.Run(4 * time.Second)
+		s.Run(3 * time.Second)
 	}
 	if s.next(0, 1) != 2 || s.next(1, 0) != 3 || !s.Routers[0].Links()[0].Damped {
 		t.Errorf("after four flaps the ends go via %d and %d: %+v", s.next(0, 1), s.next(1, 0), s.Routers[0].Links())
@@ -191,6 +191,7 @@ func TestAGatewayIsKeptUntilAnotherIsClearlyBetterOrItWithdraws(t *testing.T) {
 	}
 	announce(0, everything)
 	chosen(1)
+	s.Run(time.Minute)
 	announce(4, everything)
 	if got := []int{chosen(1), chosen(1.5), chosen(2.5), chosen(1)}; !slices.Equal(got, []int{0, 0, 4, 4}) {
 		t.Errorf("the gateways were %v", got)
@@ -199,6 +200,50 @@ func TestAGatewayIsKeptUntilAnotherIsClearlyBetterOrItWithdraws(t *testing.T) {
 	s.Run(time.Second)
 	if s.Routers[2].Routes()[0].Originator != Address(0) {
 		t.Errorf("a second after the withdrawal: %+v", s.Routers[2].Routes()[0])
+	}
+}
+
+func TestANewRouterDoesNotStayWithTheGatewayThatItHeardOfFirst(t *testing.T) {
+	s := New(topology.Grid(8, 1), olsr.DefaultConfig(), 1)
+	for _, gateway := range []int{0, 7} {
+		s.Routers[gateway].SetNetworks([]netip.Prefix{netip.MustParsePrefix("0.0.0.0/0")}, s.now)
+		s.schedule(gateway)
+		s.Run(10 * time.Second)
+	}
+	s.Run(time.Minute)
+	if route := s.Routers[4].Routes()[0]; route.Originator != Address(7) {
+		t.Errorf("three hops from one gateway and four from the other: %+v", route)
+	}
+}
+
+func TestDatabaseSyncSendsOnlyWhatDiffers(t *testing.T) {
+	const leaf = 100
+	g := topology.Grid(10, 10)
+	g.Names = append(g.Names, "leaf")
+	g.Links = append(g.Links, topology.Link{A: 0, B: leaf, AtoB: 1, BtoA: 1})
+	s := New(g, olsr.DefaultConfig(), 1)
+	s.Run(fisheyeStarted)
+	sentWhile := func(leafReturns func()) uint64 {
+		for len(s.Routers[leaf].Routes()) > 0 || s.next(0, leaf) >= 0 {
+			s.Run(time.Second)
+		}
+		leafReturns()
+		for len(s.Routers[leaf].Links()) == 0 || s.Routers[leaf].Links()[0].Cost == olsr.Unusable {
+			s.Run(10 * time.Millisecond)
+		}
+		before := s.Routers[0].Stats().BytesSent
+		s.Run(2 * time.Second)
+		testenv.Check(t, s.Converged())
+		return s.Routers[0].Stats().BytesSent - before
+	}
+	s.setDelivery(0, leaf, 0)
+	afterOutage := sentWhile(func() { s.setDelivery(0, leaf, 1) })
+	s.Run(time.Minute)
+	s.Stop(leaf)
+	s.Start(leaf)
+	s.setDelivery(0, leaf, 0)
+	if whenNew := sentWhile(func() { s.setDelivery(0, leaf, 1) }); afterOutage > whenNew/2 {
+		t.Errorf("%d bytes after an outage, and %d for a router that knows nothing", afterOutage, whenNew)
 	}
 }
 
@@ -286,6 +331,7 @@ func (w *mobileMesh) churn(t *testing.T) {
 func liveHeap() float64 {
 	var stats runtime.MemStats
 	runtime.GC()
+	runtime.GC() // a sync.Pool lets go only at the second
 	runtime.ReadMemStats(&stats)
 	return float64(stats.HeapAlloc)
 }

@@ -14,7 +14,7 @@ import (
 	"meshflow/olsr"
 )
 
-const radio = "radio0"
+const radioName = "radio0"
 
 // Sim is a mesh of routers with one interface each.
 type Sim struct {
@@ -57,7 +57,7 @@ func New(g *topology.Graph, config olsr.Config, seed uint64) *Sim {
 func (s *Sim) Start(node int) {
 	id := s.identity(node)
 	s.Routers[node] = olsr.New(s.config, id.main, s.rand.Uint64(), s.now)
-	s.Routers[node].SetInterfaces([]olsr.Interface{{Name: radio, Addr: id.radio, MTU: 1500}}, s.now)
+	s.Routers[node].SetInterfaces([]olsr.Interface{{Name: radioName, Addr: id.radio, MTU: 1500}}, s.now)
 	s.due[node] = time.Time{}
 	s.schedule(node)
 }
@@ -116,7 +116,7 @@ func (s *Sim) broadcast(from int, packets []olsr.Packet, receivers [][]receiver)
 	for _, p := range packets {
 		for _, r := range receivers[from] {
 			if s.Routers[r.node] != nil && s.rand.Float64() < r.delivery {
-				s.Errors = errors.Join(s.Errors, s.Routers[r.node].Receive(radio, source, p.Data, s.now))
+				s.Errors = errors.Join(s.Errors, s.Routers[r.node].Receive(radioName, source, p.Data, s.now))
 				s.schedule(r.node)
 			}
 		}

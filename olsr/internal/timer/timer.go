@@ -38,6 +38,9 @@ func NewHoldDown(minGap, maxGap time.Duration) HoldDown {
 	return HoldDown{Due: Never, minGap: minGap, maxGap: maxGap}
 }
 
+// SetBackoff changes the bounds of the backoff.
+func (h *HoldDown) SetBackoff(minGap, maxGap time.Duration) { h.minGap, h.maxGap = minGap, maxGap }
+
 // Trigger starts the timer, unless it is running. The delay is added to the backoff.
 func (h *HoldDown) Trigger(now Instant, delay time.Duration) {
 	if h.Due != Never {

@@ -29,6 +29,7 @@ type Protocol struct {
 	changed    func(structural bool)
 	listeners  []Listener
 	controlled bool // a controller is in charge, and the router is controller-only
+	watching   bool
 	saved      map[string]json.RawMessage
 	savedAt    time.Time
 }
@@ -89,13 +90,40 @@ func (p *Protocol) Configure(c *config.Config, networks []netip.Prefix, now time
 func (p *Protocol) configure(s *Speaker, now time.Time) {
 	s.Configure(p.Config.OLSR, p.Config.Policy, now)
 	s.SetNetworks(slices.Clone(p.Networks), now)
+	s.SetWatching(p.watching, now)
 }
 
-// SetLinkFailed implements protocol.Protocol.
-func (p *Protocol) SetLinkFailed(l protocol.Link, failed bool, now time.Time) {
+// SetVerdict implements protocol.Protocol.
+func (p *Protocol) SetVerdict(l protocol.Link, v protocol.Verdict, now time.Time) {
 	for _, s := range p.Speakers {
-		s.SetFailed(l.Interface, l.Remote, failed, now)
+		if v == protocol.StreamStopped {
+			s.ReportSilence(l.Interface, l.Remote, now)
+			continue
+		}
+		s.SetSilent(l.Interface, l.Remote, v != protocol.LinkWorks, now)
+		s.SetFailed(l.Interface, l.Remote, v == protocol.LinkFailed, now)
 	}
+}
+
+// SetWatching implements protocol.Protocol.
+func (p *Protocol) SetWatching(watching bool, now time.Time) {
+	p.watching = watching
+	for _, s := range p.Speakers {
+		s.SetWatching(watching, now)
+	}
+}
+
+// Alerts implements protocol.Protocol.
+func (p *Protocol) Alerts() (alerts []protocol.Alert) {
+	for _, s := range p.Speakers {
+		for _, a := range s.Alerts() {
+			alerts = append(alerts, protocol.Alert{
+				Interface: a.Interface, Remote: a.Gateway,
+				Reported: a.Cause == olsr.SilenceReported, Overheard: a.Cause == olsr.SilenceOverheard,
+			})
+		}
+	}
+	return alerts
 }
 
 // SetLinkMTU implements protocol.Protocol.
@@ -173,6 +201,7 @@ func (p *Protocol) Links() (links []protocol.Link) {
 			links = append(links, protocol.Link{
 				Interface: l.Interface, Local: l.Local, Remote: l.Remote, Neighbor: l.Neighbor, Damped: l.Damped, PathMTU: l.PathMTU,
 				Lost: l.State == wire.LinkLost, Symmetric: l.State == wire.LinkSymmetric, Usable: l.Cost != olsr.Unusable,
+				Watched: l.Watched, Moving: l.Moving,
 			})
 		}
 	}

@@ -69,9 +69,9 @@ func TestTwoRoutersFindRoutesAndLinksInBothFamilies(t *testing.T) {
 	if got != "[10.0.0.1 fd00::1] [10.0.0.2] 0.0.0.0/0 via 10.0.0.2 10.0.0.2/32 via 10.0.0.2 fd00::2/128 via fd00::2" {
 		t.Error(got)
 	}
-	a.SetLinkFailed(a.Links()[0], true, now)
-	if links := a.Links(); links[0].Usable || !links[1].Usable || !links[1].Symmetric {
-		t.Errorf("after the IPv4 link has failed: %+v", links)
+	a.SetVerdict(a.Links()[0], protocol.LinkFailed, now)
+	if v4, v6 := a.Speakers[0].Links()[0], a.Speakers[1].Links()[0]; v4.Cost.ETX() < 100 || v6.Cost.ETX() > 2 {
+		t.Errorf("after the IPv4 link has failed: %+v and %+v", v4, v6)
 	}
 }
 
