@@ -152,17 +152,17 @@ func TestFullPacketsCrossATunnel(t *testing.T) {
 func TestTheControllerEngineersTraffic(t *testing.T) {
 	testenv.Tools(t, "nft")
 	for _, c := range []struct {
-		scenario, figure string
-		least            float64
+		scenario, queue, figure string
+		least                   float64
 	}{
-		{"balance", "goodput_against_olsr", 1.2},
-		{"relay-saturation", "throughput_against_olsr", 1.1},
-		{"gateway-saturation", "throughput_against_olsr", 1.1},
-		{"reserve", "after_failure_rate_percent_controller", 70},
+		{"balance", "fifo", "goodput_against_olsr", 1.2},
+		{"relay-saturation", "fifo", "throughput_against_olsr", 1.1},
+		{"gateway-saturation", "fifo", "throughput_against_olsr", 1.1},
+		{"reserve", "fair", "after_failure_rate_percent_controller", 70}, // through full FIFOs, routers can take minutes to reconnect
 	} {
 		t.Run(c.scenario, func(t *testing.T) {
 			t.Parallel()
-			res := runScenario(t, c.scenario, "--rounds", "1")
+			res := runScenario(t, c.scenario, "--rounds", "1", "--queue", c.queue)
 			if spread, _ := res.Figures[c.figure].(map[string]any); spread == nil || spread["median"].(float64) < c.least {
 				t.Error(res.Misses)
 			}

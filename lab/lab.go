@@ -73,12 +73,15 @@ func runCommand() *cobra.Command {
 	flags.StringSliceVar(&options.Parts, "parts", []string{"action", "match", "group", "meter"},
 		"for conformance: folders or files of switch-test/")
 	flags.StringSliceVar(&options.Switches, "switches", []string{"meshflow", "ovs"}, "for conformance: whom to test")
-	flags.StringVar(&options.Plot, "plot", "", "draw the results into this `FILE`: SVG for speed, HTML for hybrid")
+	flags.StringVar(&options.Plot, "plot", "", "draw the results into this `FILE`: SVG for speed, HTML for hybrid and links")
 	flags.IntVar(&options.Rounds, "rounds", 0,
-		"for traffic engineering: repeat `N` times, with seeds from --seed on (default 3; 12 for contention)")
+		"for traffic engineering and links: repeat `N` times, with seeds from --seed on (default 3; 5 for links, 12 for contention)")
+	flags.StringVar(&options.Queue, "queue", "fifo", "on the radio model: the `KIND` of queue, fifo or fair")
+	flags.StringSliceVar(&options.Conditions, "conditions", nil,
+		"for links: only some of overload, overload-tcp, loss, fades, only-link, cut, congested-cut and motion")
 	flags.IntSliceVar(&options.Routers, "routers", []int{50, 100, 250}, "for hybrid: the sizes of the meshes")
 	flags.Float64Var(&options.Crowd, "crowd", 0.75, "for hybrid: the `SHARE` of senders that gather around one gateway")
-	flags.BoolVar(&options.Alone, "alone", false, "for heal, start, scale and hybrid: leave out olsrd and babeld")
+	flags.BoolVar(&options.Alone, "alone", false, "for heal, links, start, scale and hybrid: leave out olsrd and babeld")
 	flags.BoolVar(&options.Etcd, "etcd", false, "for failover, partition, domains and resize: use the etcd on PATH, not the embedded one")
 	flags.BoolVar(&options.JSON, "json", false, "print one JSON object, and progress on stderr")
 	return cmd

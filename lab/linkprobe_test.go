@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -79,7 +80,12 @@ func TestProbesFindASilentCutThatOLSRWouldNot(t *testing.T) {
 				}
 				return from.Ping(to.IPv6)
 			})
-			tb.awaitNeighbor(from, relay.IPv6, func(row neighborRow) bool { return row.State == "lost" && row.Probes == "failed" })
+			// The end that fails the link first tells the other by its TC.
+			failed := func(row neighborRow) bool { return row.State == "lost" && row.Probes == "failed" }
+			told := func(row neighborRow) bool { return row.State == "one-way" && row.Probes == "" }
+			tb.awaitNeighbor(from, relay.IPv6, func(row neighborRow) bool {
+				return failed(row) || told(row) && strings.Contains(relay.Log(), "a link has stopped returning probes")
+			})
 		})
 	}
 }

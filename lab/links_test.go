@@ -300,7 +300,7 @@ func TestTrafficAndThePortFollowANeighborsNewMAC(t *testing.T) {
 				tb.check(peer.Sysctl("ipv4/conf/mesh0/arp_notify", "0", "ipv6/conf/mesh0/ndisc_notify", "0"))
 			case "after the link has failed":
 				tb.check(tb.SetCut(n, peer, true))
-				tb.awaitNeighbor(n, peer.IPv4, func(row neighborRow) bool { return row.State == "lost" })
+				tb.awaitNeighbor(n, peer.IPv4, func(row neighborRow) bool { return row.Probes == "failed" })
 				tb.check(tb.SetCut(n, peer, false))
 			}
 			mac := tb.changeMAC(peer, n)

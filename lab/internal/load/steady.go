@@ -20,11 +20,20 @@ import (
 // FrameBytes is the size of a steady flow's Ethernet frames. All its rates count them whole.
 const FrameBytes = 1200
 
+const headers, pingFrameBytes = 14 + 20 + 8, 98
+
 // A Flow is UDP over IPv4 at a constant rate.
 type Flow struct {
 	From, To *mesh.Host
 	Kbps     float64
+	// Ping has the receiver send each packet back, and only then it counts. Packets are as small as ping's, but as frequent.
+	Ping bool
+	// Jitter varies each interval by up to a half. Without it, a full FIFO always drops the same flow.
+	Jitter bool
 }
+
+// PacketRate returns the Kbps of a flow with so many packets a second.
+func PacketRate(perSecond float64) float64 { return perSecond * 8 * FrameBytes / 1000 }
 
 // Steady sends flows, and records each packet's delay or loss.
 type Steady struct {
@@ -38,6 +47,8 @@ type steadyFlow struct {
 	sender, receiver *net.UDPConn
 	target           netip.AddrPort
 	interval         time.Duration
+	jitter           bool
+	size             int // of the payload
 	due              time.Time
 	packets          []packet
 }
@@ -63,12 +74,18 @@ func Start(flows ...Flow) (*Steady, error) {
 			return nil, err
 		}
 		f.target = netip.AddrPortFrom(flow.To.IPv4, f.receiver.LocalAddr().(*net.UDPAddr).AddrPort().Port())
-		s.running.Go(func() { s.receive(f) })
+		f.size, f.jitter = FrameBytes-headers, flow.Jitter
+		counted := f.receiver
+		if flow.Ping {
+			f.size, counted = pingFrameBytes-headers, f.sender
+			s.running.Go(f.answer)
+		}
+		s.running.Go(func() { s.receive(f, counted) })
 	}
 	for _, f := range s.flows { // random phases, or their packets would reach every queue together
 		f.due = time.Now().Add(time.Duration(random.Int64N(int64(f.interval))))
 	}
-	s.running.Go(func() { s.send(ctx) })
+	s.running.Go(func() { s.send(ctx, random) })
 	return s, nil
 }
 
@@ -89,8 +106,8 @@ func listen(in *mesh.Host) (conn *net.UDPConn, err error) {
 	})
 }
 
-func (s *Steady) send(ctx context.Context) {
-	payload := make([]byte, FrameBytes-14-20-8)
+func (s *Steady) send(ctx context.Context, random *rand.Rand) {
+	payload := make([]byte, FrameBytes)
 	for ctx.Err() == nil {
 		f := slices.MinFunc(s.flows, func(a, b *steadyFlow) int { return a.due.Compare(b.due) })
 		time.Sleep(time.Until(f.due))
@@ -98,14 +115,27 @@ func (s *Steady) send(ctx context.Context) {
 		binary.BigEndian.PutUint32(payload, uint32(len(f.packets)))
 		f.packets = append(f.packets, packet{sent: time.Now(), late: time.Since(f.due)})
 		f.due = f.due.Add(f.interval)
+		if f.jitter {
+			f.due = f.due.Add(time.Duration(random.Int64N(int64(f.interval))) - f.interval/2)
+		}
 		s.mu.Unlock()
-		_, _ = f.sender.WriteToUDPAddrPort(payload, f.target) // counts as lost
+		_, _ = f.sender.WriteToUDPAddrPort(payload[:f.size], f.target) // counts as lost
 	}
 }
 
-func (s *Steady) receive(f *steadyFlow) {
+func (f *steadyFlow) answer() {
+	for payload := make([]byte, f.size); ; {
+		_, from, err := f.receiver.ReadFromUDPAddrPort(payload)
+		if err != nil {
+			return
+		}
+		_, _ = f.receiver.WriteToUDPAddrPort(payload, from) // counts as lost
+	}
+}
+
+func (s *Steady) receive(f *steadyFlow, conn *net.UDPConn) {
 	for number := make([]byte, 4); ; {
-		if _, err := f.receiver.Read(number); err != nil {
+		if _, err := conn.Read(number); err != nil {
 			return
 		}
 		s.mu.Lock()
@@ -127,10 +157,11 @@ func (s *Steady) Stop() {
 
 // A Stats is what became of the packets that were sent in some period.
 type Stats struct {
-	Kbps       float64 // that arrived
-	Loss       float64 // from 0 to 1
-	Late       float64 // the share that this machine was too slow to send on time
-	LongestGap time.Duration
+	Kbps       float64         // that arrived
+	Loss       float64         // from 0 to 1
+	Late       float64         // the share that this machine was too slow to send on time
+	LongestGap time.Duration   // between the sending of two packets that arrived
+	Outage     time.Duration   // the longest time without an arrival
 	delays     []time.Duration // sorted
 }
 
@@ -142,7 +173,7 @@ func (t Stats) DelayMs(quantile float64) float64 {
 	return float64(t.delays[int(quantile*float64(len(t.delays)-1))]) / float64(time.Millisecond)
 }
 
-// Between allStats some flows, given by their index, or else all.
+// Between sums up some flows, given by their index, or else all.
 func (s *Steady) Between(from, to time.Time, flows ...int) (t Stats) {
 	const lateAfter = 20 * time.Millisecond
 	s.mu.Lock()
@@ -152,7 +183,7 @@ func (s *Steady) Between(from, to time.Time, flows ...int) (t Stats) {
 		if len(flows) > 0 && !slices.Contains(flows, i) {
 			continue
 		}
-		last := from
+		last, arrivals := from, []time.Time{from, to}
 		for _, p := range f.packets {
 			if p.sent.Before(from) || p.sent.After(to) {
 				continue
@@ -165,9 +196,14 @@ func (s *Steady) Between(from, to time.Time, flows ...int) (t Stats) {
 				t.delays = append(t.delays, p.delay)
 				t.LongestGap = max(t.LongestGap, p.sent.Sub(last))
 				last = p.sent
+				arrivals = append(arrivals, p.sent.Add(p.delay))
 			}
 		}
 		t.LongestGap = max(t.LongestGap, to.Sub(last))
+		slices.SortFunc(arrivals, time.Time.Compare)
+		for i := range arrivals[1:] {
+			t.Outage = max(t.Outage, arrivals[i+1].Sub(arrivals[i]))
+		}
 	}
 	slices.Sort(t.delays)
 	arrived := float64(len(t.delays))
@@ -177,7 +213,7 @@ func (s *Steady) Between(from, to time.Time, flows ...int) (t Stats) {
 	return t
 }
 
-// Watch allStats the coming period, and waits a little longer for its last packets.
+// Watch sums up the coming period, and waits a little longer for its last packets.
 func (s *Steady) Watch(ctx context.Context, period time.Duration, flows ...int) (Stats, error) {
 	from := time.Now()
 	err := mesh.Pause(ctx, period+MaxDelay)

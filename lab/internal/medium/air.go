@@ -31,6 +31,7 @@ type Air struct {
 	mu      sync.Mutex // guards the fields below
 	channel *radio.Channel
 	stats   AirStats
+	loops   loopFinder
 }
 
 // AirStats counts since the start.
@@ -38,6 +39,10 @@ type AirStats struct {
 	Frames, Bytes uint64
 	// ControlBytes is the part of Bytes that is OLSR, Babel, link probes, OpenFlow, or neither TCP nor UDP.
 	ControlBytes uint64
+	// ControlFrames and DataFrames are those that stations have sent, however many heard them.
+	ControlFrames, DataFrames uint64
+	// Looped are IPv4 data packets that a station has sent on once more.
+	Looped uint64
 	// Late and Missed are frames that this machine was too slow for: it delivered them late, or never saw them.
 	Late, Missed uint64
 }
@@ -48,12 +53,13 @@ const (
 )
 
 // Radio starts to carry frames between stations, which have no links yet.
-func (m *Medium) Radio(stations []Station, seed uint64) (*Air, error) {
+func (m *Medium) Radio(stations []Station, seed uint64, fairQueues bool) (*Air, error) {
 	a := &Air{stations: stations, byPort: map[int]int{}, byMAC: map[[6]byte]int{}, started: time.Now()}
 	for i, s := range stations {
 		a.byPort[s.Port], a.byMAC[s.MAC] = i, i
 	}
 	a.channel = radio.NewChannel(len(stations), seed, a.deliver)
+	a.channel.Fair = fairQueues
 	if err := m.Do(func() (err error) {
 		all := binary.NativeEndian.Uint16([]byte{0, unix.ETH_P_ALL})
 		a.socket, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, int(all))
@@ -117,6 +123,12 @@ func (a *Air) enqueue(now time.Duration, port int, data []byte) {
 	a.stats.Bytes += uint64(len(data))
 	if isControl {
 		a.stats.ControlBytes += uint64(len(data))
+		a.stats.ControlFrames++
+	} else {
+		a.stats.DataFrames++
+	}
+	if !isControl && a.loops.sentBefore(from, data) {
+		a.stats.Looped++
 	}
 	a.channel.Send(now, from, radio.Frame{To: to, Flow: flow, Urgent: isUrgent(data), Data: slices.Clone(data)})
 }
@@ -164,6 +176,18 @@ func (a *Air) SetLinks(links [][]radio.Link) {
 	defer a.mu.Unlock()
 	a.channel.SetLinks(links)
 }
+
+// Since returns the counts after an earlier reading.
+func (s AirStats) Since(earlier AirStats) AirStats {
+	return AirStats{
+		Frames: s.Frames - earlier.Frames, Bytes: s.Bytes - earlier.Bytes, ControlBytes: s.ControlBytes - earlier.ControlBytes,
+		ControlFrames: s.ControlFrames - earlier.ControlFrames, DataFrames: s.DataFrames - earlier.DataFrames,
+		Looped: s.Looped - earlier.Looped, Late: s.Late - earlier.Late, Missed: s.Missed - earlier.Missed,
+	}
+}
+
+// Behind returns the share of frames that this machine was too slow for.
+func (s AirStats) Behind() float64 { return float64(s.Late+s.Missed) / float64(max(1, s.Frames)) }
 
 // Stats returns the counts so far.
 func (a *Air) Stats() AirStats {

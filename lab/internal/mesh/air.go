@@ -12,7 +12,7 @@ import (
 )
 
 // NewOnAir makes a mesh whose frames take airtime on one channel. Its graph has the initial links.
-func NewOnAir(ctx context.Context, links [][]radio.Link, hook string, seed uint64) (*Mesh, error) {
+func NewOnAir(ctx context.Context, links [][]radio.Link, hook string, seed uint64, fairQueues bool) (*Mesh, error) {
 	g := topology.New(len(links))
 	for a := range links {
 		for _, l := range links[a] {
@@ -22,6 +22,7 @@ func NewOnAir(ctx context.Context, links [][]radio.Link, hook string, seed uint6
 		}
 	}
 	return build(ctx, g, hook, func(m *Mesh) (err error) {
+		m.reserveNeighbors(len(m.Nodes) * min(len(m.Nodes), 20)) // nodes that move meet more than their first neighbours
 		var stations []medium.Station
 		for _, n := range m.Nodes {
 			// The channel model times each frame, so frames must be complete and not merged.
@@ -30,7 +31,7 @@ func NewOnAir(ctx context.Context, links [][]radio.Link, hook string, seed uint6
 			}
 			stations = append(stations, n.Station)
 		}
-		m.Air, err = m.Medium.Radio(stations, seed)
+		m.Air, err = m.Medium.Radio(stations, seed, fairQueues)
 		if err == nil {
 			m.SetLinks(links)
 		}

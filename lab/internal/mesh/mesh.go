@@ -8,7 +8,6 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
-	"strconv"
 	"strings"
 	"sync"
 	"time"
@@ -32,11 +31,11 @@ type Mesh struct {
 	Dir    string      // holds the logs
 	Air    *medium.Air // nil unless the mesh is on a radio channel
 
-	links      [][]radio.Link     // of Air
-	hosts      []*netns.Namespace // hosts and the Internet
-	backhauls  []*netns.Tunnel
-	hook       string
-	oldSysctls map[string][]byte // the machine's sysctls that we raised
+	links     [][]radio.Link     // of Air
+	hosts     []*netns.Namespace // hosts and the Internet
+	backhauls []*netns.Tunnel
+	hook      string
+	neighbors int // entries of the machine's neighbour tables that it has reserved
 }
 
 // New makes the nodes and the medium, suited to one value of --hook. No daemon runs yet.
@@ -48,7 +47,7 @@ func build(ctx context.Context, g *topology.Graph, hook string, join func(*Mesh)
 	if len(g.Names) > maxNodes {
 		return nil, fmt.Errorf("%d nodes exceed the lab's limit of %d", len(g.Names), maxNodes)
 	}
-	m := &Mesh{Graph: g, hook: hook, oldSysctls: map[string][]byte{}}
+	m := &Mesh{Graph: g, hook: hook}
 	m.Medium, err = medium.New(len(g.Names))
 	if err != nil {
 		return nil, err
@@ -62,7 +61,7 @@ func build(ctx context.Context, g *topology.Graph, hook string, join func(*Mesh)
 	if err != nil {
 		return nil, err
 	}
-	m.growNeighborTables()
+	m.reserveNeighbors(16*len(g.Names) + 6*len(g.Links))
 	for i, name := range g.Names {
 		if err := errors.Join(ctx.Err(), m.addNode(i, name)); err != nil {
 			return nil, err
@@ -79,19 +78,6 @@ func (m *Mesh) addLinks() error {
 		}
 	}
 	return nil
-}
-
-// growNeighborTables raises the limits of the neighbour table, which all namespaces share. The defaults suit some thirty nodes.
-func (m *Mesh) growNeighborTables() {
-	need := 16*len(m.Graph.Names) + 6*len(m.Graph.Links)
-	paths, _ := filepath.Glob("/proc/sys/net/ipv[46]/neigh/default/gc_thresh[23]")
-	for _, path := range paths {
-		old, _ := os.ReadFile(path)
-		have, err := strconv.Atoi(strings.TrimSpace(string(old)))
-		if err == nil && have < need && os.WriteFile(path, []byte(fmt.Sprint(need)), 0) == nil {
-			m.oldSysctls[path] = old
-		}
-	}
 }
 
 func (m *Mesh) addNode(index int, name string) error {
@@ -140,10 +126,7 @@ func (m *Mesh) Close() error {
 	for _, n := range m.Nodes {
 		errs = append(errs, n.Close(), n.removeState())
 	}
-	for path, old := range m.oldSysctls {
-		errs = append(errs, os.WriteFile(path, old, 0))
-	}
-	return errors.Join(errs...)
+	return errors.Join(append(errs, m.releaseNeighbors())...)
 }
 
 // removeState removes the files and BPF pins that a daemon leaves for its successor.

@@ -30,13 +30,15 @@ type Link struct {
 	Kbps     float64
 	Delivery float64 // the share of transmissions that arrive
 	Delay    time.Duration
+	// NoRetries makes a unicast frame as easy to lose as a broadcast.
+	NoRetries bool
 }
 
 // A Frame is what a station sends.
 type Frame struct {
-	To   int
-	Flow uint64 // frames that share it share a queue
-	// Urgent frames leave a station before its others, as those of Wi-Fi's voice class do.
+	To int
+	// Only a fair queue heeds these. Flows take turns, and urgent frames go first, as those of Wi-Fi's voice class do.
+	Flow   uint64
 	Urgent bool
 	Data   []byte
 }
@@ -58,6 +60,8 @@ type station struct {
 type Channel struct {
 	// Dropped counts the frames that found their sender's queue full.
 	Dropped uint64
+	// Fair gives the stations fair queues, in the place of FIFOs.
+	Fair bool
 
 	stations    []station
 	waiting     []int // longest first
@@ -104,7 +108,11 @@ func (c *Channel) Send(now time.Duration, from int, f Frame) {
 	if len(s.links) == 0 {
 		return
 	}
-	if !s.push(&f) {
+	push := s.pushTail
+	if c.Fair {
+		push = s.pushFair
+	}
+	if !push(&f) {
 		c.Dropped++
 	}
 	if s.frame == nil {
@@ -184,7 +192,8 @@ func (c *Channel) finish(e event) {
 	s := &c.stations[e.station]
 	c.occupy(e.station, e.inRange, -1)
 	s.attempts++
-	done := s.frame.To == Broadcast || s.attempts == Attempts
+	link, _ := s.linkTo(s.frame.To)
+	done := s.frame.To == Broadcast || s.attempts == Attempts || link.NoRetries
 	for _, l := range e.inRange {
 		if s.frame.To != Broadcast && s.frame.To != l.To || c.random.Float64() >= l.Delivery {
 			continue

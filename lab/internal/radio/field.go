@@ -82,3 +82,37 @@ func (w Walk) After(start Field, elapsed time.Duration) Field {
 	}
 	return f
 }
+
+// Waypoints is the random waypoint model: each station heads straight for a random place, and from there for the next.
+type Waypoints struct {
+	Field
+	targets []Point
+	random  *rand.Rand
+}
+
+// NewWaypoints puts stations at random places of a field.
+func NewWaypoints(f Field, stations int, seed uint64) *Waypoints {
+	w := &Waypoints{Field: f, random: rand.New(rand.NewPCG(seed, 0))}
+	for range stations {
+		w.Places = append(w.Places, w.anywhere())
+		w.targets = append(w.targets, w.anywhere())
+	}
+	return w
+}
+
+func (w *Waypoints) anywhere() Point {
+	return Point{w.Side * w.random.Float64(), w.Side * w.random.Float64()}
+}
+
+// Advance moves every station by some metres.
+func (w *Waypoints) Advance(metres float64) {
+	for i := range w.Places {
+		p, target, left := &w.Places[i], &w.targets[i], metres
+		for p.Distance(*target) <= left {
+			left -= p.Distance(*target)
+			*p, *target = *target, w.anywhere()
+		}
+		share := left / p.Distance(*target)
+		*p = Point{p.X + share*(target.X-p.X), p.Y + share*(target.Y-p.Y)}
+	}
+}

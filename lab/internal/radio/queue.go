@@ -8,15 +8,21 @@ import (
 // QueueLimit is how many frames a station holds.
 const QueueLimit = 64
 
-// A queue serves flows round robin, and drops from the longest, as Linux's Wi-Fi stack does.
-// So a bulk transfer does not hold up a router's HELLOs and probes.
+// A queue serves its flows round robin. A FIFO has only one.
 type queue struct {
 	flows  [][]*Frame // whose turn is next comes first
 	length int
 }
 
-// push returns false if it had to drop a frame.
-func (q *queue) push(f *Frame) bool {
+// pushTail drops what does not fit, control frames too, as many drivers, bridges and shapers do. It returns false then.
+func (q *queue) pushTail(f *Frame) bool {
+	f.Flow, f.Urgent = 0, false
+	return q.length < QueueLimit && q.pushFair(f)
+}
+
+// pushFair drops from the longest flow, as Linux's Wi-Fi stack does, and returns false then.
+// So a bulk transfer does not hold up a router's HELLOs and probes.
+func (q *queue) pushFair(f *Frame) bool {
 	if at := slices.IndexFunc(q.flows, func(frames []*Frame) bool { return frames[0].Flow == f.Flow }); at >= 0 {
 		q.flows[at] = append(q.flows[at], f)
 	} else {

@@ -85,6 +85,7 @@ func TestASparseFlowPassesAFullQueueAndArrivesAfterTheDelay(t *testing.T) {
 			arrived[station]++
 		}
 	})
+	c.Fair = true
 	c.SetLinks(f.Links())
 	for range 2 * QueueLimit {
 		c.Send(0, 0, Frame{To: 1, Data: make([]byte, frameSize)})
@@ -115,6 +116,35 @@ func TestWalkersKeepTheirSpeedAndStayOnTheField(t *testing.T) {
 		last, covered = now, covered+step
 	}
 	if covered < 2900 {
+		t.Errorf("it has covered %.0f m", covered)
+	}
+}
+
+func TestAFIFODropsAControlFrameThatFindsItFull(t *testing.T) {
+	var arrived []int
+	c := NewChannel(2, 1, func(_ int, data []byte) { arrived = append(arrived, len(data)) })
+	c.SetLinks(row(0, 50).Links())
+	for size := range QueueLimit + 2 {
+		c.Send(0, 0, Frame{To: 1, Flow: uint64(size % 3), Urgent: size >= QueueLimit, Data: make([]byte, size+1)})
+	}
+	c.Advance(time.Second)
+	if len(arrived) != QueueLimit+1 || !slices.IsSorted(arrived) || slices.Max(arrived) != QueueLimit+1 {
+		t.Errorf("arrived: %v", arrived)
+	}
+}
+
+func TestRandomWaypointsKeepTheirSpeedAndStayOnTheField(t *testing.T) {
+	w, covered := NewWaypoints(Field{Side: 100}, 1, 1), 0.0
+	for range 1000 {
+		last := w.Places[0]
+		w.Advance(1)
+		p := w.Places[0]
+		if p.Distance(last) > 1.001 || min(p.X, p.Y) < 0 || max(p.X, p.Y) > w.Side {
+			t.Fatalf("it has moved from %v to %v", last, p)
+		}
+		covered += p.Distance(last)
+	}
+	if covered < 980 {
 		t.Errorf("it has covered %.0f m", covered)
 	}
 }

@@ -87,6 +87,6 @@ func gatewaySaturation(ctx context.Context, r *Run) error {
 		return err
 	}
 	r.requireEach(all, "relief_s_controller", 0, 2)
-	r.requireOffload(all)
+	r.requireOffload(all, 1.2)
 	return nil
 }

@@ -41,7 +41,7 @@ func (r *Run) withCluster(ctx context.Context, g *topology.Graph, flags func(*me
 		start := func(n *mesh.Node) error {
 			return n.StartDaemon("meshflow", append(flags(m, slices.Index(m.Nodes, n)), "--discovery-trust", "any")...)
 		}
-		if err := startGradually(ctx, m, m.Nodes, start); err != nil {
+		if err := startTogether(ctx, m, m.Nodes, start); err != nil {
 			return err
 		}
 		if err := m.Await(ctx, 5*time.Minute, m.Converged); err != nil {

@@ -66,18 +66,12 @@ func startAndConverge(ctx context.Context, m *mesh.Mesh, timeout time.Duration, 
 	return m.Await(ctx, timeout, m.Converged)
 }
 
-// startGradually lets only a few routers run the BPF verifier at a time. Real ones each have a CPU for that.
-func startGradually(ctx context.Context, m *mesh.Mesh, nodes []*mesh.Node, start func(*mesh.Node) error) error {
-	const atOnce = 6
-	for batch := range slices.Chunk(nodes, atOnce) {
-		if err := forEach(batch, start); err != nil {
-			return err
-		}
-		if err := awaitDatapath(ctx, m, batch...); err != nil {
-			return err
-		}
+// startTogether starts routers all at once, and waits until they have loaded their programs.
+func startTogether(ctx context.Context, m *mesh.Mesh, nodes []*mesh.Node, start func(*mesh.Node) error) error {
+	if err := forEach(nodes, start); err != nil {
+		return err
 	}
-	return nil
+	return awaitDatapath(ctx, m, nodes...)
 }
 
 // awaitDatapath waits until routers have loaded their programs. Until then the verifier takes the machine's cores.

@@ -19,7 +19,6 @@ type cut struct{ from, to, link int }
 func heal(ctx context.Context, r *Run) error {
 	const limit, worstLimit = 0.3, 1
 	random := newRandom(r.Seed)
-	diamond := topology.New(4, [2]int{1, 2}, [2]int{1, 3}, [2]int{2, 4}, [2]int{3, 4})
 	grid := topology.Grid(5, 5)
 	diamondCuts := slices.Repeat([]cut{{0, 3, 0}, {0, 3, 1}}, 3)
 	var gridCuts []cut
@@ -30,7 +29,7 @@ func heal(ctx context.Context, r *Run) error {
 		}
 	}
 	for _, mix := range r.withPeers(amongOlsrd, allOlsrd, allBabeld) {
-		inDiamond, err := outages(ctx, r, mix, diamond, diamondCuts)
+		inDiamond, err := outages(ctx, r, mix, diamond(), diamondCuts)
 		if err != nil {
 			return err
 		}

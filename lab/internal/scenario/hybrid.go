@@ -84,6 +84,7 @@ func hybrid(ctx context.Context, r *Run) error {
 	for _, routers := range r.Routers {
 		for round := range rounds {
 			t := newHybridTopology(routers, r.Crowd, r.Seed+uint64(round), record)
+			t.fairQueues = r.fairQueues()
 			if err := forEach(mixes, func(mix daemonMix) error { return t.run(ctx, mix) }); err != nil {
 				return fmt.Errorf("%d routers, seed %d: %w", routers, t.seed, err)
 			}

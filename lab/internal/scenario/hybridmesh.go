@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 	"syscall"
 	"time"
@@ -19,9 +18,6 @@ const (
 	// hybridSettling lets link qualities forget the start: all three daemons measure a link over about half a minute.
 	hybridSettling = 35 * time.Second
 	minScale       = 0.25
-	// More routers than this starve each other of CPU time whenever all of them flood. A starved
-	// router takes its links for dead and floods that, so such a mesh runs without link probes.
-	maxProbingRouters = 100
 )
 
 // A hybridMesh is a running hybridTopology, in IPv4.
@@ -38,7 +34,7 @@ type hybridMesh struct {
 // run builds the mesh, and measures one kind of daemon in it.
 func (t *hybridTopology) run(ctx context.Context, mix daemonMix) (err error) {
 	m := &hybridMesh{hybridTopology: t, routers: map[*mesh.Node]*mesh.Process{}}
-	m.Mesh, err = mesh.NewOnAir(ctx, t.after(0, 0).Links(), radioHook, t.seed)
+	m.Mesh, err = mesh.NewOnAir(ctx, t.after(0, 0).Links(), radioHook, t.seed, t.fairQueues)
 	if err != nil {
 		return err
 	}
@@ -120,13 +116,13 @@ func (m *hybridMesh) restart(ctx context.Context, routers []int) error {
 	for _, i := range routers {
 		nodes = append(nodes, m.Nodes[i])
 	}
-	return startGradually(ctx, m.Mesh, nodes, func(n *mesh.Node) (err error) {
+	return startTogether(ctx, m.Mesh, nodes, func(n *mesh.Node) (err error) {
 		if p := m.routers[n]; p != nil {
 			kill(p)
 		}
 		i := slices.Index(m.Nodes, n)
 		flags := radioFlags(m.scale*hybridRadioKbps, slices.Contains(m.upgrades[:m.programmable], i))
-		flags = append(flags, "--olsr-family", "ipv4", fmt.Sprint("--link-probes=", len(m.Nodes) <= maxProbingRouters))
+		flags = append(flags, "--olsr-family", "ipv4")
 		if slices.Contains(m.gateways, i) {
 			flags = append(flags, "--announce", "0.0.0.0/0", "--gateway-routed")
 		}
@@ -160,8 +156,7 @@ func (m *hybridMesh) upgrade(ctx context.Context, percent int) (err error) {
 
 // settle waits until link qualities are stable, and every sender has a route to the Internet.
 func (m *hybridMesh) settle(ctx context.Context) error {
-	wait := either(len(m.Nodes) > maxProbingRouters, fisheyeStart, hybridSettling) // a large mesh is too busy until fisheye starts
-	return cmp.Or(mesh.Pause(ctx, wait), m.Await(ctx, 5*time.Minute, func() error {
+	return cmp.Or(mesh.Pause(ctx, hybridSettling), m.Await(ctx, 5*time.Minute, func() error {
 		return forEach(m.senders, func(i int) error { return m.Nodes[i].HasRoute(m.internet.IPv4) })
 	}))
 }
@@ -216,16 +211,15 @@ func (m *hybridMesh) observe(ctx context.Context, warmUp, period time.Duration, 
 	before := m.Air.Stats()
 	err2 := pass(warmUp, period)
 	ended := time.Now()
-	after := m.Air.Stats()
+	air := m.Air.Stats().Since(before)
 	err3 := mesh.Pause(ctx, load.MaxDelay)
 	stats := steady.Between(began, ended)
 	const tolerance = 0.01
-	behind := float64(after.Late+after.Missed-before.Late-before.Missed) / float64(max(1, after.Frames-before.Frames))
 	return outcome{
-		Routers: len(m.Nodes), Seed: m.seed, Scale: m.scale, HostBound: max(behind, stats.Late) > tolerance,
+		Routers: len(m.Nodes), Seed: m.seed, Scale: m.scale, HostBound: max(air.Behind(), stats.Late) > tolerance,
 		Values: map[string]float64{
 			"throughput_kbit_s": stats.Kbps / m.scale, "loss_percent": 100 * stats.Loss, "delay_ms": stats.DelayMs(0.5),
-			"control_bytes_per_s": float64(after.ControlBytes-before.ControlBytes) / ended.Sub(began).Seconds() / float64(len(m.Nodes)),
+			"control_bytes_per_s": float64(air.ControlBytes) / ended.Sub(began).Seconds() / float64(len(m.Nodes)),
 		},
 	}, cmp.Or(err1, err2, err3)
 }

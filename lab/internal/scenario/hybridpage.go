@@ -26,7 +26,7 @@ type barGroup struct {
 
 type bar struct {
 	Label, Class, Value string
-	Median, Low, Span   float64
+	Length, Low, Span   float64
 }
 
 // writePage draws the hybrid scenario's results. An empty path means no page.
@@ -69,7 +69,7 @@ func (all outcomes) panel(motion string, q quantity) panel {
 			s := all.of(c, q.name)
 			b := bar{
 				Label: strings.Replace(contender, "_percent", "%", 1), Class: "peer", Value: fmt.Sprintf("%.0f", s.median()),
-				Median: 100 * s.median() / longest,
+				Length: 100 * s.median() / longest,
 				Low:    100 * slices.Min(s) / longest, Span: 100 * (slices.Max(s) - slices.Min(s)) / longest,
 			}
 			if contender == "olsr" {

@@ -17,14 +17,15 @@ const (
 
 // A hybridTopology is the plan of one hybrid mesh. It depends on the seed alone, so all contenders get the same.
 type hybridTopology struct {
-	seed     uint64
-	field    radio.Field
-	walk     radio.Walk
-	gateways []int // the first has the controller, and most senders near it
-	senders  []int
-	upgrades []int // the order in which routers become programmable: gateways first
-	scale    float64
-	record   func(outcome)
+	seed       uint64
+	field      radio.Field
+	walk       radio.Walk
+	gateways   []int // the first has the controller, and most senders near it
+	senders    []int
+	upgrades   []int // the order in which routers become programmable: gateways first
+	scale      float64
+	fairQueues bool
+	record     func(outcome)
 }
 
 func newHybridTopology(routers int, nearShare float64, seed uint64, record func(outcome)) *hybridTopology {

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"meshflow/lab/internal/load"
+	"meshflow/lab/internal/mesh"
 )
 
 // radioCheck offers more than the air can carry, and compares what arrives with what airtime allows.
@@ -21,7 +22,7 @@ func radioCheck(ctx context.Context, r *Run) error {
 		{"near_pairs", "A-B C-D A-C A-D B-C B-D", "A-B C-D", 0.5},
 		{"relay", "A-B B-C", "A-C", 0.5},
 	} {
-		if err := (radioLayout{links: c.links, kbps: kbps}).run(ctx, r.Seed, func(t *trial) error {
+		if err := (radioLayout{links: c.links, kbps: kbps}).run(ctx, r.Seed, r.fairQueues(), func(t *trial) error {
 			var flows []load.Flow
 			for ends := range strings.FieldsSeq(c.flows) {
 				flows = append(flows, load.Flow{From: t.router[ends[:1]].Self(), To: t.router[ends[2:]].Self(), Kbps: kbps})
@@ -31,6 +32,9 @@ func radioCheck(ctx context.Context, r *Run) error {
 				return err
 			}
 			defer steady.Stop()
+			if err := mesh.Pause(ctx, time.Second/2); err != nil { // queues take more than the air carries, until they are full
+				return err
+			}
 			for i := range flows {
 				stats, err := steady.Watch(ctx, 2*time.Second, i)
 				if err != nil {

@@ -45,8 +45,8 @@ func (t *trial) watchSettled(ctx context.Context, steady *load.Steady) error {
 	return err
 }
 
-func (r *Run) requireOffload(all results) {
-	r.atLeast("throughput_against_olsr", all.gain("throughput_kbit_s"), 1.2)
+func (r *Run) requireOffload(all results, leastGain float64) {
+	r.atLeast("throughput_against_olsr", all.gain("throughput_kbit_s"), leastGain)
 	r.requireEach(all, "loss_percent_controller", 0, 1)
 	r.requireEach(all, "later_moves_controller", 0, 0)
 	r.summarize("%.1f%% is lost, where OLSR alone loses %.1f%%",
@@ -56,7 +56,7 @@ func (r *Run) requireOffload(all results) {
 func relaySaturation(ctx context.Context, r *Run) error {
 	all, err := r.withCrossing(ctx, func(t *trial, steady *load.Steady) error { return t.watchSettled(ctx, steady) })
 	if err == nil {
-		r.requireOffload(all)
+		r.requireOffload(all, 1.15) // the hub has airtime for 85% of the flows, so 1.18 is all that can be gained
 	}
 	return err
 }

@@ -26,7 +26,7 @@ func scale(ctx context.Context, r *Run) error {
 		if err := withMesh(ctx, topology.Random(scaleRouters, r.Seed), r.Hook, func(m *mesh.Mesh) (err error) {
 			start := func(n *mesh.Node) error { return n.StartDaemon(mix.name) }
 			if mix == allMeshflow {
-				err = startGradually(ctx, m, m.Nodes, start)
+				err = startTogether(ctx, m, m.Nodes, start)
 			} else {
 				err = forEach(m.Nodes, start)
 			}

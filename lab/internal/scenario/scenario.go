@@ -8,6 +8,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"os"
+	"path/filepath"
 	"math"
 	"math/rand/v2"
 	"net/netip"
@@ -26,6 +28,9 @@ type Options struct {
 	JSON     bool
 	Plot     string
 	Alone    bool // without olsrd and babeld
+
+	Queue      string   // of the radio model's stations; empty leaves it to the scenario
+	Conditions []string // for links; none means all
 
 	Etcd bool // clusters use the etcd on PATH
 
@@ -51,6 +56,7 @@ var All = []Scenario{
 	{"reach", "every pair of --topology gets a loop-free route, and traffic crosses it", reach},
 	{"field", "clients reach the Internet past NAT, firewalls and a VPN link, with and without the controller", field},
 	{"heal", "how long a silent cut stops traffic, beside olsrd and babeld", heal},
+	{"links", "delivery and control traffic on full, lossy, fading and moving links, beside olsrd and babeld", links},
 	{"start", "how soon a 5x5 grid has every route, beside olsrd and babeld", start},
 	{"scale", "what each of 250 routers takes at rest, beside olsrd and babeld", scale},
 	{"simulate", "the routers of --topology, in simulated time, find the shortest paths", simulate},
@@ -95,6 +101,12 @@ var ErrFailed = errors.New("the scenario failed")
 // Run prints figures to out as they come, and the summary last. With
 // Options.JSON, those go to progress, and out gets one object at the end.
 func (s Scenario) Run(ctx context.Context, options Options, out, progress io.Writer) error {
+	if !slices.Contains([]string{"", "fifo", "fair"}, options.Queue) {
+		return fmt.Errorf("--queue is fifo or fair, not %q", options.Queue)
+	}
+	if _, err := os.Stat(filepath.Dir(options.Plot)); err != nil { // now, and not after a long run
+		return fmt.Errorf("--plot: %w", err)
+	}
 	r := &Run{Options: options, out: out, figures: map[string]any{}, misses: []string{}}
 	if options.JSON {
 		r.out = progress
@@ -127,6 +139,8 @@ func (r *Run) say(format string, args ...any) { fmt.Fprintf(r.out, format+"\n", 
 
 // summarize sets the line that is printed if the scenario passes.
 func (r *Run) summarize(format string, args ...any) { r.summary = fmt.Sprintf(format, args...) }
+
+func (r *Run) fairQueues() bool { return r.Queue == "fair" }
 
 // rounds returns --rounds, or else the scenario's own number.
 func (r *Run) rounds(usual int) int { return cmp.Or(max(r.Rounds, 0), usual) }

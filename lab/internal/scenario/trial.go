@@ -66,7 +66,7 @@ func (r *Run) compare(ctx context.Context, s radioLayout, usualRounds int, measu
 	for round := range rounds {
 		r.say("round %d of %d", round+1, rounds)
 		for _, controlled := range []bool{false, true} {
-			if err := s.run(ctx, r.Seed+uint64(round), func(t *trial) error {
+			if err := s.run(ctx, r.Seed+uint64(round), r.fairQueues(), func(t *trial) error {
 				t.results = all
 				if controlled {
 					if err := t.startController(ctx); err != nil {
@@ -95,7 +95,7 @@ func withFlows(flows []load.Flow, f func(*load.Steady) error) error {
 	return f(steady)
 }
 
-func (s radioLayout) run(ctx context.Context, seed uint64, f func(*trial) error) error {
+func (s radioLayout) run(ctx context.Context, seed uint64, fairQueues bool, f func(*trial) error) error {
 	names := slices.Compact(slices.Sorted(strings.FieldsSeq(strings.ReplaceAll(s.links, "-", " "))))
 	shuffle(newRandom(seed), names)
 	links := make([][]radio.Link, len(names))
@@ -105,7 +105,7 @@ func (s radioLayout) run(ctx context.Context, seed uint64, f func(*trial) error)
 		links[a] = append(links[a], radio.Link{To: b, Kbps: s.kbps, Delivery: 1, Delay: linkDelay})
 		links[b] = append(links[b], radio.Link{To: a, Kbps: s.kbps, Delivery: 1, Delay: linkDelay})
 	}
-	m, err := mesh.NewOnAir(ctx, links, radioHook, seed)
+	m, err := mesh.NewOnAir(ctx, links, radioHook, seed, fairQueues)
 	if err != nil {
 		return err
 	}
