@@ -18,6 +18,7 @@ type mapState struct {
 	lastID   uint32 // of programs and mask lists
 	records  int    // in the programs map
 	steering int    // compiled programs that may output to a neighbour port
+	hashing  int    // compiled programs that select by a hash of the connection
 	programs map[*flowtable.Program]*compiled
 	groups   map[uint32]*compiled
 	meters   map[uint32]uint32 // slot by id
@@ -28,6 +29,8 @@ type mapState struct {
 	portRecords map[uint32]cPort
 	neighbors   map[cNeighborId]uint32
 	bypass      map[cBypassKey]uint8
+	// manyControllerPorts says that settings.ControllerPort is not the only one.
+	manyControllerPorts bool
 
 	// What packets in flight may still use. It is freed after the next grace period.
 	staleLists []uint32
@@ -41,13 +44,14 @@ type compiled struct {
 	groups  []uint32
 	slow    bool
 	steers  bool
+	hashes  bool
 	users   int
 }
 
 func (d *Datapath) initMaps() error {
 	d.mapState = mapState{
 		writer:   writer{maps: d.maps},
-		settings: cSettings{Seed: d.options.Seed, LeaseEnd: math.MaxUint32},
+		settings: cSettings{Seed: d.options.Seed, LeaseEnd: math.MaxUint32, MegaflowSlots: megaflowSlots(d.options.MaxFlows)},
 		programs: map[*flowtable.Program]*compiled{},
 		groups:   map[uint32]*compiled{},
 		meters:   map[uint32]uint32{},
@@ -99,6 +103,7 @@ func (d *Datapath) Commit(c *flowtable.Changes) error {
 }
 
 func (d *Datapath) raiseGeneration() {
+	d.writeUsedFields() // first, so that no packet of the new generation is cached with too short a key
 	d.settings.Generation++
 	d.put(cMapSettings, new(uint32(0)), &d.settings)
 }
@@ -119,6 +124,7 @@ func (d *Datapath) publish() error {
 	for _, free := range afterGrace {
 		free()
 	}
+	d.writeUsedFields()
 	return d.err
 }
 
@@ -127,7 +133,7 @@ func (d *Datapath) requireGracePeriod() { d.afterGrace = append(d.afterGrace, fu
 
 func (d *Datapath) compile(source func(*compiler) uint32) *compiled {
 	c := compiler{lastID: &d.lastID, meters: d.meters, records: map[uint32]cProgram{}}
-	out := &compiled{entry: source(&c), groups: c.groups, slow: c.slow, steers: c.steers}
+	out := &compiled{entry: source(&c), groups: c.groups, slow: c.slow, steers: c.steers, hashes: c.hashes}
 	d.steering += int(boolToUint(c.steers))
 	if d.records+len(c.records) >= int(d.maps[cMapPrograms].MaxEntries()) {
 		return &compiled{entry: slowProgram, slow: true, steers: c.steers}
@@ -137,6 +143,7 @@ func (d *Datapath) compile(source func(*compiler) uint32) *compiled {
 		out.records = append(out.records, id)
 	}
 	d.records += len(c.records)
+	d.hashing += int(boolToUint(c.hashes))
 	return out
 }
 
@@ -146,6 +153,7 @@ func (d *Datapath) free(c *compiled) {
 	}
 	d.records -= len(c.records)
 	d.steering -= int(boolToUint(c.steers))
+	d.hashing -= int(boolToUint(c.hashes))
 }
 
 // writeVersions writes both versions of a flow or group. A deleted entry is removed after the grace period.

@@ -19,6 +19,7 @@ type compiler struct {
 	groups  []uint32 // the groups that it refers to
 	slow    bool     // some path through it ends in the slow path
 	steers  bool     // some path may end at a neighbour port
+	hashes  bool     // it selects a bucket by a hash of the connection
 }
 
 // store saves ops as a chain of records and returns the id of the first.
@@ -81,6 +82,7 @@ func (c *compiler) group(g *flowtable.Group) uint32 {
 	case g.Type == of.GroupTypeFastFailover:
 		ops = append(ops, newOp(cOpCodeOP_JUMP, buckets[firstLive], 0))
 	default:
+		c.hashes = true
 		amongLive := c.store(selectOps(g.Shares(true), buckets, cOpFlagSELECT_UPPER)...)
 		for i, live := range g.Live {
 			if !live {

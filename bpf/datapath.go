@@ -38,6 +38,9 @@ type Datapath struct {
 
 	nextErrorCopy time.Time // for Receive alone
 
+	routingMu sync.Mutex // apart from mu, so that a changed route does not wait for the verifier
+	routing   cRouting
+
 	mu         sync.Mutex // guards the fields below
 	loaded     map[string]*ebpf.Program
 	interfaces map[int]*attachment
@@ -104,6 +107,7 @@ func (d *Datapath) spec(wanted ...string) (*ebpf.CollectionSpec, error) {
 	spec.Maps[cMapCounters].MaxEntries = counters
 	spec.Maps[cMapFlows].MaxEntries = counters
 	spec.Maps[cMapPrograms].MaxEntries = uint32(d.options.MaxFlows) + programsOfGroups
+	spec.Maps[cMapMegaflows].MaxEntries = megaflowSlots(d.options.MaxFlows) * uint32(cpus)
 	spec.Maps[cMapBounce].MaxEntries = uint32(cpus)
 	delete(spec.Maps, ".rodata") // holds only the anchor of the shared enums
 	clear(spec.Variables)
@@ -139,7 +143,9 @@ func (d *Datapath) allMaps() map[string]*ebpf.Map {
 // unless they are loaded already. Verifying takes a router seconds, so
 // nothing is loaded before it is needed.
 func (d *Datapath) loadHook(hook string, names ...string) error {
-	stages := map[cStage]string{cStageSTAGE_TRANSLATE: hook + "_translate", cStageSTAGE_EXECUTE: hook + "_execute"}
+	stages := map[cStage]string{
+		cStageSTAGE_TRANSLATE: hook + "_translate", cStageSTAGE_INSTALL: hook + "_install", cStageSTAGE_EXECUTE: hook + "_execute",
+	}
 	names = slices.AppendSeq(names, maps.Values(stages))
 	slices.Sort(names)
 	names = slices.DeleteFunc(slices.Compact(names), func(name string) bool { return d.loaded[name] != nil })

@@ -41,7 +41,6 @@ type cBypassKey struct {
 type cCacheEntry struct {
 	_          structs.HostLayout
 	Generation uint64
-	Digest     uint64
 	Info       struct {
 		_       structs.HostLayout
 		Key     cFlowKey
@@ -66,6 +65,8 @@ type cCacheEntry struct {
 		Port         uint16
 		Flags        uint16
 		Size         uint32
+		Generation   uint32
+		Zero         uint32
 	}
 	Ops [14]cOp
 }
@@ -216,6 +217,36 @@ type cMaskList struct {
 	}
 }
 
+type cMegaflow struct {
+	_       structs.HostLayout
+	Hash    uint32
+	Zero    uint32
+	Actions struct {
+		_               structs.HostLayout
+		ValidUntilNs    uint64
+		Generation      uint32
+		RouteGeneration uint32
+		Macs            [3]uint32
+		Ifindex         uint32
+		InPort          uint16
+		OutPort         uint16
+		Size            uint16
+		Flags           uint8
+		NumCounters     uint8
+		Counters        [4]uint32
+	}
+	Key struct {
+		_         structs.HostLayout
+		Input     uint32
+		Misc      uint32
+		Ethernet  [3]uint32
+		Ports     uint32
+		Addresses [8]uint32
+		Label     uint32
+		Zero      uint32
+	}
+}
+
 type cMeter struct {
 	_    structs.HostLayout
 	Lock struct {
@@ -342,16 +373,18 @@ type cPacket struct {
 		CheckOverdue uint8
 		NoEthernet   uint8
 		Cached       uint8
+		Common       uint8
 		Pc           uint8
 		NumSaved     uint8
 		Started      uint8
 		Changed      uint8
 		Forwarded    uint8
 		SentToKernel uint8
+		_            [3]byte
 		Pending      cOp
 	}
-	_           [4]byte
 	Generation  uint64
+	Routing     cRouting
 	Digest      uint32
 	CacheSlot   uint32
 	Evictions   uint32
@@ -368,8 +401,25 @@ type cPacket struct {
 		Port         uint16
 		Flags        uint16
 		Size         uint32
+		Generation   uint32
+		Zero         uint32
 	}
 	Op      cOp
+	_       [4]byte
+	Actions struct {
+		_               structs.HostLayout
+		ValidUntilNs    uint64
+		Generation      uint32
+		RouteGeneration uint32
+		Macs            [3]uint32
+		Ifindex         uint32
+		InPort          uint16
+		OutPort         uint16
+		Size            uint16
+		Flags           uint8
+		NumCounters     uint8
+		Counters        [4]uint32
+	}
 	CopyHop struct {
 		_         structs.HostLayout
 		Macs      [6]uint16
@@ -379,7 +429,7 @@ type cPacket struct {
 		TtlChange int32
 	}
 	CopySource [3]uint16
-	_          [2]byte
+	_          [6]byte
 	Xlate      struct {
 		_           structs.HostLayout
 		Key         cFlowKey
@@ -420,6 +470,7 @@ type cPacket struct {
 		}
 		_ [3]byte
 	}
+	Digests [1024]uint32
 }
 
 type cPort struct {
@@ -488,6 +539,12 @@ const (
 	cPuntKindNUM_PUNT_KINDS  cPuntKind = 5
 )
 
+type cRouting struct {
+	_            structs.HostLayout
+	Generation   uint32
+	ByConnection uint32
+}
+
 type cRule struct {
 	_        structs.HostLayout
 	Program  uint32
@@ -498,25 +555,30 @@ type cRule struct {
 }
 
 type cSettings struct {
-	_          structs.HostLayout
-	Generation uint64
-	Seed       uint64
-	LeaseEnd   uint32
-	TalkersEnd uint32
-	Decap      uint32
-	CheckEnd   uint32
-	Transit    uint32
-	MayMark    uint16
-	Tracked    uint16
+	_              structs.HostLayout
+	Generation     uint64
+	Seed           uint64
+	LeaseEnd       uint32
+	TalkersEnd     uint32
+	Decap          uint32
+	CheckEnd       uint32
+	Transit        uint32
+	MayMark        uint16
+	Tracked        uint16
+	ControllerPort uint16
+	Zero           uint16
+	MegaflowSlots  uint32
+	Used           cFlowKey
 }
 
 type cStage uint32
 
 const (
 	cStageSTAGE_TRANSLATE cStage = 0
-	cStageSTAGE_EXECUTE   cStage = 1
-	cStageSTAGE_GATEWAY   cStage = 2
-	cStageNUM_STAGES      cStage = 3
+	cStageSTAGE_INSTALL   cStage = 1
+	cStageSTAGE_EXECUTE   cStage = 2
+	cStageSTAGE_GATEWAY   cStage = 3
+	cStageNUM_STAGES      cStage = 4
 )
 
 type cTalker struct {
@@ -569,6 +631,7 @@ const (
 	cMapInterfaces    = "interfaces"
 	cMapMaskLists     = "mask_lists"
 	cMapMasks         = "masks"
+	cMapMegaflows     = "megaflows"
 	cMapMeshPrefixes  = "mesh_prefixes"
 	cMapMeters        = "meters"
 	cMapNeighbors     = "neighbors"
@@ -576,6 +639,7 @@ const (
 	cMapPorts         = "ports"
 	cMapPrograms      = "programs"
 	cMapPunts         = "punts"
+	cMapRouting       = "routing"
 	cMapScratch       = "scratch"
 	cMapSettings      = "settings"
 	cMapTables        = "tables"
@@ -590,9 +654,11 @@ const (
 	cProgTcGateway    = "tc_gateway"
 	cProgTcHandover   = "tc_handover"
 	cProgTcIngress    = "tc_ingress"
+	cProgTcInstall    = "tc_install"
 	cProgTcTranslate  = "tc_translate"
 	cProgXdpExecute   = "xdp_execute"
 	cProgXdpIngress   = "xdp_ingress"
+	cProgXdpInstall   = "xdp_install"
 	cProgXdpTranslate = "xdp_translate"
 	cVarSharedEnums   = "shared_enums"
 )
@@ -647,9 +713,11 @@ type cProgramSpecs struct {
 	TcGateway    *ebpf.ProgramSpec `ebpf:"tc_gateway"`
 	TcHandover   *ebpf.ProgramSpec `ebpf:"tc_handover"`
 	TcIngress    *ebpf.ProgramSpec `ebpf:"tc_ingress"`
+	TcInstall    *ebpf.ProgramSpec `ebpf:"tc_install"`
 	TcTranslate  *ebpf.ProgramSpec `ebpf:"tc_translate"`
 	XdpExecute   *ebpf.ProgramSpec `ebpf:"xdp_execute"`
 	XdpIngress   *ebpf.ProgramSpec `ebpf:"xdp_ingress"`
+	XdpInstall   *ebpf.ProgramSpec `ebpf:"xdp_install"`
 	XdpTranslate *ebpf.ProgramSpec `ebpf:"xdp_translate"`
 }
 
@@ -672,6 +740,7 @@ type cMapSpecs struct {
 	Interfaces    *ebpf.MapSpec `ebpf:"interfaces"`
 	MaskLists     *ebpf.MapSpec `ebpf:"mask_lists"`
 	Masks         *ebpf.MapSpec `ebpf:"masks"`
+	Megaflows     *ebpf.MapSpec `ebpf:"megaflows"`
 	MeshPrefixes  *ebpf.MapSpec `ebpf:"mesh_prefixes"`
 	Meters        *ebpf.MapSpec `ebpf:"meters"`
 	Neighbors     *ebpf.MapSpec `ebpf:"neighbors"`
@@ -679,6 +748,7 @@ type cMapSpecs struct {
 	Ports         *ebpf.MapSpec `ebpf:"ports"`
 	Programs      *ebpf.MapSpec `ebpf:"programs"`
 	Punts         *ebpf.MapSpec `ebpf:"punts"`
+	Routing       *ebpf.MapSpec `ebpf:"routing"`
 	Scratch       *ebpf.MapSpec `ebpf:"scratch"`
 	Settings      *ebpf.MapSpec `ebpf:"settings"`
 	Tables        *ebpf.MapSpec `ebpf:"tables"`
@@ -729,6 +799,7 @@ type cMaps struct {
 	Interfaces    *ebpf.Map `ebpf:"interfaces"`
 	MaskLists     *ebpf.Map `ebpf:"mask_lists"`
 	Masks         *ebpf.Map `ebpf:"masks"`
+	Megaflows     *ebpf.Map `ebpf:"megaflows"`
 	MeshPrefixes  *ebpf.Map `ebpf:"mesh_prefixes"`
 	Meters        *ebpf.Map `ebpf:"meters"`
 	Neighbors     *ebpf.Map `ebpf:"neighbors"`
@@ -736,6 +807,7 @@ type cMaps struct {
 	Ports         *ebpf.Map `ebpf:"ports"`
 	Programs      *ebpf.Map `ebpf:"programs"`
 	Punts         *ebpf.Map `ebpf:"punts"`
+	Routing       *ebpf.Map `ebpf:"routing"`
 	Scratch       *ebpf.Map `ebpf:"scratch"`
 	Settings      *ebpf.Map `ebpf:"settings"`
 	Tables        *ebpf.Map `ebpf:"tables"`
@@ -761,6 +833,7 @@ func (m *cMaps) Close() error {
 		m.Interfaces,
 		m.MaskLists,
 		m.Masks,
+		m.Megaflows,
 		m.MeshPrefixes,
 		m.Meters,
 		m.Neighbors,
@@ -768,6 +841,7 @@ func (m *cMaps) Close() error {
 		m.Ports,
 		m.Programs,
 		m.Punts,
+		m.Routing,
 		m.Scratch,
 		m.Settings,
 		m.Tables,
@@ -796,9 +870,11 @@ type cPrograms struct {
 	TcGateway    *ebpf.Program `ebpf:"tc_gateway"`
 	TcHandover   *ebpf.Program `ebpf:"tc_handover"`
 	TcIngress    *ebpf.Program `ebpf:"tc_ingress"`
+	TcInstall    *ebpf.Program `ebpf:"tc_install"`
 	TcTranslate  *ebpf.Program `ebpf:"tc_translate"`
 	XdpExecute   *ebpf.Program `ebpf:"xdp_execute"`
 	XdpIngress   *ebpf.Program `ebpf:"xdp_ingress"`
+	XdpInstall   *ebpf.Program `ebpf:"xdp_install"`
 	XdpTranslate *ebpf.Program `ebpf:"xdp_translate"`
 }
 
@@ -812,9 +888,11 @@ func (p *cPrograms) Close() error {
 		p.TcGateway,
 		p.TcHandover,
 		p.TcIngress,
+		p.TcInstall,
 		p.TcTranslate,
 		p.XdpExecute,
 		p.XdpIngress,
+		p.XdpInstall,
 		p.XdpTranslate,
 	)
 }

@@ -2,7 +2,6 @@ package bpf
 
 import (
 	"net/netip"
-	"slices"
 	"testing"
 	"time"
 
@@ -159,8 +158,10 @@ func (r *fixture) collect(passed, sent bool, frame []byte) {
 		testenv.Check(r, err)
 		r.dispatch(record.RawSample, r)
 	}
-	for _, frame := range slices.Concat(r.copies[0].Drain(), r.copies[1].Drain()) {
-		r.outputs = append(r.outputs, flowtable.Output{Frame: frame})
+	for _, tap := range r.copies {
+		for _, frame := range tap.Drain() {
+			r.outputs = append(r.outputs, flowtable.Output{Frame: frame})
+		}
 	}
 	if passed {
 		r.outputs = append(r.outputs, flowtable.Output{Port: of.PortNormal, Frame: frame})

@@ -241,5 +241,11 @@ func (d *Datapath) SweepConnections() (map[netip.Addr]int, error) {
 
 // SetUnwrapping says whether the router decapsulates tunnel packets, as a gateway does.
 func (d *Datapath) SetUnwrapping(on bool) error {
-	return d.changeSettings(func(s *cSettings) { s.Decap = boolToUint(on) })
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.settings.Decap != boolToUint(on) {
+		d.settings.Decap = boolToUint(on)
+		d.raiseGeneration() // a megaflow may pass tunnel packets to the kernel
+	}
+	return d.err
 }

@@ -26,7 +26,7 @@ func TestLayoutOfRecordsIsThatOfTheObject(t *testing.T) {
 		"interface": cInterface{}, "mask_list": cMaskList{}, "meter": cMeter{}, "neighbor_id": cNeighborId{}, "port": cPort{},
 		"port_counter": cPortCounter{}, "program": cProgram{}, "punt": cPunt{}, "settings": cSettings{}, "versions": cVersions{},
 		"talker": cTalker{}, "gateway_config": cGatewayConfig{}, "gateway_rule": cGatewayRule{}, "gateway": cGateway{},
-		"prefix_id": cPrefixId{}, "connection_id": cConnectionId{}, "connection": cConnection{},
+		"prefix_id": cPrefixId{}, "connection_id": cConnectionId{}, "connection": cConnection{}, "routing": cRouting{},
 	} {
 		var inC *btf.Struct
 		testenv.Check(t, spec.Types.TypeByName(name, &inC))

@@ -18,7 +18,7 @@ func TestEveryProgramLoadsWithStrictAlignment(t *testing.T) {
 	testenv.Check(t, d.SetExits(Exits{}))
 	names := slices.Sorted(maps.Keys(spec.Programs))
 	testenv.Check(t, d.loadHook("xdp", slices.DeleteFunc(slices.Clone(names), func(name string) bool {
-		return d.loaded[name] != nil || name == "xdp_translate" || name == "xdp_execute" // loadHook adds them
+		return d.loaded[name] != nil || slices.Contains([]string{"xdp_translate", "xdp_install", "xdp_execute"}, name) // loadHook adds them
 	})...))
 	for _, name := range names {
 		if d.loaded[name] == nil {

@@ -11,6 +11,8 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"meshflow/flowtable"
 	"meshflow/internal/ofsyntax"
 	"meshflow/internal/testenv"
@@ -19,8 +21,8 @@ import (
 )
 
 // TestAgainstInterpreter sends the same packets through the BPF programs and
-// the reference interpreter. Packets repeat, so that the cache serves them, and
-// flows, groups and ports change in between.
+// the reference interpreter. Packets repeat, exactly or with one field changed, so that
+// the caches serve them. Flows, groups and ports change in between.
 func TestAgainstInterpreter(t *testing.T) {
 	for seed, c := range []struct {
 		name   string
@@ -39,14 +41,16 @@ func TestAgainstInterpreter(t *testing.T) {
 			if c.inPort == 1 {
 				d.Ports = []uint32{1, 2, 2, 3, 1002}
 			}
-			const rounds, packetsInRound = 60, 100
-			for range rounds {
-				d.round(packetsInRound)
+			stayOnOneCPU(t)
+			const rounds, packetsInRound = 90, 100
+			for round := range rounds {
+				d.round([]int{40, 40, 3}[round%3], packetsInRound) // few flows leave most fields out of the caches' keys
 			}
 			misses := d.Events().CacheMisses
-			t.Logf("%d packets, %d slow, %d cache misses", rounds*packetsInRound, d.slow, misses)
-			if d.slow > rounds*packetsInRound/5 || misses > rounds*packetsInRound*3/4 {
-				t.Error("too few packets tested the fast path or its cache")
+			t.Logf("%d packets, %d slow, %d cache misses, %d megaflow hits", rounds*packetsInRound, d.slow, misses, d.megaflowHits)
+			fewHits := c.inPort != of.PortLocal && d.megaflowHits < rounds*packetsInRound/50
+			if d.slow > rounds*packetsInRound/5 || misses > rounds*packetsInRound*3/4 || fewHits {
+				t.Error("too few packets tested the fast path or its caches")
 			}
 		})
 	}
@@ -56,10 +60,11 @@ func TestAgainstInterpreter(t *testing.T) {
 type comparison struct {
 	*fixture
 	*random.Source
-	reference *flowtable.Pipeline
-	inPort    uint32
-	history   []string
-	sent      map[uint32]uint64 // by the fast path, according to the interpreter
+	reference    *flowtable.Pipeline
+	inPort       uint32
+	history      []string
+	megaflowHits int
+	sent         map[uint32]uint64 // by the fast path, according to the interpreter
 }
 
 func (d *comparison) both(what string, change func(*flowtable.Pipeline) error) {
@@ -102,7 +107,7 @@ func (d *comparison) change(flows []string) {
 	}
 }
 
-func (d *comparison) round(packets int) {
+func (d *comparison) round(numFlows, packets int) {
 	d.history = nil
 	d.both("clear", func(p *flowtable.Pipeline) error {
 		all := of.NewFlowMod(of.FlowDelete)
@@ -114,7 +119,7 @@ func (d *comparison) round(packets int) {
 		d.group(id+1, of.CommandAdd)
 	}
 	var flows []string
-	for range 40 {
+	for range numFlows {
 		flows = append(flows, d.Flow())
 		d.flowMod(of.FlowAdd, flows[len(flows)-1])
 	}
@@ -128,7 +133,11 @@ func (d *comparison) round(packets int) {
 		if len(recent) == 0 || d.IntN(2) == 0 {
 			recent = append(recent, d.packet())
 		}
-		d.compare(recent[max(0, len(recent)-1-d.IntN(4))])
+		packet := recent[max(0, len(recent)-1-d.IntN(4))]
+		if d.IntN(4) == 0 {
+			packet.Frame = d.similar(packet.Frame)
+		}
+		d.compare(packet)
 	}
 	d.compareCounters()
 }
@@ -141,11 +150,27 @@ func (d *comparison) packet() flowtable.Packet {
 	return flowtable.Packet{Frame: d.Packet(dst, src), InPort: d.inPort, Own: d.inPort == of.PortLocal && d.IntN(2) == 0}
 }
 
+// similar returns an untagged IP frame with another type of service, flow label, address or port.
+func (d *comparison) similar(frame []byte) []byte {
+	frame = slices.Clone(frame)
+	ip := frame[ethernetHeader:]
+	switch {
+	case etherType(frame) == unix.ETH_P_IP && ip[0] == 0x45:
+		ip[[]int{1, 15, 19, 21, 23}[d.IntN(5)]] ^= 1 << d.IntN(4)
+		setHeaderChecksum(ip)
+	case etherType(frame) == unix.ETH_P_IPV6 && len(ip) > 44:
+		ip[[]int{1, 3, 23, 39, 41, 43}[d.IntN(6)]] ^= 1 << d.IntN(6)
+	}
+	return frame
+}
+
 func (d *comparison) compare(p flowtable.Packet) {
-	// Stay within the rate of packet-ins.
-	testenv.Check(d, d.maps[cMapScratch].Put(uint32(0), []cPacket{{}}))
+	d.clearScratch() // which also resets the rate limit of packet-ins
 	slow := d.slow
 	got, want := d.run(p), d.reference.Process(p, time.Now())
+	if d.hitMegaflow() {
+		d.megaflowHits++
+	}
 	for deadline := time.Now().Add(10 * time.Second); len(got) < len(want) && time.Now().Before(deadline); got = d.outputs {
 		d.collect(false, false, nil) // a busy kernel delivers copies later
 	}

@@ -22,7 +22,7 @@ const (
 
 var (
 	// unpinned are the maps that mean nothing to an operator.
-	unpinned  = []string{cMapXdpStages, cMapTcStages, cMapScratch, cMapBounce, cMapCache, cMapPunts, cMapTalkers}
+	unpinned  = []string{cMapXdpStages, cMapTcStages, cMapScratch, cMapBounce, cMapCache, cMapMegaflows, cMapPunts, cMapTalkers}
 	stageMaps = []string{cMapXdpStages, cMapTcStages}
 	// shared are the maps that the next daemon reuses, so their names must not change. It creates all others anew.
 	shared = []string{cMapCounters, cMapPortCounters, cMapEvents, cMapConnections}

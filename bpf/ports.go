@@ -56,8 +56,11 @@ func (d *Datapath) writeBypass(b *flowtable.Bypass) {
 			keys[bypassKeyOf(endpoint)] = 1
 		}
 	}
+	d.settings.ControllerPort, d.manyControllerPorts = 0, false
 	for _, endpoint := range b.Controllers {
 		add(endpoint)
+		d.settings.ControllerPort = networkOrder(b.Controllers[0].Port())
+		d.manyControllerPorts = d.manyControllerPorts || endpoint.Port() != b.Controllers[0].Port()
 	}
 	for _, address := range b.Local {
 		add(netip.AddrPortFrom(address, 0))

@@ -1,11 +1,11 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
 /*
- * The datapath's programs. A packet is parsed, gets its plan from the cache or
- * from translate(), and execute() applies the plan.
+ * The datapath's programs. A common packet is forwarded by its megaflow. Any other is parsed, and gets its
+ * plan from the plan cache or from translate(). Then install() makes a megaflow of the plan, or execute() applies it.
  */
 #include "execute.h"
 #include "gateway.h"
-#include "talkers.h"
+#include "install.h"
 #include "translate.h"
 
 char LICENSE[] SEC("license") = "Dual MIT/GPL";
@@ -13,44 +13,8 @@ char LICENSE[] SEC("license") = "Dual MIT/GPL";
 #define XDP(ctx) ((struct hook){.is_xdp = true, .xdp = ctx})
 #define TC(ctx) ((struct hook){.is_xdp = false, .skb = ctx})
 
-/* Metadata and tunnel id are zero on arrival, so the cache skips their words. */
-#define FIRST_CACHED_WORD 2
 #define MAX_HEADERS 160
 #define PACKET_LOOPBACK 5
-
-/* The cache is two-way set associative, so that two busy connections seldom evict each other. */
-INLINE struct cache_entry *cache_candidate(struct packet *p)
-{
-	p->digest = digest(p->generation, &p->info, FIRST_CACHED_WORD, WORDS(p->info));
-	p->cache_slot = p->digest % CACHE_SLOTS;
-	struct cache_entry *first = lookup_u32(&cache, p->cache_slot);
-	if (!first || first->digest == p->digest)
-		return first;
-	p->cache_slot ^= 1;
-	struct cache_entry *second = lookup_u32(&cache, p->cache_slot);
-	if (!second || second->digest == p->digest)
-		return second;
-	/* Replace an outdated plan if there is one, and otherwise each slot in turn. */
-	p->cache_slot ^= first->generation != p->generation || (second->generation == p->generation && p->evictions++ & 1);
-	return NULL;
-}
-
-INLINE bool cache_lookup(struct packet *p)
-{
-	struct cache_entry *entry = cache_candidate(p);
-
-	if (!entry)
-		return false;
-	__u64 difference = entry->generation ^ p->generation;
-	UNROLLED for (int i = FIRST_CACHED_WORD; i < WORDS(p->info); i++)
-		difference |= ((__u64 *)&p->info)[i] ^ ((__u64 *)&entry->info)[i];
-	if (difference)
-		return false;
-	p->run.cached = true;
-	p->plan = entry->head;
-	copy_plan(p->ops, entry->ops, p->plan.length);
-	return true;
-}
 
 /*
  * A neighbour port sends LLDP to the neighbour's own address, so that no one
@@ -69,17 +33,27 @@ INLINE void restore_lldp_address(struct hook h, struct packet *p, __u32 ifindex)
 	copy_u16s(p->info.key.eth_dst, dst, ETH_ALEN);
 }
 
-INLINE int process_packet(struct hook h, __u32 ifindex, enum origin origin, bool has_ethernet, bool is_first_visit)
+/* How a packet has come to process_packet. */
+struct arrival {
+	__u32 ifindex;
+	enum origin origin;
+	bool has_ethernet;
+	bool seen_in_xdp;
+	bool common; /* it has missed the megaflow cache */
+};
+
+INLINE int process_packet(struct hook h, struct arrival in)
 {
 	struct settings *s = lookup_u32(&settings, 0);
+	struct routing *r = lookup_u32(&routing, 0);
 	struct packet *p = lookup_u32(&scratch, 0);
 	__u32 now = bpf_ktime_get_coarse_ns() >> LEASE_SHIFT;
 
-	if (!s || !p)
+	if (!s || !r || !p)
 		return pass(h);
-	if (!parse(h, p, has_ethernet) && !h.is_xdp) {
+	if (!parse(h, p, in.has_ethernet) && !h.is_xdp) {
 		bpf_skb_pull_data(h.skb, h.skb->len < MAX_HEADERS ? h.skb->len : MAX_HEADERS);
-		parse(h, p, has_ethernet);
+		parse(h, p, in.has_ethernet);
 	}
 	/* Only tc decapsulates. A forged handover tag gets a real one on top, so that tc sees it as a plain VLAN tag. */
 	if (h.is_xdp && ((p->info.tags[0] | HANDOVER_ROUTE) == HANDOVER_TAG || (s->decap && is_tunnel(&p->info))))
@@ -87,20 +61,33 @@ INLINE int process_packet(struct hook h, __u32 ifindex, enum origin origin, bool
 	if (now >= s->lease_end)
 		return pass(h);
 	count_segments(h, p);
-	if (has_ethernet && origin == FROM_WIRE && p->info.key.eth_type == bpf_htons(ETH_P_LLDP))
-		restore_lldp_address(h, p, ifindex);
-	p->run.no_ethernet = !has_ethernet;
+	if (in.has_ethernet && in.origin == FROM_WIRE && p->info.key.eth_type == bpf_htons(ETH_P_LLDP))
+		restore_lldp_address(h, p, in.ifindex);
+	p->run.no_ethernet = !in.has_ethernet;
+	p->run.common = in.common;
 	p->run.check_overdue = now >= s->check_end;
-	p->info.ifindex = ifindex;
-	p->info.origin = origin;
+	p->info.ifindex = in.ifindex;
+	p->info.origin = in.origin;
 	p->generation = s->generation;
-	if (is_first_visit && now < s->talkers_end)
+	p->routing = *r;
+	if (!in.seen_in_xdp && now < s->talkers_end)
 		count_talker(p);
 	BARRIER();
+	clear_unused_fields(&p->info, s, &p->routing);
+	BARRIER();
 	if (cache_lookup(p))
-		return next_stage(h, STAGE_EXECUTE);
+		return apply_plan(h, p);
 	p->xlate.state.calls = 0;
 	return next_stage(h, STAGE_TRANSLATE);
+}
+
+INLINE int receive_frame(struct hook h, __u32 ifindex)
+{
+	int verdict = forward_by_megaflow(h, ifindex);
+
+	if (verdict != NOT_COMMON && verdict != MEGAFLOW_MISS)
+		return verdict;
+	return process_packet(h, (struct arrival){ifindex, FROM_WIRE, .has_ethernet = true, .common = verdict == MEGAFLOW_MISS});
 }
 
 /* Reports whether the packet has already passed the tables, and clears that flag. */
@@ -185,7 +172,7 @@ INLINE int egress(struct __sk_buff *skb, bool has_ethernet)
 			return count_and_pass(TC(skb), out);
 		return select_gateway_or_pass(TC(skb), p, out, FROM_WIRE, has_ethernet);
 	}
-	return process_packet(TC(skb), skb->ifindex, origin, has_ethernet, true);
+	return process_packet(TC(skb), (struct arrival){skb->ifindex, origin, has_ethernet});
 }
 
 /* Lets the daemon see whether a hook really gets the interface's packets. The router's own broadcasts come back in tc only. */
@@ -202,7 +189,7 @@ INLINE void count_arrival(struct hook h, __u32 ifindex)
 SEC("xdp") int xdp_ingress(struct xdp_md *ctx)
 {
 	count_arrival(XDP(ctx), ctx->ingress_ifindex);
-	return process_packet(XDP(ctx), ctx->ingress_ifindex, FROM_WIRE, true, true);
+	return receive_frame(XDP(ctx), ctx->ingress_ifindex);
 }
 
 SEC("tc") int tc_ingress(struct __sk_buff *skb)
@@ -211,7 +198,7 @@ SEC("tc") int tc_ingress(struct __sk_buff *skb)
 		return TC_ACT_UNSPEC;
 	count_arrival(TC(skb), skb->ifindex);
 	decapsulate(skb, true);
-	return process_packet(TC(skb), skb->ifindex, FROM_WIRE, true, true);
+	return receive_frame(TC(skb), skb->ifindex);
 }
 
 /* Runs after XDP, and takes only the packets that XDP hands over. */
@@ -224,8 +211,9 @@ SEC("tc") int tc_handover(struct __sk_buff *skb)
 	count_arrival(TC(skb), skb->ifindex);
 	if (!skb->vlan_present || (tag | HANDOVER_ROUTE) != HANDOVER_TAG || bpf_skb_vlan_pop(skb))
 		return TC_ACT_UNSPEC;
-	/* XDP has seen only the outer packet, so an inner one is on its first visit. */
-	return process_packet(TC(skb), skb->ifindex, tag == HANDOVER_TAG ? FROM_WIRE : FROM_XDP_ROUTE, true, decapsulate(skb, true));
+	struct arrival in = {skb->ifindex, tag == HANDOVER_TAG ? FROM_WIRE : FROM_XDP_ROUTE, .has_ethernet = true};
+	in.seen_in_xdp = !decapsulate(skb, true); /* of a tunnel packet, XDP has seen only the outer headers */
+	return process_packet(TC(skb), in);
 }
 
 SEC("tc") int tc_egress(struct __sk_buff *skb)
@@ -237,7 +225,7 @@ SEC("tc") int l3_ingress(struct __sk_buff *skb)
 {
 	count_arrival(TC(skb), skb->ifindex);
 	decapsulate(skb, false);
-	return process_packet(TC(skb), skb->ifindex, FROM_WIRE, false, true);
+	return process_packet(TC(skb), (struct arrival){skb->ifindex, FROM_WIRE});
 }
 
 SEC("tc") int l3_egress(struct __sk_buff *skb)
@@ -253,6 +241,16 @@ SEC("xdp") int xdp_translate(struct xdp_md *ctx)
 SEC("tc") int tc_translate(struct __sk_buff *skb)
 {
 	return translate(TC(skb));
+}
+
+SEC("xdp") int xdp_install(struct xdp_md *ctx)
+{
+	return install(XDP(ctx));
+}
+
+SEC("tc") int tc_install(struct __sk_buff *skb)
+{
+	return install(TC(skb));
 }
 
 SEC("xdp") int xdp_execute(struct xdp_md *ctx)

@@ -4,7 +4,6 @@
 
 #include "parse.h"
 
-#define UDP_HEADER 8
 #define VXLAN_HEADER 8 /* also Geneve's, without options */
 
 /* Returns where the packet within a tunnel would begin, or 0. */

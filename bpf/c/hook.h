@@ -95,6 +95,14 @@ INLINE void *bytes_at(struct hook h, __u64 offset, int size)
 		pass(h);                                                                                        \
 	})
 
+/* Goes on with a packet that has its plan. */
+INLINE int apply_plan(struct hook h, struct packet *p)
+{
+	if (p->run.common)
+		next_stage(h, STAGE_INSTALL);
+	return next_stage(h, STAGE_EXECUTE);
+}
+
 INLINE long push_tag(struct hook h, __u32 tag)
 {
 	if (!h.is_xdp)

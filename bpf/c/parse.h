@@ -5,6 +5,7 @@
 #include "hook.h"
 
 #define VLAN_PRESENT 0x1000
+#define UDP_HEADER 8
 
 /* Bits of the ipv6_exthdr field. */
 enum { EXT_NO_NEXT = 1, EXT_ESP = 2, EXT_AUTH = 4, EXT_DEST = 8, EXT_FRAGMENT = 16, EXT_HOP = 64 };

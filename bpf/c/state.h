@@ -13,6 +13,7 @@
 #define EXECUTE_STEPS(h) ((h).is_xdp ? 12 : 8) /* a step costs the verifier much more in tc */
 #define PLAN_OPS 96
 #define CACHED_OPS 14
+#define CACHE_SLOTS 1024
 #define MAX_DEPTH 8 /* programs in progress; this and the next two are powers of two */
 #define MAX_UNDO 32
 #define MAX_TAGS 4
@@ -64,16 +65,64 @@ struct route {
 	__u32 ifindex;
 	__u16 port;  /* 0 if the kernel has to forward */
 	__u16 flags; /* of the interface */
-	__u32 size;  /* packets up to this size fit the path MTU */
+	__u32 size;  /* the result holds for IP packets up to this size */
+	__u32 generation;
+	__u32 zero;
 };
+
+#define ANY_SIZE 0xffff
 
 struct cache_entry {
 	__u64 generation;
-	__u64 digest;
 	struct packet_info info;
 	struct plan_head head;
 	struct route route;
 	struct op ops[CACHED_OPS];
+};
+
+/* The words of a common packet's headers, masked. IPv4 uses only the first eight. */
+struct megaflow_key {
+	__u32 input;       /* the interface and the hook */
+	__u32 misc;        /* the frame's first two bytes, the protocol and the type of service */
+	__u32 ethernet[3]; /* the rest of the Ethernet header */
+	__be32 ports;
+	__be32 addresses[8]; /* a word of the source and one of the destination, in turn */
+	__be32 label;
+	__u32 zero;
+};
+
+enum megaflow_flag {
+	MEGAFLOW_PASS = 1 << 0,      /* without an output interface: to the kernel, not dropped */
+	MEGAFLOW_DECREMENT = 1 << 1, /* lower the TTL */
+	MEGAFLOW_SAME_INTERFACE = 1 << 2,
+	MEGAFLOW_MESH = 1 << 3,    /* as PLAN_MESH */
+	MEGAFLOW_CHECKED = 1 << 4, /* as PLAN_CHECKED */
+	MEGAFLOW_TALKER = 1 << 5,
+};
+
+#define MEGAFLOW_COUNTERS 4
+
+/* A simple plan, with its output resolved to a next hop. */
+struct megaflow_actions {
+	__u64 valid_until_ns;
+	__u32 generation;
+	__u32 route_generation;
+	__u32 macs[3]; /* destination and source */
+	__u32 ifindex; /* 0 without an output */
+	__u16 in_port; /* NUM_PORTS if no port receives it */
+	__u16 out_port;
+	__u16 size; /* the largest IP packet that they hold for */
+	__u8 flags;
+	__u8 num_counters;
+	__u32 counters[MEGAFLOW_COUNTERS];
+};
+
+/* An IPv4 packet reads the first 96 of its 128 bytes. */
+struct megaflow {
+	__u32 hash;
+	__u32 zero;
+	struct megaflow_actions actions;
+	struct megaflow_key key;
 };
 
 struct translation {
@@ -130,11 +179,13 @@ struct packet {
 		__u8 check_overdue;
 		__u8 no_ethernet;
 		__u8 cached; /* the plan is in cache_slot */
+		__u8 common; /* the plan may become a megaflow */
 		__u8 pc, num_saved, started, changed, forwarded, sent_to_kernel;
 		struct op pending; /* a deferred output: the last one needs no copy */
 	} run __attribute__((aligned(8)));
 
 	__u64 generation;
+	struct routing routing;
 	__u32 digest, cache_slot, evictions;
 	__u32 copying; /* a copy is passing other hooks, which must leave this record alone */
 	__u32 saved[MAX_UNDO];
@@ -144,9 +195,11 @@ struct packet {
 	struct route route;     /* for a packet without a cache entry to keep it in */
 	/* On the stack, these would keep the verifier of Linux 6.1 from pruning, and it would reach its limit. */
 	struct op op;
+	struct megaflow_actions actions;
 	struct hop copy_hop;
 	__u16 copy_source[3];
 	struct translation xlate;
+	__u32 digests[CACHE_SLOTS]; /* of the plan cache's entries */
 };
 
 struct bounce_buffer {
@@ -166,6 +219,7 @@ struct bounce_buffer {
 #define SET_BY_LOADER 1
 
 MAP(settings, ARRAY, __u32, struct settings, 1, 0);
+MAP(routing, ARRAY, __u32, struct routing, 1, 0);
 MAP(tables, ARRAY, __u32, __u32, NUM_TABLES, 0); /* the id of each table's mask list */
 MAP(mask_lists, HASH, __u32, struct mask_list, 128, BPF_F_NO_PREALLOC);
 MAP(masks, ARRAY, __u32, struct flow_key, NUM_TABLES * MAX_MASKS, 0);
@@ -190,7 +244,11 @@ MAP(gateways, HASH, struct address, struct gateway, 512, BPF_F_NO_PREALLOC);
 MAP(mesh_prefixes, LPM_TRIE, struct prefix_id, __u8, 1 << 18, BPF_F_NO_PREALLOC);
 MAP(connections, HASH, struct connection_id, struct connection, 32768, BPF_F_NO_PREALLOC);
 
-#define CACHE_SLOTS 2048
+/*
+ * Each CPU has a range of its own. A per-CPU array would cost a second cache miss, for the pointer to
+ * the element. The flag aligns the elements to cache lines.
+ */
+MAP(megaflows, ARRAY, __u32, struct megaflow, SET_BY_LOADER, BPF_F_MMAPABLE);
 MAP(cache, PERCPU_ARRAY, __u32, struct cache_entry, CACHE_SLOTS, 0);
 MAP(scratch, PERCPU_ARRAY, __u32, struct packet, 1, 0);
 /* Too large for a per-CPU map, so there is one element for each CPU. */
@@ -219,6 +277,7 @@ INLINE void count_event(enum event event)
 /* These are macros because the compiler would not unroll their loops in functions. */
 
 /* The same as flowtable.Digest, over the words from first to end. */
+#define GOLDEN_RATIO_32 0x9e3779b9U
 #define GOLDEN_RATIO_64 0x9e3779b97f4a7c15ULL
 #define digest(seed, record, first, end)                                                       \
 	({                                                                                     \

@@ -87,20 +87,24 @@ INLINE bool fills_frame(struct hook h, struct packet *p, __u32 size)
 	return p->run.l3 + size == frame_length(h) || frame_length(h) <= ETH_ZLEN;
 }
 
+INLINE bool has_valid_checksum(const void *ipv4_header)
+{
+	__u32 sum = 0;
+
+	UNROLLED for (int i = 0; i < 10; i++)
+		sum += ((const __u16 *)ipv4_header)[i];
+	return (sum & 0xffff) + (sum >> 16) == 0xffff;
+}
+
 INLINE bool is_valid_and_unfragmented(struct hook h, struct packet *p)
 {
 	const __u16 *ip = bytes_at(h, p->run.l3, 20);
-	__u32 sum = 0;
 
 	if (!ip || p->info.layers & UNPARSED)
 		return false;
 	if (!HAS(p->info.layers, LAYER_IPV4))
 		return !(p->info.key.ipv6_exthdr & bpf_htons(EXT_FRAGMENT)) && fills_frame(h, p, 40 + bpf_ntohs(ip[2]));
-	if (ip[3] & bpf_htons(0x3fff) || !fills_frame(h, p, bpf_ntohs(ip[1])))
-		return false;
-	UNROLLED for (int i = 0; i < 10; i++)
-		sum += ip[i];
-	return (sum & 0xffff) + (sum >> 16) == 0xffff;
+	return !(ip[3] & bpf_htons(0x3fff)) && fills_frame(h, p, bpf_ntohs(ip[1])) && has_valid_checksum(ip);
 }
 
 /*

@@ -6,6 +6,7 @@
  */
 #pragma once
 
+#include "cache.h"
 #include "preclassify.h"
 #include "classify.h"
 
@@ -361,6 +362,7 @@ INLINE void begin_translation(struct packet *p)
 
 	count_event(EVENT_CACHE_MISS);
 	p->plan = (struct plan_head){};
+	p->route.valid_until_ns = 0;
 	__builtin_memset(&t->state, 0, sizeof(t->state));
 	enum destination verdict = preclassify(p);
 	BARRIER();
@@ -376,21 +378,6 @@ INLINE void begin_translation(struct packet *p)
 	t->state.num_tags = p->info.num_tags;
 	t->tags[0] = p->info.tags[1];
 	*outer_tag(t) = p->info.tags[0];
-}
-
-INLINE void cache_insert(struct packet *p)
-{
-	struct cache_entry *entry = lookup_u32(&cache, p->cache_slot);
-
-	if (!entry || p->plan.length > CACHED_OPS)
-		return;
-	entry->generation = p->generation;
-	entry->digest = p->digest;
-	entry->info = p->info;
-	entry->head = p->plan;
-	entry->route.valid_until_ns = 0;
-	p->run.cached = true;
-	copy_plan(entry->ops, p->ops, p->plan.length);
 }
 
 INLINE int translate(struct hook h)
@@ -415,6 +402,7 @@ INLINE int translate(struct hook h)
 	}
 	if (p->plan.flags & PLAN_SLOW)
 		p->plan.length = 0;
-	cache_insert(p);
-	return next_stage(h, STAGE_EXECUTE);
+	if (!p->run.common) /* or else install() does, if it makes no megaflow */
+		cache_insert(p);
+	return apply_plan(h, p);
 }

@@ -192,7 +192,17 @@ struct settings {
 	__u32 transit;
 	__u16 may_mark; /* no rule of the firewall reads marks */
 	__u16 tracked;  /* the firewall tracks connections */
+	__be16 controller_port;
+	__u16 zero;
+	__u32 megaflow_slots; /* for each CPU; a power of two */
+	struct flow_key used; /* the bits of the IP and transport headers that some plan may depend on */
 };
+
+/* What the daemon knows of the kernel's routes, rules and neighbours. */
+struct routing {
+	__u32 generation;    /* rises with each change, and is 0 if no one watches them */
+	__u32 by_connection; /* a route may depend on ports or the flow label */
+} __attribute__((aligned(8)));
 
 /* The next daemon reuses the maps of counters if their sizes match. Rename a map when a field changes its meaning. */
 struct traffic {
@@ -402,6 +412,7 @@ enum event {
 /* The stages of a hook, which tail calls join. */
 enum stage {
 	STAGE_TRANSLATE,
+	STAGE_INSTALL,
 	STAGE_EXECUTE,
 	STAGE_GATEWAY, /* tc only, and absent until a controller chooses gateways */
 	NUM_STAGES,
