@@ -146,8 +146,9 @@ func (d *daemon) startSwitch() (err error) {
 	})
 	forHooks := hooks.Inputs{
 		Switch: sw, Interfaces: d.interfaces.Tables.Subscribe(), Ports: d.Ports.Snapshots.Subscribe(), Heartbeats: d.Ports.Heartbeats,
-		RoutesDisturbed: d.interfaces.Changes(kernel.RoutesDisturbed),
-		Ready:           func() { close(d.ready) }, Changed: d.watchers.Notifier(of.ReportRouter | of.ReportMulticast),
+		RoutesDisturbed:   d.interfaces.Changes(kernel.RoutesDisturbed),
+		ForwardingChanged: d.interfaces.Changes(kernel.ForwardingChanged), RouteKeysChanged: d.interfaces.Changes(kernel.RouteKeysChanged),
+		Ready: func() { close(d.ready) }, Changed: d.watchers.Notifier(of.ReportRouter | of.ReportMulticast),
 	}
 	reports.Services = d.Services
 

@@ -40,8 +40,11 @@ type Inputs struct {
 	Ports           actor.Mailbox[ports.Snapshot]
 	Heartbeats      actor.Signal // each renews the lease
 	RoutesDisturbed actor.Signal // the routes for steering may be gone
-	Ready           func()       // called once, when the hooks are in place or are given up
-	Changed         func()       // called when Working or CanReplicate has changed
+	// ForwardingChanged and RouteKeysChanged are raised by the kernel.Change of the same name.
+	ForwardingChanged, RouteKeysChanged actor.Signal
+
+	Ready   func() // called once, when the hooks are in place or are given up
+	Changed func() // called when Working or CanReplicate has changed
 }
 
 // A Manager owns the datapath.
@@ -114,6 +117,11 @@ func (m *Manager) BetweenAttachments(change func()) {
 func (m *Manager) Run(ctx context.Context, in Inputs) {
 	m.in = in
 	defer m.leave(ctx)
+	var helpers sync.WaitGroup
+	defer helpers.Wait()
+	if m.Datapath != nil {
+		helpers.Go(func() { m.followRoutes(ctx) })
+	}
 	select {
 	case <-ctx.Done():
 		return

@@ -102,7 +102,7 @@ func toAddr(ip net.IP) netip.Addr {
 }
 
 // retryDump repeats a dump that a change has interrupted.
-func retryDump[T any](dump func() ([]T, error)) (items []T, err error) {
+func retryDump[T any](dump func() (T, error)) (items T, err error) {
 	for range 5 {
 		items, err = dump()
 		if !errors.Is(err, netlink.ErrDumpInterrupted) {

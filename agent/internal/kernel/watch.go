@@ -18,6 +18,8 @@ const (
 	RoutesDisturbed // one of ours is gone or replaced, a rule is gone, or a route that was in its way is gone
 	DefaultRouteChanged
 	OtherRouteChanged // one that is not ours
+	ForwardingChanged // anything that a route lookup reads: routes, rules, next hops, neighbours, interfaces and their sysctls
+	RouteKeysChanged  // RoutesByConnection may have another answer
 )
 
 // A Watcher hears of changes to the network. It reports only what kind they are:
@@ -31,9 +33,15 @@ type Watcher struct {
 
 // NewWatcher starts to collect changes. Our routes are those with metric in place, or default routes in any table.
 func NewWatcher(place Place, metric int) (*Watcher, error) {
-	const ipv6Rules = 1 << (unix.RTNLGRP_IPV6_RULE - 1)
-	socket, err := subscribe(unix.NETLINK_ROUTE, unix.RTMGRP_LINK|unix.RTMGRP_IPV4_IFADDR|unix.RTMGRP_IPV6_IFADDR|
-		unix.RTMGRP_TC|unix.RTMGRP_NEIGH|unix.RTMGRP_IPV4_ROUTE|unix.RTMGRP_IPV6_ROUTE|unix.RTMGRP_IPV4_RULE|ipv6Rules)
+	var groups uint32
+	for _, group := range []int{
+		unix.RTNLGRP_LINK, unix.RTNLGRP_TC, unix.RTNLGRP_NEIGH, unix.RTNLGRP_NEXTHOP,
+		unix.RTNLGRP_IPV4_IFADDR, unix.RTNLGRP_IPV4_ROUTE, unix.RTNLGRP_IPV4_RULE, unix.RTNLGRP_IPV4_NETCONF,
+		unix.RTNLGRP_IPV6_IFADDR, unix.RTNLGRP_IPV6_ROUTE, unix.RTNLGRP_IPV6_RULE, unix.RTNLGRP_IPV6_NETCONF,
+	} {
+		groups |= 1 << (group - 1)
+	}
+	socket, err := subscribe(unix.NETLINK_ROUTE, groups)
 	if err != nil {
 		return nil, err
 	}
@@ -49,11 +57,21 @@ func (w *Watcher) Run(ctx context.Context, report func(Change), unreachable func
 	w.neighbors = loadMACCache()
 	return readEvents(ctx, w.socket, func(m syscall.NetlinkMessage) {
 		w.neighbors.note(m, unreachable)
-		report(w.classify(m))
+		report(w.classify(m) | forwardingChange(m))
 	}, func() {
 		w.neighbors = loadMACCache()
 		report(^Change(0))
 	})
+}
+
+func forwardingChange(m syscall.NetlinkMessage) Change {
+	switch m.Header.Type {
+	case unix.RTM_NEWRULE, unix.RTM_DELRULE, unix.RTM_NEWROUTE, unix.RTM_DELROUTE:
+		if separatesConnections(m.Header.Type, m.Data) {
+			return ForwardingChanged | RouteKeysChanged
+		}
+	}
+	return ForwardingChanged
 }
 
 func (w *Watcher) classify(m syscall.NetlinkMessage) Change {
