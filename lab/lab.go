@@ -77,6 +77,7 @@ func runCommand() *cobra.Command {
 	flags.IntVar(&options.Rounds, "rounds", 0,
 		"for traffic engineering and links: repeat `N` times, with seeds from --seed on (default 3; 5 for links, 12 for contention)")
 	flags.StringVar(&options.Queue, "queue", "fifo", "on the radio model: the `KIND` of queue, fifo or fair")
+	flags.StringSliceVar(&options.Rows, "rows", nil, "for speed: only these rows of the matrix, such as transit_128")
 	flags.StringSliceVar(&options.Conditions, "conditions", nil,
 		"for links: only some of overload, overload-tcp, loss, fades, only-link, cut, congested-cut and motion")
 	flags.IntSliceVar(&options.Routers, "routers", []int{50, 100, 250}, "for hybrid: the sizes of the meshes")

@@ -19,16 +19,18 @@ type cCounts struct {
 	Untouched uint64
 	Wrong     uint64
 	Stale     uint64
+	Tunneled  uint64
 }
 
 // Names of all BPF objects in the ELF.
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	cMapCounters    = "counters"
-	cProgRedirect   = "redirect"
-	cProgSink       = "sink"
-	cVarNextIfindex = "next_ifindex"
+	cMapCounters     = "counters"
+	cProgRedirect    = "redirect"
+	cProgRedirectSkb = "redirect_skb"
+	cProgSink        = "sink"
+	cVarNextIfindex  = "next_ifindex"
 )
 
 // loadC returns the embedded CollectionSpec for c.
@@ -73,8 +75,9 @@ type cSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type cProgramSpecs struct {
-	Redirect *ebpf.ProgramSpec `ebpf:"redirect"`
-	Sink     *ebpf.ProgramSpec `ebpf:"sink"`
+	Redirect    *ebpf.ProgramSpec `ebpf:"redirect"`
+	RedirectSkb *ebpf.ProgramSpec `ebpf:"redirect_skb"`
+	Sink        *ebpf.ProgramSpec `ebpf:"sink"`
 }
 
 // cMapSpecs contains maps before they are loaded into the kernel.
@@ -131,13 +134,15 @@ type cVariables struct {
 //
 // It can be passed to loadCObjects or ebpf.CollectionSpec.LoadAndAssign.
 type cPrograms struct {
-	Redirect *ebpf.Program `ebpf:"redirect"`
-	Sink     *ebpf.Program `ebpf:"sink"`
+	Redirect    *ebpf.Program `ebpf:"redirect"`
+	RedirectSkb *ebpf.Program `ebpf:"redirect_skb"`
+	Sink        *ebpf.Program `ebpf:"sink"`
 }
 
 func (p *cPrograms) Close() error {
 	return _CClose(
 		p.Redirect,
+		p.RedirectSkb,
 		p.Sink,
 	)
 }

@@ -26,12 +26,25 @@ const Routes = 1000
 // Hop is the actions that do what a router does.
 var Hop = fmt.Sprintf("set_field:%v->dl_src,set_field:%v->dl_dst,dec_ttl,output:2", mac(3), mac(4))
 
-// Flows returns n flows, each for one destination. They rotate through up to
-// eight masks and priorities, so that no search ends early by luck.
-func Flows(n, masks int, prefix, actions string) (flows []string) {
+// Flows returns n flows for UDP over IPv4, as Traffic.Flows does.
+func Flows(n, masks int, prefix, actions string) []string {
+	return Traffic{}.Flows(n, masks, prefix, actions)
+}
+
+// Flows returns n flows for this kind of traffic, each for one destination. They rotate
+// through up to eight masks and priorities, so that no search ends early by luck.
+func (t Traffic) Flows(n, masks int, prefix, actions string) (flows []string) {
+	transport, suffix, network := "udp", "", "nw"
+	if t.TCP {
+		transport = "tcp"
+	}
+	if t.IPv6 {
+		suffix, network = "6", "ipv6"
+	}
+	optional := []string{",in_port=1", fmt.Sprintf(",%s_dst=%d", transport, discardPort), fmt.Sprintf(",%s_src=%v", network, t.source(0))}
 	for i := range n {
-		match := fmt.Sprintf("%spriority=%d,udp,nw_dst=%v", prefix, 10+i%masks, Destination(i))
-		for bit, field := range []string{",in_port=1", ",udp_dst=9", ",nw_src=" + Source.String()} {
+		match := fmt.Sprintf("%spriority=%d,%s,%s_dst=%v", prefix, 10+i%masks, transport+suffix, network, t.destination(i))
+		for bit, field := range optional {
 			if i%masks&(1<<bit) != 0 {
 				match += field
 			}
@@ -41,21 +54,30 @@ func Flows(n, masks int, prefix, actions string) (flows []string) {
 	return flows
 }
 
-// Kernel forwards by the kernel's routes.
+var (
+	outAddress = netip.MustParseAddr("10.2.0.3")
+	nextHop    = netip.MustParseAddr("10.2.0.4")
+)
+
+// Kernel forwards by the kernel's routes: in each family, host routes and a prefix for all further destinations.
 func Kernel(_ context.Context, r *Testbed) error {
-	gateway := net.IPv4(10, 2, 0, 4)
-	err := errors.Join(
-		r.In.AddAddresses(netip.MustParsePrefix("10.1.0.2/24")),
-		r.Out.AddAddresses(netip.MustParsePrefix("10.2.0.3/24")),
-		r.Router.Sysctl("ipv4/ip_forward", "1"),
-	)
-	return errors.Join(err, r.Router.Do(func() error {
-		err := netlink.NeighAdd(&netlink.Neigh{LinkIndex: r.Out.Index, IP: gateway, HardwareAddr: mac(4), State: netlink.NUD_PERMANENT})
-		for i := 0; i < Routes && err == nil; i++ {
-			err = netlink.RouteAdd(&netlink.Route{Dst: netlink.NewIPNet(Destination(i).AsSlice()), Gw: gateway})
-		}
-		return err
-	}))
+	err := r.Router.Sysctl("ipv4/ip_forward", "1", "ipv6/conf/all/forwarding", "1")
+	for _, t := range []Traffic{{}, {IPv6: true}} {
+		prefix := func(a netip.Addr, hostBits int) netip.Prefix { return netip.PrefixFrom(a, a.BitLen()-hostBits) }
+		in, out, gateway := t.inFamily(Source.Next()), t.inFamily(outAddress), t.inFamily(nextHop).AsSlice()
+		err = errors.Join(err, r.In.AddAddresses(prefix(in, 16)), r.Out.AddAddresses(prefix(out, 8)), r.Router.Do(func() error {
+			add := func(p netip.Prefix) error {
+				to := &net.IPNet{IP: p.Addr().AsSlice(), Mask: net.CIDRMask(p.Bits(), p.Addr().BitLen())}
+				return netlink.RouteAdd(&netlink.Route{Dst: to, Gw: gateway})
+			}
+			err := netlink.NeighAdd(&netlink.Neigh{LinkIndex: r.Out.Index, IP: gateway, HardwareAddr: mac(4), State: netlink.NUD_PERMANENT})
+			for i := 0; i < Routes && err == nil; i++ {
+				err = add(prefix(t.destination(i), 0))
+			}
+			return errors.Join(err, add(prefix(t.destination(0), 23)))
+		}))
+	}
+	return err
 }
 
 // firewall has the shape of OpenWrt's: zones, connection tracking, and NAT towards an uplink.
@@ -83,10 +105,23 @@ func Firewall(ctx context.Context, r *Testbed) error {
 	return errors.Join(err, Kernel(ctx, r))
 }
 
-// BareXDP only redirects: the least that any XDP program can cost.
-func BareXDP(_ context.Context, r *Testbed) error {
-	r.redirectOnly = true
-	return r.redirect(r.In, r.Out)
+// Flowtable is Firewall with software flow offloading, as OpenWrt sets it up.
+func Flowtable(ctx context.Context, r *Testbed) error {
+	const offload = `add flowtable inet fw ft { hook ingress priority 0; devices = { %s, %s }; counter; }
+		insert rule inet fw forward meta l4proto { tcp, udp } flow add @ft`
+	if err := Firewall(ctx, r); err != nil {
+		return err
+	}
+	_, err := r.Router.Run("nft", fmt.Sprintf(offload, r.In.Name, r.Out.Name))
+	return err
+}
+
+// Bare only redirects: the least that any program can cost at a hook, "xdp" or "tc".
+func Bare(hook string) Contender {
+	return func(_ context.Context, r *Testbed) error {
+		r.redirectOnly = true
+		return r.redirect(hook, r.In, r.Out)
+	}
 }
 
 // WriteFlows saves flows for ovs-ofctl add-flows.
@@ -167,6 +202,9 @@ func (r *Testbed) Client(ctx context.Context) (client *ofclient.Client, err erro
 	})
 	return client, err
 }
+
+// LeaveOutDaemon makes Cost count only the thread that forwards.
+func (r *Testbed) LeaveOutDaemon() { r.routerPIDs = r.routerPIDs[len(r.routerPIDs)-1:] }
 
 // Daemon returns the process id of meshflow or ovs-vswitchd.
 func (r *Testbed) Daemon() int { return r.routerPIDs[0] }

@@ -43,6 +43,8 @@ type Testbed struct {
 	counters     *ebpf.Map
 	routerPIDs   []int // the processes whose CPU time is the router's
 	redirectOnly bool  // the router only redirects, and rewrites no header
+	tunnels      bool  // the router puts each packet into a tunnel
+	sent         int   // packets so far, so that each Send goes on where the last has stopped
 	closers      []io.Closer
 }
 
@@ -76,15 +78,15 @@ func NewTestbed(ctx context.Context, feed Feed, contender Contender) (*Testbed, 
 
 // Close removes the testbed.
 func (r *Testbed) Close() error {
-	errs := []error{r.Mesh.Close()}
-	for _, c := range slices.Backward(r.closers) {
-		errs = append(errs, c.Close())
+	var err error
+	for _, c := range slices.Backward(r.closers) { // some need their namespace
+		err = errors.Join(err, c.Close())
 	}
-	return errors.Join(errs...)
+	return errors.Join(err, r.Mesh.Close())
 }
 
 func (r *Testbed) connect() (err error) {
-	for _, n := range r.Nodes {
+	for _, n := range []*netns.Namespace{r.source.In, r.sink.In} {
 		err = errors.Join(err, n.Sysctl("ipv6/conf/default/disable_ipv6", "1"))
 	}
 	if err := errors.Join(err, netns.Connect(r.source, r.In), netns.Connect(r.Out, r.sink)); err != nil {
@@ -93,8 +95,8 @@ func (r *Testbed) connect() (err error) {
 	return errors.Join(r.source.PrepareForXDP(), r.In.PrepareForXDP(), r.Out.PrepareForXDP(), r.sink.PrepareForXDP())
 }
 
-// attach runs a program on an end. The redirect program sends to the interface next.
-func (r *Testbed) attach(end *netns.End, program func(*cObjects) *ebpf.Program, next int) (*cObjects, error) {
+// load loads the benchmark's programs. The redirects send to the interface next.
+func (r *Testbed) load(next int) (*cObjects, error) {
 	spec, err := loadC()
 	if err != nil {
 		return nil, err
@@ -104,26 +106,41 @@ func (r *Testbed) attach(end *netns.End, program func(*cObjects) *ebpf.Program, 
 		return nil, err
 	}
 	r.closers = append(r.closers, objects)
-	return objects, end.In.Do(func() error {
-		l, err := link.AttachXDP(link.XDPOptions{Program: program(objects), Interface: end.Index, Flags: link.XDPDriverMode})
-		if err == nil {
-			r.closers = append(r.closers, l)
-		}
-		return err
-	})
+	return objects, nil
 }
 
-func (r *Testbed) attachSink() error {
-	objects, err := r.attach(r.sink, func(o *cObjects) *ebpf.Program { return o.Sink }, 0)
+// attach runs an XDP or a tc program on what an end receives.
+func (r *Testbed) attach(end *netns.End, program *ebpf.Program) error {
+	l, err := netns.Get(end.In, func() (link.Link, error) {
+		if program.Type() == ebpf.XDP {
+			return link.AttachXDP(link.XDPOptions{Program: program, Interface: end.Index, Flags: link.XDPDriverMode})
+		}
+		return link.AttachTCX(link.TCXOptions{Program: program, Interface: end.Index, Attach: ebpf.AttachTCXIngress})
+	})
 	if err == nil {
-		r.counters = objects.Counters
+		r.closers = append(r.closers, l)
 	}
 	return err
 }
 
-func (r *Testbed) redirect(from, to *netns.End) error {
-	_, err := r.attach(from, func(o *cObjects) *ebpf.Program { return o.Redirect }, to.Index)
-	return err
+func (r *Testbed) attachSink() error {
+	objects, err := r.load(0)
+	if err != nil {
+		return err
+	}
+	r.counters = objects.Counters
+	return r.attach(r.sink, objects.Sink)
+}
+
+func (r *Testbed) redirect(hook string, from, to *netns.End) error {
+	objects, err := r.load(to.Index)
+	if err != nil {
+		return err
+	}
+	if hook == "tc" {
+		return r.attach(from, objects.RedirectSkb)
+	}
+	return r.attach(from, objects.Redirect)
 }
 
 // feed puts an XDP redirect in front of the router if the router is to get raw frames.
@@ -136,7 +153,7 @@ func (r *Testbed) feed(feed Feed) error {
 	if err := netns.Connect(r.source, relay); err != nil {
 		return err
 	}
-	return r.redirect(relay, wire)
+	return r.redirect("xdp", relay, wire)
 }
 
 func (r *Testbed) startNAPIThreads() error {

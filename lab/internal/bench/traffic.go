@@ -2,153 +2,118 @@ package bench
 
 import (
 	"encoding/binary"
-	"errors"
-	"fmt"
 	"net/netip"
-	"runtime"
 	"slices"
 	"sync/atomic"
-	"time"
 
 	"golang.org/x/sys/unix"
 
-	"meshflow/flowtable"
-	"meshflow/internal/ofsyntax"
+	"meshflow/internal/ippacket"
 )
 
 var be = binary.BigEndian
 
-// Burst is how many packets are sent before the generator waits for the sink.
-const Burst = 128
-
-// Destination returns the address that the ith flow or route is for.
-func Destination(i int) netip.Addr {
-	return netip.AddrFrom4([4]byte{10, 128 + byte(i>>16), byte(i >> 8), byte(i)})
-}
-
-// Traffic describes 64-byte UDP packets.
+// Traffic describes packets. They belong to its connections in turn.
 type Traffic struct {
-	Active int  // the number of destinations, which the packets go to in turn
-	Fresh  bool // each is a new connection
+	Destinations int
+	Sources      int   // each sends to every destination; 0 means one
+	Connections  int   // 0 means one for each destination
+	Fresh        bool  // each packet is a new connection
+	Sizes        []int // of the frames on a wire, in turn; none means 64 bytes
+	TCP          bool  // runs of segments that GRO can merge, instead of UDP
+	IPv6         bool
 	// LeastSource makes the sink count packets as stale that arrive with a lower source address.
 	LeastSource *atomic.Uint32
 }
 
-// Stats is what the sink has seen.
-type Stats struct{ Good, Wrong, Stale uint64 }
-
-func (t Stats) total() uint64 { return t.Good + t.Wrong + t.Stale }
-
-// Stats reads the sink's counters.
-func (r *Testbed) Stats() Stats {
-	var t cCounts
-	_ = r.counters.Lookup(uint32(0), &t) // after Close it reads as zero
-	if r.redirectOnly {
-		t.Routed, t.Untouched = t.Untouched, t.Routed
-	}
-	return Stats{t.Routed, t.Wrong + t.Untouched, t.Stale}
-}
-
 const (
-	frameSize = 60 // 64 on a wire, with its check sequence
-	ipAt      = 14
-	udpAt     = 34
-	payloadAt = 42
+	discardPort   = 9
+	firstPort     = 10000
+	sourcePorts   = 50000
+	segmentsInRun = 16
 )
 
-func frameTo(i int) ([]byte, error) {
-	const format = "udp,dl_src=%v,dl_dst=%v,nw_src=%v,nw_dst=%v,udp_src=1000,udp_dst=9"
-	match, ttl, err := ofsyntax.ParsePacket(fmt.Sprintf(format, mac(1), mac(2), Source, Destination(i)))
-	if err != nil {
-		return nil, err
-	}
-	packet, err := flowtable.ComposePacket(match, ttl)
-	if err != nil {
-		return nil, err
-	}
-	// Shorten it, and put the difference into the IP id so that the checksum holds.
-	frame := slices.Clip(packet.Frame[:frameSize])
-	be.PutUint16(frame[ipAt+4:], be.Uint16(frame[ipAt+2:])-(frameSize-ipAt))
-	be.PutUint16(frame[ipAt+2:], frameSize-ipAt)
-	be.PutUint16(frame[udpAt+4:], frameSize-udpAt)
-	clear(frame[payloadAt:])
-	return frame, nil
-}
-
-// Source is where the packets come from.
+// Source is where the packets come from, unless there are several.
 var Source = netip.MustParseAddr("10.1.0.1")
 
-// Send sends bursts for as long as more says so, and returns the number of packets.
-// It fails if a burst does not reach the sink.
-func (r *Testbed) Send(t Traffic, more func(sent int) bool) (sent int, err error) {
-	frames := make([][]byte, t.Active)
-	for i := range frames {
-		frames[i], err = frameTo(i)
-		if err != nil {
-			return 0, err
-		}
+// inFamily returns an IPv4 address, or the IPv6 address that ends in it.
+func (t Traffic) inFamily(a netip.Addr) netip.Addr {
+	if !t.IPv6 {
+		return a
 	}
-	tap, err := r.source.In.Tap(r.source.Index, false)
-	if err != nil {
-		return 0, err
-	}
-	defer tap.Close()
-	defer pinToCPU()()
-	for before := r.Stats().total(); more(sent); {
-		for range Burst {
-			frame := frames[sent%len(frames)]
-			sent++
-			if t.Fresh {
-				be.PutUint16(frame[udpAt:], uint16(1024+sent/len(frames)%60000))
-			}
-			if t.LeastSource != nil {
-				be.PutUint32(frame[payloadAt:], t.LeastSource.Load())
-			}
-			if err := tap.Send(frame); err != nil {
-				return sent, err
-			}
-		}
-		if err := r.awaitSink(before + uint64(sent)); err != nil {
-			return sent, err
-		}
-	}
-	return sent, nil
+	address := [16]byte{0xfd}
+	copy(address[12:], a.AsSlice())
+	return netip.AddrFrom16(address)
 }
 
-func pinToCPU() (undo func()) {
-	runtime.LockOSThread()
-	var old unix.CPUSet
-	if errors.Join(unix.SchedGetaffinity(0, &old), unix.SchedSetaffinity(0, new(benchCPU()))) != nil {
-		return runtime.UnlockOSThread
-	}
-	return func() {
-		if unix.SchedSetaffinity(0, &old) == nil {
-			runtime.UnlockOSThread()
-		}
-	}
+// destination returns the address that the ith flow or route is for.
+func (t Traffic) destination(i int) netip.Addr {
+	return t.inFamily(netip.AddrFrom4([4]byte{10, 128 + byte(i>>16), byte(i >> 8), byte(i)}))
 }
 
-func (r *Testbed) awaitSink(total uint64) error {
-	for deadline := time.Now().Add(5 * time.Second); r.Stats().total() < total; {
-		if time.Now().After(deadline) {
-			return fmt.Errorf("%d packets were lost", total-r.Stats().total())
-		}
-		_ = unix.Nanosleep(&unix.Timespec{Nsec: 150_000}, nil) // a shorter sleep is as good
-	}
-	return nil
+func (t Traffic) source(i int) netip.Addr {
+	return t.inFamily(netip.AddrFrom4([4]byte{10, 1, byte(i), 1 + 2*byte(i>>8)})) // the router has 10.1.0.2
 }
 
-// Cost sends some packets and returns the router's CPU time for each, in nanoseconds.
-func (r *Testbed) Cost(t Traffic, packets int) (float64, error) {
-	// Warm the CPU's caches, which other testbeds have used since this one last ran.
-	if _, err := r.Send(t, func(sent int) bool { return sent < 4*Burst }); err != nil {
-		return 0, err
+// frame returns the nth packet.
+func (t Traffic) frame(n int) []byte {
+	connections := max(t.Connections, t.Destinations)
+	turn := n
+	if t.TCP {
+		turn = n / segmentsInRun
 	}
-	before := CPUTime(r.routerPIDs...)
-	sent, err := r.Send(t, func(sent int) bool { return sent < packets })
-	spent := CPUTime(r.routerPIDs...) - before
-	if stats := r.Stats(); stats.Good != stats.total() {
-		err = errors.Join(err, fmt.Errorf("%d packets were rewritten wrongly", stats.total()-stats.Good))
+	connection := turn
+	if !t.Fresh {
+		connection %= connections
 	}
-	return float64(spent) / float64(sent), err
+	sources := max(t.Sources, 1)
+	header := ippacket.Header{
+		Source: t.source(connection / t.Destinations % sources), Destination: t.destination(connection % t.Destinations), TTL: 64,
+	}
+	port := uint16(firstPort + connection/t.Destinations/sources%sourcePorts)
+
+	payload := make([]byte, t.payloadSize(n))
+	if t.LeastSource != nil {
+		be.PutUint32(payload, t.LeastSource.Load())
+	}
+	var packet []byte
+	if t.TCP {
+		segmentsBefore := turn/connections*segmentsInRun + n%segmentsInRun
+		packet = wrapTCP(header, port, uint32(segmentsBefore*len(payload)), payload)
+	} else {
+		packet = header.WrapUDP(port, discardPort, payload)
+	}
+	etherType := uint16(unix.ETH_P_IP)
+	if t.IPv6 {
+		etherType = unix.ETH_P_IPV6
+		be.PutUint16(packet[2:], port) // hosts give each connection a flow label
+	}
+	return slices.Concat(mac(2), mac(1), be.AppendUint16(nil, etherType), packet)
+}
+
+func (t Traffic) payloadSize(n int) int {
+	size, headers := 64, 14+20+8+4 // with the frame's check sequence
+	if len(t.Sizes) > 0 {
+		size = t.Sizes[n%len(t.Sizes)]
+	}
+	if t.IPv6 {
+		headers += 20
+	}
+	if t.TCP {
+		headers += 12
+	}
+	return max(size-headers, 4)
+}
+
+func wrapTCP(h ippacket.Header, port uint16, sequence uint32, payload []byte) []byte {
+	const fiveWordsAndACK = 0x5010
+	h.Protocol = unix.IPPROTO_TCP
+	segment := append(make([]byte, 20), payload...)
+	be.PutUint16(segment, port)
+	be.PutUint16(segment[2:], discardPort)
+	be.PutUint32(segment[4:], sequence)
+	be.PutUint16(segment[12:], fiveWordsAndACK)
+	be.PutUint16(segment[14:], 0xffff) // the window
+	be.PutUint16(segment[16:], h.TransportChecksum(segment))
+	return h.Wrap(segment)
 }

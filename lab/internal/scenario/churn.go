@@ -40,7 +40,7 @@ func churn(ctx context.Context, r *Run) error {
 		var sent int
 		var traffic errgroup.Group
 		traffic.Go(func() (err error) {
-			sent, err = testbed.Send(bench.Traffic{Active: 128, LeastSource: &c.confirmed}, func(int) bool { return !done.Load() })
+			sent, err = testbed.Send(bench.Traffic{Destinations: 128, LeastSource: &c.confirmed}, func(int) bool { return !done.Load() })
 			return err
 		})
 		began := time.Now()

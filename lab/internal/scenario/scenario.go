@@ -31,6 +31,7 @@ type Options struct {
 
 	Queue      string   // of the radio model's stations; empty leaves it to the scenario
 	Conditions []string // for links; none means all
+	Rows       []string // for speed; none means all
 
 	Etcd bool // clusters use the etcd on PATH
 

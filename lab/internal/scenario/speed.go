@@ -19,43 +19,55 @@ const (
 
 // A speedCase is one forwarder under one kind of traffic.
 type speedCase struct {
-	name, label string // those with a label are plotted
-	feed        bench.Feed
-	traffic     bench.Traffic
-	contender   bench.Contender
+	name      string
+	feed      bench.Feed
+	traffic   bench.Traffic
+	contender bench.Contender
 }
 
 func speedCases() []speedCase {
 	const raw, skb = bench.RawFrames, bench.SocketBuffers
-	steady, few, fresh := bench.Traffic{Active: 128}, bench.Traffic{Active: 100}, bench.Traffic{Active: 128, Fresh: true}
+	steady, few, fresh := bench.Traffic{Destinations: 128}, bench.Traffic{Destinations: 100}, bench.Traffic{Destinations: 128, Fresh: true}
 	flows := bench.Flows(10000, 8, "", bench.Hop)
 	chain := bench.Flows(2500, 8, "table=3,", bench.Hop)
 	for table := range 3 {
 		chain = append(chain, bench.Flows(2500, 8, fmt.Sprintf("table=%d,", table), fmt.Sprint("goto_table:", table+1))...)
 	}
 	return []speedCase{
-		{"ovs_userspace", "Open vSwitch, userspace", raw, steady, bench.OpenVSwitch("", flows)},
-		{"ovs_afxdp", "Open vSwitch, AF_XDP", raw, steady, bench.OpenVSwitch("type=afxdp-nonpmd options:xdp-mode=native", flows)},
-		{"firewall_raw", "Kernel with firewall", raw, steady, bench.Firewall},
-		{"kernel_raw", "Kernel", raw, steady, bench.Kernel},
-		{"xdp_new_connections", "meshflow XDP, every packet new", raw, fresh, bench.Switch("xdp", bench.Flows(10000, 4, "", bench.Hop))},
-		{"xdp_transit", "meshflow XDP, 1,000 routes", raw, steady, bench.Transit("xdp")},
-		{"xdp_flows", "meshflow XDP, 10,000 flows", raw, steady, bench.Switch("xdp", flows)},
-		{"xdp_four_tables", "", raw, steady, bench.Switch("xdp", chain)},
-		{"xdp_100_flows", "", raw, few, bench.Switch("xdp", flows[:100])},
-		{"xdp_100k_flows", "", raw, few, bench.Switch("xdp", bench.Flows(100000, 8, "", bench.Hop))},
-		{"xdp_bare", "Bare XDP redirect (the limit)", raw, steady, bench.BareXDP},
-		{"firewall_skb", "Kernel with firewall", skb, steady, bench.Firewall},
-		{"kernel_skb", "Kernel", skb, steady, bench.Kernel},
-		{"generic_flows", "meshflow generic XDP, 10,000 flows", skb, steady, bench.Switch("xdp-generic", flows)},
-		{"tc_transit", "meshflow tc, 1,000 routes", skb, steady, bench.Transit("tc")},
-		{"tc_flows", "meshflow tc, 10,000 flows", skb, steady, bench.Switch("tc", flows)},
+		{"ovs_userspace", raw, steady, bench.OpenVSwitch("", flows)},
+		{"ovs_afxdp", raw, steady, bench.OpenVSwitch("type=afxdp-nonpmd options:xdp-mode=native", flows)},
+		{"firewall_raw", raw, steady, bench.Firewall},
+		{"kernel_raw", raw, steady, bench.Kernel},
+		{"xdp_new_connections", raw, fresh, bench.Switch("xdp", bench.Flows(10000, 4, "", bench.Hop))},
+		{"xdp_transit", raw, steady, bench.Transit("xdp")},
+		{"xdp_flows", raw, steady, bench.Switch("xdp", flows)},
+		{"xdp_four_tables", raw, steady, bench.Switch("xdp", chain)},
+		{"xdp_100_flows", raw, few, bench.Switch("xdp", flows[:100])},
+		{"xdp_100k_flows", raw, few, bench.Switch("xdp", bench.Flows(100000, 8, "", bench.Hop))},
+		{"xdp_bare", raw, steady, bench.Bare("xdp")},
+		{"firewall_skb", skb, steady, bench.Firewall},
+		{"kernel_skb", skb, steady, bench.Kernel},
+		{"generic_flows", skb, steady, bench.Switch("xdp-generic", flows)},
+		{"tc_transit", skb, steady, bench.Transit("tc")},
+		{"tc_flows", skb, steady, bench.Switch("tc", flows)},
 	}
 }
 
 func speed(ctx context.Context, r *Run) error {
+	if err := checkRows(r.Rows); err != nil {
+		return err
+	}
+	if len(r.Rows) > 0 {
+		r.summarize("the rows keep their limits")
+		return matrix(ctx, r)
+	}
+	return errors.Join(compareSwitches(ctx, r), bulkTCP(ctx, r), matrix(ctx, r))
+}
+
+// compareSwitches measures meshflow beside Open vSwitch, and small flow tables beside large ones.
+func compareSwitches(ctx context.Context, r *Run) error {
 	cases := speedCases()
-	cost, err := measureCosts(ctx, cases)
+	cost, err := measureCosts(ctx, speedRounds, cases)
 	if err != nil {
 		return err
 	}
@@ -77,11 +89,11 @@ func speed(ctx context.Context, r *Run) error {
 	r.atMost("cost_of_four_tables_against_one", cost["xdp_four_tables"].over(cost["xdp_flows"]), 1.3)
 	r.summarize("flows run at %.1f times the kernel's speed in XDP, and %.2f times in tc",
 		cost["kernel_raw"].over(cost["xdp_flows"]).median(), cost["kernel_skb"].over(cost["tc_flows"]).median())
-	return errors.Join(plot(r.Plot, cases, cost), bulkTCP(ctx, r))
+	return nil
 }
 
 // measureCosts measures every case once in each round.
-func measureCosts(ctx context.Context, cases []speedCase) (cost results, err error) {
+func measureCosts(ctx context.Context, rounds int, cases []speedCase) (cost results, err error) {
 	var testbeds []*bench.Testbed
 	defer func() {
 		for _, testbed := range testbeds {
@@ -95,8 +107,13 @@ func measureCosts(ctx context.Context, cases []speedCase) (cost results, err err
 		}
 		testbeds = append(testbeds, testbed)
 	}
+	for i, c := range cases {
+		if err := testbeds[i].Open(c.traffic); err != nil {
+			return nil, fmt.Errorf("%s: %w", c.name, err)
+		}
+	}
 	cost = results{}
-	for range speedRounds {
+	for range rounds {
 		for i, c := range cases {
 			ns, err := testbeds[i].Cost(c.traffic, packetsPerRound)
 			if err := errors.Join(err, ctx.Err()); err != nil {
