@@ -10,7 +10,7 @@ export GOMIPS := softfloat
 export GOARM := 6,softfloat
 
 .PHONY: build install uninstall dist demo test-quick test conformance bench test-tools lint-tools lint generate check-generated check-routers
-.PHONY: guest-tools test-vm test-wifi test-mips test-big-endian test-deb test-install fuzz clean FORCE
+.PHONY: guest-tools test-vm test-wifi test-mips test-big-endian test-deb test-install bench-vm fuzz clean FORCE
 
 build:
 	$(BUILD) -o bin/ ./tools/...
@@ -92,6 +92,9 @@ bench: build test-tools
 	@status=0; for scenario in 'speed --plot bin/speed.svg' tables churn; do \
 		$(SUDO) bin/meshflow-lab run $$scenario || status=1; done; \
 		go test -run '^$$' -bench . ./lab/internal/sim || status=1; exit $$status
+
+bench-vm: guest-tools
+	lab/vm/count
 
 # The independent implementations and tools that the tests run.
 test-tools:

@@ -75,7 +75,7 @@ qemu() {
 	amd64) set -- qemu-system-x86_64 -m 768 "$@" ;;
 	mipsel) set -- qemu-system-mipsel -machine malta -m 256 -vga none "$@" ;;
 	esac
-	timeout --foreground "$seconds" "$@" -nic none -display none -monitor none -serial stdio -no-reboot \
+	timeout --foreground --kill-after 10 "$seconds" "$@" -nic none -display none -monitor none -serial stdio -no-reboot \
 		-kernel "$kernel"/boot/vmlinu?-* -append "console=ttyS0 loglevel=1 panic=-1 mitigations=off $parameters" </dev/null
 }
 
