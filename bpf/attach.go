@@ -36,7 +36,7 @@ type attachment struct {
 func (i Interface) flags() cPortFlag {
 	switch {
 	case i.Bare:
-		return cPortFlagPORT_L3
+		return cPortFlagPORT_L3 | cPortFlagPORT_KERNEL
 	case i.Hook == HookXDP:
 		return cPortFlagPORT_XDP
 	case i.Hook == HookXDPGeneric:

@@ -121,12 +121,14 @@ func eachHook(t *testing.T, test func(r *fixture)) {
 
 func TestOneMegaflowServesAllConnectionsOfTwoHosts(t *testing.T) {
 	eachHook(t, func(r *fixture) {
+		started := time.Now()
 		for i := range 100 {
 			r.wantHop(fmt.Sprintf("%s,udp_src=%d,udp_dst=%d", transit4, 1000+i, 2000+i), "2")
 			r.wantHop(fmt.Sprintf("%s,udp_src=%d,ipv6_label=%d", transit6, 1000+i, i), "2")
 		}
-		if misses := r.Events().CacheMisses; misses != 2 {
-			r.Errorf("%d packets searched the tables, want one in each family", misses)
+		lifetimes := 1 + uint64(time.Since(started).Seconds()+0.1) // a megaflow's route is kept for a second
+		if misses := r.Events().CacheMisses; misses < 2 || misses > 2*lifetimes {
+			r.Errorf("%d packets searched the tables, want %d in each family", misses, lifetimes)
 		}
 		r.eventually(func() bool { return r.nextHop(transit4) == "2" && r.hitMegaflow() })
 	})
@@ -178,7 +180,7 @@ func TestTheNextPacketFollowsAChangedRoute(t *testing.T) {
 		testenv.Check(r, r.RoutesChanged(false))
 		r.wantHop(transit4, "3")
 
-		r.ip("rule", "add", "ipproto", "udp", "dport", "53", "prohibit")
+		r.ip("rule", "add", "ipproto", "17", "dport", "53", "prohibit")
 		testenv.Check(r, r.RoutesChanged(true))
 		r.wantHop(transit4+",udp_dst=80", "3")
 		r.wantHop(transit4+",udp_dst=53", "kernel")

@@ -133,7 +133,7 @@ func (d *Datapath) Transmit(from flowtable.Packet, out flowtable.Output) error {
 	mark := cMarkMARK_RECEIVE
 	if out.Port != of.PortNormal {
 		if !d.needsKernel(from, out) {
-			return d.io.send(int(d.portRecords[out.Port].Ifindex), cMarkMARK_TRANSMIT, out)
+			return d.send(int(d.portRecords[out.Port].Ifindex), cMarkMARK_TRANSMIT, out)
 		}
 		frame, err := undoRoutedHop(from, out)
 		if err != nil {
@@ -147,11 +147,24 @@ func (d *Datapath) Transmit(from flowtable.Packet, out flowtable.Output) error {
 	case a == nil:
 		return d.io.sendRouted(out.Frame)
 	case from.InPort == of.PortLocal:
-		return d.io.send(a.Index, cMarkMARK_SELECT_GATEWAY, out)
+		return d.send(a.Index, cMarkMARK_SELECT_GATEWAY, out)
 	case a.Hook == HookXDPGeneric:
 		out.Frame = slices.Concat(out.Frame[:6], reinjectedMAC, out.Frame[12:])
 	}
-	return d.io.send(a.Index, mark, out)
+	return d.send(a.Index, mark, out)
+}
+
+// send sends a frame, or on an interface without Ethernet headers its IP packet. The caller holds the lock.
+func (d *Datapath) send(ifindex int, mark cMark, out flowtable.Output) error {
+	to := &unix.SockaddrLinklayer{Ifindex: ifindex}
+	if a := d.interfaces[ifindex]; a != nil && a.Bare {
+		if !isIP(out.Frame) {
+			return errors.New("the interface carries only IP packets")
+		}
+		to.Protocol = networkOrder(etherType(out.Frame))
+		out.Frame = out.Frame[ethernetHeader:]
+	}
+	return d.io.send(to, mark, out)
 }
 
 // inputInterface returns the interface that a packet came from, or nil if a packet-out does not tell.
@@ -167,11 +180,11 @@ func (d *Datapath) inputInterface(p flowtable.Packet) *attachment {
 	return d.interfaces[int(d.portRecords[p.InPort].Ifindex)]
 }
 
-func (p *packetIO) send(ifindex int, mark cMark, out flowtable.Output) error {
+func (p *packetIO) send(to *unix.SockaddrLinklayer, mark cMark, out flowtable.Output) error {
 	return errors.Join(
 		unix.SetsockoptInt(p.socket, unix.SOL_SOCKET, unix.SO_MARK, int(mark)),
 		unix.SetsockoptInt(p.socket, unix.SOL_SOCKET, unix.SO_PRIORITY, int(out.Priority)),
-		unix.Sendto(p.socket, out.Frame, 0, &unix.SockaddrLinklayer{Ifindex: ifindex}),
+		unix.Sendto(p.socket, out.Frame, 0, to),
 	)
 }
 

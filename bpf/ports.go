@@ -18,7 +18,7 @@ func (d *Datapath) writePorts(ports []flowtable.Port) {
 			flags |= cPortFlagPORT_NO_RECV
 		}
 		if a := d.interfaces[port.Ifindex]; a != nil {
-			flags |= d.flagsOf(a) & (cPortFlagPORT_XDP | cPortFlagPORT_KERNEL)
+			flags |= d.flagsOf(a) & (cPortFlagPORT_XDP | cPortFlagPORT_KERNEL | cPortFlagPORT_L3)
 		}
 		records[port.Number] = cPort{
 			Ifindex: uint32(port.Ifindex), Mtu: uint32(port.MTU), PeerMac: port.PeerMAC, OwnMac: port.MAC,

@@ -86,11 +86,9 @@ func (d *Datapath) sendTooBig(ip []byte, mtu, ifindex int, gateway netip.Addr) e
 		return d.io.sendRaw(sender, unix.IPPROTO_ICMP, 0, message)
 	}
 	// GRE applies the error to its route by the interface that the error came by, so loopback will not do.
-	frame := ippacket.Header{Source: gateway, Destination: sender, Protocol: unix.IPPROTO_ICMP, TTL: 64}.Wrap(message)
-	if !a.Bare {
-		frame = slices.Concat(a.MAC[:], reinjectedMAC, be.AppendUint16(nil, unix.ETH_P_IP), frame)
-	}
-	return d.io.send(ifindex, cMarkMARK_RECEIVE, flowtable.Output{Frame: frame})
+	packet := ippacket.Header{Source: gateway, Destination: sender, Protocol: unix.IPPROTO_ICMP, TTL: 64}.Wrap(message)
+	frame := slices.Concat(a.MAC[:], reinjectedMAC, be.AppendUint16(nil, unix.ETH_P_IP), packet)
+	return d.send(ifindex, cMarkMARK_RECEIVE, flowtable.Output{Frame: frame})
 }
 
 // Copies of ICMP errors are limited to 200 a second, in bursts of 512, however many gateways there are.

@@ -26,7 +26,7 @@ func (tb testbed) configure(n *mesh.Node, lines ...string) []string {
 // wantRefusal runs a command of the CLI that must fail, for the given reasons.
 func (tb testbed) wantRefusal(n *mesh.Node, command string, reasons ...string) {
 	tb.Helper()
-	out, err := n.Show(command)
+	out, err := n.Show(strings.Fields(command)...)
 	if err == nil {
 		tb.Fatalf("%s succeeds: %s", command, out)
 	}
@@ -36,7 +36,7 @@ func (tb testbed) wantRefusal(n *mesh.Node, command string, reasons ...string) {
 // once runs a command of the CLI that must succeed at the first try.
 func (tb testbed) once(n *mesh.Node, command string, parts ...string) {
 	tb.Helper()
-	out, err := n.Show(command)
+	out, err := n.Show(strings.Fields(command)...)
 	tb.check(err, contains(out, parts...))
 }
 
@@ -156,7 +156,7 @@ func TestReloadHandsOverForWhatCannotChangeLive(t *testing.T) {
 	tb.once(relay, "reload")
 	tb.awaitRoutes(relay, "10.0.0.1 dev mesh0 table 111 proto 77 scope link metric 5", "!proto 78")
 	tb.configure(relay, "instance = '"+relay.Instance+"'", "switch-port = 'absent'")
-	tb.once(relay, "reload")
+	tb.once(relay, "reload --force")
 	tb.awaitRoutes(relay, "!proto 77")
 }
 

@@ -24,6 +24,7 @@ type advertiser struct {
 	repeats          int  // of a triggered TC that are still to come
 	linkLost         bool // the next triggered TC reports a lost link, and so leaves at once
 
+	transitCost    Cost // added to each link in TCs
 	withdrawn      []netip.Prefix
 	withdrawnUntil instant
 }
@@ -182,7 +183,7 @@ func (r *Router) floodFor(maxValidity time.Duration, tcTTL uint8, p priority) {
 	var edges []wire.Entry
 	for _, n := range r.sortedNeighbors() {
 		if l := n.bestLink(); l != nil {
-			edges = append(edges, wire.Entry{Addr: n.main, Quality: r.config.Metric.encode(l.quality)})
+			edges = append(edges, wire.Entry{Addr: n.main, Quality: r.config.Metric.encode(r.advertisedQuality(l))})
 		}
 	}
 	if len(edges) == 0 {
@@ -211,6 +212,28 @@ func (r *Router) floodFor(maxValidity time.Duration, tcTTL uint8, p priority) {
 	for _, piece := range splitToFit(r, r.withdrawn, 2*r.addrSize(), 0) {
 		send(wire.TypeHNA, withdrawValidity/2, 255, wire.EncodeHNA(piece))
 	}
+}
+
+// SetTransitCost makes all paths through the router dearer, up to the cost of a last resort. Paths to it and from it
+// stay as they are, because only TCs carry the cost, and only for leaving the router. It has no effect with MetricHops.
+func (r *Router) SetTransitCost(cost Cost, now time.Time) {
+	r.setTime(now)
+	if cost != r.transitCost {
+		r.transitCost, r.tcStale = cost, true
+		r.revision.Shape++
+		r.triggerTC()
+	}
+}
+
+func (r *Router) advertisedQuality(l *link) quality {
+	if r.transitCost == 0 {
+		return l.quality
+	}
+	etx := l.cost.ETX() + r.transitCost.ETX()
+	if etx >= maxFixedCost {
+		return lastResort
+	}
+	return CostRule{Value: max(etx, 1)}.apply(l.quality)
 }
 
 // dueWithTC reports whether a message must leave with this TC, since the next would be too late. If so, it restarts the interval.

@@ -5,11 +5,11 @@ import "time"
 // Limits on what other routers can make this one store. Past a limit,
 // new entries are refused and counted; nothing established is evicted.
 const (
-	maxLinks             = 512  // over all interfaces
-	maxTwoHop            = 1024 // through one neighbour
+	maxLinks             = 2048 // over all interfaces
+	maxTwoHop            = 2048 // through one neighbour
 	maxRouters           = 8192
-	maxEdgesPerRouter    = 1024
-	maxAliasesPerRouter  = 64
+	maxEdgesPerRouter    = 2048
+	maxAliasesPerRouter  = 4096
 	maxNetworksPerRouter = 1024
 	maxTuples            = 1 << 17 // edges, aliases and networks of all routers together
 	maxWatched           = 1024    // addresses that are watched for a conflict

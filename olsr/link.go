@@ -66,6 +66,7 @@ func (r *Router) receiveHello(in *iface, from netip.Addr, m *wire.Message) error
 		return err
 	}
 	r.checkHello(in, from, m)
+	r.compareMetric(Hop{in.Name, from}, m, hello)
 	if l := r.link(in.Name, from); l != nil && l.neighbor.main != m.Originator && r.inConflict(from) {
 		// The link stays with one of the routers, or it would start afresh with each HELLO.
 		l.shared = true

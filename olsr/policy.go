@@ -6,6 +6,8 @@ import (
 	"net/netip"
 	"strconv"
 	"strings"
+
+	"meshflow/internal/ifname"
 )
 
 // Policy is the operator's route filters and cost overrides.
@@ -96,7 +98,7 @@ func (p *Policy) denyingFilter(prefix netip.Prefix, originator netip.Addr) (filt
 
 // A CostRule overrides the measured cost of links. It has no effect with MetricHops.
 type CostRule struct {
-	Interface string     // "" for any
+	Interface string     // a name or a shell pattern; "" for any
 	Neighbor  netip.Addr // its main address or that on the link; zero for any
 	Value     float64
 	Factor    bool // Value multiplies the measured cost, and does not replace it
@@ -148,7 +150,8 @@ func (c CostRule) String() string {
 func (p *Policy) costRule(l *link) (found CostRule) {
 	for _, c := range p.Costs {
 		named := c.Neighbor == l.remote || c.Neighbor == l.neighbor.main
-		if (c.Interface == "" || c.Interface == l.iface.Name) && (named || !c.Neighbor.IsValid() && !found.Neighbor.IsValid()) {
+		applies := named || !c.Neighbor.IsValid() && !found.Neighbor.IsValid()
+		if applies && (c.Interface == "" || ifname.Match(c.Interface, l.iface.Name)) {
 			found = c
 		}
 	}

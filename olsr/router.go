@@ -74,11 +74,12 @@ type Router struct {
 	databaseSync
 	motion
 	starvation
-	control   *control.Protocol // controller beacons and controller-only routing: see extension.go
-	outbox    []Packet
-	overheard []Overheard
-	alerts    []Alert
-	watching  bool // the owner reports silent neighbours
+	control      *control.Protocol // controller beacons and controller-only routing: see extension.go
+	outbox       []Packet
+	overheard    []Overheard
+	alerts       []Alert
+	otherMetrics map[Hop]otherMetric
+	watching     bool // the owner reports silent neighbours
 
 	routes          []Route
 	gateways        []netip.Addr
@@ -99,7 +100,8 @@ type Router struct {
 func New(config Config, main netip.Addr, seed uint64, now time.Time) *Router {
 	r := &Router{
 		config: config, main: main, rand: rand.New(rand.NewPCG(seed, 0)), epoch: now.Add(-time.Hour),
-		neighbors: map[netip.Addr]*neighbor{}, database: newDatabase(), databaseSync: newDatabaseSync(),
+		neighbors: map[netip.Addr]*neighbor{}, otherMetrics: map[Hop]otherMetric{},
+		database: newDatabase(), databaseSync: newDatabaseSync(),
 		routeTimer: timer.NewHoldDown(minRouteGap, minRouteGap), costUpdateDue: never, deferredDue: never, keepGatewayFrom: never,
 	}
 	r.setTime(now)
@@ -247,6 +249,7 @@ func (r *Router) process(in *iface, from netip.Addr, m *wire.Message) error {
 	case m.Type == r.helloType():
 		return r.receiveHello(in, from, m)
 	case m.Type == wire.TypeHello || m.Type == wire.TypeLQHello:
+		r.noteMetric(Hop{in.Name, from}, m)
 		return errMetric
 	}
 	l := r.link(in.Name, from)

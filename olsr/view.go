@@ -89,8 +89,8 @@ type Edge struct {
 func (r *Router) Topology() []Node {
 	self := Node{Addr: r.main, Aliases: r.ownAliases(), Networks: slices.Clone(r.networks)}
 	for _, n := range r.sortedNeighbors() {
-		if n.cost() != Unusable {
-			self.Edges = append(self.Edges, Edge{n.main, n.cost()})
+		if l := n.bestLink(); l != nil {
+			self.Edges = append(self.Edges, Edge{n.main, r.config.Metric.cost(r.advertisedQuality(l))})
 		}
 	}
 	nodes := []Node{self}
@@ -115,8 +115,10 @@ func tupleKeys[T any](tuples []tuple[T]) (all []T) {
 }
 
 func (r *Router) ownAliases() (aliases []netip.Addr) {
+	listed := map[netip.Addr]bool{r.main: true}
 	for _, i := range r.interfaces {
-		if i.Addr != r.main && !slices.Contains(aliases, i.Addr) {
+		if !listed[i.Addr] {
+			listed[i.Addr] = true
 			aliases = append(aliases, i.Addr)
 		}
 	}

@@ -100,14 +100,15 @@ INLINE bool clear_classified(struct __sk_buff *skb)
 }
 
 /* Counts a frame that leaves without passing the tables here. It is not parsed, so GSO headers count once. */
-INLINE int count_and_pass(struct hook h, struct interface *out)
+INLINE int count_and_pass(struct hook h, struct interface *out, bool has_ethernet)
 {
 	__u32 port = out->port;
 
 	if (port == PORT_UNKNOWN_NEIGHBOR) {
-		if (frame_is_probe(h))
+		if (frame_is_probe(h, has_ethernet))
 			return pass(h);
-		void *mac = bytes_at(h, 0, ETH_ALEN);
+		__u16 no_mac[3] = {};
+		void *mac = has_ethernet ? bytes_at(h, 0, ETH_ALEN) : no_mac;
 		if (mac)
 			port = neighbor_port(h.skb->ifindex, mac);
 	}
@@ -121,11 +122,11 @@ INLINE int select_gateway_or_pass(struct hook h, struct packet *p, struct interf
 	struct settings *s = lookup_u32(&settings, 0);
 
 	if (!s || bpf_ktime_get_coarse_ns() >> LEASE_SHIFT >= s->lease_end)
-		return count_and_pass(h, out);
+		return count_and_pass(h, out, has_ethernet);
 	p->info.origin = origin;
 	p->run.no_ethernet = !has_ethernet;
 	next_stage(h, STAGE_GATEWAY);
-	return count_and_pass(h, out);
+	return count_and_pass(h, out, has_ethernet);
 }
 
 /* Redirects a frame from the daemon to ingress, so that the kernel receives it. */
@@ -156,20 +157,20 @@ INLINE int egress(struct __sk_buff *skb, bool has_ethernet)
 		return TC_ACT_UNSPEC;
 	if (skb->mark == MARK_TRANSMIT) {
 		skb->mark = 0;
-		return count_and_pass(TC(skb), out);
+		return count_and_pass(TC(skb), out, has_ethernet);
 	}
 	if (skb->mark == MARK_SELECT_GATEWAY) {
 		skb->mark = 0;
 		return select_gateway_or_pass(TC(skb), p, out, FROM_KERNEL, has_ethernet);
 	}
 	if (out->port != PORT_UNKNOWN_NEIGHBOR || p->copying)
-		return count_and_pass(TC(skb), out);
+		return count_and_pass(TC(skb), out, has_ethernet);
 	if (skb->tc_index == TC_INDEX_ENCAPSULATED) {
 		skb->tc_index = 0;
 		origin = FROM_ROUTER;
 	} else if (skb->ingress_ifindex && is_mesh(skb->ingress_ifindex)) {
-		if (apply_hint(TC(skb)))
-			return count_and_pass(TC(skb), out);
+		if (apply_hint(TC(skb), has_ethernet))
+			return count_and_pass(TC(skb), out, has_ethernet);
 		return select_gateway_or_pass(TC(skb), p, out, FROM_WIRE, has_ethernet);
 	}
 	return process_packet(TC(skb), (struct arrival){skb->ifindex, origin, has_ethernet});

@@ -108,6 +108,8 @@ INLINE bool account(struct hook h, struct packet *p, struct op *op)
 			return false;
 	}
 	p->run.forwarded |= op->code < OP_PATCH;
+	if (!h.is_xdp && p->run.no_ethernet && op->code == OP_OUTPUT)
+		p->run.pending = *op;
 	return !p->run.kernel_only;
 }
 
@@ -132,6 +134,34 @@ INLINE void execute_op(struct hook h, struct packet *p, struct op *op)
 		p->plan.length = 0; /* no room for the tag */
 	else if (op->code == OP_QUEUE && !h.is_xdp)
 		h.skb->priority = undo_word(p, op, h.skb->priority);
+}
+
+/* Sends a packet of a tunnel without Ethernet headers to the last port that its flows name. It is neither copied nor changed. */
+INLINE int steer_bare_packet(struct hook h, struct packet *p)
+{
+	__u32 number = p->run.pending.value;
+	struct port *port = lookup_u32(&ports, number);
+
+	if (!port || largest_packet(h, p) > port->mtu)
+		return pass_unchanged(h, p);
+	if (!at_egress(p)) {
+		write_hint(h.skb, number, p->plan.flags & PLAN_MAY_MARK);
+		return pass(h);
+	}
+	if (port->ifindex == p->info.ifindex)
+		return pass_unchanged(h, p);
+	if (!(port->flags & PORT_L3)) {
+		if (bpf_skb_change_head(h.skb, ETH_HLEN, 0))
+			return pass_unchanged(h, p);
+		__u16 *header = bytes_at(h, 0, ETH_HLEN);
+		if (!header)
+			return drop(h);
+		copy_u16s(header, port->peer_mac, 2 * ETH_ALEN);
+		header[6] = p->info.key.eth_type;
+	}
+	count_sent(h, number, p->run.segments, p->run.extra_bytes);
+	h.skb->tc_index = TC_INDEX_CLASSIFIED;
+	return bpf_redirect(port->ifindex, 0);
 }
 
 INLINE int execute(struct hook h)
@@ -164,6 +194,8 @@ INLINE int execute(struct hook h)
 		return send_last(h, p);
 	if (!p->run.forwarded)
 		return drop(h);
+	if (!h.is_xdp && p->run.pending.code)
+		return steer_bare_packet(h, p);
 	if (!h.is_xdp && at_egress(p))
 		next_stage(h, STAGE_GATEWAY);
 	return pass_unchanged(h, p);

@@ -51,18 +51,20 @@ INLINE bool is_probe(const struct packet_info *info)
 }
 
 /* The same for a frame that has not been parsed. */
-INLINE bool frame_is_probe(struct hook h)
+INLINE bool frame_is_probe(struct hook h, bool has_ethernet)
 {
-	__u8 *frame = bytes_at(h, 0, ETH_HLEN + 20), *ip;
+	__u32 l3 = has_ethernet * ETH_HLEN;
+	__u8 *frame = bytes_at(h, 0, l3 + 20);
 	__be16 *ports = NULL;
 
 	if (!frame)
 		return false;
-	ip = frame + ETH_HLEN;
-	if (((__be16 *)frame)[6] == bpf_htons(ETH_P_IP) && ip[9] == IPPROTO_UDP && !(((__be16 *)ip)[3] & bpf_htons(0x1fff)))
-		ports = bytes_at(h, ETH_HLEN + 4 * (ip[0] & 0xf), 4);
-	else if (((__be16 *)frame)[6] == bpf_htons(ETH_P_IPV6) && ip[6] == IPPROTO_UDP)
-		ports = bytes_at(h, ETH_HLEN + 40, 4);
+	__u8 *ip = frame + l3;
+	__be16 type = has_ethernet ? ((__be16 *)frame)[6] : h.skb->protocol;
+	if (type == bpf_htons(ETH_P_IP) && ip[9] == IPPROTO_UDP && !(((__be16 *)ip)[3] & bpf_htons(0x1fff)))
+		ports = bytes_at(h, l3 + 4 * (ip[0] & 0xf), 4);
+	else if (type == bpf_htons(ETH_P_IPV6) && ip[6] == IPPROTO_UDP)
+		ports = bytes_at(h, l3 + 40, 4);
 	return ports && ports[1] == bpf_htons(UDP_ECHO);
 }
 

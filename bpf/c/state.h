@@ -228,7 +228,7 @@ MAP(groups, HASH, __u32, struct versions, 4096, BPF_F_NO_PREALLOC);
 MAP(programs, HASH, __u32, struct program, SET_BY_LOADER, BPF_F_NO_PREALLOC);
 MAP(meters, ARRAY, __u32, struct meter, MAX_METERS, 0);
 MAP(counters, PERCPU_ARRAY, __u32, struct counter, SET_BY_LOADER, 0);
-MAP(interfaces, HASH, __u32, struct interface, 1024, BPF_F_NO_PREALLOC);
+MAP(interfaces, HASH, __u32, struct interface, 2048, BPF_F_NO_PREALLOC);
 MAP(neighbors, HASH, struct neighbor_id, __u32, 2 * NUM_PORTS, BPF_F_NO_PREALLOC);
 MAP(ports, ARRAY, __u32, struct port, NUM_PORTS, 0);
 MAP(port_counters, PERCPU_ARRAY, __u32, struct port_counter, NUM_PORTS, 0);

@@ -53,7 +53,7 @@ INLINE void clear_hint(struct __sk_buff *skb)
 }
 
 /* Applies the hint of a packet that the kernel has forwarded. Reports whether it named this interface's port. */
-INLINE bool apply_hint(struct hook h)
+INLINE bool apply_hint(struct hook h, bool has_ethernet)
 {
 	__u32 hint = read_hint(h.skb);
 	__u32 queue = hint >> QUEUE_SHIFT & 0xffff;
@@ -69,7 +69,8 @@ INLINE bool apply_hint(struct hook h)
 	/* The firewall has let the packet out by this interface, and by no other. */
 	if (!port || !mac || port->ifindex != h.skb->ifindex || !(port->flags & PORT_CAN_SEND))
 		return false;
-	copy_u16s(mac, port->peer_mac, ETH_ALEN);
+	if (has_ethernet)
+		copy_u16s(mac, port->peer_mac, ETH_ALEN);
 	return true;
 }
 

@@ -139,6 +139,8 @@ INLINE void resolve_output(struct packet *p, struct op *op)
 		op->code = flood ? OP_RETURN : OP_FALLBACK;
 	else if ((op->value > PORT_UNKNOWN_NEIGHBOR) != from_mesh) /* what enters or leaves the mesh must pass the firewall */
 		op->code = flood ? OP_RETURN : OP_NORMAL;
+	else if (port->flags & PORT_L3 && (!(p->info.layers & IP_LAYERS) || p->xlate.state.num_tags)) /* a tunnel carries only IP */
+		op->code = flood ? OP_RETURN : OP_FALLBACK;
 	else if (p->xlate.zone && p->xlate.zone != port->zone)
 		op->code = flood ? OP_RETURN : OP_NORMAL;
 	else

@@ -225,7 +225,7 @@ enum port_flag {
 	PORT_NO_RECV = 1 << 1,
 	PORT_XDP = 1 << 2,     /* XDP can transmit here */
 	PORT_GENERIC = 1 << 3, /* interfaces only: generic XDP, which sees re-injected packets too */
-	PORT_L3 = 1 << 4,      /* interfaces only: it has no Ethernet headers */
+	PORT_L3 = 1 << 4,      /* it has no Ethernet headers */
 	PORT_KERNEL = 1 << 5,  /* transit by this interface goes through the kernel */
 };
 

@@ -21,6 +21,9 @@ type Status struct {
 	Discovery      Discovery         `json:"discovery"`
 	ConfigError    string            `json:"config_error,omitempty"` // why the last reload was refused
 
+	RevertInSeconds int64  `json:"revert_in_seconds,omitempty"` // unless the settings are confirmed
+	Drain           *Drain `json:"drain,omitempty"`
+
 	DroppedLogLines uint64        `json:"dropped_log_lines"` // lost because stderr was blocked
 	Unsaved         []UnsavedFile `json:"unsaved,omitempty"`
 }
@@ -73,6 +76,8 @@ type Gateway struct {
 type Reload struct {
 	Changed    []string `json:"changed"`     // the settings, named as flags
 	HandedOver bool     `json:"handed_over"` // some could not change while running
+
+	RevertInSeconds int64 `json:"revert_in_seconds,omitempty"` // unless the settings are confirmed
 }
 
 // ControllerPath is the controller's path from this router to an address.

@@ -49,6 +49,9 @@ type response[T any] struct {
 	Error  string `json:"error,omitempty"`
 }
 
+// ErrNotRunning means that no daemon has the instance.
+var ErrNotRunning = errors.New("no daemon is running")
+
 var errNoAnswer = errors.New("the daemon did not answer")
 
 // Ask sends a request to an instance.
@@ -99,7 +102,7 @@ func dialError(instance string, err error) error {
 	if sockets, _ := filepath.Glob(Path("*", ".sock")); len(sockets) > 0 && sockets[0] != Path(instance, ".sock") {
 		advice += ", or ask another with --instance " + strings.TrimSuffix(filepath.Base(sockets[0]), ".sock")
 	}
-	return fmt.Errorf("no daemon is running as instance %q: %s", instance, advice)
+	return fmt.Errorf("%w as instance %q: %s", ErrNotRunning, instance, advice)
 }
 
 // A Server answers on an instance's socket, and holds the instance's lock until it is closed.

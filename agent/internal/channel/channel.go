@@ -3,19 +3,15 @@ package channel
 
 import (
 	"context"
-	"encoding/binary"
 	"fmt"
-	"hash/fnv"
 	"log/slog"
 	"net"
 	"os"
-	"slices"
 	"sync"
 	"time"
 
 	"meshflow/agent/internal/actor"
 	"meshflow/agent/internal/config"
-	"meshflow/agent/internal/interfaces"
 	"meshflow/agent/internal/statefile"
 	"meshflow/bpf"
 	"meshflow/ctrlclient"
@@ -131,20 +127,4 @@ func (ch *Channel) Close() error {
 		_ = listener.Close() // Serve may have done so
 	}
 	return ch.closeJournal()
-}
-
-// DatapathID returns that of the settings, or the first MAC address, or else a hash of the host's and the instance's names.
-func DatapathID(c *config.Config, table interfaces.Table) uint64 {
-	if c.DatapathID != 0 {
-		return c.DatapathID
-	}
-	for _, name := range slices.Concat(c.Mesh, c.SwitchPorts) {
-		if i := table[name]; i.Ethernet {
-			return binary.BigEndian.Uint64(append([]byte{0, 0}, i.MAC[:]...))
-		}
-	}
-	host, _ := os.Hostname() // the instance's name alone will do
-	hash := fnv.New64a()
-	hash.Write([]byte(host + "/" + c.Instance))
-	return hash.Sum64()
 }

@@ -30,9 +30,15 @@ func Command(version string) *cobra.Command {
 	})
 	root.AddCommand(
 		runCommand(version),
-		query("reload", "Reread the config files, as SIGHUP does, and list the settings that changed", printReload),
+		takeoverCommand(),
+		reloadCommand(),
+		query("confirm", "Keep the settings of reload --revert-after", printConfirm),
 		request("restart", "Restart the daemon, or start its upgrade, while forwarding goes on", printRestart,
 			func(instance string, _ api.Request) (api.Status, error) { return api.Restart(instance) }),
+		interfaceCommand(),
+		drainCommand(),
+		query("undrain", "Let traffic return to a drained router", printUndrain),
+		doctorCommand(),
 		query("status", "Show interfaces, hooks, OLSR and controllers at a glance", printStatus),
 		query("neighbors", "List the links to neighbours, with their quality", printNeighbors),
 		query("mpr", "List this router's MPRs, the two-hop neighbours that each covers, and its MPR selectors", printMPRs),

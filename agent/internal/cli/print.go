@@ -68,6 +68,12 @@ func printStatus(t table, s api.Status) {
 			t.row(" ", line)
 		}
 	}
+	if s.RevertInSeconds > 0 {
+		t.row("config", describeRevert(s.RevertInSeconds))
+	}
+	if s.Drain != nil {
+		t.row("drain", describeDrain(*s.Drain))
+	}
 	for _, file := range s.Unsaved {
 		t.row("not saved", file.Path+": "+file.Error)
 	}
@@ -114,14 +120,6 @@ var controlStates = map[string]string{
 	"waiting":    "controller-only: waiting for a controller before flooding",
 	"controlled": "controller-only: a controller is in charge, and nothing is flooded",
 	"flooding":   "controller-only: no controller is in charge, so OLSR floods",
-}
-
-func printReload(t table, r api.Reload) {
-	if len(r.Changed) == 0 {
-		t.row("nothing has changed")
-		return
-	}
-	t.row(either(r.HandedOver, "applied by handing over: ", "applied live: ") + strings.Join(r.Changed, ", "))
 }
 
 func printRestart(t table, s api.Status) {

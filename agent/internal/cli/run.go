@@ -42,21 +42,18 @@ func runCommand(version string) *cobra.Command {
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			// Queue the error output, so that a blocked stderr cannot keep a failed daemon from exiting.
 			cmd.Root().SetErr(logqueue.New(cmd.ErrOrStderr(), nil).Synced())
-			settings, err := source.Read()
-			if err != nil {
-				return err
-			}
-			if err := daemon.Validate(settings); err != nil {
-				return err
-			}
 			if checkOnly {
+				settings, err := daemon.Read(source)
+				if err != nil {
+					return err
+				}
 				return printSettings(cmd, settings)
 			}
 			tuneRuntime()
 			signal.Ignore(syscall.SIGPIPE) // a closed log pipe must not take a router off the air
 			ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGTERM, os.Interrupt)
 			defer stop()
-			return daemon.Run(ctx, source, settings, version)
+			return daemon.Run(ctx, source, version)
 		},
 	}
 	cmd.Flags().SortFlags = false

@@ -13,6 +13,8 @@ import (
 	"meshflow/agent/internal/channel"
 	"meshflow/agent/internal/config"
 	"meshflow/agent/internal/discovery"
+	"meshflow/agent/internal/drain"
+	"meshflow/agent/internal/interfaces"
 	"meshflow/agent/internal/protocol"
 	"meshflow/agent/internal/protocol/olsrv1"
 	"meshflow/agent/internal/reporter"
@@ -22,8 +24,10 @@ import (
 // A Handler reads the services' state. It is safe for concurrent use.
 type Handler struct {
 	reporter.Services
-	Channel   *channel.Channel
-	Discovery *discovery.Service
+	Channel    *channel.Channel
+	Discovery  *discovery.Service
+	Interfaces *interfaces.Monitor
+	Drainer    *drain.Drainer
 
 	Config     *config.Config
 	Version    string
@@ -63,6 +67,12 @@ func (h *Handler) Answer(ctx context.Context, r api.Request) (result any, err er
 		return h.path(ctx, r.Argument)
 	case "trace":
 		return h.trace(ctx, r.Argument)
+	case "interface-add", "interface-remove":
+		return h.changeInterface(r, r.Command == "interface-add")
+	case "drain", "undrain":
+		return h.Drainer.Set(ctx, r.Command == "drain")
+	case "doctor":
+		return h.examine(ctx)
 	default:
 		err = fmt.Errorf("this daemon, version %s, does not know the command %q", h.Version, r.Command)
 	}
@@ -73,7 +83,7 @@ func (h *Handler) Answer(ctx context.Context, r api.Request) (result any, err er
 func (h *Handler) Status(ctx context.Context) (api.Status, error) {
 	s := api.Status{
 		Instance: h.Config.Instance, Version: h.Version, OLSR: []api.OLSRStatus{},
-		Gateways: h.Uplink.Status(), OpenFlow: h.Channel.Switch.Status(), Unsaved: h.Channel.Unsaved(),
+		Gateways: h.Uplink.Status(), OpenFlow: h.Channel.Switch.Status(), Unsaved: h.Channel.Unsaved(), Drain: h.Drainer.Status.Latest(),
 		Datapath: api.Datapath{ID: fmt.Sprintf("%016x", h.DatapathID), FailMode: h.Config.FailMode},
 	}
 	h.Complete(&s)
@@ -86,7 +96,7 @@ func (h *Handler) Status(ctx context.Context) (api.Status, error) {
 		s.OLSR = describeSpeakers(p)
 	})
 	routing := h.Protocols.Routes.Latest()
-	for _, name := range h.Config.Mesh {
+	for _, name := range routing.Interfaces.Mesh {
 		s.Interfaces = append(s.Interfaces, describeInterface(routing, name, "mesh"))
 	}
 	for _, name := range h.Config.SwitchPorts {
@@ -98,7 +108,7 @@ func (h *Handler) Status(ctx context.Context) (api.Status, error) {
 
 func describeInterface(routing protocol.Snapshot, name, role string) api.Interface {
 	out := api.Interface{Name: name, Role: role, Addresses: routing.Addresses(name)}
-	switch i, exists := routing.Interfaces[name]; {
+	switch i, exists := routing.Interfaces.ByName[name]; {
 	case !exists:
 		out.State = "missing"
 	case !i.Up:

@@ -6,13 +6,14 @@ import (
 	"testing"
 
 	"meshflow/agent/internal/api"
+	"meshflow/agent/internal/interfaces"
 	"meshflow/agent/internal/kernel"
 	"meshflow/agent/internal/protocol"
 )
 
 func TestAnInterfacesStateNamesWhatItLacks(t *testing.T) {
 	routing := protocol.Snapshot{
-		Interfaces: map[string]kernel.Interface{"up": {Up: true}, "down": {}, "no socket": {Up: true}, "no address": {Up: true}},
+		Interfaces: interfaces.Table{ByName: map[string]kernel.Interface{"up": {Up: true}, "down": {}, "no socket": {Up: true}, "no address": {Up: true}}},
 		Open:       []protocol.Endpoint{{Interface: "up", Local: netip.MustParseAddr("10.0.0.1")}},
 		Failed:     []protocol.Endpoint{{Interface: "up"}, {Interface: "no socket"}},
 	}

@@ -32,7 +32,7 @@ func (h *Handler) Neighbors(ctx context.Context) (api.Neighbors, error) {
 			continue
 		}
 		if stations[n.Interface] == nil { // drivers can be slow, so they are asked here
-			stations[n.Interface] = ports.Interfaces[n.Interface].Stations()
+			stations[n.Interface] = ports.Interfaces.ByName[port.Interface].Stations()
 		}
 		probe := probes[port.Number]
 		n.Port, n.Radio, n.Probes = port.Number, stations[n.Interface][port.MAC], probe.State

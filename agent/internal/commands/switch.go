@@ -28,7 +28,10 @@ func (h *Handler) PortList(ctx context.Context) (api.Ports, error) {
 			if at := slices.IndexFunc(neighbors, func(n ports.Neighbor) bool { return n.Number == s.PortNo }); at >= 0 {
 				n := neighbors[at]
 				one.Kind, one.Interface = "neighbor", n.Interface
-				one.Neighbor, one.Addresses, one.MAC = n.Router, n.Addresses, n.MAC.String()
+				one.Neighbor, one.Addresses = n.Router, n.Addresses
+				if n.MAC != (ports.MAC{}) {
+					one.MAC = n.MAC.String()
+				}
 			} else if flowtable.IsNeighbor(s.PortNo) { // newer than the snapshot
 				continue
 			}

@@ -16,28 +16,31 @@ import (
 	"meshflow/olsr"
 )
 
+// MaxMeshInterfaces also bounds what patterns and `meshflow interface add` select.
+const MaxMeshInterfaces = 4096
+
 // Limits of the settings.
 const (
-	maxMeshInterfaces = 4096
-	maxCostRules      = 4096
-	maxAnnounced      = 1024
-	maxRules          = 1024
-	maxTargets        = 16
-	maxSegments       = 64
-	maxFlows          = 1 << 20
-	maxOwnNames       = 64 // of each kind
+	maxCostRules = 4096
+	maxAnnounced = 1024
+	maxRules     = 1024
+	maxTargets   = 16
+	maxSegments  = 64
+	maxFlows     = 1 << 20
+	maxOwnNames  = 64 // of each kind
 )
 
 // Config holds all the daemon's settings.
 type Config struct {
 	Instance          string
-	Mesh              []string
+	Mesh              []string // devices, address labels and patterns; package interfaces says what they stand for
 	Announce          []netip.Prefix
 	SwitchPorts       []string
 	Multicast         []string
 	Controllers       []ctrlclient.Target
 	Listeners         []ctrlclient.Target
 	DatapathID        uint64 // 0 to derive one
+	DatapathIDFile    string
 	Hook              string
 	Transit           string
 	FailMode          string
@@ -66,8 +69,13 @@ type Config struct {
 
 	LogLevel  slog.Level
 	LogFormat string
+	LogOutput string
 
-	Warnings []string // about options in the files that are ignored or changed
+	Ubus, FW4 bool // OpenWrt's
+
+	Warnings []string          // about options in the files that are ignored or changed
+	Texts    Texts             // what the settings were read from
+	Devices  map[string]string // of the OpenWrt networks that the files name; "" where none is known
 }
 
 // RouteRules holds the priorities of policy rules. Where one is 0, there is no such rule.
@@ -144,4 +152,12 @@ func (c *Config) Validate() error {
 func (c *Config) NeedsTLS() bool {
 	usesTLS := func(t ctrlclient.Target) bool { return t.TLS }
 	return c.TLS.Certificate != "" || slices.ContainsFunc(slices.Concat(c.Controllers, c.Listeners), usesTLS)
+}
+
+// TLSFiles points to the paths of the TLS files that the settings use.
+func (c *Config) TLSFiles() []*string {
+	if !c.NeedsTLS() {
+		return nil
+	}
+	return slices.DeleteFunc([]*string{&c.TLS.Certificate, &c.TLS.Key, &c.TLS.CA}, func(path *string) bool { return *path == "" })
 }

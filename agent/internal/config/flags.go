@@ -17,7 +17,7 @@ func New() (*Config, *pflag.FlagSet) {
 		Instance: DefaultInstance(), Hook: "auto", Transit: "auto", FailMode: "olsr", MaxFlows: 8192, ControllerTimeout: 3 * time.Second,
 		Probes: true, OLSR: olsr.DefaultConfig(), Families: []string{"ipv4", "ipv6"},
 		// A metric just below olsrd's lets our routes win over any that it left behind.
-		RouteTable: 254, RouteProtocol: 77, RouteMetric: 1, LogFormat: "text",
+		RouteTable: 254, RouteProtocol: 77, RouteMetric: 1, LogFormat: "text", LogOutput: "stderr",
 		Gateway:   Gateway{Interval: 3 * time.Second, Failures: 3, Successes: 10},
 		Traffic:   Traffic{TunnelMTU: 1420}, // WireGuard's, the smallest MTU that is common in meshes
 		Discovery: Discovery{Trust: "tls"},
@@ -37,12 +37,14 @@ func New() (*Config, *pflag.FlagSet) {
 	c.Tools.addFlags(f)
 	f.Var(one(&c.LogLevel, logLevel), "log-level", "log messages of this level and above: `debug|info|warn|error`")
 	f.Var(one(&c.LogFormat, choice("text", "json")), "log-format", "write the log as `text|json`")
+	f.Var(one(&c.LogOutput, choice("stderr", "syslog")), "log-output", "send the log to `stderr|syslog`")
 	return c, f
 }
 
 func (c *Config) addGeneralFlags(f *pflag.FlagSet) {
 	f.Var(one(&c.Instance, ParseInstance), "instance", "run as instance `NAME`, to tell several daemons on one machine apart")
-	f.Var(many(&c.Mesh, interfaceName, maxMeshInterfaces), "mesh", "run OLSR and the flow table on the interface `IF` (repeatable)")
+	f.Var(many(&c.Mesh, ParseMeshInterface, MaxMeshInterfaces), "mesh",
+		"run OLSR and the flow table on `IF`: an interface, a pattern such as 'wg_*', or an address label such as eth0:1 (repeatable)")
 	f.Var(many(&c.Announce, network, maxAnnounced), "announce", "announce the network `CIDR` by HNA, as Hna4 and Hna6 do (repeatable)")
 	f.Var(many(&c.SwitchPorts, interfaceName, flowtable.MaxSwitchPorts), "switch-port",
 		"make the interface `IF` a layer-2 OpenFlow port; ports are numbered from 1 (repeatable)")
@@ -52,6 +54,7 @@ func (c *Config) addGeneralFlags(f *pflag.FlagSet) {
 	f.Var(many(&c.Listeners, target(true), maxTargets), "listen",
 		"accept OpenFlow connections on `ptcp|pssl:PORT[:IP]`; without an IP, on loopback only (repeatable)")
 	f.Var(datapathID(&c.DatapathID), "datapath-id", "identify the router to controllers as `HEX`; 0 uses the first interface's MAC address")
+	f.Var(one(&c.DatapathIDFile, text), "datapath-id-file", "without --datapath-id, keep the first id in `FILE`, and use it ever after")
 	f.Var(one(&c.Hook, choice("auto", "xdp", "xdp-generic", "tc", "off")), "hook",
 		"the kernel hook at which the flow table runs, `auto|xdp|xdp-generic|tc|off`; with off, kernel routes alone forward")
 	f.Var(one(&c.Transit, choice("auto", "fast", "kernel")), "transit",
@@ -59,12 +62,14 @@ func (c *Config) addGeneralFlags(f *pflag.FlagSet) {
 	f.Var(one(&c.FailMode, choice("olsr", "secure")), "fail-mode",
 		"what happens to a controller's flows when the last controller is lost, `olsr|secure`: they are removed, or they stay")
 	f.Var(one(&c.MaxFlows, between(1, maxFlows)), "max-flows", "hold at most `N` flows in the flow tables")
-	f.Var(one(&c.ControllerTimeout, duration), "controller-timeout", "treat a controller as lost after `TIME` without a message")
+	f.Var(one(&c.ControllerTimeout, ParseDuration), "controller-timeout", "treat a controller as lost after `TIME` without a message")
 	f.BoolVar(&c.Probes, "link-probes", c.Probes, "probe the links that carry traffic, to route around a failed one in about 0.3 s")
-	f.Var(many(&c.Traffic.Capacities, parseCapacity, maxMeshInterfaces), "capacity",
+	f.Var(many(&c.Traffic.Capacities, parseCapacity, MaxMeshInterfaces), "capacity",
 		"tell controllers the bandwidth of a mesh interface, by the `RULE` \""+capacitySyntax+"\" (repeatable)")
 	f.Var(one(&c.Traffic.TunnelMTU, between(1280+48, 9000)), "tunnel-mtu",
 		"limit the packets of tunnels to gateways, and of tunnelled multicast, to `N` bytes")
+	f.BoolVar(&c.Ubus, "ubus", false, "offer the object meshflow on OpenWrt's ubus")
+	f.BoolVar(&c.FW4, "fw4", false, "keep the ports that the settings need open on the mesh interfaces, in OpenWrt's firewall")
 
 	f.Var(one(&c.TLS.Certificate, text), "tls-cert", "read this router's TLS certificate from `FILE`")
 	f.Var(one(&c.TLS.Key, text), "tls-key", "read this router's TLS private key from `FILE`")
@@ -80,24 +85,24 @@ func (c *Config) addOLSRFlags(f *pflag.FlagSet) {
 		"run OLSR for `ipv4|ipv6`, on the interfaces that have an address of that family (repeatable)")
 	f.Var(many(&c.MainAddresses, address, 2), "olsr-main-address",
 		"use `IP` as the main address, as MainIp does, in place of the first mesh address (once for each family)")
-	f.Var(many(&c.Ether, interfaceName, maxMeshInterfaces), "olsr-ether",
+	f.Var(many(&c.Ether, ParseMeshInterface, MaxMeshInterfaces), "olsr-ether",
 		"treat the mesh interface `IF` as a cable or switch, as Mode \"ether\" does (repeatable)")
-	f.Var(many(&c.Silent, interfaceName, maxMeshInterfaces), "olsr-silent",
+	f.Var(many(&c.Silent, ParseMeshInterface, MaxMeshInterfaces), "olsr-silent",
 		"relay no OLSR messages on the mesh interface `IF`, as Mode \"silent\" does (repeatable)")
 	f.Var(one(&o.Willingness, between[uint8](olsr.WillNever, olsr.WillAlways)), "olsr-willingness",
 		"announce the willingness `N` to be an MPR, from 0 (never) to 7 (always)")
 	f.Var(one(&o.MPRCoverage, between(1, 20)), "olsr-mpr-coverage", "choose `N` MPRs for each two-hop neighbour")
 	f.BoolVar(&o.Hysteresis, "olsr-hysteresis", o.Hysteresis, "accept and drop links by the hysteresis of RFC 3626")
 	f.BoolVar(&o.Fisheye, "olsr-fisheye", o.Fisheye, "flood most TC messages only a few hops, as LinkQualityFishEye does")
-	f.Var(one(&o.HelloInterval, duration), "olsr-hello-interval", "send a HELLO message every `TIME`")
-	f.Var(one(&o.HelloValidity, duration), "olsr-hello-validity", "make HELLO messages valid for `TIME`")
-	f.Var(one(&o.TCInterval, duration), "olsr-tc-interval", "send a TC message every `TIME`")
-	f.Var(one(&o.TCValidity, duration), "olsr-tc-validity", "make TC messages valid for `TIME`")
+	f.Var(one(&o.HelloInterval, ParseDuration), "olsr-hello-interval", "send a HELLO message every `TIME`")
+	f.Var(one(&o.HelloValidity, ParseDuration), "olsr-hello-validity", "make HELLO messages valid for `TIME`")
+	f.Var(one(&o.TCInterval, ParseDuration), "olsr-tc-interval", "send a TC message every `TIME`")
+	f.Var(one(&o.TCValidity, ParseDuration), "olsr-tc-validity", "make TC messages valid for `TIME`")
 	f.Var(one(&o.MIDInterval, durationOrZero), "olsr-mid-interval", "send a MID message every `TIME`; 0 sends one with each TC")
 	f.Var(one(&o.MIDValidity, durationOrZero), "olsr-mid-validity", "make MID messages valid for `TIME`; 0 uses --olsr-tc-validity")
 	f.Var(one(&o.HNAInterval, durationOrZero), "olsr-hna-interval", "send an HNA message every `TIME`; 0 sends one with each TC")
 	f.Var(one(&o.HNAValidity, durationOrZero), "olsr-hna-validity", "make HNA messages valid for `TIME`; 0 uses --olsr-tc-validity")
-	f.Var(many(&c.interfaces, parseInterfaceRule, 4*maxMeshInterfaces), "olsr-interface",
+	f.Var(many(&c.interfaces, parseInterfaceRule, 4*MaxMeshInterfaces), "olsr-interface",
 		"give an interface its own settings by the `RULE` \""+interfaceRuleSyntax+"\" (repeatable)")
 	f.Var(many(&c.Policy.Filters, olsr.ParseFilter, maxRules), "olsr-filter",
 		"accept or ignore other routers' announcements by the `RULE` \"allow|deny [exactly] PREFIX|any [from PREFIX]\" (repeatable)")
@@ -128,7 +133,7 @@ func (c *Config) addGatewayFlags(f *pflag.FlagSet) {
 	f.BoolVar(&g.FollowRoute, "gateway-follow-route", false,
 		"without --gateway-check, announce a default route only while the kernel has one that leads out of the mesh")
 	f.Var(one(&g.Uplink, optional(interfaceName)), "gateway-uplink", "ping through `IF`, not the interface of the kernel's default route")
-	f.Var(one(&g.Interval, duration), "gateway-interval", "ping the targets every `TIME`, and wait that long for an answer")
+	f.Var(one(&g.Interval, ParseDuration), "gateway-interval", "ping the targets every `TIME`, and wait that long for an answer")
 	f.Var(one(&g.Failures, between(1, 1000)), "gateway-failures", "withdraw the default route after `N` failed checks in a row")
 	f.Var(one(&g.Successes, between(1, 1000)), "gateway-successes", "announce the default route again after `N` good checks in a row")
 	f.Var(one(&c.Traffic.Uplink, parseUplinkCapacity), "gateway-capacity",
@@ -163,9 +168,9 @@ func (t *Tools) addFlags(f *pflag.FlagSet) {
 	f.Var(one(&n.AddHosts, text), "names-add-hosts", "copy the contents of `FILE` into the hosts file")
 	f.Var(one(&n.SighupPIDFile, text), "names-sighup-pid-file",
 		"when the hosts file changes, send SIGHUP to the process, such as dnsmasq, whose id is in `FILE`")
-	f.Var(one(&n.Interval, duration), "names-interval", "announce names, services, DNS servers and the position every `TIME`")
-	f.Var(one(&n.Validity, duration), "names-validity", "make the name service's announcements valid for `TIME`")
+	f.Var(one(&n.Interval, ParseDuration), "names-interval", "announce names, services, DNS servers and the position every `TIME`")
+	f.Var(one(&n.Validity, ParseDuration), "names-validity", "make the name service's announcements valid for `TIME`")
 
 	f.Var(one(&t.WatchdogFile, text), "watchdog-file", "keep writing the time to `FILE` while OLSR runs, as olsrd's watchdog plugin does")
-	f.Var(one(&t.WatchdogInterval, duration), "watchdog-interval", "write the watchdog file every `TIME`")
+	f.Var(one(&t.WatchdogInterval, ParseDuration), "watchdog-interval", "write the watchdog file every `TIME`")
 }

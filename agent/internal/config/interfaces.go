@@ -6,6 +6,8 @@ import (
 	"net/netip"
 	"strings"
 	"time"
+
+	"meshflow/internal/ifname"
 )
 
 // Interface holds the settings of one mesh interface. A zero field means the general setting.
@@ -24,16 +26,18 @@ func (i Interface) or(other Interface) Interface {
 
 // InterfaceSettings returns the settings of one mesh interface.
 func (c *Config) InterfaceSettings(name string) Interface {
-	var own, common Interface
+	var own, byPattern, common Interface
 	for _, rule := range c.interfaces {
-		switch rule.name {
-		case name:
+		switch {
+		case rule.name == name:
 			own = own.or(rule.Interface)
-		case anyInterface:
+		case rule.name == anyInterface:
 			common = common.or(rule.Interface)
+		case ifname.Match(rule.name, name):
+			byPattern = byPattern.or(rule.Interface)
 		}
 	}
-	return own.or(common)
+	return own.or(byPattern).or(common)
 }
 
 func (c *Config) checkInterfaces() error {
@@ -75,7 +79,7 @@ func parseInterfaceRule(text string) (rule interfaceRule, err error) {
 	if strings.EqualFold(words[0], anyInterface) {
 		words[0] = anyInterface
 	}
-	rule.name, err = interfaceName(words[0])
+	rule.name, err = ParseMeshInterface(words[0])
 	for _, word := range words[1:] {
 		err = cmp.Or(err, rule.set(word))
 	}
@@ -86,9 +90,9 @@ func (i *Interface) set(word string) (err error) {
 	key, value, _ := strings.Cut(word, "=")
 	switch strings.ReplaceAll(strings.ToLower(key), "_", "-") {
 	case "hello-interval":
-		i.HelloInterval, err = duration(value)
+		i.HelloInterval, err = ParseDuration(value)
 	case "hello-validity":
-		i.HelloValidity, err = duration(value)
+		i.HelloValidity, err = ParseDuration(value)
 	case "broadcast":
 		i.Broadcast, _ = netip.ParseAddr(value)
 		if !i.Broadcast.Is4() || i.Broadcast.IsUnspecified() {

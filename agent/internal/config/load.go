@@ -26,11 +26,15 @@ type loader struct {
 	settings []setting
 	warnings []string
 	errs     []error
+	given    Texts // stand in for the disk, unless they are nil
+	texts    Texts // all that was read
 
 	openNetworks   func() *uci.Networks
 	networks       *uci.Networks // nil until a file names one
 	networkNames   []string
-	devices        map[string]string // by network
+	devices        map[string]string // by network: the name to use
+	knownDevices   map[string]string // as in Source
+	foundDevices   map[string]string // as in Config
 	unresolved     []string          // the networks of the current file that have no known device
 	unresolvedLine int               // where the first of them is named
 }
@@ -61,7 +65,7 @@ func (l *loader) read(paths []string) {
 		if path == "" {
 			continue
 		}
-		text, err := textfile.Read(path, maxFileSize)
+		text, err := l.readFile(path)
 		switch first := firstLine(string(text)); {
 		case err != nil:
 			l.fail(err)
@@ -75,6 +79,22 @@ func (l *loader) read(paths []string) {
 			l.readTOML(path, text)
 		}
 	}
+}
+
+func (l *loader) readFile(path string) (text []byte, err error) {
+	kept, isKept := l.given[path]
+	switch {
+	case isKept:
+		text = []byte(kept)
+	case l.given != nil:
+		return nil, fmt.Errorf("%s is not among the files that were kept", path)
+	default:
+		text, err = textfile.Read(path, maxFileSize)
+	}
+	if err == nil && l.texts != nil {
+		l.texts[path] = string(text)
+	}
+	return text, err
 }
 
 // firstLine skips blank lines and comments, which are the same in every format.

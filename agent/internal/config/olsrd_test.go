@@ -209,9 +209,11 @@ func TestOlsrdOptions(t *testing.T) {
 			"mesh=a,b", ":1: Pollrate", ":3: Colour", ":4: Weight",
 		},
 		"an interface named twice": {
-			"Interface a b { HelloInterval 3 } Interface a:1 { Mode ether }",
-			"mesh=a,b; olsr-ether=a; olsr-hello-interval=3s", "alias",
+			"Interface a b { HelloInterval 3 } Interface a { Mode ether }",
+			"mesh=a,b; olsr-ether=a; olsr-hello-interval=3s",
 		},
+		"a label and a pattern": {`Interface "a:1" "wg_*" {}`, "mesh=a:1,wg_*"},
+		"an impossible name":    {`Interface "a/b" { Mode "ether" } Interface c {}`, "mesh=c", "no interface can have that name"},
 		"an exception from a default": {
 			"InterfaceDefaults { Ip4Broadcast 255.255.255.255 } Interface a {} Interface b { Ip4Broadcast 0.0.0.0 }",
 			"mesh=a,b; olsr-interface=a broadcast=255.255.255.255",
@@ -347,7 +349,6 @@ func TestOneWrongOptionGivesOneError(t *testing.T) {
 	files := map[string]int{ // and their errors
 		"OlsrPort x":                      1,
 		"IpVersion 7\nMainIp 2001:db8::1": 1,
-		"Interface \"a/b\" {\nMode \"ether\"\nHelloInterval 1\n}" + others:            1,
 		"IpVersion 6\nInterface \"a\" \"b\" {\nIPv6Multicast 2001:db8::1\n}" + others: 1,
 		"Interface \"a\" \"b\" {\nHelloInterval x\nTcInterval x\n}":                   2,
 		"Interface \"a\" {\nTcInterval x\n}\nInterface \"b\" {\nTcInterval x\n}":      2,

@@ -10,7 +10,6 @@ import (
 
 	"meshflow/agent/internal/config/olsrd"
 	"meshflow/agent/internal/config/uci"
-	"meshflow/internal/textfile"
 )
 
 // readUCI collects the settings of /etc/config/meshflow, olsrd or olsrd6.
@@ -58,7 +57,7 @@ func ownSections(sections []uci.Section) []uci.Section {
 
 func (l *loader) readOlsrdSections(path string, sections []uci.Section) {
 	if conf := olsrd.ConfigFile(sections); conf != "" {
-		text, err := textfile.Read(conf, maxFileSize)
+		text, err := l.readFile(conf)
 		if err != nil {
 			l.fail(fmt.Errorf("%s: config_file: %w", path, err))
 			return
@@ -76,7 +75,7 @@ func (l *loader) readOption(path string, o uci.Option) error {
 	name := strings.ReplaceAll(strings.ToLower(o.Name), "_", "-")
 	s := setting{flag: name, values: []string{o.Value}, option: o.Name, path: path, line: o.Line, rank: rankMeshflow}
 	switch flag := l.flags.Lookup(s.flag); {
-	case s.flag == "enabled": // read by the init script
+	case s.flag == "enabled" || s.flag == "olsrd-files": // read by the init script
 		return nil
 	case s.flag == "version":
 		return checkVersion(o.Value)
@@ -110,13 +109,14 @@ func (l *loader) device(network string, line int) string {
 	}
 	if l.networks == nil {
 		l.networks = l.openNetworks()
-		l.devices = map[string]string{}
+		l.devices, l.foundDevices = map[string]string{}, map[string]string{}
 	}
-	if len(l.devices) == maxMeshInterfaces {
-		l.fail(fmt.Errorf("line %d: the limit is %d networks", line, maxMeshInterfaces))
+	if len(l.devices) == MaxMeshInterfaces {
+		l.fail(fmt.Errorf("line %d: the limit is %d networks", line, MaxMeshInterfaces))
 		return ""
 	}
-	device := l.networks.Device(network)
+	device := cmp.Or(l.networks.Device(network), l.knownDevices[network])
+	l.foundDevices[network] = device
 	if device == "" {
 		if _, err := interfaceName(network); err == nil {
 			device = network
@@ -143,7 +143,7 @@ func (l *loader) warnUnresolved(path string) {
 	if len(l.unresolved) > shown {
 		names += fmt.Sprintf(" and %d more", len(l.unresolved)-shown)
 	}
-	l.warn("%s:%d: no device is known for the networks %s: meshflow waits for devices of those names, and looks again at each reload",
+	l.warn("%s:%d: no device is known for the networks %s: meshflow waits for them to come up",
 		path, l.unresolvedLine, names)
 	l.unresolved, l.unresolvedLine = nil, 0
 }

@@ -142,7 +142,7 @@ func TestFilesCombine(t *testing.T) {
 	b.want(b.read(b.write("own", "route.table = 7"), four, tabled), fmt.Sprintf(both, "", "route-table=7; "))
 	_, flags := New()
 	testenv.Check(t, flags.Parse([]string{"--route-table", "8"}))
-	c, err := Source{flags, []string{four, tabled}}.Read()
+	c, err := Source{CommandLine: flags, Files: []string{four, tabled}}.Read()
 	testenv.Check(t, err)
 	b.want(c, fmt.Sprintf(both, "", "route-table=8; "))
 }

@@ -16,12 +16,19 @@ import (
 type Source struct {
 	CommandLine *pflag.FlagSet // from New, and parsed; nil for none
 	Files       []string
+	// Texts, unless it is nil, stands in for the disk.
+	Texts Texts
+	// KnownDevices serves for the OpenWrt networks that are down, and so have no device. It is an earlier Config's Devices.
+	KnownDevices map[string]string
 }
+
+// Texts holds config files and TLS files as they were read, by path.
+type Texts map[string]string
 
 // Read reads the files again and returns the settings. The result shares no memory with earlier ones.
 func (s Source) Read() (*Config, error) {
 	c, flags := New()
-	l := loader{flags: flags, openNetworks: uci.OpenNetworks}
+	l := loader{flags: flags, openNetworks: uci.OpenNetworks, given: s.Texts, texts: Texts{}, knownDevices: s.KnownDevices}
 	if s.CommandLine != nil {
 		s.CommandLine.VisitAll(func(given *pflag.Flag) {
 			if given.Changed {
@@ -35,7 +42,10 @@ func (s Source) Read() (*Config, error) {
 	if err := l.apply(); err != nil {
 		return nil, err
 	}
-	c.Warnings = l.allWarnings()
+	for _, path := range c.TLSFiles() {
+		_, _ = l.readFile(*path) // whoever needs the file reports that it is missing
+	}
+	c.Warnings, c.Texts, c.Devices = l.allWarnings(), l.texts, l.foundDevices
 	err := c.Validate()
 	if err != nil && len(s.Files) > 0 {
 		err = fmt.Errorf("%s: %w", strings.Join(s.Files, ", "), err)

@@ -13,7 +13,7 @@ func TestTheCommandLineWinsAtEveryReading(t *testing.T) {
 	_, flags := New()
 	args := []string{"--mesh", "a", "--mesh", "b", "--datapath-id", "1f", "--olsr-fisheye=false", "--listen", "ptcp:7:[::1]"}
 	testenv.Check(t, flags.Parse(args))
-	source := Source{flags, []string{filepath.Join(t.TempDir(), "meshflow.toml")}}
+	source := Source{CommandLine: flags, Files: []string{filepath.Join(t.TempDir(), "meshflow.toml")}}
 	read := func(text string) *Config {
 		testenv.Check(t, os.WriteFile(source.Files[0], []byte(text), 0o600))
 		c, err := source.Read()

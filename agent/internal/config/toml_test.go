@@ -19,7 +19,7 @@ func load(t *testing.T, text string, args ...string) (string, error) {
 	testenv.Check(t, os.WriteFile(path, []byte(text), 0o600))
 	_, flags := New()
 	testenv.Check(t, flags.Parse(args))
-	c, err := Source{flags, []string{path}}.Read()
+	c, err := Source{CommandLine: flags, Files: []string{path}}.Read()
 	if err != nil {
 		return "", err
 	}

@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"meshflow/internal/ifname"
 )
 
 // Traffic holds what a controller needs to know to balance load, and the kernel cannot report.
@@ -20,7 +22,7 @@ type Traffic struct {
 // CapacityOf returns the last rule for an interface, or the zero value.
 func (t *Traffic) CapacityOf(name string) Capacity {
 	for _, c := range slices.Backward(t.Capacities) {
-		if c.Interface == name {
+		if ifname.Match(c.Interface, name) {
 			return c
 		}
 	}
@@ -69,7 +71,7 @@ func parseCapacity(text string) (c Capacity, err error) {
 		return c, fmt.Errorf("%q is not `%s`", text, capacitySyntax)
 	}
 	var nameErr, rateErr error
-	c.Interface, nameErr = interfaceName(words[0])
+	c.Interface, nameErr = ParseMeshInterface(words[0])
 	c.Rate, rateErr = parseRate(strings.Join(words[1:], " "))
 	return c, cmp.Or(nameErr, rateErr)
 }

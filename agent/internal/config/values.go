@@ -14,6 +14,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"meshflow/ctrlclient"
+	"meshflow/internal/ifname"
 )
 
 // scalar is a flag with one value.
@@ -118,8 +119,8 @@ func between[T int | uint8](least, most T) func(string) (T, error) {
 	}
 }
 
-// duration takes a bare number as seconds, as olsrd does.
-func duration(s string) (time.Duration, error) {
+// ParseDuration takes a bare number as seconds, as olsrd does.
+func ParseDuration(s string) (time.Duration, error) {
 	const least, most = 100 * time.Millisecond, time.Hour
 	compact := strings.ToLower(strings.ReplaceAll(s, " ", ""))
 	d, err := time.ParseDuration(compact)
@@ -136,7 +137,7 @@ func durationOrZero(s string) (time.Duration, error) {
 	if d, err := time.ParseDuration(s); err == nil && d == 0 {
 		return 0, nil
 	}
-	return duration(s)
+	return ParseDuration(s)
 }
 
 var instancePattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_-]{0,47}$`)
@@ -152,6 +153,27 @@ func ParseInstance(s string) (string, error) {
 func interfaceName(s string) (string, error) {
 	if s == "" || s == "." || s == ".." || len(s) > 15 || strings.ContainsAny(s, "/:, ") || strings.ContainsFunc(s, unicode.IsControl) {
 		return "", fmt.Errorf("%q is no interface name: give each one by itself, as `ip link` shows it", s)
+	}
+	return s, nil
+}
+
+// ParseMeshInterface takes the name of an interface, an address label, or a pattern.
+func ParseMeshInterface(s string) (string, error) {
+	const longestName, longestPattern = 15, 64
+	fits := len(s) <= longestName || ifname.IsPattern(s) && len(s) <= longestPattern
+	// A bare comma is far more often a list than part of a name.
+	plain := strings.NewReplacer("[,]", "_", ":", "_").Replace(s)
+	isLabel := strings.Contains(s, ":")
+	if !fits || strings.ContainsAny(plain, "/, ") || strings.ContainsFunc(s, unicode.IsControl) {
+		return interfaceName(s)
+	}
+	if isLabel && ifname.IsPattern(s) {
+		return "", fmt.Errorf("%q cannot be both an address label and a pattern", s)
+	}
+	if !ifname.IsPattern(s) {
+		if _, err := interfaceName(ifname.Device(s)); err != nil {
+			return interfaceName(s)
+		}
 	}
 	return s, nil
 }

@@ -19,8 +19,10 @@ import (
 	"meshflow/agent/internal/commands"
 	"meshflow/agent/internal/config"
 	"meshflow/agent/internal/discovery"
+	"meshflow/agent/internal/drain"
 	"meshflow/agent/internal/egress"
 	"meshflow/agent/internal/fib"
+	"meshflow/agent/internal/fw4"
 	"meshflow/agent/internal/hooks"
 	"meshflow/agent/internal/interfaces"
 	"meshflow/agent/internal/kernel"
@@ -41,10 +43,10 @@ import (
 type daemon struct {
 	commands.Handler // holds most of the services
 	process          *process
-	interfaces       *interfaces.Monitor
 	plugins          *plugins.Plugins
 	watchers         reporter.Watchers
 	heartbeats       actor.Signal
+	devicesChanged   actor.Signal
 	ready            chan struct{} // closed once the hooks are in place, or are given up
 
 	ctx      context.Context // of all services
@@ -78,17 +80,21 @@ func (d *daemon) start() error {
 // startRouting connects interfaces, protocols and kernel routes.
 func (d *daemon) startRouting() (err error) {
 	c, log, store := d.Config, d.process.log, d.process.store
-	d.interfaces, err = interfaces.Open(c, log)
+	d.Interfaces, err = interfaces.Open(c, log, store)
 	if err != nil {
 		return err
 	}
-	d.closers = append(d.closers, d.interfaces)
-	d.DatapathID = channel.DatapathID(c, d.interfaces.Tables.Latest())
-	d.Uplink = uplink.New(c, log, store, d.interfaces.Changes(kernel.DefaultRouteChanged))
+	d.closers = append(d.closers, d.Interfaces)
+	d.DatapathID = channel.DatapathID(c, log, d.Interfaces.Tables.Latest())
+	d.devicesChanged = d.Interfaces.Changes(kernel.InterfacesChanged)
+	isMesh := func(device string) bool { return d.Interfaces.Tables.Latest().IsMesh(device) }
+	d.Uplink = uplink.New(c, log, store, isMesh, d.Interfaces.Changes(kernel.DefaultRouteChanged))
 
 	olsr := olsrv1.New(c, log, d.watchers.TopologyChanged)
+	d.Drainer = drain.New(c, log, store)
+	olsr.SetDrain(d.Drainer.Advertised(), time.Now())
 	d.Protocols = protocol.NewRunner(c, log, store, protocol.Inputs{
-		Interfaces: d.interfaces.Tables.Subscribe(), Uplinks: d.Uplink.States.Subscribe(), Heartbeat: d.heartbeat,
+		Interfaces: d.Interfaces.Tables.Subscribe(), Uplinks: d.Uplink.States.Subscribe(), Heartbeat: d.heartbeat,
 	}, olsr)
 	d.OLSR = func(ctx context.Context, use func(*olsrv1.Protocol)) error {
 		return d.Protocols.Call(ctx, func() { use(olsr) })
@@ -96,7 +102,7 @@ func (d *daemon) startRouting() (err error) {
 
 	routes, err := fib.Open(c, log, store, fib.Inputs{
 		Routes: d.Protocols.Routes.Subscribe(), Uplinks: d.Uplink.States.Subscribe(),
-		Disturbed: d.interfaces.Changes(kernel.RoutesDisturbed), Done: d.Protocols.Done,
+		Disturbed: d.Interfaces.Changes(kernel.RoutesDisturbed), Done: d.Protocols.Done,
 	})
 	if err != nil {
 		return err
@@ -107,9 +113,12 @@ func (d *daemon) startRouting() (err error) {
 		Version: d.Version, Started: d.process.started, OLSR: d.OLSR, Listen: olsr.Listen, Readings: d.readings,
 	})
 	d.NameOf = d.plugins.NameOf
+	firewall := fw4.New(c, log, fw4.Inputs{
+		Interfaces: d.Interfaces.Tables.Subscribe(), Uplinks: d.Uplink.States.Subscribe(), Done: d.Protocols.Done,
+	})
 
-	d.tasks.Go(func() error { return d.interfaces.Run(d.ctx) })
-	d.run(d.Protocols.Run, routes.Run, d.Uplink.Run, d.plugins.Run)
+	d.tasks.Go(func() error { return d.Interfaces.Run(d.ctx) })
+	d.run(d.Protocols.Run, routes.Run, d.Uplink.Run, d.plugins.Run, firewall.Run)
 	return nil
 }
 
@@ -120,7 +129,7 @@ func (d *daemon) startSwitch() (err error) {
 	d.closers = append(d.closers, d.Hooks)
 	d.Egress = egress.New(c, log, store, egress.Inputs{
 		Datapath: egress.Optional(d.Hooks.Datapath), Routes: d.Protocols.Routes.Subscribe(), Uplinks: d.Uplink.States.Subscribe(),
-		OtherRoutesChanged: d.interfaces.Changes(kernel.OtherRouteChanged),
+		OtherRoutesChanged: d.Interfaces.Changes(kernel.OtherRouteChanged),
 	})
 	reports := reporter.New(c, &d.watchers)
 	d.Channel, err = channel.Open(c, log, store, channel.Options{
@@ -133,28 +142,30 @@ func (d *daemon) startSwitch() (err error) {
 	sw := d.Channel.Switch
 
 	d.Ports = ports.New(c, log, store, ports.Inputs{
-		Links: d.Protocols.Links.Subscribe(), NeighborsChanged: d.interfaces.Changes(kernel.NeighborsChanged), Heartbeats: d.heartbeats,
+		Links: d.Protocols.Links.Subscribe(), NeighborsChanged: d.Interfaces.Changes(kernel.NeighborsChanged), Heartbeats: d.heartbeats,
 		Counters: d.Hooks, Changed: d.watchers.Notifier(of.ReportNeighbors),
 		SetPorts: func(all []flowtable.Port) { d.Hooks.BetweenAttachments(func() { sw.SetPorts(all) }) },
 	})
 	d.Prober = linkprobe.New(c, log, linkprobe.Inputs{
-		Ports: d.Ports.Snapshots.Subscribe(), Unreachable: d.interfaces.Unreachable, Alerts: d.Protocols.Alerts, Counters: d.Hooks,
+		Ports: d.Ports.Snapshots.Subscribe(), Unreachable: d.Interfaces.Unreachable, Alerts: d.Protocols.Alerts, Counters: d.Hooks,
 	}, d.Protocols)
 	d.Multicast = multicast.New(c, log, store, multicast.Inputs{
 		Switch: sw, HasDatapath: d.Hooks.Running(), Routes: d.Protocols.Routes.Subscribe(),
 		Changed: d.watchers.Notifier(of.ReportMulticast),
 	})
 	forHooks := hooks.Inputs{
-		Switch: sw, Interfaces: d.interfaces.Tables.Subscribe(), Ports: d.Ports.Snapshots.Subscribe(), Heartbeats: d.Ports.Heartbeats,
-		RoutesDisturbed:   d.interfaces.Changes(kernel.RoutesDisturbed),
-		ForwardingChanged: d.interfaces.Changes(kernel.ForwardingChanged), RouteKeysChanged: d.interfaces.Changes(kernel.RouteKeysChanged),
+		Switch: sw, Interfaces: d.Interfaces.Tables.Subscribe(), Ports: d.Ports.Snapshots.Subscribe(), Heartbeats: d.Ports.Heartbeats,
+		RoutesDisturbed:   d.Interfaces.Changes(kernel.RoutesDisturbed),
+		ForwardingChanged: d.Interfaces.Changes(kernel.ForwardingChanged), RouteKeysChanged: d.Interfaces.Changes(kernel.RouteKeysChanged),
 		Ready: func() { close(d.ready) }, Changed: d.watchers.Notifier(of.ReportRouter | of.ReportMulticast),
 	}
+	forDrain := drain.Inputs{OLSR: d.OLSR, Routes: &d.Protocols.Routes, Tunnel: d.Egress.Divert}
 	reports.Services = d.Services
 
 	d.tasks.Go(func() error { return d.Channel.Run(d.ctx) })
 	d.run(d.Ports.Run, d.Prober.Run, d.Egress.Run, reports.Run)
 	d.run(func(ctx context.Context) { d.Hooks.Run(ctx, forHooks) }, func(ctx context.Context) { d.Discovery.Run(ctx, sw) })
+	d.run(func(ctx context.Context) { d.Drainer.Run(ctx, forDrain) })
 	d.run(d.whenReady(d.Channel.Serve), d.whenReady(d.Multicast.Run))
 	return nil
 }
@@ -195,6 +206,7 @@ func (d *daemon) heartbeat() {
 func (d *daemon) completeStatus(s *api.Status) {
 	s.UptimeSeconds = int64(time.Since(d.process.started).Seconds())
 	s.ConfigError = d.process.configError.Latest()
+	s.RevertInSeconds = secondsUntil(d.process.revertAt.Latest())
 	s.DroppedLogLines = d.process.logHandler.Dropped()
 	s.Unsaved = append(s.Unsaved, d.plugins.Unsaved()...)
 }

@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -16,6 +17,7 @@ import (
 	"meshflow/agent/internal/config"
 	"meshflow/agent/internal/kernel"
 	"meshflow/agent/internal/logging"
+	"meshflow/agent/internal/rollback"
 	"meshflow/agent/internal/statefile"
 	"meshflow/internal/systemd"
 )
@@ -38,34 +40,55 @@ type process struct {
 	config      *config.Config // in force, live changes included
 	credentials channel.Digest
 	configError actor.Feed[string] // why the last reload was refused
+	history     *rollback.History
+	revertAt    actor.Feed[time.Duration] // as history has it
+	revertDue   <-chan time.Time
+	networksDue <-chan time.Time // for followNetworks
+	stopUbus    func()           // nil while there is no ubus object
 }
 
 var processSignals = []os.Signal{syscall.SIGHUP, syscall.SIGUSR2}
 
-// Run is the daemon, with settings read from source and passed by Validate. When ctx
-// ends it leaves the mesh and restores what it changed.
-func Run(ctx context.Context, source config.Source, c *config.Config, version string) error {
+// Read returns settings that a daemon could start with.
+func Read(source config.Source) (*config.Config, error) {
+	c, err := source.Read()
+	if err == nil {
+		err = Validate(c)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return c, nil
+}
+
+// Run is the daemon. When ctx ends it leaves the mesh and restores what it changed.
+func Run(ctx context.Context, source config.Source, version string) error {
+	onDisk, refusal := Read(source)
+	first := onDisk // enough to find the instance, and to log
+	if refusal != nil {
+		first, _ = config.Source{CommandLine: source.CommandLine}.Read() // nil if the flags are at fault
+		if first == nil || !rollback.Exists(api.Path(first.Instance, "")) {
+			return refusal
+		}
+	}
 	if !kernel.MayAdministerNetwork() {
-		return errors.New("the daemon needs root, or at least CAP_NET_ADMIN: try sudo")
+		return cmp.Or(refusal, errors.New("the daemon needs root, or at least CAP_NET_ADMIN: try sudo"))
 	}
 	p := &process{
 		calls: make(actor.Calls), source: source, version: version, program: programPath(), started: time.Now(),
-		logHandler: logging.New(os.Stderr, c), manager: systemd.FromEnvironment(), signals: make(chan os.Signal, len(processSignals)),
+		logHandler: logging.New(os.Stderr, first), manager: systemd.FromEnvironment(), signals: make(chan os.Signal, len(processSignals)),
 	}
 	p.log = slog.New(p.logHandler)
-	p.store = statefile.NewStore(api.Path(c.Instance, ""), p.log)
+	p.store = statefile.NewStore(api.Path(first.Instance, ""), p.log)
 	defer p.logHandler.Flush()
-	p.logHandler.LogConfigWarnings(c)
 	signal.Notify(p.signals, processSignals...)
-	server, err := api.Listen(c.Instance)
+	server, err := api.Listen(first.Instance)
 	if err != nil {
-		return err
+		return cmp.Or(refusal, err)
 	}
 	defer server.Close()
-	if err := channel.ValidateListeners(c.Listeners, nil); err != nil {
-		return err
-	}
-	if err := p.startDaemon(ctx, c, nil); err != nil {
+	defer p.serveUbus(ctx, false)
+	if err := p.start(ctx, onDisk, refusal); err != nil {
 		return err
 	}
 	var serving sync.WaitGroup
@@ -78,6 +101,19 @@ func Run(ctx context.Context, source config.Source, c *config.Config, version st
 	return p.run(ctx)
 }
 
+func (p *process) start(ctx context.Context, onDisk *config.Config, refusal error) error {
+	p.history = rollback.Open(p.source, p.store)
+	c, err := p.settingsAtStart(onDisk, refusal)
+	if err != nil {
+		return err
+	}
+	p.logHandler.LogConfigWarnings(c)
+	if err := channel.ValidateListeners(c.Listeners, nil); err != nil {
+		return err
+	}
+	return p.startDaemon(ctx, c, nil)
+}
+
 func (p *process) run(ctx context.Context) error {
 	p.reportReady()
 	for p.daemon != nil {
@@ -85,7 +121,15 @@ func (p *process) run(ctx context.Context) error {
 		case <-p.daemon.ctx.Done():
 			p.log.Info("stopping")
 			p.tellManager(p.manager.Stopping)
+			p.history.Remove()
 			return p.daemon.stop(nil)
+		case <-p.revertDue:
+			p.reloading(func() { p.revert(ctx) })
+		case <-p.daemon.devicesChanged:
+			p.scheduleNetworks()
+		case <-p.networksDue:
+			p.networksDue = nil
+			p.followNetworks(ctx)
 		case f := <-p.calls:
 			f()
 		case s := <-p.signals:
@@ -98,7 +142,7 @@ func (p *process) run(ctx context.Context) error {
 				p.tellManager(p.manager.Stopping)
 				return p.daemon.stop(actor.ErrHandOver)
 			}
-			p.reloading(func() { _, _ = p.reload(ctx) }) // which logs the outcome
+			p.reloading(func() { _, _ = p.reload(ctx, api.ReloadOptions{}) }) // which logs the outcome
 		}
 	}
 	return p.failure
@@ -113,6 +157,9 @@ func (p *process) startDaemon(ctx context.Context, c *config.Config, cause error
 		return errors.Join(err, d.stop(cause))
 	}
 	p.daemon, p.config, p.credentials = d, c, credentials
+	p.history.Applied(c)
+	p.scheduleNetworks() // one may have come up since the files were read
+	p.serveUbus(ctx, c.Ubus)
 	return nil
 }
 
@@ -139,16 +186,30 @@ func (p *process) handOver(ctx context.Context, takeOver func() error) error {
 func (p *process) answer(ctx, request context.Context, r api.Request) (result any, err error) {
 	var callErr error
 	switch r.Command {
-	case "reload":
-		callErr = p.calls.Call(request, func() { p.reloading(func() { result, err = p.reload(ctx) }) })
+	case "reload", "reload-with":
+		var options api.ReloadOptions
+		if r.Command == "reload-with" {
+			if err := r.Decode(&options); err != nil {
+				return nil, err
+			}
+		}
+		callErr = p.calls.Call(request, func() { p.reloading(func() { result, err = p.reload(ctx, options) }) })
+	case "confirm":
+		callErr = p.calls.Call(request, func() { result, err = p.confirm() })
 	case "restart":
 		callErr = p.calls.Call(request, func() { p.reloading(func() { err = p.restart(ctx) }) })
 	default:
-		for again := true; again; {
-			result, again, err = p.askDaemon(request, r)
-		}
+		return p.ask(request, r)
 	}
 	return result, errors.Join(callErr, err)
+}
+
+// ask passes a request on to the daemon, or to its successor.
+func (p *process) ask(ctx context.Context, r api.Request) (result any, err error) {
+	for again := true; again; {
+		result, again, err = p.askDaemon(ctx, r)
+	}
+	return result, err
 }
 
 // askDaemon reports whether the daemon handed over meanwhile, so that the next must be asked.

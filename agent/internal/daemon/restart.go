@@ -62,6 +62,11 @@ func (p *process) validateProgram(ctx context.Context) error {
 	if err != nil || instance == "" {
 		return errors.Join(errors.New("it does not print its settings as meshflow does"), err)
 	}
+	if c, err := p.history.OnDisk(); err == nil && p.history.CheckNotReverted(c) == nil {
+		if err := p.checkStaysInMesh(c); err != nil {
+			return err
+		}
+	}
 	return p.validateHandOver(instance, listeners)
 }
 

@@ -5,6 +5,7 @@ package egress
 import (
 	"cmp"
 	"context"
+	"errors"
 	"log/slog"
 	"maps"
 	"net/netip"
@@ -64,6 +65,8 @@ type Selector struct {
 	tooBig chan pathMTU
 
 	policy
+	// diverted has the rules of a gateway that drains. They stay non-nil once there have been any, for the datapath to be told.
+	diverted         []of.GatewayRule
 	routes           protocol.Snapshot
 	tunnels          map[netip.Addr]bpf.Tunnel // by gateway, as are the next two maps
 	unreachableSince map[netip.Addr]time.Time
@@ -133,7 +136,28 @@ func (s *Selector) Run(ctx context.Context) {
 	}
 }
 
-func (s *Selector) active() bool { return s.in.Datapath != nil && len(s.gateways)+len(s.former) > 0 }
+// Divert tunnels the transit that a draining gateway routes back into the mesh. It returns once the rules apply.
+func (s *Selector) Divert(ctx context.Context, rules []of.GatewayRule) (err error) {
+	if s.in.Datapath == nil {
+		return errors.New("a tunnel needs the datapath")
+	}
+	callErr := s.calls.Call(ctx, func() {
+		s.diverted = append([]of.GatewayRule{}, rules...)
+		err = s.writeExits()
+	})
+	return errors.Join(callErr, err)
+}
+
+func (s *Selector) divertedTo() (gateways []netip.Addr) {
+	for _, rule := range s.diverted {
+		gateways = append(gateways, rule.Shares[0].Gateway)
+	}
+	return gateways
+}
+
+func (s *Selector) active() bool {
+	return s.in.Datapath != nil && (len(s.gateways)+len(s.former) > 0 || s.diverted != nil)
+}
 
 // setUplinks lets other routers' tunnels end here if this router is a gateway.
 func (s *Selector) setUplinks(states uplink.States) {
@@ -156,11 +180,20 @@ func (s *Selector) reconcile() bool {
 	if !s.active() {
 		return true
 	}
+	if err := s.writeExits(); err != nil {
+		s.log.Error("cannot change the rules for gateways; trying on", "error", err)
+		return false
+	}
+	return len(s.unreachableSince) == 0
+}
+
+func (s *Selector) writeExits() error {
 	reachable := s.reconcileTunnels()
-	wanted := bpf.Exits{Gateways: s.tunnels, Rules: usableRules(s.rules, reachable), Inside: s.insidePrefixes(), OnTooBig: s.reportTooBig}
+	rules := usableRules(slices.Concat(s.diverted, s.rules), reachable)
+	wanted := bpf.Exits{Gateways: s.tunnels, Rules: rules, Inside: s.insidePrefixes(), OnTooBig: s.reportTooBig}
 	for family, address := range []netip.Addr{netip.IPv4Unspecified(), netip.IPv6Unspecified()} {
 		route, found := s.routes.DefaultRoute(address)
-		if !found || !reachable[route.Originator] {
+		if !found || !reachable[route.Originator] || len(s.diverted) > 0 { // the next hop may still route to a draining gateway
 			continue
 		}
 		wanted.Usual[family] = route.Originator
@@ -169,11 +202,7 @@ func (s *Selector) reconcile() bool {
 			wanted.Routed[family], wanted.Unruled[family] = route.Originator, route.Originator
 		}
 	}
-	if err := s.in.Datapath.SetExits(wanted); err != nil {
-		s.log.Error("cannot change the rules for gateways; trying on", "error", err)
-		return false
-	}
-	return len(s.unreachableSince) == 0
+	return s.in.Datapath.SetExits(wanted)
 }
 
 // usableRules leaves out gateways that cannot be reached, and rules that have no other.
@@ -196,8 +225,8 @@ func (s *Selector) insidePrefixes() (prefixes []netip.Prefix) {
 		}
 	}
 	mesh := map[int]bool{}
-	for _, name := range s.config.Mesh {
-		i, exists := s.routes.Interfaces[name]
+	for _, name := range s.routes.Interfaces.Mesh {
+		i, exists := s.routes.Interfaces.ByName[name]
 		if exists {
 			mesh[i.Index] = true
 		}

@@ -11,6 +11,7 @@ import (
 
 	"meshflow/agent/internal/actor"
 	"meshflow/agent/internal/agenttest"
+	"meshflow/agent/internal/interfaces"
 	"meshflow/agent/internal/kernel"
 	"meshflow/agent/internal/protocol"
 	"meshflow/agent/internal/rib"
@@ -44,7 +45,7 @@ func (d *fakeDatapath) tunnels() (text string) {
 }
 
 func routesTo(gateways ...string) protocol.Snapshot {
-	s := protocol.Snapshot{Interfaces: map[string]kernel.Interface{"w0": {MTU: 1500}}}
+	s := protocol.Snapshot{Interfaces: interfaces.Table{ByName: map[string]kernel.Interface{"w0": {MTU: 1500}}}}
 	for _, text := range gateways {
 		gateway := netip.MustParseAddr(text)
 		s.Gateways = append(s.Gateways, gateway)

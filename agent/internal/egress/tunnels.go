@@ -29,7 +29,7 @@ type pathMTU struct {
 // reconcileTunnels keeps a tunnel to each gateway that can be reached, and to others for the grace period.
 func (s *Selector) reconcileTunnels() (reachable map[netip.Addr]bool) {
 	reachable = map[netip.Addr]bool{}
-	for _, gateway := range s.routes.Gateways {
+	for _, gateway := range slices.Concat(s.routes.Gateways, s.divertedTo()) {
 		if tunnel, usable := s.tunnelTo(gateway); usable {
 			s.tunnels[gateway] = tunnel
 			reachable[gateway] = true
@@ -52,12 +52,12 @@ func (s *Selector) reconcileTunnels() (reachable map[netip.Addr]bool) {
 // tunnelTo reports false for a gateway that takes no tunnels, or that none can reach.
 func (s *Selector) tunnelTo(gateway netip.Addr) (bpf.Tunnel, bool) {
 	route, routed := s.routes.HostRoute(gateway)
-	out := s.routes.Interfaces[route.Interface]
+	out := s.routes.Interfaces.ByName[route.Interface]
 	mtu := min(out.MTU, s.config.Traffic.TunnelMTU)
 	if learned := s.pathMTUs[gateway]; time.Since(learned.heardAt) < pathMTULifetime {
 		mtu = min(mtu, learned.mtu)
 	}
-	takesTunnels := slices.Contains(s.gateways, gateway) || slices.Contains(s.former, gateway)
+	takesTunnels := slices.Contains(slices.Concat(s.gateways, s.former, s.divertedTo()), gateway)
 	wideEnough := gateway.Is4() || mtu >= leastIPv6MTU+ipv6Overhead
 	return bpf.Tunnel{Source: s.routes.MainAddress(gateway), Ifindex: out.Index, MTU: mtu}, routed && takesTunnels && wideEnough
 }

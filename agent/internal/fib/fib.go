@@ -52,14 +52,18 @@ type savedPlace struct {
 	Protocol int `json:"protocol"`
 }
 
-// Open takes over the routes that an earlier daemon has left.
-func Open(c *config.Config, log *slog.Logger, store *statefile.Store, in Inputs) (_ *Writer, err error) {
-	w := &Writer{in: in, config: c, log: log, file: statefile.Open[[]savedPlace](store, ".routes")}
-	w.layout = kernel.Layout{
+// Layout says where the settings put routes.
+func Layout(c *config.Config) kernel.Layout {
+	return kernel.Layout{
 		Place:    kernel.Place{Table: c.RouteTable, Protocol: c.RouteProtocol},
 		Defaults: kernel.Place{Table: cmp.Or(c.RouteDefaultTable, c.RouteTable), Protocol: c.RouteProtocol},
 		Metric:   c.RouteMetric,
 	}
+}
+
+// Open takes over the routes that an earlier daemon has left.
+func Open(c *config.Config, log *slog.Logger, store *statefile.Store, in Inputs) (_ *Writer, err error) {
+	w := &Writer{in: in, config: c, log: log, layout: Layout(c), file: statefile.Open[[]savedPlace](store, ".routes")}
 	former := statefile.Convert(w.file.Load(), func(p savedPlace) kernel.Place { return kernel.Place(p) })
 	if len(c.Mesh) == 0 {
 		for _, place := range former {
@@ -118,7 +122,7 @@ func (w *Writer) Run(ctx context.Context) {
 			}
 		}
 		w.writeRoutes(w.filterDefaults(wanted.Table, uplinks), wanted.Interfaces)
-		if wanted.Interfaces != nil { // until they are known, the last daemon's rules stay
+		if wanted.Interfaces.ByName != nil { // until they are known, the last daemon's rules stay
 			w.writeRules(w.rules(wanted.Interfaces))
 		}
 	}
@@ -128,7 +132,7 @@ func (w *Writer) leave(ctx context.Context) {
 	if !actor.HandingOver(ctx) {
 		w.routes.DropInherited()
 		w.writeRules(nil)
-		w.writeRoutes(rib.Table{}, nil)
+		w.writeRoutes(rib.Table{}, interfaces.Table{})
 		w.file.Remove()
 	}
 }
@@ -155,7 +159,7 @@ func (w *Writer) writeRoutes(table rib.Table, interfaces interfaces.Table) {
 	}
 	want := make(map[netip.Prefix]kernel.Peer, len(table.Routes))
 	for _, r := range table.Routes {
-		if i := interfaces[r.Interface]; i.Up {
+		if i := interfaces.ByName[r.Interface]; i.Up {
 			want[r.Prefix] = kernel.Peer{Ifindex: i.Index, Addr: r.NextHop}
 		}
 	}
@@ -176,8 +180,8 @@ func (w *Writer) rules(interfaces interfaces.Table) (rules []kernel.Rule) {
 	}
 	add(w.layout.Place, w.config.RouteRules.Table, "")
 	add(w.layout.Defaults, w.config.RouteRules.Default, "")
-	for _, name := range w.config.Mesh {
-		if _, exists := interfaces[name]; exists {
+	for _, name := range interfaces.Mesh {
+		if _, exists := interfaces.ByName[name]; exists {
 			add(w.layout.Defaults, w.config.RouteRules.Transit, name)
 		}
 	}

@@ -9,6 +9,7 @@ import (
 
 	"meshflow/agent/internal/actor"
 	"meshflow/agent/internal/agenttest"
+	"meshflow/agent/internal/interfaces"
 	"meshflow/agent/internal/kernel"
 	"meshflow/agent/internal/protocol"
 	"meshflow/agent/internal/rib"
@@ -50,7 +51,7 @@ func TestTheKernelFollowsTheRIBAcrossAHandOver(t *testing.T) {
 			return nil
 		})
 	}
-	snapshot := protocol.Snapshot{Interfaces: map[string]kernel.Interface{"mesh0": {Index: end.Index, Up: true}}}
+	snapshot := protocol.Snapshot{Interfaces: interfaces.Table{ByName: map[string]kernel.Interface{"mesh0": {Index: end.Index, Up: true}}}}
 	nextHop := netip.MustParseAddr("10.0.0.2")
 	snapshot.Routes = []rib.Route{{Prefix: rib.DefaultPrefix(nextHop), Interface: "mesh0", NextHop: nextHop}}
 	const via = " via 10.0.0.2 dev mesh0 metric 1 onlink"

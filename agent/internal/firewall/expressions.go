@@ -22,6 +22,9 @@ type evaluation struct {
 func (e *evaluation) run() answer {
 	matches := yes
 	for _, x := range e.rule.expressions {
+		if matches == maybe && x.name == "reject" && e.packet.Data != nil { // which is recorded before the rule ends
+			e.doubt = e.chain.nameOf(e.rule)
+		}
 		matches = min(matches, e.evaluate(x))
 		if matches == no || len(e.verdicts) > 0 {
 			break

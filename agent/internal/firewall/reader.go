@@ -164,8 +164,8 @@ const (
 
 var (
 	ipHooks = map[uint32]hook{
-		inetIngress: hookIngress, unix.NF_INET_PRE_ROUTING: hookPrerouting,
-		unix.NF_INET_FORWARD: hookForward, unix.NF_INET_POST_ROUTING: hookPostrouting,
+		inetIngress: hookIngress, unix.NF_INET_PRE_ROUTING: hookPrerouting, unix.NF_INET_LOCAL_IN: hookInput,
+		unix.NF_INET_FORWARD: hookForward, unix.NF_INET_LOCAL_OUT: hookOutput, unix.NF_INET_POST_ROUTING: hookPostrouting,
 	}
 	netdevHooks = map[uint32]hook{netdevIngress: hookIngress, netdevEgress: hookEgress}
 )
@@ -182,8 +182,8 @@ func (r *Ruleset) addChain(t *table, a attributes) {
 	if t.family == unix.NFPROTO_NETDEV {
 		hooks = netdevHooks
 	}
-	hook, seesForwarded := hooks[hookInfo.number(unix.NFTA_HOOK_HOOKNUM)]
-	if !seesForwarded {
+	hook, known := hooks[hookInfo.number(unix.NFTA_HOOK_HOOKNUM)]
+	if !known {
 		return
 	}
 	c.hook = hook

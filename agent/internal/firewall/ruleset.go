@@ -1,4 +1,4 @@
-// Package firewall tells what netfilter might do to a forwarded packet.
+// Package firewall tells what netfilter might do to a packet.
 //
 // A [Reader] copies the kernel's nftables ruleset, and [Ruleset.Effects] walks the copy as the kernel would.
 // The walk may know little of the packet. Where a rule may or may not match, it follows both branches,
@@ -15,7 +15,7 @@ import (
 
 // A Ruleset is the firewall at one moment. It never changes.
 type Ruleset struct {
-	baseChains []*chain // those that a forwarded packet passes, in that order
+	baseChains []*chain // in the order in which packets pass them
 	legacy     []Effect // of iptables-legacy, whose rules are not read
 	rules      int
 	markReader string
@@ -46,8 +46,25 @@ type Interface struct {
 	Name  string
 }
 
-// A Packet is what is known of a forwarded packet. Its mark is zero.
+// A Path is the way of a packet through the hooks.
+type Path uint8
+
+// Paths.
+const (
+	Forwarded Path = iota
+	Incoming       // for the router itself
+	Outgoing       // from the router itself
+)
+
+var hooksOnPath = map[Path][]hook{
+	Forwarded: {hookIngress, hookPrerouting, hookForward, hookPostrouting, hookEgress},
+	Incoming:  {hookIngress, hookPrerouting, hookInput},
+	Outgoing:  {hookOutput, hookPostrouting, hookEgress},
+}
+
+// A Packet is what is known of a packet. Its mark is zero.
 type Packet struct {
+	Path    Path
 	IPv6    bool
 	In, Out Interface
 	// Data is the whole IP packet, or nil for any. If it is given, connection tracking takes it for new.
@@ -81,6 +98,9 @@ type Effect struct {
 	doubt     string // for a Packet with Data: the last rule so far that may or may not match
 }
 
+// IsCertain reports whether a Packet with Data is sure to meet the effect.
+func (e Effect) IsCertain() bool { return e.doubt == "" }
+
 // String names the rule as `nft --handle list ruleset` shows it.
 func (e Effect) String() string {
 	if e.chain == nil {
@@ -104,13 +124,15 @@ func (c *chain) nameOf(r *rule) string {
 	return fmt.Sprintf("nftables %v, handle %d %q", c, r.handle, r.comment)
 }
 
-// A hook is a netfilter hook. The constants are in the order in which a forwarded packet passes them.
+// A hook is a netfilter hook. The constants are in the order in which packets pass them.
 type hook uint8
 
 const (
 	hookIngress hook = iota
 	hookPrerouting
+	hookInput
 	hookForward
+	hookOutput
 	hookPostrouting
 	hookEgress
 )
@@ -146,6 +168,9 @@ func (c *chain) String() string {
 
 // sees reports whether a base chain may see a packet.
 func (c *chain) sees(p Packet) bool {
+	if !slices.Contains(hooksOnPath[p.Path], c.hook) {
+		return false
+	}
 	if c.table.family == unix.NFPROTO_IPV4 && p.IPv6 || c.table.family == unix.NFPROTO_IPV6 && !p.IPv6 {
 		return false
 	}

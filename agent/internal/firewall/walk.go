@@ -9,10 +9,13 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Effects lists what the firewall might do to a forwarded packet beyond accepting and counting it,
+// Effects lists what the firewall might do to a packet beyond accepting and counting it,
 // in the order in which the packet would meet it.
 func (r *Ruleset) Effects(p Packet) []Effect {
-	w := walk{packet: p, effects: slices.Clone(r.legacy)}
+	w := walk{packet: p}
+	if p.Path == Forwarded {
+		w.effects = slices.Clone(r.legacy)
+	}
 	w.run(r)
 	return w.effects
 }

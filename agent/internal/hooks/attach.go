@@ -48,12 +48,14 @@ func (m *Manager) portAt(at int) uint32 {
 
 func (m *Manager) reconcileHooks() {
 	for name, h := range m.hooks {
-		if m.interfaces[name].Index != h.index || m.off != "" {
+		hasLeftMesh := h.port == flowtable.PortUnknownNeighbor && !m.interfaces.IsMesh(name)
+		if m.interfaces.ByName[name].Index != h.index || hasLeftMesh || m.off != "" {
 			m.detach(name)
 		}
 	}
-	for at, name := range slices.Concat(m.config.SwitchPorts, m.config.Mesh) {
-		i, exists := m.interfaces[name]
+	attached := false
+	for at, name := range slices.Concat(m.config.SwitchPorts, m.interfaces.Mesh) {
+		i, exists := m.interfaces.ByName[name]
 		now := conditions{i.Index, i.MAC, i.Shaper, i.IngressQdisc == "ingress"}
 		if m.config.Hook != "auto" {
 			now.shaper = ""
@@ -62,7 +64,11 @@ func (m *Manager) reconcileHooks() {
 			m.hooks[name] = &hook{conditions: now, port: m.portAt(at)}
 			kind, reason := chooseHook(m.config.Hook, i, i.Wireless())
 			m.attach(m.hooks[name], i, kind, reason)
+			attached = true
 		}
+	}
+	if attached {
+		debug.FreeOSMemory() // attaching may load programs, as load does
 	}
 	m.restoreModes()
 	m.verifyHooks()
@@ -73,7 +79,7 @@ func (m *Manager) reconcileHooks() {
 func chooseHook(setting string, i kernel.Interface, wireless bool) (bpf.Hook, string) {
 	switch {
 	case !i.Ethernet:
-		return bpf.HookTC, "no Ethernet headers: flows can drop, and the kernel forwards"
+		return bpf.HookTC, "no Ethernet headers: flows steer, and the kernel forwards"
 	case setting != "auto":
 		return bpf.Hook(setting), "--hook " + setting
 	case wireless:
@@ -88,7 +94,6 @@ func chooseHook(setting string, i kernel.Interface, wireless bool) (bpf.Hook, st
 
 // attach tries the given kind of hook, and then tc.
 func (m *Manager) attach(h *hook, i kernel.Interface, kind bpf.Hook, reason string) {
-	defer debug.FreeOSMemory() // it may load programs, as load does
 	m.attaching.Lock()
 	defer m.attaching.Unlock()
 	m.lease(longLease)
@@ -143,8 +148,8 @@ func (m *Manager) restoreModes() {
 		onXDP[h.index] = h.kind == bpf.HookXDP
 	}
 	saved := &m.modes.saved
-	m.modes.restore(&saved.Promiscuous, switchPorts, m.interfaces, func(i kernel.Interface) error { return i.SetPromiscuous(false) })
-	m.modes.restore(&saved.KeepingTags, onXDP, m.interfaces, func(i kernel.Interface) error { return i.SetTagStripping(true) })
+	m.modes.restore(&saved.Promiscuous, switchPorts, m.interfaces.ByName, func(i kernel.Interface) error { return i.SetPromiscuous(false) })
+	m.modes.restore(&saved.KeepingTags, onXDP, m.interfaces.ByName, func(i kernel.Interface) error { return i.SetTagStripping(true) })
 }
 
 // reattach puts back what someone has removed. It has to ask, since the kernel does not announce a detached link or a removed pin.

@@ -54,8 +54,8 @@ func (m *Manager) takeOver() {
 		err = bpf.Remove(m.pinDir)
 	}
 	m.checkTransit() // with no hook yet, so that no packet skips the kernel unchecked
-	for at, name := range slices.Concat(m.config.SwitchPorts, m.config.Mesh) {
-		if i, exists := m.interfaces[name]; exists && m.off == "" {
+	for at, name := range slices.Concat(m.config.SwitchPorts, m.interfaces.Mesh) {
+		if i, exists := m.interfaces.ByName[name]; exists && m.off == "" {
 			_, _ = m.Datapath.Adopt(bpfInterface(i, m.portAt(at), "")) // Attach meets the same failure, and reports it
 		}
 	}
@@ -90,7 +90,7 @@ func (m *Manager) leave(ctx context.Context) {
 	m.mayMark = false
 	m.reconcileSteeringRoutes()
 	if table, err := kernel.Interfaces(); err == nil { // Run may have ended before its first table
-		m.interfaces = table
+		m.interfaces.ByName = table
 	}
 	m.restoreModes()
 }

@@ -5,7 +5,6 @@ import (
 	"log/slog"
 	"slices"
 
-	"meshflow/agent/internal/interfaces"
 	"meshflow/agent/internal/kernel"
 	"meshflow/agent/internal/statefile"
 )
@@ -71,7 +70,7 @@ func (m *modes) keepTags(i kernel.Interface) error {
 }
 
 // restore takes back one kind of change wherever it is no longer needed.
-func (m *modes) restore(list *[]int, needed map[int]bool, table interfaces.Table, undo func(kernel.Interface) error) {
+func (m *modes) restore(list *[]int, needed map[int]bool, table map[string]kernel.Interface, undo func(kernel.Interface) error) {
 	for _, i := range table {
 		if !slices.Contains(*list, i.Index) || needed[i.Index] {
 			continue

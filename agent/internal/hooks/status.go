@@ -38,7 +38,7 @@ func (m *Manager) Problem(ctx context.Context) string {
 	var problem string
 	_ = m.calls.Call(ctx, func() {
 		var causes []string
-		for _, name := range m.config.Mesh {
+		for _, name := range m.interfaces.Mesh {
 			if kind, reason := m.describeHook(name); kind == "off" {
 				causes = append(causes, name+": "+reason)
 			}

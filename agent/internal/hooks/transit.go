@@ -21,10 +21,10 @@ func (m *Manager) checkTransit() {
 		return
 	}
 	t := bpf.Transit{Unchecked: m.config.Transit == "fast", Term: checkTerm, OnSteering: m.steering.Raise}
-	for _, name := range slices.Concat(m.config.SwitchPorts, m.config.Mesh) {
+	for _, name := range slices.Concat(m.config.SwitchPorts, m.interfaces.Mesh) {
 		if h := m.hooks[name]; h != nil && h.kind != "" {
-			m.findOtherFilters(h, m.interfaces[name])
-			if h.transmitsInXDP && m.interfaces[name].Shaper == "" && h.others.Egress == "" {
+			m.findOtherFilters(h, m.interfaces.ByName[name])
+			if h.transmitsInXDP && m.interfaces.ByName[name].Shaper == "" && h.others.Egress == "" {
 				t.Direct = append(t.Direct, h.index)
 			}
 		}
@@ -63,8 +63,8 @@ func (m *Manager) findOtherFilters(h *hook, i kernel.Interface) {
 
 // meshInterfaces lists those that exist, each with the obstacle to fast transit that its hook shows, if any.
 func (m *Manager) meshInterfaces() (mesh []transit.Interface) {
-	for _, name := range m.config.Mesh {
-		i, exists := m.interfaces[name]
+	for _, name := range m.interfaces.Mesh {
+		i, exists := m.interfaces.ByName[name]
 		if !exists {
 			continue
 		}
@@ -115,13 +115,13 @@ func (m *Manager) noteTransit(name, cause string) {
 func (m *Manager) publishState() {
 	works := m.off == ""
 	replicates := works
-	for _, name := range m.config.Mesh {
+	for _, name := range m.interfaces.Mesh {
 		h := m.hooks[name]
 		if h == nil {
 			continue
 		}
 		works = works && h.works()
-		replicates = replicates && (h.transitCause == "" || !m.interfaces[name].Ethernet)
+		replicates = replicates && h.transitCause == ""
 	}
 	changed := m.working.Swap(works) != works
 	changed = m.replicates.Swap(replicates) != replicates || changed
@@ -137,7 +137,7 @@ func (m *Manager) reconcileSteeringRoutes() {
 		for _, a := range port.Addresses {
 			if m.mayMark && port.Up {
 				route := kernel.MarkRoute{Mark: bpf.SteeringMark + port.Number, IPv6: a.Is6()}
-				want[route] = kernel.Peer{Ifindex: m.interfaces[port.Interface].Index, Addr: a}
+				want[route] = kernel.Peer{Ifindex: m.interfaces.ByName[port.Interface].Index, Addr: a}
 			}
 		}
 	}

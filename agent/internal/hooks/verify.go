@@ -45,7 +45,7 @@ func (m *Manager) resetArrivals(h *hook) {
 // verifyHooks falls back to tc where XDP misses packets or would lose them, and notes where tc misses them too.
 func (m *Manager) verifyHooks() {
 	for name, h := range m.hooks {
-		i := m.interfaces[name]
+		i := m.interfaces.ByName[name]
 		if h.kind == "" || !i.Up {
 			continue
 		}

@@ -1,11 +1,10 @@
-// Package interfaces follows which network interfaces and addresses exist, and passes on the kernel's events.
+// Package interfaces follows which network interfaces and addresses exist and belong to the mesh, and passes on the kernel's events.
 package interfaces
 
 import (
 	"context"
 	"log/slog"
 	"maps"
-	"net/netip"
 	"slices"
 	"sync"
 	"time"
@@ -13,27 +12,11 @@ import (
 	"meshflow/agent/internal/actor"
 	"meshflow/agent/internal/config"
 	"meshflow/agent/internal/kernel"
+	"meshflow/agent/internal/statefile"
 )
 
 // RetryInterval is how soon what has failed on an interface is tried again, should no event come.
 const RetryInterval = 10 * time.Second
-
-// A Table is all of the machine's interfaces at one moment, by name. A missing one reads as down.
-type Table map[string]kernel.Interface
-
-// LocalAddresses lists the addresses that the router takes for its own, broadcast addresses included, in order.
-func (t Table) LocalAddresses() (all []netip.Addr) {
-	for _, i := range t {
-		for _, a := range i.Addresses {
-			all = append(all, a.Addr)
-			if a.Broadcast.IsValid() {
-				all = append(all, a.Broadcast)
-			}
-		}
-	}
-	slices.SortFunc(all, netip.Addr.Compare)
-	return all
-}
 
 // A Monitor reads the interfaces again whenever the kernel reports a change.
 type Monitor struct {
@@ -41,25 +24,31 @@ type Monitor struct {
 	// Unreachable names neighbours that ARP, neighbour discovery or a Wi-Fi driver has given up on. It drops what nobody takes.
 	Unreachable chan kernel.Station
 
-	config  *config.Config
 	log     *slog.Logger
 	watcher *kernel.Watcher
-	missing map[string]bool
+	file    *statefile.File[Changes]
+	hasMesh bool
 
-	mu          sync.Mutex
+	selecting sync.Mutex // guards the three fields below, and orders the tables
+	config    *config.Config
+	changes   Changes
+	missing   map[string]bool
+
+	mu          sync.Mutex // guards subscribers
 	subscribers map[actor.Signal]kernel.Change
 }
 
 // Open publishes the first table.
-func Open(c *config.Config, log *slog.Logger) (*Monitor, error) {
+func Open(c *config.Config, log *slog.Logger, store *statefile.Store) (*Monitor, error) {
 	watcher, err := kernel.NewWatcher(kernel.Place{Table: c.RouteTable, Protocol: c.RouteProtocol}, c.RouteMetric)
 	if err != nil {
 		return nil, err
 	}
 	m := &Monitor{
 		Unreachable: make(chan kernel.Station, 16), config: c, log: log, watcher: watcher,
-		missing: map[string]bool{}, subscribers: map[actor.Signal]kernel.Change{},
+		file: ChangesFile(store), hasMesh: len(c.Mesh) > 0, subscribers: map[actor.Signal]kernel.Change{},
 	}
+	m.changes = m.file.Load()
 	if err := m.scan(); err != nil {
 		_ = watcher.Close() // nothing is buffered
 		return nil, err
@@ -91,6 +80,7 @@ func (m *Monitor) notify(change kernel.Change) {
 
 // Run returns when ctx ends, or with an error if the kernel's events cannot be read.
 func (m *Monitor) Run(ctx context.Context) error {
+	defer m.file.Release(ctx)
 	var helpers sync.WaitGroup
 	defer helpers.Wait()
 	ctx, cancel := context.WithCancel(ctx)
@@ -98,7 +88,7 @@ func (m *Monitor) Run(ctx context.Context) error {
 	changed := m.Changes(kernel.InterfacesChanged)
 	helpers.Go(func() { m.rescan(ctx, changed) })
 	unreachable := func(s kernel.Station) { actor.TrySend(m.Unreachable, s) }
-	if len(m.config.Mesh) > 0 {
+	if m.hasMesh {
 		helpers.Go(func() {
 			if err := kernel.WatchRadios(ctx, unreachable); err != nil {
 				m.log.Warn("cannot hear the radios' events: a lost link takes longer to notice", "error", err)
@@ -127,18 +117,33 @@ func (m *Monitor) rescan(ctx context.Context, changed actor.Signal) {
 }
 
 func (m *Monitor) scan() error {
-	table, err := kernel.Interfaces()
+	all, err := kernel.Interfaces()
 	if err != nil {
 		return err
 	}
-	for _, name := range slices.Concat(m.config.Mesh, m.config.SwitchPorts) {
-		_, exists := table[name]
+	m.selecting.Lock()
+	defer m.selecting.Unlock()
+	m.publish(all)
+	return nil
+}
+
+func (m *Monitor) publish(all map[string]kernel.Interface) {
+	table := Select(m.config, m.changes, all)
+	missing := map[string]bool{}
+	for _, name := range slices.Concat(table.Mesh, m.config.SwitchPorts) {
+		_, exists := all[name]
 		if !exists && !m.missing[name] {
 			m.log.Error("no such interface: waiting for it to appear; check its name with `ip link`",
-				"interface", name, "present", slices.Sorted(maps.Keys(table)))
+				"interface", name, "present", someNames(all))
 		}
-		m.missing[name] = !exists
+		missing[name] = !exists
 	}
+	m.missing = missing
 	m.Tables.Publish(table)
-	return nil
+}
+
+// someNames keeps a log line short on a machine with a thousand tunnels.
+func someNames(all map[string]kernel.Interface) []string {
+	const most = 32
+	return slices.Sorted(maps.Keys(all))[:min(len(all), most)]
 }

@@ -21,7 +21,7 @@ func TestAnInterfaceThatComesLateIsPublishedAndMissedOnlyOnce(t *testing.T) {
 	var log strings.Builder
 	var m *Monitor
 	testenv.Check(t, ns.Do(func() (err error) {
-		m, err = Open(agenttest.Config(t, "--mesh late --mesh never"), slog.New(slog.NewTextHandler(&log, nil)))
+		m, err = Open(agenttest.Config(t, "--mesh late --mesh never"), slog.New(slog.NewTextHandler(&log, nil)), agenttest.Store(t))
 		return err
 	}))
 	defer m.Close()
@@ -37,8 +37,8 @@ func TestAnInterfaceThatComesLateIsPublishedAndMissedOnlyOnce(t *testing.T) {
 	testenv.Check(t, late.AddAddresses(netip.MustParsePrefix("10.0.0.1/24")))
 	testenv.Eventually(t, func() error {
 		table := m.Tables.Latest()
-		if !table["late"].Up || !slices.Contains(table.LocalAddresses(), netip.MustParseAddr("10.0.0.1")) {
-			return fmt.Errorf("the interface is %+v", table["late"])
+		if !table.ByName["late"].Up || !slices.Contains(table.LocalAddresses(), netip.MustParseAddr("10.0.0.1")) {
+			return fmt.Errorf("the interface is %+v", table.ByName["late"])
 		}
 		return nil
 	})

@@ -68,8 +68,35 @@ func (s *IPsec) Close() { s.socket.Close() }
 // TranslatedBetween counts the open connections that NAT translates, and whose two ends lie behind the given interfaces.
 // A kernel that does not list its connections over netlink seems to have none.
 func TranslatedBetween(interfaces map[int]bool) (count int) {
+	isBehind := routedBy(interfaces)
+	connections, _ := netlink.ConntrackTableList(netlink.ConntrackTable, unix.AF_UNSPEC)
+	for _, c := range connections {
+		if isTranslated(c) && isOpen(c) && isBehind(c.Forward.SrcIP) && isBehind(c.Reverse.SrcIP) {
+			count++
+		}
+	}
+	return count
+}
+
+// TranslatedFrom counts, for each family, the open connections that NAT translates, and that began behind the given interfaces.
+func TranslatedFrom(interfaces map[int]bool) (map[string]int, error) {
+	isBehind := routedBy(interfaces)
+	connections, err := retryDump(func() ([]*netlink.ConntrackFlow, error) {
+		return netlink.ConntrackTableList(netlink.ConntrackTable, unix.AF_UNSPEC)
+	})
+	counts := map[string]int{}
+	for _, c := range connections {
+		if isTranslated(c) && isOpen(c) && isBehind(c.Forward.SrcIP) {
+			counts[Family(toAddr(c.Forward.SrcIP))]++
+		}
+	}
+	return counts, err
+}
+
+// routedBy returns a test for addresses, which asks the kernel once for each.
+func routedBy(interfaces map[int]bool) func(net.IP) bool {
 	behind := map[netip.Addr]bool{}
-	isBehind := func(ip net.IP) bool {
+	return func(ip net.IP) bool {
 		known, asked := behind[toAddr(ip)]
 		if !asked {
 			routes, _ := netlink.RouteGet(ip) // without a route it is behind none
@@ -78,13 +105,6 @@ func TranslatedBetween(interfaces map[int]bool) (count int) {
 		}
 		return known
 	}
-	connections, _ := netlink.ConntrackTableList(netlink.ConntrackTable, unix.AF_UNSPEC)
-	for _, c := range connections {
-		if isTranslated(c) && isOpen(c) && isBehind(c.Forward.SrcIP) && isBehind(c.Reverse.SrcIP) {
-			count++
-		}
-	}
-	return count
 }
 
 func isTranslated(c *netlink.ConntrackFlow) bool {

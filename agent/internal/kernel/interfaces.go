@@ -33,6 +33,7 @@ type Address struct {
 	netip.Addr
 	Subnet    netip.Prefix
 	Broadcast netip.Addr // if one is set
+	Label     string     // of an IPv4 address: its device's name, or one such as eth0:1
 	// Stable means that it can identify a router: global, confirmed, and not made for privacy.
 	Stable bool
 }
@@ -49,6 +50,10 @@ func Interfaces() (map[string]Interface, error) {
 		return nil, fmt.Errorf("list interfaces: %w", err)
 	}
 	qdiscs, _ := netlink.QdiscList(nil) // a kernel without traffic control shapes nothing
+	addresses := map[int][]Address{}
+	for _, addr := range addrs {
+		addresses[addr.LinkIndex] = append(addresses[addr.LinkIndex], newAddress(addr))
+	}
 	all := map[string]Interface{}
 	for _, link := range links {
 		a := link.Attrs()
@@ -66,11 +71,7 @@ func Interfaces() (map[string]Interface, error) {
 				i.Shaper = q.Type()
 			}
 		}
-		for _, addr := range addrs {
-			if addr.LinkIndex == a.Index {
-				i.Addresses = append(i.Addresses, newAddress(addr))
-			}
-		}
+		i.Addresses = addresses[a.Index]
 		all[i.Name] = i
 	}
 	return all, nil
@@ -80,7 +81,7 @@ func newAddress(a netlink.Addr) Address {
 	// For IPv4, the bit for temporary addresses marks secondary ones, which are not Stable either.
 	unstable := a.Flags&(unix.IFA_F_TENTATIVE|unix.IFA_F_DADFAILED|unix.IFA_F_TEMPORARY) != 0
 	bits, _ := a.Mask.Size()
-	out := Address{Addr: toAddr(a.IP), Subnet: netip.PrefixFrom(toAddr(a.IP), bits).Masked()}
+	out := Address{Addr: toAddr(a.IP), Subnet: netip.PrefixFrom(toAddr(a.IP), bits).Masked(), Label: a.Label}
 	out.Stable = !unstable && (out.IsGlobalUnicast() || out.Is4() && out.IsLinkLocalUnicast())
 	if b := toAddr(a.Broadcast); !b.IsUnspecified() && b != out.Addr {
 		out.Broadcast = b

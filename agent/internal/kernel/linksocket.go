@@ -27,13 +27,9 @@ const controlPriority = 7
 
 // OpenLinkSocket sends to a broadcast address or an IPv6 group, and listens on the same port.
 func OpenLinkSocket(ifindex int, from netip.Addr, to netip.AddrPort) (*LinkSocket, error) {
-	s := &LinkSocket{to: sockaddr(to.Addr(), to.Port())}
 	network := "udp4"
-	if from.Is4() {
-		s.source = unix.PktInfo4(&unix.Inet4Pktinfo{Ifindex: int32(ifindex), Spec_dst: from.As4()})
-	} else {
+	if from.Is6() {
 		network = "udp6"
-		s.source = unix.PktInfo6(&unix.Inet6Pktinfo{Ifindex: uint32(ifindex), Addr: from.As16()})
 	}
 	setUp := func(fd int) error {
 		// A burst of floods must not overflow the socket; the plain limit serves where this is denied.
@@ -59,8 +55,22 @@ func OpenLinkSocket(ifindex int, from netip.Addr, to netip.AddrPort) (*LinkSocke
 	if err != nil {
 		return nil, err
 	}
-	s.UDPConn = conn.(*net.UDPConn)
-	return s, nil
+	return newLinkSocket(conn.(*net.UDPConn), ifindex, from, to), nil
+}
+
+func newLinkSocket(conn *net.UDPConn, ifindex int, from netip.Addr, to netip.AddrPort) *LinkSocket {
+	s := &LinkSocket{UDPConn: conn, to: sockaddr(to.Addr(), to.Port())}
+	if from.Is4() {
+		s.source = unix.PktInfo4(&unix.Inet4Pktinfo{Ifindex: int32(ifindex), Spec_dst: from.As4()})
+	} else {
+		s.source = unix.PktInfo6(&unix.Inet6Pktinfo{Ifindex: uint32(ifindex), Addr: from.As16()})
+	}
+	return s
+}
+
+// Share returns a sender for a further address of the interface. It uses the same socket, since only one can have the port.
+func (s *LinkSocket) Share(ifindex int, from netip.Addr, to netip.AddrPort) *LinkSocket {
+	return newLinkSocket(s.UDPConn, ifindex, from, to)
 }
 
 // Receive passes each datagram to take, until the socket closes. It bypasses

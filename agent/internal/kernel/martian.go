@@ -5,13 +5,14 @@ import (
 	"errors"
 	"net/netip"
 	"os"
+	"slices"
 
 	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
 )
 
-// maxMartianSources keeps the jumps of the socket filter within one byte.
-const maxMartianSources = 250
+// MaxMartianSources keeps the jumps of the socket filter within one byte.
+const MaxMartianSources = 250
 
 // A MartianSocket receives the IPv4 datagrams for one UDP port that arrive from this
 // machine's own addresses. The kernel drops these, yet they are all that shows
@@ -19,6 +20,7 @@ const maxMartianSources = 250
 type MartianSocket struct {
 	packets *EchoSocket
 	port    uint16
+	sources []netip.Addr
 }
 
 // OpenMartianSocket opens a socket for one interface. It receives nothing before SetSources.
@@ -27,7 +29,7 @@ func OpenMartianSocket(ifindex int, port uint16) (*MartianSocket, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &MartianSocket{packets, port}, nil
+	return &MartianSocket{packets: packets, port: port}, nil
 }
 
 // Offsets in an IPv4 packet without options.
@@ -40,9 +42,13 @@ const (
 	largestOLSRPacket = 1500
 )
 
-// SetSources replaces the IPv4 addresses to listen for. Only the first maxMartianSources count.
+// SetSources replaces the IPv4 addresses to listen for. Only the first MaxMartianSources count.
 func (s *MartianSocket) SetSources(sources []netip.Addr) error {
-	sources = sources[:min(len(sources), maxMartianSources)]
+	sources = sources[:min(len(sources), MaxMartianSources)]
+	if slices.Equal(sources, s.sources) {
+		return nil
+	}
+	s.sources = slices.Clone(sources)
 	count := uint8(len(sources))
 	filter := []bpf.Instruction{
 		bpf.LoadAbsolute{Off: udpPortAt, Size: 2},

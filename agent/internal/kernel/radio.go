@@ -7,6 +7,9 @@ import (
 	"time"
 
 	"github.com/mdlayher/wifi"
+	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
+	"golang.org/x/sys/unix"
 )
 
 // Radio is what a Wi-Fi driver reports of one station. Drivers leave out what they do not know.
@@ -63,4 +66,23 @@ func (i Interface) Stations() map[[6]byte]*Radio {
 		}
 	})
 	return radios
+}
+
+// ForwardsMeshFrames reports whether i is an 802.11s interface that relays frames by itself.
+func (i Interface) ForwardsMeshFrames() (forwards bool) {
+	const headerSize = 4 // the command, its version and padding
+	withRadio(i.Index, func(_ *wifi.Client, radio *wifi.Interface) {
+		family, err := netlink.GenlFamilyGet(unix.NL80211_GENL_NAME)
+		if err != nil || radio.Type != wifi.InterfaceTypeMeshPoint {
+			return
+		}
+		request := nl.NewNetlinkRequest(int(family.ID), 0)
+		request.AddRawData([]byte{unix.NL80211_CMD_GET_MESH_CONFIG, headerSize - 1: 0})
+		request.AddRawData(nl.NewRtAttr(unix.NL80211_ATTR_IFINDEX, nl.Uint32Attr(uint32(i.Index))).Serialize())
+		answers, _ := request.Execute(unix.NETLINK_GENERIC, 0) // a driver that cannot say is not blamed
+		for _, answer := range answers {
+			forwards = slices.Equal(attribute(answer, headerSize, unix.NL80211_ATTR_MESH_CONFIG, unix.NL80211_MESHCONF_FORWARDING), []byte{1})
+		}
+	})
+	return forwards
 }

@@ -33,7 +33,7 @@ func NamedUplink(name string) (Uplink, error) {
 }
 
 // DefaultUplink returns the interface of the main table's best default route that does not lead into the mesh.
-func DefaultUplink(ipv4 bool, mesh []string) (Uplink, error) {
+func DefaultUplink(ipv4 bool, isMesh func(device string) bool) (Uplink, error) {
 	family := netlink.FAMILY_V6
 	if ipv4 {
 		family = netlink.FAMILY_V4
@@ -48,7 +48,7 @@ func DefaultUplink(ipv4 bool, mesh []string) (Uplink, error) {
 		if len(route.MultiPath) > 0 {
 			route.LinkIndex = route.MultiPath[0].LinkIndex
 		}
-		if i, err := net.InterfaceByIndex(route.LinkIndex); err == nil && !slices.Contains(mesh, i.Name) {
+		if i, err := net.InterfaceByIndex(route.LinkIndex); err == nil && !isMesh(i.Name) {
 			return Uplink{i.Index, i.Name}, nil
 		}
 	}

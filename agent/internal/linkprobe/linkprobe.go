@@ -160,7 +160,7 @@ func (p *Prober) reconcile(ctx context.Context) {
 	old, oldShared := p.sessions, p.shared
 	p.sessions, p.shared = map[uint32]*session{}, map[int]*echo.Interface{}
 	for _, port := range p.current.Ports {
-		iface := p.current.Interfaces[port.Interface]
+		iface := p.current.Interfaces.ByName[port.Interface]
 		station := kernel.Station{Ifindex: iface.Index, MAC: port.MAC}
 		if p.shared[iface.Index] == nil {
 			p.shared[iface.Index] = cmp.Or(oldShared[iface.Index], echo.NewInterface(p.started))

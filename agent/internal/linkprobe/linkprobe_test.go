@@ -9,6 +9,7 @@ import (
 
 	"meshflow/agent/internal/actor"
 	"meshflow/agent/internal/agenttest"
+	"meshflow/agent/internal/interfaces"
 	"meshflow/agent/internal/kernel"
 	"meshflow/agent/internal/ports"
 	"meshflow/agent/internal/protocol"
@@ -47,7 +48,7 @@ func TestALinkFailsWhenItsEchoesStopAndIsUsedAgainWhenProbingIsOff(t *testing.T)
 	in := Inputs{Ports: actor.NewMailbox[ports.Snapshot](), Counters: link}
 	port := ports.Neighbor{Number: 1001, Interface: "mesh0", MAC: ports.MAC(far.MAC), Addresses: []netip.Addr{remote}}
 	snapshot := ports.Snapshot{Ports: []ports.Neighbor{port}}
-	snapshot.Interfaces = map[string]kernel.Interface{"mesh0": {Name: "mesh0", Index: near.Index, MTU: 1500}}
+	snapshot.Interfaces = interfaces.Table{ByName: map[string]kernel.Interface{"mesh0": {Name: "mesh0", Index: near.Index, MTU: 1500}}}
 	snapshot.Links = []protocol.Link{{Interface: "mesh0", Local: local, Remote: remote, Symmetric: true}}
 	in.Ports.Post(snapshot)
 	prober := New(agenttest.Config(t, ""), agenttest.Log, in, link)

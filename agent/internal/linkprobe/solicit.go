@@ -37,7 +37,7 @@ func (s *solicitation) repeat(links []protocol.Link, period time.Duration, now t
 // solicit sends the requests that are due, and returns the earlier of next and the time of the next ones.
 func (p *Prober) solicit(s *session, now, next time.Time) time.Time {
 	request := &s.solicitation
-	if now.After(request.until) || len(request.links) == 0 {
+	if now.After(request.until) || len(request.links) == 0 || !s.iface.Ethernet {
 		return next
 	}
 	if !now.Before(request.due) {

@@ -22,6 +22,7 @@ const (
 // An output that stalls loses lines, and holds up nobody.
 type Handler struct {
 	queue *logqueue.Writer
+	out   output
 	level slog.LevelVar
 
 	mu      sync.Mutex // guards the fields below
@@ -32,13 +33,14 @@ type Handler struct {
 // New takes the level and the format from c.
 func New(out io.Writer, c *config.Config) *Handler {
 	h := &Handler{windows: map[string]window{}}
-	h.queue = logqueue.New(out, h.reportDropped)
+	h.out.stderr = out
+	h.queue = logqueue.New(&h.out, h.reportDropped)
 	_ = h.Reconfigure(context.Background(), c)
 	return h
 }
 
 // LiveSettings names the flags that Reconfigure applies.
-func (*Handler) LiveSettings() []string { return []string{"log-level", "log-format"} }
+func (*Handler) LiveSettings() []string { return []string{"log-level", "log-format", "log-output"} }
 
 // Reconfigure never fails.
 func (h *Handler) Reconfigure(_ context.Context, c *config.Config) error {
@@ -46,6 +48,7 @@ func (h *Handler) Reconfigure(_ context.Context, c *config.Config) error {
 	defer h.mu.Unlock()
 	h.level.Set(c.LogLevel)
 	h.json = c.LogFormat == "json"
+	h.out.toSyslog.Store(c.LogOutput == "syslog")
 	return nil
 }
 

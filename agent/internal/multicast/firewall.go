@@ -26,12 +26,12 @@ func (f *Forwarder) Judge(packet []byte, in, out string) (v edge.Verdict) {
 	ipv6 := packet[0]>>4 == 6
 	effects := f.ruleset.Effects(firewall.Packet{
 		IPv6: ipv6, Data: packet,
-		In:  firewall.Interface{Name: in, Index: f.routes.Interfaces[in].Index},
-		Out: firewall.Interface{Name: out, Index: f.routes.Interfaces[out].Index},
+		In:  firewall.Interface{Name: in, Index: f.routes.Interfaces.ByName[in].Index},
+		Out: firewall.Interface{Name: out, Index: f.routes.Interfaces.ByName[out].Index},
 	})
 	for _, effect := range effects {
 		if effect.Masquerade {
-			effect.Source = masqueradeAddress(f.routes.Interfaces[out], ipv6)
+			effect.Source = masqueradeAddress(f.routes.Interfaces.ByName[out], ipv6)
 		}
 		switch {
 		case effect.Action == firewall.Log || effect.Action == firewall.Modify:
@@ -62,6 +62,6 @@ func (f *Forwarder) RouterInterface(router netip.Addr) string {
 // TreeInterfaces implements edge.Firewall.
 func (f *Forwarder) TreeInterfaces(tree netip.Addr) []string {
 	indexes := f.trees.ifindexes(tree)
-	unused := func(name string) bool { return !slices.Contains(indexes, f.routes.Interfaces[name].Index) }
-	return slices.DeleteFunc(slices.Clone(f.config.Mesh), unused)
+	unused := func(name string) bool { return !slices.Contains(indexes, f.routes.Interfaces.ByName[name].Index) }
+	return slices.DeleteFunc(slices.Clone(f.routes.Interfaces.Mesh), unused)
 }

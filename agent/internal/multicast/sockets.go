@@ -21,15 +21,15 @@ func (f *Forwarder) reconcileSockets(ctx context.Context) {
 		return
 	}
 	f.edge.MTU = f.config.Traffic.TunnelMTU
-	for _, name := range f.config.Mesh {
-		if i := f.routes.Interfaces[name]; i.Up {
+	for _, name := range f.routes.Interfaces.Mesh {
+		if i := f.routes.Interfaces.ByName[name]; i.Up {
 			f.edge.MTU = min(f.edge.MTU, max(i.MTU, leastMTU))
 		}
 	}
 	f.reconcileRouterSockets(ctx)
 	var segments []edge.Segment
 	for _, name := range f.config.Multicast {
-		i := f.routes.Interfaces[name]
+		i := f.routes.Interfaces.ByName[name]
 		if err := f.reconcileClientSocket(ctx, name, i); err != nil {
 			f.log.Error("cannot serve multicast on an interface", "interface", name, "error", err)
 		}
@@ -96,9 +96,10 @@ func (f *Forwarder) reconcileRouterSockets(ctx context.Context) {
 	}
 	deliver := func(from netip.Addr, ifindex int, datagram []byte) {
 		actor.Send(ctx, f.arrivals, func() {
-			at := slices.IndexFunc(f.config.Mesh, func(name string) bool { return f.routes.Interfaces[name].Index == ifindex })
+			table := f.routes.Interfaces
+			at := slices.IndexFunc(table.Mesh, func(name string) bool { return table.ByName[name].Index == ifindex })
 			if at >= 0 {
-				f.edge.FromMesh(from, f.config.Mesh[at], datagram, time.Now())
+				f.edge.FromMesh(from, table.Mesh[at], datagram, time.Now())
 			}
 		})
 	}

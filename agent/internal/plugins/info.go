@@ -138,12 +138,14 @@ func (s *statusSource) takeReport(ctx context.Context, family netip.Addr) (*stat
 	r.Uptime = r.Time.Sub(s.in.Started)
 	r.ConfigChecksum = fmt.Sprintf("%08x", crc32.ChecksumIEEE([]byte(config.Format(c.Flags()))))
 	r.Devices = sync.OnceValue(func() (devices []status.Device) {
-		for _, name := range c.Mesh {
-			device := status.Device{Interface: olsr.Interface{Name: name}}
-			if at := slices.IndexFunc(r.Interfaces, func(i olsr.Interface) bool { return i.Name == name }); at >= 0 {
-				device = describeDevice(r.Interfaces[at], table[name], destinations[name])
+		for _, link := range table.Mesh {
+			for _, name := range table.Names[link] {
+				device := status.Device{Interface: olsr.Interface{Name: name}}
+				if at := slices.IndexFunc(r.Interfaces, func(i olsr.Interface) bool { return i.Name == name }); at >= 0 {
+					device = describeDevice(r.Interfaces[at], table.ByName[link], destinations[name])
+				}
+				devices = append(devices, device)
 			}
-			devices = append(devices, device)
 		}
 		return devices
 	})

@@ -14,6 +14,7 @@ import (
 	"meshflow/agent/internal/protocol"
 	"meshflow/agent/internal/statefile"
 	"meshflow/flowtable"
+	"meshflow/internal/ifname"
 	of "meshflow/openflow"
 )
 
@@ -36,7 +37,7 @@ type Snapshot struct {
 // Find returns the port of a link, or the zero value. It prefers one that is up.
 func (s Snapshot) Find(iface string, remote netip.Addr) (found Neighbor) {
 	for _, n := range s.Ports {
-		if n.Has(iface, remote) && !found.Up {
+		if n.Has(ifname.Device(iface), remote) && !found.Up {
 			found = n
 		}
 	}
@@ -53,7 +54,7 @@ type Inputs struct {
 	Changed          func()                 // follows each snapshot
 }
 
-// A Manager makes a port of each symmetric link whose MAC address is known.
+// A Manager makes a port of each symmetric link whose MAC address is known, or that needs none.
 type Manager struct {
 	Snapshots actor.Feed[Snapshot]
 	// Heartbeats passes on those of Inputs, so that they stop if the manager hangs.
@@ -111,13 +112,12 @@ func (m *Manager) Run(ctx context.Context) {
 }
 
 func (m *Manager) peer(iface string, a netip.Addr) kernel.Peer {
-	return kernel.Peer{Ifindex: m.current.Interfaces[iface].Index, Addr: a}
+	return kernel.Peer{Ifindex: m.current.Interfaces.ByName[iface].Index, Addr: a}
 }
 
 // reconcile reports whether every symmetric link has its port.
 func (m *Manager) reconcile(askKernel bool) (complete bool) {
-	hasNoMAC := func(l protocol.Link) bool { return !m.current.Interfaces[l.Interface].Ethernet }
-	links := slices.DeleteFunc(slices.Clone(m.current.Links), hasNoMAC)
+	links := slices.DeleteFunc(slices.Clone(m.current.Links), m.isTunnel)
 	macs := m.lookUpMACs(links, askKernel)
 	m.macs = map[kernel.Peer][6]byte{}
 	var resolved []resolvedLink
@@ -135,12 +135,36 @@ func (m *Manager) reconcile(askKernel bool) (complete bool) {
 		}
 	}
 	changing := m.macChanges.apply(m.table.listed(), resolved, time.Now())
-	m.table.update(resolved, time.Now())
+	m.table.update(append(resolved, m.tunnelLinks()...), time.Now())
 	neighbors := m.table.listed()
 	m.in.SetPorts(m.switchPorts(neighbors))
 	m.Snapshots.Publish(Snapshot{m.current, neighbors, macs, m.table.restored()})
 	m.in.Changed()
 	return complete && !changing
+}
+
+// isTunnel reports whether a link has no Ethernet headers.
+func (m *Manager) isTunnel(l protocol.Link) bool {
+	return !m.current.Interfaces.ByName[l.Interface].Ethernet
+}
+
+// tunnelLinks returns the links of point-to-point tunnels, whose ports have no MAC address.
+// Where a tunnel has several neighbours, nothing in a packet tells which has sent it, so none gets a port.
+func (m *Manager) tunnelLinks() (links []resolvedLink) {
+	type side struct {
+		iface string
+		ipv4  bool
+	}
+	seen, crowded := map[side]bool{}, map[string]bool{}
+	for _, l := range m.current.Links {
+		if m.isTunnel(l) && l.Symmetric {
+			at := side{l.Interface, l.Remote.Is4()}
+			crowded[l.Interface] = crowded[l.Interface] || seen[at]
+			seen[at] = true
+			links = append(links, resolvedLink{Link: l})
+		}
+	}
+	return slices.DeleteFunc(links, func(l resolvedLink) bool { return crowded[l.Interface] })
 }
 
 // lookUpMACs reads the kernel's neighbour table if it is asked to, or if an address is missing.
@@ -173,7 +197,7 @@ func (m *Manager) resolve(peer kernel.Peer) {
 
 func (m *Manager) switchPorts(neighbors []Neighbor) (ports []flowtable.Port) {
 	add := func(iface string, port flowtable.Port) {
-		i := m.current.Interfaces[iface]
+		i := m.current.Interfaces.ByName[iface]
 		port.Ifindex, port.MAC, port.MTU = i.Index, i.MAC, i.MTU
 		port.Up = port.Up && i.Up
 		ports = append(ports, port)
@@ -197,7 +221,7 @@ func (m *Manager) confirmBusyNeighbors() {
 	entries, _ := kernel.Neighbors() // reconcile reports a failure
 	for _, n := range m.table.listed() {
 		_, tx := m.in.Counters.PortUsage(n.Number)
-		busy := tx.Packets > m.sent[n.Number]+packetsOfChecks
+		busy := tx.Packets > m.sent[n.Number]+packetsOfChecks && n.MAC != MAC{}
 		m.sent[n.Number] = tx.Packets
 		for _, a := range n.Addresses {
 			peer := m.peer(n.Interface, a)

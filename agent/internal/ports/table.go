@@ -21,7 +21,7 @@ const listTime = 10 * time.Minute
 type Neighbor struct {
 	Number    uint32
 	Interface string
-	MAC       MAC
+	MAC       MAC          // zero on a tunnel without Ethernet headers
 	Addresses []netip.Addr // on the link, IPv4 first
 	Router    netip.Addr   // the neighbour's main address; IPv4 if it has one
 	Up        bool
@@ -157,6 +157,9 @@ func (t *table) update(links []resolvedLink, now time.Time) {
 			} else if n == nil {
 				n = t.allocate(l, seen)
 			}
+			if n == nil {
+				continue
+			}
 			if !seen[n] {
 				n.renew(l, now)
 			}
@@ -182,7 +185,7 @@ func (t *table) find(matches func(*Neighbor) bool) *Neighbor {
 }
 
 // allocate finds a port for a new MAC address: the one that its IP address had, a
-// new one, or the one unused for longest. There are more numbers than OLSR has links.
+// new one, or the one unused for longest. It returns nil if all are in use.
 func (t *table) allocate(l resolvedLink, seen map[*Neighbor]bool) *Neighbor {
 	if n := t.find(func(n *Neighbor) bool { return !seen[n] && n.Has(l.Interface, l.Remote) }); n != nil {
 		return n
@@ -191,5 +194,8 @@ func (t *table) allocate(l resolvedLink, seen map[*Neighbor]bool) *Neighbor {
 		t.all = append(t.all, &Neighbor{Number: number})
 		return t.all[len(t.all)-1]
 	}
-	return slices.MinFunc(t.all, func(a, b *Neighbor) int { return a.lastSeen.Compare(b.lastSeen) })
+	if oldest := slices.MinFunc(t.all, func(a, b *Neighbor) int { return a.lastSeen.Compare(b.lastSeen) }); !seen[oldest] {
+		return oldest
+	}
+	return nil
 }

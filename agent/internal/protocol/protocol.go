@@ -33,6 +33,7 @@ type Protocol interface {
 	// Alerts returns those that are new since the last call.
 	Alerts() []Alert
 
+	// Receive gets each datagram once, even if the device has several endpoints in its family.
 	Receive(at Endpoint, from netip.Addr, data []byte, now time.Time) error
 	// Tick runs the timers, and reports whether routes or links have changed.
 	Tick(now time.Time) (packets []Packet, changed bool)
@@ -51,9 +52,11 @@ type Protocol interface {
 
 // An Endpoint is a protocol's UDP socket on one interface, in one address family.
 type Endpoint struct {
-	Interface   string
+	Interface   string // the device
+	Name        string // as the settings have it: the device, or one of its address labels
 	Index       int
 	Local       netip.Addr
+	Subnet      netip.Prefix
 	Destination netip.AddrPort // a broadcast address or multicast group. The socket listens on the same port.
 }
 

@@ -41,8 +41,8 @@ func (*hello) Links() []Link                                       { return nil 
 func (*hello) AfterEvent(time.Time) time.Time                      { return time.Now().Add(10 * time.Millisecond) }
 
 func (*hello) Endpoints(table interfaces.Table) []Endpoint {
-	i := table["mesh0"]
-	return []Endpoint{{i.Name, i.Index, i.Addresses[0].Addr, netip.MustParseAddrPort("255.255.255.255:9999")}}
+	i, everyone := table.ByName["mesh0"], netip.MustParseAddrPort("255.255.255.255:9999")
+	return []Endpoint{{Interface: i.Name, Name: i.Name, Index: i.Index, Local: i.Addresses[0].Addr, Destination: everyone}}
 }
 
 func (h *hello) SetInterfaces(_ interfaces.Table, open []Endpoint, _ time.Time) []Packet {
@@ -79,13 +79,14 @@ func (h *hello) Restore(families map[string]json.RawMessage, savedAt time.Time) 
 // start runs hello on an end, until stop is called with a cause.
 func start(t *testing.T, end *netns.End, address string, store *statefile.Store) (_ *Runner, stop func(cause error)) {
 	testenv.Check(t, end.AddAddresses(netip.MustParsePrefix(address)))
+	c := agenttest.Config(t, "--mesh mesh0")
 	in := Inputs{Interfaces: actor.NewMailbox[interfaces.Table](), Heartbeat: func() {}}
 	testenv.Check(t, end.In.Do(func() error {
-		table, err := kernel.Interfaces()
-		in.Interfaces.Post(table)
+		all, err := kernel.Interfaces()
+		in.Interfaces.Post(interfaces.Select(c, interfaces.Changes{}, all))
 		return err
 	}))
-	r := NewRunner(agenttest.Config(t, "--mesh mesh0"), agenttest.Log, store, in, new(hello))
+	r := NewRunner(c, agenttest.Log, store, in, new(hello))
 	ctx, cancel := context.WithCancelCause(t.Context())
 	go func() { _ = end.In.Do(func() error { r.Run(ctx); return nil }) }()
 	return r, func(cause error) { cancel(cause); <-r.Done }

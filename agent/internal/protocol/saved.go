@@ -23,9 +23,22 @@ type savedState struct {
 	Families map[string]json.RawMessage `json:"families"`
 }
 
-func restore(p Protocol, store *statefile.Store) *statefile.File[savedState] {
+func stateFile(p Protocol, store *statefile.Store) *statefile.File[savedState] {
 	name, _ := p.Name()
-	file := statefile.Open[savedState](store, "."+strings.ToLower(name))
+	return statefile.Open[savedState](store, "."+strings.ToLower(name))
+}
+
+// SaveState leaves the state of a protocol that no Runner runs for the next daemon.
+func SaveState(p Protocol, store *statefile.Store) { saveTo(stateFile(p, store), p) }
+
+func saveTo(file *statefile.File[savedState], p Protocol) {
+	if families := p.Save(time.Now()); len(families) > 0 {
+		file.Save(savedState{kernel.Uptime().Milliseconds(), families})
+	}
+}
+
+func restore(p Protocol, store *statefile.Store) *statefile.File[savedState] {
+	file := stateFile(p, store)
 	saved := file.Load()
 	age := (kernel.Uptime() - time.Duration(saved.UptimeMs)*time.Millisecond).Abs()
 	p.Restore(saved.Families, time.Now().Add(-age))
@@ -38,9 +51,7 @@ func (r *Runner) Save(ctx context.Context) error { return r.Call(ctx, r.save) }
 func (r *Runner) save() {
 	r.nextSave = time.Now().Add(saveInterval)
 	for _, p := range r.instances {
-		if families := p.Save(time.Now()); len(families) > 0 {
-			p.file.Save(savedState{kernel.Uptime().Milliseconds(), families})
-		}
+		saveTo(p.file, p)
 	}
 }
 

@@ -1,9 +1,11 @@
 package protocol
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"net/netip"
 	"slices"
 	"time"
@@ -19,6 +21,7 @@ type socket struct {
 	*kernel.LinkSocket
 	// martians hears a neighbour that uses one of this router's IPv4 addresses. For IPv6, the ordinary socket does.
 	martians *kernel.MartianSocket
+	shared   bool // it belongs to another endpoint of the device
 }
 
 type datagram struct {
@@ -50,31 +53,47 @@ func (r *Runner) reconcileSockets(ctx context.Context, p *instance) (open []Endp
 	wanted := p.Endpoints(r.current.Interfaces)
 	for e := range p.sockets {
 		if !slices.Contains(wanted, e) {
-			r.log.Info(p.name+" stops on an interface", "interface", e.Interface, "address", e.Local)
+			r.log.Info(p.name+" stops on an interface", "interface", e.Name, "address", e.Local)
 			r.close(p, e)
 		}
 	}
+	var opened []Endpoint
 	for _, e := range wanted {
-		if p.sockets[e] != nil || r.open(ctx, p, e) {
+		switch {
+		case p.sockets[e] != nil:
 			open = append(open, e)
-		} else {
+		case p.share(e) || r.open(ctx, p, e):
+			r.log.Info(p.name+" runs on an interface", "interface", e.Name, "address", e.Local)
+			open, opened = append(open, e), append(opened, e)
+		default:
 			r.current.Failed = append(r.current.Failed, e)
 		}
 	}
+	r.prepareInterfaces(opened)
 	return open
+}
+
+// share reports whether another endpoint of the device has a socket that serves e too.
+func (p *instance) share(e Endpoint) bool {
+	for other, s := range p.sockets {
+		if other.Index == e.Index && other.Local.Is4() == e.Local.Is4() {
+			p.sockets[e] = &socket{LinkSocket: s.Share(e.Index, e.Local, e.Destination), shared: true}
+			return true
+		}
+	}
+	return false
 }
 
 func (r *Runner) open(ctx context.Context, p *instance, e Endpoint) bool {
 	link, err := kernel.OpenLinkSocket(e.Index, e.Local, e.Destination)
 	if errors.Is(err, unix.EADDRINUSE) {
 		_, otherDaemon := p.Name()
-		err = fmt.Errorf("UDP port %d is taken: stop %s first", e.Destination.Port(), otherDaemon)
+		err = fmt.Errorf("UDP port %d is taken: stop %s first, or use `meshflow takeover`", e.Destination.Port(), otherDaemon)
 	}
 	if err != nil {
 		r.log.Error(p.name+" cannot start on an interface; trying on", "interface", e.Interface, "address", e.Local, "error", err)
 		return false
 	}
-	r.prepareInterface(e)
 	deliver := func(from netip.Addr, data []byte) { actor.Send(ctx, r.inbox, datagram{p, e, from, slices.Clone(data)}) }
 	const largest = 9000 // six times what olsrd sends; longer ones are cut, and so refused
 	r.readers.Go(func() { link.Receive(make([]byte, largest), deliver) })
@@ -87,22 +106,22 @@ func (r *Runner) open(ctx context.Context, p *instance, e Endpoint) bool {
 			r.readers.Go(func() { martians.Receive(deliver) })
 		}
 	}
-	r.log.Info(p.name+" runs on an interface", "interface", e.Interface, "address", e.Local)
 	return true
 }
 
 // watchOwnAddresses tells the martian sockets which addresses the router uses.
 func (r *Runner) watchOwnAddresses(p *instance) {
+	var all []netip.Addr
+	for _, e := range r.current.Open {
+		if e.Local.Is4() && len(all) < kernel.MaxMartianSources {
+			all = append(all, e.Local)
+		}
+	}
 	for e, s := range p.sockets {
-		if s.martians == nil {
-			continue
+		if s.martians != nil {
+			own := []netip.Addr{e.Local, cmp.Or(r.current.MainAddress(e.Local), e.Local)} // first, since a long list is cut
+			r.warnOfMartians(e, s.martians.SetSources(slices.Concat(own, all)))
 		}
-		sources := []netip.Addr{e.Local, r.current.MainAddress(e.Local)} // first, since a long list is cut
-		for _, other := range r.current.Open {
-			sources = append(sources, other.Local)
-		}
-		sources = slices.DeleteFunc(sources, func(a netip.Addr) bool { return !a.Is4() })
-		r.warnOfMartians(e, s.martians.SetSources(sources))
 	}
 }
 
@@ -114,11 +133,15 @@ func (r *Runner) warnOfMartians(e Endpoint, err error) {
 
 func (r *Runner) close(p *instance, e Endpoint) {
 	s := p.sockets[e]
+	delete(p.sockets, e)
+	if s.shared {
+		return
+	}
+	maps.DeleteFunc(p.sockets, func(_ Endpoint, other *socket) bool { return other.UDPConn == s.UDPConn })
 	_ = s.Close() // datagrams have nothing to flush
 	if s.martians != nil {
 		r.readers.Go(func() { _ = s.martians.Close() }) // the kernel takes milliseconds over a packet socket
 	}
-	delete(p.sockets, e)
 }
 
 func (r *Runner) send(p *instance, packets []Packet) {

@@ -11,25 +11,29 @@ import (
 	"meshflow/agent/internal/statefile"
 )
 
-// prepareInterface turns forwarding on, and keeps the kernel from treating a radio as a cable: there, sending back out
+// prepareInterfaces turns forwarding on, and keeps the kernel from treating a radio as a cable: there, sending back out
 // is no detour, and a sender's route need not be its way in. It also has a new MAC address announced and accepted at once.
-func (r *Runner) prepareInterface(e Endpoint) {
-	name := e.Interface
-	forwarding := []sysctl{{"ipv6/conf/all/forwarding", "1"}}
-	macChanges := []sysctl{{"ipv6/conf/" + name + "/ndisc_notify", "1"}}
-	if e.Local.Is4() {
-		forwarding = []sysctl{
-			{"ipv4/ip_forward", "1"},
-			{"ipv4/conf/all/send_redirects", "0"}, {"ipv4/conf/all/rp_filter", "0"},
-			{"ipv4/conf/" + name + "/send_redirects", "0"}, {"ipv4/conf/" + name + "/rp_filter", "0"},
+func (r *Runner) prepareInterfaces(endpoints []Endpoint) {
+	var forwarding, macChanges []sysctl
+	for _, e := range endpoints {
+		name := e.Interface
+		forOne := []sysctl{{"ipv6/conf/all/forwarding", "1"}}
+		forEthernet := []sysctl{{"ipv6/conf/" + name + "/ndisc_notify", "1"}}
+		if e.Local.Is4() {
+			forOne = []sysctl{
+				{"ipv4/ip_forward", "1"},
+				{"ipv4/conf/all/send_redirects", "0"}, {"ipv4/conf/all/rp_filter", "0"},
+				{"ipv4/conf/" + name + "/send_redirects", "0"}, {"ipv4/conf/" + name + "/rp_filter", "0"},
+			}
+			forEthernet = []sysctl{{"ipv4/conf/" + name + "/arp_notify", "1"}, {"ipv4/neigh/" + name + "/locktime", "0"}}
 		}
-		macChanges = []sysctl{{"ipv4/conf/" + name + "/arp_notify", "1"}, {"ipv4/neigh/" + name + "/locktime", "0"}}
+		forwarding = append(forwarding, forOne...)
+		if r.current.Interfaces.ByName[name].Ethernet {
+			macChanges = append(macChanges, forEthernet...)
+		}
 	}
 	if err := r.sysctls.set(forwarding...); err != nil {
 		r.log.Error("cannot set a sysctl; forwarding may fail", "error", err)
-	}
-	if !r.current.Interfaces[name].Ethernet {
-		return
 	}
 	if err := r.sysctls.set(macChanges...); err != nil {
 		r.log.Warn("cannot set a sysctl; a change of MAC address may interrupt traffic for seconds", "error", err)
@@ -53,20 +57,37 @@ func loadSysctls(store *statefile.Store) *sysctls {
 }
 
 func (s *sysctls) set(settings ...sysctl) (errs error) {
+	var changes []sysctl
+	seen := map[string]bool{}
 	for _, setting := range settings {
+		if seen[setting.Name] {
+			continue
+		}
+		seen[setting.Name] = true
 		text, err := os.ReadFile(kernel.SysctlDir + setting.Name)
 		old := strings.TrimSpace(string(text))
 		if err != nil || old == setting.Value {
 			errs = errors.Join(errs, err)
 			continue
 		}
+		changes = append(changes, setting)
 		if !slices.ContainsFunc(s.originals, func(o sysctl) bool { return o.Name == setting.Name }) {
 			s.originals = append(s.originals, sysctl{setting.Name, old})
-			s.file.Save(s.originals)
 		}
-		errs = errors.Join(errs, setting.write())
+	}
+	if len(changes) > 0 {
+		s.originals = slices.DeleteFunc(s.originals, sysctl.isGone) // or tunnels that come and go would fill the file
+		s.file.Save(s.originals)
+	}
+	for _, change := range changes {
+		errs = errors.Join(errs, change.write())
 	}
 	return errs
+}
+
+func (s sysctl) isGone() bool {
+	_, err := os.Stat(kernel.SysctlDir + s.Name)
+	return errors.Is(err, os.ErrNotExist)
 }
 
 func (s sysctl) write() error { return os.WriteFile(kernel.SysctlDir+s.Name, []byte(s.Value), 0) }

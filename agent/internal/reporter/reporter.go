@@ -24,6 +24,7 @@ import (
 	"meshflow/agent/internal/protocol/olsrv1"
 	"meshflow/agent/internal/uplink"
 	"meshflow/ctrlclient"
+	"meshflow/internal/ifname"
 	"meshflow/olsr"
 	of "meshflow/openflow"
 )
@@ -79,7 +80,7 @@ func (r *Reporter) snapshot(ctx context.Context, reports of.Reports) (s olsrSnap
 			s.router.Addresses = append(s.router.Addresses, speaker.Main())
 			s.router.Networks = append(s.router.Networks, speaker.Networks()...)
 			if reports&of.ReportNeighbors != 0 {
-				s.links = append(s.links, speaker.Links()...)
+				s.links = append(s.links, speaker.AdvertisedLinks()...)
 				s.neighbors = append(s.neighbors, speaker.Relays()...)
 			}
 			if reports&of.ReportLinkState != 0 {
@@ -92,9 +93,9 @@ func (r *Reporter) snapshot(ctx context.Context, reports of.Reports) (s olsrSnap
 
 // meshInterfaces lists those that a protocol runs on.
 func (r *Reporter) meshInterfaces(routing protocol.Snapshot) (running []kernel.Interface) {
-	for _, name := range r.config.Mesh {
+	for _, name := range routing.Interfaces.Mesh {
 		if len(routing.Addresses(name)) > 0 {
-			running = append(running, routing.Interfaces[name])
+			running = append(running, routing.Interfaces.ByName[name])
 		}
 	}
 	return running
@@ -132,7 +133,7 @@ func (r *Reporter) Describe(ctx context.Context, reports of.Reports) (state ctrl
 	return state, nil
 }
 
-// describeLinks leaves out those whose port the switch has yet to announce. A tunnel's links have none.
+// describeLinks leaves out those whose port the switch has yet to announce. A tunnel with several neighbours has none.
 func describeLinks(s olsrSnapshot, known ports.Snapshot, capacities map[string]capacity, probes map[uint32]linkprobe.Result) []of.MeshLink {
 	share := func(x float64) uint8 { return uint8(math.Round(x * math.MaxUint8)) }
 	microseconds := func(d time.Duration) uint32 { return uint32(min(d.Microseconds(), math.MaxUint32)) }
@@ -142,7 +143,7 @@ func describeLinks(s olsrSnapshot, known ports.Snapshot, capacities map[string]c
 		if !port.Up {
 			port = ports.Neighbor{}
 		}
-		c := capacities[l.Interface]
+		c := capacities[ifname.Device(l.Interface)]
 		if l.Cost == olsr.Unusable || port.Number == 0 && c.kind != of.InterfaceTunnel {
 			continue
 		}

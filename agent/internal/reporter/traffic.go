@@ -82,10 +82,10 @@ func (u *uplinkMeter) read(c *config.Config, main netip.Addr, table interfaces.T
 	if time.Since(u.foundAt) > lifetime {
 		name := c.Gateway.Uplink
 		if name == "" {
-			found, _ := kernel.DefaultUplink(main.Is4(), c.Mesh)
+			found, _ := kernel.DefaultUplink(main.Is4(), table.IsMesh)
 			name = found.Name
 		}
-		u.Interface, u.measured, u.foundAt = table[name], config.UplinkCapacity{}, time.Now()
+		u.Interface, u.measured, u.foundAt = table.ByName[name], config.UplinkCapacity{}, time.Now()
 		if u.Index != 0 {
 			sending := measureCapacity(u.Interface, config.Capacity{})
 			// Without a shaper for downloads, the one for uploads is a better guess than the cable to the modem.

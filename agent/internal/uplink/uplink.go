@@ -25,6 +25,7 @@ type Checker struct {
 	calls        actor.Calls // run between checks
 	log          *slog.Logger
 	file         *statefile.File[States]
+	isMesh       func(device string) bool
 	routeChanged actor.Signal
 	routeChanges atomic.Uint32 // after each, the uplinks are looked up again
 
@@ -44,10 +45,15 @@ type check struct {
 }
 
 // New carries on from the last daemon's states, so that a restart withdraws nothing.
-func New(c *config.Config, log *slog.Logger, store *statefile.Store, defaultRouteChanged actor.Signal) *Checker {
-	u := &Checker{calls: make(actor.Calls), log: log, file: statefile.Open[States](store, ".gateway"), routeChanged: defaultRouteChanged}
+func New(c *config.Config, log *slog.Logger, store *statefile.Store, isMesh func(string) bool, defaultRouteChanged actor.Signal) *Checker {
+	u := &Checker{calls: make(actor.Calls), log: log, file: StatesFile(store), isMesh: isMesh, routeChanged: defaultRouteChanged}
 	u.configure(c, u.file.Load())
 	return u
+}
+
+// StatesFile returns the file from which New carries on.
+func StatesFile(store *statefile.Store) *statefile.File[States] {
+	return statefile.Open[States](store, ".gateway")
 }
 
 // LiveSettings names the flags that Reconfigure applies.
@@ -166,7 +172,7 @@ func (u *Checker) findUplink(k *check) (kernel.Uplink, error) {
 	if name := u.config.Gateway.Uplink; name != "" && len(k.targets) > 0 {
 		return kernel.NamedUplink(name)
 	}
-	return kernel.DefaultUplink(k.family == "ipv4", u.config.Mesh)
+	return kernel.DefaultUplink(k.family == "ipv4", u.isMesh)
 }
 
 func (u *Checker) record(k *check, uplink string, err error) {

@@ -43,7 +43,7 @@ func TestAGatewayCarriesOnFromTheLastDaemon(t *testing.T) {
 		if c.saved != "" {
 			store = agenttest.Store(t, ".gateway", c.saved)
 		}
-		got := fmt.Sprint(New(agenttest.Config(t, c.flags), agenttest.Log, store, nil).States.Latest())
+		got := fmt.Sprint(New(agenttest.Config(t, c.flags), agenttest.Log, store, nil, nil).States.Latest())
 		if got != c.want {
 			t.Errorf("%s after %s: %s", c.flags, c.saved, got)
 		}
@@ -60,6 +60,6 @@ func TestOnlyDefaultRoutesDependOnTheUplink(t *testing.T) {
 func TestReleasedFilesOpenWhole(t *testing.T) {
 	agenttest.RoundTrip(t, ".gateway", func(from, to *statefile.Store) {
 		c := agenttest.Config(t, "--announce 0.0.0.0/0 --announce ::/0 --gateway-follow-route")
-		statefile.Open[States](to, ".gateway").Save(New(c, agenttest.Log, from, nil).States.Latest())
+		statefile.Open[States](to, ".gateway").Save(New(c, agenttest.Log, from, nil, nil).States.Latest())
 	})
 }

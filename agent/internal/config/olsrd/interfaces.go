@@ -7,6 +7,9 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"unicode"
+
+	"meshflow/internal/ifname"
 )
 
 // A device is a mesh interface, with the options of its Interface blocks.
@@ -71,10 +74,9 @@ func (t *translator) devices(defaults *device, blocks []statement) (devices []*d
 	for _, block := range blocks {
 		body := t.supported(block.body)
 		for _, label := range block.args {
-			name, _, alias := strings.Cut(strings.TrimSpace(label), ":")
-			if alias {
-				t.warn(block, "%.40q is taken as %.20q: an alias is no device; name its address as MainIp to have OLSR speak from it",
-					label, name)
+			name := t.interfaceName(block, strings.TrimSpace(label))
+			if name == "" {
+				continue
 			}
 			if byName[name] == nil {
 				if len(devices) == maxDevices {
@@ -88,6 +90,21 @@ func (t *translator) devices(defaults *device, blocks []statement) (devices []*d
 		}
 	}
 	return devices
+}
+
+// interfaceName returns the setting for a name, or "" if no interface can have it. olsrd takes any text, and waits.
+func (t *translator) interfaceName(block statement, name string) string {
+	const longest = 15
+	isSpace := func(r rune) bool { return unicode.IsSpace(r) || unicode.IsControl(r) }
+	if device := ifname.Device(name); strings.Trim(device, ".") == "" || strings.Contains(name, "/") || strings.ContainsFunc(name, isSpace) {
+		t.warn(block, "%.40q is left out: no interface can have that name", name)
+		return ""
+	}
+	if len(name) > longest && !ifname.IsPattern(name) {
+		t.warn(block, "%.40q is cut to %d bytes, as in olsrd", name, longest)
+		name = strings.ToValidUTF8(name[:longest], "")
+	}
+	return strings.ReplaceAll(name, ",", "[,]")
 }
 
 func (t *translator) mode(d *device) {

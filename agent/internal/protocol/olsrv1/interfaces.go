@@ -3,6 +3,7 @@ package olsrv1
 import (
 	"cmp"
 	"encoding/json"
+	"maps"
 	"math/rand/v2"
 	"net/netip"
 	"slices"
@@ -11,6 +12,7 @@ import (
 	"meshflow/agent/internal/interfaces"
 	"meshflow/agent/internal/kernel"
 	"meshflow/agent/internal/protocol"
+	"meshflow/internal/ifname"
 	"meshflow/olsr"
 	"meshflow/olsr/wire"
 )
@@ -23,47 +25,65 @@ var (
 // Endpoints asks for a socket in each family on each mesh interface that is up and has such an address.
 func (p *Protocol) Endpoints(table interfaces.Table) (endpoints []protocol.Endpoint) {
 	for _, family := range slices.Sorted(slices.Values(p.Config.Families)) {
-		for _, name := range p.Config.Mesh {
-			address, found := p.chooseAddress(table[name], family)
-			if !found {
-				continue
+		for _, device := range table.Mesh {
+			for _, name := range table.Names[device] {
+				if usable := table.Usable(name, family); len(usable) > 0 {
+					endpoints = append(endpoints, p.newEndpoint(table.ByName[device], name, p.chooseAddress(name, usable)))
+				}
 			}
-			settings := p.Config.InterfaceSettings(name)
-			to := cmp.Or(settings.Multicast, allManetRouters)
-			if address.Is4() {
-				to = cmp.Or(settings.Broadcast, address.Broadcast, limitedBroadcast)
-			}
-			endpoints = append(endpoints, protocol.Endpoint{
-				Interface: name, Index: table[name].Index, Local: address.Addr, Destination: netip.AddrPortFrom(to, wire.Port),
-			})
 		}
 	}
 	return endpoints
 }
 
-// chooseAddress prefers the address in use, and then a main address of the settings.
-func (p *Protocol) chooseAddress(i kernel.Interface, family string) (kernel.Address, bool) {
-	unusable := func(a kernel.Address) bool { return !a.Stable || kernel.Family(a.Addr) != family }
-	usable := slices.DeleteFunc(slices.Clone(i.Addresses), unusable)
-	if !i.Up || len(usable) == 0 {
-		return kernel.Address{}, false
+func (p *Protocol) newEndpoint(device kernel.Interface, name string, address kernel.Address) protocol.Endpoint {
+	settings := p.Config.InterfaceSettings(name)
+	to := cmp.Or(settings.Multicast, allManetRouters)
+	if address.Is4() {
+		to = cmp.Or(settings.Broadcast, address.Broadcast, limitedBroadcast)
 	}
-	inUse := p.Endpoint(i.Name, usable[0].Addr).Local
+	return protocol.Endpoint{
+		Interface: device.Name, Name: name, Index: device.Index,
+		Local: address.Addr, Subnet: address.Subnet, Destination: netip.AddrPortFrom(to, wire.Port),
+	}
+}
+
+// chooseAddress prefers the address in use, and then a main address of the settings.
+func (p *Protocol) chooseAddress(name string, usable []kernel.Address) kernel.Address {
+	inUse := p.Endpoint(name, usable[0].Addr).Local
 	at := slices.IndexFunc(usable, func(a kernel.Address) bool { return a.Addr == inUse })
 	if at < 0 {
 		at = slices.IndexFunc(usable, func(a kernel.Address) bool { return slices.Contains(p.Config.MainAddresses, a.Addr) })
 	}
-	return usable[max(0, at)], true
+	return usable[max(0, at)]
 }
 
-// Endpoint returns the open one on an interface in the family of an address, or the zero value.
-func (p *Protocol) Endpoint(iface string, family netip.Addr) protocol.Endpoint {
-	for _, e := range p.Open {
-		if e.Interface == iface && e.Local.Is4() == family.Is4() {
+// Endpoint returns the open one of a name in the family of an address, or the zero value.
+func (p *Protocol) Endpoint(name string, family netip.Addr) protocol.Endpoint {
+	for _, e := range p.byDevice[ifname.Device(name)] {
+		if e.Name == name && e.Local.Is4() == family.Is4() {
 			return e
 		}
 	}
 	return protocol.Endpoint{}
+}
+
+// namesFor returns the names of OLSR's interfaces on which a device hears a neighbour.
+// With several address labels, that is those in the neighbour's subnet, or else the first.
+func (p *Protocol) namesFor(device string, neighbor netip.Addr) (names []string) {
+	var first string
+	for _, e := range p.byDevice[device] {
+		if e.Local.Is4() == neighbor.Is4() {
+			first = cmp.Or(first, e.Name)
+		}
+		if e.Subnet.Contains(neighbor) {
+			names = append(names, e.Name)
+		}
+	}
+	if len(names) == 0 {
+		return []string{first}
+	}
+	return names
 }
 
 // address gives a speaker's packets their endpoints.
@@ -76,7 +96,14 @@ func (p *Protocol) address(s *Speaker, packets []olsr.Packet) (addressed []proto
 
 // SetInterfaces returns the packets with which a speaker leaves whose main address has gone.
 func (p *Protocol) SetInterfaces(table interfaces.Table, open []protocol.Endpoint, now time.Time) (packets []protocol.Packet) {
-	p.Interfaces, p.Open = table, open
+	newCosts := !maps.Equal(table.CostFactors, p.Interfaces.CostFactors)
+	p.Interfaces, p.Open, p.byDevice = table, open, map[string][]protocol.Endpoint{}
+	for _, e := range open {
+		p.byDevice[e.Interface] = append(p.byDevice[e.Interface], e)
+	}
+	if newCosts {
+		p.Configure(p.Config, p.Networks, now)
+	}
 	for _, family := range []netip.Addr{netip.IPv4Unspecified(), netip.IPv6Unspecified()} {
 		active := p.activeInterfaces(family)
 		if len(active) > 0 {
@@ -96,11 +123,11 @@ func (p *Protocol) activeInterfaces(family netip.Addr) (active []olsr.Interface)
 		if e.Local.Is4() != family.Is4() {
 			continue
 		}
-		settings := p.Config.InterfaceSettings(e.Interface)
+		settings := p.Config.InterfaceSettings(e.Name)
 		active = append(active, olsr.Interface{
-			Name: e.Interface, Addr: e.Local, MTU: p.Interfaces[e.Interface].MTU,
+			Name: e.Name, Addr: e.Local, MTU: p.Interfaces.ByName[e.Interface].MTU,
 			HelloInterval: settings.HelloInterval, HelloValidity: settings.HelloValidity,
-			Ether: slices.Contains(p.Config.Ether, e.Interface), Silent: slices.Contains(p.Config.Silent, e.Interface),
+			Ether: ifname.MatchAny(p.Config.Ether, e.Name), Silent: ifname.MatchAny(p.Config.Silent, e.Name),
 		})
 	}
 	return active

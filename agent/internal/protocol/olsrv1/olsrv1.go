@@ -13,6 +13,7 @@ import (
 	"meshflow/agent/internal/interfaces"
 	"meshflow/agent/internal/protocol"
 	"meshflow/agent/internal/rib"
+	"meshflow/internal/ifname"
 	"meshflow/olsr"
 	"meshflow/olsr/wire"
 )
@@ -20,12 +21,14 @@ import (
 // Protocol is OLSR in both address families. Once it runs, other goroutines reach it only through an Access.
 type Protocol struct {
 	Config     *config.Config // in force
-	Networks   []netip.Prefix // that are announced
+	Networks   []netip.Prefix // that are announced, unless the router is drained
 	Interfaces interfaces.Table
 	Open       []protocol.Endpoint
 	Speakers   []*Speaker // of the families that have found an address, IPv4 first
 
 	log        *slog.Logger
+	byDevice   map[string][]protocol.Endpoint // those of Open
+	drain      Drain
 	changed    func(structural bool)
 	listeners  []Listener
 	controlled bool // a controller is in charge, and the router is controller-only
@@ -39,8 +42,9 @@ type Speaker struct {
 	*olsr.Router
 	Family string // "ipv4" or "ipv6"
 
-	revision  olsr.Revision // as last reported
-	conflicts []netip.Addr  // as last logged
+	transitCost olsr.Cost
+	revision    olsr.Revision // as last reported
+	conflicts   []netip.Addr  // as last logged
 }
 
 // An Access calls use on the goroutine that runs the protocol, and waits for it.
@@ -88,20 +92,31 @@ func (p *Protocol) Configure(c *config.Config, networks []netip.Prefix, now time
 }
 
 func (p *Protocol) configure(s *Speaker, now time.Time) {
-	s.Configure(p.Config.OLSR, p.Config.Policy, now)
-	s.SetNetworks(slices.Clone(p.Networks), now)
+	policy := p.Config.Policy
+	policy.Costs = slices.Clone(policy.Costs)
+	for name, factor := range p.Interfaces.CostFactors {
+		policy.Costs = append(policy.Costs, olsr.CostRule{Interface: name, Value: factor, Factor: true})
+	}
+	s.Configure(p.Config.OLSR, policy, now)
+	s.SetNetworks(p.drain.filter(p.Networks), now)
+	s.transitCost = p.drain.TransitCost
+	s.SetTransitCost(s.transitCost, now)
 	s.SetWatching(p.watching, now)
 }
 
 // SetVerdict implements protocol.Protocol.
 func (p *Protocol) SetVerdict(l protocol.Link, v protocol.Verdict, now time.Time) {
-	for _, s := range p.Speakers {
+	s := p.Speaker(l.Remote)
+	if s == nil {
+		return
+	}
+	for _, name := range p.namesFor(l.Interface, l.Remote) {
 		if v == protocol.StreamStopped {
-			s.ReportSilence(l.Interface, l.Remote, now)
+			s.ReportSilence(name, l.Remote, now)
 			continue
 		}
-		s.SetSilent(l.Interface, l.Remote, v != protocol.LinkWorks, now)
-		s.SetFailed(l.Interface, l.Remote, v == protocol.LinkFailed, now)
+		s.SetSilent(name, l.Remote, v != protocol.LinkWorks, now)
+		s.SetFailed(name, l.Remote, v == protocol.LinkFailed, now)
 	}
 }
 
@@ -118,7 +133,7 @@ func (p *Protocol) Alerts() (alerts []protocol.Alert) {
 	for _, s := range p.Speakers {
 		for _, a := range s.Alerts() {
 			alerts = append(alerts, protocol.Alert{
-				Interface: a.Interface, Remote: a.Gateway,
+				Interface: ifname.Device(a.Interface), Remote: a.Gateway,
 				Reported: a.Cause == olsr.SilenceReported, Overheard: a.Cause == olsr.SilenceOverheard,
 			})
 		}
@@ -129,17 +144,21 @@ func (p *Protocol) Alerts() (alerts []protocol.Alert) {
 // SetLinkMTU implements protocol.Protocol.
 func (p *Protocol) SetLinkMTU(l protocol.Link, now time.Time) {
 	for _, s := range p.Speakers {
-		s.SetPathMTU(l.Interface, l.Remote, l.PathMTU, now)
+		for _, name := range p.namesFor(l.Interface, l.Remote) {
+			s.SetPathMTU(name, l.Remote, l.PathMTU, now)
+		}
 	}
 }
 
 // Receive implements protocol.Protocol.
-func (p *Protocol) Receive(at protocol.Endpoint, from netip.Addr, data []byte, now time.Time) error {
+func (p *Protocol) Receive(at protocol.Endpoint, from netip.Addr, data []byte, now time.Time) (err error) {
 	s := p.Speaker(at.Local)
-	err := s.Receive(at.Interface, from, data, now)
-	for _, message := range s.Overheard() {
-		for _, listen := range p.listeners {
-			listen(p, message)
+	for _, name := range p.namesFor(at.Interface, from) {
+		err = s.Receive(name, from, data, now) // each finds the same faults
+		for _, message := range s.Overheard() {
+			for _, listen := range p.listeners {
+				listen(p, message)
+			}
 		}
 	}
 	return err
@@ -187,8 +206,9 @@ func (p *Protocol) Routes() (offer rib.Offer) {
 		offer.Gateways = append(offer.Gateways, s.Gateways()...)
 		offer.Routes = slices.Grow(offer.Routes, len(s.Routes()))
 		for _, r := range s.Routes() {
-			route := rib.Route{Prefix: r.Prefix, Interface: r.Interface, NextHop: r.Gateway, Originator: r.Originator, Cost: uint32(r.Cost)}
-			offer.Routes = append(offer.Routes, route)
+			offer.Routes = append(offer.Routes, rib.Route{
+				Prefix: r.Prefix, Interface: ifname.Device(r.Interface), NextHop: r.Gateway, Originator: r.Originator, Cost: uint32(r.Cost),
+			})
 		}
 	}
 	return offer
@@ -199,9 +219,9 @@ func (p *Protocol) Links() (links []protocol.Link) {
 	for _, s := range p.Speakers {
 		for _, l := range s.Links() {
 			links = append(links, protocol.Link{
-				Interface: l.Interface, Local: l.Local, Remote: l.Remote, Neighbor: l.Neighbor, Damped: l.Damped, PathMTU: l.PathMTU,
+				Interface: ifname.Device(l.Interface), Local: l.Local, Remote: l.Remote, Neighbor: l.Neighbor,
 				Lost: l.State == wire.LinkLost, Symmetric: l.State == wire.LinkSymmetric, Usable: l.Cost != olsr.Unusable,
-				Watched: l.Watched, Moving: l.Moving,
+				Damped: l.Damped, PathMTU: l.PathMTU, Watched: l.Watched, Moving: l.Moving,
 			})
 		}
 	}

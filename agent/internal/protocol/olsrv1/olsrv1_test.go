@@ -35,10 +35,11 @@ func newProtocol(t *testing.T, flags string) *Protocol {
 }
 
 func setInterfaces(p *Protocol, all ...kernel.Interface) {
-	table := interfaces.Table{}
+	byName := map[string]kernel.Interface{}
 	for _, i := range all {
-		table[i.Name] = i
+		byName[i.Name] = i
 	}
+	table := interfaces.Select(p.Config, interfaces.Changes{}, byName)
 	p.SetInterfaces(table, p.Endpoints(table), epoch)
 }
 
