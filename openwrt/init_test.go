@@ -26,13 +26,9 @@ type router struct {
 	root string
 }
 
-// newRouter has the networks radio and cable, which are up, and whatever others are named, which are down.
 func newRouter(t *testing.T, options ...string) router {
 	testenv.Tools(t, "busybox")
 	r := router{t, t.TempDir()}
-	r.write("lib/functions/network.sh", `network_get_device() {
-		case $2 in radio) eval "$1=phy0-mesh0" ;; cable) eval "$1=eth0.7" ;; *) return 1 ;; esac
-	}`)
 	r.configure(options...)
 	return r
 }
@@ -54,11 +50,11 @@ func (r router) configure(options ...string) {
 }
 
 // service runs an action of the init script, and returns its output, followed by "failed" if it failed.
-func (r router) service(action string) string {
+func (r router) service(action string, environment ...string) string {
 	self, err := os.Executable()
 	testenv.Check(r, err)
 	cmd := exec.Command("busybox", "sh", "testdata/rc", r.root, files+"/etc/init.d/meshflow", action)
-	cmd.Env = append(os.Environ(), "MESHFLOW_TEST_PROGRAM="+self)
+	cmd.Env = append(append(os.Environ(), "MESHFLOW_TEST_PROGRAM="+self), environment...)
 	out, err := cmd.CombinedOutput()
 	if err != nil {
 		out = append(out, "failed"...)
@@ -81,55 +77,63 @@ func TestTheStockConfigStartsNothingButListensForChanges(t *testing.T) {
 	stock, err := os.ReadFile(files + "/etc/config/meshflow")
 	testenv.Check(t, err)
 	r.write("etc/config/meshflow", string(stock))
-	r.expect(r.service("start"), "on change of meshflow", "!instance", "!fw4", "!failed")
+	r.expect(r.service("start"), "on change of meshflow", "!instance", "!failed")
 
 	r.write("etc/config/meshflow", strings.NewReplacer("#list", "list", "#option", "option", "'0'", "'1'").Replace(string(stock)))
-	r.write("running", "")
-	r.expect(r.service("reload"), "instance", "on event of mesh", "!failed")
-}
-
-func TestNetworksGetTriggersAndTheirDevicesRules(t *testing.T) {
-	r := newRouter(t, "list network radio", "list network later", "list mesh tap0", `list mesh 'a"b'`)
-	r.write("etc/config/olsrd", "config Interface\n\tlist interface 'cable'\n")
-	r.expect(r.service("start"), "command meshflow run --instance default --config /etc/config/meshflow\n",
-		"on event of radio", "on event of later", "!cable", "fw4 -q reload", `can name the device a"b`, "!failed")
-	r.expect(r.read("var/run/meshflow/input.nft"), `iifname { "phy0-mesh0","tap0" } udp dport 698 accept`)
-	r.expect(r.read("var/run/meshflow/forward.nft"), `iifname { "phy0-mesh0","tap0" } oifname { "phy0-mesh0","tap0" } accept`)
-	r.expect(r.service("start"), "!fw4")
-
-	// What passes a device in a zone is left to the operator's rules.
-	r.write("zoned", "phy0-mesh0\n")
-	r.expect(r.service("start"), "fw4 -q reload")
-	r.expect(r.read("var/run/meshflow/forward.nft"), `iifname { "tap0" } oifname { "tap0" } accept`)
-	r.configure("list network radio")
-	r.expect(r.service("start"), "fw4 -q reload")
-	r.expect(r.read("var/run/meshflow/forward.nft"), "!accept")
-
-	r.expect(r.service("stop"), "fw4 -q reload", "kill")
-	r.expect(r.read("var/run/meshflow/input.nft"), "!accept")
+	r.expect(r.service("reload"), "instance", "--ubus --fw4 --log-output syslog --datapath-id-file", "!failed")
 }
 
 func TestOlsrdsFilesServeIfOursNamesNoInterface(t *testing.T) {
+	const both = "--config /etc/config/olsrd --config /etc/config/olsrd6 --config /etc/config/meshflow\n"
 	r := newRouter(t, "option enabled 1")
 	r.write("etc/config/olsrd", "config olsrd\n\toption IpVersion 4\nconfig Interface\n\tlist interface 'cable'\n")
-	r.write("etc/config/olsrd6", "config olsrd\n\toption IpVersion 6\nconfig Interface\n\tlist interface 'radio'\n")
-	r.write("running", "")
-	r.expect(r.service("reload"), "--config /etc/config/olsrd --config /etc/config/olsrd6 --config /etc/config/meshflow\n",
-		"on event of cable", "on event of radio", "!failed")
-	r.expect(r.read("var/run/meshflow/input.nft"), `{ "eth0.7","phy0-mesh0" }`)
+	r.write("etc/config/olsrd6", "config olsrd\nconfig Interface\n\tlist interface 'radio'\n")
+	r.expect(r.service("start"), both, "!failed")
+
+	// The example that olsrd's package brings is for a network that this router lacks.
+	r.write("etc/config/olsrd6", "config olsrd\nconfig Interface\n\tlist interface 'wlan'\n")
+	r.expect(r.service("start"), "--config /etc/config/olsrd --config /etc/config/meshflow\n", "!failed")
+	r.configure("option olsrd_files 'olsrd olsrd6'")
+	r.expect(r.service("start"), both, "!failed")
+	r.configure("list mesh tap0")
+	r.expect(r.service("start"), "!/etc/config/olsrd", "!failed")
 }
 
 func TestARunningDaemonIsNeverKilledToApplySettings(t *testing.T) {
 	for _, action := range []string{"reload", "restart"} {
 		r := newRouter(t, "list mesh tap0")
-		r.expect(r.service(action), "instance", "!meshflow "+action, "!failed")
+		r.expect(r.service("start"), "instance", "!failed")
 		r.write("running", "")
 		r.expect(r.service(action), "meshflow "+action, "reload_signal USR2", "!kill", "!failed")
 		r.configure("list mesh tap1", "option hook sideways")
-		r.expect(r.service(action), "sideways", "failed", "!procd", "!fw4")
+		r.expect(r.service(action), "sideways", "failed", "!procd")
+		r.expect(r.service("start"), "sideways", "failed", "!procd")
 		r.configure("list mesh tap0", "option enabled 0")
-		r.expect(r.service(action), "fw4", "!instance", "!failed")
+		r.expect(r.service(action), "on change of", "!instance", "!failed")
 	}
+}
+
+func TestRefusedSettingsFailAStartWhichAChangeOfTheFileRepeats(t *testing.T) {
+	r := newRouter(t, "list mesh tap0", "option hook sideways")
+	r.expect(r.service("start"), "sideways", "logger -t meshflow -p daemon.err", "on change of meshflow", "failed", "!instance")
+	r.configure("list mesh tap0")
+	r.expect(r.service("reload"), "instance", "!failed")
+}
+
+func TestAQueuedReloadDoesNotUndoAStop(t *testing.T) {
+	r := newRouter(t, "list mesh tap0")
+	r.expect(r.service("start"), "instance")
+	r.write("var/run/meshflow/input.nft", "left by a crash")
+	r.expect(r.service("stop"), "kill", "fw4 -q reload")
+	r.expect(r.service("reload"), "is stopped", "!instance")
+}
+
+func TestThePackageScriptsOfTheFeedUpgradeWithoutAStop(t *testing.T) {
+	r := newRouter(t, "list mesh tap0")
+	r.service("start")
+	r.write("running", "")
+	r.expect(r.service("stop", "PKG_UPGRADE=1"), "!kill", "!failed")
+	r.expect(r.service("start", "PKG_UPGRADE=1"), "meshflow restart", "!failed")
 }
 
 func TestStateStaysOffFlash(t *testing.T) {
@@ -142,30 +146,4 @@ func TestStateStaysOffFlash(t *testing.T) {
 		r.expect(r.service("start")+r.service("start"), "!failed")
 		r.expect(r.read("run/meshflow/default.flows"), "kept")
 	}
-}
-
-func TestNftablesTakesTheRulesAndTheirAbsence(t *testing.T) {
-	testenv.Root(t)
-	testenv.Tools(t, "nft", "unshare")
-	r := newRouter(t, "list network radio", "list network cable")
-	ruleset := "table inet fw4 {\n"
-	for chain, place := range map[string]string{"input": "chain-pre", "forward": "chain-post"} {
-		include, err := os.ReadFile(files + "/usr/share/nftables.d/" + place + "/" + chain + "/50-meshflow.nft")
-		testenv.Check(t, err)
-		r.write(chain, strings.ReplaceAll(string(include), "/var/run", r.root+"/var/run"))
-		ruleset += "chain " + chain + " {\ninclude \"" + r.root + "/" + chain + "\"\n}\n"
-	}
-	r.write("ruleset", ruleset+"}\n")
-	load := func() string {
-		out, err := exec.Command("unshare", "--net", "sh", "-c", `nft -f "$0" && nft list ruleset`, r.root+"/ruleset").CombinedOutput()
-		if err != nil {
-			t.Fatalf("%v: %s", err, out)
-		}
-		return string(out)
-	}
-	r.expect(load(), "!accept")
-	r.service("start")
-	r.expect(load(), "udp dport 698 accept", "oifname", "phy0-mesh0")
-	r.service("stop")
-	r.expect(load(), "!accept")
 }
