@@ -10,7 +10,7 @@ export GOMIPS := softfloat
 export GOARM := 6,softfloat
 
 .PHONY: build install uninstall dist demo test-quick test conformance bench test-tools lint-tools lint generate check-generated check-routers
-.PHONY: guest-tools test-vm test-wifi test-mips test-big-endian test-deb test-install bench-vm fuzz clean FORCE
+.PHONY: guest-tools test-vm test-wifi test-mips test-arm64 test-s390x test-big-endian test-deb test-openwrt test-install bench-vm fuzz clean FORCE
 
 build:
 	$(BUILD) -o bin/ ./tools/...
@@ -69,6 +69,14 @@ test-mips: guest-tools
 	$(SUDO) tools/apt-install qemu-system-mips
 	lab/vm/run mipsel linux-image-4kc-malta mesh
 
+test-arm64: guest-tools
+	$(SUDO) tools/apt-install qemu-system-arm
+	lab/vm/datapath arm64 linux-image-arm64
+
+test-s390x: guest-tools
+	$(SUDO) tools/apt-install qemu-system-misc
+	lab/vm/datapath s390x linux-image-s390x
+
 # The emulator has no BPF and no netlink, so these are the tests that need neither.
 BIG_ENDIAN = GOARCH=mips go test -exec qemu-mips -count=1
 test-big-endian:
@@ -80,6 +88,11 @@ test-deb: guest-tools
 	$(SUDO) tools/apt-install e2fsprogs mmdebstrap
 	$(MAKE) dist ARCHS=amd64
 	$(SUDO) lab/vm/systemd dist/meshflow_*_amd64.deb dist/meshflow-controller_*_amd64.deb
+
+test-openwrt:
+	@test -d "$(OPENWRT_ROOT)" || { echo 'Set OPENWRT_ROOT: see docs/internals/testing.md.'; exit 1; }
+	$(MAKE) dist ARCHS=amd64
+	$(SUDO) env OPENWRT_ROOT="$(OPENWRT_ROOT)" go test -count=1 ./lab -run OpenWrt
 
 test-install:
 	$(MAKE) dist ARCHS=$$(go env GOARCH)
@@ -99,7 +112,8 @@ bench-vm: guest-tools
 # The independent implementations and tools that the tests run.
 test-tools:
 	$(SUDO) tools/apt-install babeld bpftool busybox-static chromium chromium-driver curl etcd-server ethtool groff-base iproute2 \
-		iptables iputils-ping jq nftables openssl procps openvswitch-switch openvswitch-testcontroller python3-os-ken traceroute tshark
+		iptables iputils-ping jq nftables openssl procps openvswitch-switch openvswitch-testcontroller python3-os-ken traceroute tshark \
+		wireguard-go wireguard-tools
 
 lint-tools: .tools/$(GOLANGCI_LINT)/golangci-lint
 

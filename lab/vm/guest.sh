@@ -1,5 +1,5 @@
 # shellcheck shell=sh
-# Builds and boots a QEMU guest. A script sets $arch to amd64 or mipsel and sources this, which
+# Builds and boots a QEMU guest. A script sets $arch to amd64, arm64, mipsel or s390x and sources this, which
 # leaves it in an empty folder with a bare ./guest. No guest has a network device.
 : "${arch:?}"
 source=$(cd "$(dirname "$0")/../.." && pwd)
@@ -71,12 +71,15 @@ add_kernel() {
 qemu() {
 	seconds=$1 parameters=$2
 	shift 2
+	console=ttyS0
 	case $arch in
+	arm64) console=ttyAMA0 && set -- qemu-system-aarch64 -machine virt -cpu cortex-a53 -m 768 "$@" ;;
+	s390x) console=ttysclp0 && set -- qemu-system-s390x -m 768 "$@" ;;
 	amd64) set -- qemu-system-x86_64 -m 768 "$@" ;;
 	mipsel) set -- qemu-system-mipsel -machine malta -m 256 -vga none "$@" ;;
 	esac
 	timeout --foreground --kill-after 10 "$seconds" "$@" -nic none -display none -monitor none -serial stdio -no-reboot \
-		-kernel "$kernel"/boot/vmlinu?-* -append "console=ttyS0 loglevel=1 panic=-1 mitigations=off $parameters" </dev/null
+		-kernel "$kernel"/boot/vmlinu?-* -append "console=$console loglevel=1 panic=-1 mitigations=off $parameters" </dev/null
 }
 
 # Some nested machines have a /dev/kvm that cannot run a stock kernel. With one that can, a kernel without a root
