@@ -91,6 +91,7 @@ func TestDrainNamesWhoHasNoOtherWay(t *testing.T) {
 	tb.await(tb.Converged)
 	wantNoLoss := tb.streamsBetween(gateway, tb.Nodes[3])
 	tb.wantRefusal(relay, "drain", "no other way for 10.0.0.4 2001:db8::4", "not safe")
+	tb.awaitFinding(relay, "The router is drained")
 	tb.once(relay, "undrain")
 	tb.wantRefusal(gateway, "drain", "no other gateway for ipv4 ipv6")
 	wantNoLoss()

@@ -71,6 +71,7 @@ func TestTheOldSettingsReturnAfterACrashAndConfirmedOnesStay(t *testing.T) {
 	tb.await(tb.Converged)
 	tb.configure(n, "mesh = 'mesh9'")
 	tb.wantRefusal(n, "reload", "no mesh interface that is up", "--force")
+	tb.wantRefusal(n, "reload --force --revert-after=", "--revert-after")
 	tb.once(n, "reload --revert-after 4s")
 	_ = daemon.End(syscall.SIGKILL)
 	tb.startConfigured(n, "mesh = 'mesh9'")

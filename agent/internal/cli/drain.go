@@ -93,4 +93,4 @@ func describeDrain(d api.Drain) string {
 	return strings.Join(parts, "; ")
 }
 
-func printUndrain(t table, _ api.Drain) { t.row("the router takes traffic again") }
+func printUndrain(t table, _ api.Drain) { t.row("the router no longer drains") }

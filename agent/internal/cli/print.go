@@ -63,7 +63,7 @@ func printStatus(t table, s api.Status) {
 	d, f := s.Datapath, s.OpenFlow
 	t.labelf("meshflow", "%s, instance %s, up %v", s.Version, s.Instance, time.Duration(s.UptimeSeconds)*time.Second)
 	if s.ConfigError != "" {
-		t.row("config", "the last reload was refused, and the old settings stay:")
+		t.row("config", "the files are not in force, and the old settings stay:")
 		for line := range strings.SplitSeq(s.ConfigError, "\n") {
 			t.row(" ", line)
 		}

@@ -14,9 +14,10 @@ import (
 func reloadCommand() *cobra.Command {
 	var options api.ReloadOptions
 	var revertAfter string
-	cmd := request("reload", "Reread the config files, as SIGHUP does, and list the settings that changed", printReload,
+	var cmd *cobra.Command
+	cmd = request("reload", "Reread the config files, as SIGHUP does, and list the settings that changed", printReload,
 		func(instance string, r api.Request) (api.Reload, error) {
-			if revertAfter != "" {
+			if cmd.Flags().Changed("revert-after") { // an empty value must not make the change a lasting one
 				d, err := config.ParseDuration(revertAfter)
 				if err != nil {
 					return api.Reload{}, fmt.Errorf("--revert-after: %w", err)
@@ -74,7 +75,9 @@ func interfaceCommand() *cobra.Command {
 }
 
 func printInterfaceChange(t table, c api.InterfaceChanged) {
-	role := either(c.Mesh, "a mesh interface", "no mesh interface")
-	text := c.Interface + either(c.Changed, " is now ", " is already ") + role
+	text := c.Interface + either(c.Changed, " is no longer a mesh interface", " was not a mesh interface")
+	if c.Mesh {
+		text = c.Interface + either(c.Changed, " is now a mesh interface", " is already a mesh interface")
+	}
 	t.row(text + either(c.Mesh && !c.Exists, "; it does not exist yet, so meshflow waits for it", ""))
 }

@@ -70,6 +70,9 @@ func (e *examination) checkSettings() {
 		e.report("settings", "The config files are not in force: "+strings.ReplaceAll(e.Status.ConfigError, "\n", "; "),
 			"Correct them and run `meshflow reload`. After a reboot the router would start from them.")
 	}
+	if drain := e.Status.Drain; drain != nil && drain.Draining {
+		e.report("drain", "The router is drained, so traffic avoids it.", "Run `meshflow undrain` when the maintenance is over.")
+	}
 	for _, file := range e.Status.Unsaved {
 		e.report("state", fmt.Sprintf("%s cannot be written: %s", file.Path, file.Error), "Make room in its file system.")
 	}

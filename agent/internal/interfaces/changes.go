@@ -125,8 +125,11 @@ func checkName(name string) error {
 	return err
 }
 
+// isSelected also holds for a missing interface that a pattern will select when it comes.
 func (m *Monitor) isSelected(name string) bool {
-	return slices.Contains(m.Tables.Latest().Names[ifname.Device(name)], name)
+	device := ifname.Device(name)
+	awaited := m.isConfigured(name) && !slices.Contains(m.changes.Removed, name) && !hasOtherRole(m.config, device)
+	return awaited || slices.Contains(m.Tables.Latest().Names[device], name)
 }
 
 func (m *Monitor) isConfigured(name string) bool {

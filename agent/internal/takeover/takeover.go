@@ -112,8 +112,12 @@ func (t *takeover) readSettings() (err error) {
 
 func (t *takeover) describe() {
 	l := t.listener
-	neighbors, _ := l.neighbors()
-	t.say("Taking over the neighbours %v and %d routes.", neighbors, len(l.routes))
+	neighbors, allNeeded := l.neighbors()
+	if allNeeded {
+		t.say("Taking over %d routes. These neighbours have good links, and must stay: %v.", len(l.routes), neighbors)
+	} else {
+		t.say("Taking over %d routes. No link is good, so one of these neighbours must stay: %v.", len(l.routes), neighbors)
+	}
 	if unknown := l.unknownRoutes(); len(unknown) > 0 {
 		t.say("meshflow has not heard of %d of them, such as %v. It keeps those for a minute.", len(unknown), unknown[0])
 	}
