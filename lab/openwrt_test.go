@@ -25,9 +25,8 @@ func (r openWrt) enable(options ...string) {
 	r.awaitPrints("meshflow status", "datapath running")
 }
 
-func TestOpenWrtFromOlsrdToRemoval(t *testing.T) {
-	r := newOpenWrtRelay(t)
-	tb, a, b, spoke := r.testbed, r.Nodes[0], r.Nodes[2], r.Nodes[3]
+// startOlsrd runs olsrd and olsrd6 as a community would, with the mesh and its tunnels in a zone.
+func (r openWrt) startOlsrd() {
 	r.write("/etc/config/olsrd", "config olsrd", "config Interface", "list interface mesh")
 	r.write("/etc/config/olsrd6", "config olsrd", "option IpVersion 6", "config Interface", "list interface mesh")
 	r.sh(`zone=$(uci add firewall zone)
@@ -35,7 +34,13 @@ func TestOpenWrtFromOlsrdToRemoval(t *testing.T) {
 		uci add_list firewall.$zone.device='wg_+'; uci commit; service firewall reload
 		sysctl -w net.ipv6.conf.all.forwarding=1
 		for name in olsrd olsrd6; do service $name enable; service $name start; done`)
-	tb.await(tb.Converged)
+	r.await(r.Converged)
+}
+
+func TestOpenWrtFromOlsrdToRemoval(t *testing.T) {
+	r := newOpenWrtRelay(t)
+	tb, a, b, spoke := r.testbed, r.Nodes[0], r.Nodes[2], r.Nodes[3]
+	r.startOlsrd()
 	wantNoLoss := tb.streamsBetween(a, b)
 
 	t.Log("install, and take over")
@@ -76,6 +81,19 @@ func TestOpenWrtFromOlsrdToRemoval(t *testing.T) {
 	r.sh("opkg remove meshflow")
 	r.refuses("pidof meshflow || nft list ruleset | grep meshflow || ls /sys/fs/bpf/meshflow/default || ls /etc/rc.d | grep meshflow")
 	tb.awaitRoutes(r.node, "!proto 77")
+}
+
+func TestOpenWrtGoesBackToOlsrdIfTheNeighborsDoNotStay(t *testing.T) {
+	r := newOpenWrtRelay(t)
+	r.startOlsrd()
+	r.sh("opkg install /tmp/meshflow.ipk; meshflow takeover >/tmp/takeover.log 2>&1 &")
+	r.awaitPrints("cat /tmp/takeover.log", "meshflow runs.")
+	r.check(r.SetCut(r.node, r.Nodes[0], true), r.SetCut(r.node, r.Nodes[2], true))
+	r.awaitPrints("cat /tmp/takeover.log", "olsrd runs again")
+	r.check(r.SetCut(r.node, r.Nodes[0], false), r.SetCut(r.node, r.Nodes[2], false))
+	r.sh("for name in olsrd olsrd6; do service $name running; service $name enabled; done; uci get meshflow.main.enabled", "0")
+	r.refuses("pidof meshflow")
+	r.await(r.Converged)
 }
 
 func TestOpenWrtOpensTheFirewallForWhatComesUpAndWhatIsTurnedOn(t *testing.T) {
