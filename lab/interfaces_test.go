@@ -68,7 +68,8 @@ func TestAllAddressesOfAHubWithAThousandTunnelsAreReached(t *testing.T) {
 	var addresses []netip.Prefix
 	for i := range tunnels - 1 {
 		address := netip.AddrFrom4([4]byte{10, 64 + byte(i>>8), byte(i), 1})
-		fmt.Fprintf(&script, "link add wg_%d up type veth peer end%[1]d\nlink set end%[1]d up\naddress add %v/30 dev wg_%[1]d\n", i, address)
+		fmt.Fprintf(&script, "link add wg_%d up type veth peer end%[1]d\nlink set end%[1]d up\n", i)
+		fmt.Fprintf(&script, "address add %v/30 dev wg_%d\n", address, i)
 		addresses = append(addresses, netip.PrefixFrom(address, 32))
 	}
 	tb.check(hub.Sysctl("ipv6/conf/default/disable_ipv6", "1"), os.WriteFile(hub.File(".ip"), []byte(script.String()), 0o600))

@@ -59,7 +59,8 @@ func TestOpenWrtFromOlsrdToRemoval(t *testing.T) {
 	_, far := tb.veth("wg_7", r.node, spoke, 0)
 	tb.addAddresses(far, "10.1.0.2/30")
 	tb.start(spoke, "--mesh", "wg_7")
-	r.sh(`uci set network.tunnel=interface; for option in device=wg_7 proto=static ipaddr=10.1.0.1/30; do uci set network.tunnel.$option; done
+	r.sh(`uci set network.tunnel=interface
+		for option in device=wg_7 proto=static ipaddr=10.1.0.1/30; do uci set network.tunnel.$option; done
 		uci commit; service network reload`)
 	tb.await(func() error { return a.Ping(spoke.IPv4) })
 

@@ -49,7 +49,7 @@ func TestAWrongKeyIsRevertedAlthoughItsFileWasOverwritten(t *testing.T) {
 	tb.check(err)
 	var printed string
 	tb.await(func() (err error) {
-		printed, err = host.Run("sh", "-ec", fmt.Sprintf("cd %s; meshflow-controller keys router --data-dir %s", keys, host.ControllerDir()))
+		printed, err = host.Run("env", "-C", keys, "meshflow-controller", "keys", "router", "--data-dir", host.ControllerDir())
 		return err
 	})
 	tb.startConfigured(n, "mesh = 'mesh0'", "controller = 'ssl:10.0.0.2:7000'", "discovery.trust = 'none'", "[tls]",

@@ -20,7 +20,8 @@ func runDoctor(out io.Writer, instance string, r api.Request, asJSON bool) error
 	list, err := api.Ask[api.Findings](instance, r)
 	if errors.Is(err, api.ErrNotRunning) {
 		remedy := "Start it, and read its log if it ends again. If olsrd runs here, use `meshflow takeover`."
-		list.Findings = []api.Finding{{Check: "daemon", Problem: fmt.Sprintf("No daemon is running as instance %q.", instance), Remedy: remedy}}
+		problem := fmt.Sprintf("No daemon is running as instance %q.", instance)
+		list.Findings = []api.Finding{{Check: "daemon", Problem: problem, Remedy: remedy}}
 	} else if err != nil {
 		return err
 	}

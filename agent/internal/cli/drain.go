@@ -31,7 +31,7 @@ func drainCommand() *cobra.Command {
 		})
 	cmd.Long = cmd.Short + ".\n\nIt exits with 0 once that is safe, and with 1 if some router has no other way, or the wait is over.\n" +
 		"The router goes on draining in either case, and after Ctrl-C."
-	cmd.Flags().DurationVar(&wait, "wait", 10*time.Minute, "wait at most `TIME` for traffic to leave and for a gateway's connections to end")
+	cmd.Flags().DurationVar(&wait, "wait", 10*time.Minute, "wait at most `TIME` for traffic to leave and a gateway's connections to end")
 	return cmd
 }
 

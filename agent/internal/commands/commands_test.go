@@ -13,9 +13,11 @@ import (
 
 func TestAnInterfacesStateNamesWhatItLacks(t *testing.T) {
 	routing := protocol.Snapshot{
-		Interfaces: interfaces.Table{ByName: map[string]kernel.Interface{"up": {Up: true}, "down": {}, "no socket": {Up: true}, "no address": {Up: true}}},
-		Open:       []protocol.Endpoint{{Interface: "up", Local: netip.MustParseAddr("10.0.0.1")}},
-		Failed:     []protocol.Endpoint{{Interface: "up"}, {Interface: "no socket"}},
+		Interfaces: interfaces.Table{ByName: map[string]kernel.Interface{
+			"up": {Up: true}, "down": {}, "no socket": {Up: true}, "no address": {Up: true},
+		}},
+		Open:   []protocol.Endpoint{{Interface: "up", Local: netip.MustParseAddr("10.0.0.1")}},
+		Failed: []protocol.Endpoint{{Interface: "up"}, {Interface: "no socket"}},
 	}
 	for _, name := range []string{"up", "down", "missing", "no socket", "no address"} {
 		if got := describeInterface(routing, name, "mesh"); got.State != name || got.Addresses == nil {

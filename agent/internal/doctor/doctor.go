@@ -92,7 +92,8 @@ func (e *examination) checkInterfaces() {
 		}
 	}
 	for _, failed := range e.Routing.Failed {
-		e.report("port", fmt.Sprintf("Another program has UDP port %d on %s, most likely olsrd.", failed.Destination.Port(), failed.Interface),
+		e.report("port",
+			fmt.Sprintf("Another program has UDP port %d on %s, most likely olsrd.", failed.Destination.Port(), failed.Interface),
 			"Stop and disable it, or stop meshflow and run `meshflow takeover`.")
 	}
 }
@@ -101,7 +102,8 @@ func (e *examination) checkRadios() {
 	for _, name := range e.Routing.Interfaces.Mesh {
 		if i := e.Routing.Interfaces.ByName[name]; i.Ethernet && i.ForwardsMeshFrames() {
 			e.report("802.11s", fmt.Sprintf("%s forwards frames by itself, so distant routers look like neighbours.", name),
-				fmt.Sprintf("Run `iw dev %s set mesh_param mesh_fwding=0`. On OpenWrt, set `option mesh_fwding '0'` in its wifi-iface.", name))
+				fmt.Sprintf("Run `iw dev %s set mesh_param mesh_fwding=0`. ", name)+
+					"On OpenWrt, set `option mesh_fwding '0'` in its wifi-iface.")
 		}
 	}
 }

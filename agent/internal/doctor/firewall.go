@@ -73,7 +73,7 @@ func (e *examination) checkTransit(ruleset *firewall.Ruleset, in, out protocol.E
 	packet := firewall.Packet{IPv6: in.Local.Is6(), In: named(in), Out: named(out), Data: header.WrapUDP(anyPort, anyPort, nil)}
 	if rule := findDrop(ruleset, packet, false); rule != "" {
 		e.report("firewall-transit", fmt.Sprintf("The firewall drops transit from %s to %s: %s.", in.Interface, out.Interface, rule),
-			fmt.Sprintf("Accept `iifname %s oifname %s` in the forward chain. On OpenWrt, give the mesh one zone with `option forward 'ACCEPT'`.",
-				in.Interface, out.Interface))
+			fmt.Sprintf("Accept `iifname %s oifname %s` in the forward chain. ", in.Interface, out.Interface)+
+				"On OpenWrt, give the mesh one zone with `option forward 'ACCEPT'`.")
 	}
 }

@@ -88,7 +88,8 @@ func (d *Drainer) plan(routing protocol.Snapshot, targets []target) (_ kernel.Di
 	if err != nil {
 		return kernel.DivertedRoute{}, nil, err
 	}
-	isNeighbor := slices.ContainsFunc(routing.Links, func(l protocol.Link) bool { return l.Remote == toGateway.NextHop && l.Neighbor == usual })
+	isDirect := func(l protocol.Link) bool { return l.Remote == toGateway.NextHop && l.Neighbor == usual }
+	isNeighbor := slices.ContainsFunc(routing.Links, isDirect)
 	for _, t := range targets {
 		if t.Gateway == usual && isNeighbor {
 			continue

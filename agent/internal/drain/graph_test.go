@@ -14,7 +14,8 @@ func router(number int) netip.Addr { return netip.AddrFrom4([4]byte{10, 0, 0, by
 func meshOf(extra olsr.Cost, gateways []int, links ...[2]int) graph {
 	nodes := make([]olsr.Node, 10)
 	for number := range nodes {
-		nodes[number] = olsr.Node{Addr: router(number), Networks: []netip.Prefix{netip.MustParsePrefix(fmt.Sprintf("10.1.%d.0/24", number))}}
+		lan := netip.MustParsePrefix(fmt.Sprintf("10.1.%d.0/24", number))
+		nodes[number] = olsr.Node{Addr: router(number), Networks: []netip.Prefix{lan}}
 	}
 	for _, l := range links {
 		nodes[l[0]].Edges = append(nodes[l[0]].Edges, olsr.Edge{To: router(l[1]), Cost: 1024})

@@ -81,7 +81,8 @@ func (i Interface) ForwardsMeshFrames() (forwards bool) {
 		request.AddRawData(nl.NewRtAttr(unix.NL80211_ATTR_IFINDEX, nl.Uint32Attr(uint32(i.Index))).Serialize())
 		answers, _ := request.Execute(unix.NETLINK_GENERIC, 0) // a driver that cannot say is not blamed
 		for _, answer := range answers {
-			forwards = slices.Equal(attribute(answer, headerSize, unix.NL80211_ATTR_MESH_CONFIG, unix.NL80211_MESHCONF_FORWARDING), []byte{1})
+			setting := attribute(answer, headerSize, unix.NL80211_ATTR_MESH_CONFIG, unix.NL80211_MESHCONF_FORWARDING)
+			forwards = slices.Equal(setting, []byte{1})
 		}
 	})
 	return forwards

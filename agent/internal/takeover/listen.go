@@ -174,7 +174,7 @@ func (l *listener) join(device string, source netip.Addr, hello wire.Message, se
 	}
 	at := slices.IndexFunc(l.protocol.Open, func(e protocol.Endpoint) bool { return e.Interface == device && e.Local == source })
 	if at < 0 {
-		return fmt.Errorf("olsrd sends from %v on %s, and meshflow would use another address: name that one as a main address", source, device)
+		return fmt.Errorf("olsrd sends from %v on %s, and meshflow would use another address: make it a main address", source, device)
 	}
 	isInterfaceAddress := slices.ContainsFunc(l.table.LocalAddresses(), func(a netip.Addr) bool { return a == main })
 	if !isInterfaceAddress && !slices.Contains(settings.MainAddresses, main) {
@@ -211,15 +211,15 @@ func (l *listener) checkEssentials(processes int) (err error) {
 }
 
 func (l *listener) endpointOf(link protocol.Link) protocol.Endpoint {
-	at := slices.IndexFunc(l.protocol.Open, func(e protocol.Endpoint) bool { return e.Interface == link.Interface && e.Local == link.Local })
-	return l.protocol.Open[at]
+	isOfLink := func(e protocol.Endpoint) bool { return e.Interface == link.Interface && e.Local == link.Local }
+	return l.protocol.Open[slices.IndexFunc(l.protocol.Open, isOfLink)]
 }
 
 func (l *listener) explainMissing(neighbor netip.Addr) error {
 	for _, s := range l.protocol.Speakers {
 		for hop, metric := range s.OtherMetrics() {
 			if hop.Gateway == neighbor {
-				return fmt.Errorf("the neighbour %v uses the metric %s, and meshflow's settings say %s", neighbor, metric, l.config.OLSR.Metric)
+				return fmt.Errorf("the neighbour %v uses the metric %s, and meshflow would use %s", neighbor, metric, l.config.OLSR.Metric)
 			}
 		}
 	}

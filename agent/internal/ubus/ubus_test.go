@@ -46,7 +46,10 @@ func TestEachCallGetsItsStatus(t *testing.T) {
 	for _, c := range []struct {
 		method, name string
 		status       uint32
-	}{{"greet", "you", statusOK}, {"greet", "", statusInvalidArgument}, {"greet", "stranger", statusDenied}, {"wave", "", statusMethodNotFound}} {
+	}{
+		{"greet", "you", statusOK}, {"greet", "", statusInvalidArgument},
+		{"greet", "stranger", statusDenied}, {"wave", "", statusMethodNotFound},
+	} {
 		arguments := blob(attributeData, blobmsg(typeString, "name", text(c.name)))
 		testenv.Check(t, bus.send(messageInvoke, []byte("abcdef"), blob(attributeMethod, text(c.method)), arguments))
 		if c.status == statusOK && decodeStrings(next().attributes[attributeData])["hello"] != c.name {

@@ -96,7 +96,8 @@ func (t *translator) devices(defaults *device, blocks []statement) (devices []*d
 func (t *translator) interfaceName(block statement, name string) string {
 	const longest = 15
 	isSpace := func(r rune) bool { return unicode.IsSpace(r) || unicode.IsControl(r) }
-	if device := ifname.Device(name); strings.Trim(device, ".") == "" || strings.Contains(name, "/") || strings.ContainsFunc(name, isSpace) {
+	device := ifname.Device(name)
+	if strings.Trim(device, ".") == "" || strings.Contains(name, "/") || strings.ContainsFunc(name, isSpace) {
 		t.warn(block, "%.40q is left out: no interface can have that name", name)
 		return ""
 	}
