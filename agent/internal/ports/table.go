@@ -99,8 +99,8 @@ func (s savedTable) validate() error {
 
 // A table gives neighbours their port numbers.
 type table struct {
-	all    []*Neighbor // the one at index i has number FirstNeighborPort+i
-	wereUp []uint32    // when the last daemon saved the file
+	all    []*Neighbor             // the one at index i has number FirstNeighborPort+i
+	wereUp map[uint32][]netip.Addr // the ports that were up when the last daemon saved the file, with their addresses
 	file   *statefile.File[savedTable]
 	saved  savedTable
 }
@@ -109,8 +109,11 @@ func loadTable(store *statefile.Store) *table {
 	t := &table{file: statefile.Open[savedTable](store, ".state")}
 	t.file.Flat, t.file.Validate = true, savedTable.validate
 	saved := t.file.Load()
-	t.wereUp = saved.Up
+	t.wereUp = map[uint32][]netip.Addr{}
 	for _, p := range saved.Ports {
+		if slices.Contains(saved.Up, p.Number) {
+			t.wereUp[p.Number] = p.Addresses
+		}
 		t.all = append(t.all, &Neighbor{Number: p.Number, Interface: p.Interface, MAC: p.MAC, Addresses: p.Addresses})
 	}
 	return t
@@ -140,9 +143,17 @@ func (t *table) listed() (ports []Neighbor) {
 	return ports
 }
 
-// restored reports whether every port that the last daemon had up is up again.
+// restored reports whether every port that the last daemon had up is up again, with all its addresses.
+// A flow that steers through the kernel needs the address of the packet's family.
 func (t *table) restored() bool {
-	return !slices.ContainsFunc(t.wereUp, func(number uint32) bool { return !slices.Contains(t.saved.Up, number) })
+	for _, n := range t.all {
+		addresses, wasUp := t.wereUp[n.Number]
+		isMissing := func(a netip.Addr) bool { return !slices.Contains(n.Addresses, a) }
+		if wasUp && (!n.Up || slices.ContainsFunc(addresses, isMissing)) {
+			return false
+		}
+	}
+	return true
 }
 
 // update gives every link a port. The links come with IPv4 first.

@@ -3,7 +3,6 @@ package ports
 import (
 	"fmt"
 	"net/netip"
-	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -77,11 +76,23 @@ func TestPortsAreRestoredOnceAllThatWereUpAreUpAgain(t *testing.T) {
 	}
 }
 
+func TestAPortIsNotRestoredByOneOfItsTwoFamilies(t *testing.T) {
+	store, both := agenttest.Store(t), []resolvedLink{link("10.0.0.1", 1), link("2001:db8::1", 1)}
+	loadTable(store).update(both, time.Now())
+	ps := loadTable(store)
+	ps.update(both[1:], time.Now())
+	withIPv6 := ps.restored()
+	ps.update(both, time.Now())
+	if withIPv6 || !ps.restored() {
+		t.Errorf("with IPv6 alone: %v; with both: %v", withIPv6, ps.restored())
+	}
+}
+
 func TestReleasedFilesOpenWhole(t *testing.T) {
 	agenttest.RoundTrip(t, ".state", func(from, to *statefile.Store) {
 		ps := loadTable(from)
 		for _, n := range ps.all {
-			n.Up = slices.Contains(ps.wereUp, n.Number)
+			_, n.Up = ps.wereUp[n.Number]
 		}
 		ps.file = loadTable(to).file
 		ps.save()
