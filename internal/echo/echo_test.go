@@ -20,6 +20,7 @@ type testLink struct {
 	indirect  bool
 	// The times between the frames that the link carries; 0 for none.
 	sending, receiving, hellos time.Duration
+	frameSize                  uint64 // of those that are sent
 
 	counters        Counters
 	inFlight        map[uint32]time.Time
@@ -58,6 +59,7 @@ func (w *testLink) carry() {
 		return 0
 	}
 	w.counters.Sent += frames(w.sending)
+	w.counters.Bytes += w.frameSize * frames(w.sending)
 	w.counters.Received += frames(w.receiving) + frames(w.hellos)
 	w.counters.Routing += frames(w.hellos)
 }
@@ -92,6 +94,15 @@ func TestTheDetectionTimeFollowsTheLinksDelay(t *testing.T) {
 		if took := w.run(time.Minute); took > limit {
 			t.Errorf("%v: the cut was noticed after %v", roundTrip, took)
 		}
+	}
+}
+
+func TestALinkThatWasCutWhileIdleFailsSoonUnderANewLoad(t *testing.T) {
+	w := newTestLink(ms, 0)
+	w.run(10 * time.Second)
+	w.roundTrip, w.sending, w.frameSize = 0, 2*ms, 1500
+	if took := w.run(time.Minute); took > 5*time.Second {
+		t.Errorf("the cut was noticed after %v", took)
 	}
 }
 

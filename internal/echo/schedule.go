@@ -57,6 +57,8 @@ func (s *Session) probeInterval(now time.Time) time.Duration {
 		return s.recoveryInterval(last)
 	case s.check.urgent:
 		return s.urgentInterval(timeout, now)
+	case s.iface.untested() && inUse && s.check.probes > 2 && now.Sub(s.heardAt) > 2*timeout:
+		return busyInterval // the link may have died before the load began, and then no echo will ever test the queues
 	case s.iface.untested() && inUse:
 		return unknownQueue
 	case s.Congested(now) && (inUse || s.check.probes > 0):
