@@ -1,6 +1,7 @@
 package lab_test
 
 import (
+	"time"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -116,7 +117,19 @@ func TestWireGuardLinksHaveLivenessDelayAndAPortThatSteers(t *testing.T) {
 	}
 	tb.awaitNeighbor(a, b.IPv4, probesWork)
 	tb.awaitNeighbor(b, a.IPv4, probesWork)
-	tb.awaitRoutes(a, "10.0.0.4 via 10.2.1.2 dev wg_1", "2001:db8::4 via fd02:1::2 dev wg_1")
+	throughTunnel := []string{"10.0.0.4 via 10.2.1.2 dev wg_1", "2001:db8::4 via fd02:1::2 dev wg_1"}
+	tb.awaitRoutes(a, throughTunnel...)
+
+	t.Log("the probes, not the HELLOs, find that the tunnel has gone silent, and that it is back")
+	stream, err := source.Stream(b, b.IPv4, 20*time.Millisecond)
+	tb.check(err)
+	defer stream.Stop()
+	tb.awaitPackets(stream)
+	tb.sh(b, "ip link set under1 down")
+	tb.await(func() error { return contains(wholeLog(a)+wholeLog(b), `stopped returning probes" interface=wg_1`) })
+	tb.awaitRelay(a, detour, b)
+	tb.sh(b, "ip link set under1 up")
+	tb.awaitRoutes(a, throughTunnel...)
 	tb.await(func() error { return errors.Join(source.Transfer(b, b.IPv4, 1<<20), source.Transfer(b, b.IPv6, 1<<20)) })
 
 	t.Log("flows steer into the tunnel, and out of it, to addresses that the router has no route to")
@@ -126,11 +139,4 @@ func TestWireGuardLinksHaveLivenessDelayAndAPortThatSteers(t *testing.T) {
 	tb.ofctl(a, "add-flow", fmt.Sprint("ip,nw_dst=10.9.9.1,actions=output:", tb.port(a, source).Number))
 	tb.await(func() error { return source.Ping(netip.MustParseAddr("10.9.9.4")) })
 	tb.await(func() error { return b.Ping(netip.MustParseAddr("10.9.9.1")) })
-
-	t.Log("the probes, not the HELLOs, find that the tunnel has gone silent")
-	tb.sh(b, "ip link set under1 down")
-	_ = source.Ping(b.IPv4)
-	tb.awaitNeighbor(a, b.IPv4, func(row neighborRow) bool { return row.Probes == "failed" })
-	tb.awaitRelay(a, detour, b)
-	tb.await(func() error { return source.Ping(b.IPv4) })
 }

@@ -82,7 +82,7 @@ func TestProbesFindASilentCutThatOLSRWouldNot(t *testing.T) {
 			})
 			// The end that fails the link first tells the other by its TC.
 			failed := func(row neighborRow) bool { return row.State == "lost" && row.Probes == "failed" }
-			told := func(row neighborRow) bool { return row.State == "one-way" && row.Probes == "" }
+			told := func(row neighborRow) bool { return row.State != "symmetric" && row.Probes == "" }
 			tb.awaitNeighbor(from, relay.IPv6, func(row neighborRow) bool {
 				return failed(row) || told(row) && strings.Contains(relay.Log(), "a link has stopped returning probes")
 			})

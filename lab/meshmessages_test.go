@@ -73,6 +73,7 @@ func TestMeshMessagesDescribeTheMeshAndItsChanges(t *testing.T) {
 
 	// What changes during a hold-off comes when that ends.
 	tb.ask(c, &of.MeshHoldOff{Reports: of.ReportLinkState, Milliseconds: 600_000})
+	tb.awaitShown(b, "mpr", far.IPv4.String(), far.IPv6.String()) // or nobody would relay its last TC
 	tb.check(farDaemon.End(syscall.SIGTERM))
 	tb.await(func() error {
 		if contains(tb.show(a, "topology"), far.IPv4.String()) == nil {
