@@ -1,7 +1,6 @@
 package lab_test
 
 import (
-	"time"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -9,6 +8,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"meshflow/lab/internal/mesh"
 	"meshflow/lab/internal/topology"
