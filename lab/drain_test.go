@@ -7,7 +7,6 @@ import (
 	"strings"
 	"testing"
 
-	"meshflow/lab/internal/load"
 	"meshflow/lab/internal/mesh"
 	"meshflow/lab/internal/topology"
 )
@@ -100,15 +99,8 @@ func TestDrainNamesWhoHasNoOtherWay(t *testing.T) {
 func TestDrainingAGatewayBreaksNoConnection(t *testing.T) {
 	// The other gateway, 4, is no neighbour of the one that drains. So new connections need a tunnel.
 	besideEitherDaemon(t, topology.Grid(4, 1), func(tb testbed, start func(*mesh.Node, bool, *mesh.Host)) {
-		e := &egressTestbed{testbed: tb, near: tb.Nodes[0], access: tb.Nodes[1], far: tb.Nodes[3], uplinks: map[*mesh.Node]*mesh.Uplink{}}
-		var errs [5]error
-		e.internet, errs[0] = tb.AddInternet()
-		e.client, errs[1] = e.access.AddClient()
-		e.uplinks[e.near], errs[2] = e.near.AddUplink(e.internet, true)
-		e.uplinks[e.far], errs[3] = e.far.AddUplink(e.internet, true)
-		e.downloads, errs[4] = load.Serve(e.internet)
-		tb.check(errs[:]...)
-		tb.Cleanup(func() { e.downloads.Stop() })
+		e := &egressTestbed{testbed: tb, near: tb.Nodes[0], access: tb.Nodes[1], far: tb.Nodes[3]}
+		e.addClientAndUplinks()
 		for _, gateway := range []*mesh.Node{e.near, e.far} {
 			tb.start(gateway, append(defaultRoutes, briskOLSR...)...)
 		}

@@ -26,24 +26,29 @@ type egressTestbed struct {
 }
 
 func newEgressTestbed(t *testing.T, hook string) *egressTestbed {
-	tb := &egressTestbed{testbed: newTestbed(t, topology.Grid(4, 1), hook, "nft"), uplinks: map[*mesh.Node]*mesh.Uplink{}}
+	tb := &egressTestbed{testbed: newTestbed(t, topology.Grid(4, 1), hook, "nft")}
 	tb.near, tb.access, tb.far = tb.Nodes[0], tb.Nodes[1], tb.Nodes[3]
-	var errs [3]error
-	tb.internet, errs[0] = tb.AddInternet()
-	tb.client, errs[1] = tb.access.AddClient()
-	tb.check(errs[:]...)
+	tb.addClientAndUplinks()
 	for _, gateway := range []*mesh.Node{tb.near, tb.far} {
-		tb.uplinks[gateway], errs[0] = gateway.AddUplink(tb.internet, true)
 		tb.start(gateway, "--discovery-trust", "any", "--announce", "0.0.0.0/0", "--announce", "::/0")
-		tb.check(errs[0])
 	}
 	tb.startAccess()
 	tb.start(tb.Nodes[2], "--hook", "off")
-	tb.downloads, errs[2] = load.Serve(tb.internet)
-	tb.check(errs[2])
-	t.Cleanup(func() { tb.downloads.Stop() })
 	tb.startController()
 	return tb
+}
+
+// addClientAndUplinks gives access its client, and both gateways an uplink with NAT to a server.
+func (tb *egressTestbed) addClientAndUplinks() {
+	var errs [5]error
+	tb.uplinks = map[*mesh.Node]*mesh.Uplink{}
+	tb.internet, errs[0] = tb.AddInternet()
+	tb.client, errs[1] = tb.access.AddClient()
+	tb.uplinks[tb.near], errs[2] = tb.near.AddUplink(tb.internet, true)
+	tb.uplinks[tb.far], errs[3] = tb.far.AddUplink(tb.internet, true)
+	tb.downloads, errs[4] = load.Serve(tb.internet)
+	tb.check(errs[:]...)
+	tb.Cleanup(func() { tb.downloads.Stop() })
 }
 
 func (tb *egressTestbed) startAccess() {

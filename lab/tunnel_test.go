@@ -14,7 +14,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"meshflow/internal/netns"
-	"meshflow/lab/internal/load"
 	"meshflow/lab/internal/mesh"
 	"meshflow/lab/internal/topology"
 )
@@ -23,19 +22,12 @@ import (
 // mtus are those of the cables from access to the relay, and from there to far.
 func newBackhaul(t *testing.T, mtus [2]int, relayFlags ...string) *egressTestbed {
 	g := topology.New(4, [2]int{1, 3})
-	tb := &egressTestbed{testbed: newTestbed(t, g, "tc", "nft", "ip", "ping"), uplinks: map[*mesh.Node]*mesh.Uplink{}}
+	tb := &egressTestbed{testbed: newTestbed(t, g, "tc", "nft", "ip", "ping")}
 	relay := tb.Nodes[2]
 	tb.near, tb.access, tb.far = tb.Nodes[0], tb.Nodes[1], tb.Nodes[3]
 	tb.cable("down", 1, tb.access, relay, mtus[0])
 	tb.cable("up", 2, relay, tb.far, mtus[1])
-	var errs [5]error
-	tb.internet, errs[0] = tb.AddInternet()
-	tb.client, errs[1] = tb.access.AddClient()
-	tb.uplinks[tb.near], errs[2] = tb.near.AddUplink(tb.internet, true)
-	tb.uplinks[tb.far], errs[3] = tb.far.AddUplink(tb.internet, true)
-	tb.downloads, errs[4] = load.Serve(tb.internet)
-	tb.check(errs[:]...)
-	t.Cleanup(func() { tb.downloads.Stop() })
+	tb.addClientAndUplinks()
 
 	gateway := []string{"--discovery-trust", "any", "--announce", "0.0.0.0/0", "--announce", "::/0"}
 	tb.start(tb.near, gateway...)
