@@ -27,7 +27,7 @@ func (s *Sim) Now() time.Time { return s.now }
 
 // Stop has a router leave cleanly.
 func (s *Sim) Stop(node int) {
-	s.broadcast(node, s.Routers[node].Leave(s.now), s.receivers())
+	s.broadcast(node, s.Routers[node].Leave(s.now), receiversIn(s.Graph))
 	s.Routers[node] = nil
 }
 

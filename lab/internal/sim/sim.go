@@ -1,4 +1,4 @@
-// Package sim runs the real OLSR state machine for a whole mesh in simulated
+// Package sim runs the real OLSR and Babel state machines for a whole mesh in simulated
 // time. The same graph and seed always give the same run.
 package sim
 
@@ -16,7 +16,7 @@ import (
 
 const radioName = "radio0"
 
-// Sim is a mesh of routers with one interface each.
+// Sim is a mesh of OLSR routers with one interface each.
 type Sim struct {
 	Graph   *topology.Graph // links may be changed between runs
 	Routers []*olsr.Router  // nil for one that is off
@@ -77,9 +77,9 @@ type receiver struct {
 	delivery float64
 }
 
-func (s *Sim) receivers() [][]receiver {
-	all := make([][]receiver, len(s.Routers))
-	for _, l := range s.Graph.Links {
+func receiversIn(g *topology.Graph) [][]receiver {
+	all := make([][]receiver, len(g.Names))
+	for _, l := range g.Links {
 		all[l.A] = append(all[l.A], receiver{l.B, l.AtoB})
 		all[l.B] = append(all[l.B], receiver{l.A, l.BtoA})
 	}
@@ -88,7 +88,7 @@ func (s *Sim) receivers() [][]receiver {
 
 // Run advances the simulated time.
 func (s *Sim) Run(d time.Duration) {
-	end, receivers := s.now.Add(d), s.receivers()
+	end, receivers := s.now.Add(d), receiversIn(s.Graph)
 	for s.timers.Len() > 0 && !s.timers.Items[0].at.After(end) {
 		t := s.timers.Pop()
 		if t.event != nil {
