@@ -111,7 +111,7 @@ bench-vm: guest-tools
 
 # The independent implementations and tools that the tests run.
 test-tools:
-	$(SUDO) tools/apt-install babeld bpftool busybox-static chromium chromium-driver curl etcd-server ethtool groff-base iproute2 \
+	$(SUDO) tools/apt-install babeld bird2 bpftool busybox-static chromium chromium-driver curl etcd-server ethtool groff-base iproute2 \
 		iptables iputils-ping jq nftables openssl procps openvswitch-switch openvswitch-testcontroller python3-os-ken traceroute tshark \
 		wireguard-go wireguard-tools
 

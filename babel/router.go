@@ -208,10 +208,10 @@ func (r *Router) Tick(now time.Time) (packets []Packet, changed bool) {
 	return packets, changed
 }
 
-// Leave returns the packets that retract all routes.
-func (r *Router) Leave() (packets []Packet) {
+// Leave returns the packets that retract all routes on an interface.
+func (r *Router) Leave(ifaceName string) (packets []Packet) {
 	const copies = 2 // there will be no later chance
-	for _, i := range r.interfaces {
+	if i := r.byName[ifaceName]; i != nil {
 		for range copies {
 			w := i.newWriter()
 			w.Add(i.wildcardRetraction())

@@ -24,8 +24,8 @@ type entry struct {
 
 	advertised   advertisement // in the last triggered update
 	latest       advertisement // as of the last selection
-	retractUntil instant // full updates repeat a retraction until then
-	repeats      int     // of the latest urgent update, still to come
+	retractUntil instant       // full updates repeat a retraction until then
+	repeats      int           // of the latest urgent update, still to come
 	repeatAt     instant
 
 	asked, forwarded *request

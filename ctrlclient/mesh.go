@@ -41,7 +41,9 @@ type Mesh interface {
 type MeshState struct {
 	Router *of.MeshRouter
 	Links  []of.MeshLink // in a stable order
-	Nodes  []of.MeshNode // those with edges, by address
+	Nodes  []of.MeshNode // by address
+	// NextHops has, by main address, up to four neighbours through which the routes to that router lead.
+	NextHops map[netip.Addr][]netip.Addr
 
 	Multicast *of.MeshMulticast
 	Datapath  *of.MeshDatapath // nil if the Mesh does not report it

@@ -13,7 +13,7 @@ import (
 )
 
 const (
-	stateReports = of.ReportRouter | of.ReportNeighbors | of.ReportLinkState | of.ReportMulticast | of.ReportDatapath
+	stateReports = of.ReportRouter | of.ReportNeighbors | of.ReportLinkState | of.ReportMulticast | of.ReportDatapath | of.ReportNextHops
 	allReports   = stateReports | of.ReportPortRates | of.ReportAlarms | of.ReportTraffic
 
 	// Changes to the link state that come this close together share a report.
@@ -41,6 +41,7 @@ type reporter struct {
 	router    report.Router
 	neighbors report.Neighbors
 	linkState report.LinkState
+	nextHops  report.NextHops
 	multicast *of.MeshMulticast
 	datapath  *of.MeshDatapath
 
@@ -108,6 +109,9 @@ func (r *reporter) subscribe(ctx context.Context, reports of.Reports) error {
 	}
 	if reports&of.ReportLinkState == 0 {
 		r.linkState = report.LinkState{}
+	}
+	if reports&of.ReportNextHops == 0 {
+		r.nextHops = report.NextHops{}
 	}
 	if reports&of.ReportMulticast == 0 {
 		r.multicast = nil
@@ -226,6 +230,9 @@ func (r *reporter) sendState(ctx context.Context, reports of.Reports, withDrift 
 		messages = append(messages, r.linkState.Update(state.Nodes, withDrift)...)
 		// A slow router in a large, changing mesh must keep most of its CPU time for routing.
 		r.batchDelay = min(max(minBatchDelay, 4*time.Since(began)), driftInterval/4)
+	}
+	if reports&of.ReportNextHops != 0 {
+		messages = append(messages, r.nextHops.Update(state.NextHops)...)
 	}
 	if state.Multicast != nil && !reflect.DeepEqual(state.Multicast, r.multicast) {
 		r.multicast = state.Multicast

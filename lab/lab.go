@@ -82,6 +82,7 @@ func runCommand() *cobra.Command {
 		"for links: only some of overload, overload-tcp, loss, fades, only-link, cut, congested-cut and motion")
 	flags.IntSliceVar(&options.Routers, "routers", []int{50, 100, 250}, "for hybrid: the sizes of the meshes")
 	flags.Float64Var(&options.Crowd, "crowd", 0.75, "for hybrid: the `SHARE` of senders that gather around one gateway")
+	flags.StringVar(&options.Protocol, "protocol", "olsr", "for heal, start, restart, scale and balance: meshflow runs `olsr|babel`")
 	flags.BoolVar(&options.Alone, "alone", false, "for heal, links, start, scale and hybrid: leave out olsrd and babeld")
 	flags.BoolVar(&options.Etcd, "etcd", false, "for failover, partition, domains and resize: use the etcd on PATH, not the embedded one")
 	flags.BoolVar(&options.JSON, "json", false, "print one JSON object, and progress on stderr")

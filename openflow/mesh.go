@@ -29,6 +29,7 @@ const (
 	meshMulticast
 	meshMulticastPlan
 	meshDatapath
+	meshNextHops
 )
 
 var meshMessages = map[uint32]func() Message{
@@ -39,6 +40,7 @@ var meshMessages = map[uint32]func() Message{
 	meshPathUpdate: blank[MeshPathUpdate], meshRateWatch: blank[MeshRateWatch], meshRates: blank[MeshRates],
 	meshTraffic: blank[MeshTraffic], meshExits: blank[MeshExits], meshStandby: blank[MeshStandby], meshMaster: blank[MeshMaster],
 	meshMulticast: blank[MeshMulticast], meshMulticastPlan: blank[MeshMulticastPlan], meshDatapath: blank[MeshDatapath],
+	meshNextHops: blank[MeshNextHops],
 }
 
 // A MeshMessage is one of meshflow's own.
@@ -66,6 +68,7 @@ const (
 	ReportTraffic                       // MeshTraffic
 	ReportMulticast                     // MeshMulticast, at once and on change
 	ReportDatapath                      // MeshDatapath, at once and on change
+	ReportNextHops                      // MeshNextHops, from a router that runs Babel: all of them, and then differences
 )
 
 // MeshSubscribe replaces the reports that a connection wants.
@@ -89,6 +92,7 @@ type MeshRouter struct {
 	Addresses      []netip.Addr // the main address of each family
 	Networks       []netip.Prefix
 	Interfaces     []MeshInterface
+	Babel          bool // it runs that, so its next hops do not follow from the topology
 }
 
 // MeshDatapath says whether the router's flows have an effect.
@@ -104,7 +108,7 @@ const (
 	InterfaceTunnel
 )
 
-// A MeshInterface runs OLSR.
+// A MeshInterface runs a routing protocol.
 type MeshInterface struct {
 	Name         string
 	Kind         uint8
@@ -145,7 +149,8 @@ type MeshLinkState struct {
 	Nodes []MeshNode
 }
 
-// A MeshNode replaces what was known of a router. One without edges is gone.
+// A MeshNode replaces what was known of a router. One with neither edges nor aliases is gone.
+// One without edges is known only as the origin of Babel routes, and has its own address among its aliases.
 type MeshNode struct {
 	Address  netip.Addr
 	Name     string // if the mesh has a name service
@@ -158,6 +163,19 @@ type MeshNode struct {
 type MeshEdge struct {
 	To   netip.Addr
 	Cost uint32 // ETX in 1024ths
+}
+
+// MeshNextHops says where the router's kernel routes lead.
+type MeshNextHops struct {
+	meshBody
+	Reset   bool // discard all earlier ones
+	Routers []MeshNextHop
+}
+
+// A MeshNextHop replaces what was known of the routes to one router's addresses and networks.
+type MeshNextHop struct {
+	To  netip.Addr   // its main address
+	Via []netip.Addr // the main addresses of those neighbours that the routes lead to; none if they are unknown
 }
 
 // MeshLoadRequest asks for a MeshLoad.

@@ -79,7 +79,7 @@ func (m *MeshHoldOff) code(c *coder) {
 func (m *MeshRouter) code(c *coder) {
 	c.meshHeader(meshRouter)
 	c.name(&m.Name)
-	c.flags(&m.ControllerOnly)
+	c.flags(&m.ControllerOnly, &m.Babel)
 	sizedList(c, &m.Addresses, c.addr)
 	sizedList(c, &m.Networks, c.prefix)
 	each(c, &m.Interfaces, func(i *MeshInterface) {
@@ -124,6 +124,15 @@ func (m *MeshLinkState) code(c *coder) {
 			c.addr(&e.To)
 			c.u32(&e.Cost)
 		})
+	})
+}
+
+func (m *MeshNextHops) code(c *coder) {
+	c.meshHeader(meshNextHops)
+	c.flags(&m.Reset)
+	each(c, &m.Routers, func(r *MeshNextHop) {
+		c.addr(&r.To)
+		sizedList(c, &r.Via, c.addr)
 	})
 }
 

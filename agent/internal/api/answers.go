@@ -14,6 +14,7 @@ type Status struct {
 	UptimeSeconds  int64             `json:"uptime_seconds"`
 	Interfaces     []Interface       `json:"interfaces"`
 	OLSR           []OLSRStatus      `json:"olsr"`
+	Babel          *BabelStatus      `json:"babel,omitempty"`
 	Datapath       Datapath          `json:"datapath"`
 	OpenFlow       ctrlclient.Status `json:"openflow"`
 	Gateways       []Gateway         `json:"gateways"`

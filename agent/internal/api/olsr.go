@@ -25,7 +25,7 @@ type Conflict struct {
 	Neighbors []netip.Addr `json:"neighbors,omitempty"` // of those routers
 }
 
-// Neighbors lists OLSR's links.
+// Neighbors lists OLSR's links, and then Babel's.
 type Neighbors struct {
 	Neighbors []Neighbor `json:"neighbors"`
 }
@@ -49,6 +49,7 @@ type Neighbor struct {
 	Damped      bool          `json:"damped"`
 	PathMTU     int           `json:"narrow_mtu,omitempty"` // the link's measured MTU, if that is below the interface's
 	Radio       *kernel.Radio `json:"radio,omitempty"`
+	Babel       *BabelLink    `json:"babel,omitempty"` // nil for a link of OLSR
 }
 
 // MPRs lists this router's multipoint relays and its MPR selectors.
@@ -96,10 +97,11 @@ type Link struct {
 	Cost   float64    `json:"cost"`
 }
 
-// Routes lists OLSR's routes.
+// Routes lists OLSR's routes, and Babel's.
 type Routes struct {
 	Routes  []Route        `json:"routes"`
 	Refused []RefusedRoute `json:"refused,omitempty"`
+	Babel   []BabelRoute   `json:"babel,omitempty"`
 }
 
 // RefusedRoute is an announced network or address that was not accepted as a route.

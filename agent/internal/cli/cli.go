@@ -39,7 +39,7 @@ func Command(version string) *cobra.Command {
 		drainCommand(),
 		query("undrain", "Let traffic return to a drained router", printUndrain),
 		doctorCommand(),
-		query("status", "Show interfaces, hooks, OLSR and controllers at a glance", printStatus),
+		query("status", "Show interfaces, hooks, routing protocols and controllers at a glance", printStatus),
 		query("neighbors", "List the links to neighbours, with their quality", printNeighbors),
 		query("mpr", "List this router's MPRs, the two-hop neighbours that each covers, and its MPR selectors", printMPRs),
 		query("topology", "List the links of the whole mesh (--json: NetJSON)", printTopology),

@@ -94,6 +94,7 @@ func printStatus(t table, s api.Status) {
 	}
 	printInterfaces(t, s)
 	printOLSRStatus(t, s)
+	printBabelStatus(t, s.Babel)
 	t.section(len(s.Gateways) > 0, "GATEWAY STATE FOR UPLINK TARGETS PROBLEM")
 	for _, g := range s.Gateways {
 		t.row(g.Family, g.State, time.Duration(g.StateSeconds)*time.Second, g.Uplink, joined(g.Targets), g.Error)

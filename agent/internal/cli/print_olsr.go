@@ -3,6 +3,7 @@ package cli
 import (
 	"fmt"
 	"net/netip"
+	"slices"
 
 	"meshflow/agent/internal/api"
 )
@@ -22,22 +23,40 @@ func printOLSRStatus(t table, s api.Status) {
 }
 
 func printNeighbors(t table, list api.Neighbors) {
+	firstOfBabel := slices.IndexFunc(list.Neighbors, func(n api.Neighbor) bool { return n.Babel != nil })
+	if firstOfBabel < 0 {
+		printOLSRLinks(t, list.Neighbors)
+		return
+	}
+	if firstOfBabel > 0 {
+		printOLSRLinks(t, list.Neighbors[:firstOfBabel])
+		t.row()
+	}
+	printBabelLinks(t, list.Neighbors[firstOfBabel:])
+}
+
+func printOLSRLinks(t table, links []api.Neighbor) {
 	t.heading("NEIGHBOR LINK INTERFACE STATE LQ NLQ ETX MPR SELECTOR PORT PROBES DELAY JITTER RADIO")
-	for _, n := range list.Neighbors {
-		var etx, delay, jitter, radio string
-		if n.DelayMs != nil && n.JitterMs != nil {
-			delay, jitter = fmt.Sprintf("%.2fms", *n.DelayMs), fmt.Sprintf("%.2fms", *n.JitterMs)
-		}
+	for _, n := range links {
+		var etx string
 		if n.ETX != nil {
 			etx = fmt.Sprintf("%.2f", *n.ETX)
 		}
-		if r := n.Radio; r != nil {
-			radio = describeRadio(r)
-		}
-		state := n.State + either(n.Damped, ",damped", "") + ifSet(",narrow(%d)", n.PathMTU)
-		t.row(n.Address, n.LinkAddress, n.Interface, state, fmt.Sprintf("%.2f", n.LQ), fmt.Sprintf("%.2f", n.NLQ), etx,
-			either(n.MPR, "yes", "no"), either(n.Selector, "yes", "no"), ifSet("%d", n.Port), n.Probes, delay, jitter, radio)
+		printLink(t, n, fmt.Sprintf("%.2f", n.LQ), fmt.Sprintf("%.2f", n.NLQ), etx, either(n.MPR, "yes", "no"), either(n.Selector, "yes", "no"))
 	}
+}
+
+// printLink puts a protocol's own cells between those that all links have.
+func printLink(t table, n api.Neighbor, own ...any) {
+	var delay, jitter, radio string
+	if n.DelayMs != nil && n.JitterMs != nil {
+		delay, jitter = fmt.Sprintf("%.2fms", *n.DelayMs), fmt.Sprintf("%.2fms", *n.JitterMs)
+	}
+	if r := n.Radio; r != nil {
+		radio = describeRadio(r)
+	}
+	state := n.State + either(n.Damped, ",damped", "") + ifSet(",narrow(%d)", n.PathMTU)
+	t.row(slices.Concat([]any{n.Address, n.LinkAddress, n.Interface, state}, own, []any{ifSet("%d", n.Port), n.Probes, delay, jitter, radio})...)
 }
 
 func printMPRs(t table, m api.MPRs) {
@@ -63,6 +82,16 @@ func printTopology(t table, graph api.Topology) {
 }
 
 func printRoutes(t table, list api.Routes) {
+	if len(list.Routes)+len(list.Refused) > 0 || len(list.Babel) == 0 {
+		printOLSRRoutes(t, list)
+		if len(list.Babel) > 0 {
+			t.row()
+		}
+	}
+	printBabelRoutes(t, list.Babel)
+}
+
+func printOLSRRoutes(t table, list api.Routes) {
 	t.heading("DESTINATION GATEWAY INTERFACE HOPS ETX ORIGINATOR ALTERNATE SOURCE")
 	for _, r := range list.Routes {
 		t.row(r.Destination, r.Gateway, r.Interface, ifSet("%d", r.Hops), ifSet("%.2f", r.ETX),

@@ -16,6 +16,7 @@ import (
 	"meshflow/agent/internal/drain"
 	"meshflow/agent/internal/interfaces"
 	"meshflow/agent/internal/protocol"
+	"meshflow/agent/internal/protocol/babelv2"
 	"meshflow/agent/internal/protocol/olsrv1"
 	"meshflow/agent/internal/reporter"
 	"meshflow/flowtable"
@@ -50,7 +51,7 @@ func (h *Handler) Answer(ctx context.Context, r api.Request) (result any, err er
 	case "topology":
 		err = h.OLSR(ctx, func(p *olsrv1.Protocol) { result = describeTopology(p, h.Version) })
 	case "routes":
-		err = h.OLSR(ctx, func(p *olsrv1.Protocol) { result = listRoutes(p) })
+		return h.routes(ctx)
 	case "ports":
 		return h.PortList(ctx)
 	case "flows":
@@ -95,6 +96,7 @@ func (h *Handler) Status(ctx context.Context) (api.Status, error) {
 		s.Discovery.ControllerOnly = p.ControlState()
 		s.OLSR = describeSpeakers(p)
 	})
+	babelErr := h.Babel(ctx, func(p *babelv2.Protocol) { s.Babel = describeBabel(p) })
 	routing := h.Protocols.Routes.Latest()
 	for _, name := range routing.Interfaces.Mesh {
 		s.Interfaces = append(s.Interfaces, describeInterface(routing, name, "mesh"))
@@ -103,7 +105,7 @@ func (h *Handler) Status(ctx context.Context) (api.Status, error) {
 		s.Interfaces = append(s.Interfaces, describeInterface(routing, name, "switch"))
 	}
 	hooksErr := h.Hooks.Describe(ctx, &s)
-	return s, errors.Join(discoveryErr, egressErr, olsrErr, hooksErr)
+	return s, errors.Join(discoveryErr, egressErr, olsrErr, babelErr, hooksErr)
 }
 
 func describeInterface(routing protocol.Snapshot, name, role string) api.Interface {

@@ -8,6 +8,7 @@ import (
 
 	"meshflow/agent/internal/api"
 	"meshflow/agent/internal/kernel"
+	"meshflow/agent/internal/protocol/babelv2"
 	"meshflow/agent/internal/protocol/olsrv1"
 	"meshflow/olsr"
 	"meshflow/olsr/wire"
@@ -17,10 +18,11 @@ var linkStates = map[wire.LinkType]string{wire.LinkSymmetric: "symmetric", wire.
 
 func rounded(x float64) float64 { return math.Round(1000*x) / 1000 }
 
-// Neighbors serves `meshflow neighbors`: OLSR's links, with their ports, probes and radio statistics.
+// Neighbors serves `meshflow neighbors`: the protocols' links, with their ports, probes and radio statistics.
 func (h *Handler) Neighbors(ctx context.Context) (api.Neighbors, error) {
 	list := []api.Neighbor{}
 	olsrErr := h.OLSR(ctx, func(p *olsrv1.Protocol) { list = listNeighbors(p) })
+	babelErr := h.Babel(ctx, func(p *babelv2.Protocol) { list = append(list, listBabelLinks(p)...) })
 	readyErr := h.AwaitReady(ctx)
 	ports := h.Ports.Snapshots.Latest()
 	probes, probeErr := h.Prober.Results(ctx)
@@ -41,7 +43,7 @@ func (h *Handler) Neighbors(ctx context.Context) (api.Neighbors, error) {
 			n.JitterMs = new(rounded(1000 * probe.Jitter.Seconds()))
 		}
 	}
-	return api.Neighbors{Neighbors: list}, errors.Join(olsrErr, readyErr, probeErr)
+	return api.Neighbors{Neighbors: list}, errors.Join(olsrErr, babelErr, readyErr, probeErr)
 }
 
 func listNeighbors(p *olsrv1.Protocol) []api.Neighbor {

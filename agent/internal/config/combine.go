@@ -27,6 +27,7 @@ type rank int
 const (
 	rankDefault rank = iota // a default of olsrd's that any file may override
 	rankOlsrd
+	rankBabeld
 	rankMeshflow
 )
 

@@ -1,5 +1,5 @@
 // Package config reads and validates the daemon's settings. Each is defined once, as a flag in flags.go.
-// A config file, in TOML, UCI or olsrd's format, sets the same flags by name.
+// A config file, in TOML, UCI, olsrd's or babeld's format, sets the same flags by name.
 package config
 
 import (
@@ -12,6 +12,7 @@ import (
 	"slices"
 	"time"
 
+	"meshflow/agent/internal/routefilter"
 	"meshflow/ctrlclient"
 	"meshflow/olsr"
 )
@@ -34,6 +35,7 @@ const (
 type Config struct {
 	Instance          string
 	Mesh              []string // devices, address labels and patterns; package interfaces says what they stand for
+	Babel             Babel
 	Announce          []netip.Prefix
 	SwitchPorts       []string
 	Multicast         []string
@@ -56,11 +58,14 @@ type Config struct {
 	Ether         []string
 	Silent        []string
 	interfaces    []interfaceRule
+	OLSRImports   routefilter.Rules
 
 	RouteTable, RouteProtocol, RouteMetric int
 	RouteDefaultTable                      int // 0 for RouteTable
 	RouteRules                             RouteRules
 	RouteMainSource                        bool
+	RoutePrefer                            string // "babel" or "olsr"
+	ImportTables                           []int
 
 	Gateway   Gateway
 	Traffic   Traffic
@@ -83,6 +88,8 @@ type RouteRules struct {
 	Table   int // all packets look up RouteTable
 	Transit int // packets from a mesh interface look up the default routes' table
 	Default int // all packets do
+
+	BabelTable, BabelTransit, BabelDefault int // the same for Babel's tables
 }
 
 // Discovery holds the settings for finding controllers by their beacons.
@@ -103,24 +110,39 @@ type Gateway struct {
 // DefaultInstance is the instance that commands use without --instance.
 func DefaultInstance() string { return cmp.Or(os.Getenv("MESHFLOW_INSTANCE"), "default") }
 
+// MeshInterfaces returns the settings that name interfaces for OLSR, and then those for Babel.
+func (c *Config) MeshInterfaces() []string { return slices.Concat(c.Mesh, c.Babel.Interfaces) }
+
+// HasMesh is false for a plain switch.
+func (c *Config) HasMesh() bool { return len(c.Mesh)+len(c.Babel.Interfaces) > 0 }
+
+// RoutedFamilies lists, in order, those that some protocol routes.
+func (c *Config) RoutedFamilies() []string {
+	if len(c.Babel.Interfaces) > 0 {
+		return []string{"ipv4", "ipv6"}
+	}
+	return slices.Sorted(slices.Values(c.Families))
+}
+
 // Validate finds settings that contradict each other.
 func (c *Config) Validate() error {
 	var errs []error
 	if c.Discovery.ControllerOnly && len(c.Mesh) == 0 && len(c.SwitchPorts) > 0 {
 		errs = append(errs, errors.New("discovery-controller-only needs a mesh interface"))
 	}
-	errs = append(errs, c.Tools.check(), c.checkInterfaces())
+	errs = append(errs, c.Tools.check(), c.checkInterfaces(), c.checkBabel())
+	mesh := c.MeshInterfaces()
 	for _, name := range c.SwitchPorts {
-		if slices.Contains(c.Mesh, name) {
+		if slices.Contains(mesh, name) {
 			errs = append(errs, fmt.Errorf("%s cannot be both a mesh interface and a switch port", name))
 		}
 	}
 	for _, name := range c.Multicast {
-		if slices.Contains(c.Mesh, name) || slices.Contains(c.SwitchPorts, name) {
+		if slices.Contains(mesh, name) || slices.Contains(c.SwitchPorts, name) {
 			errs = append(errs, fmt.Errorf("multicast names interfaces with clients, and %s is a mesh interface or a switch port", name))
 		}
 	}
-	if slices.Contains(c.Mesh, c.Gateway.Uplink) {
+	if slices.Contains(mesh, c.Gateway.Uplink) {
 		errs = append(errs, fmt.Errorf("%s cannot be both a mesh interface and the gateway-uplink", c.Gateway.Uplink))
 	}
 	if len(c.MainAddresses) == 2 && c.MainAddresses[0].Is4() == c.MainAddresses[1].Is4() {

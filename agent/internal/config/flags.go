@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"meshflow/agent/internal/routefilter"
 	"meshflow/flowtable"
 	"meshflow/olsr"
 )
@@ -18,6 +19,7 @@ func New() (*Config, *pflag.FlagSet) {
 		Probes: true, OLSR: olsr.DefaultConfig(), Families: []string{"ipv4", "ipv6"},
 		// A metric just below olsrd's lets our routes win over any that it left behind.
 		RouteTable: 254, RouteProtocol: 77, RouteMetric: 1, LogFormat: "text", LogOutput: "stderr",
+		RoutePrefer: "babel", ImportTables: []int{254}, Babel: Babel{Addresses: "mesh"},
 		Gateway:   Gateway{Interval: 3 * time.Second, Failures: 3, Successes: 10},
 		Traffic:   Traffic{TunnelMTU: 1420}, // WireGuard's, the smallest MTU that is common in meshes
 		Discovery: Discovery{Trust: "tls"},
@@ -26,6 +28,8 @@ func New() (*Config, *pflag.FlagSet) {
 	f := pflag.NewFlagSet("run", pflag.ContinueOnError)
 	f.SortFlags = false
 	c.addGeneralFlags(f)
+	c.Babel.addFlags(f)
+	c.addTLSFlags(f)
 	c.addOLSRFlags(f)
 	c.addRouteFlags(f)
 	c.addGatewayFlags(f)
@@ -45,7 +49,9 @@ func (c *Config) addGeneralFlags(f *pflag.FlagSet) {
 	f.Var(one(&c.Instance, ParseInstance), "instance", "run as instance `NAME`, to tell several daemons on one machine apart")
 	f.Var(many(&c.Mesh, ParseMeshInterface, MaxMeshInterfaces), "mesh",
 		"run OLSR and the flow table on `IF`: an interface, a pattern such as 'wg_*', or an address label such as eth0:1 (repeatable)")
-	f.Var(many(&c.Announce, network, maxAnnounced), "announce", "announce the network `CIDR` by HNA, as Hna4 and Hna6 do (repeatable)")
+	f.Var(many(&c.Babel.Interfaces, babelInterfaceName, MaxMeshInterfaces), "babel",
+		"run Babel and the flow table on `IF`: an interface or a pattern, which may be a --mesh interface too (repeatable)")
+	f.Var(many(&c.Announce, network, maxAnnounced), "announce", "announce the network `CIDR` to the mesh, as Hna4 and Hna6 do (repeatable)")
 	f.Var(many(&c.SwitchPorts, interfaceName, flowtable.MaxSwitchPorts), "switch-port",
 		"make the interface `IF` a layer-2 OpenFlow port; ports are numbered from 1 (repeatable)")
 	f.Var(many(&c.Multicast, interfaceName, maxSegments), "multicast", "carry IP multicast to and from the clients on `IF` (repeatable)")
@@ -70,7 +76,9 @@ func (c *Config) addGeneralFlags(f *pflag.FlagSet) {
 		"limit the packets of tunnels to gateways, and of tunnelled multicast, to `N` bytes")
 	f.BoolVar(&c.Ubus, "ubus", false, "offer the object meshflow on OpenWrt's ubus")
 	f.BoolVar(&c.FW4, "fw4", false, "keep the ports that the settings need open on the mesh interfaces, in OpenWrt's firewall")
+}
 
+func (c *Config) addTLSFlags(f *pflag.FlagSet) {
 	f.Var(one(&c.TLS.Certificate, text), "tls-cert", "read this router's TLS certificate from `FILE`")
 	f.Var(one(&c.TLS.Key, text), "tls-key", "read this router's TLS private key from `FILE`")
 	f.Var(one(&c.TLS.CA, text), "tls-ca", "trust OpenFlow peers whose certificates are signed by the authority in `FILE`")
@@ -108,6 +116,8 @@ func (c *Config) addOLSRFlags(f *pflag.FlagSet) {
 		"accept or ignore other routers' announcements by the `RULE` \"allow|deny [exactly] PREFIX|any [from PREFIX]\" (repeatable)")
 	f.Var(many(&c.Policy.Costs, olsr.ParseCostRule, maxCostRules), "olsr-link-cost",
 		"set or multiply the cost of links by the `RULE` \"INTERFACE|any [NEIGHBOR] ETX|xFACTOR\" (repeatable)")
+	f.Var(many((*[]routefilter.Rule)(&c.OLSRImports), routefilter.ParseOLSRImport, maxRules), "olsr-import",
+		"announce kernel routes, addresses or Babel's routes by HNA, by a `RULE` such as \"ip 10.0.0.0/8 proto bgp\" (repeatable)")
 }
 
 func (c *Config) addRouteFlags(f *pflag.FlagSet) {
@@ -122,6 +132,18 @@ func (c *Config) addRouteFlags(f *pflag.FlagSet) {
 		"add policy rules of priority `N` that look up --route-default-table for packets from mesh interfaces; 0 adds none")
 	f.Var(one(&c.RouteRules.Default, orZero), "route-default-priority",
 		"add a policy rule of priority `N` that looks up --route-default-table for all packets; 0 adds none")
+	f.Var(one(&c.RoutePrefer, choice("babel", "olsr")), "route-prefer",
+		"whose route to take where both protocols have one, `babel|olsr`; all routers that run both must agree")
+	f.Var(one(&c.Babel.Table, orZero), "route-babel-table", "put Babel's routes into table `N`; 0 shares the tables with OLSR")
+	f.Var(one(&c.Babel.DefaultTable, orZero), "route-babel-default-table",
+		"put Babel's default routes into table `N`; 0 uses --route-babel-table")
+	f.Var(one(&c.RouteRules.BabelTable, orZero), "route-babel-priority", "add a rule of priority `N` as --route-priority does, for Babel's table")
+	f.Var(one(&c.RouteRules.BabelTransit, orZero), "route-babel-transit-priority",
+		"add rules of priority `N` as --route-transit-priority does, for Babel's default routes")
+	f.Var(one(&c.RouteRules.BabelDefault, orZero), "route-babel-default-priority",
+		"add a rule of priority `N` as --route-default-priority does, for Babel's default routes")
+	f.Var(many(&c.ImportTables, positive, maxTargets), "route-import-table",
+		"import kernel routes from table `N`, unless a rule names its own (repeatable)")
 	f.BoolVar(&c.RouteMainSource, "route-main-source", false,
 		"send this router's IPv4 packets into the mesh from the main address, as SrcIpRoutes does")
 }

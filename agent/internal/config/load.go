@@ -7,6 +7,7 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"meshflow/agent/internal/config/babeld"
 	"meshflow/agent/internal/config/olsrd"
 	"meshflow/agent/internal/config/uci"
 	"meshflow/internal/textfile"
@@ -73,6 +74,8 @@ func (l *loader) read(paths []string) {
 			l.readTOML(path, text)
 		case matches(`^(?i)(config|package|option|list)\b`, first):
 			l.readUCI(path, string(text))
+		case babeld.IsConf(string(text)):
+			l.addBabeld(path, babeld.Conf(path, string(text)))
 		case olsrd.IsConf(string(text)):
 			l.readConf(path, string(text))
 		default: // the TOML reader's errors say what a file should look like
@@ -120,6 +123,17 @@ func (l *loader) addOlsrd(path string, t olsrd.Translation, err error) {
 			rank = rankDefault
 		}
 		l.settings = append(l.settings, setting{s.Flag, []string{s.Value}, s.Option, path, s.Line, rank, s.Optional})
+	}
+}
+
+// addBabeld collects the result of translating one of babeld's files.
+func (l *loader) addBabeld(path string, t babeld.Translation) {
+	for _, err := range t.Errors {
+		l.fail(err)
+	}
+	l.warnings = append(l.warnings, t.Warnings...)
+	for _, s := range t.Settings {
+		l.settings = append(l.settings, setting{s.Flag, []string{s.Value}, s.Option, path, s.Line, rankBabeld, false})
 	}
 }
 

@@ -8,11 +8,12 @@ import (
 	"slices"
 	"strings"
 
+	"meshflow/agent/internal/config/babeld"
 	"meshflow/agent/internal/config/olsrd"
 	"meshflow/agent/internal/config/uci"
 )
 
-// readUCI collects the settings of /etc/config/meshflow, olsrd or olsrd6.
+// readUCI collects the settings of /etc/config/meshflow, olsrd, olsrd6 or babeld.
 func (l *loader) readUCI(path, text string) {
 	sections, err := uci.Parse(path, text)
 	if err != nil {
@@ -27,9 +28,12 @@ func (l *loader) readUCI(path, text string) {
 			}
 		}
 	}
-	if len(others) == len(sections) || slices.ContainsFunc(others, func(s uci.Section) bool { return s.Is("olsrd") }) {
+	switch {
+	case len(others) == len(sections) && babeld.IsUCI(others):
+		l.addBabeld(path, babeld.UCI(path, others, l.device))
+	case len(others) == len(sections) || slices.ContainsFunc(others, func(s uci.Section) bool { return s.Is("olsrd") }):
 		l.readOlsrdSections(path, others)
-	} else {
+	default:
 		for _, section := range others {
 			l.warn("%s:%d: config %s is ignored: meshflow's settings stand under `config meshflow`", path, section.Line, section.Type)
 		}
@@ -79,15 +83,16 @@ func (l *loader) readOption(path string, o uci.Option) error {
 		return nil
 	case s.flag == "version":
 		return checkVersion(o.Value)
-	case s.flag == "network":
-		s.flag, s.values = "mesh", nil
+	case networkOptions[s.flag] != "":
+		s.flag, s.values = networkOptions[s.flag], nil
 		for network := range strings.FieldsSeq(o.Value) {
 			if device := l.device(network, o.Line); device != "" {
 				s.values = append(s.values, device)
 			}
 		}
 	case flag == nil:
-		return fmt.Errorf("unknown option %q; the options are `network` and the flags of `meshflow run --help`, with _ for -", o.Name)
+		return fmt.Errorf("unknown option %q; the options are `network`, `babel_network` and the flags of `meshflow run --help`, "+
+			"with _ for -", o.Name)
 	case flag.Value.Type() == "bool":
 		if value, ok := uci.Bool(o.Value); ok {
 			s.values[0] = fmt.Sprint(value)
@@ -99,8 +104,14 @@ func (l *loader) readOption(path string, o uci.Option) error {
 	return nil
 }
 
+// networkOptions name OpenWrt's networks, and stand for flags that name devices.
+var networkOptions = map[string]string{"network": "mesh", "babel-network": "babel"}
+
 // flagsWithSpaces are the lists whose values contain spaces. An `option` for any other list is split into words.
-var flagsWithSpaces = []string{"capacity", "olsr-filter", "olsr-link-cost", "olsr-interface", "names-service"}
+var flagsWithSpaces = []string{
+	"capacity", "olsr-filter", "olsr-link-cost", "olsr-interface", "olsr-import", "names-service",
+	"babel-interface", "babel-filter", "babel-import",
+}
 
 // device returns a network's device. If none is known, it returns the network's name if that is a valid interface name, or "".
 func (l *loader) device(network string, line int) string {

@@ -31,7 +31,9 @@ import (
 	"meshflow/agent/internal/plugins"
 	"meshflow/agent/internal/ports"
 	"meshflow/agent/internal/protocol"
+	"meshflow/agent/internal/protocol/babelv2"
 	"meshflow/agent/internal/protocol/olsrv1"
+	"meshflow/agent/internal/redistribute"
 	"meshflow/agent/internal/reporter"
 	"meshflow/agent/internal/status"
 	"meshflow/agent/internal/uplink"
@@ -44,6 +46,7 @@ type daemon struct {
 	commands.Handler // holds most of the services
 	process          *process
 	plugins          *plugins.Plugins
+	imports          *redistribute.Reader
 	watchers         reporter.Watchers
 	heartbeats       actor.Signal
 	devicesChanged   actor.Signal
@@ -91,13 +94,21 @@ func (d *daemon) startRouting() (err error) {
 	d.Uplink = uplink.New(c, log, store, isMesh, d.Interfaces.Changes(kernel.DefaultRouteChanged))
 
 	olsr := olsrv1.New(c, log, d.watchers.TopologyChanged)
+	babel := babelv2.New(c, log, olsr.MainAddress)
 	d.Drainer = drain.New(c, log, store)
-	olsr.SetDrain(d.Drainer.Advertised(), time.Now())
+	d.Drainer.Restore(olsr, babel)
+	d.imports = redistribute.NewReader(c, log, redistribute.Inputs{
+		Interfaces: d.Interfaces.Tables.Subscribe(), RoutesChanged: d.Interfaces.Changes(kernel.OtherRouteChanged),
+	})
 	d.Protocols = protocol.NewRunner(c, log, store, protocol.Inputs{
-		Interfaces: d.Interfaces.Tables.Subscribe(), Uplinks: d.Uplink.States.Subscribe(), Heartbeat: d.heartbeat,
-	}, olsr)
+		Interfaces: d.Interfaces.Tables.Subscribe(), Uplinks: d.Uplink.States.Subscribe(), Imports: d.imports.Imports.Subscribe(),
+		Heartbeat: d.heartbeat,
+	}, olsr, babel)
 	d.OLSR = func(ctx context.Context, use func(*olsrv1.Protocol)) error {
 		return d.Protocols.Call(ctx, func() { use(olsr) })
+	}
+	d.Babel = func(ctx context.Context, use func(*babelv2.Protocol)) error {
+		return d.Protocols.Call(ctx, func() { use(babel) })
 	}
 
 	routes, err := fib.Open(c, log, store, fib.Inputs{
@@ -107,8 +118,9 @@ func (d *daemon) startRouting() (err error) {
 	if err != nil {
 		return err
 	}
-	d.Discovery = discovery.New(c, log, d.OLSR, d.Protocols.Routes.Subscribe())
+	d.Discovery = discovery.New(c, log, d.OLSR, d.Babel, d.Protocols.Routes.Subscribe())
 	olsr.Listen(d.Discovery.Hear)
+	babel.Listen(d.Discovery.HearBabel)
 	d.plugins = plugins.New(c, log, store, plugins.Inputs{
 		Version: d.Version, Started: d.process.started, OLSR: d.OLSR, Listen: olsr.Listen, Readings: d.readings,
 	})
@@ -118,7 +130,7 @@ func (d *daemon) startRouting() (err error) {
 	})
 
 	d.tasks.Go(func() error { return d.Interfaces.Run(d.ctx) })
-	d.run(d.Protocols.Run, routes.Run, d.Uplink.Run, d.plugins.Run, firewall.Run)
+	d.run(d.Protocols.Run, routes.Run, d.Uplink.Run, d.imports.Run, d.plugins.Run, firewall.Run)
 	return nil
 }
 
@@ -159,7 +171,7 @@ func (d *daemon) startSwitch() (err error) {
 		ForwardingChanged: d.Interfaces.Changes(kernel.ForwardingChanged), RouteKeysChanged: d.Interfaces.Changes(kernel.RouteKeysChanged),
 		Ready: func() { close(d.ready) }, Changed: d.watchers.Notifier(of.ReportRouter | of.ReportMulticast),
 	}
-	forDrain := drain.Inputs{OLSR: d.OLSR, Routes: &d.Protocols.Routes, Tunnel: d.Egress.Divert}
+	forDrain := drain.Inputs{OLSR: d.OLSR, Babel: d.Babel, Routes: &d.Protocols.Routes, Tunnel: d.Egress.Divert}
 	reports.Services = d.Services
 
 	d.tasks.Go(func() error { return d.Channel.Run(d.ctx) })

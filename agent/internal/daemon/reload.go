@@ -22,13 +22,13 @@ type reconfigurable interface {
 }
 
 func (d *daemon) reconfigurables() []reconfigurable {
-	return []reconfigurable{d.Protocols, d.Interfaces, d.Prober, d.Uplink, d.process.logHandler}
+	return []reconfigurable{d.Protocols, d.Interfaces, d.Prober, d.Uplink, d.imports, d.process.logHandler}
 }
 
 // Validate finds what would keep a daemon from starting, short of ports in use. It changes nothing.
 func Validate(c *config.Config) error {
-	if len(c.Mesh)+len(c.SwitchPorts) == 0 {
-		return errors.New("no interface to work on: name one with --mesh IF or --switch-port IF")
+	if !c.HasMesh() && len(c.SwitchPorts) == 0 {
+		return errors.New("no interface to work on: name one with --mesh IF, --babel IF or --switch-port IF")
 	}
 	if !c.NeedsTLS() {
 		return nil
@@ -101,7 +101,7 @@ func (p *process) readFiles(options api.ReloadOptions) (*config.Config, error) {
 
 func (p *process) checkStaysInMesh(c *config.Config) error {
 	if err := p.daemon.Interfaces.CheckSettings(c); err != nil {
-		return fmt.Errorf("mesh = %q: %w; reload with --revert-after or --force if that is meant", c.Mesh, err)
+		return fmt.Errorf("mesh = %q: %w; reload with --revert-after or --force if that is meant", c.MeshInterfaces(), err)
 	}
 	return nil
 }
@@ -151,7 +151,7 @@ func (p *process) scheduleNetworks() {
 func (p *process) followNetworks(ctx context.Context) {
 	c, err := p.history.InForce()
 	if err == nil && len(p.differences(c)) > 0 {
-		p.log.Info("a network has a new device", "mesh", c.Mesh)
+		p.log.Info("a network has a new device", "mesh", c.MeshInterfaces())
 		p.reloading(func() { _, err = p.apply(ctx, c) })
 	}
 	if err != nil {

@@ -1,14 +1,17 @@
 package discovery
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"net/netip"
 	"strconv"
 	"time"
 
 	"meshflow/agent/internal/api"
+	"meshflow/agent/internal/protocol/babelv2"
 	"meshflow/agent/internal/protocol/olsrv1"
 	"meshflow/ctrlclient"
 	"meshflow/olsr"
@@ -48,12 +51,18 @@ func (s *Service) Announce(ctx context.Context, text string) (sent api.BeaconSen
 	if err := s.calls.Call(ctx, func() { beacon.Urgent = s.consider(advert) }); err != nil {
 		return sent, err
 	}
-	err = s.olsr(ctx, func(p *olsrv1.Protocol) {
+	olsrErr := s.olsr(ctx, func(p *olsrv1.Protocol) {
 		p.ExpectController()
 		if len(p.Speakers) > 0 && !request.Local {
 			p.Speakers[0].SendBeacon(beacon, validity, time.Now())
 			sent.Originator = p.Speakers[0].Main()
 		}
 	})
-	return sent, err
+	babelErr := s.babel(ctx, func(p *babelv2.Protocol) {
+		if p.Runs() && len(p.MainAddresses) > 0 && !request.Local {
+			p.SendBeacon(babelv2.Beacon{ID: id, Port: request.Port, TLS: request.TLS}, validity, time.Now())
+			sent.Originator = cmp.Or(sent.Originator, p.MainAddresses[0])
+		}
+	})
+	return sent, errors.Join(olsrErr, babelErr)
 }

@@ -14,6 +14,7 @@ import (
 	"meshflow/agent/internal/api"
 	"meshflow/agent/internal/config"
 	"meshflow/agent/internal/protocol"
+	"meshflow/agent/internal/protocol/babelv2"
 	"meshflow/agent/internal/protocol/olsrv1"
 	"meshflow/ctrlclient"
 	"meshflow/olsr"
@@ -43,6 +44,7 @@ type Service struct {
 	trust   string
 	hasKeys bool
 	olsr    olsrv1.Access
+	babel   babelv2.Access
 	heard   chan ctrlclient.Advert
 	routes  actor.Mailbox[protocol.Snapshot]
 
@@ -57,10 +59,10 @@ type ignoredBeacon struct {
 }
 
 // New returns a service that keeps the beacons that it hears until Run.
-func New(c *config.Config, log *slog.Logger, access olsrv1.Access, routes actor.Mailbox[protocol.Snapshot]) *Service {
+func New(c *config.Config, log *slog.Logger, olsr olsrv1.Access, babel babelv2.Access, routes actor.Mailbox[protocol.Snapshot]) *Service {
 	return &Service{
 		calls: make(actor.Calls), log: log, trust: c.Discovery.Trust, hasKeys: c.NeedsTLS(),
-		olsr: access, heard: make(chan ctrlclient.Advert, 2*maxIgnored), routes: routes,
+		olsr: olsr, babel: babel, heard: make(chan ctrlclient.Advert, 2*maxIgnored), routes: routes,
 	}
 }
 
@@ -94,6 +96,11 @@ func (s *Service) Hear(p *olsrv1.Protocol, m olsr.Overheard) {
 		p.ExpectController()
 	}
 	actor.TrySend(s.heard, a) // another will come
+}
+
+// HearBabel is Hear for the beacons that Babel's routes carry.
+func (s *Service) HearBabel(b babelv2.Beacon, at netip.Addr, validity time.Duration) {
+	actor.TrySend(s.heard, ctrlclient.Advert{Address: netip.AddrPortFrom(at, b.Port), TLS: b.TLS, ID: b.ID, ValidUntil: time.Now().Add(validity)})
 }
 
 // Run passes trusted beacons to the dialer until ctx ends.

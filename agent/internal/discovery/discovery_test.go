@@ -28,7 +28,7 @@ func TestABeaconIsFollowedOnlyIfItIsTrustedAndItsRouterIsReached(t *testing.T) {
 	for trust, wantReason := range map[string]error{"any": errNoRoute, "tls": errPlain, "none": errTrustsNone} {
 		synctest.Test(t, func(t *testing.T) {
 			routes, dialled := actor.NewMailbox[protocol.Snapshot](), make(dialer, 1)
-			s := New(agenttest.Config(t, "--discovery-trust "+trust), agenttest.Log, nil, routes)
+			s := New(agenttest.Config(t, "--discovery-trust "+trust), agenttest.Log, nil, nil, routes)
 			go s.Run(t.Context(), dialled)
 			var heard olsr.Overheard
 			heard.Message = wire.Message{Type: wire.TypeBeacon, Originator: controller, Validity: wire.TimeOf(time.Minute)}

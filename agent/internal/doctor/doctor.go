@@ -11,8 +11,10 @@ import (
 	"meshflow/agent/internal/api"
 	"meshflow/agent/internal/config"
 	"meshflow/agent/internal/protocol"
+	"meshflow/babel"
 	"meshflow/internal/ifname"
 	"meshflow/olsr"
+	"meshflow/olsr/wire"
 )
 
 // Facts are what the daemon knows.
@@ -40,6 +42,7 @@ func Examine(f Facts, now time.Time) []api.Finding {
 	e.checkLinks()
 	e.checkMetrics()
 	e.checkAddresses()
+	e.checkBabelAddress()
 	e.checkHooks()
 	e.checkCertificates(now)
 	e.checkIsolation()
@@ -87,14 +90,21 @@ func (e *examination) checkInterfaces() {
 		case "down":
 			e.report("interface", fmt.Sprintf("The interface %s is down, or has no carrier.", i.Name), "Bring it up, or check its cable.")
 		case "no address":
+			if e.Routing.Interfaces.Babel[i.Name] {
+				e.report("interface", fmt.Sprintf("The interface %s has no link-local IPv6 address for Babel.", i.Name),
+					fmt.Sprintf("Turn IPv6 on there. A tunnel needs one by hand, as with `ip address add fe80::1/64 dev %s`.", i.Name))
+				continue
+			}
 			e.report("interface", fmt.Sprintf("The interface %s has no address for OLSR.", i.Name),
 				"Give it an IPv4 address or a global IPv6 address.")
 		}
 	}
 	for _, failed := range e.Routing.Failed {
-		e.report("port",
-			fmt.Sprintf("Another program has UDP port %d on %s, most likely olsrd.", failed.Destination.Port(), failed.Interface),
-			"Stop and disable it, or stop meshflow and run `meshflow takeover`.")
+		daemon, remedy := "olsrd", "Stop and disable it, or stop meshflow and run `meshflow takeover`."
+		if failed.Destination.Port() == babel.Port {
+			daemon, remedy = "babeld or BIRD", "Stop and disable it."
+		}
+		e.report("port", fmt.Sprintf("Another program has UDP port %d on %s, most likely %s.", failed.Destination.Port(), failed.Interface, daemon), remedy)
 	}
 }
 
@@ -113,9 +123,13 @@ func (e *examination) checkLinks() {
 	const heardWell = 0.8
 	for _, n := range e.Neighbors {
 		_, otherMetric := e.OtherMetrics[olsr.Hop{Interface: n.Interface, Gateway: n.LinkAddress}]
+		port := wire.Port
+		if n.Babel != nil {
+			port = babel.Port
+		}
 		if n.State == "one-way" && n.LQ >= heardWell && !otherMetric {
 			e.report("one-way", fmt.Sprintf("This router hears %v on %s, but is not heard there.", n.LinkAddress, n.Interface),
-				"Open UDP port 698 in that router's firewall. If it is open, check this router's transmit power and antenna.")
+				fmt.Sprintf("Open UDP port %d in that router's firewall. If it is open, check this router's transmit power and antenna.", port))
 		}
 		if n.PathMTU > 0 {
 			e.report("narrow", fmt.Sprintf("The link to %v on %s drops packets above %d bytes.", n.Address, n.Interface, n.PathMTU),
@@ -149,6 +163,13 @@ func (e *examination) checkAddresses() {
 	}
 }
 
+func (e *examination) checkBabelAddress() {
+	if b := e.Status.Babel; b != nil && len(b.MainAddresses) == 0 {
+		e.report("address", "Babel announces no address of this router, so its links are not probed, and no controller can serve it.",
+			"Give lo or a mesh interface an address, and see that no babel-import rule denies it.")
+	}
+}
+
 func (e *examination) checkHooks() {
 	const remedy = "The kernel still routes. The manual's troubleshooting page has each cause, under \"Flows have no effect\"."
 	wanted := e.Config.Hook
@@ -176,13 +197,14 @@ func (e *examination) checkHooks() {
 // checkIsolation comes last, for a router that hears nobody and has no other fault to explain that.
 func (e *examination) checkIsolation() {
 	const timeToMeet = 10
-	if len(e.findings) > 0 || len(e.Neighbors) > 0 || len(e.Config.Mesh) == 0 || e.Status.UptimeSeconds < timeToMeet {
+	if len(e.findings) > 0 || len(e.Neighbors) > 0 || !e.Config.HasMesh() || e.Status.UptimeSeconds < timeToMeet {
 		return
 	}
 	if len(e.Routing.Interfaces.Mesh) == 0 {
-		e.report("interface", fmt.Sprintf("No interface matches %q.", e.Config.Mesh), "Check the patterns against `ip link`.")
+		e.report("interface", fmt.Sprintf("No interface matches %q.", e.Config.MeshInterfaces()), "Check the patterns against `ip link`.")
 		return
 	}
 	e.report("neighbours", "This router hears no neighbour.",
-		"Check that the radio has peers with `iw dev IF station dump`, and that OLSR arrives with `tcpdump -ni IF udp port 698`.")
+		"Check that the radio has peers with `iw dev IF station dump`, "+
+			"and that OLSR or Babel arrives with `tcpdump -ni IF udp port 698 or 6696`.")
 }

@@ -3,6 +3,7 @@ package doctor
 import (
 	"fmt"
 	"slices"
+	"strings"
 
 	"meshflow/agent/internal/firewall"
 	"meshflow/agent/internal/protocol"
@@ -12,18 +13,18 @@ import (
 // maxCheckedEndpoints bounds the work on a hub, whose tunnels mostly share their rules.
 const maxCheckedEndpoints = 32
 
-// checkFirewall walks the ruleset with packets like those of OLSR and of transit.
+// checkFirewall walks the ruleset with packets like those of the routing protocols and of transit.
 func (e *examination) checkFirewall() {
 	reader := firewall.Reader{Addresses: true}
 	defer reader.Close()
 	ruleset, err := reader.Current()
 	if err != nil {
-		e.report("firewall", "The firewall cannot be checked: "+err.Error(), "Make sure by hand that it lets OLSR and transit pass.")
+		e.report("firewall", "The firewall cannot be checked: "+err.Error(), "Make sure by hand that it lets routing packets and transit pass.")
 		return
 	}
 	endpoints := e.Routing.Open[:min(len(e.Routing.Open), maxCheckedEndpoints)]
 	for _, at := range endpoints {
-		e.checkOLSR(ruleset, at)
+		e.checkProtocol(ruleset, at)
 		for _, out := range endpoints {
 			if at.Local.Is4() == out.Local.Is4() && e.Config.Transit != "fast" {
 				e.checkTransit(ruleset, at, out)
@@ -46,12 +47,12 @@ func findDrop(ruleset *firewall.Ruleset, p firewall.Packet, suspected bool) stri
 	return ""
 }
 
-func (e *examination) checkOLSR(ruleset *firewall.Ruleset, at protocol.Endpoint) {
-	port := at.Destination.Port()
+func (e *examination) checkProtocol(ruleset *firewall.Ruleset, at protocol.Endpoint) {
+	port, check := at.Destination.Port(), "firewall-"+strings.ToLower(at.Protocol)
 	header := ippacket.Header{Source: at.Local, Destination: at.Destination.Addr(), TTL: 64}
 	outgoing := firewall.Packet{Path: firewall.Outgoing, IPv6: at.Local.Is6(), Out: named(at), Data: header.WrapUDP(port, port, nil)}
 	if rule := findDrop(ruleset, outgoing, false); rule != "" {
-		e.report("firewall-olsr", fmt.Sprintf("The firewall keeps OLSR from leaving by %s: %s.", at.Interface, rule),
+		e.report(check, fmt.Sprintf("The firewall keeps %s from leaving by %s: %s.", at.Protocol, at.Interface, rule),
 			fmt.Sprintf("Accept UDP port %d in the output chain.", port))
 	}
 	isHeardHere := func(l protocol.Link) bool { return l.Interface == at.Interface && l.Local == at.Local && !l.Lost }
@@ -62,7 +63,7 @@ func (e *examination) checkOLSR(ruleset *firewall.Ruleset, at protocol.Endpoint)
 	}
 	incoming := firewall.Packet{Path: firewall.Incoming, IPv6: at.Local.Is6(), In: named(at), Data: header.WrapUDP(port, port, nil)}
 	if rule := findDrop(ruleset, incoming, heard < 0); rule != "" {
-		e.report("firewall-olsr", fmt.Sprintf("The firewall keeps OLSR from coming in on %s: %s.", at.Interface, rule),
+		e.report(check, fmt.Sprintf("The firewall keeps %s from coming in on %s: %s.", at.Protocol, at.Interface, rule),
 			fmt.Sprintf("Accept `iifname %s udp dport %d` in the input chain, ahead of that rule.", at.Interface, port))
 	}
 }

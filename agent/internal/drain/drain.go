@@ -1,5 +1,5 @@
 // Package drain moves traffic off the router before maintenance, and back afterwards.
-// It needs nothing of the other routers but OLSR, so they may run olsrd.
+// It needs nothing of the other routers but OLSR or Babel, so they may run olsrd, babeld or BIRD.
 package drain
 
 import (
@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -15,7 +16,9 @@ import (
 	"meshflow/agent/internal/config"
 	"meshflow/agent/internal/kernel"
 	"meshflow/agent/internal/protocol"
+	"meshflow/agent/internal/protocol/babelv2"
 	"meshflow/agent/internal/protocol/olsrv1"
+	"meshflow/agent/internal/rib"
 	"meshflow/agent/internal/statefile"
 	"meshflow/olsr"
 	of "meshflow/openflow"
@@ -33,6 +36,7 @@ const (
 // Inputs are what a Drainer takes from other services.
 type Inputs struct {
 	OLSR   olsrv1.Access
+	Babel  babelv2.Access
 	Routes *actor.Feed[protocol.Snapshot]
 	// Tunnel replaces the rules by which the datapath tunnels diverted connections.
 	Tunnel func(context.Context, []of.GatewayRule) error
@@ -52,6 +56,10 @@ func (s state) advertised() olsrv1.Drain {
 	return olsrv1.Drain{TransitCost: olsr.Cost(s.TransitCost), Withdrawn: slices.Clone(s.Withdrawn)}
 }
 
+func (s state) advertisedInBabel() babelv2.Drain {
+	return babelv2.Drain{Draining: s.Draining, Withdrawn: slices.Clone(s.Withdrawn)}
+}
+
 // A Drainer does nothing until it is told to drain.
 type Drainer struct {
 	Status actor.Feed[*api.Drain] // nil while the router carries its traffic
@@ -66,7 +74,7 @@ type Drainer struct {
 	diversion diversion
 }
 
-// New carries on with the last daemon's drain. The protocol must be given Advertised before it runs.
+// New carries on with the last daemon's drain.
 func New(c *config.Config, log *slog.Logger, store *statefile.Store) *Drainer {
 	d := &Drainer{calls: make(actor.Calls), log: log, file: statefile.Open[state](store, ".drain"), changedAt: time.Now()}
 	d.state = d.file.Load()
@@ -74,8 +82,11 @@ func New(c *config.Config, log *slog.Logger, store *statefile.Store) *Drainer {
 	return d
 }
 
-// Advertised is for use before Run.
-func (d *Drainer) Advertised() olsrv1.Drain { return d.advertised() }
+// Restore must be called before the protocols run.
+func (d *Drainer) Restore(olsr *olsrv1.Protocol, babel *babelv2.Protocol) {
+	olsr.SetDrain(d.advertised(), time.Now())
+	babel.SetDrain(d.advertisedInBabel(), time.Now())
+}
 
 // Set begins to drain, or to return. It answers with the first status.
 func (d *Drainer) Set(ctx context.Context, draining bool) (status api.Drain, err error) {
@@ -94,7 +105,7 @@ func (d *Drainer) set(ctx context.Context, draining bool) error {
 	switch {
 	case err != nil:
 		return err
-	case draining && s.metric == olsr.MetricHops:
+	case draining && s.metric == olsr.MetricHops && len(s.graphs) > 0:
 		return errors.New("with --olsr-metric hops, links have no cost by which to move traffic")
 	case draining && s.quiet:
 		return errors.New("a controller-only router does not know the topology, and so cannot drain")
@@ -135,22 +146,26 @@ func (d *Drainer) leave(ctx context.Context) {
 	}
 }
 
-// A snapshot is what OLSR knows at one moment.
+// A snapshot is what the protocols know at one moment.
 type snapshot struct {
 	graphs   []graph
 	uplinks  []string // the families in which the router has a default route to offer
 	metric   olsr.Metric
 	quiet    bool
+	babel    bool          // runs
+	cutOff   []netip.Addr  // without this router, as Babel sees it
 	routed   bool          // the uplink has no NAT
 	stepTime time.Duration // in which a TC reaches the routers nearby, also through olsrd
 }
 
 func (d *Drainer) snapshot(ctx context.Context) (s snapshot, err error) {
-	err = d.in.OLSR(ctx, func(p *olsrv1.Protocol) {
+	olsrErr := d.in.OLSR(ctx, func(p *olsrv1.Protocol) {
 		s.metric, s.quiet, s.stepTime = p.Config.OLSR.Metric, p.Quiet(), 2*p.Config.OLSR.HelloInterval
 		s.routed = p.Config.Traffic.Routed
 		for _, speaker := range p.Speakers {
-			s.graphs = append(s.graphs, newGraph(speaker.Main(), speaker.Topology()))
+			if len(p.Open) > 0 {
+				s.graphs = append(s.graphs, newGraph(speaker.Main(), speaker.Topology()))
+			}
 		}
 		for _, network := range p.Networks {
 			if olsr.IsDefault(network) {
@@ -158,7 +173,19 @@ func (d *Drainer) snapshot(ctx context.Context) (s snapshot, err error) {
 			}
 		}
 	})
-	return s, err
+	babelErr := d.in.Babel(ctx, func(p *babelv2.Protocol) {
+		s.babel = p.Runs()
+		if !s.babel {
+			return
+		}
+		s.cutOff = p.CutOff()
+		for _, o := range p.Origins {
+			if olsr.IsDefault(o.Prefix) && !o.Redistributed {
+				s.uplinks = append(s.uplinks, kernel.Family(o.Prefix.Addr()))
+			}
+		}
+	})
+	return s, errors.Join(olsrErr, babelErr)
 }
 
 // advance takes the next step if that is due, and publishes the status.
@@ -182,9 +209,15 @@ func (d *Drainer) advance(ctx context.Context) error {
 	if now.TransitCost != before.TransitCost || !slices.Equal(now.Withdrawn, before.Withdrawn) {
 		d.changedAt = time.Now()
 		err = d.in.OLSR(ctx, func(p *olsrv1.Protocol) { p.SetDrain(now, time.Now()) })
+		err = errors.Join(err, d.in.Babel(ctx, func(p *babelv2.Protocol) { p.SetDrain(d.advertisedInBabel(), time.Now()) }))
 	}
 	const settlingSteps = 2 // for the news to reach distant routers
 	status.Settled = d.Draining && now.TransitCost >= lastResort && time.Since(d.changedAt) >= settlingSteps*s.stepTime
+	if status.Settled { // before that, Babel's neighbours have yet to show their other ways
+		status.NoOtherWay = append(status.NoOtherWay, s.cutOff...)
+		slices.SortFunc(status.NoOtherWay, netip.Addr.Compare)
+		status.NoOtherWay = slices.Compact(status.NoOtherWay)
+	}
 	status.Safe = status.Settled && len(status.NoOtherWay)+len(status.OnlyGatewayFor)+status.Connections == 0 && status.Uncounted == ""
 	d.publish(status)
 	return err
@@ -218,20 +251,30 @@ func (d *Drainer) stepCost(graphs []graph) {
 // examine finds who depends on the router, and drains its uplink in each family in which another gateway can take over.
 func (d *Drainer) examine(ctx context.Context, s snapshot, status *api.Drain) {
 	var replaceable []string
-	for _, g := range s.graphs {
-		family := kernel.Family(g.self)
-		mesh, cutOff := g.split()
-		status.NoOtherWay = append(status.NoOtherWay, cutOff...)
-		if !slices.Contains(s.uplinks, family) || mesh == nil {
-			continue
+	for _, family := range []netip.Addr{netip.IPv4Unspecified(), netip.IPv6Unspecified()} {
+		var gateways []netip.Addr
+		var targets func() []target
+		hasNeighbors := false
+		for _, g := range s.graphs {
+			if g.self.Is4() == family.Is4() {
+				mesh, cutOff := g.split()
+				status.NoOtherWay = append(status.NoOtherWay, cutOff...)
+				hasNeighbors, gateways = mesh != nil, g.otherGateways(mesh)
+				targets = func() []target { return g.targets(gateways, of.MaxGatewayRules/2) }
+			}
 		}
-		gateways := g.otherGateways(mesh)
-		if len(gateways) == 0 {
-			status.OnlyGatewayFor = append(status.OnlyGatewayFor, family)
-			continue
+		if routing := d.in.Routes.Latest(); s.babel && len(gateways) == 0 {
+			hasNeighbors, gateways = len(routing.Links) > 0, babelGateways(routing.Table, family)
+			targets = func() []target { return []target{{rib.DefaultPrefix(family), gateways[0]}} }
 		}
-		replaceable = append(replaceable, family)
-		d.chooseTargets(g, gateways)
+		switch name := kernel.Family(family); {
+		case !slices.Contains(s.uplinks, name) || !hasNeighbors:
+		case len(gateways) == 0:
+			status.OnlyGatewayFor = append(status.OnlyGatewayFor, name)
+		default:
+			replaceable = append(replaceable, name)
+			d.chooseTargets(name, gateways, targets)
+		}
 	}
 	irreplaceable := func(family string) bool { return !slices.Contains(replaceable, family) }
 	d.Withdrawn = slices.DeleteFunc(d.Withdrawn, irreplaceable)

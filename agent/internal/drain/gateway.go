@@ -1,6 +1,7 @@
 package drain
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -42,15 +43,28 @@ func (v *diversion) clear() error {
 	return v.kernel.Set(nil, nil)
 }
 
-func (d *Drainer) chooseTargets(g graph, gateways []netip.Addr) {
-	family := kernel.Family(g.self)
+func (d *Drainer) chooseTargets(family string, gateways []netip.Addr, choose func() []target) {
 	isGone := func(t target) bool { return !slices.Contains(gateways, t.Gateway) }
 	if d.Targets == nil {
 		d.Targets = map[string][]target{}
 	}
 	if len(d.Targets[family]) == 0 || slices.ContainsFunc(d.Targets[family], isGone) {
-		d.Targets[family] = g.targets(gateways, of.MaxGatewayRules/2)
+		d.Targets[family] = choose()
 	}
+}
+
+// babelGateways lists the other gateways of a family, the nearest first.
+func babelGateways(table rib.Table, family netip.Addr) []netip.Addr {
+	gateways := slices.DeleteFunc(slices.Clone(table.Gateways), func(a netip.Addr) bool {
+		route, found := table.HostRoute(a)
+		return !found || route.Protocol != rib.Babel || a.Is4() != family.Is4()
+	})
+	slices.SortFunc(gateways, func(a, b netip.Addr) int {
+		toA, _ := table.HostRoute(a)
+		toB, _ := table.HostRoute(b)
+		return cmp.Compare(toA.Cost, toB.Cost)
+	})
+	return gateways
 }
 
 // divert passes on the new connections of some families, and of no others.
@@ -88,10 +102,8 @@ func (d *Drainer) plan(routing protocol.Snapshot, targets []target) (_ kernel.Di
 	if err != nil {
 		return kernel.DivertedRoute{}, nil, err
 	}
-	isDirect := func(l protocol.Link) bool { return l.Remote == toGateway.NextHop && l.Neighbor == usual }
-	isNeighbor := slices.ContainsFunc(routing.Links, isDirect)
 	for _, t := range targets {
-		if t.Gateway == usual && isNeighbor {
+		if t.Gateway == usual && toGateway.Neighbor == usual {
 			continue
 		}
 		err := d.checkTunnel(routing, t.Gateway)
@@ -102,7 +114,7 @@ func (d *Drainer) plan(routing protocol.Snapshot, targets []target) (_ kernel.Di
 		}
 	}
 	via := kernel.Peer{Ifindex: routing.Interfaces.ByName[toGateway.Interface].Index, Addr: toGateway.NextHop}
-	return kernel.DivertedRoute{Uplink: uplink.Index, Via: via}, tunneled, nil
+	return kernel.DivertedRoute{Uplink: uplink.Index, Family: kernel.Family(usual), Via: via}, tunneled, nil
 }
 
 // checkTunnel sends the gateway a link probe through a tunnel. It comes back only if the gateway takes tunnels.

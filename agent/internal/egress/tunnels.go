@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"meshflow/agent/internal/actor"
+	"meshflow/agent/internal/rib"
 	"meshflow/bpf"
 )
 
@@ -59,7 +60,10 @@ func (s *Selector) tunnelTo(gateway netip.Addr) (bpf.Tunnel, bool) {
 	}
 	takesTunnels := slices.Contains(slices.Concat(s.gateways, s.former, s.divertedTo()), gateway)
 	wideEnough := gateway.Is4() || mtu >= leastIPv6MTU+ipv6Overhead
-	return bpf.Tunnel{Source: s.routes.MainAddress(gateway), Ifindex: out.Index, MTU: mtu}, routed && takesTunnels && wideEnough
+	// With source-specific routes a connection's source decides its gateway, and another would drop its packets.
+	bySource := gateway.Is6() && slices.ContainsFunc(s.routes.Others, func(r rib.Route) bool { return r.Source.IsValid() })
+	source := s.routes.MainAddress(gateway)
+	return bpf.Tunnel{Source: source, Ifindex: out.Index, MTU: mtu}, routed && takesTunnels && wideEnough && source.IsValid() && !bySource
 }
 
 // reportTooBig is for any goroutine. A report that finds the queue full is repeated by the next large packet.

@@ -38,12 +38,12 @@ type Inputs struct {
 
 // A Writer owns the kernel's routes that bear the configured protocol number.
 type Writer struct {
-	in     Inputs
-	config *config.Config
-	log    *slog.Logger
-	layout kernel.Layout
-	routes *kernel.Routes // nil without mesh interfaces: the routes there are another instance's
-	file   *statefile.File[[]savedPlace]
+	in      Inputs
+	config  *config.Config
+	log     *slog.Logger
+	layouts [2]kernel.Layout // by protocol
+	routes  *kernel.Routes   // nil without mesh interfaces: the routes there are another instance's
+	file    *statefile.File[[]savedPlace]
 }
 
 // A savedPlace is one that may hold routes of this instance. The file NAME.routes lists them.
@@ -52,20 +52,40 @@ type savedPlace struct {
 	Protocol int `json:"protocol"`
 }
 
-// Layout says where the settings put routes.
-func Layout(c *config.Config) kernel.Layout {
+// Layout says where the settings put a protocol's routes.
+func Layout(c *config.Config, p rib.Protocol) kernel.Layout {
+	table, defaults := c.RouteTable, c.RouteDefaultTable
+	if p == rib.Babel && c.Babel.Table != 0 {
+		table, defaults = c.Babel.Table, 0
+	}
+	if p == rib.Babel {
+		defaults = cmp.Or(c.Babel.DefaultTable, defaults)
+	}
 	return kernel.Layout{
-		Place:    kernel.Place{Table: c.RouteTable, Protocol: c.RouteProtocol},
-		Defaults: kernel.Place{Table: cmp.Or(c.RouteDefaultTable, c.RouteTable), Protocol: c.RouteProtocol},
+		Place:    kernel.Place{Table: table, Protocol: c.RouteProtocol},
+		Defaults: kernel.Place{Table: cmp.Or(defaults, table), Protocol: c.RouteProtocol},
 		Metric:   c.RouteMetric,
 	}
 }
 
+// places lists each place of the layouts once.
+func (w *Writer) places() (places []kernel.Place) {
+	for _, l := range w.layouts {
+		for _, place := range []kernel.Place{l.Place, l.Defaults} {
+			if !slices.Contains(places, place) {
+				places = append(places, place)
+			}
+		}
+	}
+	return places
+}
+
 // Open takes over the routes that an earlier daemon has left.
 func Open(c *config.Config, log *slog.Logger, store *statefile.Store, in Inputs) (_ *Writer, err error) {
-	w := &Writer{in: in, config: c, log: log, layout: Layout(c), file: statefile.Open[[]savedPlace](store, ".routes")}
+	w := &Writer{in: in, config: c, log: log, file: statefile.Open[[]savedPlace](store, ".routes")}
+	w.layouts = [...]kernel.Layout{Layout(c, rib.OLSR), Layout(c, rib.Babel)}
 	former := statefile.Convert(w.file.Load(), func(p savedPlace) kernel.Place { return kernel.Place(p) })
-	if len(c.Mesh) == 0 {
+	if !c.HasMesh() {
 		for _, place := range former {
 			if err := place.Flush(); err != nil {
 				log.Warn("cannot remove the routes of an earlier run", "error", err)
@@ -74,9 +94,9 @@ func Open(c *config.Config, log *slog.Logger, store *statefile.Store, in Inputs)
 		w.file.Remove()
 		return w, nil
 	}
-	former = slices.DeleteFunc(former, func(p kernel.Place) bool { return slices.Contains(w.layout.Places(), p) })
+	former = slices.DeleteFunc(former, func(p kernel.Place) bool { return slices.Contains(w.places(), p) })
 	former = former[:min(len(former), maxFormerPlaces)]
-	w.routes, err = kernel.OpenRoutes(w.layout, former)
+	w.routes, err = kernel.OpenRoutes(w.places(), c.RouteMetric, former)
 	if err != nil {
 		return nil, err
 	}
@@ -85,7 +105,7 @@ func Open(c *config.Config, log *slog.Logger, store *statefile.Store, in Inputs)
 }
 
 func (w *Writer) savePlaces(former []kernel.Place) {
-	places := append(w.layout.Places(), former...)
+	places := append(w.places(), former...)
 	w.file.Save(statefile.Convert(places, func(p kernel.Place) savedPlace { return savedPlace(p) }))
 }
 
@@ -142,7 +162,9 @@ func (w *Writer) filterDefaults(table rib.Table, uplinks uplink.States) rib.Tabl
 	for _, family := range []netip.Addr{netip.IPv4Unspecified(), netip.IPv6Unspecified()} {
 		switch uplinks.Of(family) {
 		case uplink.Announced:
-			w.routes.DropInheritedIf(func(p netip.Prefix) bool { return rib.IsDefault(p) && p.Addr().Is4() == family.Is4() })
+			w.routes.DropInheritedIf(func(d kernel.Destination) bool {
+				return rib.IsDefault(d.Prefix) && d.Prefix.Addr().Is4() == family.Is4() && !d.From.IsValid()
+			})
 			table = table.WithoutDefault(family)
 		case uplink.Waiting, uplink.Withdrawn:
 			table = table.SplitDefault(family)
@@ -157,32 +179,64 @@ func (w *Writer) writeRoutes(table rib.Table, interfaces interfaces.Table) {
 	if w.config.RouteMainSource && slices.Contains(interfaces.LocalAddresses(), main) { // the kernel takes no other
 		source = main
 	}
-	want := make(map[netip.Prefix]kernel.Peer, len(table.Routes))
-	for _, r := range table.Routes {
-		if i := interfaces.ByName[r.Interface]; i.Up {
-			want[r.Prefix] = kernel.Peer{Ifindex: i.Index, Addr: r.NextHop}
+	want := make(map[kernel.Slot]kernel.NextHop, len(table.Routes))
+	for _, routes := range [][]rib.Route{table.Routes, table.Others} {
+		for _, r := range routes {
+			slot := kernel.Slot{Destination: kernel.Destination{Prefix: r.Prefix, From: r.Source}, Place: w.layouts[r.Protocol].PlaceOf(r.Prefix)}
+			out := interfaces.ByName[r.Interface]
+			if _, isTaken := want[slot]; isTaken || r.NextHop.IsValid() && !out.Up {
+				continue
+			}
+			hop := kernel.NextHop{Peer: kernel.Peer{Ifindex: out.Index, Addr: r.NextHop}}
+			if r.NextHop.IsValid() && r.Prefix.Addr().Is4() {
+				hop.Source = source
+			}
+			want[slot] = hop
 		}
 	}
-	w.routes.Sync(want, source, func(prefix netip.Prefix, err error) {
-		route, _ := table.Find(prefix)
-		w.log.Warn("the kernel refuses a route", "prefix", prefix, "originator", route.Originator, "error", err)
+	coverOtherSources(want)
+	w.routes.Sync(want, func(d kernel.Destination, err error) {
+		route, _ := table.Find(d.Prefix)
+		w.log.Warn("the kernel refuses a route", "prefix", d.Prefix, "originator", route.Originator, "error", err)
 	})
+}
+
+// coverOtherSources repeats a plain route for both halves of the sources, where its prefix has a source-specific route too.
+// Linux would otherwise pass over the plain route, unless that is the default route.
+func coverOtherSources(want map[kernel.Slot]kernel.NextHop) {
+	for slot := range want {
+		if !slot.From.IsValid() || slot.Prefix.Bits() == 0 {
+			continue
+		}
+		slot.From = netip.Prefix{}
+		hop, hasPlain := want[slot]
+		for _, firstByte := range []byte{0, 0x80} {
+			slot.From = netip.PrefixFrom(netip.AddrFrom16([16]byte{firstByte}), 1)
+			if _, isTaken := want[slot]; hasPlain && !isTaken {
+				want[slot] = hop
+			}
+		}
+	}
 }
 
 // rules returns the policy rules that the settings ask for. Absent interfaces get none, since every packet walks the list.
 func (w *Writer) rules(interfaces interfaces.Table) (rules []kernel.Rule) {
 	add := func(place kernel.Place, priority int, from string) {
-		for _, family := range w.config.Families {
+		for _, family := range w.config.RoutedFamilies() {
 			if priority > 0 {
 				rules = append(rules, kernel.Rule{Place: place, IPv6: family == "ipv6", Priority: priority, From: from})
 			}
 		}
 	}
-	add(w.layout.Place, w.config.RouteRules.Table, "")
-	add(w.layout.Defaults, w.config.RouteRules.Default, "")
+	olsr, babel, priorities := w.layouts[rib.OLSR], w.layouts[rib.Babel], w.config.RouteRules
+	add(olsr.Place, priorities.Table, "")
+	add(olsr.Defaults, priorities.Default, "")
+	add(babel.Place, priorities.BabelTable, "")
+	add(babel.Defaults, priorities.BabelDefault, "")
 	for _, name := range interfaces.Mesh {
 		if _, exists := interfaces.ByName[name]; exists {
-			add(w.layout.Defaults, w.config.RouteRules.Transit, name)
+			add(olsr.Defaults, priorities.Transit, name)
+			add(babel.Defaults, priorities.BabelTransit, name)
 		}
 	}
 	return rules

@@ -11,6 +11,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"time"
 
@@ -61,6 +62,7 @@ func (o *Opener) Run(ctx context.Context) {
 	for {
 		o.readZones()
 		wanted := needs{mesh: table.Mesh, zoned: o.zoned, multicast: len(o.config.Multicast) > 0, gateway: len(uplinks) > 0}
+		wanted.babel = slices.DeleteFunc(slices.Clone(table.Mesh), func(device string) bool { return !table.Babel[device] })
 		o.write(wanted.input(), wanted.forward())
 		select {
 		case table = <-o.in.Interfaces:

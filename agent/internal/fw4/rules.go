@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 
+	"meshflow/babel"
 	"meshflow/internal/ifname"
 	"meshflow/olsr/wire"
 	of "meshflow/openflow"
@@ -12,7 +13,7 @@ import (
 
 // needs is what the rules depend on.
 type needs struct {
-	mesh, zoned        []string
+	mesh, babel, zoned []string
 	multicast, gateway bool
 }
 
@@ -26,6 +27,9 @@ func (n needs) input() (rules string) {
 		rules += fmt.Sprintf("iifname %s %s accept comment \"meshflow: %s\"\n", mesh, match, purpose)
 	}
 	accept(fmt.Sprint("udp dport ", wire.Port), "OLSR")
+	if devices := deviceSet(n.babel); devices != "" {
+		rules += fmt.Sprintf("iifname %s ip6 saddr fe80::/10 udp dport %d accept comment \"meshflow: Babel\"\n", devices, babel.Port)
+	}
 	accept("icmpv6 type { nd-neighbor-solicit, nd-neighbor-advert }", "neighbour discovery")
 	if n.gateway {
 		accept(fmt.Sprint("udp dport ", of.TunnelPort), "gateway tunnels")

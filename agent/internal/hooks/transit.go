@@ -134,10 +134,16 @@ func (m *Manager) publishState() {
 func (m *Manager) reconcileSteeringRoutes() {
 	want := map[kernel.MarkRoute]kernel.Peer{}
 	for _, port := range m.ports.Ports {
+		if !m.mayMark || !port.Up {
+			continue
+		}
 		for _, a := range port.Addresses {
-			if m.mayMark && port.Up {
-				route := kernel.MarkRoute{Mark: bpf.SteeringMark + port.Number, IPv6: a.Is6()}
-				want[route] = kernel.Peer{Ifindex: m.interfaces.ByName[port.Interface].Index, Addr: a}
+			route := kernel.MarkRoute{Mark: bpf.SteeringMark + port.Number, IPv6: a.Is6()}
+			via := kernel.Peer{Ifindex: m.interfaces.ByName[port.Interface].Index, Addr: a}
+			want[route] = via
+			route.IPv6 = false
+			if _, hasIPv4 := want[route]; !hasIPv4 && a.IsLinkLocalUnicast() { // a Babel neighbour takes both families
+				want[route] = via
 			}
 		}
 	}

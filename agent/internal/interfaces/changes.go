@@ -46,7 +46,7 @@ func (m *Monitor) LiveSettings() []string {
 	if !m.hasMesh {
 		return nil
 	}
-	return []string{"mesh"}
+	return []string{"mesh", "babel"}
 }
 
 // Reconfigure selects the mesh interfaces anew.
@@ -129,11 +129,13 @@ func checkName(name string) error {
 func (m *Monitor) isSelected(name string) bool {
 	device := ifname.Device(name)
 	awaited := m.isConfigured(name) && !slices.Contains(m.changes.Removed, name) && !hasOtherRole(m.config, device)
-	return awaited || slices.Contains(m.Tables.Latest().Names[device], name)
+	table := m.Tables.Latest()
+	return awaited || table.Babel[name] || slices.Contains(table.Names[device], name)
 }
 
 func (m *Monitor) isConfigured(name string) bool {
-	return slices.Contains(m.config.Mesh, name) || name == ifname.Device(name) && ifname.MatchAny(m.config.Mesh, name)
+	settings := m.config.MeshInterfaces()
+	return slices.Contains(settings, name) || name == ifname.Device(name) && ifname.MatchAny(settings, name)
 }
 
 func (m *Monitor) apply(changes Changes) {

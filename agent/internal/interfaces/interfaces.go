@@ -40,13 +40,13 @@ type Monitor struct {
 
 // Open publishes the first table.
 func Open(c *config.Config, log *slog.Logger, store *statefile.Store) (*Monitor, error) {
-	watcher, err := kernel.NewWatcher(kernel.Place{Table: c.RouteTable, Protocol: c.RouteProtocol}, c.RouteMetric)
+	watcher, err := kernel.NewWatcher(c.RouteProtocol, c.RouteMetric, c.RouteTable, c.Babel.Table)
 	if err != nil {
 		return nil, err
 	}
 	m := &Monitor{
 		Unreachable: make(chan kernel.Station, 16), config: c, log: log, watcher: watcher,
-		file: ChangesFile(store), hasMesh: len(c.Mesh) > 0, subscribers: map[actor.Signal]kernel.Change{},
+		file: ChangesFile(store), hasMesh: c.HasMesh(), subscribers: map[actor.Signal]kernel.Change{},
 	}
 	m.changes = m.file.Load()
 	if err := m.scan(); err != nil {

@@ -16,9 +16,10 @@ import (
 // diversionMark is set just before the routing decision, and cleared just after it, so no rule of the operator's sees it.
 const diversionMark = 0x6d680000
 
-// A DivertedRoute sends to a neighbour what would leave by an uplink, in the neighbour's address family.
+// A DivertedRoute sends to a neighbour what would leave by an uplink, in one address family.
 type DivertedRoute struct {
 	Uplink int // its index
+	Family string
 	Via    Peer
 }
 
@@ -45,7 +46,7 @@ func (d *Diversion) Set(mesh []int, routes []DivertedRoute) error {
 	}
 	wanted := map[MarkRoute]Peer{}
 	for _, r := range routes {
-		wanted[MarkRoute{diversionMark, r.Via.Addr.Is6()}] = r.Via
+		wanted[MarkRoute{diversionMark, r.Family == "ipv6"}] = r.Via
 	}
 	if err := d.routes.Sync(wanted); err != nil {
 		d.routes.Invalidate()
@@ -73,7 +74,7 @@ func diversionChains(mesh []int, routes []DivertedRoute) string {
 	text := "chain prerouting {\ntype filter hook prerouting priority 1000;\n"
 	text += fmt.Sprintf("iif != { %s } accept\nmeta mark != 0 accept\nct status snat,dnat accept\n", indexes)
 	for _, r := range routes {
-		text += fmt.Sprintf("meta nfproto %s fib daddr oif %d meta mark set %#x\n", Family(r.Via.Addr), r.Uplink, diversionMark)
+		text += fmt.Sprintf("meta nfproto %s fib daddr oif %d meta mark set %#x\n", r.Family, r.Uplink, diversionMark)
 	}
 	text += "}\nchain forward {\ntype filter hook forward priority -1000;\n"
 	return text + fmt.Sprintf("meta mark %#x meta mark set 0\n}\n", diversionMark)

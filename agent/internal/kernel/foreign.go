@@ -169,15 +169,17 @@ func (l Layout) inherit(handle *netlink.Handle, r OlsrdRoute, direct bool) error
 	if direct && r.Prefix.Addr().Is6() {
 		r.route.Gw, r.route.Flags = nil, 0
 	}
-	return remove(handle, r.route)
+	r.route.Flags, r.route.Scope = 0, netlink.SCOPE_NOWHERE // any
+	return unlessNoSuchRoute(handle.RouteDel(&r.route))
 }
 
 // RemoveOlsrdRules removes the rules that are like one of a layout's own, except that they bear no protocol number.
 func (l Layout) RemoveOlsrdRules() error {
+	places := []Place{l.Place, l.Defaults}
 	handle := &netlink.Handle{}
-	ours, err := listRules(handle, l.Places())
+	ours, err := listRules(handle, places)
 	var unmarked []Place
-	for _, place := range l.Places() {
+	for _, place := range places {
 		unmarked = append(unmarked, Place{Table: place.Table})
 	}
 	others, othersErr := listRules(handle, unmarked)

@@ -36,6 +36,8 @@ type Address struct {
 	Label     string     // of an IPv4 address: its device's name, or one such as eth0:1
 	// Stable means that it can identify a router: global, confirmed, and not made for privacy.
 	Stable bool
+	// Tentative means that duplicate address detection is under way, or has failed. Nothing can be sent from it.
+	Tentative bool
 }
 
 // defaultQdiscs are those that an interface has unasked. They do nothing while the link keeps up.
@@ -82,6 +84,7 @@ func newAddress(a netlink.Addr) Address {
 	unstable := a.Flags&(unix.IFA_F_TENTATIVE|unix.IFA_F_DADFAILED|unix.IFA_F_TEMPORARY) != 0
 	bits, _ := a.Mask.Size()
 	out := Address{Addr: toAddr(a.IP), Subnet: netip.PrefixFrom(toAddr(a.IP), bits).Masked(), Label: a.Label}
+	out.Tentative = a.Flags&(unix.IFA_F_TENTATIVE|unix.IFA_F_DADFAILED) != 0
 	out.Stable = !unstable && (out.IsGlobalUnicast() || out.Is4() && out.IsLinkLocalUnicast())
 	if b := toAddr(a.Broadcast); !b.IsUnspecified() && b != out.Addr {
 		out.Broadcast = b

@@ -1,6 +1,7 @@
 package kernel
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -15,7 +16,7 @@ import (
 // A LinkSocket exchanges datagrams with every neighbour on one interface, in one address family.
 type LinkSocket struct {
 	*net.UDPConn
-	to     unix.Sockaddr
+	to     netip.AddrPort
 	source []byte // the control message that fixes the sender's address
 }
 
@@ -59,7 +60,7 @@ func OpenLinkSocket(ifindex int, from netip.Addr, to netip.AddrPort) (*LinkSocke
 }
 
 func newLinkSocket(conn *net.UDPConn, ifindex int, from netip.Addr, to netip.AddrPort) *LinkSocket {
-	s := &LinkSocket{UDPConn: conn, to: sockaddr(to.Addr(), to.Port())}
+	s := &LinkSocket{UDPConn: conn, to: to}
 	if from.Is4() {
 		s.source = unix.PktInfo4(&unix.Inet4Pktinfo{Ifindex: int32(ifindex), Spec_dst: from.As4()})
 	} else {
@@ -101,5 +102,8 @@ func (s *LinkSocket) Receive(buf []byte, take func(from netip.Addr, data []byte)
 	}
 }
 
-// Broadcast sends a datagram, or fails at once: a stuck interface must not hold up the others.
-func (s *LinkSocket) Broadcast(data []byte) error { return send(s, data, s.source, s.to) }
+// Send sends a datagram to one neighbour, or with the zero address to all.
+// It fails rather than waits: a stuck interface must not hold up the others.
+func (s *LinkSocket) Send(to netip.Addr, data []byte) error {
+	return send(s, data, s.source, sockaddr(cmp.Or(to, s.to.Addr()), s.to.Port()))
+}

@@ -3,7 +3,7 @@ package kernel
 import (
 	"errors"
 	"maps"
-	"net"
+	"net/netip"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
@@ -38,14 +38,12 @@ func (m *MarkRoutes) Sync(want map[MarkRoute]Peer) (err error) {
 	rules, err := m.listRules()
 	for r := range rules {
 		if _, wanted := want[r]; !wanted {
-			err = errors.Join(err, UnlessGone(netlink.RuleDel(m.rule(r))), remove(new(netlink.Handle), m.route(r)))
+			err = errors.Join(err, UnlessGone(netlink.RuleDel(m.rule(r))), routeSocket(nil).remove(m.route(r, Peer{})))
 		}
 	}
 	for r, via := range want {
 		if m.installed[r] != via {
-			route := m.route(r)
-			route.LinkIndex, route.Gw, route.Flags = via.Ifindex, via.Addr.AsSlice(), unix.RTNH_F_ONLINK
-			err = errors.Join(err, netlink.RouteReplace(&route))
+			err = errors.Join(err, routeSocket(nil).write(m.route(r, via), true))
 		}
 		if !rules[r] {
 			err = errors.Join(err, netlink.RuleAdd(m.rule(r)))
@@ -73,10 +71,10 @@ func (m *MarkRoutes) rule(r MarkRoute) *netlink.Rule {
 	return rule
 }
 
-func (m *MarkRoutes) route(r MarkRoute) netlink.Route {
-	everything := &net.IPNet{IP: net.IPv4zero, Mask: net.CIDRMask(0, 32)}
+func (m *MarkRoutes) route(r MarkRoute, via Peer) Route {
+	everything := netip.PrefixFrom(netip.IPv4Unspecified(), 0)
 	if r.IPv6 {
-		everything = &net.IPNet{IP: net.IPv6zero, Mask: net.CIDRMask(0, 128)}
+		everything = netip.PrefixFrom(netip.IPv6Unspecified(), 0)
 	}
-	return netlink.Route{Dst: everything, Table: int(r.Mark), Protocol: netlink.RouteProtocol(m.Protocol)}
+	return Route{Destination: Destination{Prefix: everything}, NextHop: NextHop{Peer: via}, Place: Place{int(r.Mark), m.Protocol}}
 }

@@ -60,7 +60,7 @@ func TestWhatChangesForwardingIsReportedAndJudged(t *testing.T) {
 
 // watchChanges collects every Change in a namespace until the test ends.
 func watchChanges(t *testing.T, ns *netns.Namespace) *atomic.Uint32 {
-	watcher, err := netns.Get(ns, func() (*Watcher, error) { return NewWatcher(Place{}, 0) })
+	watcher, err := netns.Get(ns, func() (*Watcher, error) { return NewWatcher(0, 0) })
 	testenv.Check(t, err)
 	changes := new(atomic.Uint32)
 	ctx, stop := context.WithCancel(t.Context())

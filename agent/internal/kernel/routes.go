@@ -1,15 +1,16 @@
 package kernel
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"maps"
+	"math"
 	"net"
 	"net/netip"
 	"slices"
 
 	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 )
 
@@ -18,23 +19,12 @@ type Place struct {
 	Table, Protocol int
 }
 
-func (p Place) list(handle *netlink.Handle) ([]netlink.Route, error) {
-	filter := &netlink.Route{Table: p.Table, Protocol: netlink.RouteProtocol(p.Protocol)}
-	routes, err := retryDump(func() ([]netlink.Route, error) {
-		return handle.RouteListFiltered(netlink.FAMILY_ALL, filter, netlink.RT_FILTER_TABLE|netlink.RT_FILTER_PROTOCOL)
-	})
-	if err != nil {
-		return nil, fmt.Errorf("list routes: %w", err)
-	}
-	return slices.DeleteFunc(routes, func(r netlink.Route) bool { return r.Dst == nil }), nil
-}
-
 // Flush removes all routes from the place, and the rules that lead to it.
 func (p Place) Flush() error {
 	handle := &netlink.Handle{}
-	routes, err := p.list(handle)
+	routes, err := ListRoutes(math.MaxInt, func(r Route) bool { return r.Place == p })
 	for _, route := range routes {
-		err = errors.Join(err, remove(handle, route))
+		err = errors.Join(err, routeSocket(nil).remove(route))
 	}
 	rules, unlisted := listRules(handle, []Place{p})
 	for rule := range rules {
@@ -43,15 +33,14 @@ func (p Place) Flush() error {
 	return errors.Join(err, unlisted)
 }
 
-func remove(handle *netlink.Handle, route netlink.Route) error {
-	route.Flags, route.Scope = 0, netlink.SCOPE_NOWHERE // any
-	if err := handle.RouteDel(&route); !errors.Is(err, unix.ESRCH) {
-		return err
+func unlessNoSuchRoute(err error) error {
+	if errors.Is(err, unix.ESRCH) {
+		return nil
 	}
-	return nil
+	return err
 }
 
-// A Layout says where routes go.
+// A Layout says where one routing protocol's routes go.
 type Layout struct {
 	Place, Defaults Place // of most routes, and of default routes; they may be the same
 	Metric          int
@@ -60,50 +49,58 @@ type Layout struct {
 // longestDefault is the longest prefix that counts as a default route, as 2000::/3 does.
 const longestDefault = 3
 
-// Places returns the one or two places in use.
-func (l Layout) Places() []Place { return slices.Compact([]Place{l.Place, l.Defaults}) }
-
-func (l Layout) placeOf(prefix netip.Prefix) Place {
+// PlaceOf returns the place for a prefix.
+func (l Layout) PlaceOf(prefix netip.Prefix) Place {
 	if prefix.Bits() <= longestDefault {
 		return l.Defaults
 	}
 	return l.Place
 }
 
-// A nextHop is all that can differ between two routes for a prefix.
-type nextHop struct {
-	via    Peer
-	source netip.Addr
+// A Slot holds at most one of our routes.
+type Slot struct {
+	Destination
+	Place
 }
 
-// Routes is the routes and rules of a Layout. It is not safe for concurrent use.
+// Routes is the routes and rules in some places. It is not safe for concurrent use.
 type Routes struct {
-	handle    *netlink.Handle
-	layout    Layout
+	handle    *netlink.Handle // for rules
+	socket    routeSocket
+	places    []Place
+	metric    int
 	former    []Place // where earlier daemons with other settings put theirs
-	installed map[netip.Prefix]nextHop
-	refused   map[netip.Prefix]nextHop         // not tried again before Reload
-	misplaced map[netip.Prefix][]netlink.Route // in another place, or with another metric
-	inherited map[netip.Prefix]bool            // Sync spares them until it has their replacement, or until DropInherited
-	rules     map[Rule]bool                    // false for one that is refused, until Reload
+	installed map[Slot]NextHop
+	refused   map[Slot]NextHop        // not tried again before Reload
+	misplaced map[Destination][]Route // in a former place, or with another metric
+	inherited map[Destination]bool    // Sync spares them until it has their replacement, or until DropInherited
+	rules     map[Rule]bool           // false for one that is refused, until Reload
 }
 
 // OpenRoutes takes over the routes that are in place already, or in a former one.
-func OpenRoutes(layout Layout, former []Place) (*Routes, error) {
+func OpenRoutes(places []Place, metric int, former []Place) (*Routes, error) {
 	handle, err := netlink.NewHandle(unix.NETLINK_ROUTE)
 	if err != nil {
 		return nil, fmt.Errorf("open netlink: %w", err)
 	}
-	r := &Routes{handle: handle, layout: layout, former: former, inherited: map[netip.Prefix]bool{}}
+	socket, err := nl.Subscribe(unix.NETLINK_ROUTE) // to no events
+	if err != nil {
+		handle.Close()
+		return nil, fmt.Errorf("open netlink: %w", err)
+	}
+	r := &Routes{
+		handle: handle, socket: routeSocket{unix.NETLINK_ROUTE: {Socket: socket}},
+		places: places, metric: metric, former: former, inherited: map[Destination]bool{},
+	}
 	if err := r.Reload(); err != nil {
 		r.Close()
 		return nil, err
 	}
-	for prefix := range r.installed {
-		r.inherited[prefix] = true
+	for slot := range r.installed {
+		r.inherited[slot.Destination] = true
 	}
-	for prefix := range r.misplaced {
-		r.inherited[prefix] = true
+	for destination := range r.misplaced {
+		r.inherited[destination] = true
 	}
 	return r, nil
 }
@@ -111,84 +108,63 @@ func OpenRoutes(layout Layout, former []Place) (*Routes, error) {
 // DropInherited lets the next Sync remove inherited routes too.
 func (r *Routes) DropInherited() { r.inherited, r.former = nil, nil }
 
-// DropInheritedIf does the same for some prefixes.
-func (r *Routes) DropInheritedIf(matches func(netip.Prefix) bool) {
-	maps.DeleteFunc(r.inherited, func(prefix netip.Prefix, _ bool) bool { return matches(prefix) })
+// DropInheritedIf does the same for some destinations.
+func (r *Routes) DropInheritedIf(matches func(Destination) bool) {
+	maps.DeleteFunc(r.inherited, func(d Destination, _ bool) bool { return matches(d) })
 }
 
 // Reload learns what is really in the table, for others may have changed it.
 func (r *Routes) Reload() error {
-	installed, misplaced := map[netip.Prefix]nextHop{}, map[netip.Prefix][]netlink.Route{}
-	places := append(r.layout.Places(), r.former...)
-	rules, err := listRules(r.handle, places)
-	if err != nil {
+	all := slices.Concat(r.places, r.former)
+	rules, rulesErr := listRules(r.handle, all)
+	routes, routesErr := r.socket.list(math.MaxInt, func(route Route) bool { return slices.Contains(all, route.Place) })
+	if err := errors.Join(rulesErr, routesErr); err != nil {
 		return err
 	}
-	for _, place := range places {
-		routes, err := place.list(r.handle)
-		if err != nil {
-			return err
-		}
-		for _, route := range routes {
-			bits, _ := route.Dst.Mask.Size()
-			prefix := netip.PrefixFrom(toAddr(route.Dst.IP), bits)
-			if place != r.layout.placeOf(prefix) || route.Priority != r.layout.Metric {
-				misplaced[prefix] = append(misplaced[prefix], route)
-			} else {
-				installed[prefix] = nextHop{Peer{route.LinkIndex, cmp.Or(toAddr(route.Gw), prefix.Addr())}, toAddr(route.Src)}
-			}
+	r.installed, r.misplaced, r.refused, r.rules = map[Slot]NextHop{}, map[Destination][]Route{}, map[Slot]NextHop{}, rules
+	for _, route := range routes {
+		if slices.Contains(r.places, route.Place) && route.Metric == r.metric {
+			r.installed[Slot{route.Destination, route.Place}] = route.NextHop
+		} else {
+			r.misplaced[route.Destination] = append(r.misplaced[route.Destination], route)
 		}
 	}
-	r.installed, r.misplaced, r.refused, r.rules = installed, misplaced, map[netip.Prefix]nextHop{}, rules
 	return nil
 }
 
-func (r *Routes) route(prefix netip.Prefix) *netlink.Route {
-	place := r.layout.placeOf(prefix)
-	return &netlink.Route{
-		Table: place.Table, Protocol: netlink.RouteProtocol(place.Protocol), Priority: r.layout.Metric,
-		Dst: &net.IPNet{IP: prefix.Addr().AsSlice(), Mask: net.CIDRMask(prefix.Bits(), prefix.Addr().BitLen())},
-	}
-}
-
-// Sync changes the routes that differ from want, and no others. source, unless it is zero, becomes the
-// preferred source of its family's routes. It calls refused for each route that the kernel will not take.
-func (r *Routes) Sync(want map[netip.Prefix]Peer, source netip.Addr, refused func(netip.Prefix, error)) {
+// Sync changes the routes that differ from want, and no others. It calls refused for each that the kernel will not take.
+func (r *Routes) Sync(want map[Slot]NextHop, refused func(Destination, error)) {
 	// Neighbours go first: the kernel checks IPv6 gateways against the routes to them.
 	for _, direct := range []bool{true, false} {
-		for prefix, via := range want {
-			hop := nextHop{via: via}
-			if source.BitLen() == prefix.Addr().BitLen() {
-				hop.source = source
-			}
-			if isDirect(prefix, via) != direct || r.installed[prefix] == hop || r.refused[prefix] == hop {
+		for slot, hop := range want {
+			if isDirect(slot.Prefix, hop.Peer) != direct {
 				continue
 			}
-			if err := r.install(prefix, hop); err != nil {
-				r.refused[prefix] = hop
-				refused(prefix, err)
+			if direct {
+				hop.Addr = netip.Addr{}
+			}
+			if err := r.install(slot, hop); err != nil {
+				refused(slot.Destination, err)
 			}
 		}
 	}
-	drop := func(prefix netip.Prefix, route netlink.Route) {
-		if err := remove(r.handle, route); err != nil {
-			refused(prefix, err)
+	drop := func(route Route) {
+		if err := r.socket.remove(route); err != nil {
+			refused(route.Destination, err)
 		}
 	}
-	for prefix := range r.installed {
-		if _, keep := want[prefix]; keep {
-			delete(r.inherited, prefix)
-		} else if !r.inherited[prefix] {
-			drop(prefix, *r.route(prefix))
-			delete(r.installed, prefix)
+	for slot := range r.installed {
+		if _, keep := want[slot]; !keep && !r.inherited[slot.Destination] {
+			drop(Route{Destination: slot.Destination, Place: slot.Place, Metric: r.metric})
+			delete(r.installed, slot)
 		}
 	}
-	for prefix, routes := range r.misplaced {
-		if !r.inherited[prefix] {
+	for destination, routes := range r.misplaced {
+		if !r.inherited[destination] {
 			for _, route := range routes {
-				drop(prefix, route)
+				drop(route)
 			}
-			delete(r.misplaced, prefix)
+			delete(r.misplaced, destination)
 		}
 	}
 }
@@ -197,29 +173,28 @@ func isDirect(prefix netip.Prefix, via Peer) bool {
 	return prefix.IsSingleIP() && prefix.Addr() == via.Addr
 }
 
-func (r *Routes) install(prefix netip.Prefix, hop nextHop) error {
-	route, via := r.route(prefix), hop.via
-	route.Src = hop.source.AsSlice()
-	route.LinkIndex = via.Ifindex
-	if isDirect(prefix, via) {
-		route.Scope = netlink.SCOPE_LINK
-	} else {
-		route.Gw, route.Flags = via.Addr.AsSlice(), int(netlink.FLAG_ONLINK)
+func (r *Routes) install(slot Slot, hop NextHop) error {
+	if old, wasRefused := r.refused[slot]; wasRefused && old == hop {
+		return nil
 	}
-	write := r.handle.RouteAdd // which never overwrites another program's route
-	inTheWay := func(old netlink.Route) bool { return old.Table == route.Table && old.Priority == route.Priority }
-	if _, ours := r.installed[prefix]; ours || slices.ContainsFunc(r.misplaced[prefix], inTheWay) {
-		write = r.handle.RouteReplace
+	if old, isOurs := r.installed[slot]; !isOurs || old != hop {
+		inTheWay := func(old Route) bool { return old.Table == slot.Table && old.Metric == r.metric }
+		replace := isOurs || slices.ContainsFunc(r.misplaced[slot.Destination], inTheWay)
+		if err := r.socket.write(Route{slot.Destination, hop, slot.Place, r.metric}, replace); err != nil {
+			r.refused[slot] = hop
+			return err
+		}
+		r.installed[slot] = hop
 	}
-	err := write(route)
-	if err == nil {
-		r.installed[prefix] = hop
-	}
-	return err
+	delete(r.inherited, slot.Destination)
+	return nil
 }
 
 // Close leaves the routes as they are.
-func (r *Routes) Close() { r.handle.Close() }
+func (r *Routes) Close() {
+	r.handle.Close()
+	r.socket[unix.NETLINK_ROUTE].Close()
+}
 
 // DescribeRoute says where the kernel would send a packet for an address.
 func DescribeRoute(to netip.Addr) string {
@@ -233,6 +208,8 @@ func DescribeRoute(to netip.Addr) string {
 	text := "its route is"
 	if routes[0].Gw != nil {
 		text += " via " + routes[0].Gw.String()
+	} else if via, ok := routes[0].Via.(*netlink.Via); ok {
+		text += " via " + via.Addr.String()
 	}
 	if i, err := net.InterfaceByIndex(routes[0].LinkIndex); err == nil {
 		text += " on " + i.Name

@@ -82,7 +82,7 @@ func TestAFailedNeighborIsNamedByItsLastMAC(t *testing.T) {
 }
 
 func TestOurOwnRouteChangesCauseNoReload(t *testing.T) {
-	w := &Watcher{place: Place{254, 77}, metric: 1}
+	w := &Watcher{protocol: 77, tables: []int{254}, metric: 1}
 	for name, c := range map[string]struct {
 		protocol byte
 		metric   uint32

@@ -3,6 +3,7 @@ package kernel
 import (
 	"context"
 	"os"
+	"slices"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -26,13 +27,14 @@ const (
 // the listener reads the state anew, so a lost event can do no harm.
 type Watcher struct {
 	socket    *os.File
-	place     Place
+	protocol  int
+	tables    []int
 	metric    int
 	neighbors macCache
 }
 
-// NewWatcher starts to collect changes. Our routes are those with metric in place, or default routes in any table.
-func NewWatcher(place Place, metric int) (*Watcher, error) {
+// NewWatcher starts to collect changes. Our routes are those with metric in some tables, or default routes in any table.
+func NewWatcher(protocol, metric int, tables ...int) (*Watcher, error) {
 	var groups uint32
 	for _, group := range []int{
 		unix.RTNLGRP_LINK, unix.RTNLGRP_TC, unix.RTNLGRP_NEIGH, unix.RTNLGRP_NEXTHOP,
@@ -45,7 +47,7 @@ func NewWatcher(place Place, metric int) (*Watcher, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Watcher{socket: socket, place: place, metric: metric}, nil
+	return &Watcher{socket: socket, protocol: protocol, tables: tables, metric: metric}, nil
 }
 
 // Close frees the watcher.
@@ -96,14 +98,15 @@ func (w *Watcher) classifyRoute(m syscall.NetlinkMessage) (change Change) {
 	if m.Data[prefixLengthAt] == 0 {
 		change = DefaultRouteChanged
 	}
-	if int(m.Data[protocolAt]) != w.place.Protocol {
+	if int(m.Data[protocolAt]) != w.protocol {
 		change |= OtherRouteChanged
 	}
 	// A process's first netlink socket is numbered by its pid, and the later ones, such as our
 	// FIB writer's, below zero. So this tells `ip route replace` from our own frequent changes.
-	byUs := int(m.Data[protocolAt]) == w.place.Protocol && (int32(m.Header.Pid) < 0 || int(m.Header.Pid) == os.Getpid())
+	byUs := int(m.Data[protocolAt]) == w.protocol && (int32(m.Header.Pid) < 0 || int(m.Header.Pid) == os.Getpid())
 	displaces := m.Header.Type == unix.RTM_DELROUTE || m.Header.Flags&unix.NLM_F_REPLACE != 0 && !byUs
-	inOurTables := m.Data[prefixLengthAt] <= longestDefault || number(attribute(m.Data, unix.SizeofRtMsg, unix.RTA_TABLE)) == w.place.Table
+	table := number(attribute(m.Data, unix.SizeofRtMsg, unix.RTA_TABLE))
+	inOurTables := m.Data[prefixLengthAt] <= longestDefault || slices.Contains(w.tables, table)
 	if displaces && inOurTables && number(attribute(m.Data, unix.SizeofRtMsg, unix.RTA_PRIORITY)) == w.metric {
 		change |= RoutesDisturbed
 	}

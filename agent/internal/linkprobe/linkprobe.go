@@ -150,7 +150,7 @@ func (p *Prober) receive(e returned) {
 	case s == nil || len(s.probed()) == 0:
 	case e.Session&mtuSessionBit != 0:
 		s.receivePadded(e)
-	case e.Address == s.probed()[0].Local:
+	case e.Address == s.probed()[0].EchoAddress():
 		s.Returned(e.Number, e.Direct, e.at)
 	}
 }
@@ -185,7 +185,7 @@ func (p *Prober) reconcile(ctx context.Context) {
 }
 
 func (s *session) socketKey() socketKey {
-	if s.probed()[0].Local.Is4() {
+	if s.probed()[0].EchoAddress().Is4() {
 		return socketKey{s.Ifindex, echoIPv4}
 	}
 	return socketKey{s.Ifindex, echoIPv6}
@@ -200,7 +200,7 @@ func (p *Prober) reconcileSockets(ctx context.Context) {
 			continue
 		}
 		if err := p.openSocket(ctx, s.socketKey()); err != nil {
-			p.log.Warn("cannot probe links: faults are noticed at OLSR's pace", "interface", s.iface.Name, "error", err)
+			p.log.Warn("cannot probe links: faults are noticed at the routing protocol's pace", "interface", s.iface.Name, "error", err)
 		}
 		if !linkLocalAddress(s.iface).IsValid() {
 			continue

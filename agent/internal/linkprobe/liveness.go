@@ -58,7 +58,7 @@ func (p *Prober) tickLiveness(ctx context.Context, port uint32, s *session, now,
 	actions := s.Tick(p.count(port, s, now), now)
 	s.countBytes(now)
 	if actions.Probe {
-		packet := echo.Probe{Address: s.probed()[0].Local, Session: port, Number: actions.Number}.Encode()
+		packet := echo.Probe{Address: s.probed()[0].EchoAddress(), Session: port, Number: actions.Number}.Encode()
 		_ = socket.Send(s.MAC, packet) // counts as lost
 		p.probeBytes[s.Ifindex] += uint64(len(packet))
 		if s.Unanswered() > solicitAfter && s.State() != echo.Working && len(s.links) > 0 {

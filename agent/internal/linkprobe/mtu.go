@@ -43,7 +43,7 @@ func linkLocalAddress(i kernel.Interface) netip.Addr {
 }
 
 func (s *session) receivePadded(e returned) {
-	if s.mtu.session != nil && len(s.links) > 0 && (e.Address == s.links[0].Local || e.Address == linkLocalAddress(s.iface)) {
+	if s.mtu.session != nil && len(s.links) > 0 && (e.Address == s.links[0].EchoAddress() || e.Address == linkLocalAddress(s.iface)) {
 		s.mtu.session.Returned(e.Number, e.Direct, e.at)
 	}
 }
@@ -73,7 +73,7 @@ func (p *Prober) tickMTU(ctx context.Context, port uint32, s *session, now, next
 
 // sendPadded leaves a probe that cannot be sent to count as lost.
 func (p *Prober) sendPadded(port uint32, s *session, padded echo.MTUProbe) {
-	probe := echo.Probe{Address: s.links[0].Local, Session: port | mtuSessionBit, Number: padded.Number}
+	probe := echo.Probe{Address: s.links[0].EchoAddress(), Session: port | mtuSessionBit, Number: padded.Number}
 	socket, encode := p.sockets[s.socketKey()], echo.Probe.EncodePadded
 	if padded.Method == echo.LinkLocalPing {
 		probe.Address = linkLocalAddress(s.iface)

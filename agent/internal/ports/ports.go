@@ -153,12 +153,12 @@ func (m *Manager) isTunnel(l protocol.Link) bool {
 func (m *Manager) tunnelLinks() (links []resolvedLink) {
 	type side struct {
 		iface string
-		ipv4  bool
+		local netip.Addr // each protocol and family has its own
 	}
 	seen, crowded := map[side]bool{}, map[string]bool{}
 	for _, l := range m.current.Links {
 		if m.isTunnel(l) && l.Symmetric {
-			at := side{l.Interface, l.Remote.Is4()}
+			at := side{l.Interface, l.Local}
 			crowded[l.Interface] = crowded[l.Interface] || seen[at]
 			seen[at] = true
 			links = append(links, resolvedLink{Link: l})

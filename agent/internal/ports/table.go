@@ -48,7 +48,7 @@ func (n *Neighbor) name() string {
 func (n *Neighbor) renew(l resolvedLink, now time.Time) {
 	old := *n
 	*n = Neighbor{Number: n.Number, Interface: l.Interface, MAC: l.mac, Router: l.Neighbor, lastSeen: now}
-	if l.Remote.Is6() && old.MAC == l.mac && old.Router.Is4() {
+	if l.Neighbor.Is6() && old.MAC == l.mac && old.Router.Is4() && old.Addresses[0].Is4() {
 		n.Router, n.Addresses = old.Router, []netip.Addr{old.Addresses[0]}
 	}
 }

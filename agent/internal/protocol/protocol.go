@@ -1,8 +1,9 @@
 // Package protocol runs routing protocols on sockets and a clock, and publishes their routes and links.
-// Each protocol is a state machine without I/O, behind the interface Protocol. Package olsrv1 is OLSR's.
+// Each protocol is a state machine without I/O, behind the interface Protocol. Packages olsrv1 and babelv2 have them.
 package protocol
 
 import (
+	"cmp"
 	"encoding/json"
 	"net/netip"
 	"sync/atomic"
@@ -15,12 +16,14 @@ import (
 
 // A Protocol takes interfaces, packets and link verdicts, and gives routes and links. One goroutine calls it.
 type Protocol interface {
-	// Name returns the protocol's name, and that of the daemon that is likely to hold its port.
-	Name() (protocol, otherDaemon string)
+	// Name returns the protocol's name, and what to do if another daemon holds its port.
+	Name() (protocol, remedy string)
 	// LiveSettings names the flags whose changes Configure applies.
 	LiveSettings() []string
 	// Configure takes the settings, and the networks that are to be announced at present.
 	Configure(c *config.Config, networks []netip.Prefix, now time.Time)
+	// SetImports takes what else is to be announced.
+	SetImports(imports []rib.Import, now time.Time)
 
 	// Endpoints says which sockets the protocol wants. SetInterfaces follows with those that are open.
 	Endpoints(table interfaces.Table) []Endpoint
@@ -41,17 +44,20 @@ type Protocol interface {
 	AfterEvent(limit time.Time) time.Time
 	// Leave tells the neighbours that the router is going.
 	Leave(now time.Time) []Packet
+	// LeaveEndpoint tells those at one endpoint, just before its socket closes.
+	LeaveEndpoint(Endpoint) []Packet
 
 	Routes() rib.Offer
 	Links() []Link
 
-	// Save returns the state of each address family, from which the next daemon can Restore.
+	// Save returns the state, in parts such as one for each address family, from which the next daemon can Restore.
 	Save(now time.Time) map[string]json.RawMessage
 	Restore(families map[string]json.RawMessage, savedAt time.Time)
 }
 
 // An Endpoint is a protocol's UDP socket on one interface, in one address family.
 type Endpoint struct {
+	Protocol    string // its name
 	Interface   string // the device
 	Name        string // as the settings have it: the device, or one of its address labels
 	Index       int
@@ -60,9 +66,10 @@ type Endpoint struct {
 	Destination netip.AddrPort // a broadcast address or multicast group. The socket listens on the same port.
 }
 
-// A Packet is a datagram for all neighbours at an endpoint.
+// A Packet is a datagram to send at an endpoint.
 type Packet struct {
 	Endpoint
+	To   netip.Addr // zero for all neighbours
 	Data []byte
 }
 
@@ -70,7 +77,8 @@ type Packet struct {
 type Link struct {
 	Interface     string
 	Local, Remote netip.Addr
-	Neighbor      netip.Addr // its main address
+	Neighbor      netip.Addr // its main address, or Remote while that is unknown
+	Routable      netip.Addr // of this router, for probes to return to. It is set only if Local is link-local.
 	Lost          bool
 	Symmetric     bool
 	Usable        bool // routes may take it
@@ -81,6 +89,9 @@ type Link struct {
 	// Datagrams counts those that the protocol has read from the link. The Runner sets it.
 	Datagrams *atomic.Uint64
 }
+
+// EchoAddress returns the address that the link's probes are sent from and to.
+func (l Link) EchoAddress() netip.Addr { return cmp.Or(l.Routable, l.Local) }
 
 // A Verdict is what link probes have found.
 type Verdict uint8

@@ -14,6 +14,7 @@ import (
 	"meshflow/agent/internal/actor"
 	"meshflow/agent/internal/config"
 	"meshflow/agent/internal/interfaces"
+	"meshflow/agent/internal/redistribute"
 	"meshflow/agent/internal/rib"
 	"meshflow/agent/internal/statefile"
 	"meshflow/agent/internal/uplink"
@@ -30,7 +31,8 @@ const (
 type Inputs struct {
 	Interfaces actor.Mailbox[interfaces.Table]
 	Uplinks    actor.Mailbox[uplink.States]
-	Heartbeat  func() // called every few seconds while the loop runs; it must not wait
+	Imports    actor.Mailbox[redistribute.Imports] // from the kernel
+	Heartbeat  func()                              // called every few seconds while the loop runs; it must not wait
 }
 
 // A Runner runs all protocols on one goroutine, which never waits for the datapath or a controller.
@@ -55,6 +57,7 @@ type Runner struct {
 	current   Snapshot
 	datagrams map[linkKey]*atomic.Uint64
 	uplinks   uplink.States
+	imports   redistribute.Imports
 	retry     <-chan time.Time // while a socket is missing
 	nextSave  time.Time
 }
@@ -70,9 +73,10 @@ type instance struct {
 	name    string
 	sockets map[Endpoint]*socket
 	file    *statefile.File[savedState]
+	imports []rib.Import // as it was last told
 }
 
-// NewRunner gives each protocol the state that the last daemon has saved.
+// NewRunner takes the protocols in the order of rib.Protocol, and gives each the state that the last daemon has saved.
 func NewRunner(c *config.Config, log *slog.Logger, store *statefile.Store, in Inputs, protocols ...Protocol) *Runner {
 	r := &Runner{
 		Calls: make(actor.Calls), Done: make(chan struct{}), Alerts: make(chan Alert, 64),
@@ -80,7 +84,7 @@ func NewRunner(c *config.Config, log *slog.Logger, store *statefile.Store, in In
 	}
 	for _, p := range protocols {
 		name, _ := p.Name()
-		r.instances = append(r.instances, &instance{p, name, map[Endpoint]*socket{}, restore(p, store)})
+		r.instances = append(r.instances, &instance{Protocol: p, name: name, sockets: map[Endpoint]*socket{}, file: restore(p, store)})
 	}
 	return r
 }
@@ -90,6 +94,7 @@ func (r *Runner) Run(ctx context.Context) {
 	defer r.stop(ctx)
 	r.in.Uplinks.Poll(&r.uplinks)
 	r.in.Interfaces.Poll(&r.current.Interfaces)
+	r.in.Imports.Poll(&r.imports)
 	r.configure()
 	r.reconcileInterfaces(ctx)
 	var lastHeartbeat time.Time
@@ -110,6 +115,8 @@ func (r *Runner) Run(ctx context.Context) {
 			r.configure()
 		case r.current.Interfaces = <-r.in.Interfaces:
 			r.reconcileInterfaces(ctx)
+		case r.imports = <-r.in.Imports:
+			r.publish(false)
 		case <-r.retry:
 			r.reconcileInterfaces(ctx)
 		case f := <-r.verdicts:
@@ -130,7 +137,7 @@ func (r *Runner) Run(ctx context.Context) {
 
 // LiveSettings names the flags that Reconfigure applies.
 func (r *Runner) LiveSettings() []string {
-	names := []string{"announce"}
+	names := []string{"announce", "route-prefer"}
 	for _, p := range r.instances {
 		names = append(names, p.LiveSettings()...)
 	}
@@ -222,14 +229,30 @@ func (r *Runner) publish(newInterfaces bool) {
 		offers = append(offers, p.Routes())
 		links = append(links, p.Links()...)
 	}
+	r.exchangeRoutes(offers)
 	r.attachCounters(links)
 	newLinks := !slices.Equal(links, r.current.Links)
-	r.current.Table, r.current.Links = rib.Select(offers), links
+	r.current.Table, r.current.Links = rib.Select(offers, r.imports.Own), links
 	r.Routes.Publish(r.current)
 	r.saveWithin(saveAfterRoutes)
 	if newLinks || newInterfaces {
 		r.Links.Publish(r.current)
 		r.saveWithin(saveAfterLinks)
+	}
+}
+
+// exchangeRoutes has each protocol announce what the settings import into it, from the kernel and from the other protocol.
+func (r *Runner) exchangeRoutes(offers []rib.Offer) {
+	for at, p := range r.instances {
+		imports, err := r.imports.Into(rib.Protocol(at), r.config, offers)
+		if slices.Equal(imports, p.imports) {
+			continue
+		}
+		if err != nil {
+			r.log.Warn("cannot import all routes into "+p.name, "error", err)
+		}
+		p.imports = imports
+		p.SetImports(imports, time.Now())
 	}
 }
 

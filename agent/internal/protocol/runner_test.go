@@ -37,6 +37,8 @@ func (*hello) SetWatching(bool, time.Time)                         {}
 func (*hello) Alerts() []Alert                                     { return nil }
 func (*hello) SetLinkMTU(Link, time.Time)                          {}
 func (*hello) Leave(time.Time) []Packet                            { return nil }
+func (*hello) LeaveEndpoint(Endpoint) []Packet                     { return nil }
+func (*hello) SetImports([]rib.Import, time.Time)                  {}
 func (*hello) Links() []Link                                       { return nil }
 func (*hello) AfterEvent(time.Time) time.Time                      { return time.Now().Add(10 * time.Millisecond) }
 
@@ -58,12 +60,12 @@ func (h *hello) Receive(at Endpoint, from netip.Addr, _ []byte, _ time.Time) err
 }
 
 func (h *hello) Tick(time.Time) ([]Packet, bool) {
-	return []Packet{{h.open[0], []byte("hello")}}, h.changed
+	return []Packet{{Endpoint: h.open[0], Data: []byte("hello")}}, h.changed
 }
 
 func (h *hello) Routes() (offer rib.Offer) {
 	if h.heard.IsValid() {
-		offer.Routes = []rib.Route{{Prefix: netip.PrefixFrom(h.heard, 32)}}
+		offer.Routes = []rib.Route{{Prefix: netip.PrefixFrom(h.heard, 32), NextHop: h.heard}}
 	}
 	return offer
 }

@@ -54,6 +54,9 @@ func (r *Runner) reconcileSockets(ctx context.Context, p *instance) (open []Endp
 	for e := range p.sockets {
 		if !slices.Contains(wanted, e) {
 			r.log.Info(p.name+" stops on an interface", "interface", e.Name, "address", e.Local)
+			if r.current.Interfaces.LinkLocal(e.Interface) == e.Local { // else nothing can be sent
+				r.send(p, p.LeaveEndpoint(e))
+			}
 			r.close(p, e)
 		}
 	}
@@ -87,8 +90,8 @@ func (p *instance) share(e Endpoint) bool {
 func (r *Runner) open(ctx context.Context, p *instance, e Endpoint) bool {
 	link, err := kernel.OpenLinkSocket(e.Index, e.Local, e.Destination)
 	if errors.Is(err, unix.EADDRINUSE) {
-		_, otherDaemon := p.Name()
-		err = fmt.Errorf("UDP port %d is taken: stop %s first, or use `meshflow takeover`", e.Destination.Port(), otherDaemon)
+		_, remedy := p.Name()
+		err = fmt.Errorf("UDP port %d is taken: %s", e.Destination.Port(), remedy)
 	}
 	if err != nil {
 		r.log.Error(p.name+" cannot start on an interface; trying on", "interface", e.Interface, "address", e.Local, "error", err)
@@ -150,7 +153,7 @@ func (r *Runner) send(p *instance, packets []Packet) {
 		if s == nil {
 			continue
 		}
-		if err := s.Broadcast(packet.Data); err != nil {
+		if err := s.Send(packet.To, packet.Data); err != nil {
 			r.log.Warn("cannot send "+p.name, "interface", packet.Interface, "error", err)
 		}
 	}

@@ -17,17 +17,19 @@ func (r *Runner) prepareInterfaces(endpoints []Endpoint) {
 	var forwarding, macChanges []sysctl
 	for _, e := range endpoints {
 		name := e.Interface
-		forOne := []sysctl{{"ipv6/conf/all/forwarding", "1"}}
-		forEthernet := []sysctl{{"ipv6/conf/" + name + "/ndisc_notify", "1"}}
-		if e.Local.Is4() {
-			forOne = []sysctl{
+		var forEthernet []sysctl
+		if e.Local.Is6() {
+			forwarding = append(forwarding, sysctl{"ipv6/conf/all/forwarding", "1"})
+			forEthernet = append(forEthernet, sysctl{"ipv6/conf/" + name + "/ndisc_notify", "1"})
+		}
+		if e.Local.Is4() || e.Local.IsLinkLocalUnicast() { // Babel routes both families from its link-local address
+			forwarding = append(forwarding, []sysctl{
 				{"ipv4/ip_forward", "1"},
 				{"ipv4/conf/all/send_redirects", "0"}, {"ipv4/conf/all/rp_filter", "0"},
 				{"ipv4/conf/" + name + "/send_redirects", "0"}, {"ipv4/conf/" + name + "/rp_filter", "0"},
-			}
-			forEthernet = []sysctl{{"ipv4/conf/" + name + "/arp_notify", "1"}, {"ipv4/neigh/" + name + "/locktime", "0"}}
+			}...)
+			forEthernet = append(forEthernet, sysctl{"ipv4/conf/" + name + "/arp_notify", "1"}, sysctl{"ipv4/neigh/" + name + "/locktime", "0"})
 		}
-		forwarding = append(forwarding, forOne...)
 		if r.current.Interfaces.ByName[name].Ethernet {
 			macChanges = append(macChanges, forEthernet...)
 		}

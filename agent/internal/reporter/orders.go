@@ -21,10 +21,15 @@ func (r *Reporter) SetControlled(controlled bool) {
 	r.controlChanged.Raise()
 }
 
-// Run passes on what SetControlled says, until ctx ends.
+// Run passes on what SetControlled says, and what Babel's routes change, until ctx ends.
 func (r *Reporter) Run(ctx context.Context) {
+	routes := r.Protocols.Routes.Subscribe()
 	for {
 		select {
+		case routing := <-routes:
+			if len(routing.Interfaces.Babel) > 0 {
+				r.Notify(of.ReportRouter|of.ReportNeighbors|of.ReportLinkState|of.ReportNextHops, true)
+			}
 		case <-r.controlChanged:
 			_ = r.withOLSR(ctx, func(*olsrv1.Protocol) {}) // fails only when ctx has ended
 		case <-ctx.Done():

@@ -21,7 +21,9 @@ import (
 	"meshflow/agent/internal/multicast"
 	"meshflow/agent/internal/ports"
 	"meshflow/agent/internal/protocol"
+	"meshflow/agent/internal/protocol/babelv2"
 	"meshflow/agent/internal/protocol/olsrv1"
+	"meshflow/agent/internal/rib"
 	"meshflow/agent/internal/uplink"
 	"meshflow/ctrlclient"
 	"meshflow/internal/ifname"
@@ -33,6 +35,7 @@ import (
 type Services struct {
 	Protocols *protocol.Runner
 	OLSR      olsrv1.Access
+	Babel     babelv2.Access
 	Uplink    *uplink.Checker
 	Hooks     *hooks.Manager
 	Ports     *ports.Manager
@@ -63,22 +66,23 @@ func New(c *config.Config, watchers *Watchers) *Reporter {
 	return &Reporter{Watchers: watchers, config: c, host: host, controlChanged: actor.NewSignal()}
 }
 
-// An olsrSnapshot is a copy of as much of OLSR's state as some reports need.
-type olsrSnapshot struct {
-	routing   protocol.Snapshot
-	router    *of.MeshRouter
-	links     []olsr.Link
-	neighbors []olsr.Neighbor
-	nodes     []olsr.Node
+// A snapshot is a copy of as much of the protocols' state as some reports need.
+type snapshot struct {
+	routing    protocol.Snapshot
+	router     *of.MeshRouter
+	links      []olsr.Link
+	neighbors  []olsr.Neighbor
+	nodes      []olsr.Node
+	babelLinks []babelv2.Link
 }
 
-func (r *Reporter) snapshot(ctx context.Context, reports of.Reports) (s olsrSnapshot, err error) {
+func (r *Reporter) snapshot(ctx context.Context, reports of.Reports) (s snapshot, err error) {
 	err = r.withOLSR(ctx, func(p *olsrv1.Protocol) {
 		s.routing = r.Protocols.Routes.Latest()
 		s.router = &of.MeshRouter{Name: r.host, ControllerOnly: p.Quiet()}
 		for _, speaker := range p.Speakers {
 			s.router.Addresses = append(s.router.Addresses, speaker.Main())
-			s.router.Networks = append(s.router.Networks, speaker.Networks()...)
+			s.router.Networks = append(s.router.Networks, ownNetworks(speaker.Networks(), p.Imports)...)
 			if reports&of.ReportNeighbors != 0 {
 				s.links = append(s.links, speaker.AdvertisedLinks()...)
 				s.neighbors = append(s.neighbors, speaker.Relays()...)
@@ -88,7 +92,20 @@ func (r *Reporter) snapshot(ctx context.Context, reports of.Reports) (s olsrSnap
 			}
 		}
 	})
+	if err != nil {
+		return s, err
+	}
+	err = r.Babel(ctx, s.addBabel)
 	return s, err
+}
+
+// ownNetworks leaves out what the router only passes on from another protocol. Those networks are not behind it.
+func ownNetworks(announced []netip.Prefix, imports []rib.Import) []netip.Prefix {
+	passedOn := map[netip.Prefix]bool{}
+	for _, i := range imports {
+		passedOn[i.Prefix] = i.Kind == rib.OtherProtocol
+	}
+	return slices.DeleteFunc(slices.Clone(announced), func(p netip.Prefix) bool { return passedOn[p] })
 }
 
 // meshInterfaces lists those that a protocol runs on.
@@ -121,12 +138,19 @@ func (r *Reporter) Describe(ctx context.Context, reports of.Reports) (state ctrl
 	capacities := r.capacities.get(running, s.routing.Scan, &r.config.Traffic)
 	for _, i := range running {
 		c := capacities[i.Name]
-		described := of.MeshInterface{Name: i.Name, Addresses: s.routing.Addresses(i.Name), Kind: c.kind, CapacityKbps: c.whole}
+		addresses := slices.DeleteFunc(s.routing.Addresses(i.Name), func(a netip.Addr) bool { return a.Is6() && a.IsLinkLocalUnicast() })
+		described := of.MeshInterface{Name: i.Name, Addresses: addresses, Kind: c.kind, CapacityKbps: c.whole}
 		s.router.Interfaces = append(s.router.Interfaces, described)
 	}
 	state.Router = s.router
 	state.Links = describeLinks(s, r.Ports.Snapshots.Latest(), capacities, probes)
 	state.Nodes = describeNodes(s.nodes, r.NameOf)
+	if s.router.Babel && reports&of.ReportLinkState != 0 {
+		state.Nodes = addBabelOrigins(state.Nodes, s.routing.Table)
+	}
+	if s.router.Babel && reports&of.ReportNextHops != 0 {
+		state.NextHops = describeNextHops(s.routing.Routes)
+	}
 	if reports&of.ReportDatapath != 0 {
 		state.Datapath = &of.MeshDatapath{Problem: r.Hooks.Problem(ctx)}
 	}
@@ -134,26 +158,38 @@ func (r *Reporter) Describe(ctx context.Context, reports of.Reports) (state ctrl
 }
 
 // describeLinks leaves out those whose port the switch has yet to announce. A tunnel with several neighbours has none.
-func describeLinks(s olsrSnapshot, known ports.Snapshot, capacities map[string]capacity, probes map[uint32]linkprobe.Result) []of.MeshLink {
+func describeLinks(s snapshot, known ports.Snapshot, capacities map[string]capacity, probes map[uint32]linkprobe.Result) []of.MeshLink {
 	share := func(x float64) uint8 { return uint8(math.Round(x * math.MaxUint8)) }
 	microseconds := func(d time.Duration) uint32 { return uint32(min(d.Microseconds(), math.MaxUint32)) }
 	var links []of.MeshLink
-	for _, l := range s.links {
-		port := known.Find(l.Interface, l.Remote)
+	add := func(iface string, remote netip.Addr, l of.MeshLink) {
+		port := known.Find(iface, remote)
 		if !port.Up {
 			port = ports.Neighbor{}
 		}
-		c := capacities[ifname.Device(l.Interface)]
-		if l.Cost == olsr.Unusable || port.Number == 0 && c.kind != of.InterfaceTunnel {
+		c, probe := capacities[ifname.Device(iface)], probes[port.Number]
+		l.Port, l.DelayUs, l.JitterUs = port.Number, microseconds(probe.Delay), microseconds(probe.Jitter)
+		l.CapacityKbps, l.Radio = c.to(port.MAC), c.kind == of.InterfaceRadio
+		if port.Number != 0 || c.kind == of.InterfaceTunnel {
+			links = append(links, l)
+		}
+	}
+	for _, l := range s.links {
+		if l.Cost == olsr.Unusable {
 			continue
 		}
 		neighbor := s.neighbors[slices.IndexFunc(s.neighbors, func(n olsr.Neighbor) bool { return n.Addr == l.Neighbor })]
-		probe := probes[port.Number]
-		links = append(links, of.MeshLink{
-			Neighbor: l.Neighbor, Port: port.Number, Cost: uint32(l.Cost), LQ: share(l.LQ), NLQ: share(l.NLQ),
-			MPR: neighbor.MPR, Selector: neighbor.Selector, DelayUs: microseconds(probe.Delay), JitterUs: microseconds(probe.Jitter),
-			CapacityKbps: c.to(port.MAC), Radio: c.kind == of.InterfaceRadio,
+		add(l.Interface, l.Remote, of.MeshLink{
+			Neighbor: l.Neighbor, Cost: uint32(l.Cost), LQ: share(l.LQ), NLQ: share(l.NLQ), MPR: neighbor.MPR, Selector: neighbor.Selector,
 		})
+	}
+	for _, l := range s.babelLinks {
+		for _, main := range l.Neighbors {
+			if l.ETX > 0 {
+				cost := uint32((l.ETX + l.TransitETX) * rib.HopCost)
+				add(l.Interface, l.Neighbor, of.MeshLink{Neighbor: main, Cost: cost, LQ: share(l.Delivery), NLQ: share(l.NeighborDelivery)})
+			}
+		}
 	}
 	return links
 }

@@ -13,7 +13,7 @@ import (
 )
 
 func TestALinkIsReportedOnceItIsUsableAndHasItsPort(t *testing.T) {
-	var s olsrSnapshot
+	var s snapshot
 	var known ports.Snapshot
 	for n, c := range []struct {
 		iface   string

@@ -11,33 +11,73 @@ import (
 // HopCost is the cost of one lossless link.
 const HopCost = 1024
 
+// A Protocol is a source of routes.
+type Protocol uint8
+
+// Protocols.
+const (
+	OLSR Protocol = iota
+	Babel
+)
+
 // A Route says where to send the packets for a prefix.
 type Route struct {
 	Prefix     netip.Prefix
+	Source     netip.Prefix // zero unless the route is source-specific
 	Interface  string
-	NextHop    netip.Addr
+	NextHop    netip.Addr // zero for a route that has just been lost, and refuses its packets
+	Neighbor   netip.Addr // the main address of the next hop's router, if that is known
 	Originator netip.Addr // the router that announces the prefix, if that is known
 	Cost       uint32
+	Protocol   Protocol
+	Yields     bool // to any other protocol's route, whatever the preference
 }
 
-// A Table has at most one route for a prefix, in both address families.
+// A Table has the best route for each prefix, in both address families.
 type Table struct {
-	Routes        []Route      // by prefix
+	Routes []Route // by prefix
+	// Others are for the kernel alone: routes that are source-specific or refuse their packets, and then second bests.
+	Others        []Route
 	MainAddresses []netip.Addr // this router's, one for each family that is routed, IPv4 first
 	Gateways      []netip.Addr // the routers whose default route this one could take
 }
 
-// An Offer is what one protocol has found.
+// An Offer is what one protocol has found. All its routes are in Routes, in any order.
 type Offer struct {
 	Table
 	Preference int // the highest wins, whatever the costs, as in BIRD
 }
 
+// An Import is a destination that a protocol announces besides those of --announce.
+type Import struct {
+	Prefix, Source netip.Prefix
+	Metric         int
+	Kind           ImportKind
+}
+
+// An ImportKind says where an Import comes from.
+type ImportKind uint8
+
+// Kinds of imports.
+const (
+	OwnAddress ImportKind = iota
+	KernelRoute
+	OtherProtocol
+)
+
 // Select takes each prefix's route, and each family's main address, from the most preferred offer that has one.
-func Select(offers []Offer) (t Table) {
+// It leaves out the prefixes that the router itself brings into the mesh, since their packets must not go back there.
+func Select(offers []Offer, own []Import) (t Table) {
 	byPreference := func(a, b Offer) int { return cmp.Compare(b.Preference, a.Preference) }
+	var routes, yielding []Route
 	for _, offer := range slices.SortedStableFunc(slices.Values(offers), byPreference) {
-		t.Routes = append(t.Routes, offer.Routes...)
+		for _, r := range offer.Routes {
+			if r.Yields {
+				yielding = append(yielding, r)
+			} else {
+				routes = append(routes, r)
+			}
+		}
 		t.Gateways = append(t.Gateways, offer.Gateways...)
 		for _, main := range offer.MainAddresses {
 			if !t.MainAddress(main).IsValid() {
@@ -46,13 +86,35 @@ func Select(offers []Offer) (t Table) {
 		}
 	}
 	slices.SortFunc(t.MainAddresses, netip.Addr.Compare)
-	t.Routes = firstOfEachPrefix(t.Routes)
+	t.divide(append(routes, yielding...), own)
 	return t
 }
 
-func firstOfEachPrefix(routes []Route) []Route {
+// divide takes routes of falling preference.
+func (t *Table) divide(routes []Route, own []Import) {
+	isOwn := map[[2]netip.Prefix]bool{}
+	for _, i := range own {
+		isOwn[[2]netip.Prefix{i.Prefix, i.Source}] = true
+	}
+	sortByPrefix(routes)
+	t.Routes = routes[:0]
+	var last netip.Prefix
+	for _, r := range routes {
+		isBest := r.Prefix != last
+		switch {
+		case isOwn[[2]netip.Prefix{r.Prefix, r.Source}]:
+		case r.Source.IsValid():
+			t.Others = append(t.Others, r)
+		case isBest && r.NextHop.IsValid():
+			t.Routes, last = append(t.Routes, r), r.Prefix
+		case isBest || !r.Yields:
+			t.Others, last = append(t.Others, r), r.Prefix
+		}
+	}
+}
+
+func sortByPrefix(routes []Route) {
 	slices.SortStableFunc(routes, func(a, b Route) int { return a.Prefix.Compare(b.Prefix) })
-	return slices.CompactFunc(routes, func(a, b Route) bool { return a.Prefix == b.Prefix })
 }
 
 // DefaultPrefix returns 0.0.0.0/0 or ::/0, in the family of an address.
@@ -95,8 +157,9 @@ func (t Table) DefaultRoute(family netip.Addr) (Route, bool) {
 
 // IsClearlyNearest reports whether every router on the way must choose the gateway of a default route too.
 // They must if all others are a whole hop further, since that lead can only grow along the shortest path.
+// Babel passes on only the route that a router has chosen, so there they always do.
 func (t Table) IsClearlyNearest(chosen Route) bool {
-	return !slices.ContainsFunc(t.Gateways, func(other netip.Addr) bool {
+	return chosen.Protocol == Babel || !slices.ContainsFunc(t.Gateways, func(other netip.Addr) bool {
 		route, _ := t.HostRoute(other)
 		return other.Is4() == chosen.Originator.Is4() && other != chosen.Originator && route.Cost < chosen.Cost+HopCost
 	})
@@ -104,7 +167,9 @@ func (t Table) IsClearlyNearest(chosen Route) bool {
 
 // WithoutDefault is the filter for a gateway whose uplink works: it takes no other gateway's /0 in that family.
 func (t Table) WithoutDefault(family netip.Addr) Table {
-	t.Routes = slices.DeleteFunc(slices.Clone(t.Routes), func(r Route) bool { return r.Prefix == DefaultPrefix(family) })
+	isDefault := func(r Route) bool { return r.Prefix == DefaultPrefix(family) && !r.Source.IsValid() }
+	t.Routes = slices.DeleteFunc(slices.Clone(t.Routes), isDefault)
+	t.Others = slices.DeleteFunc(slices.Clone(t.Others), isDefault)
 	return t
 }
 
@@ -123,6 +188,7 @@ func (t Table) SplitDefault(family netip.Addr) Table {
 		route.Prefix = netip.PrefixFrom(half, 1)
 		t.Routes = append(t.Routes, route)
 	}
-	t.Routes = firstOfEachPrefix(t.Routes)
+	sortByPrefix(t.Routes)
+	t.Routes = slices.CompactFunc(t.Routes, func(a, b Route) bool { return a.Prefix == b.Prefix })
 	return t
 }

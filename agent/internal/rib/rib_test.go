@@ -10,7 +10,7 @@ import (
 var ip = netip.MustParseAddr
 
 func route(prefix, iface string, cost uint32) Route {
-	return Route{Prefix: netip.MustParsePrefix(prefix), Interface: iface, Cost: cost}
+	return Route{Prefix: netip.MustParsePrefix(prefix), Interface: iface, NextHop: ip("10.0.0.99"), Cost: cost}
 }
 
 func show(t Table) string {
@@ -31,7 +31,7 @@ func TestThePreferredProtocolWinsEachPrefixWhateverTheCost(t *testing.T) {
 		MainAddresses: []netip.Addr{ip("fd00::9")},
 	}}
 	for _, offers := range [][]Offer{{low, high}, {high, low}} {
-		table := Select(offers)
+		table := Select(offers, nil)
 		got := fmt.Sprint(show(table), table.MainAddresses)
 		if got != "10.0.0.1/32 low, 10.0.0.2/32 high, 10.0.0.3/32 high[10.0.0.8 fd00::9]" {
 			t.Error(got)

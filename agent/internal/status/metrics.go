@@ -30,6 +30,7 @@ func openMetrics(ctx context.Context, source Source, request request) (page, err
 	return func(w *bufio.Writer) {
 		r.daemonMetrics(w)
 		r.olsrMetrics(w)
+		r.babelMetrics(w)
 		r.linkMetrics(w)
 		r.portMetrics(w)
 	}, err
@@ -69,10 +70,13 @@ func labels(pairs ...string) string {
 	return either(len(parts) == 0, "", "{"+strings.Join(parts, ",")+"}")
 }
 
+// writeOne writes a metric that has a single value.
+func writeOne(w *bufio.Writer, name, help string, value any, pairs ...string) {
+	series[any]{w, []any{value}, func(any) string { return labels(pairs...) }}.metric(name, help, func(v any) any { return v })
+}
+
 func (r *Readings) daemonMetrics(w *bufio.Writer) {
-	one := func(name, help string, value any, pairs ...string) {
-		series[any]{w, []any{value}, func(any) string { return labels(pairs...) }}.metric(name, help, func(v any) any { return v })
-	}
+	one := func(name, help string, value any, pairs ...string) { writeOne(w, name, help, value, pairs...) }
 	d, f := r.Datapath, r.OpenFlow
 	one("build_info", "The daemon's version and datapath id.", 1, "version", r.Version, "datapath_id", d.ID)
 	one("uptime_seconds", "Time since the process started.", r.UptimeSeconds)
@@ -110,6 +114,21 @@ func (r *Readings) olsrMetrics(w *bufio.Writer) {
 	s.metric("olsr_over_limit_total", "Messages refused by a full table.", func(o api.OLSRStatus) any { return o.OverLimit })
 }
 
+func (r *Readings) babelMetrics(w *bufio.Writer) {
+	b := r.Babel
+	if b == nil {
+		return
+	}
+	writeOne(w, "babel_neighbors", "Links that Babel hears.", b.Neighbors)
+	writeOne(w, "babel_routes", "Routes that Babel has selected.", b.Routes)
+	writeOne(w, "babel_received_packets_total", "Babel packets received.", b.PacketsReceived)
+	writeOne(w, "babel_sent_packets_total", "Babel packets sent.", b.PacketsSent)
+	writeOne(w, "babel_sent_bytes_total", "Babel bytes sent.", b.BytesSent)
+	writeOne(w, "babel_malformed_total", "Malformed Babel packets.", b.Malformed)
+	writeOne(w, "babel_over_limit_total", "Messages refused by a full table.", b.OverLimit)
+	writeOne(w, "babel_filtered_total", "Updates that a filter has denied.", b.Filtered)
+}
+
 func (r *Readings) linkMetrics(w *bufio.Writer) {
 	s := series[api.Neighbor]{w, r.Links, func(n api.Neighbor) string {
 		return labels("interface", n.Interface, "neighbor", n.Address.String(), "address", n.LinkAddress.String())
@@ -120,10 +139,16 @@ func (r *Readings) linkMetrics(w *bufio.Writer) {
 		}
 		return *x / divisor
 	}
-	s.metric("link_up", "Whether OLSR can use the link.", func(n api.Neighbor) any { return n.ETX != nil })
+	s.metric("link_up", "Whether the routing protocol can use the link.", func(n api.Neighbor) any { return n.ETX != nil })
 	s.metric("link_quality_ratio", "Share of the neighbour's packets that arrive here.", func(n api.Neighbor) any { return n.LQ })
 	s.metric("link_neighbor_quality_ratio", "Share of our packets that arrive there.", func(n api.Neighbor) any { return n.NLQ })
 	s.metric("link_etx", "Expected transmissions for a packet.", func(n api.Neighbor) any { return scaled(n.ETX, 1) })
+	s.metric("link_babel_cost", "Babel's cost of the link.", func(n api.Neighbor) any {
+		if n.Babel == nil {
+			return nil
+		}
+		return n.Babel.Cost
+	})
 	s.metric("link_round_trip_seconds", "Round trip of link probes.", func(n api.Neighbor) any { return scaled(n.DelayMs, 1000) })
 	s.metric("link_jitter_seconds", "Variation of that round trip.", func(n api.Neighbor) any { return scaled(n.JitterMs, 1000) })
 

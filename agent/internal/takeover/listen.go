@@ -18,6 +18,7 @@ import (
 	"meshflow/agent/internal/kernel"
 	"meshflow/agent/internal/protocol"
 	"meshflow/agent/internal/protocol/olsrv1"
+	"meshflow/agent/internal/rib"
 	"meshflow/agent/internal/uplink"
 	"meshflow/olsr"
 	"meshflow/olsr/wire"
@@ -41,7 +42,7 @@ type listener struct {
 
 func newListener(c *config.Config, mayAdd bool) (*listener, error) {
 	l := &listener{
-		config: *c, mayAdd: mayAdd, uplinks: uplink.States{}, layout: fib.Layout(c),
+		config: *c, mayAdd: mayAdd, uplinks: uplink.States{}, layout: fib.Layout(c, rib.OLSR),
 		greeted: map[protocol.Endpoint]bool{}, flooded: map[wire.Type][]netip.Addr{},
 	}
 	l.config.Families = nil // until olsrd shows its main address in one

@@ -81,7 +81,7 @@ func (u *Checker) configure(c *config.Config, states States) {
 	defer u.mu.Unlock()
 	old := u.checks
 	u.config, u.checks = c, nil
-	for _, family := range slices.Sorted(slices.Values(c.Families)) {
+	for _, family := range c.RoutedFamilies() {
 		if !slices.ContainsFunc(c.Announce, func(p netip.Prefix) bool { return rib.IsDefault(p) && kernel.Family(p.Addr()) == family }) {
 			continue
 		}

@@ -38,6 +38,8 @@ type Router struct {
 	Gateway        bool           `json:"gateway"`
 	Programmable   bool           `json:"programmable"` // it is connected to a controller
 	ControllerOnly bool           `json:"controller_only,omitempty"`
+	Babel          bool           `json:"babel,omitempty"`   // it is known to run that
+	Unseen         bool           `json:"unseen,omitempty"`  // only its Babel routes are known, and not its links or next hops
 	Problem        string         `json:"problem,omitempty"` // why it gets no flows although it is connected
 	DatapathID     string         `json:"datapath_id,omitempty"`
 	Master         string         `json:"master,omitempty"` // in a cluster

@@ -13,6 +13,9 @@ import (
 // newModel describes a graph to the package traffic.
 func newModel(g *topology.Graph, flows []traffic.Flow) *traffic.Mesh {
 	m := &traffic.Mesh{Routers: make([]traffic.Router, len(g.ByIndex)), Hops: g.NextHops}
+	if g.HasBabel() {
+		m.IsGuess = g.IsGuess
+	}
 	median := g.MedianLink()
 	leavingKbps := map[traffic.Node]float64{}
 	for _, f := range flows {

@@ -137,7 +137,7 @@ func (e *Exporters) apply(x *exporter, update of.MeshLinkState) {
 		replaced, x.database = x.database, database{}
 	}
 	for _, entry := range update.Nodes {
-		if len(entry.Edges) > 0 && entry.Address.IsValid() {
+		if len(entry.Edges)+len(entry.Aliases) > 0 && entry.Address.IsValid() {
 			x.database[entry.Address] = &entry
 		} else {
 			delete(x.database, entry.Address)

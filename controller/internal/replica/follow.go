@@ -75,6 +75,7 @@ func (s *Set) apply(r *topology.Router, rec *record.Router) {
 	r.DatapathID, r.Since, r.RefusesFlows = rec.DatapathID, rec.Since, rec.Refusing
 	clear(r.Traffic.Talkers)
 	clear(r.PortRates)
+	clear(r.Routes)
 	clear(r.Classes)
 	for _, c := range rec.Classes {
 		pair := inet.Pair{Source: c.Source, Destination: c.Destination}
@@ -104,7 +105,7 @@ func (s *Set) replay(r *topology.Router, reports []of.Message) {
 		case *of.MeshLoadAlarm:
 			delete(endedAlarms, report.Name)
 			mesh.Report(r, report)
-		case *of.MeshTraffic, *of.MeshMulticast, *of.MeshRates:
+		case *of.MeshTraffic, *of.MeshMulticast, *of.MeshRates, *of.MeshNextHops:
 			mesh.Report(r, report)
 		}
 	}

@@ -91,6 +91,14 @@ func (s *Set) reports(r *topology.Router, peers map[string]record.Peer) []of.Mes
 		}
 	}
 	messages := []of.Message{&r.Description, &of.MeshNeighbors{Links: links}, traffic, rates, &r.Multicast}
+	const maxRoutes = 600 // a record has no room for more, and other controllers then steer nothing past the router
+	if len(r.Routes) > 0 && len(r.Routes) <= maxRoutes {
+		routes := &of.MeshNextHops{Reset: true}
+		for _, to := range slices.SortedFunc(maps.Keys(r.Routes), netip.Addr.Compare) {
+			routes.Routers = append(routes.Routers, of.MeshNextHop{To: to, Via: r.Routes[to]})
+		}
+		messages = append(messages, routes)
+	}
 	if r.DatapathProblem != "" {
 		messages = append(messages, &of.MeshDatapath{Problem: r.DatapathProblem})
 	}

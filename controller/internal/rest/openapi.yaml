@@ -589,6 +589,8 @@ components:
         programmable: {type: boolean, description: It has a master}
         master: {type: string, description: "In a cluster, the id of that controller"}
         controller_only: {type: boolean}
+        babel: {type: boolean, description: It is known to run Babel}
+        unseen: {type: boolean, description: "Only its Babel routes are known, and the links that its neighbours report"}
         problem: {type: string, description: "Why it gets no flows although it has a master. It may quote the router, and be any text."}
         datapath_id: {type: string}
         connected_at: {$ref: "#/components/schemas/Time"}
@@ -653,7 +655,7 @@ components:
             required: [router, by]
             properties:
               router: {$ref: "#/components/schemas/Address"}
-              by: {type: string, enum: [controller, olsr, legacy]}
+              by: {type: string, enum: [controller, olsr, legacy, reported, guess], description: The last two are for meshes with Babel}
               ties: {$ref: "#/components/schemas/Addresses"}
     Walk:
       type: object

@@ -16,7 +16,7 @@ import (
 )
 
 var (
-	errNoRouter    = errors.New("the switch is no meshflow router, or OLSR does not run on it")
+	errNoRouter    = errors.New("the switch is no meshflow router, or has no main address")
 	errReconnected = errors.New("the router has connected again")
 )
 

@@ -109,7 +109,7 @@ func (s *Session) RequestLinkState() {
 func (s *Session) subscribe() {
 	reports := of.ReportRouter | of.ReportDatapath
 	if s.IsMaster {
-		reports |= of.ReportNeighbors | of.ReportPortRates | of.ReportAlarms | of.ReportTraffic | of.ReportMulticast
+		reports |= of.ReportNeighbors | of.ReportPortRates | of.ReportAlarms | of.ReportTraffic | of.ReportMulticast | of.ReportNextHops
 	}
 	if s.exports {
 		reports |= of.ReportLinkState

@@ -50,8 +50,14 @@ func explain(p api.Path) string {
 	}
 	chosen := length(p.Chosen)
 	switch {
+	case len(p.Chosen.Routers) == 0:
+		return "The next hops that the routers report do not lead there at present."
 	case len(p.Steps) == 0:
 		return "The two are the same router."
+	case slices.ContainsFunc(p.Steps, func(s api.Step) bool { return s.By == "guess" }):
+		return fmt.Sprintf("It is a guess, with %s: routers on it do not report their next hops, so no flow is steered past them.", chosen)
+	case p.Steps[0].By == "reported":
+		return fmt.Sprintf("It is the path that the routers report, with %s. In a mesh with Babel, only traffic engineering steers.", chosen)
 	case len(p.OLSR.Routers) == 0:
 		const why = "OLSR has none, as routers on it rely on the controller alone."
 		return fmt.Sprintf("It is the best path by %s, with %s. %s", p.Metric, chosen, why)

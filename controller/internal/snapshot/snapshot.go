@@ -40,7 +40,7 @@ func (b Builder) Mesh() api.Snapshot {
 func (b Builder) summary(n *topology.Node) api.Router {
 	s := api.Router{
 		Address: n.Addr, Name: n.Name(), Aliases: n.Aliases, Networks: n.Networks,
-		Gateway: slices.ContainsFunc(n.Networks, olsr.IsDefault), Airtime: b.Airtime(n),
+		Gateway: slices.ContainsFunc(n.Networks, olsr.IsDefault), Airtime: b.Airtime(n), Babel: n.RunsBabel(), Unseen: n.IsUnseen(),
 	}
 	r := n.Router
 	if r == nil {

@@ -48,7 +48,7 @@ type Changes struct {
 func New(config Config) *Mesh {
 	m := &Mesh{config: config}
 	for i := range m.Graphs {
-		m.Graphs[i] = &Graph{IPv6: i == 1, Nodes: map[netip.Addr]*Node{}, draining: map[*Node]bool{}}
+		m.Graphs[i] = &Graph{IPv6: i == 1, Nodes: map[netip.Addr]*Node{}, draining: map[*Node]bool{}, babel: map[*Node]bool{}}
 	}
 	m.SetMetric(settings.MetricETX)
 	return m
@@ -65,6 +65,7 @@ type Graph struct {
 	Origins      []Origin // sorted by prefix
 	originsStale bool
 	draining     map[*Node]bool // destinations whose flows are being withdrawn
+	babel        map[*Node]bool // those that are known to run it
 }
 
 // GraphOf returns the graph of an address's family.
@@ -139,12 +140,16 @@ func (m *Mesh) SetLinkState(a netip.Addr, state *of.MeshNode) {
 func (m *Mesh) SetMetric(metric settings.Metric) {
 	m.Metric = metric
 	for _, g := range m.Graphs {
-		g.SetPassive(metric == settings.MetricETX) // OLSR's own metric, so no flow can do better
+		m.setPassive(g)
 		for _, n := range g.Nodes {
 			m.refresh(n)
 		}
 	}
 }
+
+// setPassive ends steering by destination where it cannot help, since ETX is OLSR's own metric.
+// It does so with Babel too, because that plan rests on foreseeing OLSR's next hops.
+func (m *Mesh) setPassive(g *Graph) { g.SetPassive(m.Metric == settings.MetricETX || g.HasBabel()) }
 
 // BeginUpdate asks for a routing update, unless one is under way.
 func (m *Mesh) BeginUpdate() {
@@ -172,7 +177,7 @@ func (m *Mesh) EndUpdate() {
 }
 
 // Reachable returns, by address, the nodes that links join to a programmable router or to an exporter of link state.
-// That leaves out routers that OLSR merely remembers.
+// That leaves out routers that OLSR merely remembers. Unseen ones count, since Babel has a route to them.
 func (g *Graph) Reachable(isExporter func(netip.Addr) bool) (nodes []*Node) {
 	seen := make([]bool, len(g.ByIndex))
 	visit := func(n *Node) {
@@ -182,7 +187,7 @@ func (g *Graph) Reachable(isExporter func(netip.Addr) bool) (nodes []*Node) {
 		}
 	}
 	for _, n := range g.Nodes {
-		if n.Router != nil || isExporter(n.Addr) {
+		if n.Router != nil || n.IsUnseen() || isExporter(n.Addr) {
 			visit(n)
 		}
 	}

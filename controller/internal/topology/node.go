@@ -21,7 +21,7 @@ type Node struct {
 	linkState *of.MeshNode
 
 	// refresh derives these:
-	Present    bool // it is programmable or has a link
+	Present    bool // it is programmable or unseen, or has a link
 	Role       routing.Role
 	Aliases    []netip.Addr
 	Networks   []netip.Prefix
@@ -80,6 +80,7 @@ func (m *Mesh) refresh(n *Node) {
 	n.Graph.SetRole(n.Index, n.Role)
 
 	n.advertised = n.currentCosts()
+	m.refreshBabel(n)
 	for other := range n.Links {
 		if n.advertised[other.Addr] == 0 {
 			m.unlink(n, other)
@@ -104,7 +105,7 @@ func (m *Mesh) refresh(n *Node) {
 }
 
 func (m *Mesh) refreshPresence(n *Node) {
-	present := n.Router != nil || len(n.Links) > 0
+	present := n.Router != nil || len(n.Links) > 0 || n.IsUnseen()
 	if present == n.Present {
 		return
 	}

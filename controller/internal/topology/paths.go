@@ -21,29 +21,40 @@ func (n *Node) Nearest(candidates []*Node) (best *Node) {
 	return best
 }
 
-// NextHops returns the planned next hop, or else those that OLSR may take.
+// NextHops returns the planned next hop, or else those that the router's own routes may take.
 func (g *Graph) NextHops(from, to routing.Node) []routing.Node {
 	if next := g.Next(from, to); next != routing.None {
 		return []routing.Node{next}
 	}
+	return g.routedHops(from, to)
+}
+
+func (g *Graph) routedHops(from, to routing.Node) []routing.Node {
+	if hops := g.reportedHops(from, to); hops != nil {
+		return hops
+	}
 	return g.OLSRHops(from, to)
 }
 
-// Trace follows the likeliest hops to a node, by the plan if steered and else by OLSR alone.
+// Trace follows the likeliest hops to a node, by the plan if steered and else by the routes alone.
 // The route has no routers if those hops do not lead there.
 func (n *Node) Trace(to *Node, steered bool) (api.Route, []api.Step) {
 	g := n.Graph
 	route, steps := api.Route{Routers: []netip.Addr{n.Addr}}, []api.Step{}
 	for at := n; at != to; {
 		step := api.Step{Router: at.Addr, By: "olsr"}
-		hops := g.OLSRHops(at.Index, to.Index)
+		hops := g.routedHops(at.Index, to.Index)
 		if next := g.Next(at.Index, to.Index); steered && next != routing.None {
 			step.By = "controller"
 			hops = []routing.Node{next}
+		} else if g.IsGuess(at.Index, to.Index) {
+			step.By = "guess"
+		} else if g.HasBabel() {
+			step.By = "reported"
 		} else if !at.HasDatapath() {
 			step.By = "legacy"
 		}
-		if len(hops) == 0 {
+		if len(hops) == 0 || len(steps) == len(g.Nodes) { // reports and guesses may disagree
 			return api.Route{Routers: []netip.Addr{}}, nil
 		}
 		for _, tie := range hops[1:] {

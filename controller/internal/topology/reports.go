@@ -35,6 +35,9 @@ func (m *Mesh) Report(r *Router, report of.Message) {
 			delete(r.Neighbors, report.Neighbor)
 			m.Refresh(r)
 		}
+	case *of.MeshNextHops:
+		r.setRoutes(report)
+		m.Changed.Traffic = true
 	case *of.MeshRates:
 		m.setRates(r, report.Rates)
 	case *of.MeshTraffic:

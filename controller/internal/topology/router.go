@@ -27,6 +27,7 @@ type Router struct {
 	Published *record.Router
 
 	Neighbors  map[netip.Addr]of.MeshLink  // the best link to each
+	Routes     map[netip.Addr][]netip.Addr // with Babel: the neighbours that its kernel routes to each router lead to
 	PortRates  map[uint32]float64          // bytes a second
 	Load       map[string]of.InterfaceLoad // by interface
 	Overloaded map[string]bool             // interfaces with a load alarm
@@ -59,7 +60,8 @@ func (m *Mesh) Via(prefix netip.Prefix, hop NextHop) *Node {
 func NewRouter(datapathID uint64, since time.Time) *Router {
 	return &Router{
 		DatapathID: datapathID, Since: since,
-		PortRates: map[uint32]float64{}, Load: map[string]of.InterfaceLoad{}, Overloaded: map[string]bool{},
+		Routes: map[netip.Addr][]netip.Addr{}, PortRates: map[uint32]float64{},
+		Load: map[string]of.InterfaceLoad{}, Overloaded: map[string]bool{},
 		NextHops: map[netip.Prefix]NextHop{}, Classes: map[pipeline.Class]uint32{},
 	}
 }

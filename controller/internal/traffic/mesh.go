@@ -25,6 +25,8 @@ type Mesh struct {
 	Routers []Router
 	// Hops returns the next hops that a packet may take if no flow of this package steers it.
 	Hops func(from, to Node) []Node
+	// IsGuess, if set, says where those are not known for sure. A guess serves to estimate load, but no steered route may rely on it.
+	IsGuess func(from, to Node) bool
 }
 
 // A Router is a node of the mesh.
@@ -74,6 +76,8 @@ func (m *Mesh) link(from, to Node) *Link {
 	return nil
 }
 
+func (m *Mesh) isGuess(from, to Node) bool { return m.IsGuess != nil && m.IsGuess(from, to) }
+
 // A Route leads from one router to another by the mesh's own hops, except where it steers.
 type Route struct {
 	From, To Node
@@ -109,7 +113,8 @@ func (m *Mesh) Reach(r Route) (order []Node) {
 				l := m.link(at, next)
 				return l == nil || steered && (!l.Selectable || !m.Routers[at].Steerable) || !visit(next)
 			}
-			if len(hops) == 0 || slices.ContainsFunc(hops, isBroken) {
+			mayLoop := !steered && len(r.Steer) > 0 && m.isGuess(at, r.To)
+			if len(hops) == 0 || mayLoop || slices.ContainsFunc(hops, isBroken) {
 				return false
 			}
 		}

@@ -16,6 +16,14 @@ var excluded = math.Inf(1)
 // most of all the hops that it may take. So the cost falls along every
 // possible hop, and no tie-break makes a loop. Costs must be positive.
 func (m *Mesh) search(from, to Node, cost func(from Node, l *Link) float64) (Route, bool) {
+	route, found := m.searchAmong(from, to, cost, true)
+	if m.IsGuess != nil && found && m.Reach(route) == nil { // it steers, and relies on a guess
+		return m.searchAmong(from, to, cost, false)
+	}
+	return route, found
+}
+
+func (m *Mesh) searchAmong(from, to Node, cost func(from Node, l *Link) float64, takesGuesses bool) (Route, bool) {
 	const steeringCost = 1e-3 // among equals, take the way that needs no flow
 	type state struct {
 		hops    []Node
@@ -37,7 +45,7 @@ func (m *Mesh) search(from, to Node, cost func(from Node, l *Link) float64) (Rou
 			if s.settled {
 				continue
 			}
-			if s.hops == nil {
+			if s.hops == nil && (takesGuesses || !m.isGuess(at, to)) {
 				s.hops = m.Hops(at, to)
 				s.open = len(s.hops)
 			}
@@ -67,7 +75,9 @@ func (m *Mesh) search(from, to Node, cost func(from Node, l *Link) float64) (Rou
 			everywhere.Steer[Node(at)] = s.next
 		}
 	}
-	for _, at := range m.Reach(everywhere) {
+	trusting := *m
+	trusting.IsGuess = nil // everywhere also steers routers that are not on the way
+	for _, at := range trusting.Reach(everywhere) {
 		if next, steered := everywhere.Steer[at]; steered {
 			route.Steer[at] = next
 		}

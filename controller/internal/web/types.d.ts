@@ -8,6 +8,8 @@ interface Router {
   gateway: boolean;
   programmable: boolean;
   controller_only?: boolean;
+  babel?: boolean;
+  unseen?: boolean;
   problem?: string;
   datapath_id?: string;
   master?: string;
@@ -56,7 +58,7 @@ interface Path {
   reason: string;
   chosen: PathTotals;
   olsr: PathTotals;
-  steps: { router: string; by: "controller" | "olsr" | "legacy"; ties?: string[] }[];
+  steps: { router: string; by: "controller" | "olsr" | "legacy" | "reported" | "guess"; ties?: string[] }[];
 }
 
 interface WatchState {

@@ -11,7 +11,7 @@ type LinkState struct {
 	reported []of.MeshNode // nil before the first report
 }
 
-// Update takes the routers that have edges, by address, and returns the messages to send.
+// Update takes the routers by address, and returns the messages to send.
 func (s *LinkState) Update(nodes []of.MeshNode, withDrift bool) []of.Message {
 	var changed []of.MeshNode
 	old := s.reported

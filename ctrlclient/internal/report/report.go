@@ -44,7 +44,7 @@ func (r *Router) Update(now *of.MeshRouter, withDrift bool) []of.Message {
 		return was.Name == now.Name && was.Kind == now.Kind && slices.Equal(was.Addresses, now.Addresses) &&
 			(!withDrift || !metricDrifted(was.CapacityKbps, now.CapacityKbps, capacityFloorKbps))
 	}
-	if was := r.reported; was != nil && was.Name == now.Name && was.ControllerOnly == now.ControllerOnly &&
+	if was := r.reported; was != nil && was.Name == now.Name && was.ControllerOnly == now.ControllerOnly && was.Babel == now.Babel &&
 		slices.Equal(was.Addresses, now.Addresses) && slices.Equal(was.Networks, now.Networks) &&
 		slices.EqualFunc(was.Interfaces, now.Interfaces, sameInterface) {
 		return nil

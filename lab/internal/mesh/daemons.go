@@ -3,12 +3,26 @@ package mesh
 import (
 	"errors"
 	"fmt"
+	"net"
 	"os"
 	"os/exec"
+	"slices"
+
+	"golang.org/x/sys/unix"
 )
+
+// MeshflowBabel names meshflow with Babel in place of OLSR, for StartDaemon.
+const MeshflowBabel = "meshflow_babel"
+
+// BabelFlags run Babel on the mesh interface. They tell it what a Wi-Fi driver would.
+var BabelFlags = []string{"--babel", Interface, "--babel-interface", Interface + " type=wireless"}
 
 // StartDaemon runs meshflow, olsrd or babeld with its default settings, for IPv4 and IPv6. Only meshflow takes flags.
 func (n *Node) StartDaemon(daemon string, flags ...string) error {
+	if daemon == MeshflowBabel {
+		_, err := n.StartMeshflowBare(slices.Concat(BabelFlags, flags)...)
+		return err
+	}
 	if daemon == "meshflow" {
 		_, err := n.StartMeshflow(flags...)
 		return err
@@ -26,6 +40,24 @@ func (n *Node) StartDaemon(daemon string, flags ...string) error {
 func (n *Node) StartBabeld(settings ...string) error {
 	_, err := n.Spawn("babeld", append(Each("-C", settings), "-c", os.DevNull, "-I", "", "-S", n.File(".babel"), "-w", Interface)...)
 	return err
+}
+
+// TakeOver replaces the node's olsrd with meshflow. That daemon outlives the command, and runs until stop is called.
+func (n *Node) TakeOver(flags ...string) (stop func(), err error) {
+	_, err = n.Show(slices.Concat([]string{"takeover", "--hook", n.mesh.hook}, flags)...)
+	n.Stop() // olsrd's end was meant
+	conn, dialErr := net.DialUnix("unix", nil, &net.UnixAddr{Name: "/run/meshflow/" + n.Instance + ".sock"})
+	if dialErr != nil {
+		return func() {}, errors.Join(err, dialErr)
+	}
+	defer conn.Close()
+	file, fileErr := conn.File()
+	defer file.Close()
+	daemon, peerErr := unix.GetsockoptUcred(int(file.Fd()), unix.SOL_SOCKET, unix.SO_PEERCRED)
+	if peerErr != nil {
+		return func() {}, errors.Join(err, fileErr, peerErr)
+	}
+	return func() { _ = unix.Kill(int(daemon.Pid), unix.SIGKILL) }, err // it may have ended already
 }
 
 // StartOlsrd runs olsrd for one IP version, with further lines of configuration.

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"os/exec"
 	"slices"
+	"strings"
 	"syscall"
 	"time"
 
@@ -21,14 +22,23 @@ type daemonMix struct {
 
 var (
 	allMeshflow = daemonMix{"meshflow", [2]string{"meshflow", "meshflow"}}
+	allBabel    = daemonMix{mesh.MeshflowBabel, [2]string{mesh.MeshflowBabel, mesh.MeshflowBabel}}
 	amongOlsrd  = daemonMix{"meshflow_among_olsrd", [2]string{"meshflow", "olsrd"}}
 	allOlsrd    = daemonMix{"olsrd", [2]string{"olsrd", "olsrd"}}
 	allBabeld   = daemonMix{"babeld", [2]string{"babeld", "babeld"}}
 )
 
-// withPeers returns allMeshflow, and unless --alone is given those of the peers whose daemons are installed.
+// ours returns meshflow with the routing protocol of --protocol.
+func (r *Run) ours() daemonMix { return either(r.Protocol == "babel", allBabel, allMeshflow) }
+
+func isMeshflow(daemon string) bool { return strings.HasPrefix(daemon, "meshflow") }
+
+// withPeers returns ours, and unless --alone is given those of the peers whose daemons are installed.
 func (r *Run) withPeers(peers ...daemonMix) []daemonMix {
-	mixes := []daemonMix{allMeshflow}
+	mixes := []daemonMix{r.ours()}
+	if r.ours() == allBabel {
+		peers = []daemonMix{allBabeld}
+	}
 	for _, mix := range peers {
 		if _, err := exec.LookPath(mix.daemons[1]); err != nil {
 			r.say("%s is left out: %s is not on PATH", mix.name, mix.daemons[1])

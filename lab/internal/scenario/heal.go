@@ -34,17 +34,17 @@ func heal(ctx context.Context, r *Run) error {
 			return err
 		}
 		r.spread("diamond_outage_s_"+mix.name, inDiamond)
-		inGrid, err := outages(ctx, r, mix, grid, either(mix == allMeshflow, gridCuts, gridCuts[:5]))
+		inGrid, err := outages(ctx, r, mix, grid, either(mix == r.ours(), gridCuts, gridCuts[:5]))
 		if err != nil {
 			return err
 		}
-		if mix != allMeshflow {
+		if mix != r.ours() {
 			r.spread("grid_outage_s_"+mix.name, inGrid)
 			continue
 		}
 		worstInDiamond, worstInGrid := slices.Max(inDiamond), slices.Max(inGrid)
 		r.require(worstInDiamond <= limit, "a cut in the diamond stopped traffic for %.2f s", worstInDiamond)
-		r.atMost("grid_outage_s_meshflow", inGrid, limit)
+		r.atMost("grid_outage_s_"+mix.name, inGrid, limit)
 		r.require(worstInGrid <= worstLimit, "a cut in the grid stopped traffic for %.2f s", worstInGrid)
 		r.summarize("a silent cut stops traffic for %.2f s at most in a diamond, and %.2f s in a 5x5 grid", worstInDiamond, worstInGrid)
 	}
@@ -55,7 +55,7 @@ func heal(ctx context.Context, r *Run) error {
 func outages(ctx context.Context, r *Run, mix daemonMix, g *topology.Graph, cuts []cut) (samples, error) {
 	trials, ctx := errgroup.WithContext(ctx)
 	settling := 40 * time.Second // olsrd's link qualities take that long to rise
-	if mix == allMeshflow {
+	if mix == r.ours() {
 		trials.SetLimit(1)
 		settling = 3 * time.Second
 	}
@@ -66,7 +66,7 @@ func outages(ctx context.Context, r *Run, mix daemonMix, g *topology.Graph, cuts
 				if err := mix.start(ctx, m); err != nil {
 					return err
 				}
-				ours := slices.DeleteFunc(slices.Clone(m.Nodes), func(n *mesh.Node) bool { return mix.daemon(m, n) != "meshflow" })
+				ours := slices.DeleteFunc(slices.Clone(m.Nodes), func(n *mesh.Node) bool { return !isMeshflow(mix.daemon(m, n)) })
 				if err := errors.Join(awaitDatapath(ctx, m, ours...), mesh.Pause(ctx, settling)); err != nil {
 					return err
 				}

@@ -31,7 +31,7 @@ const (
 var flowOnly = netip.MustParseAddr("192.0.2.9")
 
 func restart(ctx context.Context, r *Run) error {
-	peers := []string{"olsrd", "babeld"}
+	peers := either(r.ours() == allBabel, []string{"babeld"}, []string{"olsrd", "babeld"})
 	allStats := make([]mesh.Stats, len(peers))
 	failures := make([]error, len(peers))
 	var others sync.WaitGroup
@@ -109,7 +109,7 @@ func crashPeer(ctx context.Context, daemon string) (stats mesh.Stats, err error)
 
 func restartMeshflow(ctx context.Context, r *Run) error {
 	return withLine(ctx, r.Hook, func(l line) error {
-		relay := &relay{line: l, hook: r.Hook, program: l.relay.File(".meshflow"), config: l.relay.File(".toml")}
+		relay := &relay{line: l, daemonName: r.ours().name, hook: r.Hook, program: l.relay.File(".meshflow"), config: l.relay.File(".toml")}
 		if err := relay.prepare(ctx); err != nil {
 			return err
 		}
@@ -143,6 +143,7 @@ func restartMeshflow(ctx context.Context, r *Run) error {
 // A relay runs meshflow from a program and a config file of its own.
 type relay struct {
 	line
+	daemonName            string // of all three
 	hook, program, config string
 	daemon                *mesh.Process
 }
@@ -151,7 +152,7 @@ func (r *relay) prepare(ctx context.Context) error {
 	if err := errors.Join(r.install(), os.WriteFile(r.config, nil, 0o600)); err != nil {
 		return err
 	}
-	if err := errors.Join(r.source.StartDaemon("meshflow"), r.start(), r.sink.StartDaemon("meshflow")); err != nil {
+	if err := errors.Join(r.source.StartDaemon(r.daemonName), r.start(), r.sink.StartDaemon(r.daemonName)); err != nil {
 		return err
 	}
 	var port mesh.Port
@@ -194,8 +195,11 @@ func (r *relay) install() error {
 }
 
 func (r *relay) start() (err error) {
-	r.daemon, err = r.relay.Spawn(r.program, "run", "--config", r.config, "--instance", r.relay.Instance,
-		"--hook", r.hook, "--mesh", mesh.Interface, "--listen", fmt.Sprint("ptcp:", mesh.OpenFlowPort))
+	args := []string{
+		"run", "--config", r.config, "--instance", r.relay.Instance, "--hook", r.hook, "--listen", fmt.Sprint("ptcp:", mesh.OpenFlowPort),
+	}
+	protocol := either(r.daemonName == mesh.MeshflowBabel, mesh.BabelFlags, []string{"--mesh", mesh.Interface})
+	r.daemon, err = r.relay.Spawn(r.program, append(args, protocol...)...)
 	return err
 }
 

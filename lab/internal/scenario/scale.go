@@ -25,7 +25,7 @@ func scale(ctx context.Context, r *Run) error {
 	for _, mix := range r.withPeers(allOlsrd, allBabeld) {
 		if err := withMesh(ctx, topology.Random(scaleRouters, r.Seed), r.Hook, func(m *mesh.Mesh) (err error) {
 			start := func(n *mesh.Node) error { return n.StartDaemon(mix.name) }
-			if mix == allMeshflow {
+			if mix == r.ours() {
 				err = startTogether(ctx, m, m.Nodes, start)
 			} else {
 				err = forEach(m.Nodes, start)
@@ -50,12 +50,13 @@ func scale(ctx context.Context, r *Run) error {
 		r.spread("cpu_percent_"+mix.name, costs[mix].cpuPercent)
 		r.figure("mean_bytes_per_s_"+mix.name, costs[mix].bytesPerSecond.mean())
 	}
-	ours := costs[allMeshflow]
+	ours := costs[r.ours()]
 	memory, cpu := slices.Max(ours.mebibytes), slices.Max(ours.cpuPercent)
 	r.require(memory <= privateMemoryLimit, "a router holds %.1f MiB of private memory, more than %v", memory, privateMemoryLimit)
 	r.require(cpu <= 0.5, "a router takes %.2f%% of a core, more than 0.5", cpu)
-	if theirs, ran := costs[allOlsrd]; ran {
-		r.atMost("bytes_against_olsrd", samples{ours.bytesPerSecond.mean() / theirs.bytesPerSecond.mean()}, 1)
+	peer := either(r.ours() == allBabel, allBabeld, allOlsrd)
+	if theirs, ran := costs[peer]; ran {
+		r.atMost("bytes_against_"+peer.name, samples{ours.bytesPerSecond.mean() / theirs.bytesPerSecond.mean()}, 1)
 	}
 	r.summarize("%d routers converge; at rest each holds at most %.1f MiB privately and takes %.2f%% of a core", scaleRouters, memory, cpu)
 	return nil

@@ -27,7 +27,8 @@ type Options struct {
 	Seed     uint64
 	JSON     bool
 	Plot     string
-	Alone    bool // without olsrd and babeld
+	Protocol string // "babel", or else OLSR
+	Alone    bool   // without olsrd and babeld
 
 	Queue      string   // of the radio model's stations; empty leaves it to the scenario
 	Conditions []string // for links; none means all
@@ -63,6 +64,8 @@ var All = []Scenario{
 	{"simulate", "the routers of --topology, in simulated time, find the shortest paths", simulate},
 	{"fallback", "killing or freezing the controller under steered traffic loses no packet", fallback},
 	{"restart", "killing, upgrading or reloading the only relay loses no packet, beside olsrd and babeld", restart},
+	{"babel", "a silent cut, a start, idle bytes and a crash with Babel, beside babeld", babelScenario},
+	{"move", "25 routers go from olsrd to OLSR and Babel, and then to Babel alone, and lose no packet", move},
 	{"discover", "routers among legacy ones find the controller, and it the whole graph", discover},
 	{"monitor", "pushed rates against polling, on bursty traffic", monitor},
 	{"fleet", "the controller with a simulated router for each node of --topology", fleetScenario},
@@ -104,6 +107,9 @@ var ErrFailed = errors.New("the scenario failed")
 func (s Scenario) Run(ctx context.Context, options Options, out, progress io.Writer) error {
 	if !slices.Contains([]string{"", "fifo", "fair"}, options.Queue) {
 		return fmt.Errorf("--queue is fifo or fair, not %q", options.Queue)
+	}
+	if !slices.Contains([]string{"", "olsr", "babel"}, options.Protocol) {
+		return fmt.Errorf("--protocol is olsr or babel, not %q", options.Protocol)
 	}
 	if _, err := os.Stat(filepath.Dir(options.Plot)); err != nil { // now, and not after a long run
 		return fmt.Errorf("--plot: %w", err)

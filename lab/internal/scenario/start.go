@@ -29,7 +29,7 @@ func start(ctx context.Context, r *Run) error {
 		}
 		r.spread("all_routes_after_s_"+mix.name, seconds)
 		r.spread("kb_sent_by_then_per_router_"+mix.name, kilobytes)
-		if mix == allMeshflow {
+		if mix == r.ours() {
 			r.require(slices.Max(seconds) <= limit, "a start took %.2f s, more than %v", slices.Max(seconds), limit)
 			r.summarize("25 routers that start together have every route after %.1f s at most", slices.Max(seconds))
 		}

@@ -27,6 +27,7 @@ type radioLayout struct {
 	gateways   string
 	uplinkKbps float64
 	nat        bool
+	babel      bool // in place of OLSR; the legacy routers then run babeld
 }
 
 const (
@@ -61,6 +62,7 @@ func (r results) gain(name string) samples { return r[name+"_controller"].over(r
 
 // compare measures a layout on OLSR alone and then with the controller. Each round numbers the routers in another order.
 func (r *Run) compare(ctx context.Context, s radioLayout, usualRounds int, measure func(*trial) error) (results, error) {
+	s.babel = r.ours() == allBabel
 	all := results{}
 	rounds := r.rounds(usualRounds)
 	for round := range rounds {
@@ -135,7 +137,8 @@ func (t *trial) start(ctx context.Context, names []string) (err error) {
 			return err
 		}
 	}
-	if err := awaitDatapath(ctx, t.Mesh, t.Nodes...); err != nil {
+	runsBabeld := func(n *mesh.Node) bool { return t.babel && has(t.legacy, names[slices.Index(t.Nodes, n)]) }
+	if err := awaitDatapath(ctx, t.Mesh, slices.DeleteFunc(slices.Clone(t.Nodes), runsBabeld)...); err != nil {
 		return err
 	}
 	return t.Await(ctx, time.Minute, t.Converged)
@@ -159,7 +162,11 @@ func (t *trial) startRouter(n *mesh.Node, name string) (err error) {
 		err = t.uplink[name].Shape(t.uplinkKbps)
 		flags = append(flags, "--announce", "0.0.0.0/0", fmt.Sprint("--gateway-routed=", !t.nat))
 	}
-	return cmp.Or(err, n.StartDaemon("meshflow", flags...))
+	daemon := "meshflow"
+	if t.babel {
+		daemon = either(has(t.legacy, name), "babeld", mesh.MeshflowBabel)
+	}
+	return cmp.Or(err, n.StartDaemon(daemon, flags...))
 }
 
 func (t *trial) startController(ctx context.Context) (err error) {

@@ -43,7 +43,7 @@ func (p *Protocol) newEndpoint(device kernel.Interface, name string, address ker
 		to = cmp.Or(settings.Broadcast, address.Broadcast, limitedBroadcast)
 	}
 	return protocol.Endpoint{
-		Interface: device.Name, Name: name, Index: device.Index,
+		Protocol: "OLSR", Interface: device.Name, Name: name, Index: device.Index,
 		Local: address.Addr, Subnet: address.Subnet, Destination: netip.AddrPortFrom(to, wire.Port),
 	}
 }

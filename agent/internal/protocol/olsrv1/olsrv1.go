@@ -22,6 +22,7 @@ import (
 type Protocol struct {
 	Config     *config.Config // in force
 	Networks   []netip.Prefix // that are announced, unless the router is drained
+	Imports    []rib.Import   // that are announced too
 	Interfaces interfaces.Table
 	Open       []protocol.Endpoint
 	Speakers   []*Speaker // of the families that have found an address, IPv4 first
@@ -71,8 +72,18 @@ func (p *Protocol) Speaker(family netip.Addr) *Speaker {
 	return nil
 }
 
+// MainAddress returns that of an address's family, or the zero value.
+func (p *Protocol) MainAddress(family netip.Addr) netip.Addr {
+	if s := p.Speaker(family); s != nil {
+		return s.Main()
+	}
+	return netip.Addr{}
+}
+
 // Name implements protocol.Protocol.
-func (*Protocol) Name() (name, otherDaemon string) { return "OLSR", "olsrd" }
+func (*Protocol) Name() (name, remedy string) {
+	return "OLSR", "stop olsrd first, or use `meshflow takeover`"
+}
 
 // LiveSettings leaves out those that choose sockets or the main address.
 func (*Protocol) LiveSettings() []string {
@@ -91,6 +102,22 @@ func (p *Protocol) Configure(c *config.Config, networks []netip.Prefix, now time
 	}
 }
 
+// SetImports implements protocol.Protocol.
+func (p *Protocol) SetImports(imports []rib.Import, now time.Time) {
+	p.Imports = imports
+	for _, s := range p.Speakers {
+		s.SetNetworks(p.announced(), now)
+	}
+}
+
+func (p *Protocol) announced() []netip.Prefix {
+	networks := slices.Clone(p.Networks)
+	for _, i := range p.Imports {
+		networks = append(networks, i.Prefix)
+	}
+	return p.drain.filter(networks)
+}
+
 func (p *Protocol) configure(s *Speaker, now time.Time) {
 	policy := p.Config.Policy
 	policy.Costs = slices.Clone(policy.Costs)
@@ -98,7 +125,7 @@ func (p *Protocol) configure(s *Speaker, now time.Time) {
 		policy.Costs = append(policy.Costs, olsr.CostRule{Interface: name, Value: factor, Factor: true})
 	}
 	s.Configure(p.Config.OLSR, policy, now)
-	s.SetNetworks(p.drain.filter(p.Networks), now)
+	s.SetNetworks(p.announced(), now)
 	s.transitCost = p.drain.TransitCost
 	s.SetTransitCost(s.transitCost, now)
 	s.SetWatching(p.watching, now)
@@ -199,15 +226,23 @@ func (p *Protocol) Leave(now time.Time) (packets []protocol.Packet) {
 	return packets
 }
 
+// LeaveEndpoint says nothing: the next TC tells the mesh.
+func (*Protocol) LeaveEndpoint(protocol.Endpoint) []protocol.Packet { return nil }
+
 // Routes implements protocol.Protocol. On a controller-only router they include the controller's.
 func (p *Protocol) Routes() (offer rib.Offer) {
 	for _, s := range p.Speakers {
 		offer.MainAddresses = append(offer.MainAddresses, s.Main())
 		offer.Gateways = append(offer.Gateways, s.Gateways()...)
 		offer.Routes = slices.Grow(offer.Routes, len(s.Routes()))
+		neighbors := map[olsr.Hop]netip.Addr{}
+		for _, l := range s.Links() {
+			neighbors[olsr.Hop{Interface: l.Interface, Gateway: l.Remote}] = l.Neighbor
+		}
 		for _, r := range s.Routes() {
 			offer.Routes = append(offer.Routes, rib.Route{
 				Prefix: r.Prefix, Interface: ifname.Device(r.Interface), NextHop: r.Gateway, Originator: r.Originator, Cost: uint32(r.Cost),
+				Neighbor: neighbors[olsr.Hop{Interface: r.Interface, Gateway: r.Gateway}],
 			})
 		}
 	}

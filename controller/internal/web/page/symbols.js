@@ -26,7 +26,7 @@ export const ringRadius = 1.7;
  * @param {Partial<Router>} router @param {boolean} picked
  */
 export function routerSymbol(router, picked) {
-  const kind = router.programmable ? "programmable" : "legacy";
+  const kind = router.programmable ? "programmable" : router.unseen ? "legacy unseen" : "legacy";
   const overloaded = router.overloaded || (router.airtime ?? 0) > 0.8;
   return svg("g", { class: `router ${kind}${router.gateway ? " gateway" : ""}${overloaded ? " overloaded" : ""}` },
     picked && svg("circle", { class: "halo", r: 2.6 }),
@@ -49,8 +49,8 @@ export function legend(scale) {
   const { title, labels, measure } = scales[scale];
   return [
     html("ul", {},
-      entry({ programmable: true }, "programmable"), entry({}, "legacy"), entry({ gateway: true }, "gateway"),
-      entry({ programmable: true, overloaded: true }, "overloaded")),
+      entry({ programmable: true }, "programmable"), entry({}, "legacy"), entry({ unseen: true }, "unseen"),
+      entry({ gateway: true }, "gateway"), entry({ programmable: true, overloaded: true }, "overloaded")),
     html("ul", {},
       html("li", { class: "faint" }, title),
       ...labels.map((label, i) => html("li", {}, lineSwatch(`link grade-${i}`), label)),

@@ -61,20 +61,23 @@ export async function routerView(mesh, address) {
   const r = await get(`routers/${address}`);
   const neighbors = mesh.neighbors.get(r.address) ?? [];
   const names = (/** @type {string[]} */ ids) => list(ids.map((id) => routerLink(mesh, id)), { class: "names" });
-  const roles = [r.controller_only && "controller-only", r.gateway && "gateway", r.overloaded && "overloaded"].filter(Boolean);
+  const roles = [
+    r.babel && "Babel", r.controller_only && "controller-only", r.gateway && "gateway", r.overloaded && "overloaded",
+  ].filter(Boolean);
   const about = {
     Name: r.name && r.name !== mesh.names.get(r.address) && shorten(r.name, 64), Address: r.address,
-    Kind: [r.programmable ? "Programmable" : "Legacy", ...roles].join(", "),
+    Kind: [r.programmable ? "Programmable" : r.unseen ? "Unseen" : "Legacy", ...roles].join(", "),
     Aliases: r.aliases?.join(", "), Networks: r.networks?.join(", "),
     Airtime: r.airtime && `${percent(r.airtime)}, with its neighbours’`, Datapath: r.datapath_id, Master: r.master,
     Connected: r.connected_at && new Date(r.connected_at).toLocaleString([], { hourCycle: "h23" }),
   };
+  const runsOlsr = !r.babel || r.mprs.length + r.selectors.length > 0;
   const reported = r.programmable ? [
-    section("mprs", "MPRs", names(r.mprs)),
-    section("selectors", "Chosen as MPR by", names(r.selectors)),
+    runsOlsr && section("mprs", "MPRs", names(r.mprs)),
+    runsOlsr && section("selectors", "Chosen as MPR by", names(r.selectors)),
     section("flows", "Flows",
       table(["Destination", "Via", "Port"], r.steered.map((s) => [s.prefix, routerLink(mesh, s.via), String(s.port ?? "route")])),
-      "None: OLSR’s routes apply."),
+      r.babel ? "None: its own routes apply." : "None: OLSR’s routes apply."),
     section("interfaces", "Interfaces", table(["Name", "Sent", "Received", "Queue"], r.interfaces.map((i) => [
       span(html("bdi", {}, i.name), i.kind && detail(i.kind), !!i.capacity_kbps && detail(rate(i.capacity_kbps * 1000))),
       rate(i.tx_kbps * 1000), rate(i.rx_kbps * 1000), String(i.queue_packets),
@@ -136,7 +139,9 @@ export const fromView = (mesh, from) => ({
   content: [heading("Path from ", name(mesh, from)), html("p", {}, "Pick the destination on the map, or search for it.")],
 });
 
-const routeSources = { controller: "the controller", olsr: "OLSR", legacy: "OLSR (legacy)" };
+const routeSources = {
+  controller: "the controller", olsr: "OLSR", legacy: "OLSR (legacy)", reported: "its own route", guess: "unknown: a guess",
+};
 
 /** @param {Mesh} mesh @param {string} from @param {string} to @returns {Promise<View>} */
 export async function pathView(mesh, from, to) {
