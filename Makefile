@@ -81,7 +81,7 @@ test-s390x: guest-tools
 BIG_ENDIAN = GOARCH=mips go test -exec qemu-mips -count=1
 test-big-endian:
 	$(SUDO) tools/apt-install qemu-user
-	$(BIG_ENDIAN) ./openflow ./olsr/... ./flowtable ./internal/echo
+	$(BIG_ENDIAN) ./openflow ./olsr/... ./babel/... ./flowtable ./internal/echo
 	$(BIG_ENDIAN) ./bpf -run 'Layout|Limits'
 
 test-deb: guest-tools
@@ -140,7 +140,7 @@ check-generated:
 
 # Most mesh routers are 32 bits wide, and many big-endian.
 check-routers: bin/mips/meshflow
-	GOARCH=mips go vet ./tools/meshflow ./agent/... ./bpf ./ctrlclient ./flowtable ./olsr/... ./openflow
+	GOARCH=mips go vet ./tools/meshflow ./agent/... ./babel/... ./bpf ./ctrlclient ./flowtable ./olsr/... ./openflow
 	$(SUDO) tools/apt-install xz-utils
 	packaging/check-size $<
 
@@ -150,6 +150,8 @@ fuzz:
 	$(FUZZ) FuzzDecode ./openflow
 	$(FUZZ) FuzzMessages ./ctrlclient
 	$(FUZZ) FuzzReceive ./olsr
+	$(FUZZ) FuzzDecode ./babel/internal/wire
+	$(FUZZ) FuzzReceive ./babel
 
 clean:
 	rm -rf bin dist .tools

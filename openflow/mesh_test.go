@@ -42,6 +42,7 @@ func meshExamples() []MeshMessage {
 		&MeshMulticast{HasClients: true, Room: 9, Branches: branches, Joined: joined, Sent: []SentGroup{{addrs[0], 2, 800, addrs[1]}}},
 		&MeshMulticastPlan{Rules: []GroupRule{{networks[0], 2000}}, Branches: branches, Deliveries: deliveries},
 		&MeshDatapath{Problem: "--hook off"},
+		&MeshNextHops{Reset: true, Routers: []MeshNextHop{{To: addrs[0], Via: addrs}}},
 	}
 }
 

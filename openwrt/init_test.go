@@ -95,8 +95,13 @@ func TestOlsrdsFilesServeIfOursNamesNoInterface(t *testing.T) {
 	r.expect(r.service("start"), "--config /etc/config/olsrd --config /etc/config/meshflow\n", "!failed")
 	r.configure("option olsrd_files 'olsrd olsrd6'")
 	r.expect(r.service("start"), both, "!failed")
-	r.configure("list mesh tap0")
-	r.expect(r.service("start"), "!/etc/config/olsrd", "!failed")
+	for _, option := range []string{"list mesh tap0", "list babel tap0", "list babel_network cable"} {
+		r.configure(option)
+		r.expect(r.service("start"), "!/etc/config/olsrd", "!failed")
+	}
+	r.write("etc/config/babeld", "config general\nconfig interface\n\toption ifname 'cable'\n")
+	r.configure("option olsrd_files babeld")
+	r.expect(r.service("start"), "id --config /etc/config/babeld --config /etc/config/meshflow\n", "!failed")
 }
 
 func TestARunningDaemonIsNeverKilledToApplySettings(t *testing.T) {

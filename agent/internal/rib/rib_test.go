@@ -68,3 +68,15 @@ func TestAGatewayIsClearlyNearestOnlyByAWholeHop(t *testing.T) {
 		}
 	}
 }
+
+func TestRedistributedLostAndOwnRoutes(t *testing.T) {
+	redistributed, lost, specific := route("10.1.0.0/16", "babel", 1), route("10.2.0.0/16", "lost", 1), route("::/0", "specific", 1)
+	redistributed.Yields, lost.NextHop, specific.Source = true, netip.Addr{}, netip.MustParsePrefix("fd00::/8")
+	babel := Offer{Preference: 1, Table: Table{Routes: []Route{redistributed, lost, specific, route("10.3.0.0/16", "babel", 1)}}}
+	olsr := Offer{Table: Table{Routes: []Route{route("10.1.0.0/16", "olsr", 9), route("10.2.0.0/16", "olsr", 9)}}}
+	table := Select([]Offer{olsr, babel}, []Import{{Prefix: netip.MustParsePrefix("10.3.0.0/16")}})
+	got := show(table) + "; " + show(Table{Routes: table.Others})
+	if got != "10.1.0.0/16 olsr; 10.2.0.0/16 lost, 10.2.0.0/16 olsr, ::/0 specific" {
+		t.Error(got)
+	}
+}

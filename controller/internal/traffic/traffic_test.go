@@ -82,6 +82,18 @@ func TestReliefTriesTheNextFlowIfOneFitsNowhere(t *testing.T) {
 	}
 }
 
+func TestNoFlowIsSteeredPastARouterWhoseNextHopIsAGuess(t *testing.T) {
+	for silent, wantMoves := range map[Node]int{1: 1, 4: 0} {
+		m := ring()
+		m.Routers[silent].Steerable = false
+		m.IsGuess = func(from, _ Node) bool { return from == silent }
+		flows := []Flow{flow(0, 2, 6000), flow(0, 1, 3500)}
+		if plan := new(Planner).Plan(m, flows, nil, settings.Policies{Relief: true}, start); len(plan.Moves) != wantMoves {
+			t.Errorf("with %d silent: %+v", silent, plan.Moves)
+		}
+	}
+}
+
 func TestTheRouterThatAFlowIsSteeredToCannotSendItBack(t *testing.T) {
 	m := ring()
 	route, _ := m.search(0, 2, func(_ Node, l *Link) float64 {

@@ -17,6 +17,23 @@ var epoch = time.Unix(1000, 0)
 
 func addr(n int) netip.Addr { return netip.AddrFrom4([4]byte{10, 0, byte(n >> 8), byte(n)}) }
 
+func TestNextHopsAreReportedWholeAndThenByDifference(t *testing.T) {
+	var h NextHops
+	via := func(n int) []netip.Addr { return []netip.Addr{addr(n)} }
+	for _, step := range []struct {
+		now  map[netip.Addr][]netip.Addr
+		want *of.MeshNextHops
+	}{
+		{map[netip.Addr][]netip.Addr{addr(1): via(1)}, &of.MeshNextHops{Reset: true, Routers: []of.MeshNextHop{{To: addr(1), Via: via(1)}}}},
+		{map[netip.Addr][]netip.Addr{addr(1): via(1), addr(2): via(1)}, &of.MeshNextHops{Routers: []of.MeshNextHop{{To: addr(2), Via: via(1)}}}},
+		{map[netip.Addr][]netip.Addr{addr(2): via(1)}, &of.MeshNextHops{Routers: []of.MeshNextHop{{To: addr(1)}}}},
+	} {
+		if got := h.Update(step.now); !reflect.DeepEqual(got, []of.Message{step.want}) || h.Update(step.now) != nil {
+			t.Errorf("got %+v, want %+v", got, step.want)
+		}
+	}
+}
+
 // A burst is a time of steady sending.
 type burst struct{ from, until, packetsPerSecond float64 }
 

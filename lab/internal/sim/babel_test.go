@@ -222,6 +222,9 @@ func TestADrainedBabelRouterKnowsWhoDependsOnIt(t *testing.T) {
 }
 
 func TestBabelConvergesOnBerlin(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it simulates 617 routers")
+	}
 	t.Parallel()
 	g, err := topology.Parse(filepath.Join(testenv.Shared(t, "topologies"), "freifunk-berlin.json"))
 	testenv.Check(t, err)
