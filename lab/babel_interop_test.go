@@ -154,5 +154,5 @@ func TestTsharkReadsAllOfBabel(t *testing.T) {
 		t.Errorf("tshark cannot read %q", bad)
 	}
 	tb.check(contains(fmt.Sprint(tb.dissect(frames, "babel", "babel.message.type")), "[10 4 5 6 7 8 9]"))
-	tb.check(contains(fmt.Sprint(tb.dissect(frames, "babel", "babel.subtlv.type")), "[128 3]"))
+	tb.check(contains(fmt.Sprint(tb.dissect(frames, "babel", "babel.subtlv.type")), "[1 128 3]"))
 }

@@ -90,7 +90,7 @@ func TestBabelCarriesIPv4OverTunnelsThatShareOneLinkLocalAddress(t *testing.T) {
 		}
 	}
 	tb.awaitRoutes(hub, "10.0.0.2 via inet6 fe80::2 dev wg_1", "10.0.0.3 via inet6 fe80::2 dev wg_2")
-	tb.awaitFast(ours, hub, legacy)
+	tb.awaitPingsPastTheKernel(ours, hub, legacy)
 	tb.check(ours.Transfer(legacy, legacy.IPv4, 1<<20))
 	tb.awaitNeighbor(hub, ours.IPv4, probesWork)
 	tb.await(func() error { return contains(tb.show(hub, "neighbors", "--json"), "rtt_ms") })

@@ -87,6 +87,11 @@ func (tb testbed) wantPings(from *mesh.Node, to netip.Addr, want int) {
 func (tb testbed) awaitFast(from, relay, to *mesh.Node) {
 	tb.Helper()
 	tb.awaitTransit(relay, "fast: ")
+	tb.awaitPingsPastTheKernel(from, relay, to)
+}
+
+func (tb testbed) awaitPingsPastTheKernel(from, relay, to *mesh.Node) {
+	tb.Helper()
 	tb.await(func() error {
 		before, err1 := dropin.KernelForwards(relay.Namespace)
 		pings := errors.Join(from.Ping(to.IPv4), from.Ping(to.IPv6))

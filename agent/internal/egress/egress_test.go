@@ -46,6 +46,7 @@ func (d *fakeDatapath) tunnels() (text string) {
 
 func routesTo(gateways ...string) protocol.Snapshot {
 	s := protocol.Snapshot{Interfaces: interfaces.Table{ByName: map[string]kernel.Interface{"w0": {MTU: 1500}}}}
+	s.MainAddresses = []netip.Addr{netip.MustParseAddr("10.0.0.9")}
 	for _, text := range gateways {
 		gateway := netip.MustParseAddr(text)
 		s.Gateways = append(s.Gateways, gateway)

@@ -130,6 +130,7 @@ func (m IHU) appendTo(w *Writer) {
 	w.bytes(address...)
 	if m.Timestamped {
 		w.timestamps(m.HelloSent, m.HelloReceived)
+		w.bytes(subPadN, 2, 0, 0) // Wireshark reads four bytes past the timestamps, and calls the packet malformed without them
 	}
 }
 

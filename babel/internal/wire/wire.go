@@ -36,6 +36,7 @@ const (
 
 // Types of sub-TLVs.
 const (
+	subPadN         = 1
 	subTimestamp    = 3
 	subSourcePrefix = 128
 	subMandatory    = 0x80 // a bit of the type

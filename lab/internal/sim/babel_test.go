@@ -212,7 +212,8 @@ func TestADrainedBabelRouterKnowsWhoDependsOnIt(t *testing.T) {
 		for _, route := range s.Routers[node].CutOff() {
 			got = append(got, route.Prefix.Addr())
 		}
-		if slices.SortFunc(got, netip.Addr.Compare); !slices.Equal(got, want) {
+		slices.SortFunc(got, netip.Addr.Compare)
+		if !slices.Equal(got, want) {
 			t.Errorf("%v depend on router %d, not %v", got, node, want)
 		}
 		s.Routers[node].SetTransitCost(0, s.Now())

@@ -31,20 +31,23 @@ type Setting struct {
 	Line        int
 }
 
-// IsConf tells a babeld.conf from an olsrd.conf, whose Interface is followed by quotes.
+// IsConf tells a babeld.conf from an olsrd.conf. Both have the word interface, but olsrd's is followed by braces.
 func IsConf(text string) bool {
+	var hasInterface, hasBraces bool
 	for line := range strings.Lines(text) {
 		words := split(line)
-		if len(words) < 2 || strings.ContainsAny(line, "{}") {
+		hasBraces = hasBraces || strings.Contains(strings.Join(words, ""), "{")
+		if len(words) < 2 {
 			continue
 		}
 		name := strings.ToLower(words[0])
 		_, isIgnored := ignoredOptions[name]
-		if isIgnored || slices.Contains(statements, name) || name == "interface" && (len(words) > 2 && words[0] == name || !strings.Contains(text, "{")) {
+		if !hasBraces && (isIgnored || slices.Contains(statements, name)) {
 			return true
 		}
+		hasInterface = hasInterface || name == "interface"
 	}
-	return false
+	return hasInterface && !hasBraces
 }
 
 // statements are those that have an effect, besides interface.

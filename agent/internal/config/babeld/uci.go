@@ -8,13 +8,13 @@ import (
 	"meshflow/agent/internal/config/uci"
 )
 
-// IsUCI tells /etc/config/babeld from olsrd's files, whose interfaces have an option `interface`.
+// IsUCI tells /etc/config/babeld from olsrd's files and from /etc/config/network, whose interfaces have other options.
 func IsUCI(sections []uci.Section) bool {
-	isOlsrds := func(s uci.Section) bool {
-		return s.Is("olsrd") || s.Is("LoadPlugin") || s.Is("interface") && s.Get("interface") != ""
+	isAnothers := func(s uci.Section) bool {
+		return s.Is("olsrd") || s.Is("LoadPlugin") || s.Is("interface") && s.Get("interface")+s.Get("proto") != ""
 	}
 	isBabelds := func(s uci.Section) bool { return s.Is("general") || s.Is("filter") || s.Is("interface") }
-	return slices.ContainsFunc(sections, isBabelds) && !slices.ContainsFunc(sections, isOlsrds)
+	return slices.ContainsFunc(sections, isBabelds) && !slices.ContainsFunc(sections, isAnothers)
 }
 
 // UCI translates /etc/config/babeld. device returns the device of a network, or the name itself if that is no network's.
