@@ -154,6 +154,19 @@ func TestTwoBordersMakeNoLoopAndRoutesDieWithTheirOrigin(t *testing.T) {
 		tb.awaitRoutes(n, "172.16.0.0/16 via 10.0.0.1 ", "172.17.0.0/16 via 10.0.0.4 ")
 	}
 	tb.awaitRoutes(babel, "172.16.0.0/16")
+
+	t.Log("a drained border is left on both sides, and the last one is not safe to power off")
+	for i, n := range borders {
+		tb.once(n, "drain", "it is safe to power off")
+		other := borders[1-i].IPv4
+		tb.check(contains(tb.sh(olsr, "ip route get 172.17.0.1"), fmt.Sprint("via ", other)))
+		tb.check(contains(tb.sh(babel, "ip route get 172.16.0.1"), fmt.Sprint("via ", other)))
+		if i == 0 {
+			tb.once(n, "undrain")
+			tb.await(func() error { return contains(tb.show(n, "doctor", "--json"), `"findings": []`) })
+		}
+	}
+	tb.wantRefusal(borders[0], "drain", "not safe")
 	olsr.Stop()
 	for _, n := range tb.Nodes {
 		tb.awaitRoutes(n, "!172.16.")

@@ -116,7 +116,7 @@ func describeTopology(p *olsrv1.Protocol, version string) api.Topology {
 
 func listRoutes(p *olsrv1.Protocol) api.Routes {
 	out := api.Routes{Routes: []api.Route{}}
-	for _, s := range p.Speakers {
+	for _, s := range p.Running() {
 		for _, r := range s.Routes() {
 			out.Routes = append(out.Routes, api.Route{
 				Destination: r.Prefix, Gateway: r.Gateway, Interface: r.Interface, Hops: r.Hops, ETX: rounded(r.Cost.ETX()),
@@ -133,7 +133,7 @@ func listRoutes(p *olsrv1.Protocol) api.Routes {
 
 func describeSpeakers(p *olsrv1.Protocol) []api.OLSRStatus {
 	list := []api.OLSRStatus{}
-	for _, s := range p.Speakers {
+	for _, s := range p.Running() {
 		speaker := api.OLSRStatus{Family: s.Family, MainAddress: s.Main(), Stats: s.Stats()}
 		speaker.Neighbors, speaker.Routes = len(s.Neighbors()), len(s.Routes())
 		for _, c := range s.Conflicts() {

@@ -79,7 +79,10 @@ func parseBabelRule(text string) (rule babelRule, err error) {
 	rule.name, err = babelInterfaceName(words[0])
 	rule.options = strings.ReplaceAll(strings.ToLower(strings.Join(words[1:], " ")), "_", "-")
 	for option := range strings.FieldsSeq(rule.options) {
-		key, value, _ := strings.Cut(option, "=")
+		key, value, isPair := strings.Cut(option, "=")
+		if !isPair {
+			return rule, fmt.Errorf("%q is not KEY=VALUE, such as type=wireless", option)
+		}
 		if fault := setBabelOption(new(babel.Interface), key, value); fault != nil {
 			err = cmp.Or(err, fmt.Errorf("%s: %w", key, fault))
 		}
@@ -190,6 +193,14 @@ func (b *Babel) Interface(device string, isRadio func() bool) babel.Interface {
 		return r.Kind == routefilter.Out && r.Neighbor.IsValid() && (r.Interface == "" || ifname.Match(r.Interface, device))
 	})
 	return i
+}
+
+// babelWarnings names the settings for OLSR that Babel's routes would pass by.
+func (c *Config) babelWarnings() (warnings []string) {
+	if len(c.Babel.Interfaces) > 0 && len(c.Policy.Filters) > 0 && len(c.Babel.Filters) == 0 {
+		warnings = append(warnings, "olsr-filter does not apply to Babel's routes: write it as a babel-filter too")
+	}
+	return warnings
 }
 
 func (c *Config) checkBabel() error {

@@ -98,6 +98,7 @@ func TestBabeldsFilesReadAlikeHoweverTheyAreSaved(t *testing.T) {
 
 func TestWhatBabelCannotDoIsRefusedByName(t *testing.T) {
 	for text, want := range map[string]string{
+		"inn ip 10.0.0.0/8 deny":                   ":2: inn: a filter must begin",
 		"protocol-port 6697":                       ":2: protocol-port",
 		"install ip 10.0.0.0/8 table 5":            ":2: install",
 		"interface eth0 rxcost":                    ":2: rxcost: it needs a value",
@@ -111,6 +112,7 @@ func TestWhatBabelCannotDoIsRefusedByName(t *testing.T) {
 	for text, want := range map[string]string{
 		"olsr.import = 'babel'\nroute.prefer = 'olsr'":              "would loop",
 		"route.priority = 10\nroute.babel-priority = 20":            "must come first",
+		"babel-interface = 'any type wired'":                        "not KEY=VALUE",
 		"babel-interface = 'any rxcots=5'":                          "the keys are",
 		"babel-router-id = '00:00:00:00:00:00:00:00'":               "all zeros",
 		"discovery.controller-only = true\ndiscovery.trust = 'any'": "cannot be combined",
@@ -127,5 +129,13 @@ func TestAnInterfacesOwnOptionsCountBeforeAPatternsAndTheDefaults(t *testing.T) 
 		if got := c.Babel.Interface(device, func() bool { return true }); got.RxCost != want || !got.LinkQuality {
 			t.Errorf("%+v", got)
 		}
+	}
+}
+
+func TestAnOLSRFilterThatBabelWouldPassByIsNamed(t *testing.T) {
+	b := newConfigDir(t)
+	c, err := Source{Files: []string{b.write("meshflow.toml", "mesh = 'w0'\nbabel = 'w0'\nolsr.filter = 'deny 10.0.0.0/8'")}}.Read()
+	if err != nil || len(c.Warnings) != 1 || !strings.Contains(c.Warnings[0], "babel-filter") {
+		t.Error(c, err)
 	}
 }

@@ -45,7 +45,7 @@ func (s Source) Read() (*Config, error) {
 	for _, path := range c.TLSFiles() {
 		_, _ = l.readFile(*path) // whoever needs the file reports that it is missing
 	}
-	c.Warnings, c.Texts, c.Devices = l.allWarnings(), l.texts, l.foundDevices
+	c.Warnings, c.Texts, c.Devices = append(l.allWarnings(), c.babelWarnings()...), l.texts, l.foundDevices
 	err := c.Validate()
 	if err != nil && len(s.Files) > 0 {
 		err = fmt.Errorf("%s: %w", strings.Join(s.Files, ", "), err)

@@ -59,6 +59,9 @@ func (r *tomlReader) expression(node *unstable.Node) error {
 	}
 	name := r.key(node)
 	r.section = name + "-"
+	if name == "babel" {
+		return errors.New("there is no section babel: write keys such as babel-filter above the first [section]")
+	}
 	if !slices.Contains(sections, name) {
 		return fmt.Errorf("unknown section %q; there are %v", name, sections)
 	}

@@ -31,6 +31,8 @@ const (
 	costStep olsr.Cost = 1536
 	// maxSteps bounds the time. Longer detours are taken in one last step.
 	maxSteps = 12
+	// babelSettling outlasts the hysteresis with which Babel's routers take a better route.
+	babelSettling = 10 * time.Second
 )
 
 // Inputs are what a Drainer takes from other services.
@@ -48,12 +50,14 @@ type state struct {
 	TransitCost uint32   `json:"transit_cost"`
 	Steps       int      `json:"steps"` // by which the cost has risen before the last
 	Withdrawn   []string `json:"withdrawn,omitempty"`
+	// Withheld are imported networks that OLSR no longer announces. An HNA message has no cost that could rise instead.
+	Withheld []netip.Prefix `json:"withheld,omitempty"`
 	// Targets are chosen once for each family, since a change would break the connections that were diverted.
 	Targets map[string][]target `json:"targets,omitempty"`
 }
 
 func (s state) advertised() olsrv1.Drain {
-	return olsrv1.Drain{TransitCost: olsr.Cost(s.TransitCost), Withdrawn: slices.Clone(s.Withdrawn)}
+	return olsrv1.Drain{TransitCost: olsr.Cost(s.TransitCost), Withdrawn: slices.Clone(s.Withdrawn), Withheld: s.Withheld}
 }
 
 func (s state) advertisedInBabel() babelv2.Drain {
@@ -149,7 +153,8 @@ func (d *Drainer) leave(ctx context.Context) {
 // A snapshot is what the protocols know at one moment.
 type snapshot struct {
 	graphs   []graph
-	uplinks  []string // the families in which the router has a default route to offer
+	uplinks  []string     // the families in which the router has a default route to offer
+	imports  []rib.Import // into OLSR
 	metric   olsr.Metric
 	quiet    bool
 	babel    bool          // runs
@@ -161,7 +166,7 @@ type snapshot struct {
 func (d *Drainer) snapshot(ctx context.Context) (s snapshot, err error) {
 	olsrErr := d.in.OLSR(ctx, func(p *olsrv1.Protocol) {
 		s.metric, s.quiet, s.stepTime = p.Config.OLSR.Metric, p.Quiet(), 2*p.Config.OLSR.HelloInterval
-		s.routed = p.Config.Traffic.Routed
+		s.routed, s.imports = p.Config.Traffic.Routed, p.Imports
 		for _, speaker := range p.Speakers {
 			if len(p.Open) > 0 {
 				s.graphs = append(s.graphs, newGraph(speaker.Main(), speaker.Topology()))
@@ -201,18 +206,22 @@ func (d *Drainer) advance(ctx context.Context) error {
 	status := &api.Drain{Draining: d.Draining}
 	if d.Draining {
 		d.examine(ctx, s, status)
+		d.withholdImports(s, status)
 	} else {
-		d.Withdrawn, d.Targets = nil, nil
+		d.Withdrawn, d.Withheld, d.Targets = nil, nil, nil
 		d.divert(ctx, nil, status)
 	}
 	now := d.advertised()
-	if now.TransitCost != before.TransitCost || !slices.Equal(now.Withdrawn, before.Withdrawn) {
+	if now.TransitCost != before.TransitCost || !slices.Equal(now.Withdrawn, before.Withdrawn) || !slices.Equal(now.Withheld, before.Withheld) {
 		d.changedAt = time.Now()
 		err = d.in.OLSR(ctx, func(p *olsrv1.Protocol) { p.SetDrain(now, time.Now()) })
 		err = errors.Join(err, d.in.Babel(ctx, func(p *babelv2.Protocol) { p.SetDrain(d.advertisedInBabel(), time.Now()) }))
 	}
-	const settlingSteps = 2 // for the news to reach distant routers
-	status.Settled = d.Draining && now.TransitCost >= lastResort && time.Since(d.changedAt) >= settlingSteps*s.stepTime
+	settling := 2 * s.stepTime // for the news to reach distant routers
+	if s.babel {
+		settling = max(settling, babelSettling)
+	}
+	status.Settled = d.Draining && now.TransitCost >= lastResort && time.Since(d.changedAt) >= settling
 	if status.Settled { // before that, Babel's neighbours have yet to show their other ways
 		status.NoOtherWay = append(status.NoOtherWay, s.cutOff...)
 		slices.SortFunc(status.NoOtherWay, netip.Addr.Compare)
@@ -280,4 +289,22 @@ func (d *Drainer) examine(ctx context.Context, s snapshot, status *api.Drain) {
 	d.Withdrawn = slices.DeleteFunc(d.Withdrawn, irreplaceable)
 	d.divert(ctx, replaceable, status)
 	d.withdrawIdle(replaceable, s.routed, status)
+}
+
+// withholdImports leaves the networks beyond a border to other border routers, where there are any.
+func (d *Drainer) withholdImports(s snapshot, status *api.Drain) {
+	d.Withheld = nil
+	for _, g := range s.graphs {
+		mesh, _ := g.split()
+		elsewhere := g.networksOf(mesh)
+		for _, i := range s.imports {
+			switch {
+			case i.Kind == rib.OwnAddress || i.Prefix.Addr().Is4() != g.self.Is4() || mesh == nil:
+			case elsewhere[i.Prefix]:
+				d.Withheld = append(d.Withheld, i.Prefix)
+			default:
+				status.NoOtherWay = append(status.NoOtherWay, i.Prefix.Addr())
+			}
+		}
+	}
 }

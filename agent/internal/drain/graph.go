@@ -174,3 +174,17 @@ func (g graph) targets(gateways []netip.Addr, limit int) (targets []target) {
 	}
 	return append(targets, target{netip.PrefixFrom(usual, 0).Masked(), usual})
 }
+
+// networksOf returns what some routers announce, and their addresses.
+func (g graph) networksOf(routers map[netip.Addr]olsr.Cost) map[netip.Prefix]bool {
+	networks := map[netip.Prefix]bool{}
+	for router := range routers {
+		for _, network := range g.nodes[router].Networks {
+			networks[network] = true
+		}
+		for _, a := range append([]netip.Addr{router}, g.nodes[router].Aliases...) {
+			networks[netip.PrefixFrom(a, a.BitLen())] = true
+		}
+	}
+	return networks
+}

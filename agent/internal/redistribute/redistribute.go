@@ -48,14 +48,27 @@ func (k Imports) Into(into rib.Protocol, c *config.Config, offers []rib.Offer) (
 	imports = slices.Clip(k.ByProtocol[into])
 	switch rules := rulesOf(into, c); {
 	case into == rib.OLSR && rules.Allow(routefilter.Babel):
+		imports = append(imports, k.babelAddresses(rules, offers[rib.OLSR].MainAddresses)...)
 		imports = append(imports, fromBabel(rules, offers[rib.Babel].Routes, offers[rib.OLSR].Routes)...)
 	case into == rib.Babel && rules.Allow(routefilter.OLSR):
-		imports = append(imports, fromOLSR(rules, offers[rib.OLSR].Routes, offers[rib.Babel].Routes)...)
+		imports = append(imports, k.fromOLSR(rules, offers[rib.OLSR].Routes, offers[rib.Babel].Routes)...)
 	}
 	if limit := limits[into]; len(imports) > limit {
 		return imports[:limit], fmt.Errorf("the limit is %d: narrow the rules, or announce a shorter prefix", limit)
 	}
 	return imports, nil
+}
+
+// babelAddresses returns the router's own addresses on Babel's side, which OLSR's routers could not reach otherwise.
+func (k Imports) babelAddresses(rules routefilter.Rules, inOLSR []netip.Addr) (imports []rib.Import) {
+	for _, own := range k.ByProtocol[rib.Babel] {
+		route := routefilter.Route{Kind: routefilter.Babel, Prefix: own.Prefix}
+		one, allowed := apply(rules.First(route, nil), route, rib.OwnAddress)
+		if allowed && own.Kind == rib.OwnAddress && !slices.Contains(inOLSR, own.Prefix.Addr()) {
+			imports = append(imports, one)
+		}
+	}
+	return imports
 }
 
 // fromBabel takes only routes that began in Babel. So none ever returns to OLSR, and each ends with its origin.
@@ -78,8 +91,11 @@ func fromBabel(rules routefilter.Rules, routes, inOLSR []rib.Route) (imports []r
 }
 
 // fromOLSR leaves out the prefixes that Babel has of its own, or has just lost. OLSR's route may be another border's copy of those.
-func fromOLSR(rules routefilter.Rules, routes, inBabel []rib.Route) (imports []rib.Import) {
+func (k Imports) fromOLSR(rules routefilter.Rules, routes, inBabel []rib.Route) (imports []rib.Import) {
 	isBabels := map[netip.Prefix]bool{}
+	for _, own := range k.ByProtocol[rib.Babel] {
+		isBabels[own.Prefix] = !own.Source.IsValid()
+	}
 	for _, r := range inBabel {
 		if !r.Yields && !r.Source.IsValid() {
 			isBabels[r.Prefix] = true

@@ -204,6 +204,9 @@ func (r *Rule) set(word, value string) (err error) {
 		if r.Protocol == 0 {
 			r.Protocol, err = number(value, math.MaxUint8)
 		}
+		if err != nil {
+			err = fmt.Errorf("%w, nor a name such as static, boot, bird or bgp", err)
+		}
 	case "table":
 		r.Table, err = number(value, math.MaxInt32)
 	case "metric":

@@ -1,12 +1,14 @@
 package mesh
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"net"
 	"os"
 	"os/exec"
 	"slices"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -43,8 +45,16 @@ func (n *Node) StartBabeld(settings ...string) error {
 }
 
 // TakeOver replaces the node's olsrd with meshflow. That daemon outlives the command, and runs until stop is called.
-func (n *Node) TakeOver(flags ...string) (stop func(), err error) {
-	_, err = n.Show(slices.Concat([]string{"takeover", "--hook", n.mesh.hook}, flags)...)
+func (n *Node) TakeOver(ctx context.Context, flags ...string) (stop func(), err error) {
+	program, err := Meshflow()
+	if err != nil {
+		return func() {}, err
+	}
+	command, err := n.Spawn(program, slices.Concat([]string{"takeover", "--instance", n.Instance, "--hook", n.mesh.hook}, flags)...)
+	if err != nil {
+		return func() {}, err
+	}
+	err = command.Wait(ctx, 3*time.Minute)
 	n.Stop() // olsrd's end was meant
 	conn, dialErr := net.DialUnix("unix", nil, &net.UnixAddr{Name: "/run/meshflow/" + n.Instance + ".sock"})
 	if dialErr != nil {

@@ -43,7 +43,7 @@ func move(ctx context.Context, r *Run) error {
 			if err := os.WriteFile(n.File(".toml"), []byte(moveOLSR+moveTimers), 0o600); err != nil {
 				return err
 			}
-			stop, err := n.TakeOver("--config", n.File(".toml"))
+			stop, err := n.TakeOver(ctx, "--config", n.File(".toml"))
 			stops = append(stops, stop)
 			if err != nil {
 				return err

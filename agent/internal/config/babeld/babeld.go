@@ -133,6 +133,8 @@ func (t *Translation) statement(words []string) {
 		t.install(args)
 	case name == "default":
 		t.interfaceOptions(name, "any", args)
+	case name != "interface" && !slices.Contains(statements, name) && slices.ContainsFunc(args, isAction):
+		t.fail(name, "a filter must begin with in, out, redistribute or install")
 	case name != "interface" && !slices.Contains(statements, name):
 		t.warn(name, unknown)
 	case len(args) == 0:
@@ -143,6 +145,10 @@ func (t *Translation) statement(words []string) {
 	default:
 		t.globalOption(name, args[0])
 	}
+}
+
+func isAction(word string) bool {
+	return slices.Contains([]string{"allow", "deny", "metric"}, strings.ToLower(word))
 }
 
 func (t *Translation) globalOption(name, value string) {

@@ -12,7 +12,8 @@ import (
 // A Drain is what the router advertises differently, so that traffic leaves it. The zero value changes nothing.
 type Drain struct {
 	TransitCost olsr.Cost
-	Withdrawn   []string // the families whose default route is not announced
+	Withdrawn   []string       // the families whose default route is not announced
+	Withheld    []netip.Prefix // imports that are not announced
 }
 
 // SetDrain may also be called before the protocol runs.

@@ -72,6 +72,14 @@ func (p *Protocol) Speaker(family netip.Addr) *Speaker {
 	return nil
 }
 
+// Running returns the speakers, or none if a reload has taken OLSR out of the settings.
+func (p *Protocol) Running() []*Speaker {
+	if len(p.Config.Mesh)+len(p.Open) == 0 {
+		return nil
+	}
+	return p.Speakers
+}
+
 // MainAddress returns that of an address's family, or the zero value.
 func (p *Protocol) MainAddress(family netip.Addr) netip.Addr {
 	if s := p.Speaker(family); s != nil {
@@ -113,7 +121,9 @@ func (p *Protocol) SetImports(imports []rib.Import, now time.Time) {
 func (p *Protocol) announced() []netip.Prefix {
 	networks := slices.Clone(p.Networks)
 	for _, i := range p.Imports {
-		networks = append(networks, i.Prefix)
+		if !slices.Contains(p.drain.Withheld, i.Prefix) {
+			networks = append(networks, i.Prefix)
+		}
 	}
 	return p.drain.filter(networks)
 }
