@@ -197,7 +197,7 @@ func (r *Router) missedBy(n *neighbor) (missed []Route) {
 		if a.via == nil || a.via == n || a.via.iface == n.iface && n.iface.SplitHorizon || r.out.apply(e.Destination, a.id, n.Hop) >= Infinity {
 			continue
 		}
-		if own := e.routeVia(n); own == nil || own.advertised >= a.metric {
+		if own := e.routeVia(n); own == nil || int(own.advertised) >= a.metric {
 			missed = append(missed, r.routeOf(e))
 		}
 	}

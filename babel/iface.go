@@ -65,6 +65,15 @@ func (r *Router) SetInterfaces(interfaces []Interface, now time.Time) {
 	r.reselect()
 }
 
+// Resynchronize exchanges all state with the neighbours on an interface, for an owner that has had to drop packets.
+func (r *Router) Resynchronize(name string, now time.Time) {
+	r.setTime(now)
+	if i := r.byName[name]; i != nil {
+		r.resynchronize(i)
+		r.reselect()
+	}
+}
+
 // resynchronize exchanges all state with an interface's neighbours, after its settings have changed.
 func (r *Router) resynchronize(i *iface) {
 	i.wantsRoutes, i.retractsDenied = true, !i.isNew
@@ -104,7 +113,7 @@ func (r *Router) sendTo(n *neighbor, m wire.Message) {
 
 func (i *iface) newWriter() *wire.Writer {
 	const leastMTU, largestMTU, headers = 1280, 1500, 40 + 8
-	return &wire.Writer{MaxSize: min(max(i.MTU, leastMTU), largestMTU) - headers}
+	return &wire.Writer{MaxSize: min(max(i.MTU, leastMTU), largestMTU) - headers - i.Overhead}
 }
 
 func (r *Router) collect(packets []Packet, i *iface, to netip.Addr, w *wire.Writer) []Packet {

@@ -52,7 +52,7 @@ func (r *Router) askForSeqno(e *entry, rt *route) {
 
 // refreshIfExpiring asks for a selected route whose updates have been lost (RFC 8966, section 3.8.2.3).
 func (r *Router) refreshIfExpiring(e *entry) {
-	if rt := e.selected; rt != nil && !rt.refreshing && r.now >= rt.expires-rt.interval {
+	if rt := e.selected; rt != nil && !rt.refreshing && r.now >= rt.refreshAt() {
 		rt.refreshing = true
 		r.sendTo(rt.neighbor, wire.RouteRequest{Destination: wire.Destination(e.Destination)})
 	}

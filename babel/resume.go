@@ -73,7 +73,7 @@ type savedRoute struct {
 
 // Save returns the state for Resume, as JSON. The router-id is the owner's to keep.
 func (r *Router) Save() []byte {
-	state := savedState{Version: stateVersion, Seqno: r.seqno}
+	state := savedState{Version: stateVersion, Seqno: r.seqno, Entries: make([]savedEntry, 0, len(r.entries))}
 	for _, i := range r.interfaces {
 		saved := savedInterface{Name: i.Name, LinkLocal: i.LinkLocal, HelloSeqno: i.helloSeqno}
 		for _, n := range i.neighbors {
@@ -97,7 +97,7 @@ func (e *entry) saved() savedEntry {
 		saved.Own = &savedOrigin{uint16(min(e.origin.Metric, Infinity)), e.origin.Redistributed}
 	}
 	if rt := e.selected; rt != nil {
-		saved.Selected = &savedRoute{rt.neighbor.Hop, savedDistance{rt.id, rt.seqno, uint16(rt.advertised)}, rt.nextHop, rt.interval.Milliseconds()}
+		saved.Selected = &savedRoute{rt.neighbor.Hop, savedDistance{rt.id, rt.seqno, rt.advertised}, rt.nextHop, int64(rt.intervalMs)}
 	}
 	for _, s := range e.sources {
 		saved.Sources = append(saved.Sources, savedDistance{s.id, s.seqno, uint16(s.metric)})
@@ -175,8 +175,9 @@ func (r *Router) resumeEntry(e *entry, saved savedEntry) {
 	if _, rt, err := r.findOrAddRoute(n, e.Destination); err == nil {
 		interval := time.Duration(old.IntervalMs) * time.Millisecond
 		*rt = route{
-			neighbor: n, nextHop: old.NextHop, id: old.RouterID, seqno: old.Seqno, advertised: int(old.Metric),
-			added: r.in.apply(e.Destination, old.RouterID, n.Hop), interval: interval, expires: r.now + max(holdTime(interval), 1),
+			neighbor: n, nextHop: old.NextHop, id: old.RouterID, seqno: old.Seqno, advertised: old.Metric,
+			added: asMetric(r.in.apply(e.Destination, old.RouterID, n.Hop)), intervalMs: uint32(old.IntervalMs),
+			expires: r.now + max(holdTime(interval), 1),
 		}
 		e.selected, e.reported.RouterID = rt, rt.id
 		e.advertised = r.advertisementOf(e)

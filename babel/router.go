@@ -43,6 +43,7 @@ type Router struct {
 	redistributedID RouterID
 	seqno           uint16
 	in, out         Filter
+	penalty         func(Destination, RouterID) int
 	transitCost     int
 
 	interfaces []*iface
@@ -107,7 +108,7 @@ func (r *Router) SetFilters(in, out Filter, now time.Time) {
 	r.in, r.out = in, out
 	for _, e := range r.entries {
 		for _, rt := range e.routes {
-			rt.added = in.apply(e.Destination, rt.id, rt.neighbor.Hop)
+			rt.added = asMetric(in.apply(e.Destination, rt.id, rt.neighbor.Hop))
 		}
 	}
 	for _, i := range r.interfaces {

@@ -116,7 +116,7 @@ func (r *Router) mayKeep(e *entry, rt *route) bool {
 // or a router has restarted without its feasibility distances, and the metric is counting to infinity.
 func (e *entry) isDegraded(rt *route) bool {
 	s := e.source(rt.id)
-	return s != nil && !e.isFeasible(rt) && rt.advertised > 2*s.metric
+	return s != nil && !e.isFeasible(rt) && int(rt.advertised) > 2*s.metric
 }
 
 // isSwitchDue is the hysteresis: a route that is not much better than the selected one must stay better for a while.

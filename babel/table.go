@@ -34,20 +34,28 @@ type entry struct {
 	isDirty bool
 }
 
-// A route is what one neighbour advertises for a destination.
+// A route is what one neighbour advertises for a destination. Routes are most of a router's memory, so it is packed into 64 bytes.
 type route struct {
 	neighbor   *neighbor
 	nextHop    netip.Addr
 	id         RouterID
-	seqno      uint16
-	refreshing bool // a route request is out, because the route is about to expire
-	advertised int  // the neighbour's metric
-	added      int  // by the input filter
-	interval   time.Duration
 	expires    instant
+	intervalMs uint32
+	seqno      uint16
+	advertised uint16 // the neighbour's metric
+	added      uint16 // by the input filter
+	penalty    uint16
+	refreshing bool // a route request is out, because the route is about to expire
 }
 
-func (rt *route) metric() int { return addMetrics(rt.advertised+rt.added, rt.neighbor.cost) }
+func (rt *route) metric() int {
+	return addMetrics(int(rt.advertised)+int(rt.added)+int(rt.penalty), rt.neighbor.cost)
+}
+
+// refreshAt is one update interval before the route expires.
+func (rt *route) refreshAt() instant { return rt.expires - instant(rt.intervalMs)*time.Millisecond }
+
+func asMetric(value int) uint16 { return uint16(min(value, Infinity)) }
 
 // A source holds a feasibility distance: the best that this router has advertised for one origin of a destination.
 type source struct {
@@ -72,7 +80,7 @@ func (e *entry) isFeasible(rt *route) bool {
 	if s == nil {
 		return len(e.sources) < maxSources
 	}
-	return s.isBeatenBy(rt.seqno, rt.advertised)
+	return s.isBeatenBy(rt.seqno, int(rt.advertised))
 }
 
 func (s *source) isBeatenBy(seqno uint16, metric int) bool {
@@ -168,7 +176,7 @@ func (r *Router) schedule(e *entry) {
 		consider(rt.expires)
 	}
 	if e.selected != nil {
-		consider(e.selected.expires - e.selected.interval)
+		consider(e.selected.refreshAt())
 	}
 	if e.betterSince != never {
 		consider(e.betterSince + switchDelay)

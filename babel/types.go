@@ -86,6 +86,7 @@ type Interface struct {
 	LinkLocal netip.Addr // from which it sends
 	IPv4      netip.Addr // the next hop of IPv4 routes, if it has one
 	MTU       int
+	Overhead  int // bytes that the owner adds to each packet
 
 	RxCost       int  // of a link without loss
 	LinkQuality  bool // the cost is an ETX. Otherwise a link is up while two of three Hellos arrive.

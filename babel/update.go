@@ -40,7 +40,8 @@ func (r *Router) receiveUpdate(n *neighbor, u wire.Update) error {
 	}
 	*rt = route{
 		neighbor: n, nextHop: cmp.Or(u.NextHop, n.Neighbor), id: id, seqno: u.Seqno,
-		advertised: int(u.Metric), added: added, interval: u.Interval, expires: r.now + holdTime(u.Interval),
+		advertised: u.Metric, added: asMetric(added), penalty: r.penaltyOf(d, id),
+		intervalMs: uint32(u.Interval.Milliseconds()), expires: r.now + holdTime(u.Interval),
 	}
 	r.markDirty(e)
 	return nil

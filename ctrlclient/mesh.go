@@ -47,6 +47,7 @@ type MeshState struct {
 
 	Multicast *of.MeshMulticast
 	Datapath  *of.MeshDatapath // nil if the Mesh does not report it
+	Gateways  *of.MeshGateways // likewise
 }
 
 // A Reading is an interface's counters at one moment.
@@ -82,6 +83,12 @@ func (c *conn) handleMesh(xid uint32, m of.MeshMessage) error {
 		return c.setGatewayRules(m)
 	case *of.MeshMulticastPlan:
 		return c.setMulticast(m)
+	case *of.MeshPolicy:
+		return c.setPolicy(m)
+	case *of.MeshKeyChange:
+		return c.takeSecret(xid, func(p Provisioner) error { return p.ChangeKey(c.ctx, m) })
+	case *of.MeshRenewal:
+		return c.takeSecret(xid, func(p Provisioner) error { return p.Renew(m) })
 	case *of.MeshPathResponse:
 		c.completePathRequest(xid, m)
 		return nil

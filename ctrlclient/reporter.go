@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"reflect"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -13,8 +14,9 @@ import (
 )
 
 const (
-	stateReports = of.ReportRouter | of.ReportNeighbors | of.ReportLinkState | of.ReportMulticast | of.ReportDatapath | of.ReportNextHops
-	allReports   = stateReports | of.ReportPortRates | of.ReportAlarms | of.ReportTraffic
+	stateReports = of.ReportRouter | of.ReportNeighbors | of.ReportLinkState | of.ReportMulticast | of.ReportDatapath |
+		of.ReportNextHops | of.ReportGateways
+	allReports = stateReports | of.ReportPortRates | of.ReportAlarms | of.ReportTraffic
 
 	// Changes to the link state that come this close together share a report.
 	minBatchDelay = 20 * time.Millisecond
@@ -44,6 +46,7 @@ type reporter struct {
 	nextHops  report.NextHops
 	multicast *of.MeshMulticast
 	datapath  *of.MeshDatapath
+	gateways  of.MeshGateways
 
 	batchUntil, nextDrift, nextFullCompare time.Time
 	batchDelay                             time.Duration
@@ -118,6 +121,9 @@ func (r *reporter) subscribe(ctx context.Context, reports of.Reports) error {
 	}
 	if reports&of.ReportDatapath == 0 {
 		r.datapath = nil
+	}
+	if reports&of.ReportGateways == 0 {
+		r.gateways = of.MeshGateways{}
 	}
 	if reports&of.ReportPortRates == 0 {
 		r.ports = nil
@@ -201,7 +207,7 @@ func (r *reporter) sendDue(ctx context.Context, now time.Time) (time.Time, error
 			r.nextFullCompare = now.Add(fullCompareInterval)
 		}
 		// No event announces changes to delays, capacities, table space, or a new cause of the same fault.
-		ready |= notHeld & (drifted | of.ReportRouter | of.ReportNeighbors | of.ReportMulticast | of.ReportDatapath)
+		ready |= notHeld & (drifted | of.ReportRouter | of.ReportNeighbors | of.ReportMulticast | of.ReportDatapath | of.ReportGateways)
 	}
 	r.unsent &^= ready
 	if err := r.sendState(ctx, ready, withDrift); err != nil {
@@ -241,6 +247,10 @@ func (r *reporter) sendState(ctx context.Context, reports of.Reports, withDrift 
 	if reports&of.ReportDatapath != 0 && state.Datapath != nil && !reflect.DeepEqual(state.Datapath, r.datapath) {
 		r.datapath = state.Datapath
 		messages = append(messages, state.Datapath)
+	}
+	if g := state.Gateways; g != nil && (!slices.Equal(g.Failing, r.gateways.Failing) || !slices.Equal(g.Refused, r.gateways.Refused)) {
+		r.gateways = *g
+		messages = append(messages, g)
 	}
 	return r.send(messages)
 }

@@ -35,7 +35,8 @@ type Config struct {
 	// DiscoveredTLS is for the targets of Discover.
 	DiscoveredTLS *tls.Config
 	Log           *slog.Logger
-	Mesh          Mesh // nil if the switch takes no mesh messages
+	Mesh          Mesh        // nil if the switch takes no mesh messages
+	Provisioner   Provisioner // nil if it keeps nothing for its controllers
 	// OnFailure is called once, under the switch's lock, if the datapath refuses a change.
 	OnFailure func(error)
 }

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 
+	"meshflow/internal/pins"
 	"meshflow/internal/textfile"
 )
 
@@ -18,6 +19,8 @@ type Credentials struct {
 	Certificate, Key string
 	CA               string   // trust what this authority has signed, while it is valid
 	Pins             []string // trust these keys, whatever the date: "sha256:" and the digest of the public key
+	// CertificatePEM, unless it is empty, is used in place of the file Certificate.
+	CertificatePEM string
 }
 
 // TLS returns settings for both dialling and listening. Either side must prove its key.
@@ -38,6 +41,9 @@ func (c Credentials) settings(usage x509.ExtKeyUsage) (*tls.Config, error) {
 	if err := errors.Join(err1, err2); err != nil {
 		return nil, err
 	}
+	if c.CertificatePEM != "" {
+		certificate = []byte(c.CertificatePEM)
+	}
 	identity, err := tls.X509KeyPair(certificate, key)
 	if err != nil {
 		return nil, fmt.Errorf("%s and %s: %w", c.Certificate, c.Key, err)
@@ -49,6 +55,7 @@ func (c Credentials) settings(usage x509.ExtKeyUsage) (*tls.Config, error) {
 	t.usage = usage
 	return &tls.Config{
 		MinVersion:           tls.VersionTLS12,
+		ServerName:           pins.ServerName(slices.Concat(t.pins, t.authorities)),
 		Certificates:         []tls.Certificate{identity},
 		GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return &identity, nil },
 		// The default verification needs host names and a correct clock, so verify replaces it.
@@ -61,26 +68,30 @@ func (c Credentials) settings(usage x509.ExtKeyUsage) (*tls.Config, error) {
 func readPEM(path string) ([]byte, error) { return textfile.Read(path, 1<<20) }
 
 type trust struct {
-	pins  [][sha256.Size]byte
-	roots *x509.CertPool // nil without a CA
-	usage x509.ExtKeyUsage
+	pins        []string
+	authorities []string       // the pins of roots
+	roots       *x509.CertPool // nil without a CA
+	usage       x509.ExtKeyUsage
 }
 
 func (c Credentials) trust() (t trust, err error) {
 	for _, pin := range c.Pins {
-		digits, _ := strings.CutPrefix(strings.ToLower(strings.TrimSpace(pin)), "sha256:")
-		digest, err := hex.DecodeString(strings.ReplaceAll(digits, ":", ""))
+		digest, err := hex.DecodeString(strings.TrimPrefix(pins.Normalize(pin), "sha256:"))
 		if err != nil || len(digest) != sha256.Size {
 			return t, fmt.Errorf("pin %q is not sha256: and 64 hexadecimal digits", pin)
 		}
-		t.pins = append(t.pins, [sha256.Size]byte(digest))
+		t.pins = append(t.pins, pins.Normalize(pin))
 	}
 	if c.CA == "" {
 		return t, nil
 	}
 	text, err := readPEM(c.CA)
 	t.roots = x509.NewCertPool()
-	if err == nil && !t.roots.AppendCertsFromPEM(text) {
+	for _, root := range pins.Certificates(text) {
+		t.roots.AddCert(root)
+		t.authorities = append(t.authorities, pins.Of(root))
+	}
+	if err == nil && len(t.authorities) == 0 {
 		err = fmt.Errorf("%s holds no PEM certificate", c.CA)
 	}
 	return t, err
@@ -91,11 +102,11 @@ func (t trust) verify(state tls.ConnectionState) error {
 		return errors.New("the peer showed no certificate")
 	}
 	leaf := state.PeerCertificates[0]
-	pin := sha256.Sum256(leaf.RawSubjectPublicKeyInfo)
+	pin := pins.Of(leaf)
 	if slices.Contains(t.pins, pin) {
 		return nil
 	}
-	notPinned := fmt.Sprintf("the peer's key sha256:%x is not pinned", pin)
+	notPinned := fmt.Sprintf("the peer's key %s is not pinned", pin)
 	if t.roots == nil {
 		return errors.New(notPinned)
 	}

@@ -65,10 +65,11 @@ protocol babel {
 	ipv6 sadr { export all; };
 	interface "mesh0" { type %s; rxcost %d; hello interval 500 ms; %s };
 }
-%s`
+`
 
 func (tb testbed) startBird(n *mesh.Node, linkType string, rxcost int, interfaceOptions string) {
-	config := fmt.Sprintf(birdConfig, n.IPv4, n.IPv6, sourceOf(n), linkType, rxcost, interfaceOptions, "")
+	tb.sh(n, "sysctl -w net.ipv4.ip_forward=1 net.ipv6.conf.all.forwarding=1")
+	config := fmt.Sprintf(birdConfig, n.IPv4, n.IPv6, sourceOf(n), linkType, rxcost, interfaceOptions)
 	tb.check(os.WriteFile(n.File(".bird"), []byte(config), 0o600))
 	_, err := n.Spawn("bird", "-f", "-c", n.File(".bird"), "-s", n.File(".ctl"))
 	tb.check(err)
@@ -76,7 +77,6 @@ func (tb testbed) startBird(n *mesh.Node, linkType string, rxcost int, interface
 
 var birdSpeaker = babelSpeaker{
 	start: func(tb testbed, n *mesh.Node, linkType string, rxcost int) {
-		tb.sh(n, "sysctl -w net.ipv4.ip_forward=1 net.ipv6.conf.all.forwarding=1")
 		tb.startBird(n, linkType, rxcost, "")
 	},
 	metrics: func(n *mesh.Node) ([]string, error) {

@@ -13,6 +13,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"meshflow/lab/internal/mesh"
 	"meshflow/lab/internal/scenario"
 )
 
@@ -57,12 +58,13 @@ func runCommand() *cobra.Command {
 		long += fmt.Sprintf("\n  %-19s %s", s.Name, s.About)
 	}
 	cmd := &cobra.Command{
-		Use: "run SCENARIO", Short: "Run a scenario", Long: long, ValidArgs: names,
+		Use: "run SCENARIO [-- FLAGS OF EVERY ROUTER]", Short: "Run a scenario", Long: long, ValidArgs: names,
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if len(args) != 1 || !slices.Contains(names, args[0]) {
+			if len(args) == 0 || len(args) > 1 && cmd.ArgsLenAtDash() != 1 || !slices.Contains(names, args[0]) {
 				return fmt.Errorf("name one scenario of %v", names)
 			}
-			return scenario.All[slices.Index(names, args[0])].Run(cmd.Context(), options, cmd.OutOrStdout(), cmd.ErrOrStderr())
+			ctx := mesh.WithRouterFlags(cmd.Context(), args[1:])
+			return scenario.All[slices.Index(names, args[0])].Run(ctx, options, cmd.OutOrStdout(), cmd.ErrOrStderr())
 		},
 	}
 	flags := cmd.Flags()
@@ -82,7 +84,7 @@ func runCommand() *cobra.Command {
 		"for links: only some of overload, overload-tcp, loss, fades, only-link, cut, congested-cut and motion")
 	flags.IntSliceVar(&options.Routers, "routers", []int{50, 100, 250}, "for hybrid: the sizes of the meshes")
 	flags.Float64Var(&options.Crowd, "crowd", 0.75, "for hybrid: the `SHARE` of senders that gather around one gateway")
-	flags.StringVar(&options.Protocol, "protocol", "olsr", "for heal, start, restart, scale and balance: meshflow runs `olsr|babel`")
+	flags.StringVar(&options.Protocol, "protocol", "olsr", "for heal, start, restart, scale, balance and keys: meshflow runs `olsr|babel`")
 	flags.BoolVar(&options.Alone, "alone", false, "for heal, links, start, scale and hybrid: leave out olsrd and babeld")
 	flags.BoolVar(&options.Etcd, "etcd", false, "for failover, partition, domains and resize: use the etcd on PATH, not the embedded one")
 	flags.BoolVar(&options.JSON, "json", false, "print one JSON object, and progress on stderr")

@@ -7,6 +7,7 @@ import (
 	"strconv"
 	"strings"
 
+	"meshflow/internal/announce"
 	"meshflow/internal/ifname"
 )
 
@@ -23,9 +24,11 @@ type Filter struct {
 	Within  netip.Prefix // zero for any
 	Exactly bool         // not the longer prefixes within it
 	From    netip.Prefix // the originator's main address; zero for any
+	// Internet selects default routes, and the large public prefixes that could stand in for one. Within is then zero.
+	Internet bool
 }
 
-// ParseFilter reads "allow|deny [exactly] PREFIX|any [from PREFIX]".
+// ParseFilter reads "allow|deny [exactly] PREFIX|any|internet [from PREFIX]".
 func ParseFilter(text string) (f Filter, err error) {
 	words := strings.Fields(strings.ToLower(text))
 	take := func(word string) bool {
@@ -50,9 +53,10 @@ func ParseFilter(text string) (f Filter, err error) {
 	f.Deny = take("deny")
 	ok := f.Deny || take("allow")
 	f.Exactly = take("exactly")
-	ok = ok && (!f.Exactly && take("any") || prefix(&f.Within))
+	f.Internet = !f.Exactly && take("internet")
+	ok = ok && (f.Internet || !f.Exactly && take("any") || prefix(&f.Within))
 	if !ok || take("from") && !prefix(&f.From) || len(words) > 0 {
-		const syntax = "`allow|deny [exactly] PREFIX|any [from PREFIX]`"
+		const syntax = "`allow|deny [exactly] PREFIX|any|internet [from PREFIX]`"
 		return Filter{}, fmt.Errorf("%q is not %s, such as `deny exactly 0.0.0.0/0 from 10.0.0.7`", text, syntax)
 	}
 	return f, nil
@@ -66,9 +70,12 @@ func (f Filter) String() string {
 	if f.Exactly {
 		text += "exactly "
 	}
-	if f.Within.IsValid() {
+	switch {
+	case f.Internet:
+		text += "internet"
+	case f.Within.IsValid():
 		text += f.Within.String()
-	} else {
+	default:
 		text += "any"
 	}
 	if f.From.IsValid() {
@@ -79,6 +86,7 @@ func (f Filter) String() string {
 
 func (f Filter) matches(p netip.Prefix, originator netip.Addr) bool {
 	inside := !f.Exactly && (!f.Within.IsValid() || f.Within.Contains(p.Addr()) && p.Bits() >= f.Within.Bits())
+	inside = inside && (!f.Internet || announce.IsInternet(p))
 	return (inside || p == f.Within) && (!f.From.IsValid() || f.From.Contains(originator))
 }
 

@@ -165,7 +165,7 @@ func (i *iface) mayRepeat(q queuedMessage, now time.Time) bool {
 
 // maxPayload returns how many bytes of messages fit in a packet that reaches all neighbours.
 func (r *Router) maxPayload(i *iface) int {
-	return r.maxPayloadAt(min(i.MTU, cmp.Or(i.pathMTU, i.MTU)))
+	return r.maxPayloadAt(min(i.MTU, cmp.Or(i.pathMTU, i.MTU))) - i.Overhead
 }
 
 func (r *Router) maxPayloadAt(mtu int) int {

@@ -6,6 +6,7 @@ import (
 	"maps"
 	"net/netip"
 	"slices"
+	"time"
 
 	"meshflow/olsr/internal/valid"
 	"meshflow/olsr/wire"
@@ -18,7 +19,26 @@ type Refusal struct {
 	Reason     string
 }
 
-// Refusals lists what the filters deny and what was announced wrongly, by originator.
+// SetVeto sets a function that works like the filters: it returns why an announcement gets no route, or "". It may be nil.
+func (r *Router) SetVeto(veto func(announced netip.Prefix, originator netip.Addr) (reason string), now time.Time) {
+	r.setTime(now)
+	if veto != nil || r.veto != nil {
+		r.veto = veto
+		r.triggerRoutes()
+	}
+}
+
+func (r *Router) refusal(p netip.Prefix, originator netip.Addr) (reason string) {
+	if filter, denied := r.policy.denyingFilter(p, originator); denied {
+		return "filter: " + filter.String()
+	}
+	if r.veto == nil {
+		return ""
+	}
+	return r.veto(p, originator)
+}
+
+// Refusals lists what the filters and the veto deny, and what was announced wrongly, by originator.
 func (r *Router) Refusals() []Refusal {
 	all := slices.Collect(maps.Keys(r.badNetworks))
 	for from := range r.allRouters() {
@@ -27,8 +47,8 @@ func (r *Router) Refusals() []Refusal {
 			prefixes = append(prefixes, host(alias.key))
 		}
 		for _, p := range prefixes {
-			if filter, denied := r.policy.denyingFilter(p, from.main); denied {
-				all = append(all, Refusal{from.main, p.String(), "filter: " + filter.String()})
+			if reason := r.refusal(p, from.main); reason != "" {
+				all = append(all, Refusal{from.main, p.String(), reason})
 			}
 		}
 	}

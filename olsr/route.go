@@ -101,7 +101,7 @@ func (r *Router) owns(prefix netip.Prefix) bool {
 func (s *spf) collectOrigins() {
 	for _, to := range s.reached {
 		add := func(prefix netip.Prefix, kind originKind, filtered bool) {
-			if !s.owns(prefix) && (!filtered || !s.policy.denies(prefix, to.main)) {
+			if !s.owns(prefix) && (!filtered || s.refusal(prefix, to.main) == "") {
 				s.origins = append(s.origins, origin{prefix, to, kind})
 			}
 		}

@@ -37,6 +37,7 @@ type Interface struct {
 	Silent bool // other routers' messages are not relayed on it
 	// These replace the Config's, unless they are zero.
 	HelloInterval, HelloValidity time.Duration
+	Overhead                     int // bytes that the owner adds to each packet
 }
 
 // A Packet is a datagram to broadcast on an interface.
@@ -59,6 +60,7 @@ type Stats struct {
 type Router struct {
 	config Config
 	policy Policy
+	veto   func(announced netip.Prefix, originator netip.Addr) (reason string)
 	main   netip.Addr
 	rand   *rand.Rand
 	epoch  time.Time
@@ -175,6 +177,14 @@ func (r *Router) SetInterfaces(interfaces []Interface, now time.Time) {
 		if a != r.main && slices.Contains(oldAliases, a) != r.isLocal(a) {
 			r.unwatch(a, w)
 		}
+	}
+}
+
+// HurryHello sends one soon on an interface, for an owner that knows that a neighbour has missed the last.
+func (r *Router) HurryHello(ifaceName string, now time.Time) {
+	r.setTime(now)
+	if i := r.iface(ifaceName); i != nil {
+		i.helloTimer.Trigger(r.now, r.jitter(timer.HelloJitter))
 	}
 }
 

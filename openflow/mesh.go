@@ -30,6 +30,10 @@ const (
 	meshMulticastPlan
 	meshDatapath
 	meshNextHops
+	meshPolicy
+	meshGateways
+	meshKeyChange
+	meshRenewal
 )
 
 var meshMessages = map[uint32]func() Message{
@@ -40,7 +44,8 @@ var meshMessages = map[uint32]func() Message{
 	meshPathUpdate: blank[MeshPathUpdate], meshRateWatch: blank[MeshRateWatch], meshRates: blank[MeshRates],
 	meshTraffic: blank[MeshTraffic], meshExits: blank[MeshExits], meshStandby: blank[MeshStandby], meshMaster: blank[MeshMaster],
 	meshMulticast: blank[MeshMulticast], meshMulticastPlan: blank[MeshMulticastPlan], meshDatapath: blank[MeshDatapath],
-	meshNextHops: blank[MeshNextHops],
+	meshNextHops: blank[MeshNextHops], meshPolicy: blank[MeshPolicy], meshGateways: blank[MeshGateways],
+	meshKeyChange: blank[MeshKeyChange], meshRenewal: blank[MeshRenewal],
 }
 
 // A MeshMessage is one of meshflow's own.
@@ -69,6 +74,7 @@ const (
 	ReportMulticast                     // MeshMulticast, at once and on change
 	ReportDatapath                      // MeshDatapath, at once and on change
 	ReportNextHops                      // MeshNextHops, from a router that runs Babel: all of them, and then differences
+	ReportGateways                      // MeshGateways, on change
 )
 
 // MeshSubscribe replaces the reports that a connection wants.
@@ -93,6 +99,7 @@ type MeshRouter struct {
 	Networks       []netip.Prefix
 	Interfaces     []MeshInterface
 	Babel          bool // it runs that, so its next hops do not follow from the topology
+	Provisions     bool // it takes MeshPolicy, MeshKeyChange and MeshRenewal
 }
 
 // MeshDatapath says whether the router's flows have an effect.

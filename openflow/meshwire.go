@@ -79,7 +79,7 @@ func (m *MeshHoldOff) code(c *coder) {
 func (m *MeshRouter) code(c *coder) {
 	c.meshHeader(meshRouter)
 	c.name(&m.Name)
-	c.flags(&m.ControllerOnly, &m.Babel)
+	c.flags(&m.ControllerOnly, &m.Babel, &m.Provisions)
 	sizedList(c, &m.Addresses, c.addr)
 	sizedList(c, &m.Networks, c.prefix)
 	each(c, &m.Interfaces, func(i *MeshInterface) {

@@ -80,7 +80,7 @@ func TestTheStockConfigStartsNothingButListensForChanges(t *testing.T) {
 	r.expect(r.service("start"), "on change of meshflow", "!instance", "!failed")
 
 	r.write("etc/config/meshflow", strings.NewReplacer("#list", "list", "#option", "option", "'0'", "'1'").Replace(string(stock)))
-	r.expect(r.service("reload"), "instance", "--ubus --fw4 --log-output syslog --datapath-id-file", "!failed")
+	r.expect(r.service("reload"), "instance", "--ubus --fw4 --log-output syslog --state-dir /etc/meshflow.d --datapath-id-file", "!failed")
 }
 
 func TestOlsrdsFilesServeIfOursNamesNoInterface(t *testing.T) {

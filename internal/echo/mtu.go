@@ -40,7 +40,7 @@ const (
 	maxUnanswered              = 6   // small probes, after which a method is given up
 
 	firstRetryInterval = 2 * time.Second
-	idleCheckInterval  = 3 * time.Minute
+	idleCheckInterval  = 30 * time.Minute // more often would be most of an idle router's bytes
 	busyCheckInterval  = 10 * time.Second
 	// trafficPerCheck is how much traffic, in full-size packets, justifies an early check.
 	trafficPerCheck = 10

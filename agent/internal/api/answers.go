@@ -15,6 +15,8 @@ type Status struct {
 	Interfaces     []Interface       `json:"interfaces"`
 	OLSR           []OLSRStatus      `json:"olsr"`
 	Babel          *BabelStatus      `json:"babel,omitempty"`
+	Authentication []Authentication  `json:"authentication,omitempty"`
+	Policy         *Policy           `json:"policy,omitempty"`
 	Datapath       Datapath          `json:"datapath"`
 	OpenFlow       ctrlclient.Status `json:"openflow"`
 	Gateways       []Gateway         `json:"gateways"`

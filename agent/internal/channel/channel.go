@@ -24,11 +24,13 @@ const controllerGrace = 10 * time.Second
 
 // Options are what a Channel takes from other services.
 type Options struct {
-	DatapathID uint64
-	Version    string
-	Datapath   *bpf.Datapath // nil if there is none
-	OnFailure  func(error)   // of the datapath
-	Mesh       ctrlclient.Mesh
+	DatapathID  uint64
+	Version     string
+	Datapath    *bpf.Datapath // nil if there is none
+	OnFailure   func(error)   // of the datapath
+	Mesh        ctrlclient.Mesh
+	Provisioner ctrlclient.Provisioner
+	Credentials ctrlclient.Credentials
 }
 
 // A Channel is the switch with its sockets and its flow journal.
@@ -49,12 +51,12 @@ func Open(c *config.Config, log *slog.Logger, store *statefile.Store, o Options)
 	settings := ctrlclient.Config{
 		DatapathID: o.DatapathID, MaxFlows: c.MaxFlows, FailSecure: c.FailMode == "secure", Timeout: c.ControllerTimeout,
 		Desc: of.Desc{Manufacturer: "meshflow", Hardware: "Linux eBPF", Software: o.Version, Serial: c.Instance, Datapath: host},
-		Log:  log, OnFailure: o.OnFailure, Mesh: o.Mesh,
+		Log:  log, OnFailure: o.OnFailure, Mesh: o.Mesh, Provisioner: o.Provisioner,
 	}
 	if c.NeedsTLS() {
-		settings.TLS, err = c.TLS.TLS()
+		settings.TLS, err = o.Credentials.TLS()
 		if err == nil {
-			settings.DiscoveredTLS, err = c.TLS.DiscoveredTLS()
+			settings.DiscoveredTLS, err = o.Credentials.DiscoveredTLS()
 		}
 		if err != nil {
 			return nil, err

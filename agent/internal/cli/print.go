@@ -92,9 +92,11 @@ func printStatus(t table, s api.Status) {
 	if state := s.Discovery.ControllerOnly; state != "" {
 		t.row("mode", cmp.Or(controlStates[state], state))
 	}
+	printPolicy(t, s.Policy)
 	printInterfaces(t, s)
 	printOLSRStatus(t, s)
 	printBabelStatus(t, s.Babel)
+	printAuthentication(t, s.Authentication)
 	t.section(len(s.Gateways) > 0, "GATEWAY STATE FOR UPLINK TARGETS PROBLEM")
 	for _, g := range s.Gateways {
 		t.row(g.Family, g.State, time.Duration(g.StateSeconds)*time.Second, g.Uplink, joined(g.Targets), g.Error)

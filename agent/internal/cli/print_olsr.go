@@ -82,23 +82,23 @@ func printTopology(t table, graph api.Topology) {
 }
 
 func printRoutes(t table, list api.Routes) {
-	if len(list.Routes)+len(list.Refused) > 0 || len(list.Babel) == 0 {
-		printOLSRRoutes(t, list)
+	if len(list.Routes) > 0 || len(list.Babel) == 0 {
+		printOLSRRoutes(t, list.Routes)
 		if len(list.Babel) > 0 {
 			t.row()
 		}
 	}
 	printBabelRoutes(t, list.Babel)
-}
-
-func printOLSRRoutes(t table, list api.Routes) {
-	t.heading("DESTINATION GATEWAY INTERFACE HOPS ETX ORIGINATOR ALTERNATE SOURCE")
-	for _, r := range list.Routes {
-		t.row(r.Destination, r.Gateway, r.Interface, ifSet("%d", r.Hops), ifSet("%.2f", r.ETX),
-			ifSet("%v", r.Originator), ifSet("%v", r.Alternate), r.Source)
-	}
 	t.section(len(list.Refused) > 0, "REFUSED ORIGINATOR REASON")
 	for _, r := range list.Refused {
-		t.row(r.Announced, r.Originator, r.Reason)
+		t.row(r.Announced, ifSet("%v", r.Originator), r.Reason)
+	}
+}
+
+func printOLSRRoutes(t table, routes []api.Route) {
+	t.heading("DESTINATION GATEWAY INTERFACE HOPS ETX ORIGINATOR ALTERNATE SOURCE")
+	for _, r := range routes {
+		t.row(r.Destination, r.Gateway, r.Interface, ifSet("%d", r.Hops), ifSet("%.2f", r.ETX),
+			ifSet("%v", r.Originator), ifSet("%v", r.Alternate), r.Source)
 	}
 }

@@ -52,7 +52,15 @@ func listBabelLinks(p *babelv2.Protocol) (list []api.Neighbor) {
 // routes serves `meshflow routes`.
 func (h *Handler) routes(ctx context.Context) (list api.Routes, err error) {
 	olsrErr := h.OLSR(ctx, func(p *olsrv1.Protocol) { list = listRoutes(p) })
-	babelErr := h.Babel(ctx, func(p *babelv2.Protocol) { list.Babel = listBabelRoutes(p, h.Protocols.Routes.Latest().Table) })
+	babelErr := h.Babel(ctx, func(p *babelv2.Protocol) {
+		list.Babel = listBabelRoutes(p, h.Protocols.Routes.Latest().Table)
+		for _, r := range p.Refusals() {
+			refused := api.RefusedRoute{Originator: r.Originator, Announced: r.Prefix.String(), Reason: r.Reason}
+			if !slices.Contains(list.Refused, refused) {
+				list.Refused = append(list.Refused, refused)
+			}
+		}
+	})
 	return list, errors.Join(olsrErr, babelErr)
 }
 

@@ -18,8 +18,10 @@ import (
 	"meshflow/agent/internal/protocol"
 	"meshflow/agent/internal/protocol/babelv2"
 	"meshflow/agent/internal/protocol/olsrv1"
+	"meshflow/agent/internal/provision"
 	"meshflow/agent/internal/reporter"
 	"meshflow/flowtable"
+	"meshflow/internal/announce"
 )
 
 // A Handler reads the services' state. It is safe for concurrent use.
@@ -29,6 +31,7 @@ type Handler struct {
 	Discovery  *discovery.Service
 	Interfaces *interfaces.Monitor
 	Drainer    *drain.Drainer
+	Provision  *provision.Keeper
 
 	Config     *config.Config
 	Version    string
@@ -89,7 +92,9 @@ func (h *Handler) Status(ctx context.Context) (api.Status, error) {
 	}
 	h.Complete(&s)
 	h.Channel.Switch.Inspect(func(p *flowtable.Pipeline) { s.Datapath.Flows, s.Datapath.MaxFlows = p.Len() })
-	var discoveryErr, egressErr error
+	var discoveryErr, egressErr, authErr error
+	s.Policy = describePolicy(h.Provision.Policies.Latest(), h.GatewayCheck.Failing.Latest())
+	s.Authentication, authErr = h.Protocols.Authentication(ctx)
 	s.Discovery, discoveryErr = h.Discovery.Status(ctx)
 	s.EgressGateways, egressErr = h.Egress.Status(ctx)
 	olsrErr := h.OLSR(ctx, func(p *olsrv1.Protocol) {
@@ -105,7 +110,18 @@ func (h *Handler) Status(ctx context.Context) (api.Status, error) {
 		s.Interfaces = append(s.Interfaces, describeInterface(routing, name, "switch"))
 	}
 	hooksErr := h.Hooks.Describe(ctx, &s)
-	return s, errors.Join(discoveryErr, egressErr, olsrErr, babelErr, hooksErr)
+	return s, errors.Join(discoveryErr, egressErr, authErr, olsrErr, babelErr, hooksErr)
+}
+
+func describePolicy(p announce.Policy, failing []netip.Addr) *api.Policy {
+	if !p.OnlyGateways && len(p.Networks)+len(p.Check) == 0 {
+		return nil
+	}
+	described := &api.Policy{Networks: len(p.Networks), Check: p.Check, Failing: failing}
+	if p.OnlyGateways {
+		described.Gateways = append([]netip.Prefix{}, p.Gateways...)
+	}
+	return described
 }
 
 func describeInterface(routing protocol.Snapshot, name, role string) api.Interface {

@@ -36,6 +36,8 @@ type Config struct {
 	Instance          string
 	Mesh              []string // devices, address labels and patterns; package interfaces says what they stand for
 	Babel             Babel
+	Auth              Auth
+	StateDir          string
 	Announce          []netip.Prefix
 	SwitchPorts       []string
 	Multicast         []string
@@ -130,7 +132,7 @@ func (c *Config) Validate() error {
 	if c.Discovery.ControllerOnly && len(c.Mesh) == 0 && len(c.SwitchPorts) > 0 {
 		errs = append(errs, errors.New("discovery-controller-only needs a mesh interface"))
 	}
-	errs = append(errs, c.Tools.check(), c.checkInterfaces(), c.checkBabel())
+	errs = append(errs, c.Tools.check(), c.checkInterfaces(), c.checkBabel(), c.Auth.check())
 	mesh := c.MeshInterfaces()
 	for _, name := range c.SwitchPorts {
 		if slices.Contains(mesh, name) {

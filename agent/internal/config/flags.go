@@ -1,7 +1,9 @@
 package config
 
 import (
+	"cmp"
 	"math"
+	"os"
 	"time"
 
 	"github.com/spf13/pflag"
@@ -19,6 +21,7 @@ func New() (*Config, *pflag.FlagSet) {
 		Probes: true, OLSR: olsr.DefaultConfig(), Families: []string{"ipv4", "ipv6"},
 		// A metric just below olsrd's lets our routes win over any that it left behind.
 		RouteTable: 254, RouteProtocol: 77, RouteMetric: 1, LogFormat: "text", LogOutput: "stderr",
+		StateDir:    cmp.Or(os.Getenv("STATE_DIRECTORY"), "/var/lib/meshflow"), // systemd sets it
 		RoutePrefer: "babel", ImportTables: []int{254}, Babel: Babel{Addresses: "mesh"},
 		Gateway:   Gateway{Interval: 3 * time.Second, Failures: 3, Successes: 10},
 		Traffic:   Traffic{TunnelMTU: 1420}, // WireGuard's, the smallest MTU that is common in meshes
@@ -28,6 +31,7 @@ func New() (*Config, *pflag.FlagSet) {
 	f := pflag.NewFlagSet("run", pflag.ContinueOnError)
 	f.SortFlags = false
 	c.addGeneralFlags(f)
+	c.Auth.addFlags(f)
 	c.Babel.addFlags(f)
 	c.addTLSFlags(f)
 	c.addOLSRFlags(f)
@@ -61,6 +65,7 @@ func (c *Config) addGeneralFlags(f *pflag.FlagSet) {
 		"accept OpenFlow connections on `ptcp|pssl:PORT[:IP]`; without an IP, on loopback only (repeatable)")
 	f.Var(datapathID(&c.DatapathID), "datapath-id", "identify the router to controllers as `HEX`; 0 uses the first interface's MAC address")
 	f.Var(one(&c.DatapathIDFile, text), "datapath-id-file", "without --datapath-id, keep the first id in `FILE`, and use it ever after")
+	f.Var(one(&c.StateDir, text), "state-dir", "keep the policy and the keys that controllers hand over in `DIR`, which must outlast a reboot")
 	f.Var(one(&c.Hook, choice("auto", "xdp", "xdp-generic", "tc", "off")), "hook",
 		"the kernel hook at which the flow table runs, `auto|xdp|xdp-generic|tc|off`; with off, kernel routes alone forward")
 	f.Var(one(&c.Transit, choice("auto", "fast", "kernel")), "transit",

@@ -271,7 +271,7 @@ func TestOlsrdOptions(t *testing.T) {
 func TestOlsrdErrorsNameTheLineAndTheCause(t *testing.T) {
 	b := newConfigDir(t)
 	for text, want := range map[string]string{
-		"\n" + plugin("secure", "Keyfile", "/etc/key"): "f:2: plugin secure: meshflow neither signs",
+		"\n" + plugin("secure", "Keyfile", "/etc/key"): "f:2: plugin secure: meshflow does not speak its format",
 		plugin("quagga"):                                 "f:1: plugin quagga",
 		"OlsrPort 699":                                   "f:1: OlsrPort: meshflow speaks only on port 698",
 		"LinkQualityAlgorithm \"ett\"":                   "does not speak",

@@ -3,6 +3,7 @@ package config
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"os"
 	"slices"
 	"strings"
@@ -22,7 +23,7 @@ type Source struct {
 	KnownDevices map[string]string
 }
 
-// Texts holds config files and TLS files as they were read, by path.
+// Texts holds config files, mesh keys and TLS files as they were read, by path.
 type Texts map[string]string
 
 // Read reads the files again and returns the settings. The result shares no memory with earlier ones.
@@ -45,6 +46,7 @@ func (s Source) Read() (*Config, error) {
 	for _, path := range c.TLSFiles() {
 		_, _ = l.readFile(*path) // whoever needs the file reports that it is missing
 	}
+	c.Auth.readKeys(l.readFile)
 	c.Warnings, c.Texts, c.Devices = append(l.allWarnings(), c.babelWarnings()...), l.texts, l.foundDevices
 	err := c.Validate()
 	if err != nil && len(s.Files) > 0 {
@@ -93,7 +95,8 @@ func (c *Config) Differences(other *Config) []string {
 	names := []string{}
 	others := other.Flags()
 	c.Flags().VisitAll(func(flag *pflag.Flag) {
-		if !slices.Equal(values(flag), values(others.Lookup(flag.Name))) {
+		hasOtherKeys := flag.Name == "mesh-key" && !maps.Equal(c.Auth.keys, other.Auth.keys)
+		if hasOtherKeys || !slices.Equal(values(flag), values(others.Lookup(flag.Name))) {
 			names = append(names, flag.Name)
 		}
 	})

@@ -23,6 +23,7 @@ import (
 	"meshflow/agent/internal/egress"
 	"meshflow/agent/internal/fib"
 	"meshflow/agent/internal/fw4"
+	"meshflow/agent/internal/gatewaycheck"
 	"meshflow/agent/internal/hooks"
 	"meshflow/agent/internal/interfaces"
 	"meshflow/agent/internal/kernel"
@@ -33,6 +34,7 @@ import (
 	"meshflow/agent/internal/protocol"
 	"meshflow/agent/internal/protocol/babelv2"
 	"meshflow/agent/internal/protocol/olsrv1"
+	"meshflow/agent/internal/provision"
 	"meshflow/agent/internal/redistribute"
 	"meshflow/agent/internal/reporter"
 	"meshflow/agent/internal/status"
@@ -93,6 +95,8 @@ func (d *daemon) startRouting() (err error) {
 	isMesh := func(device string) bool { return d.Interfaces.Tables.Latest().IsMesh(device) }
 	d.Uplink = uplink.New(c, log, store, isMesh, d.Interfaces.Changes(kernel.DefaultRouteChanged))
 
+	d.Provision, d.GatewayCheck = provision.Open(c, log), gatewaycheck.New(log)
+
 	olsr := olsrv1.New(c, log, d.watchers.TopologyChanged)
 	babel := babelv2.New(c, log, olsr.MainAddress)
 	d.Drainer = drain.New(c, log, store)
@@ -102,8 +106,10 @@ func (d *daemon) startRouting() (err error) {
 	})
 	d.Protocols = protocol.NewRunner(c, log, store, protocol.Inputs{
 		Interfaces: d.Interfaces.Tables.Subscribe(), Uplinks: d.Uplink.States.Subscribe(), Imports: d.imports.Imports.Subscribe(),
-		Heartbeat: d.heartbeat,
+		Policies: d.Provision.Policies.Subscribe(), Failing: d.GatewayCheck.Failing.Subscribe(), Keys: d.Provision.Keys(),
+		RefuseGateway: d.Uplink.SetRefused, Heartbeat: d.heartbeat,
 	}, olsr, babel)
+	d.Provision.SetKeys = d.Protocols.SetKeys
 	d.OLSR = func(ctx context.Context, use func(*olsrv1.Protocol)) error {
 		return d.Protocols.Call(ctx, func() { use(olsr) })
 	}
@@ -120,6 +126,7 @@ func (d *daemon) startRouting() (err error) {
 	}
 	d.Discovery = discovery.New(c, log, d.OLSR, d.Babel, d.Protocols.Routes.Subscribe())
 	olsr.Listen(d.Discovery.Hear)
+	olsr.Listen(d.GatewayCheck.Hear)
 	babel.Listen(d.Discovery.HearBabel)
 	d.plugins = plugins.New(c, log, store, plugins.Inputs{
 		Version: d.Version, Started: d.process.started, OLSR: d.OLSR, Listen: olsr.Listen, Readings: d.readings,
@@ -130,7 +137,7 @@ func (d *daemon) startRouting() (err error) {
 	})
 
 	d.tasks.Go(func() error { return d.Interfaces.Run(d.ctx) })
-	d.run(d.Protocols.Run, routes.Run, d.Uplink.Run, d.imports.Run, d.plugins.Run, firewall.Run)
+	d.run(d.Protocols.Run, routes.Run, d.Uplink.Run, d.imports.Run, d.plugins.Run, firewall.Run, d.Provision.Run)
 	return nil
 }
 
@@ -146,6 +153,7 @@ func (d *daemon) startSwitch() (err error) {
 	reports := reporter.New(c, &d.watchers)
 	d.Channel, err = channel.Open(c, log, store, channel.Options{
 		DatapathID: d.DatapathID, Version: d.Version, Datapath: d.Hooks.Datapath, OnFailure: d.Hooks.Fail, Mesh: reports,
+		Provisioner: d.Provision, Credentials: d.Provision.Credentials(),
 	})
 	if err != nil {
 		return err
@@ -172,12 +180,15 @@ func (d *daemon) startSwitch() (err error) {
 		Ready: func() { close(d.ready) }, Changed: d.watchers.Notifier(of.ReportRouter | of.ReportMulticast),
 	}
 	forDrain := drain.Inputs{OLSR: d.OLSR, Babel: d.Babel, Routes: &d.Protocols.Routes, Tunnel: d.Egress.Divert}
+	forChecks := gatewaycheck.Inputs{
+		Policies: d.Provision.Policies.Subscribe(), Routes: &d.Protocols.Routes, Ports: &d.Ports.Snapshots, OLSR: d.OLSR,
+	}
 	reports.Services = d.Services
 
 	d.tasks.Go(func() error { return d.Channel.Run(d.ctx) })
 	d.run(d.Ports.Run, d.Prober.Run, d.Egress.Run, reports.Run)
 	d.run(func(ctx context.Context) { d.Hooks.Run(ctx, forHooks) }, func(ctx context.Context) { d.Discovery.Run(ctx, sw) })
-	d.run(func(ctx context.Context) { d.Drainer.Run(ctx, forDrain) })
+	d.run(func(ctx context.Context) { d.Drainer.Run(ctx, forDrain) }, func(ctx context.Context) { d.GatewayCheck.Run(ctx, forChecks) })
 	d.run(d.whenReady(d.Channel.Serve), d.whenReady(d.Multicast.Run))
 	return nil
 }
@@ -220,7 +231,7 @@ func (d *daemon) completeStatus(s *api.Status) {
 	s.ConfigError = d.process.configError.Latest()
 	s.RevertInSeconds = secondsUntil(d.process.revertAt.Latest())
 	s.DroppedLogLines = d.process.logHandler.Dropped()
-	s.Unsaved = append(s.Unsaved, d.plugins.Unsaved()...)
+	s.Unsaved = slices.Concat(s.Unsaved, d.plugins.Unsaved(), d.Provision.Unsaved())
 }
 
 // readings serves the metrics, whose listener runs before the switch exists.

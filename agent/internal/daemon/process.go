@@ -125,6 +125,8 @@ func (p *process) run(ctx context.Context) error {
 			return p.daemon.stop(nil)
 		case <-p.revertDue:
 			p.reloading(func() { p.revert(ctx) })
+		case <-p.daemon.Provision.Renewed:
+			p.reloading(func() { p.useRenewedCredentials(ctx) })
 		case <-p.daemon.devicesChanged:
 			p.scheduleNetworks()
 		case <-p.networksDue:

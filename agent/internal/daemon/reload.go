@@ -22,7 +22,7 @@ type reconfigurable interface {
 }
 
 func (d *daemon) reconfigurables() []reconfigurable {
-	return []reconfigurable{d.Protocols, d.Interfaces, d.Prober, d.Uplink, d.imports, d.process.logHandler}
+	return []reconfigurable{d.Protocols, d.Interfaces, d.Prober, d.Uplink, d.imports, d.Provision, d.process.logHandler}
 }
 
 // Validate finds what would keep a daemon from starting, short of ports in use. It changes nothing.
@@ -30,8 +30,8 @@ func Validate(c *config.Config) error {
 	if !c.HasMesh() && len(c.SwitchPorts) == 0 {
 		return errors.New("no interface to work on: name one with --mesh IF, --babel IF or --switch-port IF")
 	}
-	if !c.NeedsTLS() {
-		return nil
+	if c.Auth.Fault != nil || !c.NeedsTLS() {
+		return c.Auth.Fault
 	}
 	_, err := c.TLS.TLS()
 	return err
@@ -134,6 +134,17 @@ func (p *process) apply(ctx context.Context, c *config.Config) (outcome api.Relo
 	p.config = c
 	p.history.Applied(c)
 	return outcome, nil
+}
+
+// useRenewedCredentials hands over to a new daemon, which ends every connection that rests on a revoked key.
+func (p *process) useRenewedCredentials(ctx context.Context) {
+	c, err := p.history.InForce()
+	if err == nil {
+		err = p.handOver(ctx, func() error { return p.startDaemon(ctx, c, actor.ErrHandOver) })
+	}
+	if err != nil {
+		p.log.Error("cannot use the renewed certificate until the next restart", "error", err)
+	}
 }
 
 func isLive(services []reconfigurable, flag string) bool {

@@ -151,8 +151,7 @@ func (s *Service) consider(a ctrlclient.Advert) (isNew bool) {
 
 // reaches keeps beacons from having the router dial anything but a router of the mesh.
 func (s *Service) reaches(a netip.Addr) bool {
-	route, found := s.current.HostRoute(a)
-	return a.IsLoopback() || found && (route.Originator == a || !route.Originator.IsValid())
+	return a.IsLoopback() || s.current.IsRouter(a)
 }
 
 // Status lists the beacons that are ignored, with the reasons.

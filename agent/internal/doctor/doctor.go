@@ -45,6 +45,7 @@ func Examine(f Facts, now time.Time) []api.Finding {
 	e.checkBabelAddress()
 	e.checkHooks()
 	e.checkCertificates(now)
+	e.checkAuthentication()
 	e.checkIsolation()
 	return e.findings
 }

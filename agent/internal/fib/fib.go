@@ -166,7 +166,7 @@ func (w *Writer) filterDefaults(table rib.Table, uplinks uplink.States) rib.Tabl
 				return rib.IsDefault(d.Prefix) && d.Prefix.Addr().Is4() == family.Is4() && !d.From.IsValid()
 			})
 			table = table.WithoutDefault(family)
-		case uplink.Waiting, uplink.Withdrawn:
+		case uplink.Waiting, uplink.Withdrawn, uplink.Refused:
 			table = table.SplitDefault(family)
 		}
 	}

@@ -39,10 +39,14 @@ func OpenLinkSocket(ifindex int, from netip.Addr, to netip.AddrPort) (*LinkSocke
 		// IP_TOS changes the priority too, so this comes last. Where it is denied, the packets only wait longer.
 		defer func() { _ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_PRIORITY, controlPriority) }()
 		if from.Is4() {
-			return errors.Join(bound, unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_TOS, trafficClass))
+			return errors.Join(bound,
+				unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_PKTINFO, 1),
+				unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_TOS, trafficClass),
+			)
 		}
 		group := &unix.IPv6Mreq{Multiaddr: to.Addr().As16(), Interface: uint32(ifindex)}
 		return errors.Join(bound,
+			unix.SetsockoptInt(fd, unix.IPPROTO_IPV6, unix.IPV6_RECVPKTINFO, 1),
 			unix.SetsockoptInt(fd, unix.IPPROTO_IPV6, unix.IPV6_TCLASS, trafficClass),
 			unix.SetsockoptInt(fd, unix.IPPROTO_IPV6, unix.IPV6_MULTICAST_LOOP, 0),
 			unix.SetsockoptIPv6Mreq(fd, unix.IPPROTO_IPV6, unix.IPV6_JOIN_GROUP, group),
@@ -76,28 +80,37 @@ func (s *LinkSocket) Share(ifindex int, from netip.Addr, to netip.AddrPort) *Lin
 
 // Receive passes each datagram to take, until the socket closes. It bypasses
 // the runtime's handling of system calls, which would wake a further thread for each.
-func (s *LinkSocket) Receive(buf []byte, take func(from netip.Addr, data []byte)) {
+func (s *LinkSocket) Receive(buf []byte, take func(from netip.AddrPort, to netip.Addr, data []byte)) {
 	raw, err := s.SyscallConn()
 	if err != nil {
 		return
 	}
 	var sender unix.RawSockaddrInet6
-	var size uint32
+	var control struct { // the one message that was asked for
+		unix.Cmsghdr
+		unix.Inet6Pktinfo
+	}
+	data := unix.Iovec{Base: &buf[0]}
+	data.SetLen(len(buf))
+	message := unix.Msghdr{Name: (*byte)(unsafe.Pointer(&sender)), Iov: &data, Iovlen: 1, Control: (*byte)(unsafe.Pointer(&control))}
 	var n uintptr
 	var errno syscall.Errno
 	read := func(fd uintptr) (done bool) {
-		size = unix.SizeofSockaddrInet6
-		n, _, errno = unix.RawSyscall6(unix.SYS_RECVFROM, fd, uintptr(unsafe.Pointer(&buf[0])), uintptr(len(buf)), 0,
-			uintptr(unsafe.Pointer(&sender)), uintptr(unsafe.Pointer(&size)))
+		message.Namelen = unix.SizeofSockaddrInet6
+		message.SetControllen(int(unsafe.Sizeof(control)))
+		n, _, errno = unix.RawSyscall(unix.SYS_RECVMSG, fd, uintptr(unsafe.Pointer(&message)), 0)
 		return errno != unix.EAGAIN
 	}
 	for raw.Read(read) == nil {
+		port := networkOrder(sender.Port) // it is at the same place in both families
 		switch {
 		case errno != 0: // an ICMP error for an earlier datagram
 		case sender.Family == unix.AF_INET:
-			take(netip.AddrFrom4((*unix.RawSockaddrInet4)(unsafe.Pointer(&sender)).Addr), buf[:n])
+			from := (*unix.RawSockaddrInet4)(unsafe.Pointer(&sender)).Addr
+			to := (*unix.Inet4Pktinfo)(unsafe.Pointer(&control.Inet6Pktinfo)).Addr
+			take(netip.AddrPortFrom(netip.AddrFrom4(from), port), netip.AddrFrom4(to), buf[:n])
 		default:
-			take(netip.AddrFrom16(sender.Addr).Unmap(), buf[:n])
+			take(netip.AddrPortFrom(netip.AddrFrom16(sender.Addr).Unmap(), port), netip.AddrFrom16(control.Addr), buf[:n])
 		}
 	}
 }

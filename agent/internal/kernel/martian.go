@@ -36,6 +36,8 @@ func OpenMartianSocket(ifindex int, port uint16) (*MartianSocket, error) {
 const (
 	ipv4ProtocolAt    = 9
 	ipv4SourceAt      = 12
+	ipv4DestinationAt = 16
+	udpSourcePortAt   = 20
 	udpPortAt         = 22
 	udpLengthAt       = 24
 	udpPayloadAt      = 28
@@ -66,7 +68,7 @@ func (s *MartianSocket) SetSources(sources []netip.Addr) error {
 }
 
 // Receive passes each datagram to take, until the socket closes.
-func (s *MartianSocket) Receive(take func(from netip.Addr, data []byte)) {
+func (s *MartianSocket) Receive(take func(from netip.AddrPort, to netip.Addr, data []byte)) {
 	const udpHeaderSize = 8
 	buf := make([]byte, largestOLSRPacket)
 	for {
@@ -79,7 +81,8 @@ func (s *MartianSocket) Receive(take func(from netip.Addr, data []byte)) {
 		}
 		end := udpPayloadAt - udpHeaderSize + int(binary.BigEndian.Uint16(buf[udpLengthAt:]))
 		if end >= udpPayloadAt && end <= n {
-			take(netip.AddrFrom4([4]byte(buf[ipv4SourceAt:])), buf[udpPayloadAt:end])
+			from := netip.AddrPortFrom(netip.AddrFrom4([4]byte(buf[ipv4SourceAt:])), binary.BigEndian.Uint16(buf[udpSourcePortAt:]))
+			take(from, netip.AddrFrom4([4]byte(buf[ipv4DestinationAt:])), buf[udpPayloadAt:end])
 		}
 	}
 }

@@ -68,6 +68,15 @@ var (
 	ping6 = pingFormat{unix.AF_INET6, unix.IPPROTO_ICMPV6, unix.ETH_P_IPV6, 128, 129, 6, 8, 40}
 )
 
+func pingFormatOf(family netip.Addr) pingFormat {
+	if family.Is4() {
+		return ping4
+	}
+	return ping6
+}
+
+var errNoAnswer = errors.New("no target answers")
+
 // A pingToken is an echo's identifier and sequence number.
 type pingToken [4]byte
 
@@ -76,10 +85,7 @@ const pingTokenAt, pingSize = 4, 16
 // Ping sends an echo request to each target by way of the uplink, whatever better
 // routes there are, and waits for the first reply. The targets are of one family.
 func (u Uplink) Ping(ctx context.Context, targets []netip.Addr) error {
-	format := ping6
-	if targets[0].Is4() {
-		format = ping4
-	}
+	format := pingFormatOf(targets[0])
 	var token pingToken
 	_, _ = rand.Read(token[:]) // never fails
 	replies, err := format.listen(u.Index, token)
@@ -90,15 +96,19 @@ func (u Uplink) Ping(ctx context.Context, targets []netip.Addr) error {
 	if err := format.send(u.Index, token, targets); err != nil {
 		return fmt.Errorf("send on %s: %w", u.Name, err)
 	}
+	return format.awaitReply(ctx, replies, targets)
+}
+
+func (f pingFormat) awaitReply(ctx context.Context, replies *EchoSocket, targets []netip.Addr) error {
 	defer interruptReads(ctx, replies.file)()
-	packet := make([]byte, format.headerSize+pingSize)
+	packet := make([]byte, f.headerSize+pingSize)
 	for {
 		if _, err := replies.Read(packet); ctx.Err() != nil {
-			return errors.New("no target answers")
+			return errNoAnswer
 		} else if err != nil {
-			return fmt.Errorf("listen on %s: %w", u.Name, err)
+			return fmt.Errorf("listen for replies: %w", err)
 		}
-		if slices.Contains(targets, toAddr(packet[format.sourceAt:][:targets[0].BitLen()/8])) {
+		if slices.Contains(targets, toAddr(packet[f.sourceAt:][:targets[0].BitLen()/8])) {
 			return nil
 		}
 	}

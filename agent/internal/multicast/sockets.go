@@ -98,7 +98,7 @@ func (f *Forwarder) reconcileRouterSockets(ctx context.Context) {
 		actor.Send(ctx, f.arrivals, func() {
 			table := f.routes.Interfaces
 			at := slices.IndexFunc(table.Mesh, func(name string) bool { return table.ByName[name].Index == ifindex })
-			if at >= 0 {
+			if at >= 0 && f.routes.IsRouter(from) { // and not a client or a stranger in radio range
 				f.edge.FromMesh(from, table.Mesh[at], datagram, time.Now())
 			}
 		})

@@ -11,6 +11,7 @@ import (
 
 	"meshflow/agent/internal/config"
 	"meshflow/agent/internal/interfaces"
+	"meshflow/agent/internal/packetauth"
 	"meshflow/agent/internal/rib"
 )
 
@@ -24,6 +25,8 @@ type Protocol interface {
 	Configure(c *config.Config, networks []netip.Prefix, now time.Time)
 	// SetImports takes what else is to be announced.
 	SetImports(imports []rib.Import, now time.Time)
+	// SetPolicy takes what to make of other routers' announcements.
+	SetPolicy(policy Policy, now time.Time)
 
 	// Endpoints says which sockets the protocol wants. SetInterfaces follows with those that are open.
 	Endpoints(table interfaces.Table) []Endpoint
@@ -38,6 +41,10 @@ type Protocol interface {
 
 	// Receive gets each datagram once, even if the device has several endpoints in its family.
 	Receive(at Endpoint, from netip.Addr, data []byte, now time.Time) error
+	// AuthFormat says how an endpoint's packets are authenticated.
+	AuthFormat(Endpoint) packetauth.Format
+	// Resend makes up for packets that were dropped while a neighbour and this router challenged each other.
+	Resend(at Endpoint, now time.Time)
 	// Tick runs the timers, and reports whether routes or links have changed.
 	Tick(now time.Time) (packets []Packet, changed bool)
 	// AfterEvent is called after each packet, tick or other input. It returns when Tick is due, at the latest by limit.

@@ -14,10 +14,12 @@ import (
 	"meshflow/agent/internal/actor"
 	"meshflow/agent/internal/config"
 	"meshflow/agent/internal/interfaces"
+	"meshflow/agent/internal/packetauth"
 	"meshflow/agent/internal/redistribute"
 	"meshflow/agent/internal/rib"
 	"meshflow/agent/internal/statefile"
 	"meshflow/agent/internal/uplink"
+	"meshflow/internal/announce"
 )
 
 const (
@@ -32,7 +34,12 @@ type Inputs struct {
 	Interfaces actor.Mailbox[interfaces.Table]
 	Uplinks    actor.Mailbox[uplink.States]
 	Imports    actor.Mailbox[redistribute.Imports] // from the kernel
-	Heartbeat  func()                              // called every few seconds while the loop runs; it must not wait
+	Policies   actor.Mailbox[announce.Policy]
+	Failing    actor.Mailbox[[]netip.Addr] // gateways
+	Keys       packetauth.Replacement      // until SetKeys
+	// RefuseGateway says whether the mesh's policy lets the router be a gateway in the family of an address. It must not wait.
+	RefuseGateway func(family netip.Addr, refused bool)
+	Heartbeat     func() // called every few seconds while the loop runs; it must not wait
 }
 
 // A Runner runs all protocols on one goroutine, which never waits for the datapath or a controller.
@@ -58,6 +65,7 @@ type Runner struct {
 	datagrams map[linkKey]*atomic.Uint64
 	uplinks   uplink.States
 	imports   redistribute.Imports
+	policy    Policy
 	retry     <-chan time.Time // while a socket is missing
 	nextSave  time.Time
 }
@@ -72,6 +80,7 @@ type instance struct {
 	Protocol
 	name    string
 	sockets map[Endpoint]*socket
+	labels  []Endpoint // the open ones on devices that have several
 	file    *statefile.File[savedState]
 	imports []rib.Import // as it was last told
 }
@@ -95,6 +104,10 @@ func (r *Runner) Run(ctx context.Context) {
 	r.in.Uplinks.Poll(&r.uplinks)
 	r.in.Interfaces.Poll(&r.current.Interfaces)
 	r.in.Imports.Poll(&r.imports)
+	r.in.Policies.Poll(&r.policy.Policy)
+	for _, p := range r.instances {
+		p.SetPolicy(r.policy, time.Now())
+	}
 	r.configure()
 	r.reconcileInterfaces(ctx)
 	var lastHeartbeat time.Time
@@ -117,6 +130,10 @@ func (r *Runner) Run(ctx context.Context) {
 			r.reconcileInterfaces(ctx)
 		case r.imports = <-r.in.Imports:
 			r.publish(false)
+		case r.policy.Policy = <-r.in.Policies:
+			r.applyPolicy()
+		case r.policy.Failing = <-r.in.Failing:
+			r.applyPolicy()
 		case <-r.retry:
 			r.reconcileInterfaces(ctx)
 		case f := <-r.verdicts:
@@ -137,7 +154,7 @@ func (r *Runner) Run(ctx context.Context) {
 
 // LiveSettings names the flags that Reconfigure applies.
 func (r *Runner) LiveSettings() []string {
-	names := []string{"announce", "route-prefer"}
+	names := []string{"announce", "route-prefer", "mesh-key", "mesh-auth"}
 	for _, p := range r.instances {
 		names = append(names, p.LiveSettings()...)
 	}
@@ -148,14 +165,16 @@ func (r *Runner) LiveSettings() []string {
 func (r *Runner) Reconfigure(ctx context.Context, c *config.Config) error {
 	return r.Call(ctx, func() {
 		r.config = c
+		r.configureKeys()
 		r.configure()
 		r.reconcileInterfaces(ctx)
 	})
 }
 
 func (r *Runner) configure() {
+	networks := r.allowedNetworks()
 	for _, p := range r.instances {
-		p.Configure(r.config, r.uplinks.Filter(r.config.Announce), time.Now())
+		p.Configure(r.config, networks, time.Now())
 	}
 }
 
@@ -189,10 +208,14 @@ func (r *Runner) eachLink(ctx context.Context, links []Link, tell func(Protocol,
 }
 
 func (r *Runner) receive(d datagram) {
-	if count := r.datagrams[linkKey{d.at.Interface, d.from}]; count != nil {
+	from := d.From.Addr()
+	if count := r.datagrams[linkKey{d.at.Interface, from}]; count != nil {
 		count.Add(1)
 	}
-	err := d.protocol.Receive(d.at, d.from, d.data, time.Now())
+	if !r.authenticate(d) {
+		return
+	}
+	err := d.protocol.Receive(d.at, from, d.Data, time.Now())
 	if err == nil {
 		return
 	}
@@ -202,7 +225,7 @@ func (r *Runner) receive(d datagram) {
 		faults = list.Unwrap()
 	}
 	for _, fault := range faults {
-		r.log.Warn("refused "+d.protocol.name+" input", "interface", d.at.Interface, "from", d.from, "error", fault)
+		r.log.Warn("refused "+d.protocol.name+" input", "interface", d.at.Interface, "from", from, "error", fault)
 	}
 }
 
@@ -232,7 +255,12 @@ func (r *Runner) publish(newInterfaces bool) {
 	r.exchangeRoutes(offers)
 	r.attachCounters(links)
 	newLinks := !slices.Equal(links, r.current.Links)
-	r.current.Table, r.current.Links = rib.Select(offers, r.imports.Own), links
+	formerMains := r.current.MainAddresses
+	r.current.Table, r.current.Links = rib.Select(offers, r.allowedImports(r.imports.Own)), links
+	if !slices.Equal(r.current.MainAddresses, formerMains) { // by which the policy knows the router
+		r.configure()
+		r.exchangeRoutes(offers)
+	}
 	r.Routes.Publish(r.current)
 	r.saveWithin(saveAfterRoutes)
 	if newLinks || newInterfaces {
@@ -245,6 +273,7 @@ func (r *Runner) publish(newInterfaces bool) {
 func (r *Runner) exchangeRoutes(offers []rib.Offer) {
 	for at, p := range r.instances {
 		imports, err := r.imports.Into(rib.Protocol(at), r.config, offers)
+		imports = r.allowedImports(imports)
 		if slices.Equal(imports, p.imports) {
 			continue
 		}

@@ -14,6 +14,7 @@ import (
 	"meshflow/agent/internal/config"
 	"meshflow/agent/internal/interfaces"
 	"meshflow/agent/internal/kernel"
+	"meshflow/agent/internal/packetauth"
 	"meshflow/agent/internal/rib"
 	"meshflow/agent/internal/statefile"
 	"meshflow/internal/netns"
@@ -39,6 +40,9 @@ func (*hello) SetLinkMTU(Link, time.Time)                          {}
 func (*hello) Leave(time.Time) []Packet                            { return nil }
 func (*hello) LeaveEndpoint(Endpoint) []Packet                     { return nil }
 func (*hello) SetImports([]rib.Import, time.Time)                  {}
+func (*hello) SetPolicy(Policy, time.Time)                         {}
+func (*hello) Resend(Endpoint, time.Time)                          {}
+func (*hello) AuthFormat(Endpoint) packetauth.Format               { return packetauth.Babel{} }
 func (*hello) Links() []Link                                       { return nil }
 func (*hello) AfterEvent(time.Time) time.Time                      { return time.Now().Add(10 * time.Millisecond) }
 
@@ -88,6 +92,7 @@ func start(t *testing.T, end *netns.End, address string, store *statefile.Store)
 		in.Interfaces.Post(interfaces.Select(c, interfaces.Changes{}, all))
 		return err
 	}))
+	in.RefuseGateway = func(netip.Addr, bool) {}
 	r := NewRunner(c, agenttest.Log, store, in, new(hello))
 	ctx, cancel := context.WithCancelCause(t.Context())
 	go func() { _ = end.In.Do(func() error { r.Run(ctx); return nil }) }()

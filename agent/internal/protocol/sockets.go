@@ -15,20 +15,21 @@ import (
 	"meshflow/agent/internal/actor"
 	"meshflow/agent/internal/interfaces"
 	"meshflow/agent/internal/kernel"
+	"meshflow/agent/internal/packetauth"
 )
 
 type socket struct {
 	*kernel.LinkSocket
 	// martians hears a neighbour that uses one of this router's IPv4 addresses. For IPv6, the ordinary socket does.
 	martians *kernel.MartianSocket
+	auth     *authenticator
 	shared   bool // it belongs to another endpoint of the device
 }
 
 type datagram struct {
 	protocol *instance
 	at       Endpoint
-	from     netip.Addr
-	data     []byte
+	packetauth.Datagram
 }
 
 // reconcileInterfaces gives each protocol the sockets that it wants on the interfaces as they are now.
@@ -73,6 +74,7 @@ func (r *Runner) reconcileSockets(ctx context.Context, p *instance) (open []Endp
 		}
 	}
 	r.prepareInterfaces(opened)
+	p.labels = slices.DeleteFunc(slices.Clone(open), func(e Endpoint) bool { return len(r.current.Interfaces.Names[e.Interface]) < 2 })
 	return open
 }
 
@@ -80,7 +82,7 @@ func (r *Runner) reconcileSockets(ctx context.Context, p *instance) (open []Endp
 func (p *instance) share(e Endpoint) bool {
 	for other, s := range p.sockets {
 		if other.Index == e.Index && other.Local.Is4() == e.Local.Is4() {
-			p.sockets[e] = &socket{LinkSocket: s.Share(e.Index, e.Local, e.Destination), shared: true}
+			p.sockets[e] = &socket{LinkSocket: s.Share(e.Index, e.Local, e.Destination), auth: s.auth, shared: true}
 			return true
 		}
 	}
@@ -97,10 +99,13 @@ func (r *Runner) open(ctx context.Context, p *instance, e Endpoint) bool {
 		r.log.Error(p.name+" cannot start on an interface; trying on", "interface", e.Interface, "address", e.Local, "error", err)
 		return false
 	}
-	deliver := func(from netip.Addr, data []byte) { actor.Send(ctx, r.inbox, datagram{p, e, from, slices.Clone(data)}) }
+	deliver := func(from netip.AddrPort, to netip.Addr, data []byte) {
+		d := packetauth.Datagram{From: from, To: netip.AddrPortFrom(to, e.Destination.Port()), Data: slices.Clone(data)}
+		actor.Send(ctx, r.inbox, datagram{p, e, d})
+	}
 	const largest = 9000 // six times what olsrd sends; longer ones are cut, and so refused
 	r.readers.Go(func() { link.Receive(make([]byte, largest), deliver) })
-	p.sockets[e] = &socket{LinkSocket: link}
+	p.sockets[e] = &socket{LinkSocket: link, auth: r.newAuthenticator(p, e)}
 	if e.Local.Is4() {
 		martians, err := kernel.OpenMartianSocket(e.Index, e.Destination.Port())
 		r.warnOfMartians(e, err)
@@ -153,7 +158,9 @@ func (r *Runner) send(p *instance, packets []Packet) {
 		if s == nil {
 			continue
 		}
-		if err := s.Send(packet.To, packet.Data); err != nil {
+		port, to := packet.Destination.Port(), cmp.Or(packet.To, packet.Destination.Addr())
+		sealed := s.auth.Seal(packetauth.Datagram{From: netip.AddrPortFrom(packet.Local, port), To: netip.AddrPortFrom(to, port), Data: packet.Data})
+		if err := s.Send(to, sealed); err != nil {
 			r.log.Warn("cannot send "+p.name, "interface", packet.Interface, "error", err)
 		}
 	}

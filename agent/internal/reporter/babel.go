@@ -7,6 +7,7 @@ import (
 
 	"meshflow/agent/internal/protocol/babelv2"
 	"meshflow/agent/internal/rib"
+	"meshflow/internal/announce"
 	of "meshflow/openflow"
 )
 
@@ -79,4 +80,14 @@ func describeNextHops(routes []rib.Route) map[netip.Addr][]netip.Addr {
 		return len(via) > maxNextHops || slices.Contains(via, netip.Addr{})
 	})
 	return hops
+}
+
+func refusedGateways(refusals []babelv2.Refusal) (gateways []netip.Addr) {
+	for _, r := range refusals {
+		isNew := r.Originator.IsValid() && !slices.Contains(gateways, r.Originator)
+		if isNew && r.Reason == announce.NoGateway && len(gateways) < of.MaxGateways {
+			gateways = append(gateways, r.Originator)
+		}
+	}
+	return gateways
 }

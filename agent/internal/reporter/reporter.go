@@ -15,6 +15,7 @@ import (
 	"meshflow/agent/internal/actor"
 	"meshflow/agent/internal/config"
 	"meshflow/agent/internal/egress"
+	"meshflow/agent/internal/gatewaycheck"
 	"meshflow/agent/internal/hooks"
 	"meshflow/agent/internal/kernel"
 	"meshflow/agent/internal/linkprobe"
@@ -33,15 +34,16 @@ import (
 
 // Services are those that a Reporter asks and tells.
 type Services struct {
-	Protocols *protocol.Runner
-	OLSR      olsrv1.Access
-	Babel     babelv2.Access
-	Uplink    *uplink.Checker
-	Hooks     *hooks.Manager
-	Ports     *ports.Manager
-	Prober    *linkprobe.Prober
-	Egress    *egress.Selector
-	Multicast *multicast.Forwarder
+	Protocols    *protocol.Runner
+	OLSR         olsrv1.Access
+	Babel        babelv2.Access
+	Uplink       *uplink.Checker
+	Hooks        *hooks.Manager
+	Ports        *ports.Manager
+	Prober       *linkprobe.Prober
+	Egress       *egress.Selector
+	Multicast    *multicast.Forwarder
+	GatewayCheck *gatewaycheck.Checker
 	// NameOf returns the name that a router announces for itself, or "".
 	NameOf func(main netip.Addr) string
 }
@@ -79,7 +81,7 @@ type snapshot struct {
 func (r *Reporter) snapshot(ctx context.Context, reports of.Reports) (s snapshot, err error) {
 	err = r.withOLSR(ctx, func(p *olsrv1.Protocol) {
 		s.routing = r.Protocols.Routes.Latest()
-		s.router = &of.MeshRouter{Name: r.host, ControllerOnly: p.Quiet()}
+		s.router = &of.MeshRouter{Name: r.host, ControllerOnly: p.Quiet(), Provisions: true}
 		for _, speaker := range p.Speakers {
 			s.router.Addresses = append(s.router.Addresses, speaker.Main())
 			s.router.Networks = append(s.router.Networks, ownNetworks(speaker.Networks(), p.Imports)...)
@@ -154,7 +156,11 @@ func (r *Reporter) Describe(ctx context.Context, reports of.Reports) (state ctrl
 	if reports&of.ReportDatapath != 0 {
 		state.Datapath = &of.MeshDatapath{Problem: r.Hooks.Problem(ctx)}
 	}
-	return state, nil
+	if reports&of.ReportGateways != 0 {
+		state.Gateways = &of.MeshGateways{Failing: r.GatewayCheck.Failing.Latest()}
+		err = r.Babel(ctx, func(p *babelv2.Protocol) { state.Gateways.Refused = refusedGateways(p.Refusals()) })
+	}
+	return state, err
 }
 
 // describeLinks leaves out those whose port the switch has yet to announce. A tunnel with several neighbours has none.

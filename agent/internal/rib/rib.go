@@ -145,20 +145,32 @@ func (t Table) Find(prefix netip.Prefix) (Route, bool) {
 // HostRoute returns the route to one address, such as a router's. Shorter prefixes do not count.
 func (t Table) HostRoute(a netip.Addr) (Route, bool) { return t.Find(netip.PrefixFrom(a, a.BitLen())) }
 
-// DefaultRoute returns the first route to the Internet in the family of an address.
-func (t Table) DefaultRoute(family netip.Addr) (Route, bool) {
+// IsRouter reports whether an address is the main address of a router that the routes reach.
+func (t Table) IsRouter(a netip.Addr) bool {
+	route, found := t.HostRoute(a)
+	return found && (route.Originator == a || !route.Originator.IsValid())
+}
+
+// DefaultRoute returns a route to the Internet in the family of an address: the longest, since two halves beat a /0.
+func (t Table) DefaultRoute(family netip.Addr) (longest Route, found bool) {
 	for _, r := range t.Routes {
-		if IsDefault(r.Prefix) && r.Prefix.Addr().Is4() == family.Is4() {
-			return r, true
+		if IsDefault(r.Prefix) && r.Prefix.Addr().Is4() == family.Is4() && r.Prefix.Bits() > longest.Prefix.Bits() {
+			longest, found = r, true
 		}
 	}
-	return Route{}, false
+	return longest, found
 }
 
 // IsClearlyNearest reports whether every router on the way must choose the gateway of a default route too.
 // They must if all others are a whole hop further, since that lead can only grow along the shortest path.
 // Babel passes on only the route that a router has chosen, so there they always do.
 func (t Table) IsClearlyNearest(chosen Route) bool {
+	takesAnotherPart := func(r Route) bool {
+		return IsDefault(r.Prefix) && r.Prefix.Addr().Is4() == chosen.Prefix.Addr().Is4() && r.Originator != chosen.Originator
+	}
+	if slices.ContainsFunc(t.Routes, takesAnotherPart) {
+		return false
+	}
 	return chosen.Protocol == Babel || !slices.ContainsFunc(t.Gateways, func(other netip.Addr) bool {
 		route, _ := t.HostRoute(other)
 		return other.Is4() == chosen.Originator.Is4() && other != chosen.Originator && route.Cost < chosen.Cost+HopCost
@@ -167,7 +179,10 @@ func (t Table) IsClearlyNearest(chosen Route) bool {
 
 // WithoutDefault is the filter for a gateway whose uplink works: it takes no other gateway's /0 in that family.
 func (t Table) WithoutDefault(family netip.Addr) Table {
-	isDefault := func(r Route) bool { return r.Prefix == DefaultPrefix(family) && !r.Source.IsValid() }
+	isDefault := func(r Route) bool {
+		isPart := r.Protocol == Babel && IsDefault(r.Prefix) && r.Prefix.Addr().Is4() == family.Is4() // OLSR leaves those out itself
+		return (isPart || r.Prefix == DefaultPrefix(family)) && !r.Source.IsValid()
+	}
 	t.Routes = slices.DeleteFunc(slices.Clone(t.Routes), isDefault)
 	t.Others = slices.DeleteFunc(slices.Clone(t.Others), isDefault)
 	return t

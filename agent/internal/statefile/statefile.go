@@ -75,15 +75,29 @@ func (f *File[T]) read() (T, error) {
 
 // Save replaces the file in one step, so that a crash leaves the old or the new.
 func (f *File[T]) Save(state T) {
-	var content any = envelope[T]{version, state}
-	if f.Flat {
-		content = state
-	}
-	text, err := json.Marshal(content)
+	text, err := f.encode(state)
 	if err == nil {
 		err = f.store.write(f.path, text)
 	}
 	f.store.warn(err)
+}
+
+// SaveOnce is Save for a caller that gives its change up if the write fails. The store does not repeat it.
+func (f *File[T]) SaveOnce(state T) error {
+	text, err := f.encode(state)
+	if err != nil {
+		return err
+	}
+	f.store.mu.Lock()
+	defer f.store.mu.Unlock()
+	return f.store.replace(f.path, text)
+}
+
+func (f *File[T]) encode(state T) ([]byte, error) {
+	if f.Flat {
+		return json.Marshal(state)
+	}
+	return json.Marshal(envelope[T]{version, state})
 }
 
 // Remove removes the file if it is there.

@@ -1,10 +1,12 @@
 package statefile
 
 import (
+	"cmp"
 	"errors"
 	"log/slog"
 	"maps"
 	"os"
+	"path/filepath"
 	"slices"
 	"sync"
 
@@ -13,8 +15,9 @@ import (
 
 // A Store is the state files of one instance. It keeps what it could not write, for Retry.
 type Store struct {
-	prefix string
-	log    *slog.Logger
+	prefix  string
+	log     *slog.Logger
+	durable bool
 
 	mu     sync.Mutex             // held while writing, so that a retry never undoes a newer write
 	failed map[string]failedWrite // by path
@@ -28,6 +31,13 @@ type failedWrite struct {
 // NewStore takes the files' path without an extension.
 func NewStore(prefix string, log *slog.Logger) *Store {
 	return &Store{prefix: prefix, log: log, failed: map[string]failedWrite{}}
+}
+
+// NewDurableStore is NewStore for files that must survive a loss of power. It makes their directory at the first write.
+func NewDurableStore(prefix string, log *slog.Logger) *Store {
+	s := NewStore(prefix, log)
+	s.durable = true
+	return s
 }
 
 // Path returns that of the file with an extension such as ".routes".
@@ -46,18 +56,43 @@ func (s *Store) write(path string, content []byte) error {
 }
 
 func (s *Store) writeLocked(path string, content []byte) error {
+	err := s.replace(path, content)
+	if err != nil {
+		s.failed[path] = failedWrite{content, err}
+	}
+	return err
+}
+
+// replace needs the lock.
+func (s *Store) replace(path string, content []byte) error {
+	if s.durable {
+		if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
+			return err
+		}
+	}
 	draft := path + ".new"
-	err := os.WriteFile(draft, content, 0o600)
+	err := cmp.Or(os.WriteFile(draft, content, 0o600), s.sync(draft))
 	if err == nil {
 		err = os.Rename(draft, path)
 	}
 	if err != nil {
 		_ = os.Remove(draft) // it would only take room
-		s.failed[path] = failedWrite{content, err}
 		return err
 	}
 	delete(s.failed, path)
-	return nil
+	return s.sync(filepath.Dir(path))
+}
+
+func (s *Store) sync(path string) error {
+	if !s.durable {
+		return nil
+	}
+	file, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	return file.Sync()
 }
 
 func (s *Store) remove(path string) error {

@@ -17,6 +17,7 @@ const (
 	Waiting   State = "waiting" // for the first answer
 	Announced State = "announced"
 	Withdrawn State = "withdrawn"
+	Refused   State = "refused" // by the mesh's policy, whatever the uplink does
 )
 
 // States has an entry, "ipv4" or "ipv6", for each family whose default route is among the networks to announce.

@@ -16,6 +16,7 @@ import (
 	"meshflow/agent/internal/kernel"
 	"meshflow/agent/internal/rib"
 	"meshflow/agent/internal/statefile"
+	"meshflow/internal/announce"
 )
 
 // A Checker pings targets through the uplink, or follows its default route.
@@ -29,9 +30,10 @@ type Checker struct {
 	routeChanged actor.Signal
 	routeChanges atomic.Uint32 // after each, the uplinks are looked up again
 
-	mu     sync.Mutex // guards the fields below
-	config *config.Config
-	checks []*check
+	mu      sync.Mutex // guards the fields below
+	config  *config.Config
+	checks  []*check
+	refused map[string]bool // by family
 }
 
 // A check is the gateway in one address family.
@@ -47,7 +49,9 @@ type check struct {
 // New carries on from the last daemon's states, so that a restart withdraws nothing.
 func New(c *config.Config, log *slog.Logger, store *statefile.Store, isMesh func(string) bool, defaultRouteChanged actor.Signal) *Checker {
 	u := &Checker{calls: make(actor.Calls), log: log, file: StatesFile(store), isMesh: isMesh, routeChanged: defaultRouteChanged}
-	u.configure(c, u.file.Load())
+	states := u.file.Load()
+	u.refused = map[string]bool{"ipv4": states["ipv4"] == Refused, "ipv6": states["ipv6"] == Refused}
+	u.configure(c, states)
 	return u
 }
 
@@ -103,10 +107,28 @@ func (u *Checker) configure(c *config.Config, states States) {
 	u.publish()
 }
 
+// SetRefused says whether the mesh's policy forbids the router to be a gateway in the family of an address.
+// It is told before a default route is configured, so that the router never routes transit to an uplink that it may not offer.
+func (u *Checker) SetRefused(family netip.Addr, refused bool) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	if u.refused[kernel.Family(family)] != refused {
+		u.refused[kernel.Family(family)] = refused
+		u.publish()
+	}
+}
+
+func (u *Checker) stateOf(k *check) State {
+	if u.refused[k.family] {
+		return Refused
+	}
+	return k.state
+}
+
 func (u *Checker) publish() {
 	states := States{}
 	for _, k := range u.checks {
-		states[k.family] = k.state
+		states[k.family] = u.stateOf(k)
 	}
 	u.States.Publish(states)
 	if len(states) == 0 {
@@ -201,9 +223,13 @@ func (u *Checker) Status() []api.Gateway {
 	defer u.mu.Unlock()
 	list := []api.Gateway{}
 	for _, k := range u.checks {
+		problem := k.problem
+		if u.refused[k.family] {
+			problem = announce.NoGateway
+		}
 		list = append(list, api.Gateway{
-			Family: k.family, State: string(k.state), StateSeconds: int64(time.Since(k.since).Seconds()),
-			Targets: k.targets, Uplink: k.uplink, Error: k.problem,
+			Family: k.family, State: string(u.stateOf(k)), StateSeconds: int64(time.Since(k.since).Seconds()),
+			Targets: k.targets, Uplink: k.uplink, Error: problem,
 		})
 	}
 	return list

@@ -137,7 +137,8 @@ type Event struct {
 	At time.Time `json:"at"`
 	// Kind is router-connected, router-disconnected, router-appeared, router-vanished, link-up, link-down,
 	// networks-changed, rerouted, overloaded, relieved, rate, flow-moved, shares-changed,
-	// reservation-met, reservation-unmet, datapath-down, datapath-up or quorum-lost.
+	// reservation-met, reservation-unmet, datapath-down, datapath-up, quorum-lost,
+	// gateway-new, gateway-failing, gateway-working or announcement-refused.
 	// The last event for a subscriber that falls behind has the kind "lost".
 	Kind          string       `json:"kind"`
 	Router        netip.Addr   `json:"router,omitzero"`

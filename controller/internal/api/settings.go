@@ -122,9 +122,11 @@ type ClusterState struct {
 // ControllerState is one controller of a cluster.
 type ControllerState struct {
 	AdminState
-	Self    bool       `json:"self"`
-	Alive   bool       `json:"alive"`
-	Router  netip.Addr `json:"router,omitzero"`
-	Store   string     `json:"store"`   // voter, learner or client
-	Routers int        `json:"routers"` // of which it is the master
+	Name       string     `json:"name,omitempty"` // of its data directory, when that was made
+	SealingKey string     `json:"-"`
+	Self       bool       `json:"self"`
+	Alive      bool       `json:"alive"`
+	Router     netip.Addr `json:"router,omitzero"`
+	Store      string     `json:"store"`   // voter, learner or client
+	Routers    int        `json:"routers"` // of which it is the master
 }

@@ -46,6 +46,7 @@ type Congestion struct {
 type Gateway struct {
 	Address netip.Addr `json:"address"`
 	Uplink  *Uplink    `json:"uplink,omitempty"`
+	Problem string     `json:"problem,omitempty"` // why routers avoid it
 	// Shares says where new connections go that OLSR would send here.
 	Shares   []Share   `json:"shares,omitempty"`
 	Reason   string    `json:"reason,omitempty"`

@@ -4,6 +4,8 @@ package channel
 import (
 	"bufio"
 	"context"
+	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"net"
@@ -81,6 +83,14 @@ func (c *Conn) SetQuiet(quiet bool) { c.quiet.Store(quiet) }
 
 // RemoteAddr returns the switch's address.
 func (c *Conn) RemoteAddr() net.Addr { return c.socket.RemoteAddr() }
+
+// Certificate returns the switch's, or nil without TLS.
+func (c *Conn) Certificate() *x509.Certificate {
+	if secure, isTLS := c.socket.(*tls.Conn); isTLS && len(secure.ConnectionState().PeerCertificates) > 0 {
+		return secure.ConnectionState().PeerCertificates[0]
+	}
+	return nil
+}
 
 // Send queues a request, and returns its transaction id.
 func (c *Conn) Send(m of.Message) uint32 {

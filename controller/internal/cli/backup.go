@@ -5,7 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"os"
+	"net/http"
 
 	"github.com/spf13/cobra"
 
@@ -25,16 +25,13 @@ func backupCommand() *cobra.Command {
 		Use: "backup FILE", Short: "Write the running controller's settings, id, token and keys to a file", Args: oneFile,
 		Example: "  meshflow-controller backup mesh.json",
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if _, err := os.Stat(dataDir); err != nil {
-				return fmt.Errorf("name the controller's --data-dir: %w", err)
-			}
-			dir, err := datadir.Open(dataDir)
+			c, err := newClient(dataDir, address)
 			if err != nil {
 				return err
 			}
-			token, err1 := dir.Token()
+			dir, err1 := datadir.Open(dataDir)
 			id, err2 := dir.ID()
-			text, err3 := fetch(cmd.Context(), address, token, "settings")
+			text, err3 := c.send(cmd.Context(), http.MethodGet, "settings", nil)
 			var answer struct {
 				ID       string
 				Settings map[string]string

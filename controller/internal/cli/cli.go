@@ -26,6 +26,7 @@ func Command(version string) *cobra.Command {
 	root.AddCommand(
 		runCommand(version),
 		keysCommand(),
+		rekeyCommand(),
 		planCommand(),
 		backupCommand(),
 		restoreCommand(),

@@ -17,15 +17,19 @@ import (
 var routerNamePattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$`)
 
 func keysCommand() *cobra.Command {
-	var dataDir, out string
-	var controllers bool
+	var dataDir, out, address string
+	var controllers, revoking, renewing bool
 	cmd := &cobra.Command{
-		Use: "keys NAME...", Short: "Make a certificate and a key for each named router",
+		Use: "keys NAME...", Short: "Make a certificate and a key for each named router, or revoke them",
 		Long: "Make a certificate and a key for each named router, and print the flags that it needs.\n\n" +
 			"They are signed by the authority in the data directory, which is made on first use.\nThe controller may be running.",
-		Example: "  meshflow-controller keys roof tower\n  meshflow-controller keys --controller north south",
+		Example: "  meshflow-controller keys roof tower\n  meshflow-controller keys --controller north south\n" +
+			"  meshflow-controller keys --revoke roof",
 		Args: func(_ *cobra.Command, names []string) error {
-			if len(names) == 0 {
+			if renewing && len(names) > 0 {
+				return errors.New("--renew is for all controllers and routers, and takes no name")
+			}
+			if len(names) == 0 && !renewing {
 				return errors.New("name the routers that need keys, as in `meshflow-controller keys roof`")
 			}
 			for _, name := range names {
@@ -36,6 +40,16 @@ func keysCommand() *cobra.Command {
 			return nil
 		},
 		RunE: func(cmd *cobra.Command, names []string) error {
+			if revoking || renewing {
+				c, err := newClient(dataDir, address)
+				switch {
+				case err != nil:
+					return err
+				case renewing:
+					return renew(cmd, c)
+				}
+				return revoke(cmd, c, names)
+			}
 			dir, err := datadir.Open(dataDir)
 			if err != nil {
 				return err
@@ -43,7 +57,7 @@ func keysCommand() *cobra.Command {
 			if controllers {
 				return prepareControllers(cmd, dir, out, names)
 			}
-			pin, err := dir.Pin()
+			keys, err := dir.Keyring()
 			if err != nil {
 				return err
 			}
@@ -53,7 +67,7 @@ func keysCommand() *cobra.Command {
 					return err
 				}
 				fmt.Fprintf(cmd.ErrOrStderr(), "Copy %[1]s.pem and %[1]s.key to the router, and add to its `meshflow run`:\n", base)
-				fmt.Fprintf(cmd.OutOrStdout(), "--tls-cert %[1]s.pem --tls-key %[1]s.key --tls-pin %s\n", base, pin)
+				fmt.Fprintf(cmd.OutOrStdout(), "--tls-cert %[1]s.pem --tls-key %[1]s.key --tls-pin %s\n", base, keys.Pin())
 			}
 			return nil
 		},
@@ -61,6 +75,11 @@ func keysCommand() *cobra.Command {
 	dataDirFlag(cmd, &dataDir)
 	cmd.Flags().StringVar(&out, "out", ".", "write NAME.pem and NAME.key into this `DIR`")
 	cmd.Flags().BoolVar(&controllers, "controller", false, "make a data directory NAME for a further controller of the cluster instead")
+	cmd.Flags().BoolVar(&revoking, "revoke", false, "shut the routers or controllers of these names out of the running controllers instead")
+	cmd.Flags().BoolVar(&renewing, "renew", false, "replace the running controllers' keys and token, and renew all routers' certificates")
+	httpFlag(cmd, &address)
+	cmd.MarkFlagsMutuallyExclusive("revoke", "renew")
+	cmd.MarkFlagsMutuallyExclusive("controller", "renew")
 	return cmd
 }
 

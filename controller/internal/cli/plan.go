@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"net/http"
 	"os"
 	"strconv"
 	"strings"
@@ -53,7 +54,7 @@ func planCommand() *cobra.Command {
 				source = args[0]
 				text, err = textfile.Read(source, netjson.MaxSize)
 			} else {
-				text, err = fetch(cmd.Context(), address, os.Getenv("MESHFLOW_TOKEN"), "topology")
+				text, err = client{address, os.Getenv("MESHFLOW_TOKEN")}.send(cmd.Context(), http.MethodGet, "topology", nil)
 			}
 			if err != nil {
 				return err

@@ -19,11 +19,13 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sync/errgroup"
 
+	"meshflow/controller/internal/audit"
 	"meshflow/controller/internal/beacon"
 	"meshflow/controller/internal/cluster"
 	"meshflow/controller/internal/core"
 	"meshflow/controller/internal/datadir"
 	"meshflow/controller/internal/rest"
+	"meshflow/controller/internal/roster"
 	"meshflow/controller/internal/settings"
 	"meshflow/internal/precedence"
 	"meshflow/internal/systemd"
@@ -46,6 +48,7 @@ type options struct {
 	instance       string
 	logLevel       slog.Level
 	storeOptions
+	httpsOptions
 }
 
 func runCommand(version string) *cobra.Command {
@@ -56,12 +59,17 @@ func runCommand(version string) *cobra.Command {
 		Use: "run", Short: "Run the controller in the foreground, beside a meshflow router", Args: cobra.NoArgs,
 		Example: "  meshflow-controller run\n  meshflow-controller run --listen pssl:6653:0.0.0.0",
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			if err := cmp.Or(o.parse(endpoints, http, metric, level), o.storeOptions.parse()); err != nil {
+			if err := cmp.Or(o.parse(endpoints, http, metric, level), o.storeOptions.parse(), o.parseHTTPS()); err != nil {
 				return err
 			}
 			log, flush := openLog(cmd, o.logLevel)
 			defer flush()
-			if err := run(cmd.Context(), o, log, version); errors.Is(err, cluster.ErrRemoved) {
+			err := run(cmd.Context(), o, log, version)
+			for errors.Is(err, errRenewed) {
+				log.Info("restarting with the new keys and token")
+				err = run(cmd.Context(), o, log, version)
+			}
+			if errors.Is(err, cluster.ErrRemoved) {
 				log.Warn(err.Error() + "; to take it back, give it a duty again and restart it")
 			} else if cmd.Context().Err() == nil {
 				return err
@@ -74,6 +82,7 @@ func runCommand(version string) *cobra.Command {
 	flags.StringArrayVar(&endpoints, "listen", []string{fmt.Sprint("ptcp:", defaultPort)},
 		"accept routers at `ptcp|pssl:PORT[:IP]`; loopback without an IP, everywhere with 0.0.0.0 (repeatable)")
 	flags.StringVar(&http, "http", defaultHTTP, "serve the page, the API and the metrics at `IP:PORT`")
+	o.addHTTPSFlags(flags)
 	dataDirFlag(cmd, &o.dataDir)
 	flags.StringVar(&metric, "metric", "", "choose paths by `etx|hops|delay` (default: as last set, at first etx)")
 	flags.DurationVar(&o.beaconInterval, "beacon-interval", 2*time.Second, "the `TIME` between beacons while the mesh changes")
@@ -125,14 +134,16 @@ func run(ctx context.Context, o options, log *slog.Logger, version string) error
 	id, err1 := dir.ID()
 	token, err2 := dir.Token()
 	clustered, err3 := o.clustered(dir)
-	if err := cmp.Or(err1, err2, err3); err != nil {
+	keys, err4 := o.openKeyring(dir)
+	known, err5 := openRoster(dir)
+	if err := cmp.Or(err1, err2, err3, err4, err5); err != nil {
 		return err
 	}
 
 	// Routers that connect from here on wait in the backlog until the settings are restored.
 	listeners := make([]net.Listener, len(o.endpoints))
 	for i := range listeners {
-		listeners[i], err = listenForRouters(&o.endpoints[i], dir)
+		listeners[i], err = listenForRouters(&o.endpoints[i], keys, known)
 		if err != nil {
 			return err
 		}
@@ -143,12 +154,23 @@ func run(ctx context.Context, o options, log *slog.Logger, version string) error
 		return fmt.Errorf("%w: choose another address with --http", err)
 	}
 	defer httpListener.Close()
+	httpsListener, err := o.listenHTTPS(dir, keys)
+	if err != nil {
+		return err
+	}
+	if httpsListener != nil {
+		defer httpsListener.Close()
+		log.Info("serving HTTPS", "page", "https://"+o.https.String()+"/")
+	}
 
 	// The core stops after its callers, so that a change in progress completes.
-	mesh := core.New(core.Config{Log: log, ID: formatID(id), Clustered: clustered, ControlPorts: o.controlPorts()})
+	mesh := core.New(core.Config{Log: log, ID: formatID(id), Clustered: clustered, ControlPorts: o.controlPorts(), Roster: known, Keyring: keys})
 	coreCtx, stop := context.WithCancel(context.WithoutCancel(ctx))
 	var running sync.WaitGroup
 	running.Go(func() { mesh.Run(coreCtx) })
+	running.Go(func() {
+		known.Run(coreCtx, func(text []byte) error { return dir.Replace(datadir.RosterFile, text) }, log)
+	})
 	defer running.Wait()
 	defer stop()
 	var stored backend
@@ -181,8 +203,12 @@ func run(ctx context.Context, o options, log *slog.Logger, version string) error
 		Port: announced.Port(), TLS: announced.tls, Local: announced.Addr().IsLoopback(),
 	}
 	group.Go(func() error { beacon.Run(ctx, beacons); return nil })
-	api := rest.Config{Mesh: mesh, Settings: stored, Token: token, ID: id, Version: version, Log: log}
-	group.Go(func() error { return rest.Serve(ctx, httpListener, api) })
+	api := rest.Config{
+		Mesh: mesh, Settings: stored, Security: mesh, Roster: known, Dir: dir, Changes: &audit.Log{Path: dir.Path("changes.log")},
+		Token: token, ID: id, Version: version, Log: log,
+	}
+	group.Go(func() error { return rest.Serve(ctx, httpListener, httpsListener, api) })
+	group.Go(func() error { return awaitRenewal(ctx, mesh, dir, formatID(id), log) })
 	group.Go(func() error { return stored.run(ctx) })
 	group.Go(func() error { notifySystemd(ctx, mesh, log); return nil })
 	return group.Wait()
@@ -216,7 +242,7 @@ func (o *options) controlPorts() []uint16 {
 }
 
 // listenForRouters listens at e, and updates e with the port that it got.
-func listenForRouters(e *endpoint, dir datadir.Dir) (l net.Listener, err error) {
+func listenForRouters(e *endpoint, keys *datadir.Keyring, known *roster.Roster) (l net.Listener, err error) {
 	const noKeepAlive = -1 // OpenFlow echoes detect a dead router, so TCP's probes would only take airtime
 	l, e.AddrPort, err = listen(e.AddrPort, net.ListenConfig{KeepAlive: noKeepAlive, Control: precedence.Mark})
 	if err != nil {
@@ -225,12 +251,7 @@ func listenForRouters(e *endpoint, dir datadir.Dir) (l net.Listener, err error) 
 	if !e.tls {
 		return l, nil
 	}
-	config, err := dir.ServerTLS()
-	if err != nil {
-		l.Close()
-		return nil, err
-	}
-	return tls.NewListener(l, config), nil
+	return tls.NewListener(l, routerTLS(keys, known)), nil
 }
 
 // logExposure tells the operator who can reach the listeners, and what is not encrypted.
@@ -243,6 +264,6 @@ func logExposure(log *slog.Logger, announced endpoint, page netip.AddrPort) {
 		log.Warn("without TLS, anyone on the mesh can pose as a router, and routers need --discovery-trust any")
 	}
 	if !page.Addr().IsLoopback() {
-		log.Warn("HTTP is not encrypted: on a network that others can read, send the token only through a tunnel or a TLS proxy")
+		log.Warn("HTTP is not encrypted, so others on the network can read the tokens: use --https beyond loopback")
 	}
 }

@@ -123,10 +123,8 @@ func (o *storeOptions) etcdTLS() (*tls.Config, error) {
 	if o.etcdCert+o.etcdKey == "" {
 		return config, nil
 	}
-	certificate, err1 := textfile.Read(cmp.Or(o.etcdCert, o.etcdKey), maxSize)
-	key, err2 := textfile.Read(cmp.Or(o.etcdKey, o.etcdCert), maxSize)
-	identity, err3 := tls.X509KeyPair(certificate, key)
-	if err := cmp.Or(err1, err2, err3); err != nil {
+	identity, err := readKeyPair(o.etcdCert, o.etcdKey)
+	if err != nil {
 		return nil, fmt.Errorf("--etcd-cert and --etcd-key: %w", err)
 	}
 	config.Certificates = []tls.Certificate{identity}
@@ -155,7 +153,11 @@ func openStandalone(ctx context.Context, dir datadir.Dir, mesh *core.Core, log *
 }
 
 func openCluster(o options, id string, dir datadir.Dir, mesh *core.Core, log *slog.Logger) (b backend, err error) {
-	config := cluster.Config{ID: id, Standby: o.standby, Core: mesh, Log: log, Endpoints: o.etcd}
+	config := cluster.Config{ID: id, Name: dir.Name(), Standby: o.standby, Core: mesh, Log: log, Endpoints: o.etcd}
+	config.SealingKey, err = dir.SealingKey()
+	if err != nil {
+		return b, err
+	}
 	if len(o.etcd) > 0 {
 		config.TLS, err = o.etcdTLS()
 	} else {

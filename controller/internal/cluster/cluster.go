@@ -34,11 +34,12 @@ type Core interface {
 
 // Config configures a Node.
 type Config struct {
-	ID      string
-	Standby bool
-	Core    Core
-	Log     *slog.Logger
-	TLS     *tls.Config // for the store; nil for none
+	ID               string
+	Name, SealingKey string // as the data directory has them
+	Standby          bool
+	Core             Core
+	Log              *slog.Logger
+	TLS              *tls.Config // for the store; nil for none
 
 	// Exactly one is set: the endpoints of an external etcd, or the embedded one.
 	Endpoints []string

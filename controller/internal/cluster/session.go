@@ -195,7 +195,7 @@ func (s *session) changes(state mastership.State, w mastership.Proposal) (all []
 		unchanged := clientv3.Compare(clientv3.ModRevision(claimKey(router)), "=", state.Claims[router].Revision)
 		all = append(all, clientv3.OpTxn([]clientv3.Cmp{unchanged}, then, nil))
 	}
-	self := record.Peer{Router: cmp.Or(w.Router, state.Peers[s.ID].Router), Standby: s.Standby}
+	self := record.Peer{Router: cmp.Or(w.Router, state.Peers[s.ID].Router), Standby: s.Standby, Name: s.Name, SealingKey: s.SealingKey}
 	own, _ := json.Marshal(self) // it always encodes
 	if key := liveRoot + peersKind + s.ID; !s.mirror.holds(key, own, s.lease.id) {
 		all = append(all, clientv3.OpTxn(nil, []clientv3.Op{clientv3.OpPut(key, string(own), leased)}, nil))

@@ -7,6 +7,7 @@
 package core
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"net"
@@ -22,11 +23,13 @@ import (
 	"meshflow/controller/internal/ratelog"
 	"meshflow/controller/internal/record"
 	"meshflow/controller/internal/replica"
+	"meshflow/controller/internal/roster"
 	"meshflow/controller/internal/session"
 	"meshflow/controller/internal/settings"
 	"meshflow/controller/internal/slicing"
 	"meshflow/controller/internal/snapshot"
 	"meshflow/controller/internal/topology"
+	of "meshflow/openflow"
 )
 
 // The inbox holds what all routers send while the largest mesh is planned, so that none waits for its echo reply.
@@ -40,15 +43,20 @@ type Config struct {
 	Clustered bool
 	// ControlPorts are the TCP ports of controllers and their store.
 	ControlPorts []uint16
+	Roster       *roster.Roster // nil for one that is not saved
+	Keyring      Keyring        // it is needed only with TLS
 }
 
 // Core is a controller. Its methods are safe for concurrent use; Run's goroutine owns the state.
 type Core struct {
-	inbox chan func()
+	config   Config
+	inbox    chan func()
+	renewals chan settings.Renewal
 
 	log        *ratelog.Logger
 	events     *history.Events
 	settings   *settings.Set
+	policy     *of.MeshPolicy // as the routers are told
 	mesh       *topology.Mesh
 	sessions   *session.Manager
 	exporters  *linkstate.Exporters
@@ -67,7 +75,9 @@ type Core struct {
 // New returns a controller that knows nothing yet.
 func New(config Config) *Core {
 	c := &Core{inbox: make(chan func(), inboxSize), log: ratelog.New(config.Log), events: history.NewEvents(), settings: settings.NewSet()}
-	c.mesh = topology.New(topology.Config{Now: time.Now, Emit: c.events.Emit, Refuse: c.log.Refuse})
+	config.Roster = cmp.Or(config.Roster, roster.New())
+	c.config, c.renewals, c.policy = config, make(chan settings.Renewal, 1), new(of.MeshPolicy)
+	c.mesh = topology.New(topology.Config{Now: time.Now, Emit: c.events.Emit, Refuse: c.log.Refuse, NoteGateway: config.Roster.NoteGateway})
 	c.sessions = session.NewManager(c.mesh, c.log, observer{c}, config.Clustered)
 	c.exporters = linkstate.New(c.mesh, c.sessions.All())
 	c.traffic = engineering.New(c.mesh, c.settings, c.events.Emit)

@@ -94,6 +94,9 @@ func (c *Core) MembershipChanged() time.Time { return c.events.MembershipChanged
 
 // Sync acts on the state of a cluster's store, and returns what the store should hold.
 func (c *Core) Sync(ctx context.Context, state mastership.State) (mastership.Proposal, error) {
+	for id, peer := range state.Peers {
+		c.config.Roster.NoteController(id, peer.Name)
+	}
 	return call(ctx, c, func() (mastership.Proposal, error) { return c.mastership.Sync(state, time.Now()) })
 }
 

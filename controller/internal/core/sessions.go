@@ -16,6 +16,7 @@ func (o observer) Described(*session.Session) {
 }
 
 func (o observer) Attached(s *session.Session) {
+	o.sendPolicy(s)
 	o.installer.Add(s)
 	o.slices.Reconcile(s)
 	o.exporters.SelectFirst(time.Now())
@@ -23,6 +24,8 @@ func (o observer) Attached(s *session.Session) {
 
 func (o observer) Received(s *session.Session, xid uint32, m of.Message) {
 	switch m := m.(type) {
+	case *of.MeshRouter:
+		o.identify(s)
 	case *of.MeshLinkState:
 		o.exporters.Receive(s, m, time.Now())
 	case *of.MeshMaster:

@@ -62,6 +62,12 @@ func (c *Core) settingChanged(key string) {
 		c.slices.Reconcile(c.sessions.Attached()...)
 	case settings.KindMulticastRules:
 		c.mesh.Changed.Multicast = true
+	case settings.KindAnnouncements, settings.KindGatewayRules:
+		c.policyChanged()
+	case settings.KindRevocations:
+		c.revocationChanged(id)
+	case settings.KindRenewal:
+		c.renewalChanged()
 	case settings.KindAdminStates, settings.KindAssignments:
 		c.mastership.SettingsChanged(time.Now())
 	}

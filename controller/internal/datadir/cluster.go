@@ -10,6 +10,7 @@ import (
 	"io/fs"
 	"net/netip"
 	"os"
+	"path/filepath"
 	"strings"
 
 	"meshflow/internal/textfile"
@@ -18,7 +19,13 @@ import (
 // ClusterName is the subject of the certificate that all controllers of a cluster share.
 const ClusterName = "meshflow-cluster"
 
-const clusterFile, peersFile = "cluster.pem", "peers"
+const clusterFile, peersFile, nameFile = "cluster.pem", "peers", "name"
+
+// Name returns the one under which PrepareJoiner has made the directory, or "".
+func (d Dir) Name() string {
+	text, _ := textfile.Read(d.Path(nameFile), 1<<7) // the first controller has none
+	return strings.TrimSpace(string(text))
+}
 
 func (d Dir) has(name string) bool {
 	_, err := os.Stat(d.Path(name))
@@ -30,11 +37,15 @@ func (d Dir) Clustered() bool { return d.has(clusterFile) }
 
 // clusterIdentity is self-signed rather than issued by the routers' authority, so that no router's key gives access to etcd.
 func (d Dir) clusterIdentity() (tls.Certificate, error) {
-	return d.identity(clusterFile, x509.Certificate{
+	return d.identity(clusterFile, clusterTemplate(), nil)
+}
+
+func clusterTemplate() x509.Certificate {
+	return x509.Certificate{
 		Subject: pkix.Name{CommonName: ClusterName}, DNSNames: []string{ClusterName}, IsCA: true,
 		KeyUsage:    x509.KeyUsageDigitalSignature | x509.KeyUsageCertSign,
 		ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth, x509.ExtKeyUsageClientAuth},
-	}, nil)
+	}
 }
 
 // ClusterTLS returns the settings for calling the embedded store of another controller.
@@ -91,28 +102,26 @@ func (d Dir) SavePeers(all []netip.Addr) error {
 	for _, a := range all {
 		text = fmt.Appendln(text, a)
 	}
-	temporary := d.Path("." + peersFile)
-	if err := os.WriteFile(temporary, text, 0o600); err != nil {
-		return err
-	}
-	return os.Rename(temporary, d.Path(peersFile))
+	return d.Replace(peersFile, text)
 }
 
 // ForgetPeers removes the list, which allows the controller to bootstrap a cluster.
 func (d Dir) ForgetPeers() error { return os.RemoveAll(d.Path(peersFile)) }
 
-func sharedFiles() []string { return []string{"token", "authority.pem", "controller.pem", clusterFile} }
+func sharedFiles() []string {
+	return []string{"token", authorityFile, controllerFile, clusterFile, formerFile, RosterFile}
+}
 
-// readShared returns the files that are the same on all controllers of a cluster. A backup holds them too.
+// readShared returns the files that a further controller of a cluster starts from. A backup holds them too.
 func (d Dir) readShared() (map[string]string, error) {
 	_, err1 := d.Token()
-	_, err2 := d.ServerTLS()
+	_, err2 := d.Keyring()
 	if err := cmp.Or(err1, err2); err != nil {
 		return nil, err
 	}
 	files := map[string]string{}
 	for _, name := range sharedFiles() {
-		if text, err := textfile.Read(d.Path(name), maxFileSize); err == nil {
+		if text, err := textfile.Read(d.Path(name), maxRosterSize); err == nil {
 			files[name] = string(text)
 		} else if !errors.Is(err, fs.ErrNotExist) {
 			return nil, err
@@ -142,6 +151,6 @@ func (d Dir) PrepareJoiner(path string) error {
 	if err := cmp.Or(err1, err2); err != nil {
 		return err
 	}
-	files[peersFile] = ""
+	files[peersFile], files[nameFile] = "", filepath.Base(path)+"\n"
 	return createWith(path, files)
 }

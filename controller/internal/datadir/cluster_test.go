@@ -11,7 +11,7 @@ func TestAFailedWriteLeavesThePeersAsTheyWere(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	if err := os.Mkdir(d.Path("."+peersFile), 0o700); err != nil { // so the temporary file cannot be written
+	if err := os.RemoveAll(d.path); err != nil { // so the temporary file cannot be written
 		t.Fatal(err)
 	}
 	if d.SavePeers([]netip.Addr{netip.MustParseAddr("10.0.0.1")}) == nil {

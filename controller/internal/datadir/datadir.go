@@ -22,7 +22,18 @@ import (
 // format is the version of the directory's layout and files.
 const format = 1
 
-const maxFileSize = 64 << 10
+const maxFileSize, maxRosterSize = 64 << 10, 4 << 20
+
+// RosterFile holds what package roster remembers.
+const RosterFile = "roster.json"
+
+// ReadRoster returns nothing if there is none yet.
+func (d Dir) ReadRoster() ([]byte, error) {
+	if !d.has(RosterFile) {
+		return nil, nil
+	}
+	return textfile.Read(d.Path(RosterFile), maxRosterSize)
+}
 
 // Dir is a data directory in a format that this program knows.
 type Dir struct{ path string }
@@ -65,7 +76,7 @@ func Open(path string) (Dir, error) {
 // Path names a file in the directory.
 func (d Dir) Path(name string) string { return filepath.Join(d.path, name) }
 
-// Lock keeps other controllers out until it is closed or the process ends.
+// Lock keeps other controllers out until it is closed or the process ends. It completes a renewal that a crash has interrupted.
 func (d Dir) Lock() (io.Closer, error) {
 	file, err := os.Open(d.path)
 	if err != nil {
@@ -77,6 +88,10 @@ func (d Dir) Lock() (io.Closer, error) {
 			return nil, fmt.Errorf("another controller is using %s: stop it, or choose another --data-dir", d.path)
 		}
 		return nil, fmt.Errorf("cannot lock %s: %w", d.path, err)
+	}
+	if err := d.finishRenewal(); err != nil {
+		file.Close()
+		return nil, err
 	}
 	return file, nil
 }
@@ -98,12 +113,14 @@ var tokenPattern = regexp.MustCompile(`^[!-~]{16,256}$`)
 
 // Token returns the secret of the REST API.
 func (d Dir) Token() (string, error) {
-	token, err := d.readLine("token", randomHex(24))
+	token, err := d.readLine("token", newToken())
 	if err == nil && !tokenPattern.MatchString(token) {
 		return "", fmt.Errorf("%s must hold 16 to 256 ASCII characters without spaces: remove it to get a new token", d.Path("token"))
 	}
 	return token, err
 }
+
+func newToken() string { return randomHex(24) }
 
 func randomHex(size int) string {
 	random := make([]byte, size)
@@ -134,7 +151,14 @@ func (d Dir) readOrCreate(name string, initial func() ([]byte, error)) ([]byte, 
 }
 
 // Create atomically writes a new file that only its owner can read. It fails with fs.ErrExist if there is one.
-func Create(path string, content []byte) error {
+func Create(path string, content []byte) error { return write(path, content, os.Link) }
+
+// Replace is Create for a file of the directory that may exist.
+func (d Dir) Replace(name string, content []byte) error {
+	return write(d.Path(name), content, os.Rename)
+}
+
+func write(path string, content []byte, place func(temporary, path string) error) error {
 	temporary, err := os.CreateTemp(filepath.Dir(path), ".new-")
 	if err != nil {
 		return fmt.Errorf("cannot write %s: %w", path, errors.Unwrap(err))
@@ -144,7 +168,7 @@ func Create(path string, content []byte) error {
 	if err := cmp.Or(err, temporary.Sync(), temporary.Close()); err != nil {
 		return err
 	}
-	if err := os.Link(temporary.Name(), path); err != nil {
+	if err := place(temporary.Name(), path); err != nil {
 		return err
 	}
 	parent, err := os.Open(filepath.Dir(path))

@@ -5,7 +5,6 @@ import (
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"crypto/rand"
-	"crypto/sha256"
 	"crypto/tls"
 	"crypto/x509"
 	"crypto/x509/pkix"
@@ -21,36 +20,7 @@ var (
 	notAfter  = time.Date(9999, time.December, 31, 23, 59, 59, 0, time.UTC)
 )
 
-// ServerTLS returns the settings of a listener that admits only routers with keys from IssueRouter.
-func (d Dir) ServerTLS() (*tls.Config, error) {
-	authority, err := d.authority()
-	if err != nil {
-		return nil, err
-	}
-	own, err := d.identity("controller.pem", leaf("meshflow controller", x509.ExtKeyUsageServerAuth), &authority)
-	if err != nil {
-		return nil, err
-	}
-	routers := x509.NewCertPool()
-	routers.AddCert(authority.Leaf)
-	return &tls.Config{
-		MinVersion:   tls.VersionTLS13,
-		Certificates: []tls.Certificate{own},
-		ClientAuth:   tls.RequireAndVerifyClientCert,
-		ClientCAs:    routers,
-		// Routers do not resume sessions, so tickets would only cost airtime.
-		SessionTicketsDisabled: true,
-	}, nil
-}
-
-// Pin returns the controller's key as a router's --tls-pin takes it.
-func (d Dir) Pin() (string, error) {
-	config, err := d.ServerTLS()
-	if err != nil {
-		return "", err
-	}
-	return fmt.Sprintf("sha256:%x", sha256.Sum256(config.Certificates[0].Leaf.RawSubjectPublicKeyInfo)), nil
-}
+const authorityFile, controllerFile = "authority.pem", "controller.pem"
 
 // IssueRouter returns, as PEM, a new certificate and key that are good for a client only.
 func (d Dir) IssueRouter(name string) (certificate, key []byte, err error) {
@@ -62,10 +32,15 @@ func (d Dir) IssueRouter(name string) (certificate, key []byte, err error) {
 }
 
 func (d Dir) authority() (tls.Certificate, error) {
-	return d.identity("authority.pem", x509.Certificate{
-		Subject:  pkix.Name{CommonName: "meshflow authority"},
-		KeyUsage: x509.KeyUsageCertSign, IsCA: true, MaxPathLenZero: true,
-	}, nil)
+	return d.identity(authorityFile, authorityTemplate(), nil)
+}
+
+func authorityTemplate() x509.Certificate {
+	return x509.Certificate{Subject: pkix.Name{CommonName: "meshflow authority"}, KeyUsage: x509.KeyUsageCertSign, IsCA: true, MaxPathLenZero: true}
+}
+
+func controllerTemplate() x509.Certificate {
+	return leaf("meshflow controller", x509.ExtKeyUsageServerAuth)
 }
 
 func leaf(name string, usage x509.ExtKeyUsage) x509.Certificate {
@@ -76,10 +51,7 @@ func leaf(name string, usage x509.ExtKeyUsage) x509.Certificate {
 
 // identity reads or makes a certificate and its key. They share a file, so that neither can exist alone.
 func (d Dir) identity(name string, template x509.Certificate, signer *tls.Certificate) (tls.Certificate, error) {
-	text, err := d.readOrCreate(name, func() ([]byte, error) {
-		certificate, key, err := issue(template, signer)
-		return slices.Concat(certificate, key), err
-	})
+	text, err := d.readOrCreate(name, func() ([]byte, error) { return issuePEM(template, signer) })
 	if err != nil {
 		return tls.Certificate{}, err
 	}
@@ -90,13 +62,24 @@ func (d Dir) identity(name string, template x509.Certificate, signer *tls.Certif
 	return identity, nil
 }
 
+// issuePEM is issue with the certificate and the key in one text.
+func issuePEM(template x509.Certificate, signer *tls.Certificate) ([]byte, error) {
+	certificate, key, err := issue(template, signer)
+	return slices.Concat(certificate, key), err
+}
+
+func dated(template x509.Certificate) x509.Certificate {
+	template.NotBefore, template.NotAfter, template.BasicConstraintsValid = notBefore, notAfter, true
+	return template
+}
+
 // issue makes a key and its certificate, which is self-signed if signer is nil.
 func issue(template x509.Certificate, signer *tls.Certificate) (certificate, key []byte, err error) {
 	private, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	if err != nil {
 		return nil, nil, err
 	}
-	template.NotBefore, template.NotAfter, template.BasicConstraintsValid = notBefore, notAfter, true
+	template = dated(template)
 	if signer == nil {
 		signer = &tls.Certificate{Leaf: &template, PrivateKey: private}
 	}

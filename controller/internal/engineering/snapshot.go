@@ -12,6 +12,7 @@ import (
 	"meshflow/controller/internal/settings"
 	"meshflow/controller/internal/topology"
 	"meshflow/controller/internal/traffic"
+	"meshflow/internal/announce"
 	"meshflow/olsr"
 )
 
@@ -24,7 +25,11 @@ func (p *Planner) Snapshot(isExporter func(netip.Addr) bool, now time.Time) api.
 		t.Flows = append(t.Flows, f.describeFlows()...)
 		t.Congested = append(t.Congested, f.describeCongestion(now)...)
 		for _, n := range f.gateways {
-			t.Gateways = append(t.Gateways, f.describeGateway(n))
+			gateway := f.describeGateway(n)
+			if p.mesh.IsFailing(n.Addr) {
+				gateway.Problem = "its neighbours' pings through it get no answer"
+			}
+			t.Gateways = append(t.Gateways, gateway)
 		}
 	}
 	slices.SortFunc(t.Gateways, func(a, b api.Gateway) int { return a.Address.Compare(b.Address) })
@@ -116,10 +121,23 @@ func (f *family) describeGateway(n *topology.Node) api.Gateway {
 	return g
 }
 
+// internetBeyondDefault returns a part of the Internet that a router announces, and that connections follow whatever their gateway.
+func internetBeyondDefault(n *topology.Node) netip.Prefix {
+	for _, network := range n.Networks {
+		if announce.IsInternet(network) && !olsr.IsDefault(network) {
+			return network
+		}
+	}
+	return netip.Prefix{}
+}
+
 // ruleProblem says why a gateway rule does not apply to all its connections, or is empty.
 func (f *family) ruleProblem(r settings.GatewayRule, isExporter func(netip.Addr) bool) string {
 	_, blocked := f.matchGatewayRules(r.Pair())
 	switch gateway := f.graph.Nodes[r.Gateway]; {
+	case gateway != nil && r.Action == settings.Block && internetBeyondDefault(gateway).IsValid():
+		return fmt.Sprintf("%v also announces %v, and traffic to that still goes there", r.Gateway, internetBeyondDefault(gateway))
+	case gateway != nil && r.BlocksAll() && !gateway.IsGateway() && len(gateway.Refused) > 0: // the rule has ended all that it announced
 	case gateway == nil || !gateway.IsGateway():
 		return fmt.Sprintf("%v is no gateway's main address now", r.Gateway)
 	case r.Action == settings.Pin && !gateway.TakesTunnels():

@@ -95,6 +95,7 @@ func (m *Manager) Snapshot() api.ClusterState {
 		cluster.Controllers = append(cluster.Controllers, api.ControllerState{
 			AdminState: api.AdminState{Controller: id, State: m.adminState(id)},
 			Self:       id == m.ID, Alive: alive || id == m.ID, Router: peer.Router, Store: m.storeRole(id), Routers: routers[id],
+			Name: peer.Name, SealingKey: peer.SealingKey,
 		})
 	}
 	for _, a := range m.Settings.Assignments {

@@ -3,6 +3,7 @@ package meshtest
 
 import (
 	"context"
+	"crypto/x509"
 	"log/slog"
 	"net"
 	"net/netip"
@@ -38,6 +39,9 @@ func (c *Conn) SetQuiet(bool) {}
 
 // Close records the reason.
 func (c *Conn) Close(reason error) { c.Closed = reason }
+
+// Certificate implements session.Conn.
+func (*Conn) Certificate() *x509.Certificate { return nil }
 
 // RemoteAddr is not on loopback.
 func (c *Conn) RemoteAddr() net.Addr { return &net.TCPAddr{} }

@@ -12,8 +12,10 @@ import (
 
 // A Peer is what a controller publishes of itself.
 type Peer struct {
-	Router  netip.Addr `json:"router,omitzero"` // the one on its machine
-	Standby bool       `json:"standby,omitempty"`
+	Router     netip.Addr `json:"router,omitzero"` // the one on its machine
+	Standby    bool       `json:"standby,omitempty"`
+	Name       string     `json:"name,omitempty"`
+	SealingKey string     `json:"sealing_key,omitempty"`
 }
 
 // MaxSize is twenty times the size of the record of a busy router with ten neighbours.

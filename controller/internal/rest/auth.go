@@ -7,6 +7,8 @@ import (
 	"net/url"
 	"slices"
 	"strings"
+
+	"meshflow/controller/internal/settings"
 )
 
 // The page loads only its own files, and no text can become markup or script in it.
@@ -28,11 +30,14 @@ func withSecurityHeaders(next http.Handler) http.Handler {
 func (s *server) authorized(next handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Cache-Control", "no-store")
-		err := s.authorize(r)
-		if err == nil {
-			err = next(w, r)
-		} else {
+		token, err := s.authorize(r)
+		switch {
+		case err != nil:
 			w.Header().Set("WWW-Authenticate", `Bearer realm="meshflow"`)
+		case isRead(r):
+			err = next(w, r)
+		default:
+			err = s.recording(w, r, token, next)
 		}
 		if err != nil {
 			s.replyError(w, r, err)
@@ -40,21 +45,47 @@ func (s *server) authorized(next handler) http.Handler {
 	})
 }
 
-func (s *server) authorize(r *http.Request) error {
+func isRead(r *http.Request) bool { return r.Method == http.MethodGet || r.Method == http.MethodHead }
+
+// authorize returns the name of the request's token, which is empty for a read that needs none.
+func (s *server) authorize(r *http.Request) (name string, _ error) {
 	const where = ": send the file `token` of the data directory as \"Authorization: Bearer TOKEN\""
-	scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
-	token = strings.TrimSpace(token)
-	offered := strings.EqualFold(scheme, "Bearer") && token != ""
-	reads := r.Method == http.MethodGet || r.Method == http.MethodHead
+	scheme, secret, _ := strings.Cut(r.Header.Get("Authorization"), " ")
+	secret = strings.TrimSpace(secret)
+	offered := strings.EqualFold(scheme, "Bearer") && secret != ""
 	switch {
-	case offered && subtle.ConstantTimeCompare([]byte(token), []byte(s.Token)) == 1, reads && isLocal(r):
-		return nil
-	case offered:
-		return httpError{http.StatusUnauthorized, "the token is wrong"}
-	case reads:
-		return httpError{http.StatusUnauthorized, "access other than to localhost from this machine needs the token" + where}
+	case isRead(r) && isLocal(r):
+		return "", nil
+	case !offered && isRead(r):
+		return "", httpError{http.StatusUnauthorized, "access other than to localhost from this machine needs the token" + where}
+	case !offered:
+		return "", httpError{http.StatusUnauthorized, "a change needs the token" + where}
 	}
-	return httpError{http.StatusUnauthorized, "a change needs the token" + where}
+	token, found := s.findToken(secret)
+	switch {
+	case !found:
+		return "", httpError{http.StatusUnauthorized, "the token is wrong"}
+	case token.ReadOnly && !isRead(r):
+		return "", httpError{http.StatusForbidden, "the token " + token.ID + " is read-only"}
+	}
+	if !isConfidential(r) {
+		s.clearTextWarnings.Do(func() {
+			s.Log.Warn("a token has crossed the network in the clear: use --https", "token", token.ID, "from", r.RemoteAddr)
+		})
+	}
+	return token.ID, nil
+}
+
+func (s *server) findToken(secret string) (_ settings.Token, found bool) {
+	if subtle.ConstantTimeCompare([]byte(secret), []byte(s.Token)) == 1 {
+		return settings.Token{ID: settings.DefaultToken}, true
+	}
+	for _, t := range stored[settings.Token](s, settings.KindTokens) {
+		if subtle.ConstantTimeCompare(digest(secret), t.SHA256) == 1 {
+			return t, true
+		}
+	}
+	return settings.Token{}, false
 }
 
 // isLocal reports whether a request was made on this machine, and meant for it. A foreign

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"fmt"
 	"net/http"
-	"net/netip"
 
 	"meshflow/controller/internal/api"
 	"meshflow/controller/internal/settings"
@@ -73,20 +72,10 @@ type sliceBody struct {
 
 func (b *sliceBody) id() *string { return &b.ID }
 
-func (b *sliceBody) parse() (_ settings.Setting, err error) {
+func (b *sliceBody) parse() (settings.Setting, error) {
 	s := settings.Slice(b.Slice)
-	s.Routers, s.Prefixes = make([]netip.Addr, len(b.Routers)), make([]netip.Prefix, len(b.Prefixes))
-	for i, text := range b.Routers {
-		s.Routers[i], err = parseAddress("routers", text)
-		if err != nil {
-			return nil, err
-		}
-	}
-	for i, text := range b.Prefixes {
-		s.Prefixes[i], err = parsePrefix("prefixes", text)
-		if err != nil {
-			return nil, err
-		}
-	}
-	return s, nil
+	routers, err1 := parseEach(parseAddress, "routers", b.Routers)
+	prefixes, err2 := parseEach(parsePrefix, "prefixes", b.Prefixes)
+	s.Routers, s.Prefixes = list(routers), list(prefixes)
+	return s, cmp.Or(err1, err2)
 }

@@ -20,6 +20,9 @@ func (s *server) events(w http.ResponseWriter, r *http.Request) error {
 	w.Header().Set("X-Accel-Buffering", "no") // for nginx
 	control := http.NewResponseController(w)
 	write := func(text string) bool {
+		if _, err := s.authorize(r); err != nil { // its token has been revoked
+			return false
+		}
 		_ = control.SetWriteDeadline(time.Now().Add(clientTimeout)) // if the connection is broken, so is the write
 		_, err := io.WriteString(w, text+"\n\n")
 		return err == nil && control.Flush() == nil

@@ -100,9 +100,13 @@ func acceptsGzip(r *http.Request) bool {
 
 // decode reads a body of one JSON object, whatever its Content-Type: curl's default is another.
 func decode(w http.ResponseWriter, r *http.Request, into any) error {
-	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, maxBodyBytes))
+	return decodeUpTo(maxBodyBytes, w, r, into)
+}
+
+func decodeUpTo(limit int64, w http.ResponseWriter, r *http.Request, into any) error {
+	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, limit))
 	if _, ok := errors.AsType[*http.MaxBytesError](err); ok {
-		return httpError{http.StatusRequestEntityTooLarge, fmt.Sprintf("the body is larger than the limit of %d bytes", maxBodyBytes)}
+		return httpError{http.StatusRequestEntityTooLarge, fmt.Sprintf("the body is larger than the limit of %d bytes", limit)}
 	} else if err != nil {
 		return invalid("cannot read the body: %v", err)
 	}

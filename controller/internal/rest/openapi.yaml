@@ -3,7 +3,7 @@ info:
   title: meshflow-controller
   version: "1"
   description: >-
-    Reads on loopback need no token. Everything else needs the file `token` of the data directory as a bearer token.
+    Reads on loopback need no token. Everything else needs a bearer token: the file `token` of the data directory, or a named one.
     Each address family is a graph of its own, whose routers are named by their main addresses.
     Answers may gain fields, and events kinds, within this version.
   license: {name: MIT}
@@ -390,6 +390,93 @@ paths:
       responses:
         "204": {description: It has ended}
         default: {$ref: "#/components/responses/Error"}
+  /api/v1/announcements:
+    get:
+      operationId: getAnnouncements
+      summary: The mesh's policy, and the announcements that it refuses
+      responses:
+        "200": {description: The policy, content: {application/json: {schema: {$ref: "#/components/schemas/Announcements"}}}}
+        default: {$ref: "#/components/responses/Error"}
+    put:
+      operationId: setAnnouncements
+      summary: Replace the mesh's policy
+      security: [{token: []}]
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/Announcements"}}}}
+      responses:
+        "200": {description: The policy, content: {application/json: {schema: {$ref: "#/components/schemas/Announcements"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/certificates:
+    get:
+      operationId: listCertificates
+      summary: The names under which routers have connected, and those that are revoked
+      responses:
+        "200": {description: The names, content: {application/json: {schema: {$ref: "#/components/schemas/Certificates"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/revocations/{id}:
+    parameters: [{name: id, in: path, required: true, schema: {type: string}}]
+    put:
+      operationId: revoke
+      summary: Shut out the router or the controller of a name, or the controller of an id
+      security: [{token: []}]
+      responses:
+        "200": {description: What the name stood for, content: {application/json: {schema: {$ref: "#/components/schemas/Revocation"}}}}
+        default: {$ref: "#/components/responses/Error"}
+    delete:
+      operationId: reinstate
+      summary: Admit a router's certificate again
+      security: [{token: []}]
+      responses:
+        "204": {description: It is admitted}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/renewal:
+    post:
+      operationId: renew
+      summary: Replace the controllers' keys and token, and renew the routers' certificates
+      security: [{token: []}]
+      responses:
+        "202": {description: The controllers restart within seconds, content: {application/json: {schema: {$ref: "#/components/schemas/Renewal"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/mesh-key:
+    post:
+      operationId: changeMeshKey
+      summary: Hand a mesh key to all routers, and retire the old one. It needs HTTPS or loopback.
+      security: [{token: []}]
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/NewKey"}}}}
+      responses:
+        "200": {description: It is done, content: {application/json: {schema: {$ref: "#/components/schemas/KeyChange"}}}}
+        "409": {description: It has stopped because it would strand a router, content: {application/json: {schema: {$ref: "#/components/schemas/KeyChange"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/tokens:
+    get:
+      operationId: listTokens
+      summary: The named tokens
+      responses:
+        "200": {description: The tokens, content: {application/json: {schema: {$ref: "#/components/schemas/Tokens"}}}}
+        default: {$ref: "#/components/responses/Error"}
+    post:
+      operationId: createToken
+      summary: Make a token
+      security: [{token: []}]
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/Token"}}}}
+      responses:
+        "201": {description: The token with its secret, content: {application/json: {schema: {$ref: "#/components/schemas/Token"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/tokens/{id}:
+    parameters: [{name: id, in: path, required: true, schema: {type: string}}]
+    delete:
+      operationId: revokeToken
+      summary: Revoke a token
+      security: [{token: []}]
+      responses:
+        "204": {description: It is revoked}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/changes:
+    get:
+      operationId: listChanges
+      summary: The changes that this controller has taken, the oldest first
+      responses:
+        "200": {description: The changes, content: {application/json: {schema: {$ref: "#/components/schemas/Changes"}}}}
+        default: {$ref: "#/components/responses/Error"}
   /api/v1/cluster:
     get:
       operationId: getCluster
@@ -495,7 +582,9 @@ components:
     Metric: {description: The metric, content: {application/json: {schema: {$ref: "#/components/schemas/MetricSetting"}}}}
     Watch: {description: The watch as it is stored, content: {application/json: {schema: {$ref: "#/components/schemas/Watch"}}}}
     Error:
-      description: 400 invalid, 401 no or wrong token, 404 unknown, 409 conflict, 413 body too large, 429 a limit is reached, 503 no quorum
+      description: >-
+        400 invalid, 401 no or wrong token, 403 read-only token, 404 unknown,
+        409 conflict, 413 body too large, 429 a limit is reached, 503 no quorum
       content:
         application/json:
           schema: {type: object, required: [error], properties: {error: {type: string}}}
@@ -738,6 +827,7 @@ components:
       required: [address]
       properties:
         address: {$ref: "#/components/schemas/Address"}
+        problem: {type: string, description: Why routers avoid it}
         uplink:
           type: object
           description: A legacy gateway reports none. Capacities are in bit/s, and 0 if unknown.
@@ -889,11 +979,115 @@ components:
               - type: object
                 required: [id, self, alive, store, routers]
                 properties:
+                  name: {type: string, description: Under which its data directory was made}
                   self: {type: boolean}
                   alive: {type: boolean}
                   router: {$ref: "#/components/schemas/Address"}
                   store: {type: string, enum: [voter, learner, client]}
                   routers: {type: integer, description: That it masters}
+    Texts: {type: array, items: {type: string}}
+    Prefixes: {type: array, items: {$ref: "#/components/schemas/Prefix"}}
+    Announcements:
+      type: object
+      description: A router is named by its main address, or by a prefix that holds it.
+      properties:
+        gateways: {type: array, nullable: true, items: {$ref: "#/components/schemas/Prefix"}, description: Any router if it is null or left out}
+        networks:
+          type: array
+          items:
+            type: object
+            required: [prefix]
+            properties:
+              prefix: {$ref: "#/components/schemas/Prefix"}
+              routers: {$ref: "#/components/schemas/Prefixes"}
+        check: {$ref: "#/components/schemas/Addresses"}
+        refused:
+          type: array
+          items:
+            type: object
+            required: [router, prefix, reason]
+            properties:
+              router: {$ref: "#/components/schemas/Address"}
+              prefix: {$ref: "#/components/schemas/Prefix"}
+              reason: {type: string}
+    Certificates:
+      type: object
+      required: [certificates]
+      properties:
+        certificates:
+          type: array
+          items:
+            type: object
+            required: [name, addresses, revoked]
+            properties:
+              name: {type: string}
+              addresses: {$ref: "#/components/schemas/Addresses"}
+              revoked: {type: boolean}
+    Revocation:
+      type: object
+      required: [id, addresses, controllers]
+      properties:
+        id: {type: string}
+        addresses: {$ref: "#/components/schemas/Addresses"}
+        controllers: {$ref: "#/components/schemas/Texts"}
+        renewal: {$ref: "#/components/schemas/Renewal"}
+    Renewal:
+      type: object
+      required: [pin, controllers, left_out]
+      description: The lists have the ids of the controllers that get the new keys, and of those that are not alive.
+      properties:
+        pin: {type: string}
+        controllers: {$ref: "#/components/schemas/Texts"}
+        left_out: {$ref: "#/components/schemas/Texts"}
+    NewKey:
+      type: object
+      required: [key]
+      properties:
+        key: {type: string, minLength: 32, maxLength: 250}
+        force: {type: boolean, description: Go on although that strands routers}
+    KeyChange:
+      type: object
+      properties:
+        error: {type: string}
+        routers: {type: integer, description: That have taken the last step that was tried}
+        left_out:
+          type: array
+          items:
+            type: object
+            required: [reason]
+            properties:
+              name: {type: string}
+              address: {$ref: "#/components/schemas/Address"}
+              reason: {type: string}
+    Token:
+      type: object
+      required: [id]
+      properties:
+        id: {type: string}
+        read_only: {type: boolean}
+        token: {type: string, description: Only in the answer that makes it}
+    Tokens:
+      type: object
+      required: [tokens]
+      properties:
+        tokens: {type: array, items: {$ref: "#/components/schemas/Token"}}
+    Changes:
+      type: object
+      required: [changes]
+      properties:
+        changes:
+          type: array
+          items:
+            type: object
+            required: [at, token, from, method, resource, status]
+            properties:
+              at: {$ref: "#/components/schemas/Time"}
+              token: {type: string, description: Its name}
+              from: {type: string}
+              method: {type: string}
+              resource: {type: string}
+              status: {type: integer}
+              body: {type: string, description: "Its first KiB, unless it holds a key"}
     Event:
       type: object
       required: [at, kind]
@@ -904,7 +1098,8 @@ components:
           description: >-
             router-connected, router-disconnected, router-appeared, router-vanished, link-up, link-down,
             networks-changed, rerouted, overloaded, relieved, rate, flow-moved, shares-changed,
-            reservation-met, reservation-unmet, datapath-down, datapath-up, quorum-lost or lost
+            reservation-met, reservation-unmet, datapath-down, datapath-up, gateway-new, gateway-failing, gateway-working,
+            announcement-refused, quorum-lost or lost
         router: {$ref: "#/components/schemas/Address"}
         neighbor: {$ref: "#/components/schemas/Address"}
         watch: {type: string}

@@ -19,8 +19,11 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"meshflow/controller/internal/api"
+	"meshflow/controller/internal/audit"
 	"meshflow/controller/internal/core"
+	"meshflow/controller/internal/datadir"
 	"meshflow/controller/internal/fakemesh"
+	"meshflow/controller/internal/roster"
 	"meshflow/controller/internal/store"
 	"meshflow/internal/testenv"
 )
@@ -37,7 +40,13 @@ type client struct {
 func newClient(t *testing.T, mesh Mesh, settings Settings) client {
 	spec, err := openapi3.NewLoader().LoadFromData(openAPI)
 	testenv.Check(t, err)
-	return client{t, Handler(Config{Mesh: mesh, Settings: settings, Token: token, ID: 0xab, Version: "v1.2", Log: slog.Default()}), spec}
+	dir, err := datadir.Open(t.TempDir())
+	testenv.Check(t, err)
+	security, _ := mesh.(Security)
+	return client{t, Handler(Config{
+		Mesh: mesh, Settings: settings, Security: security, Roster: roster.New(), Dir: dir, Changes: &audit.Log{Path: dir.Path("changes")},
+		Token: token, ID: 0xab, Version: "v1.2", Log: slog.Default(),
+	}), spec}
 }
 
 // withCore has the real core and store, but no routers.
@@ -79,7 +88,7 @@ func (c client) want(r *http.Request, status int, parts ...string) *httptest.Res
 	if path := c.spec.Paths.Value(r.Pattern); path != nil && path.GetOperation(r.Method) != nil && w.Body.Len() > 0 {
 		responses := path.GetOperation(r.Method).Responses
 		described := responses.Status(w.Code)
-		if w.Code >= 400 {
+		if described == nil {
 			described = responses.Default()
 		}
 		content := described.Value.Content.Get(w.Header().Get("Content-Type"))
@@ -357,7 +366,7 @@ func TestStreamsAreLimitedAndGivenBack(t *testing.T) {
 		defer stream.Body.Close()
 		if stream.StatusCode == http.StatusTooManyRequests {
 			break
-		} else if open > maxConnections/2 {
+		} else if open > MaxConnections/2 {
 			t.Fatal("streams can take the connections that requests need")
 		}
 	}

@@ -12,17 +12,24 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"golang.org/x/net/netutil"
+	"golang.org/x/time/rate"
 
 	"meshflow/controller/internal/api"
+	"meshflow/controller/internal/audit"
+	"meshflow/controller/internal/datadir"
+	"meshflow/controller/internal/roster"
 	"meshflow/controller/internal/settings"
 	"meshflow/controller/internal/web"
 )
 
+// MaxConnections is for each listener.
+const MaxConnections = 256
+
 const (
-	maxConnections = 256
 	maxHeaderBytes = 16 << 10
 	maxBodyBytes   = 16 << 10
 	clientTimeout  = 30 * time.Second // for a client to send a request, and to take an answer or an event
@@ -48,6 +55,7 @@ type Mesh interface {
 // Settings is what the API changes.
 type Settings interface {
 	Put(ctx context.Context, s settings.Setting, mayReplace bool) (_ settings.Setting, created bool, err error)
+	PutAll(context.Context, ...settings.Setting) error
 	Delete(ctx context.Context, key string) error
 	All() map[string]string
 }
@@ -56,6 +64,10 @@ type Settings interface {
 type Config struct {
 	Mesh     Mesh
 	Settings Settings
+	Security Security
+	Roster   *roster.Roster
+	Dir      datadir.Dir
+	Changes  *audit.Log
 	Token    string
 	ID       uint64
 	Version  string
@@ -64,11 +76,13 @@ type Config struct {
 
 type server struct {
 	Config
-	started time.Time
+	started           time.Time
+	rekeying          sync.Mutex
+	clearTextWarnings rate.Sometimes
 }
 
-// Serve answers requests until ctx ends.
-func Serve(ctx context.Context, l net.Listener, c Config) error {
+// Serve answers requests until ctx ends. secure may be nil, and must limit its connections below its TLS.
+func Serve(ctx context.Context, plain, secure net.Listener, c Config) error {
 	s := &http.Server{
 		Handler:           Handler(c),
 		BaseContext:       func(net.Listener) context.Context { return ctx }, // ends the streams
@@ -77,8 +91,11 @@ func Serve(ctx context.Context, l net.Listener, c Config) error {
 		ErrorLog:       slog.NewLogLogger(c.Log.Handler(), slog.LevelWarn),
 	}
 	defer s.Close()
-	failed := make(chan error, 1)
-	go func() { failed <- s.Serve(netutil.LimitListener(l, maxConnections)) }()
+	failed := make(chan error, 2)
+	go func() { failed <- s.Serve(netutil.LimitListener(plain, MaxConnections)) }()
+	if secure != nil {
+		go func() { failed <- s.Serve(secure) }()
+	}
 	select {
 	case err := <-failed:
 		return err
@@ -124,6 +141,14 @@ func (s *server) resources() map[string]resource {
 		"/api/v1/cluster":                         {"GET": show(s.cluster)},
 		"/api/v1/cluster/controllers/{id}":        {"PUT": s.putAdminState, "DELETE": s.removeController},
 		"/api/v1/cluster/routers/{address}":       {"PUT": s.assign, "DELETE": s.unassign},
+		"/api/v1/announcements":                   {"GET": show(s.announcements), "PUT": s.putAnnouncements},
+		"/api/v1/certificates":                    {"GET": show(s.certificates)},
+		"/api/v1/revocations/{id}":                {"PUT": s.revoke, "DELETE": s.deleter(settings.KindRevocations)},
+		"/api/v1/renewal":                         {"POST": s.renew},
+		meshKeyPath:                               {"POST": s.changeMeshKey},
+		"/api/v1/tokens":                          {"GET": show(s.tokens), "POST": s.createToken},
+		"/api/v1/tokens/{id}":                     {"DELETE": s.deleter(settings.KindTokens)},
+		"/api/v1/changes":                         {"GET": show(s.changes)},
 		"/api/v1/settings":                        {"GET": show(s.allSettings)},
 		"/api/v1/events":                          {"GET": s.events},
 		"/api/v1/openapi.yaml":                    {"GET": serveOpenAPI},
@@ -135,7 +160,7 @@ func (s *server) resources() map[string]resource {
 
 // Handler returns all that Serve serves.
 func Handler(c Config) http.Handler {
-	s := &server{Config: c, started: time.Now()}
+	s := &server{Config: c, started: time.Now(), clearTextWarnings: rate.Sometimes{Interval: time.Hour}}
 	mux := http.NewServeMux()
 	for path, methods := range s.resources() {
 		mux.Handle(path, s.authorized(methods.dispatch))

@@ -94,7 +94,7 @@ func answerFor(s settings.Setting) any {
 // mount adds the collection's two resources.
 func (c collection[State]) mount(resources map[string]resource) {
 	resources["/api/v1/"+c.kind] = resource{"GET": show(c.list), "POST": c.set}
-	resources["/api/v1/"+c.kind+"/{id}"] = resource{"GET": show(c.get), "PUT": c.set, "DELETE": c.delete}
+	resources["/api/v1/"+c.kind+"/{id}"] = resource{"GET": show(c.get), "PUT": c.set, "DELETE": c.deleter(c.kind)}
 }
 
 func (c collection[State]) key(r *http.Request) string { return c.kind + "/" + r.PathValue("id") }
@@ -135,14 +135,6 @@ func (c collection[State]) set(w http.ResponseWriter, r *http.Request) error {
 	}
 	w.Header().Set("Location", "/api/v1/"+setting.Key())
 	return reply(w, r, http.StatusCreated, answerFor(setting))
-}
-
-func (c collection[State]) delete(w http.ResponseWriter, r *http.Request) error {
-	err := c.Settings.Delete(r.Context(), c.key(r))
-	if err == nil {
-		w.WriteHeader(http.StatusNoContent)
-	}
-	return err
 }
 
 type watchBody struct {

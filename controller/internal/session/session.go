@@ -6,6 +6,7 @@ package session
 
 import (
 	"context"
+	"crypto/x509"
 	"fmt"
 	"net"
 	"time"
@@ -37,6 +38,7 @@ type Conn interface {
 	SetQuiet(bool)
 	Close(reason error)
 	RemoteAddr() net.Addr
+	Certificate() *x509.Certificate
 }
 
 // A Session is a connected router.
@@ -44,6 +46,7 @@ type Session struct {
 	Conn
 	Router *topology.Router // a new one whenever this controller steps down
 
+	Renewing bool // it has been sent a new certificate
 	IsMaster bool
 	Planned  bool   // a traffic plan has included it since this controller became its master
 	exports  bool   // its link state
@@ -63,6 +66,14 @@ type Session struct {
 func (s *Session) IsLoopback() bool {
 	peer, ok := s.RemoteAddr().(*net.TCPAddr)
 	return ok && peer.IP.IsLoopback()
+}
+
+// CertificateName returns the name for which the router's key was made, or "" without TLS.
+func (s *Session) CertificateName() string {
+	if certificate := s.Certificate(); certificate != nil {
+		return certificate.Subject.CommonName
+	}
+	return ""
 }
 
 // BecomeMaster takes the master role in a cluster.
@@ -109,7 +120,8 @@ func (s *Session) RequestLinkState() {
 func (s *Session) subscribe() {
 	reports := of.ReportRouter | of.ReportDatapath
 	if s.IsMaster {
-		reports |= of.ReportNeighbors | of.ReportPortRates | of.ReportAlarms | of.ReportTraffic | of.ReportMulticast | of.ReportNextHops
+		reports |= of.ReportNeighbors | of.ReportPortRates | of.ReportAlarms | of.ReportTraffic | of.ReportMulticast |
+			of.ReportNextHops | of.ReportGateways
 	}
 	if s.exports {
 		reports |= of.ReportLinkState

@@ -38,6 +38,10 @@ const (
 	KindMulticastRules = "multicast-rules"
 	KindAdminStates    = "duties"
 	KindAssignments    = "assignments"
+	KindAnnouncements  = "announcements"
+	KindTokens         = "tokens"
+	KindRevocations    = "revocations"
+	KindRenewal        = "renewal"
 )
 
 var kinds = map[string]struct {
@@ -53,6 +57,10 @@ var kinds = map[string]struct {
 	KindMulticastRules: {decodeJSON[MulticastRule], func(s *Set, id string) { delete(s.MulticastRules, id) }},
 	KindAdminStates:    {decodeJSON[AdminState], func(s *Set, id string) { delete(s.AdminStates, id) }},
 	KindAssignments:    {decodeJSON[Assignment], func(s *Set, id string) { delete(s.Assignments, id) }},
+	KindAnnouncements:  {decodeJSON[Announcements], func(s *Set, _ string) { s.Announcements = nil }},
+	KindTokens:         {decodeJSON[Token], func(s *Set, id string) { delete(s.Tokens, id) }},
+	KindRevocations:    {decodeJSON[Revocation], func(s *Set, id string) { delete(s.Revocations, id) }},
+	KindRenewal:        {decodeJSON[Renewal], func(s *Set, _ string) { s.Renewal = Renewal{} }},
 }
 
 func decodeMetric(text []byte) (Setting, error) { return Metric(text), nil }
@@ -106,6 +114,10 @@ type Set struct {
 	MulticastRules map[string]MulticastRule
 	AdminStates    map[string]AdminState
 	Assignments    map[string]Assignment
+	Announcements  *Announcements // nil until it is first set
+	Tokens         map[string]Token
+	Revocations    map[string]Revocation
+	Renewal        Renewal
 }
 
 // NewSet returns the defaults.
@@ -114,6 +126,7 @@ func NewSet() *Set {
 		Metric: MetricETX, Policies: allPolicies, Watches: map[string]Watch{}, Reservations: map[string]Reservation{},
 		GatewayRules: map[string]GatewayRule{}, Slices: map[string]Slice{}, MulticastRules: map[string]MulticastRule{},
 		AdminStates: map[string]AdminState{}, Assignments: map[string]Assignment{},
+		Tokens: map[string]Token{}, Revocations: map[string]Revocation{},
 	}
 }
 

@@ -184,6 +184,21 @@ func (s *Settings) Put(ctx context.Context, setting settings.Setting, mayReplace
 	return checked, created, err
 }
 
+// PutAll creates or replaces settings, all of them or none.
+func (s *Settings) PutAll(ctx context.Context, all ...settings.Setting) error {
+	return s.change(ctx, func(ctx context.Context, _ map[string]string) (op clientv3.Op, err error) {
+		var puts []clientv3.Op
+		for _, setting := range all {
+			checked, err := s.core.Check(ctx, setting)
+			if err != nil {
+				return op, err
+			}
+			puts = append(puts, clientv3.OpPut(Root+checked.Key(), string(settings.Encode(checked))))
+		}
+		return clientv3.OpTxn(nil, puts, nil), nil
+	})
+}
+
 // Delete removes a setting.
 func (s *Settings) Delete(ctx context.Context, key string) error {
 	return s.change(ctx, func(_ context.Context, stored map[string]string) (op clientv3.Op, err error) {

@@ -16,6 +16,7 @@ import (
 	"meshflow/controller/internal/inet"
 	"meshflow/controller/internal/routing"
 	"meshflow/controller/internal/settings"
+	"meshflow/internal/announce"
 	of "meshflow/openflow"
 )
 
@@ -24,6 +25,8 @@ type Config struct {
 	Now    func() time.Time
 	Emit   func(api.Event)
 	Refuse func(message string, args ...any) // reports input that is over a limit
+	// NoteGateway reports whether a router is new as a gateway. It may be nil.
+	NoteGateway func(netip.Addr) (isNew bool)
 }
 
 // Mesh is both address families.
@@ -34,6 +37,7 @@ type Mesh struct {
 	Updates uint64 // completed routing updates
 
 	config Config
+	policy announce.Policy
 }
 
 // Changes says what has to be planned again. Whoever does so resets the field.

@@ -24,7 +24,8 @@ type Node struct {
 	Present    bool // it is programmable or unseen, or has a link
 	Role       routing.Role
 	Aliases    []netip.Addr
-	Networks   []netip.Prefix
+	Networks   []netip.Prefix // those that the mesh's policy allows
+	Refused    []api.Refusal
 	Links      map[*Node]uint32      // the symmetric links, each with its port or 0
 	advertised map[netip.Addr]uint32 // ETX in 1024ths, by neighbour
 	histories  map[netip.Addr]*linkHistory
@@ -93,6 +94,8 @@ func (m *Mesh) refresh(n *Node) {
 	}
 
 	aliases, networks := n.currentAddresses()
+	aliases = slices.DeleteFunc(aliases, func(a netip.Addr) bool { return m.policy.Refuses(inet.Host(a), n.Addr) != "" })
+	networks = m.allowedNetworks(n, networks)
 	networksChanged := !slices.Equal(networks, n.Networks)
 	if networksChanged && n.Present {
 		m.config.Emit(api.Event{Kind: "networks-changed", Router: n.Addr})

@@ -38,6 +38,8 @@ func (m *Mesh) Report(r *Router, report of.Message) {
 	case *of.MeshNextHops:
 		r.setRoutes(report)
 		m.Changed.Traffic = true
+	case *of.MeshGateways:
+		m.setGateways(r, report)
 	case *of.MeshRates:
 		m.setRates(r, report.Rates)
 	case *of.MeshTraffic:

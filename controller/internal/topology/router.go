@@ -19,6 +19,7 @@ type Router struct {
 	Since           time.Time // when its master took it over
 	DatapathProblem string    // empty while its datapath runs
 	RefusesFlows    bool
+	Gateways        of.MeshGateways
 
 	Attached bool // to its nodes
 	Remote   bool // its master is another controller

@@ -32,7 +32,7 @@ func show(t *testing.T, mesh *fakemesh.Mesh) (tab browser.Tab, url string) {
 	testenv.Check(t, ns.Do(func() (err error) { l, err = net.Listen("tcp", "127.0.0.1:0"); return err }))
 	ctx, stop := context.WithCancel(context.Background())
 	served := make(chan error)
-	go func() { served <- rest.Serve(ctx, l, rest.Config{Mesh: mesh, Log: slog.Default()}) }()
+	go func() { served <- rest.Serve(ctx, l, nil, rest.Config{Mesh: mesh, Log: slog.Default()}) }()
 	t.Cleanup(func() { stop(); testenv.Check(t, <-served) })
 	tab, url = browser.Open(t, ns), fmt.Sprintf("http://%s/", l.Addr())
 	tab.Load(url)

@@ -28,11 +28,27 @@ const (
 // StartController runs meshflow-controller beside the node's router, open to
 // the mesh. Its data directory stays until the mesh is closed.
 func (n *Node) StartController(flags ...string) (*Process, error) {
+	return n.startController("ptcp", flags)
+}
+
+// StartSecureController is StartController for routers with TLSFlags.
+func (n *Node) StartSecureController(flags ...string) (*Process, error) {
+	return n.startController("pssl", flags)
+}
+
+// TLSFlags makes a key in the node's name for another node's controller, and returns the flags that use it.
+func (n *Node) TLSFlags(controller *Node) ([]string, error) {
+	out, err := controller.RunController("keys", n.Name, "--data-dir", controller.ControllerDir(), "--out", n.mesh.Dir)
+	_, flags, _ := strings.Cut(out, "\n") // the first line is advice
+	return strings.Fields(flags), err
+}
+
+func (n *Node) startController(method string, flags []string) (*Process, error) {
 	program, err := find("meshflow-controller")
 	if err != nil {
 		return nil, err
 	}
-	listen := fmt.Sprintf("ptcp:%d:0.0.0.0", ControllerPort)
+	listen := fmt.Sprintf("%s:%d:0.0.0.0", method, ControllerPort)
 	args := []string{"run", "--instance", n.Instance, "--data-dir", n.ControllerDir(), "--http", ControllerHTTP, "--listen", listen}
 	return n.Spawn(program, append(args, flags...)...)
 }

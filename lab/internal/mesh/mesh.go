@@ -25,17 +25,25 @@ const maxNodes = 1000
 
 // Mesh is a running lab. Close it to leave nothing behind.
 type Mesh struct {
-	Graph  *topology.Graph
-	Nodes  []*Node
-	Medium *medium.Medium
-	Dir    string      // holds the logs
-	Air    *medium.Air // nil unless the mesh is on a radio channel
+	Graph       *topology.Graph
+	Nodes       []*Node
+	Medium      *medium.Medium
+	Dir         string      // holds the logs
+	Air         *medium.Air // nil unless the mesh is on a radio channel
+	RouterFlags []string    // for every `meshflow run`
 
 	links     [][]radio.Link     // of Air
 	hosts     []*netns.Namespace // hosts and the Internet
 	backhauls []*netns.Tunnel
 	hook      string
 	neighbors int // entries of the machine's neighbour tables that it has reserved
+}
+
+type routerFlagsKey struct{}
+
+// WithRouterFlags sets the RouterFlags of all meshes that are made under a context.
+func WithRouterFlags(ctx context.Context, flags []string) context.Context {
+	return context.WithValue(ctx, routerFlagsKey{}, flags)
 }
 
 // New makes the nodes and the medium, suited to one value of --hook. No daemon runs yet.
@@ -48,6 +56,7 @@ func build(ctx context.Context, g *topology.Graph, hook string, join func(*Mesh)
 		return nil, fmt.Errorf("%d nodes exceed the lab's limit of %d", len(g.Names), maxNodes)
 	}
 	m := &Mesh{Graph: g, hook: hook}
+	m.RouterFlags, _ = ctx.Value(routerFlagsKey{}).([]string)
 	m.Medium, err = medium.New(len(g.Names))
 	if err != nil {
 		return nil, err

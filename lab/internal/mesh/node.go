@@ -55,6 +55,7 @@ func (n *Node) Spawn(program string, args ...string) (*Process, error) {
 	defer log.Close()
 	cmd := exec.Command(program, args...)
 	cmd.Stdout, cmd.Stderr = log, log
+	cmd.Env = append(cmd.Environ(), "STATE_DIRECTORY="+n.mesh.Dir) // in place of the machine's /var/lib/meshflow
 	if err := n.Start(cmd); err != nil {
 		return nil, err
 	}
@@ -163,7 +164,7 @@ func (n *Node) StartMeshflowBare(flags ...string) (*Process, error) {
 		return nil, err
 	}
 	args := []string{"run", "--instance", n.Instance, "--hook", n.mesh.hook, "--listen", fmt.Sprint("ptcp:", OpenFlowPort)}
-	return n.Spawn(program, append(args, flags...)...)
+	return n.Spawn(program, slices.Concat(args, flags, n.mesh.RouterFlags)...)
 }
 
 // Show returns what a command of the meshflow CLI prints for the node.

@@ -130,12 +130,17 @@ type Stats struct {
 
 // Stream starts to send a packet every interval to an address of another node.
 func (n *Node) Stream(peer *Node, to netip.Addr, interval time.Duration) (*Stream, error) {
+	return n.Self().Stream(peer.Self(), to, interval)
+}
+
+// Stream is Node.Stream between any two hosts.
+func (h *Host) Stream(peer *Host, to netip.Addr, interval time.Duration) (*Stream, error) {
 	target := net.UDPAddrFromAddrPort(netip.AddrPortFrom(to, StreamPort))
 	receiver, err := netns.Get(peer.Namespace, func() (*net.UDPConn, error) { return net.ListenUDP("udp", target) })
 	if err != nil {
 		return nil, err
 	}
-	sender, err := n.Dial(context.Background(), "udp", target.String())
+	sender, err := netns.Get(h.Namespace, func() (net.Conn, error) { return net.Dial("udp", target.String()) })
 	if err != nil {
 		return nil, errors.Join(err, receiver.Close())
 	}

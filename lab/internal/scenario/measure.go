@@ -78,3 +78,38 @@ func readCounter(n *mesh.Node, table, name string) (nftCounter, error) {
 	}
 	return nftCounter{}, errors.Join(err, errors.New("nft lists no counter"))
 }
+
+// opposite returns the node half way round the list from the one at an index.
+func opposite(nodes []*mesh.Node, at int) *mesh.Node { return nodes[(at+len(nodes)/2)%len(nodes)] }
+
+// underTraffic makes a change while each of some nodes streams to the one opposite, in both families. No packet may be lost.
+func underTraffic(ctx context.Context, r *Run, m *mesh.Mesh, ends []*mesh.Node, phase string, change func() error) error {
+	const settling = 25 * time.Second // longer than a link outlasts its last HELLO
+	var streams []*mesh.Stream
+	for i, from := range ends {
+		for _, address := range opposite(ends, i).Addresses() {
+			if err := m.Await(ctx, time.Minute, func() error { return from.Ping(address) }); err != nil {
+				return err
+			}
+			stream, err := from.Stream(opposite(ends, i), address, 20*time.Millisecond)
+			if err != nil {
+				return err
+			}
+			defer stream.Stop()
+			streams = append(streams, stream)
+		}
+	}
+	if err := change(); err != nil {
+		return err
+	}
+	err := mesh.Pause(ctx, settling)
+	var sent, lost uint64
+	for _, stream := range streams {
+		stats := stream.Stop()
+		sent, lost = sent+stats.Sent, lost+stats.Lost
+	}
+	r.figure(phase+"_packets_sent", sent)
+	r.figure(phase+"_packets_lost", lost)
+	r.require(lost == 0, "%s: %d of %d packets lost", phase, lost, sent)
+	return err
+}

@@ -16,11 +16,10 @@ import (
 
 // A takeover waits for olsrd's last HELLOs to expire. With olsrd's usual timers, 25 of them would take half an hour.
 const (
-	moveOlsrd    = "InterfaceDefaults\n{\nHelloInterval 0.5\nHelloValidityTime 5.0\nTcInterval 1.0\nHnaInterval 1.0\n}\n"
-	moveTimers   = "[olsr]\nhello-interval = '0.5s'\nhello-validity = '5s'\ntc-interval = '1s'\n"
-	moveOLSR     = "mesh = '" + mesh.Interface + "'\n"
-	moveBabel    = "babel = '" + mesh.Interface + "'\nbabel-interface = 'any type=wireless'\n"
-	moveSettling = 30 * time.Second
+	moveOlsrd  = "InterfaceDefaults\n{\nHelloInterval 0.5\nHelloValidityTime 5.0\nTcInterval 1.0\nHnaInterval 1.0\n}\n"
+	moveTimers = "[olsr]\nhello-interval = '0.5s'\nhello-validity = '5s'\ntc-interval = '1s'\n"
+	moveOLSR   = "mesh = '" + mesh.Interface + "'\n"
+	moveBabel  = "babel = '" + mesh.Interface + "'\nbabel-interface = 'any type=wireless'\n"
 )
 
 // move follows the manual's recipe, in a random order of routers.
@@ -72,40 +71,19 @@ func reloadWith(n *mesh.Node, settings string) error {
 	return err
 }
 
-// moveEach changes one router at a time. Meanwhile each router streams to the one opposite, in both families.
+// moveEach changes one router at a time.
 func moveEach(ctx context.Context, r *Run, m *mesh.Mesh, phase string, change func(*mesh.Node) error) error {
-	var streams []*mesh.Stream
-	for i, from := range m.Nodes {
-		to := m.Nodes[(i+len(m.Nodes)/2)%len(m.Nodes)]
-		for _, address := range to.Addresses() {
-			if err := m.Await(ctx, time.Minute, func() error { return from.Ping(address) }); err != nil {
-				return err
-			}
-			stream, err := from.Stream(to, address, 20*time.Millisecond)
-			if err != nil {
-				return err
-			}
-			defer stream.Stop()
-			streams = append(streams, stream)
-		}
-	}
 	order := slices.Clone(m.Nodes)
 	shuffle(newRandom(r.Seed), order)
-	for i, n := range order {
-		r.say("%s: router %d of %d", phase, i+1, len(order))
-		if err := change(n); err != nil {
-			return fmt.Errorf("%s: %w", n.Name, err)
+	err := underTraffic(ctx, r, m, m.Nodes, phase, func() error {
+		for i, n := range order {
+			r.say("%s: router %d of %d", phase, i+1, len(order))
+			if err := change(n); err != nil {
+				return fmt.Errorf("%s: %w", n.Name, err)
+			}
 		}
-	}
-	err := mesh.Pause(ctx, moveSettling)
-	var sent, lost uint64
-	for _, stream := range streams {
-		stats := stream.Stop()
-		sent, lost = sent+stats.Sent, lost+stats.Lost
-	}
-	r.figure(phase+"_packets_sent", sent)
-	r.figure(phase+"_packets_lost", lost)
-	r.require(lost == 0, "%s: %d of %d packets lost", phase, lost, sent)
+		return nil
+	})
 	return errors.Join(err, m.Converged())
 }
 

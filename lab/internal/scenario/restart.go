@@ -9,6 +9,7 @@ import (
 	"net/netip"
 	"os"
 	"os/exec"
+	"slices"
 	"strings"
 	"sync"
 	"syscall"
@@ -199,7 +200,7 @@ func (r *relay) start() (err error) {
 		"run", "--config", r.config, "--instance", r.relay.Instance, "--hook", r.hook, "--listen", fmt.Sprint("ptcp:", mesh.OpenFlowPort),
 	}
 	protocol := either(r.daemonName == mesh.MeshflowBabel, mesh.BabelFlags, []string{"--mesh", mesh.Interface})
-	r.daemon, err = r.relay.Spawn(r.program, append(args, protocol...)...)
+	r.daemon, err = r.relay.Spawn(r.program, slices.Concat(args, protocol, r.RouterFlags)...)
 	return err
 }
 

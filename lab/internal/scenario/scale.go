@@ -41,7 +41,7 @@ func scale(ctx context.Context, r *Run) error {
 			if err := mesh.Pause(ctx, fisheyeStart-time.Since(started)); err != nil {
 				return err
 			}
-			costs[mix], err = watchIdle(ctx, m)
+			costs[mix], err = watchIdle(ctx, m, idleWatch)
 			return errors.Join(err, m.Converged())
 		}); err != nil {
 			return err
@@ -62,7 +62,7 @@ func scale(ctx context.Context, r *Run) error {
 	return nil
 }
 
-func watchIdle(ctx context.Context, m *mesh.Mesh) (cost idleCost, err error) {
+func watchIdle(ctx context.Context, m *mesh.Mesh, period time.Duration) (cost idleCost, err error) {
 	cpuTimes := func() (seconds samples) {
 		for _, n := range m.Nodes {
 			seconds = append(seconds, bench.CPUTime(n.PIDs()...).Seconds())
@@ -71,7 +71,7 @@ func watchIdle(ctx context.Context, m *mesh.Mesh) (cost idleCost, err error) {
 	}
 	began := time.Now()
 	cpuBefore := cpuTimes()
-	sent, err := bytesSentDuring(ctx, m, idleWatch)
+	sent, err := bytesSentDuring(ctx, m, period)
 	if err != nil {
 		return cost, err
 	}

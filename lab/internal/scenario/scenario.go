@@ -65,6 +65,7 @@ var All = []Scenario{
 	{"fallback", "killing or freezing the controller under steered traffic loses no packet", fallback},
 	{"restart", "killing, upgrading or reloading the only relay loses no packet, beside olsrd and babeld", restart},
 	{"babel", "a silent cut, a start, idle bytes and a crash with Babel, beside babeld", babelScenario},
+	{"keys", "25 routers turn authentication on, change their key and shut one out, and lose no packet", keys},
 	{"move", "25 routers go from olsrd to OLSR and Babel, and then to Babel alone, and lose no packet", move},
 	{"discover", "routers among legacy ones find the controller, and it the whole graph", discover},
 	{"monitor", "pushed rates against polling, on bursty traffic", monitor},

@@ -93,11 +93,11 @@ func (t *Translation) fail(option, why string) {
 }
 
 const (
-	noAuthentication = "meshflow does not authenticate Babel's packets, and would let anyone in"
-	noControlSocket  = "meshflow has no such socket; `meshflow neighbors` and `meshflow routes` take --json"
-	noDiversity      = "meshflow does not weigh radio channels, nor does babeld from 1.13"
-	oneMetric        = "all routes get the kernel metric of route-metric"
-	unknown          = "meshflow does not know it"
+	keyInFile       = "meshflow reads keys only from files of their own: put hex:VALUE in one, name it with mesh-key, and remove this"
+	noControlSocket = "meshflow has no such socket; `meshflow neighbors` and `meshflow routes` take --json"
+	noDiversity     = "meshflow does not weigh radio channels, nor does babeld from 1.13"
+	oneMetric       = "all routes get the kernel metric of route-metric"
+	unknown         = "meshflow does not know it"
 )
 
 // ignoredOptions gives the reason for each. Those without one concern only babeld's process, or ask for what meshflow does anyway.
@@ -164,7 +164,7 @@ func (t *Translation) globalOption(name, value string) {
 			t.set(name, "route-metric", value)
 		}
 	case "key":
-		t.fail(name, noAuthentication)
+		t.fail(name, keyInFile)
 	case "protocol-port":
 		if value != fmt.Sprint(babel.Port) {
 			t.fail(name, "meshflow speaks only on port 6696, so it would hear no router of this mesh")
@@ -235,7 +235,7 @@ func (t *Translation) interfaceOptions(statement, device string, args []string) 
 			t.warn(key, why)
 		case isIgnored, value == "auto" && key != "type":
 		case key == "key" || key == "hmac":
-			t.fail(key, noAuthentication)
+			t.fail(key, keyInFile)
 		case key == "wired" && isOn: // before babeld 1.8
 			options = append(options, "type=wired")
 		case key == "wired":

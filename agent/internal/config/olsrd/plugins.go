@@ -41,7 +41,7 @@ func (t *translator) plugins(blocks []statement) {
 		case "filtergw":
 			t.gatewayFilter(p)
 		case "secure":
-			t.fail(p.statement, "meshflow neither signs nor checks packets: it would trust anyone, and secured neighbours would ignore it")
+			t.fail(p.statement, "meshflow does not speak its format: remove it from all routers, and use mesh-key once they run meshflow")
 		case "quagga":
 			t.fail(p.statement, "meshflow exchanges no routes with Quagga, so networks on either side would become unreachable")
 		default:

@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"context"
 	"log/slog"
+	"maps"
 	"net/netip"
 	"slices"
 	"time"
@@ -13,6 +14,7 @@ import (
 	"meshflow/agent/internal/config"
 	"meshflow/agent/internal/interfaces"
 	"meshflow/agent/internal/kernel"
+	"meshflow/agent/internal/packetauth"
 	"meshflow/agent/internal/protocol"
 	"meshflow/agent/internal/rib"
 	"meshflow/agent/internal/routefilter"
@@ -31,6 +33,7 @@ type Protocol struct {
 	networks []netip.Prefix
 	imports  []rib.Import
 	drain    Drain
+	policy   protocol.Policy
 
 	table     interfaces.Table
 	endpoints map[string]protocol.Endpoint
@@ -131,6 +134,14 @@ func (p *Protocol) Receive(at protocol.Endpoint, from netip.Addr, data []byte, n
 	return p.Router.Receive(at.Interface, from, data, now)
 }
 
+// AuthFormat implements protocol.Protocol.
+func (*Protocol) AuthFormat(protocol.Endpoint) packetauth.Format { return packetauth.Babel{} }
+
+// Resend implements protocol.Protocol.
+func (p *Protocol) Resend(at protocol.Endpoint, now time.Time) {
+	p.Router.Resynchronize(at.Interface, now)
+}
+
 // Tick implements protocol.Protocol.
 func (p *Protocol) Tick(now time.Time) ([]protocol.Packet, bool) {
 	if p.Router == nil {
@@ -189,7 +200,13 @@ func (p *Protocol) Routes() (offer rib.Offer) {
 		offer.Preference = -1
 	}
 	routes, markers := splitMarkers(p.Router.Routes())
-	p.addresses = findMainAddresses(routes)
+	addresses := findMainAddresses(routes)
+	hasNewRouters := !maps.Equal(addresses, p.addresses)
+	p.addresses = addresses
+	if hasNewRouters && (!p.policy.AllowsAll() || len(p.policy.Failing) > 0) {
+		p.applyPolicy(time.Now())
+		routes, markers = splitMarkers(p.Router.Routes())
+	}
 	offer.Gateways = p.readMarkers(markers)
 	neighbors := map[babel.Hop]babel.RouterID{}
 	for _, l := range p.Router.Links() {

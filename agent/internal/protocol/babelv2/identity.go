@@ -93,16 +93,19 @@ type origin struct {
 	ipv4 bool
 }
 
+func isMainAddress(a netip.Addr, id babel.RouterID) bool {
+	return checksum(a) == binary.BigEndian.Uint16(checksumIn(&id, a))
+}
+
 func findMainAddresses(routes []babel.Route) map[origin]netip.Addr {
 	mains := map[origin]netip.Addr{}
 	for _, r := range routes {
-		if !r.Prefix.IsSingleIP() || r.Metric == babel.Infinity || r.RouterID.IsRedistributed() {
+		if !r.Prefix.IsSingleIP() || r.Metric == babel.Infinity || r.RouterID.IsRedistributed() || IsMarker(r.Prefix) {
 			continue
 		}
 		a := r.Prefix.Addr()
-		stated := binary.BigEndian.Uint16(checksumIn(&r.RouterID, a))
 		key := origin{r.RouterID, a.Is4()}
-		if best, found := mains[key]; !found || checksum(best) != stated && (checksum(a) == stated || a.Less(best)) {
+		if best, found := mains[key]; !found || !isMainAddress(best, r.RouterID) && (isMainAddress(a, r.RouterID) || a.Less(best)) {
 			mains[key] = a
 		}
 	}

@@ -41,6 +41,9 @@ func (p *Protocol) SetInterfaces(table interfaces.Table, open []protocol.Endpoin
 		i := p.Config.Babel.Interface(e.Interface, func() bool { return p.checkRadio(device, wasRadio) })
 		i.LinkLocal, i.IPv4, i.MTU = e.Local, firstAddress(device, netip.Addr.Is4), device.MTU
 		i.RxCost = int(min(float64(i.RxCost)*max(table.CostFactors[e.Interface], 1), babel.Infinity-1))
+		if p.Config.Auth.IsOn(e.Interface) {
+			i.Overhead = p.AuthFormat(e).Overhead()
+		}
 		p.endpoints[e.Interface], p.settings[e.Interface] = e, i
 		all = append(all, i)
 	}
@@ -53,6 +56,8 @@ func (p *Protocol) SetInterfaces(table interfaces.Table, open []protocol.Endpoin
 	p.announce(now)
 	if isNew {
 		p.resume(now)
+		p.addresses = findMainAddresses(p.Router.Routes()) // or the policy would refuse the routes that were resumed
+		p.applyPolicy(now)
 	}
 	return nil
 }

@@ -124,6 +124,14 @@ func (p *Protocol) markerOrigins() (origins []babel.Origin) {
 // IsMarker reports whether a route only carries news, and is not installed.
 func IsMarker(p netip.Prefix) bool { return p.IsSingleIP() && markerPrefix.Contains(p.Addr()) }
 
+// gatewayMarked returns the unspecified address of the family in which a marker says that its origin is a gateway.
+func gatewayMarked(p netip.Prefix) (family netip.Addr, isGateway bool) {
+	if kind := p.Addr().As16()[kindAt] & kindMask; IsMarker(p) && kind <= markGateway6 {
+		return families[kind], true
+	}
+	return family, false
+}
+
 func splitMarkers(all []babel.Route) (routes, markers []babel.Route) {
 	routes = slices.DeleteFunc(all, func(r babel.Route) bool {
 		if IsMarker(r.Prefix) && r.Metric < babel.Infinity {
@@ -140,8 +148,8 @@ func (p *Protocol) readMarkers(markers []babel.Route) (gateways []netip.Addr) {
 	for _, r := range markers {
 		address := r.Prefix.Addr().As16()
 		kind := address[kindAt] & kindMask
-		if kind == markGateway4 || kind == markGateway6 {
-			if main := p.AddressOf(r.RouterID, families[kind]); main.IsValid() {
+		if family, isGateway := gatewayMarked(r.Prefix); isGateway {
+			if main := p.AddressOf(r.RouterID, family); main.IsValid() && r.Metric < failingCost {
 				gateways = append(gateways, main)
 			}
 			continue

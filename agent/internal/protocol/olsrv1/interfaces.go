@@ -124,8 +124,12 @@ func (p *Protocol) activeInterfaces(family netip.Addr) (active []olsr.Interface)
 			continue
 		}
 		settings := p.Config.InterfaceSettings(e.Name)
+		var overhead int
+		if p.Config.Auth.IsOn(e.Interface) {
+			overhead = p.AuthFormat(e).Overhead()
+		}
 		active = append(active, olsr.Interface{
-			Name: e.Name, Addr: e.Local, MTU: p.Interfaces.ByName[e.Interface].MTU,
+			Name: e.Name, Addr: e.Local, MTU: p.Interfaces.ByName[e.Interface].MTU, Overhead: overhead,
 			HelloInterval: settings.HelloInterval, HelloValidity: settings.HelloValidity,
 			Ether: ifname.MatchAny(p.Config.Ether, e.Name), Silent: ifname.MatchAny(p.Config.Silent, e.Name),
 		})

@@ -11,6 +11,7 @@ import (
 
 	"meshflow/agent/internal/config"
 	"meshflow/agent/internal/interfaces"
+	"meshflow/agent/internal/packetauth"
 	"meshflow/agent/internal/protocol"
 	"meshflow/agent/internal/rib"
 	"meshflow/internal/ifname"
@@ -30,6 +31,7 @@ type Protocol struct {
 	log        *slog.Logger
 	byDevice   map[string][]protocol.Endpoint // those of Open
 	drain      Drain
+	policy     protocol.Policy
 	changed    func(structural bool)
 	listeners  []Listener
 	controlled bool // a controller is in charge, and the router is controller-only
@@ -43,9 +45,10 @@ type Speaker struct {
 	*olsr.Router
 	Family string // "ipv4" or "ipv6"
 
-	transitCost olsr.Cost
-	revision    olsr.Revision // as last reported
-	conflicts   []netip.Addr  // as last logged
+	transitCost    olsr.Cost
+	avoidsGateways bool          // that fail
+	revision       olsr.Revision // as last reported
+	conflicts      []netip.Addr  // as last logged
 }
 
 // An Access calls use on the goroutine that runs the protocol, and waits for it.
@@ -135,6 +138,7 @@ func (p *Protocol) configure(s *Speaker, now time.Time) {
 		policy.Costs = append(policy.Costs, olsr.CostRule{Interface: name, Value: factor, Factor: true})
 	}
 	s.Configure(p.Config.OLSR, policy, now)
+	p.applyPolicy(s, now)
 	s.SetNetworks(p.announced(), now)
 	s.transitCost = p.drain.TransitCost
 	s.SetTransitCost(s.transitCost, now)
@@ -201,6 +205,18 @@ func (p *Protocol) Receive(at protocol.Endpoint, from netip.Addr, data []byte, n
 	return err
 }
 
+// AuthFormat implements protocol.Protocol.
+func (*Protocol) AuthFormat(e protocol.Endpoint) packetauth.Format {
+	return packetauth.NewOLSR(e.Local)
+}
+
+// Resend sends a HELLO. The database sync repeats its requests by itself.
+func (p *Protocol) Resend(at protocol.Endpoint, now time.Time) {
+	for _, e := range p.byDevice[at.Interface] {
+		p.Speaker(at.Local).HurryHello(e.Name, now)
+	}
+}
+
 // Tick implements protocol.Protocol.
 func (p *Protocol) Tick(now time.Time) (packets []protocol.Packet, anyChanged bool) {
 	for _, s := range p.Speakers {
@@ -209,6 +225,9 @@ func (p *Protocol) Tick(now time.Time) (packets []protocol.Packet, anyChanged bo
 		if changed {
 			p.logConflicts(s)
 			anyChanged = true
+		}
+		if p.hasWorkingGateway(s) != s.avoidsGateways {
+			p.applyPolicy(s, now)
 		}
 	}
 	return packets, anyChanged
