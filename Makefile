@@ -152,6 +152,7 @@ fuzz:
 	$(FUZZ) FuzzReceive ./olsr
 	$(FUZZ) FuzzDecode ./babel/internal/wire
 	$(FUZZ) FuzzReceive ./babel
+	$(FUZZ) FuzzCheck ./agent/internal/packetauth
 
 clean:
 	rm -rf bin dist .tools

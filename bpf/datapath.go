@@ -45,8 +45,9 @@ type Datapath struct {
 	loaded     map[string]*ebpf.Program
 	interfaces map[int]*attachment
 	mapState
-	gateway *gatewayState // nil until gateway selection is in use
-	transit *Transit      // nil until it is set
+	tunnelSources map[cPrefixId]uint8 // nil until they are set
+	gateway       *gatewayState       // nil until gateway selection is in use
+	transit       *Transit            // nil until it is set
 }
 
 // Load creates the maps and loads the programs that every hook needs. A previous datapath with the

@@ -645,6 +645,7 @@ const (
 	cMapTables        = "tables"
 	cMapTalkers       = "talkers"
 	cMapTcStages      = "tc_stages"
+	cMapTunnelSources = "tunnel_sources"
 	cMapXdpStages     = "xdp_stages"
 	cProgL3Egress     = "l3_egress"
 	cProgL3Ingress    = "l3_ingress"
@@ -754,6 +755,7 @@ type cMapSpecs struct {
 	Tables        *ebpf.MapSpec `ebpf:"tables"`
 	Talkers       *ebpf.MapSpec `ebpf:"talkers"`
 	TcStages      *ebpf.MapSpec `ebpf:"tc_stages"`
+	TunnelSources *ebpf.MapSpec `ebpf:"tunnel_sources"`
 	XdpStages     *ebpf.MapSpec `ebpf:"xdp_stages"`
 }
 
@@ -813,6 +815,7 @@ type cMaps struct {
 	Tables        *ebpf.Map `ebpf:"tables"`
 	Talkers       *ebpf.Map `ebpf:"talkers"`
 	TcStages      *ebpf.Map `ebpf:"tc_stages"`
+	TunnelSources *ebpf.Map `ebpf:"tunnel_sources"`
 	XdpStages     *ebpf.Map `ebpf:"xdp_stages"`
 }
 
@@ -847,6 +850,7 @@ func (m *cMaps) Close() error {
 		m.Tables,
 		m.Talkers,
 		m.TcStages,
+		m.TunnelSources,
 		m.XdpStages,
 	)
 }

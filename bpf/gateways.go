@@ -86,6 +86,11 @@ func etherTypeOf(a netip.Addr) uint16 {
 	return networkOrder(unix.ETH_P_IPV6)
 }
 
+func prefixID(p netip.Prefix) cPrefixId {
+	const headerBits = 32 // the key's EtherType and padding
+	return cPrefixId{Bits: uint32(headerBits + p.Bits()), EthType: etherTypeOf(p.Addr()), Address: addressOf(p.Addr()).Bytes}
+}
+
 // SetExits replaces the gateways and their rules. From the first call on, connections that leave the mesh are tracked.
 func (d *Datapath) SetExits(exits Exits) error {
 	if err := d.writeExits(exits); err != nil {
@@ -144,8 +149,7 @@ func (g *gatewayState) set(exits Exits) error {
 		gateways[addressOf(a)] = cGateway{Source: addressOf(t.Source), Ifindex: uint32(t.Ifindex), Mtu: uint32(innerMTU)}
 	}
 	for _, p := range exits.Inside {
-		const headerBits = 32 // the key's EtherType and padding
-		meshPrefixes[cPrefixId{Bits: uint32(headerBits + p.Bits()), EthType: etherTypeOf(p.Addr()), Address: addressOf(p.Addr()).Bytes}] = 1
+		meshPrefixes[prefixID(p)] = 1
 	}
 	reconcileMap(&g.writer, cMapMeshPrefixes, g.meshPrefixes, meshPrefixes)
 	reconcileMap(&g.writer, cMapGateways, g.gateways, gateways)
@@ -239,10 +243,34 @@ func (d *Datapath) SweepConnections() (map[netip.Addr]int, error) {
 	})
 }
 
+var anySource = []netip.Prefix{netip.PrefixFrom(netip.IPv4Unspecified(), 0), netip.PrefixFrom(netip.IPv6Unspecified(), 0)}
+
+// SetTunnelSources says from which addresses tunnel packets are decapsulated. Until it is called, that is all.
+func (d *Datapath) SetTunnelSources(sources []netip.Prefix) error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.writeTunnelSources(sources)
+	return d.err
+}
+
+func (d *Datapath) writeTunnelSources(sources []netip.Prefix) {
+	wanted := map[cPrefixId]uint8{}
+	for _, p := range sources {
+		wanted[prefixID(p)] = 1
+	}
+	if d.tunnelSources == nil {
+		d.tunnelSources = map[cPrefixId]uint8{}
+	}
+	reconcileMap(&d.writer, cMapTunnelSources, d.tunnelSources, wanted)
+}
+
 // SetUnwrapping says whether the router decapsulates tunnel packets, as a gateway does.
 func (d *Datapath) SetUnwrapping(on bool) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	if d.tunnelSources == nil && on {
+		d.writeTunnelSources(anySource)
+	}
 	if d.settings.Decap != boolToUint(on) {
 		d.settings.Decap = boolToUint(on)
 		d.raiseGeneration() // a megaflow may pass tunnel packets to the kernel

@@ -1,13 +1,22 @@
 package lab_test
 
 import (
+	"bytes"
+	"errors"
 	"fmt"
+	"net"
 	"net/http"
 	"slices"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
 
+	"golang.org/x/sys/unix"
+
+	"meshflow/internal/ippacket"
+	"meshflow/internal/netns"
+	"meshflow/internal/testenv"
 	"meshflow/lab/internal/mesh"
 	"meshflow/lab/internal/topology"
 )
@@ -147,4 +156,54 @@ func TestABlockRuleCoversHalvesAndSmallerPartsOfTheInternet(t *testing.T) {
 	tb.awaitAnswer("gateway-rules/0", "10.0.0.1 also announces 16.0.0.0/4")
 	block(map[string]any{})
 	tb.open(tb.far)
+}
+
+func TestTunnelsAreTakenOnlyFromRouters(t *testing.T) {
+	tb := newEgressTestbed(t, "tc")
+	tb.open(tb.near)
+	wan, err := netns.Get(tb.near.Namespace, func() (*net.Interface, error) { return net.InterfaceByName("wan") })
+	tb.check(err)
+	server := testenv.Tap(t, tb.near.Namespace, wan.Index, true)
+	tunnel := func(from *mesh.Host, text string) {
+		inner := ippacket.Header{Source: tb.client.IPv4, Destination: tb.internet.IPv4, TTL: 64}.WrapUDP(9, 9, []byte(text))
+		conn, err := netns.Get(from.Namespace, func() (net.Conn, error) { return net.Dial("udp", tb.near.IPv4.String()+":6080") })
+		tb.check(err)
+		defer conn.Close()
+		raw, err := conn.(*net.UDPConn).SyscallConn()
+		tb.check(err, raw.Control(func(fd uintptr) { tb.check(unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_NO_CHECK, 1)) }))
+		_, err = conn.Write(inner)
+		tb.check(err)
+	}
+	tb.await(func() error {
+		tunnel(tb.client, "from a client")
+		tunnel(tb.access.Self(), "from a router")
+		sent := string(bytes.Join(server.Drain(), nil))
+		if strings.Contains(sent, "from a client") {
+			t.Fatal("a client's tunnel packet has left by the uplink")
+		}
+		return contains(sent, "from a router")
+	})
+}
+
+func TestMulticastCopiesAreTakenOnlyFromRouters(t *testing.T) {
+	tb := newTestbed(t, topology.Grid(2, 1), "off")
+	sender, receiver := tb.Nodes[0], tb.Nodes[1]
+	client, err := sender.AddClient()
+	tb.check(err)
+	tb.start(sender, client.Announce()...)
+	tb.start(receiver, "--multicast", "lan")
+	tb.await(func() error { return errors.Join(tb.Converged(), receiver.HasRoutes(client.Subnets())) })
+	tb.show(receiver, "multicast")
+	// Each datagram is too short for a copy, and is counted as that if it is read at all.
+	for rounds := 1; rounds <= 3; rounds++ {
+		for _, from := range []*mesh.Host{client, client, sender.Self()} {
+			conn, err := netns.Get(from.Namespace, func() (net.Conn, error) { return net.Dial("udp", receiver.IPv4.String()+":6082") })
+			tb.check(err)
+			_, err = conn.Write([]byte{1})
+			tb.check(err, conn.Close())
+		}
+		tb.await(func() error {
+			return contains(tb.show(receiver, "multicast", "--json"), fmt.Sprintf(`"malformed": %d,`, rounds))
+		})
+	}
 }

@@ -233,6 +233,7 @@ MAP(neighbors, HASH, struct neighbor_id, __u32, 2 * NUM_PORTS, BPF_F_NO_PREALLOC
 MAP(ports, ARRAY, __u32, struct port, NUM_PORTS, 0);
 MAP(port_counters, PERCPU_ARRAY, __u32, struct port_counter, NUM_PORTS, 0);
 MAP(bypass, HASH, struct bypass_key, __u8, 4096, BPF_F_NO_PREALLOC);
+MAP(tunnel_sources, LPM_TRIE, struct prefix_id, __u8, 1 << 16, BPF_F_NO_PREALLOC); /* a trie, since an empty one takes no memory */
 MAP(arrivals, PERCPU_ARRAY, __u32, struct arrivals, ARRIVAL_SLOTS, 0);
 MAP(events, PERCPU_ARRAY, __u32, __u64, NUM_EVENTS, 0);
 MAP(talkers, HASH, struct talker, __u64, 2048, BPF_F_NO_PREALLOC);

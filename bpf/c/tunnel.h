@@ -108,6 +108,7 @@ INLINE bool decapsulate(struct __sk_buff *skb, bool has_ethernet)
 	struct settings *s = lookup_u32(&settings, 0);
 	bool v4 = skb->protocol == bpf_htons(ETH_P_IP);
 	struct bypass_key local = {.eth_type = skb->protocol};
+	struct prefix_id source = {.bits = 8 * (sizeof(source) - sizeof(source.bits)), .eth_type = skb->protocol};
 	__u8 outer[OUTER_SIZE(false) + 2] __attribute__((aligned(8)));
 	__u16 *words = (__u16 *)outer;
 
@@ -117,13 +118,17 @@ INLINE bool decapsulate(struct __sk_buff *skb, bool has_ethernet)
 		if (bpf_skb_load_bytes(skb, has_ethernet * ETH_HLEN, outer, OUTER_SIZE(true) + 2) || words[11] != bpf_htons(TUNNEL_PORT) ||
 		    outer[0] != 0x45 || words[3] != bpf_htons(0x4000) || outer[9] != IPPROTO_UDP || words[13] || outer[28] >> 4 != 4)
 			return false;
+		copy_u16s(source.address, words + 6, 4);
 		copy_u16s(local.address, words + 8, 4);
 	} else {
 		if (bpf_skb_load_bytes(skb, has_ethernet * ETH_HLEN, outer, OUTER_SIZE(false) + 2) || words[21] != bpf_htons(TUNNEL_PORT) ||
 		    outer[6] != IPPROTO_UDP || words[23] || outer[48] >> 4 != 6)
 			return false;
+		copy_u16s(source.address, words + 4, 16);
 		copy_u16s(local.address, words + 12, 16);
 	}
+	if (!bpf_map_lookup_elem(&tunnel_sources, &source)) /* a client's packet, which a neighbour has only relayed */
+		return false;
 	return is_mesh(skb->ifindex) && bpf_map_lookup_elem(&bypass, &local) && (!has_ethernet || is_from_neighbor(skb)) &&
 	       !bpf_skb_adjust_room(skb, -OUTER_SIZE(v4), BPF_ADJ_ROOM_MAC, BPF_F_ADJ_ROOM_FIXED_GSO);
 }

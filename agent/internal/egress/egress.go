@@ -34,6 +34,7 @@ const (
 // Datapath is the part of bpf.Datapath that carries connections to gateways.
 type Datapath interface {
 	SetUnwrapping(on bool) error
+	SetTunnelSources([]netip.Prefix) error
 	SetExits(bpf.Exits) error
 	SweepConnections() (map[netip.Addr]int, error)
 }
@@ -68,6 +69,7 @@ type Selector struct {
 	// diverted has the rules of a gateway that drains. They stay non-nil once there have been any, for the datapath to be told.
 	diverted         []of.GatewayRule
 	routes           protocol.Snapshot
+	isGateway        bool
 	tunnels          map[netip.Addr]bpf.Tunnel // by gateway, as are the next two maps
 	unreachableSince map[netip.Addr]time.Time
 	pathMTUs         map[netip.Addr]pathMTU
@@ -84,8 +86,8 @@ func New(c *config.Config, log *slog.Logger, store *statefile.Store, in Inputs) 
 		tunnels: map[netip.Addr]bpf.Tunnel{}, unreachableSince: map[netip.Addr]time.Time{}, pathMTUs: map[netip.Addr]pathMTU{},
 	}
 	s.policy = s.file.Load().policy()
-	s.setUplinks(<-in.Uplinks)
 	in.Routes.Poll(&s.routes)
+	s.setUplinks(<-in.Uplinks)
 	s.reconcile()
 	return s
 }
@@ -113,6 +115,7 @@ func (s *Selector) Run(ctx context.Context) {
 		case <-sweep:
 			s.sweep()
 		case s.routes = <-s.in.Routes:
+			s.admitRouters()
 		case rules := <-s.orders:
 			if ctx.Err() == nil { // else the connections end with the daemon, which is no loss of a controller
 				s.setRules(cmp.Or(rules, new(of.MeshGatewayRules)))
@@ -161,9 +164,25 @@ func (s *Selector) active() bool {
 
 // setUplinks lets other routers' tunnels end here if this router is a gateway.
 func (s *Selector) setUplinks(states uplink.States) {
+	s.isGateway = len(states) > 0
 	if s.in.Datapath != nil {
-		_ = s.in.Datapath.SetUnwrapping(len(states) > 0) // the next commit reports a failed datapath
+		s.admitRouters()
+		_ = s.in.Datapath.SetUnwrapping(s.isGateway) // the next commit reports a failed datapath
 	}
+}
+
+// admitRouters has a gateway take tunnels only from the main addresses of the mesh's routers.
+func (s *Selector) admitRouters() {
+	if !s.isGateway || s.in.Datapath == nil {
+		return
+	}
+	var routers []netip.Prefix
+	for _, r := range s.routes.Routes {
+		if r.Prefix.IsSingleIP() && s.routes.IsRouter(r.Prefix.Addr()) {
+			routers = append(routers, r.Prefix)
+		}
+	}
+	_ = s.in.Datapath.SetTunnelSources(routers) // likewise
 }
 
 func (s *Selector) setRules(m *of.MeshGatewayRules) {

@@ -26,6 +26,7 @@ const version1 = `{"version":1,"state":{"gateways":["10.0.0.1","10.0.0.2"],"form
 
 type fakeDatapath struct{ actor.Feed[bpf.Exits] }
 
+func (*fakeDatapath) SetTunnelSources([]netip.Prefix) error         { return nil }
 func (*fakeDatapath) SetUnwrapping(bool) error                      { return nil }
 func (*fakeDatapath) SweepConnections() (map[netip.Addr]int, error) { return nil, nil }
 
