@@ -59,7 +59,8 @@ func (r *Router) advertiseChanges(e *entry) {
 		r.trigger(e, urgent)
 	case was.metric == Infinity && r.now < e.retractUntil, was.metric > lastResort && now.metric < lastResort:
 		r.trigger(e, urgent) // an outage ends
-	case was.metric == Infinity, differsMuch(was.metric, now.metric), was.via != now.via && (was.via.isSuppressed() || now.via.isSuppressed()):
+	case was.metric == Infinity, differsMuch(was.metric, now.metric),
+		was.via != now.via && (was.via.isSuppressed() || now.via.isSuppressed()):
 		r.trigger(e, normal)
 	}
 	if e.repeats > 0 && r.now >= e.repeatAt {
@@ -194,7 +195,8 @@ func (r *Router) CutOff() (fewest []Route) {
 func (r *Router) missedBy(n *neighbor) (missed []Route) {
 	for _, e := range r.entries {
 		a := r.advertisementOf(e)
-		if a.via == nil || a.via == n || a.via.iface == n.iface && n.iface.SplitHorizon || r.out.apply(e.Destination, a.id, n.Hop) >= Infinity {
+		isOffered := a.via != nil && a.via != n && (a.via.iface != n.iface || !n.iface.SplitHorizon)
+		if !isOffered || r.out.apply(e.Destination, a.id, n.Hop) >= Infinity {
 			continue
 		}
 		if own := e.routeVia(n); own == nil || int(own.advertised) >= a.metric {

@@ -47,7 +47,9 @@ func (r *Router) SetInterfaces(interfaces []Interface, now time.Time) {
 	for _, settings := range interfaces {
 		i := r.byName[settings.Name]
 		if i == nil || i.LinkLocal != settings.LinkLocal {
-			i = &iface{isNew: true, helloSeqno: uint16(r.rand.Uint32()), helloAt: never, dumpAt: never, flushAt: never, lastDump: -dumpSpacing}
+			i = &iface{
+				isNew: true, helloSeqno: uint16(r.rand.Uint32()), helloAt: never, dumpAt: never, flushAt: never, lastDump: -dumpSpacing,
+			}
 		}
 		if i.Interface != settings {
 			i.Interface = settings

@@ -46,7 +46,9 @@ func (r *Router) findOrAddNeighbor(i *iface, address netip.Addr) (*neighbor, err
 	case len(i.neighbors) >= maxPerInterface:
 		return nil, r.overLimit("neighbours on an interface", maxPerInterface)
 	}
-	n := &neighbor{Hop: hop, iface: i, txCost: Infinity, toldRxCost: Infinity, cost: Infinity, ihuExpires: never, keptTill: r.now + helloWait}
+	n := &neighbor{
+		Hop: hop, iface: i, txCost: Infinity, toldRxCost: Infinity, cost: Infinity, ihuExpires: never, keptTill: r.now + helloWait,
+	}
 	r.neighbors[hop] = n
 	i.neighbors = append(i.neighbors, n)
 	r.changed = true

@@ -47,7 +47,9 @@ func (r *Router) askForSeqno(e *entry, rt *route) {
 		wait = min(2*(e.asked.repeatAt-e.asked.sentAt), lastRetry)
 	}
 	e.asked = &request{id: rt.id, seqno: seqno, to: rt.neighbor, sentAt: r.now, repeatAt: r.now + wait}
-	r.sendTo(rt.neighbor, wire.SeqnoRequest{Destination: wire.Destination(e.Destination), RouterID: rt.id, Seqno: seqno, HopCount: requestHops})
+	r.sendTo(rt.neighbor, wire.SeqnoRequest{
+		Destination: wire.Destination(e.Destination), RouterID: rt.id, Seqno: seqno, HopCount: requestHops,
+	})
 }
 
 // refreshIfExpiring asks for a selected route whose updates have been lost (RFC 8966, section 3.8.2.3).

@@ -287,7 +287,8 @@ func FuzzReceive(f *testing.F) {
 	f.Fuzz(func(t *testing.T, body []byte) {
 		b := newRadioBench(t)
 		b.update(3, 5, 100)
-		_ = b.Receive("w0", linkLocal(2), append([]byte{42, 2, byte(len(body) >> 8), byte(len(body))}, body...), b.clock) // any answer will do
+		packet := append([]byte{42, 2, byte(len(body) >> 8), byte(len(body))}, body...)
+		_ = b.Receive("w0", linkLocal(2), packet, b.clock) // any answer will do
 		for _, d := range []time.Duration{time.Millisecond, 20 * time.Second} {
 			b.wait(d) // checks that what it sends parses
 			for _, r := range b.Routes() {

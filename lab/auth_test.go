@@ -88,7 +88,8 @@ func TestNoKeyAnotherKeyAndARecordingGetNoRoute(t *testing.T) {
 					tb.check(air.Send(frame))
 				}
 				routes := tb.show(target, "routes")
-				if strings.Contains(routes, "10.0.0.3") || strings.Contains(routes, "10.0.0.4") || contains(tb.sh(target, "ip route"), "default via") == nil {
+				hasDefault := strings.Contains(tb.sh(target, "ip route"), "default via")
+				if hasDefault || strings.Contains(routes, "10.0.0.3") || strings.Contains(routes, "10.0.0.4") {
 					t.Fatalf("a stranger has a route:\n%s", routes)
 				}
 				return s.Unsigned > 10 && s.WrongKey > 10 && s.Proven > 0

@@ -123,7 +123,8 @@ func TestBabelAmongBabeldAndBirdFindsTheMetricsOfBabeldAlone(t *testing.T) {
 					want, wantErr := babeldSpeaker.metrics(alone.Nodes[i])
 					got, gotErr := speaker.metrics(tb.Nodes[i])
 					if diff := cmp.Diff(want, got); diff != "" || len(want) != 3*(len(speakers)-1) {
-						faults = errors.Join(faults, wantErr, gotErr, fmt.Errorf("node %d, against %d routes of babeld: %s", i+1, len(want), diff))
+						faults = errors.Join(faults, wantErr, gotErr,
+							fmt.Errorf("node %d, against %d routes of babeld: %s", i+1, len(want), diff))
 					}
 				}
 				return faults

@@ -206,8 +206,9 @@ func TestDrainingABabelGatewayBreaksNoConnection(t *testing.T) {
 	tb := newTestbed(t, topology.Grid(4, 1), "tc", "nft")
 	e := &egressTestbed{testbed: tb, near: tb.Nodes[0], access: tb.Nodes[1], far: tb.Nodes[3]}
 	e.addClientAndUplinks()
-	for n, flags := range map[*mesh.Node][]string{e.near: defaultRoutes, e.far: defaultRoutes, e.access: e.client.Announce(), tb.Nodes[2]: nil} {
-		tb.startBabel(n, flags...)
+	flags := map[*mesh.Node][]string{e.near: defaultRoutes, e.far: defaultRoutes, e.access: e.client.Announce()}
+	for _, n := range tb.Nodes {
+		tb.startBabel(n, flags[n]...)
 	}
 	tb.await(func() error { return errors.Join(tb.Converged(), e.far.HasRoutes(e.client.Subnets())) })
 	old := e.open(e.near)

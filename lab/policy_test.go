@@ -35,8 +35,8 @@ func newPolicyTestbed(t *testing.T, g *topology.Graph, protocol []string) *egres
 	return tb
 }
 
-func (tb *egressTestbed) startTrusting(n *mesh.Node, flags ...[]string) *mesh.Process {
-	return tb.startBare(n, append(slices.Concat(flags...), "--discovery-trust", "any")...)
+func (tb *egressTestbed) startTrusting(n *mesh.Node, flags ...[]string) {
+	tb.startBare(n, append(slices.Concat(flags...), "--discovery-trust", "any")...)
 }
 
 func (tb *egressTestbed) awaitAnswer(resource string, parts ...string) {
@@ -88,7 +88,7 @@ func TestWithThePolicyAndNoControllerALeakedDefaultRouteCostsNoPacket(t *testing
 		for _, prefix := range []string{"0.0.0.0/1 10.0.0.1", "192.0.0.0/4 10.0.0.1", "2000::/4 2001:db8::1"} {
 			tb.awaitShown(tb.access, "routes", prefix+" the mesh's policy does not name the router as a gateway")
 		}
-		tb.awaitFinding(relay, "the mesh's policy does not allow that")
+		tb.awaitFinding(relay, "does not announce 0.0.0.0/0, because the mesh's policy")
 		tb.open(tb.far)
 		for _, stream := range streams {
 			if stats := stream.Stop(); stats.Lost > 0 || stats.Sent == 0 {
@@ -98,7 +98,7 @@ func TestWithThePolicyAndNoControllerALeakedDefaultRouteCostsNoPacket(t *testing
 
 		_, err = tb.access.StartController()
 		tb.check(err)
-		tb.awaitAnswer("announcements", "reason:the mesh's policy does not name the router as a gateway router:10.0.0.1")
+		tb.awaitAnswer("announcements", "reason:the mesh's policy does not name the router as a gateway router:10.0.0.1", "router:10.0.0.3")
 	})
 }
 

@@ -77,9 +77,13 @@ func TestAKeyChangeStrandsNobodyBySurpriseAndOutlastsAReboot(t *testing.T) {
 	tb.start(absent, tb.flags[absent]...)
 	tb.awaitConnected(5)
 
-	tb.wantDone("keys --revoke n3 typo", "The router n3, at 10.0.0.3, is revoked", "check the spelling")
+	tb.wantStopped("keys --revoke 10.0.0.3", "which for 10.0.0.3 is n3")
+	tb.wantStopped("keys --revoke n3 typo", "The router n3, at 10.0.0.3, is revoked", "check the spelling: typo")
+	tb.wantStopped(rekey, "n3 is revoked, and may hold this key")
+	tb.wantStopped("rekey "+tb.key("a")[1], "n3 is revoked, and may hold this key")
+	tb.check(os.Remove(filepath.Join(tb.Dir, "next.key")))
 	tb.awaitConnected(4)
-	tb.awaitShown(stolen, "status", "bad certificate")
+	tb.awaitFinding(stolen, "refuses this router's certificate")
 	tb.wantStopped(rekey, "10.0.0.4 n4: \"it gets the key, but all its paths")
 	tb.wantDone(rekey+" --force", "10.0.0.4 n4")
 	tb.awaitRoutes(member, "10.0.0.5 ", "!10.0.0.3 ", "!10.0.0.4 ")
@@ -156,6 +160,21 @@ func TestARevokedControllerLosesTheClusterAndTheRouters(t *testing.T) {
 	tb.awaitShown(router, "status", "is not pinned")
 	tb.await(func() error { return contains(wholeLog(tb.host), `\"forged\" was not in use`) })
 	awaitControllers(router, 2)
+}
+
+func TestARouterWithANewCertificateAndTheOldPinLearnsTheNew(t *testing.T) {
+	tb := newSecuredTestbed(t, topology.Grid(2, 1))
+	n := tb.Nodes[1]
+	tb.startSecureController(tb.host)
+	tb.awaitConnected(2)
+	n.Stop()
+	tb.wantDone("keys --renew", "restart with new keys")
+	tb.await(func() error { return contains(wholeLog(tb.host), "renewed their keys") })
+	tb.check(os.Remove(filepath.Join(tb.Dir, "n2.pem")), os.Remove(filepath.Join(tb.Dir, "n2.key")))
+	tb.wantDone("keys n2 --out " + tb.Dir)
+	tb.start(n, tb.flags[n]...)
+	tb.await(func() error { return contains(wholeLog(n), "the old ones are trusted no more") })
+	tb.awaitConnected(2)
 }
 
 func TestTheAPIServesHTTPSByTheControllersAuthority(t *testing.T) {

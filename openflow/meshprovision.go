@@ -26,7 +26,7 @@ type MeshNetwork struct {
 type MeshGateways struct {
 	meshBody
 	Failing []netip.Addr // pings through them get no answer
-	Refused []netip.Addr // the policy does not allow them, and Babel therefore does not pass their routes on
+	Refused []netip.Addr // the policy does not allow them, and no protocol passes that on: the router itself, or Babel's
 }
 
 // The steps of a MeshKeyChange, in their order.

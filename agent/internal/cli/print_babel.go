@@ -10,7 +10,8 @@ import (
 func printBabelStatus(t table, b *api.BabelStatus) {
 	if b != nil {
 		t.section(true, "BABEL MAIN NEIGHBORS ROUTES RECEIVED SENT MALFORMED OVER-LIMIT FILTERED")
-		t.row(b.RouterID, joined(b.MainAddresses), b.Neighbors, b.Routes, b.PacketsReceived, b.PacketsSent, b.Malformed, b.OverLimit, b.Filtered)
+		t.row(b.RouterID, joined(b.MainAddresses), b.Neighbors, b.Routes,
+			b.PacketsReceived, b.PacketsSent, b.Malformed, b.OverLimit, b.Filtered)
 	}
 }
 

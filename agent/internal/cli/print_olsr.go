@@ -42,7 +42,8 @@ func printOLSRLinks(t table, links []api.Neighbor) {
 		if n.ETX != nil {
 			etx = fmt.Sprintf("%.2f", *n.ETX)
 		}
-		printLink(t, n, fmt.Sprintf("%.2f", n.LQ), fmt.Sprintf("%.2f", n.NLQ), etx, either(n.MPR, "yes", "no"), either(n.Selector, "yes", "no"))
+		printLink(t, n, fmt.Sprintf("%.2f", n.LQ), fmt.Sprintf("%.2f", n.NLQ), etx,
+			either(n.MPR, "yes", "no"), either(n.Selector, "yes", "no"))
 	}
 }
 
@@ -56,7 +57,8 @@ func printLink(t table, n api.Neighbor, own ...any) {
 		radio = describeRadio(r)
 	}
 	state := n.State + either(n.Damped, ",damped", "") + ifSet(",narrow(%d)", n.PathMTU)
-	t.row(slices.Concat([]any{n.Address, n.LinkAddress, n.Interface, state}, own, []any{ifSet("%d", n.Port), n.Probes, delay, jitter, radio})...)
+	probing := []any{ifSet("%d", n.Port), n.Probes, delay, jitter, radio}
+	t.row(slices.Concat([]any{n.Address, n.LinkAddress, n.Interface, state}, own, probing)...)
 }
 
 func printMPRs(t table, m api.MPRs) {

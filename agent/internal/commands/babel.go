@@ -61,7 +61,9 @@ func (h *Handler) routes(ctx context.Context) (list api.Routes, err error) {
 			}
 		}
 	})
-	return list, errors.Join(olsrErr, babelErr)
+	withheld, err := h.Protocols.Withheld(ctx)
+	list.Refused = append(list.Refused, withheld...)
+	return list, errors.Join(olsrErr, babelErr, err)
 }
 
 func listBabelRoutes(p *babelv2.Protocol, best rib.Table) (list []api.BabelRoute) {

@@ -39,7 +39,9 @@ func (h *Handler) examine(ctx context.Context) (api.Findings, error) {
 			maps.Copy(facts.OtherMetrics, s.OtherMetrics())
 		}
 	})
-	if err := errors.Join(statusErr, neighborsErr, olsrErr); err != nil {
+	var withheldErr error
+	facts.Withheld, withheldErr = h.Protocols.Withheld(ctx)
+	if err := errors.Join(statusErr, neighborsErr, olsrErr, withheldErr); err != nil {
 		return api.Findings{}, err
 	}
 	facts.Status, facts.Neighbors, facts.Routing = status, neighbors.Neighbors, h.Protocols.Routes.Latest()

@@ -41,6 +41,14 @@ func parseForInterfaces(text string) (f forInterfaces, err error) {
 	return f, err
 }
 
+func parseKeyFile(text string) (forInterfaces, error) {
+	const keyLength = 32
+	if len(text) >= keyLength && !strings.Contains(text, ".") && !strings.HasPrefix(text, "/") && !strings.Contains(text, "=/") {
+		return forInterfaces{}, errors.New("this looks like a key: put it in a file, and give that file's path")
+	}
+	return parseForInterfaces(text)
+}
+
 func parseAuthMode(text string) (forInterfaces, error) {
 	f, err := parseForInterfaces(text)
 	mode, modeErr := choice(packetauth.Require, packetauth.Sign, packetauth.Off)(f.value)
@@ -49,7 +57,7 @@ func parseAuthMode(text string) (forInterfaces, error) {
 }
 
 func (a *Auth) addFlags(f *pflag.FlagSet) {
-	f.Var(many(&a.files, parseForInterfaces, maxSegments), "mesh-key",
+	f.Var(many(&a.files, parseKeyFile, maxSegments), "mesh-key",
 		"authenticate OLSR and Babel with the key in `FILE`; the first key signs, and all are accepted; "+
 			"IF=FILE gives an interface keys of its own (repeatable)")
 	f.Var(many(&a.modes, parseAuthMode, maxRules), "mesh-auth",
@@ -78,23 +86,15 @@ func valuesFor(all []forInterfaces, device string) (values []string) {
 
 func (a *Auth) readKeys(readFile func(path string) ([]byte, error)) {
 	a.keys = map[string]packetauth.Key{}
-	for at, file := range a.files {
+	for _, file := range a.files {
 		text, err := readFile(file.value)
 		if err == nil {
 			a.keys[file.value], err = packetauth.ParseKey(string(text))
 		}
-		if err != nil { // without the path, which may be a key that was put in its place
-			cause := strings.ReplaceAll(err.Error(), file.value, "the file")
-			a.Fault = errors.Join(a.Fault, fmt.Errorf("mesh-key number %d%s: %s", at+1, shownPath(file.value), cause))
+		if err != nil {
+			a.Fault = errors.Join(a.Fault, fmt.Errorf("mesh-key %s: %w", file.value, err))
 		}
 	}
-}
-
-func shownPath(path string) string {
-	if strings.HasPrefix(path, "/") || strings.Contains(path, ".") {
-		return ", " + path
-	}
-	return ""
 }
 
 func (a *Auth) check() error {
@@ -104,9 +104,9 @@ func (a *Auth) check() error {
 		}
 	}
 	for _, mode := range a.modes {
-		hasKey := len(valuesFor(a.files, mode.pattern)) > 0 || len(a.files) > 0 && (mode.pattern == "" || ifname.IsPattern(mode.pattern))
+		hasKey := len(valuesFor(a.files, mode.pattern)) > 0 || len(a.files) > 0 && ifname.IsPattern(mode.pattern)
 		if mode.value != string(packetauth.Off) && !hasKey {
-			return fmt.Errorf("mesh-auth %v needs a mesh-key", mode)
+			return fmt.Errorf("mesh-auth %v needs a mesh-key for the same interfaces", mode)
 		}
 	}
 	return nil
@@ -125,6 +125,11 @@ func (a *Auth) MeshKeys() []packetauth.Key { return a.keysOf("") }
 // IsOn reports whether an interface signs its packets.
 func (a *Auth) IsOn(device string) bool {
 	return a.Settings(device, packetauth.Replacement{}).Mode != packetauth.Off
+}
+
+// IsLeftOpen reports whether an interface has no key although others have, and the settings do not say that it is meant.
+func (a *Auth) IsLeftOpen(device string) bool {
+	return len(a.files) > 0 && !a.IsOn(device) && !slices.Contains(valuesFor(a.modes, device), string(packetauth.Off))
 }
 
 // Settings returns an interface's, given what a controller has put in the place of the mesh's keys.

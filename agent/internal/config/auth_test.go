@@ -38,12 +38,20 @@ func TestAnInterfaceTakesItsOwnKeysAndModeBeforeTheMeshs(t *testing.T) {
 func TestAKeyThatCannotBeUsedIsNamedButNeverQuoted(t *testing.T) {
 	b := newConfigDir(t)
 	b.wantError("needs a mesh-key", b.write("meshflow.toml", "mesh-auth = 'require'"))
-	for value, want := range map[string]string{
-		b.write("short.key", "secret"): "short.key: a mesh key is one line", strings.Repeat("secret", 6): "no such file",
-	} {
-		fault := fmt.Sprint(b.read(b.write("meshflow.toml", fmt.Sprintf("mesh-key = %q", value))).Auth.Fault)
-		if !strings.Contains(fault, want) || strings.Contains(fault, "secret") {
+	b.wantError("needs a mesh-key", b.write("meshflow.toml", "mesh-auth = 'require'\nmesh-key = 'wlan0=/a'"))
+	_, pasted := Source{Files: []string{b.write("meshflow.toml", "mesh-key = '"+strings.Repeat("secret", 6)+"=='")}}.Read()
+	short := b.read(b.write("meshflow.toml", fmt.Sprintf("mesh-key = %q", b.write("short.key", "secret")))).Auth.Fault
+	for want, fault := range map[string]error{"looks like a key": pasted, "short.key: a mesh key is one line": short} {
+		if text := fmt.Sprint(fault); !strings.Contains(text, want) || strings.Contains(text, "secret") {
 			t.Error(fault)
 		}
+	}
+}
+
+func TestAnInterfaceIsOpenOnlyIfTheSettingsSaySo(t *testing.T) {
+	b := newConfigDir(t)
+	c := b.read(b.write("meshflow.toml", "mesh-auth = 'eth0=off'\nmesh-key = 'wlan1="+b.write("a.key", strings.Repeat("a", 32))+"'"))
+	if !c.Auth.IsLeftOpen("wlan0") || c.Auth.IsLeftOpen("wlan1") || c.Auth.IsLeftOpen("eth0") {
+		t.Error(c.Auth.modes, c.Auth.files)
 	}
 }

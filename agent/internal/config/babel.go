@@ -38,7 +38,8 @@ func (b *Babel) addFlags(f *pflag.FlagSet) {
 		"announce kernel routes, addresses or OLSR's routes in Babel, by a `RULE` such as \"ip 10.0.0.0/8 proto bgp\" (repeatable)")
 	f.Var(one(&b.Addresses, choice("mesh", "all")), "babel-addresses",
 		"which of its addresses the router announces in Babel, `mesh|all`: those of mesh interfaces and lo, or all, as babeld does")
-	f.Var(one(&b.RouterID, optional(routerID)), "babel-router-id", "use the router-id `ID`, such as 02:00:00:ff:fe:00:00:01, and no random one")
+	f.Var(one(&b.RouterID, optional(routerID)), "babel-router-id",
+		"use the router-id `ID`, such as 02:00:00:ff:fe:00:00:01, and no random one")
 }
 
 func routerID(s string) (string, error) {
@@ -215,9 +216,11 @@ func (c *Config) checkBabel() error {
 	case len(c.Babel.Interfaces) > 0 && c.Discovery.ControllerOnly:
 		return errors.New("discovery-controller-only is for OLSR, and cannot be combined with babel")
 	case c.OLSRImports.Allow(routefilter.Babel) && c.RoutePrefer != "babel":
-		return errors.New("to import Babel's routes into OLSR, route-prefer must be babel on all routers that run both, or packets would loop")
+		return errors.New("to import Babel's routes into OLSR, route-prefer must be babel on all routers that run both," +
+			" or packets would loop")
 	case ordersTables && (priorities.BabelTable < priorities.Table) != (c.RoutePrefer == "babel"):
-		return fmt.Errorf("route-prefer is %s, so that protocol's rule must come first: see route-priority and route-babel-priority", c.RoutePrefer)
+		return fmt.Errorf("route-prefer is %s, so that protocol's rule must come first: see route-priority and route-babel-priority",
+			c.RoutePrefer)
 	}
 	return nil
 }

@@ -65,7 +65,8 @@ func (c *Config) addGeneralFlags(f *pflag.FlagSet) {
 		"accept OpenFlow connections on `ptcp|pssl:PORT[:IP]`; without an IP, on loopback only (repeatable)")
 	f.Var(datapathID(&c.DatapathID), "datapath-id", "identify the router to controllers as `HEX`; 0 uses the first interface's MAC address")
 	f.Var(one(&c.DatapathIDFile, text), "datapath-id-file", "without --datapath-id, keep the first id in `FILE`, and use it ever after")
-	f.Var(one(&c.StateDir, text), "state-dir", "keep the policy and the keys that controllers hand over in `DIR`, which must outlast a reboot")
+	f.Var(one(&c.StateDir, text), "state-dir",
+		"keep the policy and the keys that controllers hand over in `DIR`, which must outlast a reboot")
 	f.Var(one(&c.Hook, choice("auto", "xdp", "xdp-generic", "tc", "off")), "hook",
 		"the kernel hook at which the flow table runs, `auto|xdp|xdp-generic|tc|off`; with off, kernel routes alone forward")
 	f.Var(one(&c.Transit, choice("auto", "fast", "kernel")), "transit",
@@ -142,7 +143,8 @@ func (c *Config) addRouteFlags(f *pflag.FlagSet) {
 	f.Var(one(&c.Babel.Table, orZero), "route-babel-table", "put Babel's routes into table `N`; 0 shares the tables with OLSR")
 	f.Var(one(&c.Babel.DefaultTable, orZero), "route-babel-default-table",
 		"put Babel's default routes into table `N`; 0 uses --route-babel-table")
-	f.Var(one(&c.RouteRules.BabelTable, orZero), "route-babel-priority", "add a rule of priority `N` as --route-priority does, for Babel's table")
+	f.Var(one(&c.RouteRules.BabelTable, orZero), "route-babel-priority",
+		"add a rule of priority `N` as --route-priority does, for Babel's table")
 	f.Var(one(&c.RouteRules.BabelTransit, orZero), "route-babel-transit-priority",
 		"add rules of priority `N` as --route-transit-priority does, for Babel's default routes")
 	f.Var(one(&c.RouteRules.BabelDefault, orZero), "route-babel-default-priority",

@@ -100,7 +100,8 @@ func (s *Service) Hear(p *olsrv1.Protocol, m olsr.Overheard) {
 
 // HearBabel is Hear for the beacons that Babel's routes carry.
 func (s *Service) HearBabel(b babelv2.Beacon, at netip.Addr, validity time.Duration) {
-	actor.TrySend(s.heard, ctrlclient.Advert{Address: netip.AddrPortFrom(at, b.Port), TLS: b.TLS, ID: b.ID, ValidUntil: time.Now().Add(validity)})
+	a := ctrlclient.Advert{Address: netip.AddrPortFrom(at, b.Port), TLS: b.TLS, ID: b.ID, ValidUntil: time.Now().Add(validity)}
+	actor.TrySend(s.heard, a)
 }
 
 // Run passes trusted beacons to the dialer until ctx ends.

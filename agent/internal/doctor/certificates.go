@@ -21,29 +21,6 @@ func (e *examination) checkCertificates(now time.Time) {
 	}
 }
 
-// checkAuthentication does not report a stranger that is shut out, unless the router has no neighbour. That is what keys are for.
-func (e *examination) checkAuthentication() {
-	for _, a := range e.Status.Authentication {
-		switch {
-		case a.Mode == "sign" && len(a.Unproven) > 0:
-			e.report("mesh-key", fmt.Sprintf("On %s, these neighbours do not sign with a key of this router: %v.", a.Interface, a.Unproven),
-				"Give them the key before you set mesh-auth to require.")
-		case a.Mode == "sign":
-			e.report("mesh-key", fmt.Sprintf("On %s, packets are signed, but anyone's are accepted.", a.Interface),
-				"Once all routers sign, set mesh-auth to require.")
-		case a.Proven == 0 && a.LastFailed.IsValid():
-			e.report("mesh-key", fmt.Sprintf("On %s, %v is heard, but does not sign with a key of this router.", a.Interface, a.LastFailed),
-				"Compare KEYS in `meshflow status` on both. A router that has missed a change of the key needs the new one.")
-		}
-	}
-	for _, g := range e.Status.Gateways {
-		if g.State == "refused" {
-			e.report("policy", fmt.Sprintf("The router offers an %s default route, and the mesh's policy does not allow that.", g.Family),
-				"Remove it from announce, or name the router among the policy's gateways at the controller.")
-		}
-	}
-}
-
 func (e *examination) checkDates(path string, c *x509.Certificate, now time.Time) {
 	today := now.Format(time.DateOnly)
 	switch {

@@ -23,6 +23,7 @@ type Facts struct {
 	Status       api.Status
 	Neighbors    []api.Neighbor
 	Routing      protocol.Snapshot
+	Withheld     []api.RefusedRoute // the router's own announcements
 	Metric       olsr.Metric
 	OtherMetrics map[olsr.Hop]olsr.Metric
 }
@@ -46,6 +47,7 @@ func Examine(f Facts, now time.Time) []api.Finding {
 	e.checkHooks()
 	e.checkCertificates(now)
 	e.checkAuthentication()
+	e.checkPolicy()
 	e.checkIsolation()
 	return e.findings
 }
@@ -105,7 +107,8 @@ func (e *examination) checkInterfaces() {
 		if failed.Destination.Port() == babel.Port {
 			daemon, remedy = "babeld or BIRD", "Stop and disable it."
 		}
-		e.report("port", fmt.Sprintf("Another program has UDP port %d on %s, most likely %s.", failed.Destination.Port(), failed.Interface, daemon), remedy)
+		e.report("port", fmt.Sprintf("Another program has UDP port %d on %s, most likely %s.",
+			failed.Destination.Port(), failed.Interface, daemon), remedy)
 	}
 }
 
@@ -130,7 +133,8 @@ func (e *examination) checkLinks() {
 		}
 		if n.State == "one-way" && n.LQ >= heardWell && !otherMetric {
 			e.report("one-way", fmt.Sprintf("This router hears %v on %s, but is not heard there.", n.LinkAddress, n.Interface),
-				fmt.Sprintf("Open UDP port %d in that router's firewall. If it is open, check this router's transmit power and antenna.", port))
+				fmt.Sprintf("Open UDP port %d in that router's firewall. If it is open, check this router's transmit power and antenna.",
+					port))
 		}
 		if n.PathMTU > 0 {
 			e.report("narrow", fmt.Sprintf("The link to %v on %s drops packets above %d bytes.", n.Address, n.Interface, n.PathMTU),

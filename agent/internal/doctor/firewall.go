@@ -19,7 +19,8 @@ func (e *examination) checkFirewall() {
 	defer reader.Close()
 	ruleset, err := reader.Current()
 	if err != nil {
-		e.report("firewall", "The firewall cannot be checked: "+err.Error(), "Make sure by hand that it lets routing packets and transit pass.")
+		e.report("firewall", "The firewall cannot be checked: "+err.Error(),
+			"Make sure by hand that it lets routing packets and transit pass.")
 		return
 	}
 	endpoints := e.Routing.Open[:min(len(e.Routing.Open), maxCheckedEndpoints)]

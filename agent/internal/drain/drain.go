@@ -212,7 +212,8 @@ func (d *Drainer) advance(ctx context.Context) error {
 		d.divert(ctx, nil, status)
 	}
 	now := d.advertised()
-	if now.TransitCost != before.TransitCost || !slices.Equal(now.Withdrawn, before.Withdrawn) || !slices.Equal(now.Withheld, before.Withheld) {
+	announcesOtherwise := !slices.Equal(now.Withdrawn, before.Withdrawn) || !slices.Equal(now.Withheld, before.Withheld)
+	if now.TransitCost != before.TransitCost || announcesOtherwise {
 		d.changedAt = time.Now()
 		err = d.in.OLSR(ctx, func(p *olsrv1.Protocol) { p.SetDrain(now, time.Now()) })
 		err = errors.Join(err, d.in.Babel(ctx, func(p *babelv2.Protocol) { p.SetDrain(d.advertisedInBabel(), time.Now()) }))

@@ -182,7 +182,8 @@ func (w *Writer) writeRoutes(table rib.Table, interfaces interfaces.Table) {
 	want := make(map[kernel.Slot]kernel.NextHop, len(table.Routes))
 	for _, routes := range [][]rib.Route{table.Routes, table.Others} {
 		for _, r := range routes {
-			slot := kernel.Slot{Destination: kernel.Destination{Prefix: r.Prefix, From: r.Source}, Place: w.layouts[r.Protocol].PlaceOf(r.Prefix)}
+			destination := kernel.Destination{Prefix: r.Prefix, From: r.Source}
+			slot := kernel.Slot{Destination: destination, Place: w.layouts[r.Protocol].PlaceOf(r.Prefix)}
 			out := interfaces.ByName[r.Interface]
 			if _, isTaken := want[slot]; isTaken || r.NextHop.IsValid() && !out.Up {
 				continue

@@ -61,7 +61,8 @@ func (v *verdicts) hear(m wire.Message, now time.Time) {
 	}
 }
 
-// judge returns the gateways that fail for someone, and those of them that work for nobody. One router with a bad link cannot condemn a gateway.
+// judge returns the gateways that fail for someone, and those of them that work for nobody.
+// One router with a bad link cannot condemn a gateway.
 func (v *verdicts) judge(now time.Time) (suspect, failing []netip.Addr) {
 	maps.DeleteFunc(v.heard, func(_ heardKey, h heardVerdict) bool { return now.After(h.until) })
 	works := map[netip.Addr]bool{}

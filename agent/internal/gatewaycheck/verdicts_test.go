@@ -24,7 +24,8 @@ func TestAGatewayFailsOnlyIfItWorksForNoNeighbor(t *testing.T) {
 	listener := verdicts{heard: map[heardKey]heardVerdict{}}
 	tell := func(checker string, failing bool) {
 		sender, from := verdicts{own: map[netip.Addr]verdict{gateway: {known: true, failing: failing}}}, netip.MustParseAddr(checker)
-		listener.hear(wire.Message{Originator: from, Validity: wire.TimeOf(time.Hour), Body: sender.encode([]netip.Addr{gateway}, from)}, now)
+		body := sender.encode([]netip.Addr{gateway}, from)
+		listener.hear(wire.Message{Originator: from, Validity: wire.TimeOf(time.Hour), Body: body}, now)
 	}
 	wantFailing := func(want int) {
 		t.Helper()

@@ -36,7 +36,9 @@ var protocols = map[string]protocol{
 	"Babel": {func() Format { return Babel{} }, netip.MustParseAddrPort("[ff02::1:6]:6696"), "fe80::", []byte{42, 2, 0, 2, 1, 0}},
 	"OLSR": {
 		func() Format { return NewOLSR(netip.IPv4Unspecified()) }, netip.MustParseAddrPort("10.0.255.255:698"), "10.0.0.",
-		wire.Packet{Seq: 7, Messages: []wire.Message{{Type: wire.TypeHello, Originator: netip.MustParseAddr("10.0.0.1"), TTL: 1}}}.Append(nil),
+		wire.Packet{Seq: 7, Messages: []wire.Message{
+			{Type: wire.TypeHello, Originator: netip.MustParseAddr("10.0.0.1"), TTL: 1},
+		}}.Append(nil),
 	},
 }
 
@@ -118,7 +120,8 @@ func TestNoChangeToAPacketOrItsAddressesPasses(t *testing.T) {
 		for bit := range 8 * len(hello.Data) {
 			changed := slices.Clone(hello.Data)
 			changed[bit/8] ^= 1 << (bit % 8)
-			if b.hear(Datagram{hello.From, hello.To, changed}).Accepted || b.hear(Datagram{hello.From, hello.To, changed[:bit/8]}).Accepted {
+			if b.hear(Datagram{hello.From, hello.To, changed}).Accepted ||
+				b.hear(Datagram{hello.From, hello.To, changed[:bit/8]}).Accepted {
 				t.Fatalf("a packet passes with bit %d changed, or cut there", bit)
 			}
 		}
@@ -210,11 +213,13 @@ func TestTurningOnAndChangingTheKeyDropsNoPacket(t *testing.T) {
 
 func TestAKeyReadsAlikeHoweverItIsSavedAndNeverPrints(t *testing.T) {
 	for _, text := range []string{" " + strings.Repeat("a", 32) + "\n\n", "HEX:" + strings.Repeat("61", 32)} {
-		if k, err := ParseKey(text); err != nil || k.String() != key("a").String() || strings.Contains(fmt.Sprintf("%v %+v", k, []Key{k}), "aaaaaa") {
+		k, err := ParseKey(text)
+		if err != nil || k.String() != key("a").String() || strings.Contains(fmt.Sprintf("%v %+v", k, []Key{k}), "aaaaaa") {
 			t.Errorf("%q: %v, %v", text, k, err)
 		}
 	}
-	for _, text := range []string{"secret", strings.Repeat("secret\n", 9), "hex:" + strings.Repeat("secret", 6), strings.Repeat("secret", 50)} {
+	repeat := strings.Repeat
+	for _, text := range []string{"secret", repeat("secret\n", 9), "hex:" + repeat("secret", 6), repeat("secret", 50)} {
 		if _, err := ParseKey(text); err == nil || strings.Contains(err.Error(), "secret") {
 			t.Errorf("%q: %v", text, err)
 		}

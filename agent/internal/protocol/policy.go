@@ -2,10 +2,12 @@ package protocol
 
 import (
 	"cmp"
+	"context"
 	"net/netip"
 	"slices"
 	"time"
 
+	"meshflow/agent/internal/api"
 	"meshflow/agent/internal/rib"
 	"meshflow/internal/announce"
 )
@@ -31,13 +33,27 @@ func (r *Runner) applyPolicy() {
 	r.publish(false)
 }
 
-// mayAnnounce is true until the router knows its address. The others judge it too.
-func (r *Runner) mayAnnounce(prefix netip.Prefix) bool {
+// judgeOwn refuses nothing until the router knows its address. The others judge it too.
+func (r *Runner) judgeOwn(prefix netip.Prefix) (own api.RefusedRoute) {
 	if len(r.current.MainAddresses) == 0 {
-		return true
+		return own
 	}
 	main := cmp.Or(r.current.MainAddress(prefix.Addr()), r.current.MainAddresses[0])
-	return r.policy.Refuses(prefix, main) == ""
+	return api.RefusedRoute{Originator: main, Announced: prefix.String(), Reason: r.policy.Refuses(prefix, main)}
+}
+
+func (r *Runner) mayAnnounce(prefix netip.Prefix) bool { return r.judgeOwn(prefix).Reason == "" }
+
+// Withheld lists the networks of the settings that the policy does not allow. It is for any goroutine.
+func (r *Runner) Withheld(ctx context.Context) (all []api.RefusedRoute, err error) {
+	err = r.Call(ctx, func() {
+		for _, network := range r.config.Announce {
+			if own := r.judgeOwn(network); own.Reason != "" {
+				all = append(all, own)
+			}
+		}
+	})
+	return all, err
 }
 
 // allowedNetworks returns those of the settings that are to be announced at present.
@@ -58,5 +74,6 @@ func (r *Runner) allowedImports(imports []rib.Import) []rib.Import {
 	if r.policy.AllowsAll() {
 		return imports
 	}
-	return slices.DeleteFunc(slices.Clone(imports), func(i rib.Import) bool { return i.Kind == rib.KernelRoute && !r.mayAnnounce(i.Prefix) })
+	isRefused := func(i rib.Import) bool { return i.Kind == rib.KernelRoute && !r.mayAnnounce(i.Prefix) }
+	return slices.DeleteFunc(slices.Clone(imports), isRefused)
 }

@@ -159,8 +159,8 @@ func (r *Runner) send(p *instance, packets []Packet) {
 			continue
 		}
 		port, to := packet.Destination.Port(), cmp.Or(packet.To, packet.Destination.Addr())
-		sealed := s.auth.Seal(packetauth.Datagram{From: netip.AddrPortFrom(packet.Local, port), To: netip.AddrPortFrom(to, port), Data: packet.Data})
-		if err := s.Send(to, sealed); err != nil {
+		d := packetauth.Datagram{From: netip.AddrPortFrom(packet.Local, port), To: netip.AddrPortFrom(to, port), Data: packet.Data}
+		if err := s.Send(to, s.auth.Seal(d)); err != nil {
 			r.log.Warn("cannot send "+p.name, "interface", packet.Interface, "error", err)
 		}
 	}

@@ -28,7 +28,8 @@ func (r *Runner) prepareInterfaces(endpoints []Endpoint) {
 				{"ipv4/conf/all/send_redirects", "0"}, {"ipv4/conf/all/rp_filter", "0"},
 				{"ipv4/conf/" + name + "/send_redirects", "0"}, {"ipv4/conf/" + name + "/rp_filter", "0"},
 			}...)
-			forEthernet = append(forEthernet, sysctl{"ipv4/conf/" + name + "/arp_notify", "1"}, sysctl{"ipv4/neigh/" + name + "/locktime", "0"})
+			forEthernet = append(forEthernet,
+				sysctl{"ipv4/conf/" + name + "/arp_notify", "1"}, sysctl{"ipv4/neigh/" + name + "/locktime", "0"})
 		}
 		if r.current.Interfaces.ByName[name].Ethernet {
 			macChanges = append(macChanges, forEthernet...)

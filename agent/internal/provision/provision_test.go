@@ -70,7 +70,8 @@ func TestVersion1OpensWholeAndAControllerWithoutAPolicyLeavesIt(t *testing.T) {
 	testenv.Check(t, os.WriteFile(filepath.Join(dir, "a.json"), fmt.Appendf(nil, `{"version":1,"state":{
 		"policy":{"only_gateways":true,"gateways":["10.0.0.1/32"],"networks":[{"prefix":"10.1.0.0/16","routers":["10.0.0.2/32"]}],
 			"blocked":["10.0.0.3"],"check":["192.0.2.1"]},
-		"replaced_keys":["%v"],"keys":[%q],"renewal":{"revoked":["sha256:01"],"pin":"sha256:02","certificate":"AQ=="}}}`, old, newKey), 0o600))
+		"replaced_keys":["%v"],"keys":[%q],
+		"renewal":{"revoked":["sha256:01"],"pin":"sha256:02","certificate":"AQ=="}}}`, old, newKey), 0o600))
 	open(t, dir).SetPolicy(&of.MeshPolicy{Blocked: []netip.Addr{netip.MustParseAddr("10.0.0.4")}})
 	k := open(t, dir)
 	const want = "{true [10.0.0.1/32] [{10.1.0.0/16 [10.0.0.2/32]}] [10.0.0.4] [192.0.2.1]}n{[sha256:01] sha256:02 [1]}"

@@ -157,10 +157,21 @@ func (r *Reporter) Describe(ctx context.Context, reports of.Reports) (state ctrl
 		state.Datapath = &of.MeshDatapath{Problem: r.Hooks.Problem(ctx)}
 	}
 	if reports&of.ReportGateways != 0 {
-		state.Gateways = &of.MeshGateways{Failing: r.GatewayCheck.Failing.Latest()}
-		err = r.Babel(ctx, func(p *babelv2.Protocol) { state.Gateways.Refused = refusedGateways(p.Refusals()) })
+		state.Gateways, err = r.describeGateways(ctx, s.routing.MainAddresses)
 	}
 	return state, err
+}
+
+// describeGateways counts the router itself among the refused, since it withholds a default route that no other would see.
+func (r *Reporter) describeGateways(ctx context.Context, own []netip.Addr) (*of.MeshGateways, error) {
+	m := &of.MeshGateways{Failing: r.GatewayCheck.Failing.Latest()}
+	err := r.Babel(ctx, func(p *babelv2.Protocol) { m.Refused = refusedGateways(p.Refusals()) })
+	for _, main := range own {
+		if r.Uplink.States.Latest().Of(main) == uplink.Refused && len(m.Refused) < of.MaxGateways {
+			m.Refused = append(m.Refused, main)
+		}
+	}
+	return m, err
 }
 
 // describeLinks leaves out those whose port the switch has yet to announce. A tunnel with several neighbours has none.

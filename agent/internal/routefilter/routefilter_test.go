@@ -37,7 +37,8 @@ func TestAFilterSelectsByEachOfItsWords(t *testing.T) {
 
 func TestAnImportTakesBootRoutesAndOtherTablesOnlyByName(t *testing.T) {
 	route := Route{Prefix: prefix("10.0.0.0/8"), Protocol: 186, Table: 254}
-	wantSelected(t, ParseBabelImport, route, map[string]bool{"allow": true, "proto bgp": true, "proto 12": false, "local": false, "olsr": false})
+	wantSelected(t, ParseBabelImport, route,
+		map[string]bool{"allow": true, "proto bgp": true, "proto 12": false, "local": false, "olsr": false})
 	route.Protocol, route.Table = bootProtocol, 7
 	wantSelected(t, ParseOLSRImport, route, map[string]bool{"table 7": false, "proto boot": false, "table 7 proto boot": true})
 }

@@ -5,7 +5,6 @@ import (
 	"bufio"
 	"context"
 	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"net"
@@ -84,12 +83,12 @@ func (c *Conn) SetQuiet(quiet bool) { c.quiet.Store(quiet) }
 // RemoteAddr returns the switch's address.
 func (c *Conn) RemoteAddr() net.Addr { return c.socket.RemoteAddr() }
 
-// Certificate returns the switch's, or nil without TLS.
-func (c *Conn) Certificate() *x509.Certificate {
-	if secure, isTLS := c.socket.(*tls.Conn); isTLS && len(secure.ConnectionState().PeerCertificates) > 0 {
-		return secure.ConnectionState().PeerCertificates[0]
+// TLS returns the zero value for a plain connection.
+func (c *Conn) TLS() (state tls.ConnectionState) {
+	if secure, isTLS := c.socket.(*tls.Conn); isTLS {
+		return secure.ConnectionState()
 	}
-	return nil
+	return state
 }
 
 // Send queues a request, and returns its transaction id.

@@ -20,6 +20,7 @@ import (
 
 func revoke(cmd *cobra.Command, c client, names []string) error {
 	out := cmd.OutOrStdout()
+	var unknown []string
 	for at, name := range names {
 		var result api.Revocation
 		if err := c.call(cmd.Context(), http.MethodPut, "revocations/"+name, nil, &result); err != nil {
@@ -29,7 +30,7 @@ func revoke(cmd *cobra.Command, c client, names []string) error {
 		case len(result.Addresses) > 0:
 			fmt.Fprintf(out, "The router %s, at %v, is revoked.\n", name, result.Addresses[0])
 		case result.Renewal == nil:
-			fmt.Fprintf(out, "%s is revoked, but nothing of that name has connected to this controller: check the spelling.\n", name)
+			unknown = append(unknown, name)
 		}
 		if result.Renewal == nil {
 			continue
@@ -39,6 +40,9 @@ func revoke(cmd *cobra.Command, c client, names []string) error {
 		if rest := names[at+1:]; len(rest) > 0 {
 			return fmt.Errorf("not yet revoked: %s; run the command again once the controllers are back", strings.Join(rest, " "))
 		}
+	}
+	if len(unknown) > 0 {
+		return fmt.Errorf("revoked, but never seen by this controller, so check the spelling: %s", strings.Join(unknown, " "))
 	}
 	fmt.Fprintln(out, "If the mesh has a key, change it now with `meshflow-controller rekey FILE`.")
 	return nil
@@ -58,7 +62,8 @@ func printRenewal(out io.Writer, r api.Renewal) {
 	if len(r.LeftOut) > 0 {
 		fmt.Fprintf(out, "These are not alive, and must be removed and added again: %s\n", strings.Join(r.LeftOut, " "))
 	}
-	fmt.Fprintf(out, "Routers get a new certificate when they connect, and then trust only %s. Make a new backup.\n", r.Pin)
+	fmt.Fprintf(out, "Routers get a new certificate when they connect, and then trust only %s.\n", r.Pin)
+	fmt.Fprintln(out, "Make a new backup. Named tokens stay valid, and clients of --https need the new authority.crt.")
 }
 
 func rekeyCommand() *cobra.Command {
@@ -81,11 +86,11 @@ func rekeyCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			key, err := readOrMakeKey(args[0])
+			key, isReused, err := readOrMakeKey(args[0])
 			if err != nil {
 				return err
 			}
-			return handOut(cmd, c, key, force)
+			return handOut(cmd, c, map[string]any{"key": key, "reused": isReused, "force": force})
 		},
 	}
 	dataDirFlag(cmd, &dataDir)
@@ -94,18 +99,18 @@ func rekeyCommand() *cobra.Command {
 	return cmd
 }
 
-func readOrMakeKey(path string) (string, error) {
+func readOrMakeKey(path string) (key string, existed bool, _ error) {
 	text, err := textfile.Read(path, 1<<10)
 	if errors.Is(err, fs.ErrNotExist) {
 		text = []byte(rand.Text() + rand.Text() + "\n")
-		err = datadir.Create(path, text)
+		return string(text), false, datadir.Create(path, text)
 	}
-	return string(text), err
+	return string(text), true, err
 }
 
-func handOut(cmd *cobra.Command, c client, key string, force bool) error {
+func handOut(cmd *cobra.Command, c client, request map[string]any) error {
 	var result api.KeyChange
-	err := c.call(cmd.Context(), http.MethodPost, "mesh-key", map[string]any{"key": key, "force": force}, &result)
+	err := c.call(cmd.Context(), http.MethodPost, "mesh-key", request, &result)
 	for _, r := range result.LeftOut {
 		fmt.Fprintf(cmd.OutOrStdout(), "%s: %q\n", strings.TrimSpace(fmt.Sprint(r.Address, " ", r.Name)), r.Reason)
 	}

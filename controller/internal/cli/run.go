@@ -164,7 +164,9 @@ func run(ctx context.Context, o options, log *slog.Logger, version string) error
 	}
 
 	// The core stops after its callers, so that a change in progress completes.
-	mesh := core.New(core.Config{Log: log, ID: formatID(id), Clustered: clustered, ControlPorts: o.controlPorts(), Roster: known, Keyring: keys})
+	mesh := core.New(core.Config{
+		Log: log, ID: formatID(id), Clustered: clustered, ControlPorts: o.controlPorts(), Roster: known, Keyring: keys,
+	})
 	coreCtx, stop := context.WithCancel(context.WithoutCancel(ctx))
 	var running sync.WaitGroup
 	running.Go(func() { mesh.Run(coreCtx) })

@@ -2,6 +2,7 @@ package core
 
 import (
 	"context"
+	"crypto/tls"
 	"crypto/x509"
 	"errors"
 	"reflect"
@@ -17,7 +18,7 @@ import (
 
 // A Keyring renews routers' certificates, as datadir.Keyring documents it.
 type Keyring interface {
-	IsOutdated(*x509.Certificate) bool
+	NeedsRenewal(tls.ConnectionState) bool
 	Renewal(*x509.Certificate) (*of.MeshRenewal, error)
 }
 
@@ -31,7 +32,7 @@ func (c *Core) identify(s *session.Session) {
 		return
 	}
 	c.config.Roster.NoteRouter(s.Certificate(), s.Router.Description.Addresses)
-	if s.Renewing || !s.Router.Description.Provisions || !c.config.Keyring.IsOutdated(s.Certificate()) {
+	if s.Renewing || !s.Router.Description.Provisions || !c.config.Keyring.NeedsRenewal(s.TLS()) {
 		return
 	}
 	s.Renewing = true

@@ -73,11 +73,13 @@ func (k *Keyring) ServerTLS() *tls.Config {
 	}
 }
 
+func (g generation) isNamedIn(serverName string) bool {
+	return pins.IsNamed(serverName, pins.Of(g.controller.Leaf)) || pins.IsNamed(serverName, pins.Of(g.authority))
+}
+
 // trustedBy returns the latest key that a router says it knows, or else the current one.
 func (k *Keyring) trustedBy(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
-	at := slices.IndexFunc(k.generations, func(g generation) bool {
-		return pins.IsNamed(hello.ServerName, pins.Of(g.controller.Leaf)) || pins.IsNamed(hello.ServerName, pins.Of(g.authority))
-	})
+	at := slices.IndexFunc(k.generations, func(g generation) bool { return g.isNamedIn(hello.ServerName) })
 	return &k.generations[max(at, 0)].controller, nil
 }
 
@@ -86,7 +88,13 @@ func (k *Keyring) IsOutdated(router *x509.Certificate) bool {
 	return len(k.generations) > 1 && router.CheckSignatureFrom(k.authority.Leaf) != nil
 }
 
-// Renewal returns what a router with an outdated certificate needs: one for the same key, and whom to trust.
+// NeedsRenewal reports whether an admitted router has an outdated certificate, or still trusts a former key.
+func (k *Keyring) NeedsRenewal(router tls.ConnectionState) bool {
+	isTrusted := func(g generation) bool { return g.isNamedIn(router.ServerName) }
+	return k.IsOutdated(router.PeerCertificates[0]) || slices.ContainsFunc(k.generations[1:], isTrusted)
+}
+
+// Renewal returns what such a router needs: a certificate for the same key, and whom to trust.
 func (k *Keyring) Renewal(router *x509.Certificate) (m *of.MeshRenewal, err error) {
 	m = &of.MeshRenewal{Pin: k.Pin()}
 	for _, g := range k.generations[1:] {

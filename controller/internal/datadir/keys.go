@@ -36,7 +36,9 @@ func (d Dir) authority() (tls.Certificate, error) {
 }
 
 func authorityTemplate() x509.Certificate {
-	return x509.Certificate{Subject: pkix.Name{CommonName: "meshflow authority"}, KeyUsage: x509.KeyUsageCertSign, IsCA: true, MaxPathLenZero: true}
+	return x509.Certificate{
+		Subject: pkix.Name{CommonName: "meshflow authority"}, KeyUsage: x509.KeyUsageCertSign, IsCA: true, MaxPathLenZero: true,
+	}
 }
 
 func controllerTemplate() x509.Certificate {

@@ -73,7 +73,8 @@ func (d Dir) NextKeys() (Keys, error) {
 		return Keys{}, err
 	}
 	replaced := formerKeys{string(encodePEM("CERTIFICATE", oldAuthority.Leaf.Raw)), old[controllerFile]}
-	earlier, _ := json.Marshal(former{1, slices.Insert(history.Keys[:min(len(history.Keys), maxFormer-1)], 0, replaced)}) // text always encodes
+	kept := history.Keys[:min(len(history.Keys), maxFormer-1)]
+	earlier, _ := json.Marshal(former{1, slices.Insert(kept, 0, replaced)}) // text always encodes
 	keys := Keys{Version: 1, Pin: pins.Of(pins.Certificates(controller)[0]), Files: map[string]string{
 		"token": newToken() + "\n", authorityFile: string(authorityPEM), controllerFile: string(controller), formerFile: string(earlier),
 	}}

@@ -3,7 +3,7 @@ package meshtest
 
 import (
 	"context"
-	"crypto/x509"
+	"crypto/tls"
 	"log/slog"
 	"net"
 	"net/netip"
@@ -40,8 +40,8 @@ func (c *Conn) SetQuiet(bool) {}
 // Close records the reason.
 func (c *Conn) Close(reason error) { c.Closed = reason }
 
-// Certificate implements session.Conn.
-func (*Conn) Certificate() *x509.Certificate { return nil }
+// TLS implements session.Conn.
+func (*Conn) TLS() tls.ConnectionState { return tls.ConnectionState{} }
 
 // RemoteAddr is not on loopback.
 func (c *Conn) RemoteAddr() net.Addr { return &net.TCPAddr{} }

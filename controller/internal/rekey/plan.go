@@ -68,7 +68,8 @@ func NewPlan(sessions iter.Seq[*session.Session], certificates []api.Certificate
 		addresses := s.Router.Description.Addresses
 		p.routers = append(p.routers, router{s.CertificateName(), addresses[0], s.Conn})
 		if slices.ContainsFunc(addresses, func(a netip.Addr) bool { return before[a] && !after[a] }) {
-			p.leaveOut(s.CertificateName(), addresses[0], "it gets the key, but all its paths to the controller lead through routers that do not")
+			p.leaveOut(s.CertificateName(), addresses[0],
+				"it gets the key, but all its paths to the controller lead through routers that do not")
 		}
 	}
 	return p

@@ -1,6 +1,7 @@
 package rest
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"net/http"
@@ -29,6 +30,13 @@ func (s *server) certificates(*http.Request) (any, error) {
 func (s *server) revoke(w http.ResponseWriter, r *http.Request) error {
 	ctx, name := context.WithoutCancel(r.Context()), r.PathValue("id")
 	result := api.Revocation{ID: name, Addresses: []netip.Addr{}, Controllers: list(s.Roster.ControllersNamed(name))}
+	for _, c := range s.Roster.Certificates() {
+		if c.Name == name {
+			result.Addresses = c.Addresses
+		} else if slices.ContainsFunc(c.Addresses, func(a netip.Addr) bool { return a.String() == name }) {
+			return invalid("a router is revoked by the name in its certificate, which for %s is %s", name, c.Name)
+		}
+	}
 	cluster, err := s.Mesh.Cluster(ctx)
 	if err != nil {
 		return err
@@ -52,11 +60,6 @@ func (s *server) revoke(w http.ResponseWriter, r *http.Request) error {
 	if err := s.Settings.PutAll(ctx, changes...); err != nil {
 		return err
 	}
-	for _, c := range s.Roster.Certificates() {
-		if c.Name == name {
-			result.Addresses = c.Addresses
-		}
-	}
 	return reply(w, r, http.StatusOK, result)
 }
 
@@ -78,8 +81,9 @@ func (s *server) renew(w http.ResponseWriter, r *http.Request) error {
 func (s *server) changeMeshKey(w http.ResponseWriter, r *http.Request) error {
 	const minLength, maxLength = 32, 250 // as routers have it
 	var body struct {
-		Key   string `json:"key"`
-		Force bool   `json:"force"`
+		Key    string `json:"key"`
+		Force  bool   `json:"force"`
+		Reused bool   `json:"reused"` // the client has not just made the key
 	}
 	if err := decode(w, r, &body); err != nil {
 		return err
@@ -98,6 +102,9 @@ func (s *server) changeMeshKey(w http.ResponseWriter, r *http.Request) error {
 	if cluster, err := s.Mesh.Cluster(ctx); err != nil || !cluster.Quorum {
 		return fmt.Errorf("%w: this controller may not know of all revocations", api.ErrNoQuorum)
 	}
+	if err := s.noteMeshKey(ctx, key, body.Reused); err != nil {
+		return err
+	}
 	plan, err := s.Security.PlanRekey(ctx)
 	if err != nil {
 		return err
@@ -107,6 +114,24 @@ func (s *server) changeMeshKey(w http.ResponseWriter, r *http.Request) error {
 		return reply(w, r, http.StatusConflict, result)
 	}
 	return reply(w, r, http.StatusOK, result)
+}
+
+// noteMeshKey refuses a key that a revoked router may hold, since changing to that would shut nobody out.
+func (s *server) noteMeshKey(ctx context.Context, key string, isReused bool) error {
+	next := settings.MeshKey{SHA256: digest(key)}
+	var neverGotIt []string
+	for _, last := range stored[settings.MeshKey](s, settings.KindMeshKey) {
+		if bytes.Equal(last.SHA256, next.SHA256) {
+			isReused, neverGotIt = true, last.Revoked
+		}
+	}
+	for _, r := range stored[settings.Revocation](s, settings.KindRevocations) {
+		if isReused && !slices.Contains(neverGotIt, r.ID) {
+			return fmt.Errorf("%w: %s is revoked, and may hold this key: use a new one, in a file that does not exist yet", api.ErrConflict, r.ID)
+		}
+		next.Revoked = append(next.Revoked, r.ID)
+	}
+	return s.Settings.PutAll(ctx, next)
 }
 
 // isConfidential includes a TLS proxy on this machine.

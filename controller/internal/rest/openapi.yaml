@@ -1044,6 +1044,7 @@ components:
       required: [key]
       properties:
         key: {type: string, minLength: 32, maxLength: 250}
+        reused: {type: boolean, description: "The key was not made for this request, so it is refused if a revoked router may hold it"}
         force: {type: boolean, description: Go on although that strands routers}
     KeyChange:
       type: object

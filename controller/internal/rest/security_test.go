@@ -62,7 +62,8 @@ func TestThePolicyKeepsNoGatewaysAndAnyGatewayApart(t *testing.T) {
 	shown := c.want(request("PUT /api/v1/announcements", policy), 200, `["10.0.0.1/32"]`, `"routers":[]`).Body.String()
 	c.want(request("PUT /api/v1/announcements", shown), 200, shown)
 	for body, want := range map[string]string{
-		`{"gateways": ["roof"]}`: `gateways \"roof\"`, `{"networks": [{"prefix": "10.1.0.1/16"}]}`: "host bits", `{"check": ["127.0.0.1"]}`: "beyond",
+		`{"gateways": ["roof"]}`: `gateways \"roof\"`, `{"networks": [{"prefix": "10.1.0.1/16"}]}`: "host bits",
+		`{"check": ["127.0.0.1"]}`: "beyond",
 		`{"networks": [{"prefix": "10.1.0.0/16"}, {"prefix": "10.1.0.0/16"}]}`: "twice", `{"gateway": []}`: "unknown field",
 	} {
 		c.want(request("PUT /api/v1/announcements", body), 400, want)

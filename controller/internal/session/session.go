@@ -6,6 +6,7 @@ package session
 
 import (
 	"context"
+	"crypto/tls"
 	"crypto/x509"
 	"fmt"
 	"net"
@@ -38,7 +39,7 @@ type Conn interface {
 	SetQuiet(bool)
 	Close(reason error)
 	RemoteAddr() net.Addr
-	Certificate() *x509.Certificate
+	TLS() tls.ConnectionState
 }
 
 // A Session is a connected router.
@@ -66,6 +67,14 @@ type Session struct {
 func (s *Session) IsLoopback() bool {
 	peer, ok := s.RemoteAddr().(*net.TCPAddr)
 	return ok && peer.IP.IsLoopback()
+}
+
+// Certificate returns the router's, or nil without TLS.
+func (s *Session) Certificate() *x509.Certificate {
+	if chain := s.TLS().PeerCertificates; len(chain) > 0 {
+		return chain[0]
+	}
+	return nil
 }
 
 // CertificateName returns the name for which the router's key was made, or "" without TLS.

@@ -56,3 +56,15 @@ func (Renewal) Key() string                   { return KindRenewal }
 func (r Renewal) putInto(set *Set)            { set.Renewal = r }
 func (r Renewal) normalize() (Setting, error) { return r, nil }
 func (Renewal) admit(*Set) error              { return nil }
+
+// A MeshKey notes the last one that was handed out, so that it is not handed out again after a further revocation.
+type MeshKey struct {
+	SHA256  []byte   `json:"sha256"`
+	Revoked []string `json:"revoked"` // the names that never got it
+}
+
+// Key implements Setting.
+func (MeshKey) Key() string                   { return KindMeshKey }
+func (MeshKey) putInto(*Set)                  {}
+func (k MeshKey) normalize() (Setting, error) { return k, nil }
+func (MeshKey) admit(*Set) error              { return nil }

@@ -42,6 +42,7 @@ const (
 	KindTokens         = "tokens"
 	KindRevocations    = "revocations"
 	KindRenewal        = "renewal"
+	KindMeshKey        = "mesh-key"
 )
 
 var kinds = map[string]struct {
@@ -61,6 +62,7 @@ var kinds = map[string]struct {
 	KindTokens:         {decodeJSON[Token], func(s *Set, id string) { delete(s.Tokens, id) }},
 	KindRevocations:    {decodeJSON[Revocation], func(s *Set, id string) { delete(s.Revocations, id) }},
 	KindRenewal:        {decodeJSON[Renewal], func(s *Set, _ string) { s.Renewal = Renewal{} }},
+	KindMeshKey:        {decodeJSON[MeshKey], func(*Set, string) {}},
 }
 
 func decodeMetric(text []byte) (Setting, error) { return Metric(text), nil }

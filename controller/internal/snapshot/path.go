@@ -57,7 +57,8 @@ func explain(p api.Path) string {
 	case slices.ContainsFunc(p.Steps, func(s api.Step) bool { return s.By == "guess" }):
 		return fmt.Sprintf("It is a guess, with %s: routers on it do not report their next hops, so no flow is steered past them.", chosen)
 	case p.Steps[0].By == "reported":
-		return fmt.Sprintf("It is the path that the routers report, with %s. In a mesh with Babel, only traffic engineering steers.", chosen)
+		return fmt.Sprintf("It is the path that the routers report, with %s. In a mesh with Babel, only traffic engineering steers.",
+			chosen)
 	case len(p.OLSR.Routers) == 0:
 		const why = "OLSR has none, as routers on it rely on the controller alone."
 		return fmt.Sprintf("It is the best path by %s, with %s. %s", p.Metric, chosen, why)

@@ -44,14 +44,15 @@ func (n *Node) Trace(to *Node, steered bool) (api.Route, []api.Step) {
 	for at := n; at != to; {
 		step := api.Step{Router: at.Addr, By: "olsr"}
 		hops := g.routedHops(at.Index, to.Index)
-		if next := g.Next(at.Index, to.Index); steered && next != routing.None {
+		switch next := g.Next(at.Index, to.Index); {
+		case steered && next != routing.None:
 			step.By = "controller"
 			hops = []routing.Node{next}
-		} else if g.IsGuess(at.Index, to.Index) {
+		case g.IsGuess(at.Index, to.Index):
 			step.By = "guess"
-		} else if g.HasBabel() {
+		case g.HasBabel():
 			step.By = "reported"
-		} else if !at.HasDatapath() {
+		case !at.HasDatapath():
 			step.By = "legacy"
 		}
 		if len(hops) == 0 || len(steps) == len(g.Nodes) { // reports and guesses may disagree

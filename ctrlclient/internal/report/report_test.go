@@ -24,8 +24,10 @@ func TestNextHopsAreReportedWholeAndThenByDifference(t *testing.T) {
 		now  map[netip.Addr][]netip.Addr
 		want *of.MeshNextHops
 	}{
-		{map[netip.Addr][]netip.Addr{addr(1): via(1)}, &of.MeshNextHops{Reset: true, Routers: []of.MeshNextHop{{To: addr(1), Via: via(1)}}}},
-		{map[netip.Addr][]netip.Addr{addr(1): via(1), addr(2): via(1)}, &of.MeshNextHops{Routers: []of.MeshNextHop{{To: addr(2), Via: via(1)}}}},
+		{map[netip.Addr][]netip.Addr{addr(1): via(1)},
+			&of.MeshNextHops{Reset: true, Routers: []of.MeshNextHop{{To: addr(1), Via: via(1)}}}},
+		{map[netip.Addr][]netip.Addr{addr(1): via(1), addr(2): via(1)},
+			&of.MeshNextHops{Routers: []of.MeshNextHop{{To: addr(2), Via: via(1)}}}},
 		{map[netip.Addr][]netip.Addr{addr(2): via(1)}, &of.MeshNextHops{Routers: []of.MeshNextHop{{To: addr(1)}}}},
 	} {
 		if got := h.Update(step.now); !reflect.DeepEqual(got, []of.Message{step.want}) || h.Update(step.now) != nil {

@@ -62,10 +62,13 @@ func (n *Node) TakeOver(ctx context.Context, flags ...string) (stop func(), err 
 	}
 	defer conn.Close()
 	file, fileErr := conn.File()
+	if fileErr != nil {
+		return func() {}, errors.Join(err, fileErr)
+	}
 	defer file.Close()
 	daemon, peerErr := unix.GetsockoptUcred(int(file.Fd()), unix.SOL_SOCKET, unix.SO_PEERCRED)
 	if peerErr != nil {
-		return func() {}, errors.Join(err, fileErr, peerErr)
+		return func() {}, errors.Join(err, peerErr)
 	}
 	return func() { _ = unix.Kill(int(daemon.Pid), unix.SIGKILL) }, err // it may have ended already
 }

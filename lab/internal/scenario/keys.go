@@ -50,7 +50,7 @@ func (k keyedMesh) start(ctx context.Context) error {
 }
 
 func (k keyedMesh) turnOn(ctx context.Context) error {
-	if err := cmp.Or(mesh.Pause(ctx, 20*time.Second), k.measureIdle(ctx, "without_key")); err != nil {
+	if err := k.measureIdle(ctx, "without_key"); err != nil {
 		return err
 	}
 	err := underTraffic(ctx, k.Run, k.Mesh, k.Nodes, "turn_on", func() error {
@@ -72,6 +72,9 @@ func (k keyedMesh) turnOn(ctx context.Context) error {
 }
 
 func (k keyedMesh) measureIdle(ctx context.Context, name string) error {
+	if err := mesh.Pause(ctx, 30*time.Second); err != nil { // for the probes that follow a start, or traffic
+		return err
+	}
 	cost, err := watchIdle(ctx, k.Mesh, 32*time.Second) // in which Babel sends one full update
 	if err == nil {
 		k.figure("bytes_per_s_"+name, cost.bytesPerSecond.mean())
@@ -97,7 +100,8 @@ func (k keyedMesh) changeKey(ctx context.Context) error {
 	if err := cmp.Or(err, k.Await(ctx, time.Minute, func() error { return k.host.Controls(len(k.Nodes)) })); err != nil {
 		return err
 	}
-	return underTraffic(ctx, k.Run, k.Mesh, k.Nodes, "rekey", func() error { return k.command("rekey", filepath.Join(k.Dir, "second.key")) })
+	rekey := func() error { return k.command("rekey", filepath.Join(k.Dir, "second.key")) }
+	return underTraffic(ctx, k.Run, k.Mesh, k.Nodes, "rekey", rekey)
 }
 
 // revoke shuts out the router in the middle, while it relays some of the streams.

@@ -90,5 +90,6 @@ func moveEach(ctx context.Context, r *Run, m *mesh.Mesh, phase string, change fu
 func checkRunsOnlyBabel(n *mesh.Node) error {
 	var answer struct{ Routes, Babel []struct{} }
 	err := n.Query(&answer, "routes")
-	return cmp.Or(err, expect(len(answer.Routes) == 0 && len(answer.Babel) > 0, "%s still has %d routes of OLSR", n.Name, len(answer.Routes)))
+	return cmp.Or(err, expect(len(answer.Routes) == 0 && len(answer.Babel) > 0,
+		"%s still has %d routes of OLSR", n.Name, len(answer.Routes)))
 }

@@ -173,7 +173,8 @@ func (s *Babel) Paths() (pairs, hops int, faults []error) {
 			}
 			pairs, hops = pairs+1, hops+taken
 			if at != to {
-				faults = append(faults, fmt.Errorf("the way from %s to %s ends or loops after %d hops", s.Graph.Names[from], s.Graph.Names[to], taken))
+				faults = append(faults, fmt.Errorf("the way from %s to %s ends or loops after %d hops",
+					s.Graph.Names[from], s.Graph.Names[to], taken))
 			}
 		}
 	}

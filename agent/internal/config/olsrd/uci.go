@@ -61,7 +61,8 @@ func UCI(path string, sections []uci.Section, system System) (Translation, error
 		statements = append(statements, block)
 	}
 	if !slices.ContainsFunc(sections, func(s uci.Section) bool { return s.Is("olsrd") || s.Is("Interface") && s.Get("interface") != "" }) {
-		return Translation{}, fmt.Errorf("%s is a UCI file, but has no `config meshflow` or `config olsrd` section, and none of babeld's", path)
+		return Translation{}, fmt.Errorf("%s is a UCI file, but has no `config meshflow` or `config olsrd` section, and none of babeld's",
+			path)
 	}
 	return t.translate(statements)
 }

@@ -223,7 +223,8 @@ func (p *Protocol) Routes() (offer rib.Offer) {
 			Yields: r.RouterID.IsRedistributed() || r.Metric == babel.Infinity && !isBorder,
 		}
 		offer.Routes = append(offer.Routes, route)
-		if rib.IsDefault(r.Prefix) && !r.Source.IsValid() && route.Originator.IsValid() && !slices.Contains(offer.Gateways, route.Originator) {
+		isGateways := rib.IsDefault(r.Prefix) && !r.Source.IsValid() && route.Originator.IsValid()
+		if isGateways && !slices.Contains(offer.Gateways, route.Originator) {
 			offer.Gateways = append(offer.Gateways, route.Originator)
 		}
 	}
