@@ -127,7 +127,8 @@ func (s *server) noteMeshKey(ctx context.Context, key string, isReused bool) err
 	}
 	for _, r := range stored[settings.Revocation](s, settings.KindRevocations) {
 		if isReused && !slices.Contains(neverGotIt, r.ID) {
-			return fmt.Errorf("%w: %s is revoked, and may hold this key: use a new one, in a file that does not exist yet", api.ErrConflict, r.ID)
+			return fmt.Errorf("%w: %s is revoked, and may hold this key: use a new one, in a file that does not exist yet",
+				api.ErrConflict, r.ID)
 		}
 		next.Revoked = append(next.Revoked, r.ID)
 	}

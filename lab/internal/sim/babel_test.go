@@ -229,8 +229,11 @@ func TestBabelConvergesOnBerlin(t *testing.T) {
 	t.Parallel()
 	g, err := topology.Parse(filepath.Join(testenv.Shared(t, "topologies"), "freifunk-berlin.json"))
 	testenv.Check(t, err)
-	lossless := &topology.Graph{Names: g.Names}
+	lossless, good := &topology.Graph{Names: g.Names}, &topology.Graph{Names: g.Names}
 	for _, l := range g.Links {
+		if l.AtoB*l.BtoA >= 0.25 {
+			good.Links = append(good.Links, l)
+		}
 		if l.Usable() {
 			lossless.Links = append(lossless.Links, topology.Link{A: l.A, B: l.B, AtoB: 1, BtoA: 1})
 		}
@@ -239,10 +242,13 @@ func TestBabelConvergesOnBerlin(t *testing.T) {
 	s.Run(5 * time.Second)
 	wantAllPaths(t, s)
 
-	// With its real loss, the worst links come and go.
+	// With its real loss, the worst links come and go. A link's quality is known after 16 Hellos, which take 64 s.
 	s = NewBabel(g, 1)
-	s.Run(time.Minute)
+	s.Run(100 * time.Second)
 	if pairs, _, faults := s.Paths(); len(faults) > pairs/50 {
 		t.Fatalf("%d of %d pairs have no path: %v", len(faults), pairs, faults[0])
 	}
+	// Links with an ETX of at most 4 must serve all whom they join.
+	s.Graph = good
+	wantAllPaths(t, s)
 }
