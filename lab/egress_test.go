@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"os"
 	"slices"
 	"syscall"
 	"testing"
@@ -119,6 +120,13 @@ func TestAConnectionKeepsItsGatewayWhateverBecomesOfRulesAndDaemons(t *testing.T
 
 	_ = tb.router.End(syscall.SIGKILL)
 	wantGatewaysKept()
+	tb.startAccess()
+	tb.wantHook(tb.access, "tc")
+	wantGatewaysKept()
+
+	t.Log("a daemon that crashes early has saved no routes")
+	_ = tb.router.End(syscall.SIGKILL)
+	tb.check(os.RemoveAll("/run/meshflow/" + tb.access.Instance + ".olsr"))
 	tb.startAccess()
 	tb.wantHook(tb.access, "tc")
 	wantGatewaysKept()

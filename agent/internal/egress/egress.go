@@ -57,13 +57,14 @@ type Inputs struct {
 
 // A Selector does nothing until a controller has named gateways.
 type Selector struct {
-	calls  actor.Calls
-	in     Inputs
-	config *config.Config
-	log    *slog.Logger
-	file   *statefile.File[savedPolicy]
-	orders actor.Mailbox[*of.MeshGatewayRules]
-	tooBig chan pathMTU
+	calls   actor.Calls
+	in      Inputs
+	config  *config.Config
+	log     *slog.Logger
+	file    *statefile.File[savedPolicy]
+	orders  actor.Mailbox[*of.MeshGatewayRules]
+	tooBig  chan pathMTU
+	started time.Time
 
 	policy
 	// diverted has the rules of a gateway that drains. They stay non-nil once there have been any, for the datapath to be told.
@@ -82,10 +83,10 @@ type Selector struct {
 func New(c *config.Config, log *slog.Logger, store *statefile.Store, in Inputs) *Selector {
 	s := &Selector{
 		calls: make(actor.Calls), in: in, config: c, log: log, file: statefile.Open[savedPolicy](store, ".exits"),
-		orders: actor.NewMailbox[*of.MeshGatewayRules](), tooBig: make(chan pathMTU, 16),
+		orders: actor.NewMailbox[*of.MeshGatewayRules](), tooBig: make(chan pathMTU, 16), started: time.Now(),
 		tunnels: map[netip.Addr]bpf.Tunnel{}, unreachableSince: map[netip.Addr]time.Time{}, pathMTUs: map[netip.Addr]pathMTU{},
 	}
-	s.policy = s.file.Load().policy()
+	s.restore()
 	in.Routes.Poll(&s.routes)
 	s.setUplinks(<-in.Uplinks)
 	s.reconcile()
@@ -99,6 +100,9 @@ func (s *Selector) SetRules(rules *of.MeshGatewayRules) { s.orders.Post(rules) }
 func (s *Selector) Run(ctx context.Context) {
 	defer s.file.Release(ctx)
 	var retry, sweep <-chan time.Time
+	if len(s.unreachableSince) > 0 { // inherited tunnels that have no route yet
+		retry = time.After(retryInterval)
+	}
 	for {
 		if sweep == nil && s.active() {
 			sweep = time.Tick(sweepInterval)
@@ -191,7 +195,7 @@ func (s *Selector) setRules(m *of.MeshGatewayRules) {
 	}
 	former := slices.DeleteFunc(slices.Concat(s.gateways, s.former), func(a netip.Addr) bool { return slices.Contains(m.Gateways, a) })
 	s.policy = policy{m.Gateways, m.Rules, former[:min(len(former), of.MaxGateways)]}
-	s.file.Save(s.saved())
+	s.save()
 }
 
 // reconcile reports whether there is nothing left to do until the next change.
@@ -207,7 +211,11 @@ func (s *Selector) reconcile() bool {
 }
 
 func (s *Selector) writeExits() error {
+	before := maps.Clone(s.tunnels)
 	reachable := s.reconcileTunnels()
+	if !maps.Equal(before, s.tunnels) {
+		s.save()
+	}
 	rules := usableRules(slices.Concat(s.diverted, s.rules), reachable)
 	wanted := bpf.Exits{Gateways: s.tunnels, Rules: rules, Inside: s.insidePrefixes(), OnTooBig: s.reportTooBig}
 	for family, address := range []netip.Addr{netip.IPv4Unspecified(), netip.IPv6Unspecified()} {
@@ -217,11 +225,16 @@ func (s *Selector) writeExits() error {
 		}
 		wanted.Usual[family] = route.Originator
 		// Where the routes might lead elsewhere, holding a connection to a gateway would take a tunnel, and lower its MTU.
-		if s.routes.IsClearlyNearest(route) {
+		if s.routes.IsClearlyNearest(route) && !s.isRelearning() {
 			wanted.Routed[family], wanted.Unruled[family] = route.Originator, route.Originator
 		}
 	}
 	return s.in.Datapath.SetExits(wanted)
+}
+
+// isRelearning reports whether a gateway that the last daemon knew may yet turn out to be the nearest.
+func (s *Selector) isRelearning() bool {
+	return len(s.unreachableSince) > 0 && time.Since(s.started) < gracePeriod
 }
 
 // usableRules leaves out gateways that cannot be reached, and rules that have no other.

@@ -90,6 +90,32 @@ func TestALostGatewayLeavesTheRulesAtOnceAndKeepsItsTunnelForAWhile(t *testing.T
 	})
 }
 
+func TestAfterACrashTunnelsWaitForTheirRoutes(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		store := agenttest.Store(t, ".exits", version1)
+		start := func(routes protocol.Snapshot) (*Selector, *fakeDatapath) {
+			datapath := new(fakeDatapath)
+			in := Inputs{Datapath: datapath, Routes: actor.NewMailbox[protocol.Snapshot](), Uplinks: actor.NewMailbox[uplink.States]()}
+			in.Uplinks.Post(nil)
+			in.Routes.Post(routes)
+			return New(agenttest.Config(t, ""), agenttest.Log, store, in), datapath
+		}
+		start(routesTo("10.0.0.1", "10.0.0.2"))
+		partial := routesTo("10.0.0.2")
+		viaSecond := rib.Route{Prefix: netip.MustParsePrefix("0.0.0.0/0"), Originator: partial.Gateways[0]}
+		partial.Routes = append([]rib.Route{viaSecond}, partial.Routes...)
+		successor, datapath := start(partial)
+		go successor.Run(t.Context())
+		if got := datapath.tunnels(); got != "10.0.0.1 1420; 10.0.0.2 1420; " || datapath.Latest().Routed[0].IsValid() {
+			t.Errorf("at first: %s", got)
+		}
+		time.Sleep(2 * gracePeriod)
+		if got := datapath.tunnels(); got != "10.0.0.2 1420; " || datapath.Latest().Routed[0] != viaSecond.Originator {
+			t.Errorf("when no route has come: %s", got)
+		}
+	})
+}
+
 func TestReleasedFilesOpenWhole(t *testing.T) {
 	agenttest.RoundTrip(t, ".exits", func(from, to *statefile.Store) {
 		policy := statefile.Open[savedPolicy](from, ".exits").Load().policy()

@@ -4,6 +4,7 @@ import (
 	"net/netip"
 
 	"meshflow/agent/internal/statefile"
+	"meshflow/bpf"
 	of "meshflow/openflow"
 )
 
@@ -20,6 +21,14 @@ type savedPolicy struct {
 	Gateways []netip.Addr `json:"gateways"`
 	Rules    []savedRule  `json:"rules"`
 	Former   []netip.Addr `json:"former"`
+	// Tunnels let a daemon that took over after a crash keep connections on their gateways while it learns the routes again.
+	Tunnels map[netip.Addr]savedTunnel `json:"tunnels,omitempty"`
+}
+
+type savedTunnel struct {
+	Source  netip.Addr
+	Ifindex int
+	MTU     int
 }
 
 type savedRule struct {
@@ -46,4 +55,21 @@ func (s savedPolicy) policy() policy {
 		shares := statefile.Convert(r.Shares, func(s savedShare) of.GatewayShare { return of.GatewayShare(s) })
 		return of.GatewayRule{Source: r.Source, Destination: r.Destination, Moves: r.Moves, TunnelPort: r.TunnelPort, Shares: shares}
 	})}
+}
+
+func (s *Selector) save() {
+	saved := s.saved()
+	saved.Tunnels = map[netip.Addr]savedTunnel{}
+	for gateway, tunnel := range s.tunnels {
+		saved.Tunnels[gateway] = savedTunnel(tunnel)
+	}
+	s.file.Save(saved)
+}
+
+func (s *Selector) restore() {
+	saved := s.file.Load()
+	s.policy = saved.policy()
+	for gateway, tunnel := range saved.Tunnels {
+		s.tunnels[gateway] = bpf.Tunnel(tunnel)
+	}
 }
