@@ -157,14 +157,18 @@ INLINE int select_gateway(struct hook h)
 	if (!(p->info.layers & IP_LAYERS) || p->info.num_tags || (transit && !config->moves) || is_mesh_destination(&p->info.key))
 		return pass_unchanged(h, p);
 
-	/* An uplink may share the interface, and policy rules may send some sources there. */
-	if (!is_l3 && neighbor_port(p->info.ifindex, p->info.key.eth_dst) == PORT_UNKNOWN_NEIGHBOR)
-		return pass_unchanged(h, p);
 	copy_u64s(id.src, p->info.key.ip_src, 0, 4); /* and the destination */
 	id.eth_type = p->info.key.eth_type;
 	id.proto = p->info.key.ip_proto;
 	id.src_port = p->info.key.l4_src;
 	id.dst_port = p->info.key.l4_dst;
+	/*
+	 * An uplink may share the interface, and policy rules may send some sources there. But a known connection keeps its
+	 * gateway even if the next hop is no neighbour, as after a crash: another gateway would reset it.
+	 */
+	if (!is_l3 && neighbor_port(p->info.ifindex, p->info.key.eth_dst) == PORT_UNKNOWN_NEIGHBOR &&
+	    !bpf_map_lookup_elem(&connections, &id))
+		return pass_unchanged(h, p);
 	struct connection *c = is_icmp_error(&p->info) ? find_quoted_connection(h, p, &id) : track_connection(h, p, config, &id, transit);
 	if (!c)
 		return pass_unchanged(h, p);
