@@ -12,6 +12,8 @@ import (
 	"strings"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"meshflow/lab/internal/mesh"
 	"meshflow/lab/internal/topology"
 )
@@ -24,6 +26,9 @@ type keyedMesh struct {
 }
 
 func keys(ctx context.Context, r *Run) error {
+	if err := keyCost(ctx, r); err != nil {
+		return err
+	}
 	return withMesh(ctx, topology.Grid(5, 5), r.Hook, func(m *mesh.Mesh) error {
 		k := keyedMesh{r, m, m.Nodes[0], m.Nodes[12]}
 		for _, step := range []func(context.Context) error{k.start, k.turnOn, k.changeKey, k.revoke} {
@@ -37,9 +42,6 @@ func keys(ctx context.Context, r *Run) error {
 }
 
 func (k keyedMesh) start(ctx context.Context) error {
-	if err := os.WriteFile(filepath.Join(k.Dir, "first.key"), []byte(rand.Text()+rand.Text()), 0o600); err != nil {
-		return err
-	}
 	return startAndConverge(ctx, k.Mesh, 2*time.Minute, func(n *mesh.Node) error {
 		flags, err := n.TLSFlags(k.host)
 		if err := cmp.Or(err, os.WriteFile(n.File(".toml"), nil, 0o600)); err != nil {
@@ -50,12 +52,13 @@ func (k keyedMesh) start(ctx context.Context) error {
 }
 
 func (k keyedMesh) turnOn(ctx context.Context) error {
-	if err := k.measureIdle(ctx, "without_key"); err != nil {
+	key, err := writeFirstKey(k.Mesh)
+	if err != nil {
 		return err
 	}
-	err := underTraffic(ctx, k.Run, k.Mesh, k.Nodes, "turn_on", func() error {
+	return underTraffic(ctx, k.Run, k.Mesh, k.Nodes, "turn_on", func() error {
 		for _, mode := range []string{"sign", "require"} {
-			settings := fmt.Sprintf("mesh-key = %q\nmesh-auth = %q\n", filepath.Join(k.Dir, "first.key"), mode)
+			settings := fmt.Sprintf("mesh-key = %q\nmesh-auth = %q\n", key, mode)
 			if err := forEach(k.Nodes, func(n *mesh.Node) error { return reloadWith(n, settings) }); err != nil {
 				return err
 			}
@@ -65,22 +68,47 @@ func (k keyedMesh) turnOn(ctx context.Context) error {
 		}
 		return nil
 	})
-	if err != nil {
-		return err
-	}
-	return k.measureIdle(ctx, "with_key")
 }
 
-func (k keyedMesh) measureIdle(ctx context.Context, name string) error {
-	if err := mesh.Pause(ctx, 30*time.Second); err != nil { // for the probes that follow a start, or traffic
+// keyCost compares two 5x5 grids at rest, with a key and without. They start together, since control traffic falls with age.
+func keyCost(ctx context.Context, r *Run) error {
+	const settling, watch = 80 * time.Second, 64 * time.Second
+	names := [2]string{"without_key", "with_key"}
+	var costs [2]idleCost
+	meshes, ctx := errgroup.WithContext(ctx)
+	for i, hasKey := range []bool{false, true} {
+		meshes.Go(func() error {
+			return withMesh(ctx, topology.Grid(5, 5), r.Hook, func(m *mesh.Mesh) error {
+				key, err := writeFirstKey(m)
+				if err != nil {
+					return err
+				}
+				flags := either(hasKey, []string{"--mesh-key", key}, nil)
+				start := func(n *mesh.Node) error { return n.StartDaemon(r.ours().name, flags...) }
+				if err := startAndConverge(ctx, m, 2*time.Minute, start); err != nil {
+					return err
+				}
+				if err := mesh.Pause(ctx, settling); err != nil {
+					return err
+				}
+				costs[i], err = watchIdle(ctx, m, watch)
+				return err
+			})
+		})
+	}
+	if err := meshes.Wait(); err != nil {
 		return err
 	}
-	cost, err := watchIdle(ctx, k.Mesh, 32*time.Second) // in which Babel sends one full update
-	if err == nil {
-		k.figure("bytes_per_s_"+name, cost.bytesPerSecond.mean())
-		k.figure("cpu_percent_"+name, cost.cpuPercent.mean())
+	for i, name := range names {
+		r.figure("bytes_per_s_"+name, costs[i].bytesPerSecond.mean())
+		r.figure("cpu_percent_"+name, costs[i].cpuPercent.mean())
 	}
-	return err
+	return nil
+}
+
+func writeFirstKey(m *mesh.Mesh) (path string, err error) {
+	path = filepath.Join(m.Dir, "first.key")
+	return path, os.WriteFile(path, []byte(rand.Text()+rand.Text()), 0o600)
 }
 
 func checkAllProven(n *mesh.Node) error {
