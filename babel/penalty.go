@@ -30,7 +30,7 @@ func (r *Router) Refused() (routes []Route) {
 	for _, e := range r.entries {
 		for _, rt := range e.routes {
 			if rt.penalty == Infinity {
-				routes = append(routes, Route{e.Destination, rt.neighbor.Hop, rt.nextHop.Value(), rt.id, rt.seqno, Infinity})
+				routes = append(routes, Route{e.Destination, rt.neighbor.Hop, rt.nextHop, rt.id, rt.seqno, Infinity})
 				break
 			}
 		}

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"net/netip"
 	"time"
-	"unique"
 
 	"meshflow/babel/internal/wire"
 )
@@ -98,9 +97,7 @@ func (e *entry) saved() savedEntry {
 		saved.Own = &savedOrigin{uint16(min(e.origin.Metric, Infinity)), e.origin.Redistributed}
 	}
 	if rt := e.selected; rt != nil {
-		saved.Selected = &savedRoute{
-			rt.neighbor.Hop, savedDistance{rt.id, rt.seqno, rt.advertised}, rt.nextHop.Value(), int64(rt.intervalMs),
-		}
+		saved.Selected = &savedRoute{rt.neighbor.Hop, savedDistance{rt.id, rt.seqno, rt.advertised}, rt.nextHop, int64(rt.intervalMs)}
 	}
 	for _, s := range e.sources {
 		saved.Sources = append(saved.Sources, savedDistance{s.id, s.seqno, uint16(s.metric)})
@@ -178,7 +175,7 @@ func (r *Router) resumeEntry(e *entry, saved savedEntry) {
 	if _, rt, err := r.findOrAddRoute(n, e.Destination); err == nil {
 		interval := time.Duration(old.IntervalMs) * time.Millisecond
 		*rt = route{
-			neighbor: n, nextHop: unique.Make(old.NextHop), id: old.RouterID, seqno: old.Seqno, advertised: old.Metric,
+			neighbor: n, nextHop: old.NextHop, id: old.RouterID, seqno: old.Seqno, advertised: old.Metric,
 			added: asMetric(r.in.apply(e.Destination, old.RouterID, n.Hop)), intervalMs: uint32(old.IntervalMs),
 			expires: r.now + max(holdTime(interval), 1),
 		}

@@ -5,7 +5,6 @@ import (
 	"net/netip"
 	"slices"
 	"time"
-	"unique"
 )
 
 // An entry is all that the router knows of one destination: the route table's and the source table's part.
@@ -35,10 +34,10 @@ type entry struct {
 	isDirty bool
 }
 
-// A route is what one neighbour advertises for a destination. Routes are most of a router's memory, so it is packed into 48 bytes.
+// A route is what one neighbour advertises for a destination. Routes are most of a router's memory, so it is packed into 64 bytes.
 type route struct {
 	neighbor   *neighbor
-	nextHop    unique.Handle[netip.Addr]
+	nextHop    netip.Addr
 	id         RouterID
 	expires    instant
 	intervalMs uint32
@@ -233,7 +232,7 @@ func (r *Router) Routes() []Route {
 func (r *Router) routeOf(e *entry) Route {
 	switch rt := e.selected; {
 	case rt != nil:
-		return Route{e.Destination, rt.neighbor.Hop, rt.nextHop.Value(), rt.id, rt.seqno, rt.metric()}
+		return Route{e.Destination, rt.neighbor.Hop, rt.nextHop, rt.id, rt.seqno, rt.metric()}
 	case r.now < e.heldUntil:
 		return Route{Destination: e.Destination, RouterID: e.reported.RouterID, Metric: Infinity}
 	}

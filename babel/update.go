@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"fmt"
 	"time"
-	"unique"
 
 	"meshflow/babel/internal/wire"
 )
@@ -40,7 +39,7 @@ func (r *Router) receiveUpdate(n *neighbor, u wire.Update) error {
 		return err
 	}
 	*rt = route{
-		neighbor: n, nextHop: unique.Make(cmp.Or(u.NextHop, n.Neighbor)), id: id, seqno: u.Seqno,
+		neighbor: n, nextHop: cmp.Or(u.NextHop, n.Neighbor), id: id, seqno: u.Seqno,
 		advertised: u.Metric, added: asMetric(added), penalty: r.penaltyOf(d, id),
 		intervalMs: uint32(u.Interval.Milliseconds()), expires: r.now + holdTime(u.Interval),
 	}

@@ -71,7 +71,6 @@ func Select(offers []Offer, own []Import) (t Table) {
 	byPreference := func(a, b Offer) int { return cmp.Compare(b.Preference, a.Preference) }
 	var routes, yielding []Route
 	for _, offer := range slices.SortedStableFunc(slices.Values(offers), byPreference) {
-		routes = slices.Grow(routes, len(offer.Routes)) // the table is kept, so it should have no spare room
 		for _, r := range offer.Routes {
 			if r.Yields {
 				yielding = append(yielding, r)
